@@ -1,0 +1,46 @@
+"""Semiparametric estimation in JAX. Only the names listed here, and those of `jaxsemi_kernels`, are public."""
+
+from jaxsemi.catalogue import designs, get_design, sample, simulate
+from jaxsemi.eager.m_estimate import m_estimate
+from jaxsemi.engine.equation import coupled, stack
+from jaxsemi.engine.m_estimator import closed_form, sandwich, solve
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import DataError, FitError, FitWarning
+from jaxsemi.models.missing_cause.estimators import MissingCause, MissingCauseData
+from jaxsemi.models.missing_cause.front import missing_cause
+from jaxsemi.models.survival.cox import cox
+from jaxsemi.models.survival.estimators import Cox, KaplanMeier, SurvivalData
+from jaxsemi.models.survival.kaplan_meier import kaplan_meier
+from jaxsemi.results.fit import Fit
+from jaxsemi.study.design import Design
+from jaxsemi.study.study import Study
+from jaxsemi_kernels import Status
+
+__all__ = [
+    "Cox",
+    "DataError",
+    "Design",
+    "Fit",
+    "FitError",
+    "FitWarning",
+    "KaplanMeier",
+    "MissingCause",
+    "MissingCauseData",
+    "Solution",
+    "Status",
+    "Study",
+    "SurvivalData",
+    "closed_form",
+    "coupled",
+    "cox",
+    "designs",
+    "get_design",
+    "kaplan_meier",
+    "m_estimate",
+    "missing_cause",
+    "sample",
+    "sandwich",
+    "simulate",
+    "solve",
+    "stack",
+]

@@ -1,0 +1,113 @@
+"""A pure estimator bound to checked data."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsemi.eager.failures import raise_on_failure
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.frames.sample import Sample
+from jaxsemi.results.fit import Fit, Joint
+from jaxsemi_kernels import Status
+
+F = TypeVar("F", bound=Fit)
+
+
+def padded_size(rows: int) -> int:
+    """Round up to a few sizes, so that similar frames share one compiled program.
+
+    The sizes double from 88, which keeps them clear of round sample sizes. Past 5,632 they grow by a ninth.
+    """
+    doublings = max(0.0, math.log2(rows / 88))
+    return max(rows, round(88 * 2 ** (math.ceil(doublings) if doublings <= 6 else math.ceil(6 * doublings) / 6)))
+
+
+def _pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
+    """Extend with copies of the first row, which is certain to be valid, or with `fill`."""
+    padded = np.empty((size, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    padded[len(values) :] = values[0] if fill is None else fill
+    return padded
+
+
+@eqx.filter_jit
+def _infer(estimator: Estimator, data: Any, sampling: Sampling, joint: bool) -> Solution:
+    return estimator.infer(data, sampling, joint=joint)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Everything that a fit, or a later refit, needs.
+
+    Attributes:
+        data: NumPy arrays with a row for each of `sample.used`.
+        small_sample: scale the covariance and use t intervals.
+        advice: a family's own next step for each kind of failure.
+    """
+
+    estimator: Estimator
+    data: Any
+    sample: Sample
+    small_sample: bool = False
+    advice: Mapping[Status, str] = dataclasses.field(default_factory=dict)
+
+    def padded(self) -> tuple[Any, Sampling]:
+        """The arguments of `Estimator.infer`, with rows of weight 0 added."""
+        sample, rows = self.sample, len(self.sample.used)
+        size = padded_size(rows) if self.estimator.paddable else rows
+        weights: Any = _pad(np.ones(rows) if sample.weights is None else sample.weights, size, 0)
+        extend = functools.partial(jax.tree.map, lambda values: _pad(np.asarray(values), size))
+        return extend(self.data), Sampling(weights, *extend((sample.frequencies, sample.clusters)))
+
+    def solve(self, *, joint: bool = True) -> Solution:
+        """Run the estimator. The arrays come back as NumPy, since JAX would drop them to 32 bits."""
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, _infer(self.estimator, *self.padded(), joint))
+
+    def fit(
+        self,
+        method: str,
+        names: Sequence[Any] | pd.Index,
+        solution: Solution,
+        kind: type[F] = Fit,  # type: ignore[assignment]
+        parameters: int | None = None,
+        **fields: Any,
+    ) -> F:
+        """Wrap a solution of this problem, or raise the `FitError` that it calls for.
+
+        `parameters` is how many degrees of freedom the fit used, if that is not the number of `names`.
+        """
+        raise_on_failure(solution, names, self.advice)
+        factor, df = self._correction(len(names) if parameters is None else parameters)
+        index = names if isinstance(names, pd.Index) else pd.Index(names)
+        return kind(
+            params=pd.Series(solution.estimate, index=index, name="estimate", copy=True),
+            se=pd.Series(solution.standard_error * math.sqrt(factor), index=index, name="se"),
+            method=method,
+            df=df,
+            _sample=self.sample,
+            _joint=self._joint(factor, solution) if solution.cov.size else functools.partial(self._joint, factor),
+            **fields,
+        )
+
+    def _joint(self, factor: float, solution: Solution | None = None) -> Joint:
+        solution = self.solve() if solution is None else solution
+        return Joint(factor * np.asarray(solution.cov), np.asarray(solution.influence)[: len(self.sample.used)])
+
+    def _correction(self, parameters: int) -> tuple[float, int | None]:
+        """HC1 for independent rows and CR1 for clusters, with their degrees of freedom."""
+        if not self.small_sample:
+            return 1.0, None
+        n, units = self.sample.observations, self.sample.independent_units
+        if self.sample.clusters is None:
+            return n / (n - parameters), n - parameters
+        return units / (units - 1) * (n - 1) / (n - parameters), units - 1

@@ -1,0 +1,1 @@
+"""Equation, root, influence, covariance: the pure level."""

@@ -1,0 +1,141 @@
+"""The one idea: an estimate is a function of the case weights, and its influence is that function's derivative."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.precision import require_float64
+from jaxsemi.engine.sampling import Sampling, count_rows
+from jaxsemi.engine.solution import Solution
+from jaxsemi_kernels import Status
+
+_GRADIENT_ENTRIES = 2**22  # reverse passes run together until they hold this many derivatives
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A point estimate, differentiable in the case weights.
+
+    Attributes:
+        params: the parameters of interest, as an array or a dict of arrays.
+        status: a `Status` code.
+        nuisance: other fitted parameters, by name. They get standard errors too.
+        diagnostics: arrays to pass on to the `Solution`.
+    """
+
+    params: PyTree[Any]
+    status: Int[ArrayLike, ""] = 0
+    nuisance: Mapping[str, PyTree[Any]] = dataclasses.field(default_factory=dict)
+    diagnostics: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+
+def first_failure(*statuses: Int[ArrayLike, ""]) -> Int[Array, ""]:
+    """The status of stages that run in turn."""
+    status = jnp.zeros((), jnp.int32)
+    for later in statuses:
+        status = jnp.where(status == 0, later, status).astype(jnp.int32)
+    return status
+
+
+class Estimator(eqx.Module):
+    """A pure estimator. A subclass writes `estimate`; calling it adds influence values and the covariance."""
+
+    paddable: ClassVar[bool] = True
+    """Whether a row of weight 0 is the same as no row, which lets eager fits share compiled programs."""
+
+    @abc.abstractmethod
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        """The estimate under case weights. Every use of the rows, nuisance fits included, must be weighted."""
+
+    def __call__(
+        self,
+        data: Any,
+        *,
+        weights: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ) -> Solution:
+        """Fit to a pytree of arrays with a common first axis. It works under `jit`, `vmap` and `grad`."""
+        require_float64()
+        data = jax.tree.map(jnp.asarray, data)
+        return self.infer(data, Sampling.of(count_rows(data), weights, freq_weights, cluster))
+
+    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+        """The infinitesimal jackknife. A subclass may replace it by a closed form, tested against this.
+
+        With `joint=False` the covariance and influence values are left empty, as whole curves need.
+        """
+        layouts: dict[Any, Layout] = {}
+
+        def blocks(weights: Array) -> tuple[list[Array], tuple[Array, dict[str, Array]]]:
+            result = self.estimate(data, weights)
+            trees: dict[Any, Any] = {None: result.params, **result.nuisance}
+            layouts.update({name: Layout.of(tree) for name, tree in trees.items()})
+            return [flatten(tree) for tree in trees.values()], (first_failure(result.status), {**result.diagnostics})
+
+        values, pull_back, (status, diagnostics) = jax.vjp(blocks, sampling.case_weights, has_aux=True)
+        zeros = [jnp.zeros_like(block) for block in values]
+        rows, layout = len(sampling.weights), layouts.pop(None)
+
+        def gradient(direction: Array) -> Array:
+            return pull_back([direction, *zeros[1:]])[0]
+
+        if joint:
+            solution = from_gradient(values[0], _each_output(gradient, values[0], rows), sampling, status, layout)
+        else:
+            variance = _each_output(lambda v: jnp.sum(sampling.independent_terms(gradient(v)) ** 2), values[0], rows)
+            solution = from_variance(values[0], variance, status, layout)
+
+        nuisance = {}
+        if layouts:
+            # A pass of their own, so that a program which ignores them does not pay for them.
+            split = Layout.of(values[1:]).unflatten
+            together = _each_output(lambda v: pull_back([zeros[0], *split(v)])[0], flatten(values[1:]), rows)
+            for name, value, part in zip(layouts, values[1:], split(together.T), strict=True):
+                nuisance[name] = from_gradient(value, part.T, sampling, solution.status, layouts[name])
+        return dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
+
+
+def _each_output(reverse_pass: Callable[[Array], Array], values: Float[Array, " p"], rows: int) -> Array:
+    """Run a reverse pass for each of `values`, a few at a time so that memory stays linear in n."""
+    outputs = len(values)
+    some = jax.vmap(lambda output: reverse_pass((jnp.arange(outputs) == output).astype(float)))
+    batches = math.ceil(outputs / max(1, _GRADIENT_ENTRIES // rows))
+    if batches == 1:
+        return some(jnp.arange(outputs))
+    result = lax.map(some, jnp.arange(batches * math.ceil(outputs / batches)).reshape(batches, -1))
+    return result.reshape(-1, *result.shape[2:])[:outputs]
+
+
+def from_variance(
+    values: Float[Array, " p"], variance: Float[Array, " p"], status: Int[ArrayLike, ""], layout: Layout
+) -> Solution:
+    """A `Solution` without covariance or influence values, and all NaN if the fit failed."""
+    status = first_failure(status, jnp.where(jnp.isfinite(values + variance).all(), 0, int(Status.NOT_FINITE)))
+    se = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    estimate, se = (jnp.where(status == 0, number, jnp.nan) for number in (values, se))
+    return Solution(estimate, se, jnp.zeros((0, 0)), jnp.zeros((0, 0)), status, layout)
+
+
+def from_gradient(
+    values: Float[Array, " p"],
+    gradient: Float[Array, "p n"],
+    sampling: Sampling,
+    status: Int[ArrayLike, ""],
+    layout: Layout,
+) -> Solution:
+    """A whole `Solution` from an estimate and ∂θ/∂w."""
+    terms = sampling.independent_terms(gradient)
+    solution = from_variance(values, jnp.square(terms).sum(axis=1), status, layout)
+    joint = terms @ terms.T, sampling.influence(gradient).T
+    cov, influence = (jnp.where(solution.converged, number, jnp.nan) for number in joint)
+    return dataclasses.replace(solution, cov=cov, influence=influence)

@@ -1,0 +1,62 @@
+"""Named parameters as one vector, and back."""
+
+import dataclasses
+import math
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+
+def _ordered(tree: PyTree[Any]) -> PyTree[Any]:
+    """JAX sorts the keys of a dict, and takes a list of numbers for many leaves. Users expect neither."""
+    if isinstance(tree, Mapping):
+        return OrderedDict((key, _ordered(value)) for key, value in tree.items())
+    if type(tree) in (list, tuple) and all(jnp.isscalar(item) for item in tree):
+        return jnp.asarray(tree)
+    return tree
+
+
+def _plain(tree: PyTree[Any]) -> PyTree[Any]:
+    return {key: _plain(value) for key, value in tree.items()} if isinstance(tree, Mapping) else tree
+
+
+def flatten(tree: PyTree[Any]) -> Float[Array, " p"]:
+    """All the numbers of a pytree as one float vector, with dicts in the order they were written."""
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(_ordered(tree))])
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of a pytree of parameters. It is hashable, so it can be static under `jit`."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree[Any]) -> "Layout":
+        leaves, structure = jax.tree.flatten_with_path(_ordered(tree))
+        labels = tuple(jax.tree_util.keystr(path, simple=True, separator=".") or "theta" for path, _ in leaves)
+        return cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), labels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One name per number: `mu`, `beta[0]`, `beta[1]`."""
+        return tuple(
+            f"{label}[{', '.join(map(str, position))}]" if shape else label
+            for label, shape in zip(self.labels, self.shapes, strict=True)
+            for position in np.ndindex(shape)
+        )
+
+    def unflatten(self, vector: Float[Array, "*batch p"]) -> PyTree[Any]:
+        """The inverse of `flatten`. Leading axes, such as `vmap` adds, are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            leaves.append(vector[..., start : start + math.prod(shape)].reshape(vector.shape[:-1] + shape))
+            start += math.prod(shape)
+        return _plain(self.structure.unflatten(leaves))

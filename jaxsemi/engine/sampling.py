@@ -1,0 +1,60 @@
+"""How rows were sampled, which decides how their influence adds up to a variance."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxsemi_kernels.sorting import dense_codes
+
+
+def count_rows(data: PyTree[Any]) -> int:
+    """The length of the first axis, which every array in `data` must share."""
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or () in lengths:
+        shapes = jax.tree.map(jnp.shape, data)
+        raise ValueError(f"Every array in the data needs the same first axis, but the shapes are {shapes}.")
+    return lengths.pop()[0]
+
+
+class Sampling(NamedTuple):
+    """Sampling weights, frequency weights and cluster codes below n."""
+
+    weights: Float[Array, " n"]
+    frequencies: Float[Array, " n"] | None = None
+    clusters: Int[Array, " n"] | None = None
+
+    @classmethod
+    def of(
+        cls, rows: int, weights: ArrayLike | None, freq_weights: ArrayLike | None, cluster: ArrayLike | None
+    ) -> "Sampling":
+        for name, values in {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}.items():
+            if values is not None and jnp.shape(values) != (rows,):
+                raise ValueError(f"{name} needs one value for each of {rows} rows, not shape {jnp.shape(values)}.")
+        return cls(
+            jnp.ones(rows) if weights is None else jnp.asarray(weights, float),
+            None if freq_weights is None else jnp.asarray(freq_weights, float),
+            None if cluster is None else dense_codes(jnp.asarray(cluster)),
+        )
+
+    @property
+    def case_weights(self) -> Float[Array, " n"]:
+        """The w of U(θ; data, w)."""
+        return self.weights if self.frequencies is None else self.weights * self.frequencies
+
+    @property
+    def influence_weights(self) -> Float[Array, " n"]:
+        """What turns ∂θ/∂w into influence. A row that stands for f copies adds f times their square."""
+        return self.weights if self.frequencies is None else self.weights * jnp.sqrt(self.frequencies)
+
+    def influence(self, gradient: Float[Array, "*p n"]) -> Float[Array, "*p n"]:
+        """Per-row influence, whose cross-product is the unclustered covariance."""
+        return jnp.where(self.case_weights == 0, 0, gradient) * self.influence_weights
+
+    def independent_terms(self, gradient: Float[Array, "*p n"]) -> Float[Array, "*p n"]:
+        """Influence summed within clusters, whose cross-product is the covariance."""
+        if self.clusters is None:
+            return self.influence(gradient)
+        terms = jnp.where(self.case_weights == 0, 0, gradient) * self.case_weights
+        return jnp.zeros_like(terms).at[..., self.clusters].add(terms)

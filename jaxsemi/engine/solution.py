@@ -1,0 +1,51 @@
+"""What a pure fit returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxsemi.engine.layout import Layout
+from jaxsemi_kernels import Status
+
+
+class Solution(eqx.Module):
+    """An estimate with its uncertainty, as JAX arrays. After a failure the numbers are NaN and `status` says why.
+
+    Attributes:
+        estimate: the parameters as one vector, in the order of `names`.
+        standard_error: their standard errors, likewise.
+        cov: their covariance.
+        influence: a row per data row. Its cross-product is the unclustered covariance.
+        status: a `Status` code.
+        nuisance: a `Solution` for each nuisance fit, by name.
+        diagnostics: arrays that describe the fit, by name.
+    """
+
+    estimate: Float[Array, "*batch p"]
+    standard_error: Float[Array, "*batch p"]
+    cov: Float[Array, "*batch p p"]
+    influence: Float[Array, "*batch n p"]
+    status: Int[Array, "*batch"]
+    layout: Layout = eqx.field(static=True)
+    nuisance: dict[str, "Solution"] = eqx.field(default_factory=dict)
+    diagnostics: dict[str, Array] = eqx.field(default_factory=dict)
+
+    @property
+    def params(self) -> PyTree[Any]:
+        """The estimate, in the structure of the starting values."""
+        return self.layout.unflatten(self.estimate)
+
+    @property
+    def se(self) -> PyTree[Any]:
+        """Standard errors, in the structure of `params`."""
+        return self.layout.unflatten(self.standard_error)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the rows of `cov` and the columns of `influence`."""
+        return self.layout.names
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        return self.status == int(Status.CONVERGED)

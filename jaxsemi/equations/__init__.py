@@ -1,0 +1,1 @@
+"""Equations that several families share. Their closed-form Jacobians are tested against autodiff."""

@@ -1,0 +1,48 @@
+"""What jaxsemi raises and warns."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the column and the first rows at fault."""
+
+
+class FitError(RuntimeError):
+    """The fit has no answer. The message gives the cause and a next step."""
+
+
+class FitWarning(UserWarning):
+    """The fit has an answer, but there is reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the user's line, however deep the call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items, for a message."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_spelling = {str(option).strip().lower(): option for option in known}
+    near = difflib.get_close_matches(str(name).strip().lower(), by_spelling, n=1)
+    return f"Did you mean {by_spelling[near[0]]!r}?" if near else f"Choose from {listing(by_spelling.values(), 20)}."
+
+
+def check_choice(argument: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not among an argument's choices."""
+    options = list(choices)
+    if value not in options:
+        raise ValueError(f"{argument} must be one of {listing(options, 30)}, not {value!r}.")

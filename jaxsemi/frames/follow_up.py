@@ -1,0 +1,50 @@
+"""Times, late entry and strata."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsemi.errors import DataError
+from jaxsemi.frames.table import Table
+
+
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """An argument that takes no column, one or several."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def read_time(table: Table, name: str) -> Float[np.ndarray, " n"]:
+    time = table.numbers(name)
+    table.check(name, time < 0, "has a negative time")
+    return time
+
+
+def read_entry(table: Table, name: str | None, time: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"] | None:
+    if name is None:
+        return None
+    entry = read_time(table, name)
+    table.check(name, entry >= time, "is not before the exit time", "A row is at risk on (entry, time].")
+    return entry
+
+
+def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarray, " n"] | None:
+    """One code for each combination of labels."""
+    strata = None
+    for name in as_names(names):
+        codes, labels = table.labels(name)
+        strata = codes if strata is None else pd.factorize(strata * len(labels) + codes)[0]
+    return strata
+
+
+def read_grid(times: Any, argument: str = "times") -> Float[np.ndarray, " k"]:
+    """Times at which a curve is wanted, in the order given."""
+    try:
+        grid = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        raise DataError(f"{argument} must be a list of numbers, not {times!r}.") from None
+    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():
+        raise DataError(f"{argument} must be a list of finite numbers, none negative, not {times!r}.")
+    return pd.unique(grid)

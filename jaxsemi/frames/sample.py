@@ -1,0 +1,56 @@
+"""The rows that a fit used, and how they were sampled."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsemi.errors import DataError
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """`used` holds positions in `index`, the input's row labels; the other arrays follow `used`."""
+
+    index: pd.Index
+    used: Int[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"] | None = None
+    frequencies: Float[np.ndarray, " n"] | None = None
+    clusters: Int[np.ndarray, " n"] | None = None
+    cluster_name: str = "cluster"
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Some of the used rows, by mask or position."""
+        weights, frequencies, clusters = (
+            None if values is None else values[rows] for values in (self.weights, self.frequencies, self.clusters)
+        )
+        clusters = None if clusters is None else pd.factorize(clusters)[0]
+        return Sample(self.index, self.used[rows], weights, frequencies, clusters, self.cluster_name)
+
+    @property
+    def case_weights(self) -> Float[np.ndarray, " n"]:
+        weights = np.ones(len(self.used)) if self.weights is None else self.weights
+        return weights if self.frequencies is None else weights * self.frequencies
+
+    @property
+    def observations(self) -> int:
+        """Rows, each counted by its frequency."""
+        return len(self.used) if self.frequencies is None else int(self.frequencies.sum())
+
+    @property
+    def independent_units(self) -> int:
+        return self.observations if self.clusters is None else int(self.clusters.max()) + 1
+
+    def count(self, flags: np.ndarray) -> int:
+        """How many observations `flags` marks."""
+        return int(np.sum(flags) if self.frequencies is None else self.frequencies @ flags)
+
+    def require_more_than(self, parameters: int) -> None:
+        """With no more units than parameters, the sandwich is singular."""
+        if self.independent_units <= parameters:
+            units = "rows" if self.clusters is None else f"clusters in column {self.cluster_name!r}"
+            raise DataError(
+                f"Too few {units}: {self.independent_units}, for {parameters} parameter(s). Standard errors need "
+                "more of them than parameters."
+            )

@@ -1,0 +1,121 @@
+"""Checked columns of the rows that take part in a fit."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxsemi.errors import DataError, check_choice, listing
+from jaxsemi.frames import cells
+from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.source import Column, Source
+
+Missing = Literal["raise", "drop"]
+
+
+class Table:
+    """The rows of positive weight that are complete in `columns`.
+
+    `weights`, `freq_weights` and `cluster` are column names or arrays.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        columns: Iterable[Hashable | None],
+        *,
+        weights: Any = None,
+        freq_weights: Any = None,
+        cluster: Any = None,
+        missing: Missing = "raise",
+    ) -> None:
+        check_choice("missing", missing, ["raise", "drop"])
+        self.source, self.missing = Source(data), missing
+        self.sample = Sample(self.source.index, np.arange(len(self.source.index)))
+        needed = [(name, self.source.column(name)) for name in columns if name is not None]
+        given = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+        sampling = {key: self.source.named_or_given(key, value) for key, value in given.items() if value is not None}
+        weighting = {key: named for key, named in sampling.items() if key != "cluster"}
+
+        for key, (name, column) in weighting.items():
+            self._keep_complete([(name, column)])
+            values = cells.numbers(name, self._used(column), self.index)
+            self.check(name, values < 0, "has a negative weight")
+            if key == "freq_weights":
+                self.check(name, values % 1 != 0, "has a frequency that is not a whole number", "Pass it as weights.")
+            self._keep(values > 0, f"Column {name!r} gives every row the weight 0.")
+        self._keep_complete([*needed, *sampling.values()])
+
+        arrays = {key: cells.numbers(name, self._used(column), self.index) for key, (name, column) in weighting.items()}
+        name, column = sampling.get("cluster", ("cluster", None))
+        codes = None if column is None else cells.labels(name, self._used(column))[0]
+        self.sample = Sample(
+            self.source.index, self.sample.used, arrays.get("weights"), arrays.get("freq_weights"), codes, name
+        )
+
+    def __len__(self) -> int:
+        return len(self.sample.used)
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels of the rows in use."""
+        return self.source.index if len(self) == len(self.source.index) else self.source.index[self.sample.used]
+
+    def _used(self, column: Column) -> Column:
+        return column if len(self) == len(column) else column.take(self.sample.used, axis=0)
+
+    def _keep(self, rows: Bool[np.ndarray, " n"], if_none: str) -> None:
+        if not rows.any():
+            raise DataError(if_none)
+        if not rows.all():
+            self.sample = self.sample.take(rows)
+
+    def _keep_complete(self, columns: list[tuple[Any, Column]], among: np.ndarray | bool = True) -> None:
+        complete, gappy = np.ones(len(self), bool), []
+        for name, column in columns:
+            if (gaps := cells.empty(self._used(column)) & among).any():
+                self.check(
+                    name, gaps & (self.missing == "raise"), "is empty", 'Fill the cells, or pass missing="drop".'
+                )
+                complete &= ~gaps
+                gappy.append(name)
+        self._keep(complete, f"No row is left after dropping those with an empty cell in {listing(gappy)}.")
+
+    def complete_in(self, columns: Iterable[Hashable], among: Bool[np.ndarray, " n"]) -> "Table":
+        """Apply the rule for empty cells to columns that only some rows need."""
+        table = copy.copy(self)
+        table._keep_complete([(name, self.source.column(name)) for name in columns], among)
+        return table
+
+    def where(self, rows: Bool[np.ndarray, " n"]) -> "Table":
+        table = copy.copy(self)
+        table.sample = self.sample.take(rows)
+        return table
+
+    def check(self, name: Hashable, bad: Bool[np.ndarray, " n"], problem: str, advice: str = "") -> None:
+        """Raise a `DataError` that names the column and the first `bad` rows, if there are any."""
+        if bad.any():
+            cells.refuse(name, problem, self.index[bad], advice)
+
+    def column(self, name: Hashable) -> Column:
+        return self._used(self.source.column(name))
+
+    def numbers(self, name: Hashable) -> Float[np.ndarray, "n *k"]:
+        return cells.numbers(name, self.column(name), self.index)
+
+    def labels(self, name: Hashable) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+        return cells.labels(name, self.column(name))
+
+    def binary(self, name: Hashable, meaning: str = "an event") -> Float[np.ndarray, " n"]:
+        """A 0/1 column with at least one 1."""
+        values = self.numbers(name)
+        if (values == 2).any() and np.isin(values, (1, 2)).all():
+            raise DataError(f"Column {name!r} is coded 1/2. Recode it as 0/1, with 1 for {meaning}.")
+        other = (values != 0) & (values != 1)
+        self.check(name, other, f"is neither 0 nor 1 ({listing(pd.unique(values[other]), 3)})", f"Use 1 for {meaning}.")
+        if not values.any():
+            raise DataError(f"Column {name!r} has no events: it is 0 in every row used.")
+        return values

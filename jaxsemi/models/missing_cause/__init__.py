@@ -1,0 +1,1 @@
+"""Cause-specific Cox regression when some causes of failure are unknown (Lu)."""

@@ -1,0 +1,1 @@
+"""Cox regression and the Kaplan-Meier curve."""

@@ -1,0 +1,88 @@
+"""Cox regression from a data frame."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi.eager.problem import Problem, padded_size
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.errors import DataError
+from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
+from jaxsemi.frames.formulas import read_terms, variables
+from jaxsemi.frames.table import Missing, Table
+from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
+from jaxsemi.results.fit import Fit
+from jaxsemi_kernels import Status
+
+_MOST_REPEATED_EVENTS = 5_000_000
+_ADVICE = {
+    Status.RUNAWAY: "The likelihood is monotone: a level has no events, or a term orders them perfectly. Remove or merge it.",
+    Status.SINGULAR: "Some term, or combination of terms, does not vary within the risk sets. Remove it.",
+    Status.NO_ROOT: "A term may order the events almost perfectly. Remove or coarsen it.",
+}
+
+
+def cox(
+    df: Any,
+    formula: str,
+    *,
+    time: str,
+    event: str,
+    entry: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    ties: Literal["efron", "breslow"] = "efron",
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: Missing = "raise",
+    small_sample: bool = False,
+) -> Fit:
+    """Cox regression with robust standard errors. The parameters are log hazard ratios.
+
+    Args:
+        df: a pandas or polars frame, or a dict of arrays.
+        formula: the right-hand side, such as `"age + C(stage)"`.
+        time: column of exit times.
+        event: column that is 1 for an event and 0 for a censored time.
+        entry: column of entry times; a row is at risk on (entry, time].
+        strata: column or columns whose levels have their own baseline hazards.
+        ties: Efron's or Breslow's rule for tied events.
+
+    The other arguments are those of `m_estimate`.
+    """
+    estimator: Estimator = Cox(ties)
+    columns = [time, event, entry, *as_names(strata), *variables(formula)]
+    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    times, events, codes = read_time(table, time), table.binary(event), read_strata(table, strata)
+    terms = read_terms(table, formula, baseline=True, strata=codes)
+    table.sample.require_more_than(len(terms.names))
+    data = SurvivalData(times, events, terms.matrix, read_entry(table, entry, times), codes)
+
+    if ties == "efron" and table.sample.frequencies is not None:
+        estimator = _with_repeats(table.sample.frequencies * events)
+    problem = Problem(estimator, data, table.sample, small_sample, _ADVICE)
+    solution = problem.solve()
+    diagnostics = {
+        "events": table.sample.count(events),
+        "log_likelihood": float(solution.diagnostics["log_likelihood"]),
+        "model_se": pd.Series(solution.diagnostics["model_se"], index=terms.names),
+        "steps": int(solution.diagnostics["steps"]),
+    }
+    notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
+    method = f"Cox regression, {ties.capitalize()} ties"
+    return problem.fit(method, terms.names, solution, diagnostics=diagnostics, _notes=notes)
+
+
+def _with_repeats(events: np.ndarray) -> RepeatedCox:
+    """Efron's rule for rows that stand for `events` tied events each."""
+    if events.sum() > _MOST_REPEATED_EVENTS:
+        raise DataError(
+            f"The frequency weights add up to over {_MOST_REPEATED_EVENTS:,} events, and Efron's rule takes them one "
+            'at a time. Use ties="breslow".'
+        )
+    copies = np.maximum(events, 1).astype(int)
+    rows = np.repeat(np.arange(len(copies)), copies)
+    spare = (0, padded_size(len(rows)) - len(rows))
+    return RepeatedCox(np.pad(rows, spare), np.pad(1 / copies[rows], spare))

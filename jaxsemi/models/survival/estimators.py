@@ -1,0 +1,87 @@
+"""Pure Cox and Kaplan-Meier estimators."""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxsemi.engine.estimator import Estimate, Estimator, from_variance
+from jaxsemi.engine.layout import Layout
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centred
+from jaxsemi.equations.product_limit import ProductLimit
+from jaxsemi.errors import check_choice
+from jaxsemi_kernels import invert, risk_sets
+
+
+class SurvivalData(NamedTuple):
+    """Right-censored times. `KaplanMeier` reads only `time` and `event`."""
+
+    time: Float[ArrayLike, " n"]
+    event: Float[ArrayLike, " n"]
+    x: Float[ArrayLike, "n p"] | None = None
+    entry: Float[ArrayLike, " n"] | None = None
+    strata: Int[ArrayLike, " n"] | None = None
+
+
+class Cox(Estimator):
+    """Cox regression on `SurvivalData`. The parameters are log hazard ratios."""
+
+    ties: Literal["efron", "breslow"] = eqx.field(static=True, default="efron")
+
+    def __check_init__(self) -> None:
+        check_choice("ties", self.ties, ["efron", "breslow"])
+
+    def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
+        risk = risk_sets(data.time, strata=data.strata, entry=data.entry)
+        x, event, weights = risk.sort((centred(jnp.asarray(data.x, float), weights), data.event, weights))
+        efron = Efron.of(risk, jnp.where(weights > 0, event, 0.0)) if self.ties == "efron" else None
+        return PartialLikelihood(risk, x, weights * event, weights, efron)
+
+    def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
+        likelihood = self.likelihood(data, weights)
+        root = likelihood.root()
+        diagnostics = {
+            "steps": root.steps,
+            "runaway": root.runaway,
+            "log_likelihood": likelihood.log_likelihood(root.x),
+            "model_se": jnp.sqrt(jnp.diag(invert(-likelihood.linearise(root.x).jacobian).inverse)),
+        }
+        return Estimate(root.x, root.status, diagnostics=diagnostics)
+
+    def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
+        if self.ties == "efron" and sampling.frequencies is not None:
+            raise ValueError(
+                "Efron's rule counts tied rows, which frequency weights would change. Repeat the rows, use "
+                'ties="breslow", or call jaxsemi.cox, which repeats them for you.'
+            )
+        return super().infer(data, sampling, joint=joint)
+
+
+class RepeatedCox(Estimator):
+    """Efron's rule with frequency weights: each of `rows` is one copy, with a share of its row's case weight."""
+
+    rows: Int[ArrayLike, " copies"]
+    shares: Float[ArrayLike, " copies"]
+
+    def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
+        data, weights = jax.tree.map(lambda column: column[self.rows], (data, weights))
+        return Cox("efron").estimate(data, weights * self.shares)
+
+
+class KaplanMeier(Estimator):
+    """The survival probability P(T > t) at each of `times`, from `SurvivalData`."""
+
+    times: Float[ArrayLike, " k"]
+
+    def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
+        return Estimate(ProductLimit.of(data.time, data.event, weights).at(jnp.asarray(self.times, float)))
+
+    def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
+        if joint or sampling.clusters is not None:
+            return super().infer(data, sampling, joint=joint)
+        curve, times = ProductLimit.of(data.time, data.event, sampling.case_weights), jnp.asarray(self.times, float)
+        return from_variance(curve.at(times), curve.variance(times, sampling.influence_weights), 0, Layout.of(times))

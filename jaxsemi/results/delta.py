@@ -1,0 +1,60 @@
+"""The delta method, by autodiff."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.errors import FitError, listing, suggestion
+
+
+def _by_name(names: pd.Index, vector: jax.Array) -> dict[Any, jax.Array]:
+    """Each parameter by name, and `beta[0]`, `beta[1]` together as `beta`."""
+    blocks: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        block, _, rest = str(name).partition("[")
+        if rest[:-1].isdigit():
+            blocks.setdefault(block, []).append(position)
+    grouped = {block: vector[np.array(positions)] for block, positions in blocks.items()}
+    return grouped | dict(zip(names, vector, strict=True))
+
+
+def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.Series, Float[np.ndarray, "k p"]]:
+    """`function` at the estimate, and its Jacobian. It may index its argument by name or use it as a vector."""
+    layouts = []
+
+    def evaluate(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        try:
+            result = function(vector)
+        except (TypeError, IndexError) as as_vector:
+            if isinstance(as_vector, jax.errors.JAXTypeError):
+                raise
+            try:
+                result = function(_by_name(params.index, vector))
+            except KeyError as error:
+                key = error.args[0]
+                raise ValueError(f"There is no parameter {key!r}. {suggestion(key, params.index)}") from None
+        layouts.append(Layout.of(result))
+        return flatten(result), flatten(result)
+
+    with jax.enable_x64(True):
+        try:
+            jacobian, values = map(np.asarray, jax.jacfwd(evaluate, has_aux=True)(jnp.asarray(params.to_numpy())))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError("Write the function with jax.numpy, so that it can be differentiated.") from error
+
+    names: Any = layouts[0].names
+    if layouts[0].labels == ("theta",):
+        elementwise = jacobian.shape[0] == jacobian.shape[1] and not (jacobian - np.diag(np.diag(jacobian))).any()
+        names = params.index if elementwise else [name.replace("theta", "value") for name in names]
+    result = pd.Series(values, index=names)
+    if (bad := ~np.isfinite(values + jacobian.sum(axis=1))).any():
+        raise FitError(
+            f"The function or its derivative is not finite at the estimate, for {listing(result.index[bad])}."
+        )
+    return result, jacobian

@@ -1,0 +1,139 @@
+"""What an eager fit returns."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from jaxsemi.errors import check_choice
+from jaxsemi.frames.sample import Sample
+from jaxsemi.results.delta import delta_method
+from jaxsemi.results.hypothesis import HypothesisTest, contrasts, wald
+from jaxsemi.results.report import Report, Reported
+
+Side = Literal["both", "lower", "upper"]
+
+
+class Joint(NamedTuple):
+    """The covariance, and the influence of the rows used."""
+
+    cov: Float[np.ndarray, "p p"]
+    influence: Float[np.ndarray, "n p"]
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class Fit(Reported):
+    """Estimates with sandwich standard errors.
+
+    Attributes:
+        params: the parameters of interest, by name.
+        se: their standard errors.
+        method: what was fitted.
+        nuisance: a `Fit` for each nuisance model, by name.
+        diagnostics: counts and checks that describe the fit, by name.
+        df: degrees of freedom of t intervals if `small_sample` was asked for, else None.
+    """
+
+    params: pd.Series
+    se: pd.Series
+    method: str
+    nuisance: dict[str, "Fit"] = dataclasses.field(default_factory=dict)
+    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    df: int | None = None
+    _sample: Sample
+    _joint: Joint | Callable[[], Joint]
+    """Deferred for a whole curve, where influence values would fill an n × n array."""
+    _notes: list[str] = dataclasses.field(default_factory=list)
+
+    def _resolved(self) -> Joint:
+        if not isinstance(self._joint, Joint):
+            self._joint = self._joint()
+        return self._joint
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return len(self._sample.used)
+
+    @functools.cached_property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        return pd.DataFrame(self._resolved().cov, index=self.params.index, columns=self.params.index)
+
+    @functools.cached_property
+    def influence(self) -> pd.DataFrame:
+        """A row per input row, 0 for rows not used. Its cross-product is the unclustered, uncorrected `cov`."""
+        values = np.zeros((len(self._sample.index), len(self.params)))
+        values[self._sample.used] = self._resolved().influence
+        return pd.DataFrame(values, index=self._sample.index, columns=self.params.index)
+
+    def _critical_value(self, level: float, side: Side = "both") -> float:
+        check_choice("side", side, ["both", "lower", "upper"])
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        probability = (1 + level) / 2 if side == "both" else level
+        return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
+
+    def conf_int(self, level: float = 0.95, *, side: Side = "both") -> pd.DataFrame:
+        """Wald intervals. `side="lower"` gives only a lower limit, and `"upper"` only an upper one."""
+        margin = self._critical_value(level, side) * self.se
+        lower = self.params - (np.inf if side == "upper" else margin)
+        return pd.DataFrame({"lower": lower, "upper": self.params + (np.inf if side == "lower" else margin)})
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors, two-sided tests of 0, and intervals."""
+        ratio = self.params / self.se.where(self.se > 0)
+        tail = special.ndtr(-ratio.abs()) if self.df is None else special.stdtr(self.df, -ratio.abs())
+        table = {"estimate": self.params, "se": self.se, "z" if self.df is None else "t": ratio, "pvalue": 2 * tail}
+        return pd.concat([pd.DataFrame(table), self.conf_int(level)], axis=1)
+
+    def summary(self, level: float = 0.95) -> Report:
+        """The table as text, under the method, the variance and the rows used."""
+        sample = self._sample
+        rows = f"Rows used: {self.n} of {len(sample.index)}"
+        rows += "" if sample.frequencies is None else f", standing for {sample.observations} observations"
+        rows += "" if sample.weights is None else ", with sampling weights"
+        variance = "Variance: robust sandwich"
+        if sample.clusters is not None:
+            variance += f", {sample.independent_units} clusters by {sample.cluster_name}"
+        if self.df is not None:
+            variance += f", small-sample correction (t, {self.df} df)"
+        lines = [rows, *self._notes, f"{variance}; {100 * level:g}% intervals"]
+        return Report.of(self.method, lines, self.to_frame(level))
+
+    def _report(self) -> Report:
+        return self.summary()
+
+    def wald_test(self, terms: Any = None, value: Any = 0.0) -> HypothesisTest:
+        """Test that parameters, or linear combinations of them, equal `value`.
+
+        Args:
+            terms: a name; a dict such as `{"a": 1, "b": -1}`; a list of those; or a matrix with a row per
+                restriction. The default is every parameter.
+            value: one number, or one per restriction.
+        """
+        matrix = contrasts(terms, self.params.index)
+        if np.ndim(value) and np.shape(value) != (len(matrix),):
+            raise ValueError(f"value needs one number, or one for each of {len(matrix)} restrictions.")
+        gap = matrix @ self.params.to_numpy() - np.asarray(value, float)
+        return wald(gap, matrix @ self._resolved().cov @ matrix.T, self.df)
+
+    def transform(self, function: Callable[[Any], Any]) -> "Fit":
+        """The delta method for a JAX function of the parameters.
+
+        `function` may treat its argument as a vector, as `jnp.exp` does, or index it by name, as in
+        `lambda p: {"ratio": p["a"] / p["b"]}`. A dict names the results.
+        """
+        params, jacobian = delta_method(function, self.params)
+        cov, influence = self._resolved()
+        joint = Joint(jacobian @ cov @ jacobian.T, influence @ jacobian.T)
+        se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
+        method = f"{self.method}, transformed (delta method)"
+        return Fit(
+            params=params.rename("estimate"), se=se, method=method, df=self.df, _sample=self._sample, _joint=joint
+        )

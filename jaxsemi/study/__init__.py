@@ -1,0 +1,1 @@
+"""Monte Carlo studies. This layer knows no family."""

@@ -1,0 +1,74 @@
+"""How a study's data arise, and what is true of them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.solution import Solution
+
+Columns = dict[str, Array]
+PureFit = Callable[[Any], Solution]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """A data-generating process.
+
+    Attributes:
+        generate: `generate(key, n, **parameters) -> data`, a pure JAX function.
+        truth: the true parameters: a dict by name, an array in the estimator's order, or a function of
+            `parameters` that returns one of those.
+        n: the default sample size.
+        parameters: numbers passed to `generate`. Changing one does not recompile.
+        estimators: pure functions `data -> Solution` that `simulate` can then pick by name.
+        defaults: the names that run when none are given; all of them if this is empty.
+        description: one line about the design.
+    """
+
+    generate: Callable[..., Any]
+    truth: Any
+    _: dataclasses.KW_ONLY
+    n: int | None = None
+    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    estimators: Mapping[str, PureFit] = dataclasses.field(default_factory=dict)
+    defaults: tuple[str, ...] = ()
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        if not callable(self.generate):
+            raise TypeError(f"generate must be a function generate(key, n), not {self.generate!r}.")
+
+
+def true_values(design: Design) -> dict[str, float]:
+    """The truth by name. An array's entries are named `theta[0]`, `theta[1]` and so on."""
+    with jax.enable_x64(True):
+        truth = design.truth(**design.parameters) if callable(design.truth) else design.truth
+        return dict(zip(Layout.of(truth).names, np.asarray(flatten(truth)).tolist(), strict=True))
+
+
+class OnColumns(eqx.Module):
+    """A pure estimator applied to a design's columns. A `weight` or `cluster` column is used as that."""
+
+    estimator: Estimator
+    arrays: Callable[[Columns], Any]
+
+    def __call__(self, columns: Columns) -> Solution:
+        return self.estimator(self.arrays(columns), weights=columns.get("weight"), cluster=columns.get("cluster"))
+
+
+def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:
+    """Replicate r's data depend only on the seed and r."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
+
+
+def uniforms(key: PRNGKeyArray, *shape: int) -> Float[Array, "..."]:
+    """Uniform draws on (0, 1). One call for all of a design's variables compiles much faster than several."""
+    return jax.random.uniform(key, shape, minval=jnp.finfo(float).eps / 2)

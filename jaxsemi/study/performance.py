@@ -1,0 +1,36 @@
+"""Performance measures of an estimator over replicates, each with its Monte Carlo standard error."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+MEASURES = ("bias", "emp_sd", "est_se", "rmse", "coverage")
+
+
+def performance(
+    estimate: Float[np.ndarray, " r"], se: Float[np.ndarray, " r"], truth: float, level: float
+) -> dict[str, float]:
+    """`est_se` is the mean standard error. Failed replicates, which are NaN, are only counted."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    fitted = np.isfinite(estimate)
+    estimate, se, count = estimate[fitted], se[fitted], int(fitted.sum())
+
+    def mean(values: np.ndarray) -> tuple[float, float]:
+        return values.mean() if count else np.nan, values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+
+    error = estimate - truth
+    sd = mean(estimate)[1] * np.sqrt(count)
+    mse, mse_error = mean(error**2)
+    coverage = mean(np.abs(error) <= special.ndtri((1 + level) / 2) * se)[0] if np.isfinite(truth) else np.nan
+    pairs = [
+        mean(error),
+        (sd, sd / np.sqrt(2 * max(count - 1, 1))),
+        mean(se),
+        (np.sqrt(mse), mse_error / (2 * np.sqrt(mse)) if mse else 0.0),
+        (coverage, np.sqrt(coverage * (1 - coverage) / max(count, 1))),
+    ]
+    row = {"truth": truth}
+    for measure, (value, mcse) in zip(MEASURES, pairs, strict=True):
+        row |= {measure: value, f"{measure}_mcse": mcse}
+    return row | {"failed": len(fitted) - count}

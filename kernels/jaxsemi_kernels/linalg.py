@@ -1,0 +1,119 @@
+"""Linear algebra that is safe under `vmap`.
+
+Two batched LAPACK calls in one program can deadlock on the CPU (JAX 0.10), so every solve, inverse and
+eigenvalue goes through this module. Small systems are eliminated in `jax.numpy`; large ones reach LAPACK one
+matrix at a time. Nothing here raises: a singular system gives non-finite or flagged output.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool, Float, Int
+
+_LARGEST_ELIMINATED = 12
+_SINGULAR_CONDITION = 1e12
+_CANCELLED = 1e-14
+
+
+class Inversion(NamedTuple):
+    """An inverse, and what its elimination learnt. For a singular matrix it inverts the regular part."""
+
+    inverse: Float[Array, "p p"]
+    log_abs_det: Float[Array, ""]
+    singular: Bool[Array, ""]
+
+
+@jax.jit
+def invert(matrix: Float[Array, "p p"]) -> Inversion:
+    """Gauss-Jordan elimination with scaled partial pivoting. It has no derivative; `inverse` has one.
+
+    Singularity is judged by Σ|A ∘ A⁻ᵀ|, a condition number that no scaling of rows or columns can change.
+    """
+    matrix = lax.stop_gradient(matrix)
+    size = matrix.shape[0]
+    if size == 1:
+        usable = jnp.isfinite(1 / matrix) & jnp.isfinite(matrix)
+        return Inversion(jnp.where(usable, 1 / matrix, 0), jnp.log(jnp.abs(matrix[0, 0])), ~usable[0, 0])
+
+    index = jnp.arange(size)
+    row_size = jnp.abs(matrix).max(axis=1)
+
+    def eliminate(column: Int[Array, ""], state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Rows stay in place; `solved` records the column that each row was the pivot of.
+        work, solved, log_det = state
+        entries = work[:, column]
+        cancelled = jnp.abs(entries) <= _CANCELLED * jnp.abs(matrix[:, column])
+        merit = jnp.where(cancelled | (solved >= 0), 0, jnp.abs(entries) / row_size)
+        best = jnp.argmax(merit)
+        found = merit[best] > 0
+        pivot_row = jnp.where(found, work[best] / entries[best], 0)
+        is_pivot = found & (index == best)
+        work = jnp.where(is_pivot[:, None], pivot_row, work - entries[:, None] * pivot_row)
+        log_det += jnp.where(found, jnp.log(jnp.abs(entries[best])), -jnp.inf)
+        return work, jnp.where(is_pivot, column, solved), log_det
+
+    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    start = augmented, jnp.full(size, -1), jnp.zeros((), matrix.dtype)
+    work, solved, log_det = lax.fori_loop(0, size, eliminate, start)
+    result = (index[:, None] == solved).astype(matrix.dtype) @ work[:, size:]
+    condition = jnp.abs(matrix * result.T).sum()
+    return Inversion(result, log_det, ~(jnp.isfinite(log_det) & (condition < _SINGULAR_CONDITION)))
+
+
+def _one_at_a_time_on_cpu(routine: Callable[..., Any], *operands: Array) -> Any:
+    return lax.platform_dependent(*operands, cpu=sequential_vmap(routine), default=routine)
+
+
+def _lu_solver(factors: tuple[Array, Array], transposed: int) -> Callable[[Array], Array]:
+    def plain(lu: Array, pivots: Array, rhs: Array) -> Array:
+        return jax.scipy.linalg.lu_solve((lu, pivots), rhs, trans=transposed)
+
+    on_cpu = custom_vmap(plain)
+
+    @on_cpu.def_vmap
+    def batch(size: int, batched: list[bool], lu: Array, pivots: Array, rhs: Array) -> tuple[Array, bool]:
+        if batched[0] or batched[1]:
+            return jax.vmap(sequential_vmap(plain), [0 if b else None for b in batched])(lu, pivots, rhs), True
+        # One matrix and many right sides, as under `jacfwd`: fold them into columns.
+        columns = jnp.moveaxis(rhs, 0, -1)
+        return jnp.moveaxis(on_cpu(lu, pivots, columns.reshape(len(lu), -1)).reshape(columns.shape), -1, 0), True
+
+    return partial(lax.platform_dependent, *factors, cpu=on_cpu, default=plain)
+
+
+@jax.jit
+def solve(matrix: Float[Array, "p p"], rhs: Float[Array, "p *k"]) -> Float[Array, "p *k"]:
+    """Solve `matrix @ x = rhs`, for a vector or a matrix of right sides. Differentiable to any order.
+
+    An exactly singular matrix gives non-finite values. Use `invert` to ask whether it is nearly so.
+    """
+    dtype = jnp.result_type(matrix, rhs, float)
+    matrix, rhs = matrix.astype(dtype), rhs.astype(dtype)
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    if matrix.shape[0] == 1:
+        return rhs / matrix[0, 0]
+    if matrix.shape[0] <= _LARGEST_ELIMINATED:
+        inversion = invert(matrix)
+        inverted = jnp.where(jnp.isfinite(inversion.log_abs_det), inversion.inverse, jnp.nan)
+        forward, backward = partial(jnp.matmul, inverted), partial(jnp.matmul, inverted.T)
+    else:
+        factors = _one_at_a_time_on_cpu(jax.scipy.linalg.lu_factor, lax.stop_gradient(matrix))
+        forward, backward = _lu_solver(factors, 0), _lu_solver(factors, 1)
+    return lax.custom_linear_solve(lambda x: matrix @ x, rhs, lambda _, b: forward(b), lambda _, b: backward(b))
+
+
+def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """The differentiable inverse."""
+    return solve(matrix, jnp.eye(matrix.shape[0]))
+
+
+def eigh(matrix: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """Ascending eigenvalues and the eigenvectors of a symmetric matrix, held constant under differentiation."""
+    return _one_at_a_time_on_cpu(lambda a: tuple(jnp.linalg.eigh(a)), lax.stop_gradient(matrix))

@@ -1,0 +1,158 @@
+"""A safeguarded Newton iteration whose every decision is free of the units of unknowns and equations."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsemi_kernels.linalg import Inversion, invert
+
+_TOLERANCE = 1e-7  # of the residual's scale; the step still to go is then taken, which squares the error
+_ROUNDING = 1e-12
+_SETTLED_JACOBIAN = 0.1  # change in log|det| over the last step; it is near 1 while an estimate runs away
+_SHORTEN = 0.25
+_MOST_REJECTIONS = 25
+_SUSPECT_DRIFT = 8  # outward steps after which any breakdown counts as a runaway
+_CERTAIN_DRIFT = 25  # stops short of exp(-36), where a logistic score rounds to an exact zero
+
+
+class Status(enum.IntEnum):
+    """How a search for a root ended."""
+
+    CONVERGED = 0
+    NO_ROOT = 1
+    """No step reduced the residual, or the steps ran out."""
+    SINGULAR = 2
+    """The Jacobian is singular: the equations do not determine every unknown."""
+    RUNAWAY = 3
+    """An unknown grows without bound."""
+    NOT_FINITE = 4
+    """The equations are NaN or infinite at the start."""
+
+
+class Linearisation(NamedTuple):
+    """Equations at one point. `scale` is the size below which each one is noise: its standard deviation."""
+
+    value: Float[Array, " p"]
+    jacobian: Float[Array, "p p"]
+    scale: Float[Array, " p"]
+
+
+class Root(NamedTuple):
+    """The last iterate, which is a root only if `status` is 0. `runaway` marks the unknowns that ran off."""
+
+    x: Float[Array, " p"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    runaway: Bool[Array, " p"]
+
+
+class _Point(NamedTuple):
+    x: Float[Array, " p"]
+    step: Float[Array, " p"]
+    inversion: Inversion
+    per_unit: Float[Array, " p"]
+    """Reciprocal of the length that counts as 1 in each unknown."""
+    drift: Int[Array, " p"]
+    """Consecutive outward steps that failed to shrink."""
+
+    def length(self, step: Float[Array, " p"]) -> Float[Array, ""]:
+        return jnp.linalg.norm(step * self.per_unit)
+
+
+class _Search(NamedTuple):
+    point: _Point
+    fraction: Float[Array, ""]
+    rejections: Int[Array, ""]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+_SEARCHING = -1
+
+
+def _drift(before: _Point, x: Array, step: Array) -> Int[Array, " p"]:
+    ratio = step / before.step
+    outward = (ratio > 0.7) & (step * x > 0)
+    # Growing steps also lead to far but finite roots, so they never become certain.
+    grown = jnp.where(ratio > 1.1, jnp.minimum(before.drift + 1, _SUSPECT_DRIFT), before.drift + 1)
+    # A step that collapses at once has met rounding error, not a root.
+    collapsed = (before.drift >= _SUSPECT_DRIFT) & (jnp.abs(ratio) < 1e-6)
+    return jnp.where(collapsed, _CERTAIN_DRIFT, jnp.where(outward, grown, 0))
+
+
+def newton(
+    linearise: Callable[[Float[Array, " p"]], Linearisation],
+    start: Float[Array, " p"],
+    *,
+    max_steps: int = 200,
+    max_step: float | Float[Array, "..."] | None = None,
+    bound: float | Float[Array, "..."] | None = None,
+    backtrack: bool = True,
+) -> Root:
+    """Iterate to a root. See `find_root`, which adds the derivative and documents the options.
+
+    Each pass evaluates one trial point, so the equations appear once in the compiled program. A trial is kept
+    if the Newton correction computed there with the old Jacobian is shorter than the step that led to it
+    (Deuflhard's natural monotonicity test).
+    """
+
+    def advance(search: _Search) -> _Search:
+        here, first = search.point, search.steps == 0
+        x = here.x + search.fraction * here.step
+        value, jacobian, scale = linearise(x)
+        inversion = invert(jacobian)
+        step = -inversion.inverse @ value
+        unit = jnp.abs(inversion.inverse) @ (scale + jnp.abs(value))
+        full = search.fraction == 1
+        drift = jnp.where(full & ~first, _drift(here, x, step), here.drift)
+        trial = _Point(x, step, inversion, jnp.where(unit > 0, 1 / unit, 0), drift)
+
+        finite = jnp.isfinite(value).all() & jnp.isfinite(jacobian).all()
+        floor = _TOLERANCE * scale + _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + jnp.abs(start))
+        solved = (jnp.abs(value) <= floor).all()
+        better = here.length(here.inversion.inverse @ value) < here.length(here.step)
+        degenerated = inversion.singular & ~here.inversion.singular
+        accept = finite & (first | (~degenerated & (better | solved | (not backtrack))))
+        point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, here)
+
+        # After a shortened step, let the next one grow only gradually.
+        trusted = 4 * search.fraction * trial.length(here.step) / trial.length(step)
+        fraction = jnp.where(search.rejections > 0, jnp.fmin(trusted, 1.0), 1.0)
+        if max_step is not None:
+            fraction = jnp.fmin(fraction, jnp.min(max_step / jnp.abs(step)))
+        rejections = jnp.where(accept, 0, search.rejections + 1)
+
+        settled = jnp.abs(inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
+        stuck = (rejections >= _MOST_REJECTIONS) | (search.steps >= max_steps)
+        suspect = (point.drift >= _SUSPECT_DRIFT).any()
+        endings = [
+            (first & ~finite, Status.NOT_FINITE),
+            (_escaped(point, _CERTAIN_DRIFT, bound).any() | (suspect & (stuck | degenerated)), Status.RUNAWAY),
+            (point.inversion.singular & (stuck | (accept & solved & ~first)), Status.SINGULAR),
+            (accept & solved & settled & ~first, Status.CONVERGED),
+            (stuck, Status.NO_ROOT),
+        ]
+        status = jnp.asarray(_SEARCHING, jnp.int32)
+        for ended, reason in reversed(endings):
+            status = jnp.where(ended, int(reason), status)
+        fraction = jnp.where(accept, fraction, _SHORTEN * search.fraction)
+        return _Search(point, fraction, rejections, search.steps + 1, status)
+
+    zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
+    nothing = Inversion(jnp.outer(zeros, zeros), zeros[0], jnp.asarray(False))
+    origin = _Point(start, zeros, nothing, zeros, zeros.astype(jnp.int32))
+    initial = _Search(origin, zeros[0] + 1, count, count, count + _SEARCHING)
+    end = lax.while_loop(lambda search: search.status == _SEARCHING, advance, initial)
+    x = jnp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
+    runaway = (end.status == Status.RUNAWAY) & _escaped(end.point, _SUSPECT_DRIFT, bound)
+    return Root(x, end.status, end.steps, runaway)
+
+
+def _escaped(point: _Point, drift: int, bound: float | Array | None) -> Bool[Array, " p"]:
+    drifting = point.drift >= drift
+    return drifting if bound is None else drifting | (jnp.abs(point.x) > bound)

@@ -1,0 +1,90 @@
+"""Roots that can be differentiated, by the implicit function theorem."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsemi_kernels.linalg import solve
+from jaxsemi_kernels.newton import Linearisation, Root, newton
+
+Equations = Callable[[Float[Array, " p"]], Float[Array, " p"]]
+
+
+def find_root(
+    equations: Equations,
+    start: Float[ArrayLike, " p"],
+    *,
+    linearise: Callable[[Float[Array, " p"]], Linearisation] | None = None,
+    exact_jacobian: bool = True,
+    max_steps: int = 200,
+    max_step: float | Float[Array, "..."] | None = None,
+    bound: float | Float[Array, "..."] | None = None,
+    backtrack: bool = True,
+) -> Root:
+    """Solve `equations(x) = 0`. The root is differentiable, to any order, in whatever `equations` closes over.
+
+    Args:
+        equations: p equations in a vector of p unknowns.
+        start: where the search begins.
+        linearise: value, Jacobian and noise scale at a point. The default uses autodiff and a scale of 0, and
+            so iterates to rounding error.
+        exact_jacobian: say False if `linearise` gives only a search direction, as in Fisher scoring. The
+            derivative of the root then takes its Jacobian from autodiff.
+        max_steps: most evaluations of the equations.
+        max_step: longest move of any unknown in one step.
+        bound: an unknown that passes this in absolute value has run away.
+        backtrack: shorten steps that make things worse. Steps that reach a NaN are always shortened.
+    """
+    x0 = jnp.asarray(start)
+    x0 = x0.astype(jnp.result_type(x0, float))
+    residual, constants = _hoist(equations, x0)
+    by_autodiff = partial(_linearise, residual)
+    local, local_constants = (by_autodiff, constants) if linearise is None else _hoist(linearise, x0)
+
+    x0, fixed, max_step, bound = lax.stop_gradient((x0, local_constants, max_step, bound))
+    root = newton(partial(local, fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack)
+    if not exact_jacobian:
+        local, local_constants = by_autodiff, constants
+    return root._replace(x=_implicit(residual, local, root.x, constants, local_constants))
+
+
+def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[list, Array], Any], list]:
+    """Turn what `function` closes over into an argument, which a custom derivative needs."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def closed(constants: list, x: Array) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, x))
+
+    return closed, list(traced.consts)
+
+
+def _linearise(residual: Callable[[list, Array], Array], constants: list, x: Array) -> Linearisation:
+    jacobian, value = jax.jacfwd(lambda x: (residual(constants, x),) * 2, has_aux=True)(x)
+    return Linearisation(value, jacobian, jnp.zeros_like(value))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(residual: Callable, local: Callable, x: Array, constants: list, local_constants: list) -> Array:
+    return x
+
+
+def _implicit_jvp(residual: Callable, local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, constants, local_constants = primals
+    x = _implicit(residual, local, *primals)
+    moving = {i: tangent for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)}
+
+    def at(moved: dict[int, Array]) -> Array:
+        return residual([moved.get(i, constant) for i, constant in enumerate(constants)], x)
+
+    _, change = jax.jvp(at, ({i: constants[i] for i in moving},), (moving,))
+    return x, -solve(local(local_constants, x).jacobian, change)
+
+
+_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)

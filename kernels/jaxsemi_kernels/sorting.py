@@ -1,0 +1,53 @@
+"""Exact, stable sorting, several times faster on the CPU than `jnp.argsort`."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Real
+
+from jaxsemi_kernels.scans import cumulative_max
+
+
+@jax.jit
+def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> Int[Array, " n"]:
+    """The stable order of `keys`; within `groups`, which come in ascending order, if those are given."""
+    order = _argsort(lax.stop_gradient(keys))
+    return order if groups is None else order[_argsort(groups[order])]
+
+
+def _argsort(keys: Real[Array, " n"]) -> Int[Array, " n"]:
+    def exact(_: Array | None = None) -> Array:
+        return jnp.argsort(keys, stable=True).astype(jnp.int32)
+
+    if jnp.result_type(float) != jnp.float64:
+        return exact()
+
+    # One array of integers sorts far faster than pairs, so the row number replaces each key's last bits.
+    size = len(keys)
+    low_bits, sign = jnp.uint64((1 << size.bit_length()) - 1), jnp.uint64(1 << 63)
+    bits = lax.bitcast_convert_type(keys.astype(jnp.float64), jnp.uint64)
+    ascending = jnp.where(keys < 0, ~bits, bits | sign)
+    packed = (ascending & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
+    order = (lax.sort(packed, is_stable=False) & low_bits).astype(jnp.int32)
+
+    # Keys that differ only in those bits need the slow sort. Unlike `cond`, a loop skips it under `vmap` too.
+    ordered = keys[order]
+    misordered = (ordered[1:] < ordered[:-1]).any()
+    return lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), exact()), (misordered, order))[1]
+
+
+def run_starts(*sorted_keys: Real[Array, " n"] | None) -> Bool[Array, " n"]:
+    """Mark each row that differs from the one before in any key."""
+    changes = [key[1:] != key[:-1] for key in sorted_keys if key is not None]
+    return jnp.concatenate([jnp.ones(1, bool), jnp.any(jnp.stack(changes), axis=0)])
+
+
+def first_of_run(starts: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """For each row, the position at which its run began."""
+    return cumulative_max(jnp.where(starts, jnp.arange(len(starts), dtype=jnp.int32), 0))
+
+
+def dense_codes(labels: Real[Array, " n"]) -> Int[Array, " n"]:
+    """Replace arbitrary labels by their ranks 0, 1, ... among the distinct labels."""
+    order = argsort(labels)
+    return jnp.zeros_like(order).at[order].set(jnp.cumsum(run_starts(labels[order]), dtype=order.dtype) - 1)
