@@ -6,12 +6,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.failures import raise_on_failure
+from jaxsemi.engine.compilation import compiled
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
@@ -20,6 +20,7 @@ from jaxsemi.results.fit import Fit, Joint
 from jaxsemi_kernels import Status
 
 F = TypeVar("F", bound=Fit)
+_SMALL_FIT = 5_632
 
 
 def padded_size(rows: int) -> int:
@@ -39,7 +40,6 @@ def _pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray
     return padded
 
 
-@eqx.filter_jit
 def _infer(estimator: Estimator, data: Any, sampling: Sampling, joint: bool) -> Solution:
     return estimator.infer(data, sampling, joint=joint)
 
@@ -71,7 +71,8 @@ class Problem:
     def solve(self, *, joint: bool = True) -> Solution:
         """Run the estimator. The arrays come back as NumPy, since JAX would drop them to 32 bits."""
         with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, _infer(self.estimator, *self.padded(), joint))
+            infer = compiled(_infer, quick=len(self.sample.used) <= _SMALL_FIT)
+            return jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint))
 
     def fit(
         self,

@@ -2,20 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsemi_kernels import Linearisation, Root, find_root
 
 
-def logistic_root(x: Float[Array, "n p"], y: Float[Array, " n"], weights: Float[Array, " n"]) -> Root:
-    """Solve Σ w x {y − expit(x'γ)} = 0. With no weight anywhere, γ = 0."""
-    idle = jnp.all(weights == 0)
+def logistic_root(
+    x: Float[Array, "n p"], y: Float[Array, " n"], weights: Float[Array, " n"], idle: Bool[Array, " p"]
+) -> Root:
+    """Solve Σ w x {y − expit(x'γ)} = 0. `idle` marks terms that are 0 on every weighted row; their γ is 0."""
+    typical_weight = weights.max()
 
     def linearise(gamma: Float[Array, " p"]) -> Linearisation:
         p = jax.nn.sigmoid(x @ gamma)
-        information = (x.T * (weights * p * (1 - p))) @ x + idle * jnp.eye(len(gamma))
-        # Σ w x² p(1 − p) is the score's variance for weights near 1.
-        scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * weights.max())
+        information = (x.T * (weights * p * (1 - p))) @ x + jnp.eye(len(gamma)) * idle
+        scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * typical_weight)
         return Linearisation((weights * (y - p)) @ x - idle * gamma, -information, scale)
 
     return find_root(lambda gamma: linearise(gamma).value, jnp.zeros(x.shape[1]), linearise=linearise)

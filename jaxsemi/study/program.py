@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxsemi.engine.solution import Solution
 from jaxsemi.study.design import PureFit, replicate_key
 
-_ROWS_PER_CHUNK = 8_000  # keeps a chunk's working arrays in a core's cache
+_ROWS_PER_CHUNK = 16_000  # keeps a chunk's working arrays in a core's cache
 _MOST_PER_CHUNK = 64
 
 

@@ -1,54 +1,95 @@
-"""Cumulative operations down the first axis, optionally restarting at the start of each segment."""
+"""Running sums and products down the first axis, as cases of one recurrence: y_i = a_i y_{i-1} + b_i.
 
-from collections.abc import Callable
+The recurrence is a JAX primitive so that it can choose its own loop after `vmap` and `grad` have added their
+axes. On the CPU all axes are laid end to end and run as one scalar loop, which XLA compiles to a single
+kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get a parallel scan.
+"""
+
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Shaped
 
+# Both operands have the same shape, and the recurrence runs along their last axis.
+_recurrence = Primitive("recurrence")
 
-def _accumulate(
-    combine: Callable[[Array, Array], Array], identity: int, values: Array, restart: Array | None, reverse: bool
-) -> Array:
-    if restart is not None:
-        restart = restart.reshape(restart.shape + (1,) * (values.ndim - 1))
 
-    def extend(total: Array, value: Array, fresh: Array | None) -> Array:
-        return combine(total if fresh is None else jnp.where(fresh, identity, total), value)
+def _extend(total: Array, a: Array, b: Array) -> Array:
+    # Where a is 0 nothing carries over, not even a NaN: that keeps segments and replicates apart.
+    return jnp.where(a == 0, b, total * a + b)
 
-    def in_sequence(values: Array) -> Array:
-        initial = jnp.full_like(values, identity, shape=values.shape[1:])
-        return lax.scan(lambda total, row: (extend(total, *row),) * 2, initial, (values, restart), reverse=reverse)[1]
 
-    def in_parallel(values: Array) -> Array:
-        def merge(left: tuple, right: tuple) -> tuple:
-            return extend(left[0], *right), None if restart is None else left[1] | right[1]
+def _in_sequence(a: Array, b: Array, *, reverse: bool) -> Array:
+    first = jnp.arange(b.shape[-1]) == (b.shape[-1] - 1 if reverse else 0)
+    rows = jnp.where(first, jnp.zeros_like(a), a).ravel(), b.ravel()
+    _, totals = lax.scan(lambda total, row: (_extend(total, *row),) * 2, jnp.zeros((), b.dtype), rows, reverse=reverse)
+    return totals.reshape(b.shape)
 
-        return lax.associative_scan(merge, (values, restart), reverse=reverse)[0]
 
-    # A loop is several times faster on the CPU, and far slower on a GPU.
-    return lax.platform_dependent(values, cpu=in_sequence, default=in_parallel)
+def _in_parallel(a: Array, b: Array, *, reverse: bool) -> Array:
+    def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return left[0] * right[0], _extend(left[1], *right)
+
+    return lax.associative_scan(merge, (a, b), reverse=reverse, axis=b.ndim - 1)[1]
+
+
+def _previous(values: Array, reverse: bool) -> Array:
+    """Each entry's predecessor in the direction of travel, and 0 at the start."""
+    ends = (-1, 1, 0) if reverse else (1, -1, 0)
+    return lax.pad(values, jnp.zeros((), values.dtype), [(0, 0, 0)] * (values.ndim - 1) + [ends])
+
+
+def _jvp(primals: tuple, tangents: tuple, *, reverse: bool) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    y = _recurrence.bind(a, b, reverse=reverse)
+    change = db if isinstance(da, ad.Zero) else ad.add_tangents(da * _previous(y, reverse), db)
+    return y, _recurrence.bind(a, ad.instantiate_zeros(change), reverse=reverse)
+
+
+def _transpose(cotangent: Any, a: Array, _: Any, *, reverse: bool) -> tuple[None, Array]:
+    return None, _recurrence.bind(_previous(a, not reverse), ad.instantiate_zeros(cotangent), reverse=not reverse)
+
+
+def _batch(operands: tuple, axes: tuple, *, reverse: bool) -> tuple[Array, int]:
+    leading = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True))
+    return _recurrence.bind(*jnp.broadcast_arrays(*leading), reverse=reverse), 0
+
+
+_recurrence.def_impl(jax.jit(lambda a, b, reverse: _recurrence.bind(a, b, reverse=reverse), static_argnames="reverse"))
+_recurrence.def_abstract_eval(lambda a, b, reverse: b.update(weak_type=False))
+mlir.register_lowering(_recurrence, mlir.lower_fun(_in_parallel, multiple_results=False))
+mlir.register_lowering(_recurrence, mlir.lower_fun(_in_sequence, multiple_results=False), platform="cpu")
+ad.primitive_jvps[_recurrence] = _jvp
+ad.primitive_transposes[_recurrence] = _transpose
+batching.primitive_batchers[_recurrence] = _batch
 
 
 @partial(jax.jit, static_argnames="reverse")
+def recurrence(a: Shaped[Array, "n *k"], b: Shaped[Array, "n *k"], *, reverse: bool = False) -> Shaped[Array, "n *k"]:
+    """y_i = a_i y_{i-1} + b_i down the first axis, from y = 0. `a` may be a vector when `b` has more axes."""
+    b = jnp.moveaxis(b, 0, -1)
+    a = jnp.moveaxis(a, 0, -1)
+    if a.dtype != bool:
+        a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
+    return jnp.moveaxis(_recurrence.bind(jnp.broadcast_to(a, b.shape), b, reverse=reverse), -1, 0)
+
+
 def cumulative_sum(
     values: Shaped[Array, "n *k"], *, restart: Bool[Array, " n"] | None = None, reverse: bool = False
 ) -> Shaped[Array, "n *k"]:
     """Running sums. `restart` marks the rows that begin a segment, in the direction of travel."""
-    return _accumulate(jnp.add, 0, values, restart, reverse)
+    return recurrence(jnp.ones(len(values), bool) if restart is None else ~restart, values, reverse=reverse)
 
 
-@jax.jit
 def cumulative_product(
     values: Float[Array, "n *k"], *, restart: Bool[Array, " n"] | None = None
 ) -> Float[Array, "n *k"]:
     """Running products, whose derivative stays finite at a factor of 0."""
-    return _accumulate(jnp.multiply, 1, values, restart, False)
-
-
-@jax.jit
-def cumulative_max(values: Shaped[Array, "n *k"]) -> Shaped[Array, "n *k"]:
-    """Running maxima of values that are not negative."""
-    return _accumulate(jnp.maximum, 0, values, None, False)
+    first = jnp.arange(len(values)) == 0
+    first = jnp.expand_dims(first if restart is None else first | restart, range(1, values.ndim))
+    return recurrence(jnp.where(first, 0, values), jnp.where(first, values, 0))

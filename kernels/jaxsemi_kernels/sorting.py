@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, Real
 
-from jaxsemi_kernels.scans import cumulative_max
+from jaxsemi_kernels.scans import cumulative_sum
 
 
 @jax.jit
@@ -16,11 +16,11 @@ def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> 
 
 
 def _argsort(keys: Real[Array, " n"]) -> Int[Array, " n"]:
-    def exact(_: Array | None = None) -> Array:
-        return jnp.argsort(keys, stable=True).astype(jnp.int32)
+    def exact(order: Array) -> Array:
+        return lax.sort((keys[order], order), num_keys=1)[1]
 
     if jnp.result_type(float) != jnp.float64:
-        return exact()
+        return exact(jnp.arange(len(keys), dtype=jnp.int32))
 
     # One array of integers sorts far faster than pairs, so the row number replaces each key's last bits.
     size = len(keys)
@@ -33,7 +33,7 @@ def _argsort(keys: Real[Array, " n"]) -> Int[Array, " n"]:
     # Keys that differ only in those bits need the slow sort. Unlike `cond`, a loop skips it under `vmap` too.
     ordered = keys[order]
     misordered = (ordered[1:] < ordered[:-1]).any()
-    return lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), exact()), (misordered, order))[1]
+    return lax.while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), exact(s[1])), (misordered, order))[1]
 
 
 def run_starts(*sorted_keys: Real[Array, " n"] | None) -> Bool[Array, " n"]:
@@ -44,10 +44,10 @@ def run_starts(*sorted_keys: Real[Array, " n"] | None) -> Bool[Array, " n"]:
 
 def first_of_run(starts: Bool[Array, " n"]) -> Int[Array, " n"]:
     """For each row, the position at which its run began."""
-    return cumulative_max(jnp.where(starts, jnp.arange(len(starts), dtype=jnp.int32), 0))
+    return cumulative_sum(jnp.where(starts, jnp.arange(len(starts), dtype=jnp.int32), 0), restart=starts)
 
 
 def dense_codes(labels: Real[Array, " n"]) -> Int[Array, " n"]:
     """Replace arbitrary labels by their ranks 0, 1, ... among the distinct labels."""
     order = argsort(labels)
-    return jnp.zeros_like(order).at[order].set(jnp.cumsum(run_starts(labels[order]), dtype=order.dtype) - 1)
+    return jnp.zeros_like(order).at[order].set(cumulative_sum(run_starts(labels[order]).astype(order.dtype)) - 1)

@@ -59,7 +59,7 @@ def _lu3(key: PRNGKeyArray, n: int, beta: float, *, correct: str) -> Columns:
 def _arrays(columns: Columns, intercept_only: str | None) -> MissingCauseData:
     time, cause = columns["time"], columns["cause"]
     w = jnp.stack([jnp.ones_like(time), *(columns[name] for name in ("time", "x", "a") if name in columns)], axis=1)
-    pi_terms, rho_terms = (w[:, :1] if intercept_only == model else w for model in ("pi", "rho"))
+    pi_terms, rho_terms = {None: (w, None), "pi": (w[:, :1], w), "rho": (w, w[:, :1])}[intercept_only]
     return MissingCauseData(time, cause != 0, ~jnp.isnan(cause), cause == 2, columns["x"][:, None], pi_terms, rho_terms)
 
 

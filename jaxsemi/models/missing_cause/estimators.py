@@ -34,6 +34,7 @@ class MissingCauseData(NamedTuple):
     x: Float[ArrayLike, "n p"]
     missing_terms: Float[ArrayLike, "n a"] | None = None
     cause_terms: Float[ArrayLike, "n b"] | None = None
+    """None means the same as `missing_terms`."""
     entry: Float[ArrayLike, " n"] | None = None
     strata: Int[ArrayLike, " n"] | None = None
 
@@ -45,11 +46,25 @@ class _Probability(NamedTuple):
     separated: Bool[Array, ""]
 
 
-def _fit_probability(terms: Array, outcome: Array, weights: Array) -> _Probability:
-    """Separation is no failure here: the coefficients diverge, but the probabilities that we need converge."""
-    root = logistic_root(terms, outcome, weights)
-    separated = root.status == int(Status.RUNAWAY)
-    return _Probability(jax.nn.sigmoid(terms @ root.x), root.x, jnp.where(separated, 0, root.status), separated)
+def _fit_probabilities(terms: list[Array], outcomes: list[Array], weights: list[Array]) -> list[_Probability]:
+    """Logistic fits side by side, in one loop. A single matrix of terms serves them all."""
+    widths = [matrix.shape[1] for matrix in terms] * (len(outcomes) // len(terms))
+    shared, size = len(terms) == 1, max(widths)
+    x = terms[0] if shared else jnp.stack([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in terms])
+
+    def fit(x: Array, outcome: Array, weights: Array, width: Array) -> _Probability:
+        root = logistic_root(x, outcome, weights, (jnp.arange(size) >= width) | jnp.all(weights == 0))
+        # Separation is no failure here: the coefficients diverge, but the probabilities that we need converge.
+        separated = root.status == int(Status.RUNAWAY)
+        return _Probability(jax.nn.sigmoid(x @ root.x), root.x, jnp.where(separated, 0, root.status), separated)
+
+    fits = jax.vmap(fit, (None if shared else 0, 0, 0, 0))(
+        x, jnp.stack(outcomes), jnp.stack(weights), jnp.array(widths)
+    )
+    return [
+        _Probability(fits.fitted[k], fits.coefficients[k, :width], fits.status[k], fits.separated[k])
+        for k, width in enumerate(widths)
+    ]
 
 
 class MissingCause(Estimator):
@@ -65,17 +80,20 @@ class MissingCause(Estimator):
         # With nothing missing both nuisance fits are idle, and every method is the Cox fit.
         any_missing = jnp.any((known == 0) & (weights > 0))
         failures = weights * delta * any_missing
-        models, diagnostics = {}, {}
+        names, diagnostics = NUISANCE_MODELS[self.method], {}
+        terms = [jnp.asarray(each) for each in (data.missing_terms, data.cause_terms)[: len(names)] if each is not None]
+        if names and data.missing_terms is None:
+            raise ValueError(f"The method {self.method!r} needs missing_terms in its data.")
+        outcomes, fitted_to = [known, interest][: len(names)], [failures, failures * known][: len(names)]
+        models = dict(zip(names, _fit_probabilities(terms, outcomes, fitted_to), strict=True)) if names else {}
 
         events, exposure = interest, known
         if self.method != "cc":
-            models["missing_model"] = _fit_probability(jnp.asarray(data.missing_terms), known, failures)
             pi = jnp.where(failures > 0, models["missing_model"].fitted, 1)
             diagnostics["least_pi"] = pi.min()
             exposure = known / jnp.where(known > 0, pi, 1)
             events = exposure * interest
         if self.method == "ipwdr":
-            models["cause_model"] = _fit_probability(jnp.asarray(data.cause_terms), interest, failures * known)
             rho = models["cause_model"].fitted
             events, exposure = delta * (rho + exposure * (interest - rho)), jnp.ones_like(weights)
 

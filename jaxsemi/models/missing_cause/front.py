@@ -85,6 +85,8 @@ def missing_cause(
     table.sample.require_more_than(len(terms.names))
     models = {} if causes.known.all() else _read_models(table, causes, formulas)
     matrices = [models[name].matrix if name in models else None for name in given]
+    if matrices[1] is matrices[0]:
+        matrices[1] = None
     data = MissingCauseData(times, *causes, terms.matrix, *matrices, read_entry(table, entry, times), codes)
 
     problem = Problem(estimator if models else MissingCause("cc"), data, table.sample, small_sample, _ADVICE)

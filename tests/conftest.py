@@ -1,0 +1,50 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+# Nearly all of the suite's time is compilation. Subprocess tests and `make validate` use the full optimiser.
+_QUICK = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    _QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_QUICK)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def _shared(name):
+    if not (SHARED_DATA / name).exists():
+        pytest.skip(f"../shared/data/{name} is not beside this checkout")
+    return SHARED_DATA / name
+
+
+@pytest.fixture
+def dataset():
+    """Read one of the real data sets by name."""
+    return lambda name: pd.read_csv(_shared(f"{name}.csv"))
+
+
+@pytest.fixture
+def reference():
+    """Peers' values on the real data sets."""
+    return json.loads(_shared("reference.json").read_text())
+
+
+@pytest.fixture
+def x64():
+    """64-bit floats for one test of the pure level. Eager tests run without it, as users do."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def plain_environment():
+    """The environment of a user's process."""
+    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
