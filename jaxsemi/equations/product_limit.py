@@ -36,14 +36,14 @@ class ProductLimit(eqx.Module):
     def of(
         cls, time: Float[ArrayLike, " n"], event: Float[ArrayLike, " n"], weights: Float[Array, " n"]
     ) -> "ProductLimit":
-        risk = risk_sets(time)
-        time, event, weights = risk.sort((jnp.asarray(time), jnp.asarray(event, float), weights))
+        risk = risk_sets(jnp.asarray(time))
+        exits, died, weights = risk.sort((jnp.asarray(time), jnp.asarray(event, float), weights))
         # Summed, not subtracted, so that Y − D is exactly 0 when everyone left dies.
         later = jnp.append(cumulative_sum(weights, reverse=True), 0)[
             risk.first_tied + risk.tied(jnp.ones_like(risk.order))
         ]
-        survivors = later + risk.tied(weights * (1 - event))
-        return cls(risk, time, event, weights * event, risk.at_risk(weights), survivors)
+        survivors = later + risk.tied(weights * (1 - died))
+        return cls(risk, exits, died, weights * died, risk.at_risk(weights), survivors)
 
     def at(self, times: Float[Array, " t"]) -> Float[Array, " t"]:
         """S(t) = Π (Y − D)/Y over the distinct times up to t."""

@@ -1,14 +1,17 @@
 """Right-hand sides in formulaic's language, as checked design matrices."""
 
+import ast
 import functools
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.utils.variables import get_expression_variables
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
 from jaxtyping import Float, Int
 
 from jaxsemi.errors import DataError
@@ -61,16 +64,36 @@ def _variables(formula: str) -> dict[str, bool]:
         if factor.eval_method.value == "lookup":
             found[factor.expr] = False
         elif factor.eval_method.value == "python":
-            for name in _names_in(factor.expr):
-                found[name] = found.get(name, True) and factor.expr.startswith("C(")
+            for name, as_labels in _columns_in(factor.expr):
+                found[name] = found.get(name, True) and as_labels
     return found
 
 
-def _names_in(expression: str) -> list[str]:
+def _columns_in(expression: str) -> Iterator[tuple[str, bool]]:
+    """Each use of a column in Python code, and whether it is the whole first argument of C()."""
     aliases: dict[str, str] = {}
-    code = formulaic.utils.code.sanitize_variable_names(expression, {}, aliases)
-    used = {str(variable).split(".")[0] for variable in get_expression_variables(code, {})}
-    return sorted(aliases.get(name, name) for name in used if name not in formulaic.transforms.TRANSFORMS)
+
+    def visit(node: ast.AST, as_labels: bool = False, may_be_helper: bool = False) -> Iterator[tuple[str, bool]]:
+        match node:
+            case ast.Name(id=name):
+                # A column may share a transform's name, as in log(scale).
+                if not (may_be_helper and name in TRANSFORMS) and name not in ("bool", "float", "int", "str"):
+                    yield aliases.get(name, name), as_labels
+            case ast.Attribute(value=owner):
+                yield from visit(owner, may_be_helper=True)
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                yield name, as_labels
+            case ast.Call(func=function, args=arguments, keywords=keywords):
+                is_c = isinstance(function, ast.Name) and function.id == "C"
+                if not isinstance(function, ast.Name):
+                    yield from visit(function)
+                for position, argument in enumerate([*arguments, *(keyword.value for keyword in keywords)]):
+                    yield from visit(argument, is_c and position == 0, is_c and position > 0)
+            case _:
+                for child in ast.iter_child_nodes(node):
+                    yield from visit(child)
+
+    return visit(ast.parse(sanitize_variable_names(expression, {}, aliases).strip(), mode="eval"))
 
 
 def _model_column(table: Table, name: str, as_labels: bool) -> Any:
@@ -118,7 +141,7 @@ def read_terms(
     if not np.isfinite(matrix).all():
         for name, values in zip(names, matrix.T, strict=True):
             table.check(name, ~np.isfinite(values), "of the design matrix is not finite")
-    if len(table) < len(names):
+    if len(table) < len(names) + baseline:
         raise DataError(f"Too few rows: {len(table)}, for the {len(names)} terms of {formula!r}.")
     refuse_collinear(matrix, names, baseline=baseline, strata=strata)
     return Terms(matrix, names, built.model_spec)

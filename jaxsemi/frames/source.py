@@ -27,8 +27,8 @@ def as_column(values: Any) -> Column:
         return pd.Series(values.to_numpy(), dtype="category" if str(values.dtype).startswith("Cat") else None)
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values)
-    if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
     if np.ndim(values) != 1:
         return np.asarray(values)
     return pd.Series(values if isinstance(values, list | tuple) else np.asarray(values))

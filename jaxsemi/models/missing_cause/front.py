@@ -61,7 +61,7 @@ def missing_cause(
         missing_model: formula for the chance that a failure's cause is known.
         cause_model: formula for the chance that a failure has the cause of interest.
         auxiliary: columns, or a formula, that join time and the covariates in the default of both models.
-            They may be empty on censored rows.
+            They may be empty on censored rows. Strata and entry times join those models only if named here.
 
     The other arguments are those of `cox`.
     """
@@ -69,7 +69,7 @@ def missing_cause(
     columns = [time, entry, *as_names(strata), *variables(formula)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     extra = [quoted(name) if name in table.source.names else name for name in as_names(auxiliary)]
-    default = " + ".join([quoted(time), formula, *extra, "1"])
+    default = " + ".join(filter(str.strip, [quoted(time), formula, *extra, "1"]))
     given = {"missing_model": missing_model, "cause_model": cause_model}
     for name in variables(default) + variables(missing_model) + variables(cause_model):
         table.source.column(name)
@@ -77,17 +77,18 @@ def missing_cause(
 
     causes = read_causes(table, cause, of_interest, censored)
     if not causes.known.all():
-        table = table.complete_in([name for each in formulas.values() for name in variables(each)], causes.failed)
+        table = _complete_on_failures(table, causes, formulas)
         causes = read_causes(table, cause, of_interest, censored)
     warn_of_unknown_labels(table, cause, of_interest, censored)
     times, codes = read_time(table, time), read_strata(table, strata)
     terms = read_terms(table, formula, baseline=True, strata=codes)
     table.sample.require_more_than(len(terms.names))
     models = {} if causes.known.all() else _read_models(table, causes, formulas)
-    matrices = [models[name].matrix if name in models else None for name in given]
-    if matrices[1] is matrices[0]:
-        matrices[1] = None
-    data = MissingCauseData(times, *causes, terms.matrix, *matrices, read_entry(table, entry, times), codes)
+    missing_terms, cause_terms = (models[name].matrix if name in models else None for name in given)
+    if cause_terms is missing_terms:
+        cause_terms = None
+    entries = read_entry(table, entry, times)
+    data = MissingCauseData(times, *causes, terms.matrix, missing_terms, cause_terms, entries, codes)
 
     problem = Problem(estimator if models else MissingCause("cc"), data, table.sample, small_sample, _ADVICE)
     solution = problem.solve()
@@ -99,7 +100,7 @@ def missing_cause(
         "censored": table.sample.count(~causes.failed),
     }
     note = "Cause {!r}: {events}; other causes: {competing}; unknown: {unknown}; censored: {censored}"
-    fit = problem.fit(
+    fit: Fit = problem.fit(
         f"Cause-specific Cox regression with missing causes, {_TITLES[method]}",
         terms.names,
         solution,
@@ -118,6 +119,17 @@ def missing_cause(
     if "missing_model" in formulas:
         _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))
     return fit
+
+
+def _complete_on_failures(table: Table, causes: Causes, formulas: dict[str, str]) -> Table:
+    """Only failures need the nuisance models' columns, so dropping rows for gaps there selects on the outcome."""
+    kept = table.complete_in([name for each in formulas.values() for name in variables(each)], causes.failed)
+    if dropped := len(table) - len(kept):
+        warn(
+            f"{dropped} failure(s) were dropped for an empty cell in a column that only missing_model or cause_model "
+            "uses. Censored rows are all kept, which can bias the hazard ratios. Fill the cells, or omit the column."
+        )
+    return kept
 
 
 def _read_models(table: Table, causes: Causes, formulas: dict[str, str]) -> dict[str, Terms]:
