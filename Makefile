@@ -17,8 +17,8 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: $(VENV)/.test
-	$(BIN)/python -m pytest -q validation
+validate: $(VENV)/.run
+	$(BIN)/jaxsemi reproduce
 
 benchmark: $(VENV)/.run
 	$(BIN)/python -m benchmarks

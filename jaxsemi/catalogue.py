@@ -69,7 +69,7 @@ def sample(design: str | Design, n: int | None = None, seed: int = 0, *, replica
             jax.tree_util.keystr(path, simple=True, separator=".") or "data": np.asarray(leaf)
             for path, leaf in jax.tree.leaves_with_path(OrderedDict(named) if isinstance(named, Mapping) else named)
         }
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in leaves.items():
         flat = values.reshape(len(values), -1)
         columns |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(flat.T)}

@@ -112,3 +112,11 @@ def test_monotone_likelihood_is_an_error_that_names_the_term():
     df = tied_sample().assign(spared=lambda df: ~df.event)
     with pytest.raises(js.FitError, match="'spared' runs away"):
         js.cox(df, "spared", **COLUMNS)
+
+
+@pytest.mark.parametrize("level", [0.1, 0.3, 0.7, 1, 3, 7])
+def test_a_term_that_varies_only_before_the_first_event_is_an_error(level):
+    df = tied_sample().assign(x=0.0)
+    df.loc[:3, ["time", "event", "x"]] = [0.5, False, level]
+    with pytest.raises(js.FitError, match="does not vary within the risk sets"):
+        js.cox(df, "x", **COLUMNS)

@@ -13,7 +13,7 @@ from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.m_estimator import MEstimator
-from jaxsemi.errors import DataError, listing, warn
+from jaxsemi.errors import DataError, FitError, listing, warn
 from jaxsemi.frames.source import Source
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.frames.user_data import columns_read, is_flat, leaves_as_columns, read_columns
@@ -64,7 +64,7 @@ def m_estimate(
     raise_on_failure(solution, names, {})
 
     method = "M-estimation" + (", coupled rows" if estimator.equation.couples_rows else "")
-    fit = problem.fit(method, solution.names, solution, parameters=len(names))
+    fit: Fit = problem.fit(method, solution.names, solution, parameters=len(names))
     for block in estimator.nuisance:
         part = solution.nuisance[block]
         labels = [name.replace("theta", block, 1) if part.layout.labels == ("theta",) else name for name in part.names]
@@ -73,10 +73,10 @@ def m_estimate(
         fit.diagnostics["steps"] = int(solution.diagnostics["steps"])
     else:
         _describe_supplied(fit, pd.Series(solution.diagnostics["step_to_root"], index=names))
-    if estimator.equation.couples_rows and not (fit.se > 0).all():
-        warn(
-            f"The standard error of {listing(fit.se.index[fit.se == 0])} is exactly 0. A coupled equation must weight "
-            "every sum over rows by its `weights` argument."
+    if estimator.equation.couples_rows and not fit.se.any():
+        raise FitError(
+            "The estimate does not depend on the case weights, so it has no standard error. A coupled equation must "
+            "weight every sum over rows by its `weights` argument."
         )
     return fit
 

@@ -82,7 +82,8 @@ class Estimator(eqx.Module):
             layouts.update({name: Layout.of(tree) for name, tree in trees.items()})
             return [flatten(tree) for tree in trees.values()], (first_failure(result.status), {**result.diagnostics})
 
-        values, pull_back, (status, diagnostics) = jax.vjp(blocks, sampling.case_weights, has_aux=True)
+        values, pull_back, extras = jax.vjp(blocks, sampling.case_weights, has_aux=True)
+        status, diagnostics = extras
         zeros = [jnp.zeros_like(block) for block in values]
         rows, layout = len(sampling.weights), layouts.pop(None)
 

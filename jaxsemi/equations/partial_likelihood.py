@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxsemi_kernels import Linearisation, RiskSets, Root, find_root
 
+_ROUNDING = 1e-12
+
 
 class Efron(eqx.Module):
     """Efron's rule: the k-th of d tied failures sees a risk set with k/d of those failures removed."""
@@ -68,7 +70,11 @@ class PartialLikelihood(eqx.Module):
         hazard = (events / s0)[:, None]
         (cumulative_hazard,) = jax.vjp(self._risk_sum, hazard)[1](hazard)
         expected = self.exposure * jnp.exp(index) * cumulative_hazard[:, 0]
-        information = (self.x.T * expected) @ self.x - (mean.T * events) @ mean
+        squares = (self.x.T * expected) @ self.x
+        information = squares - (mean.T * events) @ mean
+        # A term that never varies within a risk set leaves rounding error here, which must not pass for information.
+        flat = jnp.abs(jnp.diag(information)) <= _ROUNDING * jnp.abs(jnp.diag(squares))
+        information = jnp.where(flat | flat[:, None], 0, information)
         scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * jnp.abs(events).max())
         return Linearisation(self.events @ self.x - events @ mean, -information, scale)
 

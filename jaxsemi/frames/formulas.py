@@ -81,6 +81,8 @@ def _columns_in(expression: str) -> Iterator[tuple[str, bool]]:
                     yield aliases.get(name, name), as_labels
             case ast.Attribute(value=owner):
                 yield from visit(owner, may_be_helper=True)
+            case ast.Call(func=ast.Name(id="strata" | "cluster" as argument_name)):
+                raise DataError(f"A formula cannot hold {expression}. Use the argument {argument_name}= instead.")
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 yield name, as_labels
             case ast.Call(func=function, args=arguments, keywords=keywords):

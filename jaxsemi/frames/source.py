@@ -59,6 +59,8 @@ class Source:
         if not isinstance(name, Hashable):
             raise DataError(f"Expected the name of a column, but got a {type(name).__name__}.")
         if name not in self.names:
+            if dotted := [other for other in self.names if str(other).startswith(f"{name}.")]:
+                raise DataError(f"There is no column {name!r}. In a formula, write `{dotted[0]}` in backticks.")
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}")
         if self.names.count(name) > 1:
             raise DataError(f"More than one column is named {name!r}. Rename or drop the copies.")

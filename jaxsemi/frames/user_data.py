@@ -1,6 +1,7 @@
 """The data of a user's own equation: only the columns that it reads are checked and passed."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ class _Recorder(dict):
         return jax.numpy.zeros(shape, _dtype(column))
 
     def get(self, name: Any, default: Any = None) -> Any:
-        return self[name] if name in self else default
+        return self[name] if name in self else default  # noqa: SIM401
 
     def values(self) -> Any:
         return [self[name] for name in self]
@@ -59,7 +60,9 @@ def leaves_as_columns(data: Any) -> tuple[dict[str, Any], Callable[[list], Any]]
     leaves, structure = jax.tree.flatten_with_path(
         data, is_leaf=lambda node: isinstance(node, list) and bool(node) and np.isscalar(node[0])
     )
-    return {f"data{jax.tree_util.keystr(path)}": as_column(leaf) for path, leaf in leaves}, structure.unflatten
+    return {f"data{jax.tree_util.keystr(path)}": as_column(leaf) for path, leaf in leaves}, partial(
+        jax.tree.unflatten, structure
+    )
 
 
 def read_columns(table: Table, names: list[Any]) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.solution import Solution
 from jaxsemi.study.design import PureFit, replicate_key
@@ -40,7 +40,7 @@ class Program(NamedTuple):
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
-    def outcomes(self, replicate: Int[Array, ""]) -> list[Outcome]:
+    def outcomes(self, replicate: Int[ArrayLike, ""]) -> list[Outcome]:
         data, outcomes = self.data(replicate), []
         for name, fit in self.estimators:
             solution = fit(data)
@@ -54,7 +54,7 @@ class Program(NamedTuple):
 
 
 @eqx.filter_jit
-def _chunk(program: Program, replicates: Int[Array, " chunk"]) -> list[Outcome]:
+def _chunk(program: Program, replicates: Int[np.ndarray, " chunk"]) -> list[Outcome]:
     return jax.vmap(program.outcomes)(replicates)
 
 

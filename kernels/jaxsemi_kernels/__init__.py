@@ -4,7 +4,7 @@ from jaxsemi_kernels.linalg import Inversion, eigh, inverse, invert, solve
 from jaxsemi_kernels.newton import Linearisation, Root, Status
 from jaxsemi_kernels.risk import RiskSets, risk_sets
 from jaxsemi_kernels.roots import find_root
-from jaxsemi_kernels.scans import cumulative_product, cumulative_sum
+from jaxsemi_kernels.scans import cumulative_product, cumulative_sum, recurrence
 from jaxsemi_kernels.sorting import argsort
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "find_root",
     "inverse",
     "invert",
+    "recurrence",
     "risk_sets",
     "solve",
 ]

@@ -104,7 +104,7 @@ def solve(matrix: Float[Array, "p p"], rhs: Float[Array, "p *k"]) -> Float[Array
         inverted = jnp.where(jnp.isfinite(inversion.log_abs_det), inversion.inverse, jnp.nan)
         forward, backward = partial(jnp.matmul, inverted), partial(jnp.matmul, inverted.T)
     else:
-        factors = _one_at_a_time_on_cpu(jax.scipy.linalg.lu_factor, lax.stop_gradient(matrix))
+        factors = _one_at_a_time_on_cpu(lambda a: jax.scipy.linalg.lu_factor(a), lax.stop_gradient(matrix))
         forward, backward = _lu_solver(factors, 0), _lu_solver(factors, 1)
     return lax.custom_linear_solve(lambda x: matrix @ x, rhs, lambda _, b: forward(b), lambda _, b: backward(b))
 

@@ -115,7 +115,8 @@ def newton(
         finite = jnp.isfinite(value).all() & jnp.isfinite(jacobian).all()
         floor = _TOLERANCE * scale + _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + jnp.abs(start))
         solved = (jnp.abs(value) <= floor).all()
-        better = here.length(here.inversion.inverse @ value) < here.length(here.step)
+        left, before = here.length(here.inversion.inverse @ value), here.length(here.step)
+        better = jnp.where(full, left < before, left <= before)  # a short step may cross a plateau
         degenerated = inversion.singular & ~here.inversion.singular
         accept = finite & (first | (~degenerated & (better | solved | (not backtrack))))
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, here)

@@ -60,7 +60,7 @@ def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[list, 
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def closed(constants: list, x: Array) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, x))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, x))
 
     return closed, list(traced.consts)
 

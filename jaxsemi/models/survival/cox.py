@@ -20,7 +20,7 @@ _MOST_REPEATED_EVENTS = 5_000_000
 _ADVICE = {
     Status.RUNAWAY: "A level has no events, or a term orders the events perfectly. Remove or merge it.",
     Status.SINGULAR: "Some term, or combination of terms, does not vary within the risk sets. Remove it.",
-    Status.NO_ROOT: "A term may order the events almost perfectly. Remove or coarsen it.",
+    Status.NO_ROOT: "A term may order the events almost perfectly, or hardly vary within the risk sets. Remove it.",
 }
 
 

@@ -1,0 +1,45 @@
+"""Rerun the papers' simulation tables."""
+
+from importlib import resources
+
+import pandas as pd
+
+from jaxsemi.catalogue import designs, simulate
+from jaxsemi.errors import check_choice
+from jaxsemi.study.printed import compare, judge
+
+
+def families() -> list[str]:
+    return list(dict.fromkeys(name.partition("/")[0] for name in designs()))
+
+
+def printed_rows(family: str) -> pd.DataFrame:
+    """A family's printed figures, with which of them can be checked and why the others cannot."""
+    check_choice("family", family, families())
+    with (resources.files(f"jaxsemi.models.{family.replace('-', '_')}") / "printed.csv").open(encoding="utf-8") as file:
+        rows = pd.read_csv(file, dtype={"table": str})
+    text = ["checked", "medians", "reason"]
+    rows[text] = rows[text].astype(object).where(rows[text].notna(), "")
+    return rows.assign(design=f"{family}/" + rows["design"])
+
+
+def reproduce(
+    family: str | None = None,
+    *,
+    design: str | None = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Our figures beside the printed ones, with a verdict on each row."""
+    rows = pd.concat([printed_rows(name) for name in ([family] if family else families())], ignore_index=True)
+    if design is not None:
+        ids = rows["design"].str.partition("/")[2]
+        check_choice("design", design, ids.unique())
+        rows = rows[ids == design]
+    results: dict[int, dict] = {}
+    for (name, n), group in rows.groupby(["design", "n"], sort=False):
+        estimators = list(group["estimator"].unique())
+        study = simulate(name, estimators, n=n, replicates=replicates, seed=seed, progress=progress)
+        results |= {row.Index: compare(row, study) for row in group.itertuples()}
+    return judge([results[position] for position in rows.index])

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from numpy.testing import assert_allclose
+
+from jaxsemi_kernels import Status, find_root
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def search(equations, start, **options):
+    return jax.jit(lambda x: find_root(equations, x, **options))(jnp.array(start, float))
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "root"),
+    [
+        pytest.param(lambda x: jnp.log(x) + 5, [10], [np.exp(-5)], id="full step is NaN"),
+        pytest.param(lambda x: jnp.arctan(x - 1), [30], [1], id="full step overshoots"),
+        pytest.param(lambda x: jnp.exp(x) - 1, [50], [0], id="long way in"),
+        pytest.param(lambda x: jnp.exp(x) - 1e6, [0], [np.log(1e6)], id="full step overflows"),
+        pytest.param(lambda x: 1 / x - 1e-12, [1], [1e12], id="far but finite"),
+        pytest.param(lambda x: jax.nn.sigmoid(x) - 0.3, [25], [np.log(3 / 7)], id="flat start"),
+        pytest.param(lambda x: jnp.array([x[0] - 2, x[0] * x[1] - 1]), [0, 0], [2, 0.5], id="singular start"),
+        pytest.param(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), [-1.2, 1], [1, 1], id="Rosenbrock"),
+    ],
+)
+def test_hard_roots(equations, start, root):
+    found = search(equations, start)
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, root, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "status"),
+    [
+        (lambda x: x**2 + 1, [0.7], Status.NO_ROOT),
+        (lambda x: jnp.exp(x) + 1, [0], Status.NO_ROOT),
+        (lambda x: jnp.array([x[0] + x[1] - 1, 2 * x[0] + 2 * x[1] - 2]), [0, 0], Status.SINGULAR),
+        (lambda x: jnp.array([x[0] - 1, x[0] - 2]), [0, 0], Status.SINGULAR),
+        (lambda x: 1 - 1 / (1 + jnp.exp(-x)), [0], Status.RUNAWAY),
+        (lambda x: x / (1 + x) - 1, [1], Status.RUNAWAY),
+        (lambda x: 1 / x, [1], Status.RUNAWAY),
+        (lambda x: jnp.log(x), [-1], Status.NOT_FINITE),
+    ],
+)
+def test_failures_are_told_apart(equations, start, status):
+    assert search(equations, start).status == status
+
+
+def test_the_runaway_unknown_is_marked():
+    found = search(lambda x: jnp.array([x[0] - 3, jnp.exp(-x[1])]), [0, 0], bound=10.0)
+    assert found.status == Status.RUNAWAY
+    assert found.runaway.tolist() == [False, True]
+    assert found.steps < 15
+
+
+def test_the_search_is_the_same_in_any_units():
+    def in_units(units, scales):
+        def equations(x):
+            a, b = x / units
+            return scales * jnp.array([jnp.arctan(a - b), jnp.exp(b) - 2 + 0.1 * a])
+
+        found = find_root(equations, jnp.array([9.0, -2]) * units)
+        return found.x / units, found.steps, found.status
+
+    units = jnp.array([[1, 1], [1e9, 1e-9], [1e-12, 1e3]])
+    roots, steps, status = jax.jit(jax.vmap(in_units))(units, units[::-1])
+    assert not status.any()
+    assert len(set(steps.tolist())) == 1
+    assert_allclose(roots, roots[jnp.zeros(3, int)], rtol=1e-12)
+
+
+def test_implicit_derivatives_to_second_order():
+    @jax.jit
+    def root(c):
+        return find_root(lambda x: jnp.array([x[0] ** 3 + x[1] - c[0], jnp.exp(x[1]) - c[1] * x[0]]), jnp.ones(2)).x
+
+    check_grads(root, (jnp.array([2.0, 3.0]),), order=2)
