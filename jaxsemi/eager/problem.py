@@ -71,7 +71,7 @@ class Problem:
     def solve(self, *, joint: bool = True) -> Solution:
         """Run the estimator. The arrays come back as NumPy, since JAX would drop them to 32 bits."""
         with jax.enable_x64(True):
-            infer = compiled(_infer, quick=len(self.sample.used) <= _SMALL_FIT)
+            infer = compiled(_infer, "small fit" if len(self.sample.used) <= _SMALL_FIT else "large fit")
             return jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint))
 
     def fit(

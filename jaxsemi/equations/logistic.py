@@ -5,18 +5,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi_kernels import Linearisation, Root, find_root
+from jaxsemi_kernels.products import combine, moments
 
 
 def logistic_root(
     x: Float[Array, "n p"], y: Float[Array, " n"], weights: Float[Array, " n"], idle: Bool[Array, " p"]
 ) -> Root:
     """Solve Σ w x {y − expit(x'γ)} = 0. `idle` marks terms that are 0 on every weighted row; their γ is 0."""
-    typical_weight = weights.max()
+    terms, typical_weight = x.T, weights.max()
+
+    def score(gamma: Float[Array, " p"]) -> Float[Array, " p"]:
+        return terms @ (weights * (y - jax.nn.sigmoid(combine(terms, gamma)))) - idle * gamma
 
     def linearise(gamma: Float[Array, " p"]) -> Linearisation:
-        p = jax.nn.sigmoid(x @ gamma)
-        information = (x.T * (weights * p * (1 - p))) @ x + jnp.eye(len(gamma)) * idle
-        scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * typical_weight)
-        return Linearisation((weights * (y - p)) @ x - idle * gamma, -information, scale)
+        p = jax.nn.sigmoid(combine(terms, gamma))
+        value, information = moments(terms, weights * (y - p), weights * p * (1 - p))
+        information += jnp.eye(len(gamma)) * idle
+        return Linearisation(value - idle * gamma, -information, jnp.sqrt(jnp.diag(information) * typical_weight))
 
-    return find_root(lambda gamma: linearise(gamma).value, jnp.zeros(x.shape[1]), linearise=linearise)
+    return find_root(score, jnp.zeros(len(terms)), linearise=linearise)

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsemi_kernels import Linearisation, RiskSets, Root, find_root
+from jaxsemi_kernels.products import combine, moments
 
 _ROUNDING = 1e-12
 
@@ -47,10 +48,9 @@ class PartialLikelihood(eqx.Module):
 
     def _terms(self, beta: Float[Array, " p"]) -> tuple[Array, Array, Array, Array]:
         """Each row's log relative risk and its weight as a failure; S0 and S1/S0 at its time."""
-        index = self.x @ beta
-        index = index - lax.stop_gradient(index.max())
-        risk_score = (self.exposure * jnp.exp(index))[:, None]
-        sums = self._risk_sum(risk_score * jnp.concatenate([jnp.ones_like(risk_score), self.x], axis=1))
+        index = combine(self.x.T, beta)
+        risk_score = self.exposure * jnp.exp(index)
+        sums = self._risk_sum(jnp.vstack([risk_score, risk_score * self.x.T]).T)
         events = self.events if self.efron is None else self.efron.share * self.risk.tied(self.events)
         # A risk set may be empty only where nothing happens, and must not divide by 0 there.
         s0 = jnp.where((events == 0) & (sums[:, 0] <= 0), 1, sums[:, 0])
@@ -70,13 +70,14 @@ class PartialLikelihood(eqx.Module):
         hazard = (events / s0)[:, None]
         (cumulative_hazard,) = jax.vjp(self._risk_sum, hazard)[1](hazard)
         expected = self.exposure * jnp.exp(index) * cumulative_hazard[:, 0]
-        squares = (self.x.T * expected) @ self.x
-        information = squares - (mean.T * events) @ mean
+        observed, squares = moments(self.x.T, self.events, expected)
+        fitted, squared_means = moments(mean.T, events, events)
+        information = squares - squared_means
         # A term that never varies within a risk set leaves rounding error here, which must not pass for information.
         flat = jnp.abs(jnp.diag(information)) <= _ROUNDING * jnp.abs(jnp.diag(squares))
         information = jnp.where(flat | flat[:, None], 0, information)
         scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * jnp.abs(events).max())
-        return Linearisation(self.events @ self.x - events @ mean, -information, scale)
+        return Linearisation(observed - fitted, -information, scale)
 
     def root(self) -> Root:
         return find_root(self.score, jnp.zeros(self.x.shape[1]), linearise=self.linearise)

@@ -72,3 +72,10 @@ def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -
 def uniforms(key: PRNGKeyArray, *shape: int) -> Float[Array, "..."]:
     """Uniform draws on (0, 1). One call for all of a design's variables compiles much faster than several."""
     return jax.random.uniform(key, shape, minval=jnp.finfo(float).eps / 2)
+
+
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`jnp.log` of a random draw. XLA vectorises only the 32-bit log, so start there and correct it."""
+    rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+    gap = x * jnp.exp(-rough) - 1
+    return rough + gap * (1 - gap / 2)

@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.engine.compilation import compiled
 from jaxsemi.engine.solution import Solution
 from jaxsemi.study.design import PureFit, replicate_key
 
-_ROWS_PER_CHUNK = 16_000  # keeps a chunk's working arrays in a core's cache
+_ROWS_PER_CHUNK = 8_000  # keeps a chunk's working arrays in a core's cache
 _MOST_PER_CHUNK = 64
+_CHUNKS_PER_TASK = 8  # run in one call, so that Python's share of the time is small
 
 
 class Outcome(eqx.Module):
@@ -37,6 +41,10 @@ class Program(NamedTuple):
     def chunk_size(self) -> int:
         return min(max(1, _ROWS_PER_CHUNK // self.n), _MOST_PER_CHUNK)
 
+    @property
+    def task_size(self) -> int:
+        return self.chunk_size * _CHUNKS_PER_TASK
+
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
@@ -53,17 +61,21 @@ class Program(NamedTuple):
         return outcomes
 
 
-@eqx.filter_jit
-def _chunk(program: Program, replicates: Int[np.ndarray, " chunk"]) -> list[Outcome]:
-    return jax.vmap(program.outcomes)(replicates)
+def _task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> list[Outcome]:
+    """The first `needed` chunks. That count is an argument, so one program serves any number of replicates."""
+    chunk = jax.jit(jax.vmap(program.outcomes))
+    shapes = chunk.eval_shape(replicates[0])
+    blank = jax.tree.map(lambda each: jnp.zeros((len(replicates), *each.shape), each.dtype), shapes)
+
+    def fill(k: Int[Array, ""], outcomes: list[Outcome]) -> list[Outcome]:
+        return jax.tree.map(lambda whole, part: whole.at[k].set(part), outcomes, chunk(replicates[k]))
+
+    return jax.tree.map(lambda each: lax.collapse(each, 0, 2), lax.fori_loop(0, needed, fill, blank))
 
 
-def run_chunks(program: Program, replicates: range) -> list[Outcome]:
-    """Run consecutive replicates, a chunk at a time. The last chunk is run whole, so there is one program."""
-    size = program.chunk_size
+def run_task(program: Program, replicates: range) -> list[Outcome]:
+    """Run up to `program.task_size` consecutive replicates."""
+    numbers = (replicates.start + np.arange(program.task_size, dtype=np.uint32)).reshape(-1, program.chunk_size)
     with jax.enable_x64(True):
-        chunks = [
-            jax.tree.map(np.asarray, _chunk(program, np.arange(start, start + size, dtype=np.uint32)))
-            for start in range(replicates.start, replicates.stop, size)
-        ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(replicates)], *chunks)
+        outcomes = compiled(_task, "study")(program, numbers, np.asarray(-(-len(replicates) // program.chunk_size)))
+    return jax.tree.map(lambda each: np.asarray(each)[: len(replicates)], outcomes)

@@ -13,11 +13,10 @@ from tqdm.auto import tqdm
 
 from jaxsemi.errors import suggestion
 from jaxsemi.study.design import Design, PureFit, true_values
-from jaxsemi.study.program import Program, run_chunks
+from jaxsemi.study.program import Program, run_task
 from jaxsemi.study.study import Study, name_parameters
 
 Estimators = Sequence[str] | Mapping[str, PureFit] | str | None
-_CHUNKS_PER_TASK = 4
 
 
 def whole_number(argument: str, value: Any, least: int, most: int) -> int:
@@ -70,19 +69,20 @@ def run_study(
     program = build_program(design, chosen, n, seed)
     replicates = whole_number("replicates", replicates, 1, 10**7)
     size, truth = program.chunk_size, true_values(design)
-    step = size * _CHUNKS_PER_TASK
+    step = program.task_size
     tasks = [range(start, min(start + step, replicates)) for start in range(size, replicates, step)]
 
     hidden = None if progress is None else not progress
     with tqdm(total=replicates, desc=name, unit=" replicates", disable=hidden) as bar:
         # The first chunk compiles the program once, and shows a mismatch with the truth at once.
-        parts = [run_chunks(program, range(min(size, replicates)))]
+        parts = [run_task(program, range(min(size, replicates)))]
         names = [name_parameters(label, outcome.names, truth) for label, outcome in zip(chosen, parts[0], strict=True)]
         bar.update(min(size, replicates))
         # XLA does not spread such small work over cores by itself, but it releases the interpreter lock.
-        pool = ThreadPoolExecutor(_cores())
+        # The spare threads keep the cores busy while others wait for that lock.
+        pool = ThreadPoolExecutor(2 * _cores())
         try:
-            for task, part in zip(tasks, pool.map(partial(run_chunks, program), tasks), strict=True):
+            for task, part in zip(tasks, pool.map(partial(run_task, program), tasks), strict=True):
                 parts.append(part)
                 bar.update(len(task))
         finally:

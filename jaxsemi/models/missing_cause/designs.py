@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, MissingCause, MissingCauseData
-from jaxsemi.study.design import Columns, Design, OnColumns, uniforms
+from jaxsemi.study.design import Columns, Design, OnColumns, log, uniforms
 
 Vector = Float[Array, " n"]
 
@@ -25,29 +25,29 @@ def _mask(status: Vector, logit_known: Vector, uniform: Vector) -> Vector:
 
 def _lu1(key: PRNGKeyArray, n: int, beta: float, *, psi: tuple[float, ...], weibull: bool) -> Columns:
     u = uniforms(key, 6, n)
-    x, a, e = (u[0] < 0.5).astype(float), jax.scipy.special.ndtri(u[1]), -jnp.log(u[2])
+    x, a, e = (u[0] < 0.5).astype(float), jax.scipy.special.ndtri(u[1]), -log(u[2])
     if weibull:
         t1 = (0.5 * e * jnp.exp(0.8 + 0.7 * x + 2 * a)) ** 2
     else:
         t1 = 5 * jnp.log1p(0.2 * e * jnp.exp(1 + 0.7 * x + 2 * a))
     c = -jnp.log1p(u[3] * jnp.expm1(-0.01 * 5)) / 0.01  # exponential with rate 0.01, given that it is below 5
-    time, status = _observe(-jnp.log(u[4]) * jnp.exp(-beta * x), t1, c)
+    time, status = _observe(-log(u[4]) * jnp.exp(-beta * x), t1, c)
     logit_missing = psi[0] + psi[1] * time + psi[2] * x + psi[3] * a
     return {"time": time, "cause": _mask(status, -logit_missing, u[5]), "x": x, "a": a}
 
 
 def _lu2(key: PRNGKeyArray, n: int, beta: float, *, psi: tuple[float, ...], gamma: float) -> Columns:
     u = uniforms(key, 5, n)
-    x, e = (u[0] < 0.5).astype(float), -jnp.log(u[1:4])
+    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
     time, status = _observe(e[0] * jnp.exp(-beta * x) / 0.8, e[1] * jnp.exp(-gamma * x), e[2] / 0.4)
     return {"time": time, "cause": _mask(status, psi[0] + psi[1] * time + psi[2] * x, u[4]), "x": x}
 
 
 def _lu3(key: PRNGKeyArray, n: int, beta: float, *, correct: str) -> Columns:
     u = uniforms(key, 6, n)
-    x, e = (u[0] < 0.5).astype(float), -jnp.log(u[1:5])
+    x, e = (u[0] < 0.5).astype(float), -log(u[1:5])
     if correct == "pi":
-        t1 = jnp.exp((jnp.log(1.4 * e[1]) - 0.2 * x) / 1.4)
+        t1 = jnp.exp((log(1.4 * e[1]) - 0.2 * x) / 1.4)
     else:
         t1 = 2 * jnp.log1p(0.5 * e[1] * jnp.exp(0.5 * x))
     time, status = _observe(e[0] * jnp.exp(-beta * x), t1, e[2] / 0.3)

@@ -16,6 +16,7 @@ from jaxsemi.equations.logistic import logistic_root
 from jaxsemi.equations.partial_likelihood import PartialLikelihood, centred
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status, risk_sets
+from jaxsemi_kernels.products import combine
 
 Method = Literal["cc", "ipwcc", "ipwdr"]
 NUISANCE_MODELS = {"cc": (), "ipwcc": ("missing_model",), "ipwdr": ("missing_model", "cause_model")}
@@ -56,7 +57,9 @@ def _fit_probabilities(terms: list[Array], outcomes: list[Array], weights: list[
         root = logistic_root(x, outcome, weights, (jnp.arange(size) >= width) | jnp.all(weights == 0))
         # Separation is no failure here: the coefficients diverge, but the probabilities that we need converge.
         separated = root.status == int(Status.RUNAWAY)
-        return _Probability(jax.nn.sigmoid(x @ root.x), root.x, jnp.where(separated, 0, root.status), separated)
+        return _Probability(
+            jax.nn.sigmoid(combine(x.T, root.x)), root.x, jnp.where(separated, 0, root.status), separated
+        )
 
     fits = jax.vmap(fit, (None if shared else 0, 0, 0, 0))(
         x, jnp.stack(outcomes), jnp.stack(weights), jnp.array(widths)

@@ -1,0 +1,52 @@
+"""Products with a tall, narrow matrix, held with a row per variable.
+
+Under `vmap`, XLA's matrix product is slow for a handful of variables. Written out, the same sums fuse with the
+arithmetic around them.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+_WIDEST_WRITTEN_OUT = 6
+
+
+def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
+    """The linear predictor, `coefficients @ variables`."""
+    if len(variables) > _WIDEST_WRITTEN_OUT:
+        return coefficients @ variables
+    return functools.reduce(operator.add, (coefficients[k] * variables[k] for k in range(len(variables))))
+
+
+def _sum_each(terms: list[Float[Array, " n"]]) -> Float[Array, " k"]:
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return jnp.stack(lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), (0,)))
+
+
+def _by_products(variables: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    return variables @ first, (variables * second) @ variables.T
+
+
+@jax.custom_jvp
+def moments(
+    variables: Float[Array, "p n"], first: Float[Array, " n"], second: Float[Array, " n"]
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """Σ a x and Σ b x x', for the weights a = `first` and b = `second`: a score and its Jacobian."""
+    size = len(variables)
+    if size > _WIDEST_WRITTEN_OUT:
+        return _by_products(variables, first, second)
+    rows, columns = np.triu_indices(size)
+    position = np.zeros((size, size), int)
+    position[rows, columns] = position[columns, rows] = range(len(rows))
+    x = list(variables)
+    # Two passes: XLA would fuse the exponential behind the weights into a single one, without vector instructions.
+    pairs = [x[j] * second * x[k] for j, k in zip(rows, columns, strict=True)]
+    return _sum_each([each * first for each in x]), _sum_each(pairs)[position]
+
+
+moments.defjvp(lambda primals, tangents: jax.jvp(_by_products, primals, tangents))
