@@ -6,10 +6,10 @@ import sys
 
 import numpy as np
 
-from benchmarks import studies
+from benchmarks import fits, studies
 from benchmarks.harness import Case, measure, measure_here
 
-CASES = {case.name: case for case in studies.CASES}
+CASES = {case.name: case for case in [*studies.CASES, *fits.CASES]}
 
 
 def report(case: Case) -> bool:

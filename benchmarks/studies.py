@@ -36,10 +36,17 @@ def numpy_lu3(replicates: int) -> Callable[[], Any]:
     return work
 
 
+def alone(name: str, design: str, estimator: str, replicates: int = 1000) -> Case:
+    """A study that no peer can run."""
+    about = f"{design}, {estimator}, {replicates:,} replicates"
+    return Case(name, about, [Contender("jaxsemi", partial(study, design, estimator, replicates))])
+
+
 CASES = [
     Case(
         "missing-cause-study",
         "lu3-pi-good, ipwdr, n = 500, 10,000 replicates",
         [Contender("jaxsemi", partial(study, LU3, "ipwdr", 10_000)), Contender("numpy", partial(numpy_lu3, 10_000))],
     ),
+    alone("measurement-error-study", "measurement-error/m2-t5-hom", "semipar"),
 ]

@@ -6,6 +6,8 @@ from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.m_estimator import closed_form, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, FitWarning
+from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
+from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.missing_cause.estimators import MissingCause, MissingCauseData
 from jaxsemi.models.missing_cause.front import missing_cause
 from jaxsemi.models.survival.cox import cox
@@ -24,6 +26,8 @@ __all__ = [
     "FitError",
     "FitWarning",
     "KaplanMeier",
+    "MeasurementError",
+    "MeasurementErrorData",
     "MissingCause",
     "MissingCauseData",
     "Solution",
@@ -37,6 +41,7 @@ __all__ = [
     "get_design",
     "kaplan_meier",
     "m_estimate",
+    "measurement_error",
     "missing_cause",
     "sample",
     "sandwich",

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.errors import suggestion
+from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.study.design import Design
 from jaxsemi.study.run import Estimators, build_program, run_study, whole_number
 from jaxsemi.study.study import Study
 
-_FAMILIES = {"missing-cause": missing_cause}
+_FAMILIES = {"missing-cause": missing_cause, "measurement-error": measurement_error}
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()
 }

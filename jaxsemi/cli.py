@@ -65,11 +65,14 @@ def reproduce(
     design: Annotated[str | None, typer.Option(help="Only the rows of this design id.")] = None,
     replicates: Replicates = 1000,
     seed: Seed = 0,
+    everything: Annotated[bool, typer.Option("--all", help="Also rerun rows that cannot be checked.")] = False,
     progress: Progress = True,
 ) -> None:
     """Rerun the papers' tables beside the printed figures. The exit status is 1 after a mismatch."""
     with _plain_errors():
-        table = reproduction.reproduce(family, design=design, replicates=replicates, seed=seed, progress=progress)
+        table = reproduction.reproduce(
+            family, design=design, replicates=replicates, seed=seed, everything=everything, progress=progress
+        )
     typer.echo(table.to_string(index=False, float_format="{:.4f}".format))
     counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
     typer.echo(f"\n{counts}. A gap above {table.attrs['limit']:.2f} Monte Carlo errors is a mismatch.")

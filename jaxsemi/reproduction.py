@@ -1,6 +1,7 @@
 """Rerun the papers' simulation tables."""
 
 from importlib import resources
+from typing import Any
 
 import pandas as pd
 
@@ -29,9 +30,13 @@ def reproduce(
     design: str | None = None,
     replicates: int = 1000,
     seed: int = 0,
+    everything: bool = False,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Our figures beside the printed ones, with a verdict on each row."""
+    """Our figures beside the printed ones, with a verdict on each row.
+
+    An estimator none of whose figures can be checked is rerun only with `everything`.
+    """
     rows = pd.concat([printed_rows(name) for name in ([family] if family else families())], ignore_index=True)
     if design is not None:
         ids = rows["design"].str.partition("/")[2]
@@ -39,7 +44,8 @@ def reproduce(
         rows = rows[ids == design]
     results: dict[int, dict] = {}
     for (name, n), group in rows.groupby(["design", "n"], sort=False):
-        estimators = list(group["estimator"].unique())
-        study = simulate(name, estimators, n=n, replicates=replicates, seed=seed, progress=progress)
+        estimators = list(group.loc[(group["checked"] != "") | everything, "estimator"].unique())
+        options: Any = {"n": n, "replicates": replicates, "seed": seed, "progress": progress}
+        study = simulate(name, estimators, **options) if estimators else None
         results |= {row.Index: compare(row, study) for row in group.itertuples()}
     return judge([results[position] for position in rows.index])

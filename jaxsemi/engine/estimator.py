@@ -46,6 +46,11 @@ def first_failure(*statuses: Int[ArrayLike, ""]) -> Int[Array, ""]:
     return status
 
 
+def held(tree: PyTree[Any]) -> PyTree[Any]:
+    """`tree` with its arrays held constant under differentiation."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
 class Estimator(eqx.Module):
     """A pure estimator. A subclass writes `estimate`; calling it adds influence values and the covariance."""
 
@@ -55,6 +60,15 @@ class Estimator(eqx.Module):
     @abc.abstractmethod
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
         """The estimate under case weights. Every use of the rows, nuisance fits included, must be weighted."""
+
+    @property
+    def outside_estimates(self) -> int:
+        """How many of its settings are independent estimates from elsewhere, with standard errors of their own."""
+        return 0
+
+    def shifted(self, shifts: Float[Array, " e"]) -> "Estimator":
+        """This estimator with each outside estimate moved by so many standard errors, and then taken as known."""
+        raise NotImplementedError
 
     def __call__(
         self,
@@ -74,6 +88,10 @@ class Estimator(eqx.Module):
 
         With `joint=False` the covariance and influence values are left empty, as whole curves need.
         """
+        if self.outside_estimates:
+            rows = len(sampling.weights)
+            solution = _WithOutside(self).infer(data, sampling.extended(self.outside_estimates), joint=joint)
+            return _only_rows(solution, rows)
         layouts: dict[Any, Layout] = {}
 
         def blocks(weights: Array) -> tuple[list[Array], tuple[Array, dict[str, Array]]]:
@@ -104,6 +122,21 @@ class Estimator(eqx.Module):
             for name, value, part in zip(layouts, values[1:], split(together.T), strict=True):
                 nuisance[name] = from_gradient(value, part.T, sampling, solution.status, layouts[name])
         return dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
+
+
+class _WithOutside(Estimator):
+    """Each outside estimate acts as one more independent row, whose weight moves it."""
+
+    inner: Estimator
+
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        rows = len(weights) - self.inner.outside_estimates
+        return self.inner.shifted(weights[rows:] - 1).estimate(data, weights[:rows])
+
+
+def _only_rows(solution: Solution, rows: int) -> Solution:
+    nuisance = {name: _only_rows(part, rows) for name, part in solution.nuisance.items()}
+    return dataclasses.replace(solution, influence=solution.influence[:rows], nuisance=nuisance)
 
 
 def _each_output(reverse_pass: Callable[[Array], Array], values: Float[Array, " p"], rows: int) -> Array:

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 
-def _ordered(tree: PyTree[Any]) -> PyTree[Any]:
+def ordered(tree: PyTree[Any]) -> PyTree[Any]:
     """JAX sorts the keys of a dict, and takes a list of numbers for many leaves. Users expect neither."""
     if isinstance(tree, Mapping):
-        return OrderedDict((key, _ordered(value)) for key, value in tree.items())
+        return OrderedDict((key, ordered(value)) for key, value in tree.items())
     if type(tree) in (list, tuple) and all(jnp.isscalar(item) for item in tree):
-        return jnp.asarray(tree)
+        return np.asarray(tree) if all(map(np.isscalar, tree)) else jnp.asarray(tree)
     return tree
 
 
@@ -27,7 +27,7 @@ def _plain(tree: PyTree[Any]) -> PyTree[Any]:
 
 def flatten(tree: PyTree[Any]) -> Float[Array, " p"]:
     """All the numbers of a pytree as one float vector, with dicts in the order they were written."""
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(_ordered(tree))])
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(ordered(tree))])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Layout:
 
     @classmethod
     def of(cls, tree: PyTree[Any]) -> "Layout":
-        leaves, structure = jax.tree.flatten_with_path(_ordered(tree))
+        leaves, structure = jax.tree.flatten_with_path(ordered(tree))
         labels = tuple(jax.tree_util.keystr(path, simple=True, separator=".") or "theta" for path, _ in leaves)
         return cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), labels)
 

@@ -18,6 +18,12 @@ def count_rows(data: PyTree[Any]) -> int:
     return lengths.pop()[0]
 
 
+def without_padding(data: PyTree[Any], weights: Float[Array, " n"]) -> PyTree[Any]:
+    """Overwrite rows of weight 0 with a real row, so that they change no range and bring in no NaN."""
+    rows = jnp.where(weights != 0, jnp.arange(len(weights)), jnp.argmax(weights != 0))
+    return jax.tree.map(lambda column: jnp.asarray(column)[rows], data)
+
+
 class Sampling(NamedTuple):
     """Sampling weights, frequency weights and cluster codes below n."""
 
@@ -37,6 +43,12 @@ class Sampling(NamedTuple):
             None if freq_weights is None else jnp.asarray(freq_weights, float),
             None if cluster is None else dense_codes(jnp.asarray(cluster)),
         )
+
+    def extended(self, extra: int) -> "Sampling":
+        """With more rows of weight 1, each a cluster of its own."""
+        weights, frequencies = (w if w is None else jnp.append(w, jnp.ones(extra)) for w in self[:2])
+        own = len(self.weights) + jnp.arange(extra)
+        return Sampling(weights, frequencies, None if self.clusters is None else jnp.append(self.clusters, own))  # type: ignore[arg-type]
 
     @property
     def case_weights(self) -> Float[Array, " n"]:

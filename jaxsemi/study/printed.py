@@ -34,29 +34,36 @@ def _measures(row: Any, error: np.ndarray, se: np.ndarray) -> dict[str, tuple[fl
     }
 
 
-def compare(row: Any, study: Study) -> dict[str, Any]:
+def _errors(row: Any, study: Study | None) -> tuple[np.ndarray, np.ndarray]:
+    if study is None:
+        return np.zeros(0), np.zeros(0)
+    table = study.replicates
+    fits = table[(table["estimator"] == row.estimator) & (table["parameter"] == row.parameter)]
+    return fits["estimate"].to_numpy() - study.truth[row.parameter], fits["se"].to_numpy()
+
+
+def compare(row: Any, study: Study | None) -> dict[str, Any]:
     """Our figures for one printed row, and the largest gap in units of both Monte Carlo errors.
 
     The row's allowances come off each gap first. They cover rounding in print, and the few percent by which
     two valid standard-error formulas differ.
     """
-    table = study.replicates
-    fits = table[(table["estimator"] == row.estimator) & (table["parameter"] == row.parameter)]
-    fitted = fits[fits["estimate"].notna()]
+    error, se = _errors(row, study)
+    fitted = np.isfinite(error)
     checked = [measure for measure in row.checked.split() if np.isfinite(getattr(row, measure))]
     result = {name: getattr(row, name) for name in ("table", "design", "n", "estimator", "parameter")}
     measures = dict.fromkeys(COMPARED, (np.nan, np.nan))
-    if len(fitted) > 1:
-        measures = _measures(row, fitted["estimate"].to_numpy() - study.truth[row.parameter], fitted["se"].to_numpy())
+    if fitted.sum() > 1:
+        measures = _measures(row, error[fitted], se[fitted])
     gaps = {}
     for measure, (ours, spread) in measures.items():
         printed = getattr(row, measure)
         result |= {measure: ours, f"{measure}_printed": printed}
         excess = abs(ours - printed) - getattr(row, f"{measure}_allowance", 0)
-        error = spread * np.sqrt(1 / max(len(fitted), 1) + 1 / row.replicates)
-        gaps[measure] = 0.0 if excess <= 0 else excess / error if error > 0 else np.inf
+        noise = spread * np.sqrt(1 / max(fitted.sum(), 1) + 1 / row.replicates)
+        gaps[measure] = 0.0 if excess <= 0 else excess / noise if noise > 0 else np.inf
     gap = max((gaps[measure] for measure in checked), default=np.nan)
-    counts = {"failed": len(fits) - len(fitted), "comparisons": len(checked), "gap": gap}
+    counts = {"failed": int((~fitted).sum()), "comparisons": len(checked), "gap": gap}
     return result | counts | {"trusted": row.trusted == "yes", "reason": row.reason}
 
 

@@ -54,6 +54,12 @@ def find_root(
     return root._replace(x=_implicit(residual, local, root.x, constants, local_constants))
 
 
+def implicit_root(equations: Equations, root: Float[Array, " p"]) -> Float[Array, " p"]:
+    """Give a root that was found by other means the derivative that `find_root` would give it."""
+    residual, constants = _hoist(equations, root)
+    return _implicit(residual, partial(_linearise, residual), lax.stop_gradient(root), constants, constants)
+
+
 def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[list, Array], Any], list]:
     """Turn what `function` closes over into an argument, which a custom derivative needs."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)

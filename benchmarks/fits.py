@@ -1,0 +1,26 @@
+"""Single large fits from a data frame."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+import jaxsemi as js
+from benchmarks.harness import Case, Contender
+
+
+def _bump(x: Any, z: Any, beta: Any) -> Any:
+    return beta[1] * jnp.exp(-beta[0] * x**2)
+
+
+def measurement_error(n: int) -> Callable[[], Any]:
+    df = js.sample("measurement-error/m2-t5-hom", n)
+    return lambda: js.measurement_error(df, _bump, [1, 1], y="y", w="w", error_sd=0.1**0.5).se
+
+
+CASES = [
+    Case(
+        "measurement-error-fit", "m2-t5-hom, n = 100,000", [Contender("jaxsemi", partial(measurement_error, 100_000))]
+    ),
+]

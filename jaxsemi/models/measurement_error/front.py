@@ -1,0 +1,173 @@
+"""Measurement-error regression from a data frame."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsemi.eager.m_estimate import as_start
+from jaxsemi.eager.problem import Problem
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import DataError, warn
+from jaxsemi.frames.follow_up import as_names
+from jaxsemi.frames.table import Missing, Table
+from jaxsemi.models.measurement_error import planning
+from jaxsemi.models.measurement_error.error_law import Error
+from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method, limits
+from jaxsemi.models.measurement_error.working import Mean
+from jaxsemi.results.fit import Fit
+from jaxsemi_kernels import Status
+
+_LARGE_RESIDUAL = 0.25
+_LARGE_GROWTH = 0.05
+_WEAK_ERROR_SD = 0.125  # standard error over estimate
+_TITLES = {
+    "semipar": "semiparametric (semipar)",
+    "basis": "the paper's tensor basis (basis)",
+    "tm-hom": "Tsiatis-Ma with constant normal noise (tm-hom)",
+    "tm-het": "Tsiatis-Ma with normal noise in proportion to x (tm-het)",
+    "naive": "least squares that ignores the error (naive)",
+}
+_RETRY = "Try other starting values, and check that the data can determine every parameter of the mean."
+_JOINT = "These data say too little about the error SD. Give error_sd without estimating it, or use replicates."
+
+
+def measurement_error(
+    df: Any,
+    mean: Callable[..., Any],
+    init: Any,
+    *,
+    y: str,
+    w: str | Sequence[str] | Sequence[Sequence[str]],
+    z: str | Sequence[str] | None = None,
+    error_sd: Any = None,
+    method: Method = "semipar",
+    error_sd_se: Any = None,
+    estimate_error_sd: bool = False,
+    error: Error = "normal",
+    bounds: Any = None,
+    density: Callable[..., Any] | None = None,
+    variance: Callable[..., Any] | None = None,
+    nodes: int | None = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: Missing = "raise",
+    small_sample: bool = False,
+) -> Fit:
+    """Fit E(Y | X, Z) = mean(x, z, beta) when X is seen only as W = X + U.
+
+    Args:
+        mean: a JAX function of one row. `z` is a vector, and `x` a number, or a vector for two covariates.
+        init: rough starting values: an array, or a dict that names the parameters. `beta` has the same form.
+        y: column of the response.
+        w: column of the measurement; a list of replicate columns, which may have gaps; or, for two
+            mismeasured covariates, a list of two such lists.
+        z: columns of error-free covariates.
+        error_sd: SD of one measurement's error, per covariate. The default is estimated from the replicates.
+        method: "semipar", or for comparison "basis", "tm-hom", "tm-het" or "naive".
+        error_sd_se: standard error of `error_sd` from an outside study.
+        estimate_error_sd: estimate the SD with the mean and without replicates, starting at `error_sd`.
+        error: "normal" or "laplace".
+        bounds: (lower, upper) limits of X, either of which may be None.
+        density: working density `density(x, z)` of X, up to a factor.
+        variance: working variance `variance(x, z)` of Y given X and Z, up to a factor.
+        nodes: grid points per covariate. The default puts them at most half an error SD apart.
+
+    The other arguments are those of `m_estimate`.
+    """
+    groups = planning.replicate_columns(w)
+    table = Table(df, [y, *as_names(z)], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    table, measurements = planning.read_measurements(table, groups)
+    covariates = np.array([table.numbers(name) for name in as_names(z)]).reshape(-1, len(table)).T
+    data = MeasurementErrorData(table.numbers(y), measurements, covariates)
+    with jax.enable_x64(True):
+        layout = Layout.of(as_start(init))
+        start, box = np.asarray(flatten(init)), np.asarray(limits(bounds, len(groups)))
+        _check_mean(Mean(mean, layout), len(groups), covariates.shape[1], start)
+    table.sample.require_more_than(len(start))
+
+    given = planning.read_error_sd(error_sd, "error_sd", len(groups))
+    settings: dict[str, Any] = {"method": method, "error": error, "density": density, "variance": variance}
+    settings["binary"] = method == "semipar" and bool(np.isin(data.y, (0, 1)).all())
+    estimator = MeasurementError(mean, layout.unflatten(start), bounds=None if bounds is None else box, **settings)
+    plan = planning.plan(table, data, groups, given, estimate_error_sd, box, nodes) if method != "naive" else None
+    if plan is None:
+        estimator = dataclasses.replace(estimator, method="naive", variance=None)
+    else:
+        outside = planning.read_error_sd(error_sd_se, "error_sd_se", len(groups))
+        estimator = dataclasses.replace(
+            estimator, error_sd_se=outside, estimate_error_sd=estimate_error_sd, diagnose=True, **plan
+        )
+
+    failures = [Status.NO_ROOT, Status.RUNAWAY, Status.SINGULAR, Status.NOT_FINITE]
+    advice = dict.fromkeys(failures, _JOINT if estimate_error_sd else _RETRY)
+    problem = Problem(estimator, data, table.sample, small_sample, advice)
+    solution = problem.solve()
+    if not solution.converged and not solution.diagnostics.get("mean_finite", True):
+        span = " and ".join(f"{lower:.4g} to {upper:.4g}" for lower, upper in solution.diagnostics["grid"])
+        raise DataError(
+            f"The mean, or its derivative, is not finite on the grid for X, which runs from {span} to cover "
+            f"{groups[0][0]!r} and its error. Pass bounds=(lower, upper) to keep X where the mean is defined."
+        )
+    title = _TITLES[method] if plan is not None or method == "naive" else "least squares, as the error SD is 0"
+    fit: Fit = problem.fit(f"Regression with measurement error, {title}", layout.names, solution)
+    for name, part in solution.nuisance.items():
+        labels = [y] if name == "noise_sd" else [group[0] for group in groups]
+        fit.nuisance[name] = problem.fit(name.replace("_sd", " SD").capitalize().replace("sd", "SD"), labels, part)
+    if plan is not None:
+        _report(fit, solution, estimator, table.sample.observations)
+    return fit
+
+
+def _check_mean(mean: Mean, covariates: int, z_columns: int, start: np.ndarray) -> None:
+    """JAX would quietly clamp an index past the end of z or beta; NumPy raises."""
+    x = jnp.ones(covariates)
+    try:
+        jax.eval_shape(mean, x, jnp.zeros(z_columns), start)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError("Write mean(x, z, beta) with jax.numpy, and without branches on its arguments.") from error
+    except IndexError:
+        pass
+    try:
+        with np.errstate(all="ignore"):
+            mean.function(np.ones(covariates).squeeze(), np.ones(z_columns), mean.layout.unflatten(start))
+    except IndexError as error:
+        raise DataError(
+            f"mean(x, z, beta) reads past the end of an argument: there are {covariates} mismeasured covariate(s), "
+            f"{z_columns} column(s) in z and {len(start)} starting value(s)."
+        ) from error
+    except AttributeError:  # it uses something that only JAX arrays have
+        pass
+
+
+def _report(fit: Fit, solution: Solution, estimator: MeasurementError, n: int) -> None:
+    estimated = fit.nuisance.get("error_sd")
+    sd = estimator.error_sd if estimated is None else estimated.params.to_numpy()
+    source = "estimated jointly" if estimator.estimate_error_sd else "given" if estimated is None else "from replicates"
+    source += "" if estimator.error_sd_se is None else ", with a standard error"
+    fit._notes.append(f"{estimator.error.capitalize()} error, SD {' and '.join(f'{s:.4g}' for s in sd)} ({source})")
+    fit.diagnostics |= {"nodes": estimator.nodes, "steps": int(solution.diagnostics["steps"])}
+    if estimated is not None and estimator.estimate_error_sd and (weak := max(estimated.se / sd)) > _WEAK_ERROR_SD:
+        warn(
+            f"The error SD is only weakly identified: its standard error is {weak:.0%} of its estimate, so the "
+            "intervals are unreliable. Replicates or an outside estimate would be far safer."
+        )
+    if "residual" not in solution.diagnostics:
+        return
+    residual, growth = float(np.sqrt(n * solution.diagnostics["residual"])), float(solution.diagnostics["se_growth"])
+    fit.diagnostics |= {"residual": residual, "se_growth": growth}
+    if residual > _LARGE_RESIDUAL:
+        warn(
+            f"The integral equation is solved only roughly (residual {residual:.2g}, above {_LARGE_RESIDUAL}), so the "
+            "estimate may be biased. Use more nodes, bounds on X that cut off outliers, or a smoother mean."
+        )
+    if growth > _LARGE_GROWTH:
+        warn(
+            f"The standard errors depend on the regularisation (by {growth:.0%}): the mean has a kink, a step or a "
+            "feature narrower than the error SD, which the data can hardly resolve. Consider a smoother mean."
+        )

@@ -1,0 +1,145 @@
+"""The working models: a law for X on a grid, and a variance for ε. Neither need be right."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsemi.engine.layout import Layout
+from jaxsemi.engine.row_sums import sum_rows
+from jaxsemi.models.measurement_error.error_law import ErrorLaw
+from jaxsemi_kernels import Rule, solve, tensor_grid
+
+OfCovariates = Callable[[Any, Float[Array, " k"]], Any]
+_UNIFORM_SHARE = 0.02  # keeps every node's weight away from 0
+
+
+class Row(NamedTuple):
+    """One subject. `count` is how many replicates `w` is the mean of, or None if always 1."""
+
+    y: Float[Array, ""]
+    w: Float[Array, " d"]
+    z: Float[Array, " k"]
+    count: Float[Array, " d"] | None
+
+
+def as_given(x: Float[Array, " d"]) -> Array:
+    """Users' functions get a number if there is one mismeasured covariate, and a vector if there are two."""
+    return x[0] if len(x) == 1 else x
+
+
+class Mean(eqx.Module):
+    """The user's m(x, z, β), as a function of flat parameters."""
+
+    function: Callable[[Any, Float[Array, " k"], Any], Any]
+    layout: Layout = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " d"], z: Float[Array, " k"], beta: Float[Array, " p"]) -> Float[Array, ""]:
+        value = jnp.asarray(self.function(as_given(x), z, self.layout.unflatten(beta)), float)
+        if value.size != 1:
+            raise ValueError(f"mean(x, z, beta) must return one number for one row, not shape {value.shape}.")
+        return value.reshape(())
+
+    def with_gradient(self, x: Array, z: Array, beta: Array) -> tuple[Float[Array, ""], Float[Array, " p"]]:
+        gradient, value = jax.jacfwd(lambda beta: (self(x, z, beta),) * 2, has_aux=True)(beta)
+        return value, gradient
+
+
+class Working(eqx.Module):
+    """X is a node plus a linear function of Z, so that all rows share one grid.
+
+    Attributes:
+        sd: the error SD.
+        noise: the scale of the working variance of ε.
+    """
+
+    mean: Mean
+    law: ErrorLaw
+    axes: Float[Array, "d size"]
+    slope: Float[Array, "k d"] | None
+    default_density: Float[Array, " s"]
+    sd: Float[Array, " d"]
+    noise: Float[Array, ""]
+    density: OfCovariates | None
+    variance: OfCovariates | None
+
+    @property
+    def nodes(self) -> Float[Array, "s d"]:
+        return _tensor(self.axes)
+
+    def shift(self, z: Float[Array, " k"]) -> Float[Array, " d"]:
+        return jnp.zeros(len(self.axes)) if self.slope is None else z @ self.slope
+
+    def means(self, beta: Float[Array, " p"], z: Array, nodes: Array | None = None) -> tuple[Array, Array]:
+        """m and ∂m/∂β at each node."""
+        x = (self.nodes if nodes is None else nodes) + self.shift(z)
+        return jax.vmap(lambda x: self.mean.with_gradient(x, z, beta))(x)
+
+    def _at_nodes(self, function: OfCovariates, z: Array) -> Float[Array, " s"]:
+        values = jax.vmap(lambda x: jnp.reshape(function(as_given(x), z), ()))(self.nodes + self.shift(z))
+        return jnp.where(values < 0, jnp.nan, values)
+
+    def prior(self, z: Float[Array, " k"]) -> Float[Array, " s"]:
+        """p_s."""
+        density = self.default_density if self.density is None else self._at_nodes(self.density, z)
+        return (1 - _UNIFORM_SHARE) * density / density.sum() + _UNIFORM_SHARE / len(density)
+
+    def noise_variance(self, z: Float[Array, " k"]) -> Float[Array, " s"]:
+        shape = jnp.ones(len(self.default_density)) if self.variance is None else self._at_nodes(self.variance, z)
+        return self.noise * shape
+
+    def log_kernel(
+        self, w: Float[Array, "*j d"], count: Array | None, nodes: Array | None = None
+    ) -> Float[Array, "*j s"]:
+        """The log density of W at each node, for `w` from which `shift` has been taken."""
+        u = w[..., None, :] - (self.nodes if nodes is None else nodes)
+        return self.law.log_density(u, self.sd, jnp.ones_like(self.sd) if count is None else count)
+
+    def posterior(self, w: Float[Array, "*j d"], z: Array, count: Array | None) -> Float[Array, "*j s"]:
+        """P_s, the working law of X given W."""
+        return jax.nn.softmax(jnp.log(self.prior(z)) + self.log_kernel(w, count))
+
+    def kernel(self, count: Array | None, fineness: int = 1, nodes: Array | None = None) -> tuple[Array, Array]:
+        """The nodes w_j, and K_js with columns that sum to 1."""
+        w, cells = self.law.grid(self.axes, self.sd, fineness)
+        return w, jax.nn.softmax(self.log_kernel(w, count, nodes) + jnp.log(cells)[:, None], axis=0)
+
+    def with_sd(self, sd: Float[Array, " d"]) -> "Working":
+        return dataclasses.replace(self, sd=sd)
+
+
+def _tensor(axes: Float[Array, "d size"]) -> Float[Array, "s d"]:
+    return tensor_grid(*(Rule(axis, jnp.ones_like(axis)) for axis in axes)).nodes
+
+
+def regress_on_z(rows: Row, share: Float[Array, " n"]) -> Float[Array, "k d"]:
+    """Least-squares slopes of W on Z. A slight ridge lets Z hold a constant or a full set of dummies."""
+    z = rows.z - share @ rows.z
+    spread = share @ z**2
+    varies = lax.stop_gradient(spread > 1e-24 * (share @ rows.z**2))
+    z = z * varies
+    gram = (z.T * share) @ z + jnp.diag(jnp.where(varies, 1e-9 * spread, 1))
+    return solve(gram, (z.T * share) @ rows.w)
+
+
+def grid_and_density(
+    w: Float[Array, "n d"],
+    share: Float[Array, " n"],
+    error_variance: Float[Array, " d"],
+    size: int,
+    bounds: Float[Array, "d 2"],
+) -> tuple[Float[Array, "d size"], Float[Array, " s"]]:
+    """Nodes that cover the data, and a kernel density of W shrunk to have the variance τ² of X."""
+    margin = jnp.sqrt(error_variance)
+    lower, upper = jnp.maximum(w.min(axis=0) - margin, bounds[:, 0]), jnp.minimum(w.max(axis=0) + margin, bounds[:, 1])
+    axes = lower[:, None] + (upper - lower)[:, None] * jnp.linspace(0, 1, size)
+    centre = share @ w
+    variance = share @ (w - centre) ** 2
+    tau2 = jnp.maximum(variance - error_variance, 0.1 * variance)
+    shrunk, nodes = centre + jnp.sqrt(0.75 * tau2 / variance) * (w - centre), _tensor(axes)
+    return axes, sum_rows(lambda c: jnp.exp(-2 * jnp.sum((nodes - c) ** 2 / tau2, axis=1)), shrunk, share, len(nodes))

@@ -1,0 +1,247 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, signal
+
+import jaxsemi as js
+from jaxsemi.engine import row_sums
+from jaxsemi.models.measurement_error.error_law import ErrorLaw
+
+
+def bump(x, z, beta):
+    return beta["height"] * jnp.exp(-beta["rate"] * x**2)
+
+
+def quadratic(x, z, beta):
+    return beta[0] + beta[1] * x + beta[2] * x**2
+
+
+START = {"rate": 1, "height": 1}
+SD = 0.1**0.5
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return js.sample("measurement-error/m2-mix-hom")
+
+
+def fit_bump(frame, **options):
+    return js.measurement_error(frame, bump, START, y="y", w="w", **{"error_sd": SD, **options})
+
+
+def the_recipe(w, y, sd, size):
+    """The recommended estimator for `bump`, written out step by step in NumPy."""
+    x = np.linspace(w.min() - sd, w.max() + sd, size)
+    grid = np.linspace(x[0] - 6 * sd, x[-1] + 6 * sd, 400)
+    tau2 = max(w.var() - sd**2, 0.1 * w.var())
+    centres = w.mean() + np.sqrt(0.75 * tau2 / w.var()) * (w - w.mean())
+    p = np.exp(-0.5 * (x[:, None] - centres) ** 2 / (tau2 / 4)).sum(axis=1)
+    p = 0.98 * p / p.sum() + 0.02 / size
+
+    def pieces(beta, at, s2):
+        kernel = np.exp(-0.5 * ((at[:, None] - x) / sd) ** 2)
+        P = kernel * p / (kernel @ p)[:, None]
+        m = beta[1] * np.exp(-beta[0] * x**2)
+        C = P * (m - (P @ m)[:, None])
+        return kernel, P, P @ m, C, s2 + C @ m, P @ np.column_stack([-(x**2) * m, m / beta[1]])
+
+    start = optimize.least_squares(lambda b: y - pieces(b, w, 0)[2], [1, 1], xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    s2 = np.mean(start.fun**2) - pieces(start.x, w, 0)[4].mean()
+
+    def equation(beta):
+        kernel, P, _, C, v, G = pieces(beta, grid, s2)
+        pi = kernel / kernel.sum(axis=0) @ p
+        lam = np.linalg.solve(P.T * pi @ P + C.T * (pi / v) @ C + np.diag(p) / 1e6, -C.T * (pi / v) @ G)
+        _, P, mu, C, v, G = pieces(beta, w, s2)
+        return (y - mu) / v @ (G + C @ lam) + (P @ lam).sum(axis=0)
+
+    return optimize.root(equation, start.x, tol=1e-12).x
+
+
+def test_the_estimate_equals_the_recipe_in_numpy(frame):
+    fit = fit_bump(frame)
+    assert list(fit.params.index) == ["rate", "height"]
+    assert_allclose(
+        fit.params, the_recipe(frame.w.to_numpy(), frame.y.to_numpy(), SD, fit.diagnostics["nodes"]), rtol=1e-6
+    )
+    assert fit.diagnostics["residual"] < 0.01
+
+
+def test_a_poor_start_and_other_units_give_the_same_answer(frame):
+    fit, units = fit_bump(frame), np.array([1e-6, 1e-4])
+    scaled = frame.assign(w=1e3 * frame.w, y=1e-4 * frame.y)
+    other = js.measurement_error(scaled, bump, {"rate": 3e-6, "height": 2e-5}, y="y", w="w", error_sd=1e3 * SD)
+    assert_allclose(other.params / units, fit.params, rtol=1e-7)
+    assert_allclose(other.se / units, fit.se, rtol=1e-7)
+
+
+def test_an_outside_standard_error_adds_the_delta_method_term(frame):
+    slope = (fit_bump(frame, error_sd=SD + 1e-4).params - fit_bump(frame, error_sd=SD - 1e-4).params) / 2e-4
+    assert_allclose(
+        fit_bump(frame, error_sd_se=0.03).cov, fit_bump(frame).cov + np.outer(slope, slope) * 0.03**2, rtol=1e-5
+    )
+
+
+def test_no_error_is_least_squares(frame):
+    peer = optimize.curve_fit(lambda x, a, b: b * np.exp(-a * x**2), frame.w, frame.y, xtol=1e-14, ftol=1e-14)[0]
+    assert_allclose(fit_bump(frame, error_sd=0).params, peer, rtol=1e-6)
+    assert_allclose(fit_bump(frame, method="naive").params, peer, rtol=1e-6)
+
+
+def large_sample(mean, beta, errors, n=5000):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0.3, 3, n)
+    y = np.asarray(mean(x, None, beta)) + rng.normal(0, 0.3, n)
+    return pd.DataFrame({"y": y} | {f"w{k}": x + u for k, u in enumerate(errors(rng, n))})
+
+
+def assert_consistent(fit, truth):
+    assert (np.abs(fit.params - truth) < 4 * fit.se).all()
+    assert (fit.se < 0.1).all()
+
+
+@pytest.mark.parametrize("method", ["basis", "tm-hom", "tm-het"])
+def test_comparison_methods_remove_the_naive_bias(method):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0.5, 2, 5000)
+    noise = rng.normal(0, 0.1, 5000) * (x if method == "tm-het" else 1)
+    data = {"y": 0.7 * np.exp(-0.5 * x**2) + noise, "w": x + rng.normal(0, SD, 5000)}
+    assert_consistent(fit_bump(data, method=method, bounds=(0.2, None)), [0.5, 0.7])
+    naive = fit_bump(data, method="naive")
+    assert abs(naive.params["rate"] - 0.5) > 8 * naive.se["rate"]
+
+
+def test_laplace_error_with_unequal_replicates():
+    def errors(rng, n):
+        return np.where(np.arange(3)[:, None] <= np.arange(n) % 3, rng.laplace(0, 0.5 / 2**0.5, (3, n)), np.nan)
+
+    data = large_sample(quadratic, [1, -1, 0.5], errors)
+    fit = js.measurement_error(data, quadratic, [0, 0, 0], y="y", w=["w0", "w1", "w2"], error="laplace")
+    assert_consistent(fit, [1, -1, 0.5])
+    replicates = data[["w0", "w1", "w2"]]
+    pooled = np.average(replicates.var(axis=1).fillna(0), weights=replicates.count(axis=1) - 1)
+    assert_allclose(fit.nuisance["error_sd"].params, pooled**0.5)
+
+
+def test_the_density_of_a_mean_of_laplace_errors_is_the_convolution(x64):
+    u = np.linspace(-20, 20, 40_001)
+    one = np.exp(-(2**0.5) * np.abs(u))
+    three = signal.fftconvolve(signal.fftconvolve(one, one, "same"), one, "same")
+    ours = np.exp(ErrorLaw("laplace", 4).log_density(u[:, None] / 3, np.ones(1), np.array([3.0])))
+    assert_allclose(ours / ours.max(), three / three.max(), atol=1e-6)
+
+
+def test_a_mean_outside_its_domain_needs_bounds_and_takes_working_models():
+    def logarithm(x, z, beta):
+        return beta[0] + beta[1] * jnp.log(x)
+
+    data = large_sample(logarithm, [1, 2], lambda rng, n: [rng.normal(0, 0.3, n)], n=4000)
+    roles = {"y": "y", "w": "w0", "error_sd": 0.3}
+    with pytest.raises(js.DataError, match=r"not finite on the grid .* bounds"):
+        js.measurement_error(data, logarithm, [0, 1], **roles)
+    wrong = {"density": lambda x, z: jnp.exp(-x), "variance": lambda x, z: x}
+    assert_consistent(js.measurement_error(data, logarithm, [0, 1], bounds=(0.25, None), **wrong, **roles), [1, 2])
+
+
+def test_two_mismeasured_covariates():
+    def product(x, z, beta):
+        return beta[0] * x[0] + beta[1] * x[0] * x[1]
+
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1.5, 1.5, (2, 4000))
+    w = x + rng.normal(size=x.shape) * [[0.5], [0.6]]
+    data = {"y": product(x, None, [1, 2]) + rng.normal(0, 0.3, 4000), "a": w[0], "b": w[1]}
+    assert_consistent(js.measurement_error(data, product, [0, 0], y="y", w=[["a"], ["b"]], error_sd=[0.5, 0.6]), [1, 2])
+
+
+def test_the_error_sd_can_be_estimated_jointly_with_a_warning_when_weak():
+    def wave(x, z, beta):  # its height is known, so the damping of the wave reveals the error
+        return beta[0] + jnp.sin(beta[1] * x)
+
+    data = large_sample(wave, [1, 2], lambda rng, n: [rng.normal(0, 0.4, n)], n=2000)
+    fit = js.measurement_error(data, wave, [0, 1.5], y="y", w="w0", estimate_error_sd=True)
+    assert_consistent(fit, [1, 2])
+    assert_consistent(fit.nuisance["error_sd"], 0.4)
+    diluted = data.assign(y=data.y + np.random.default_rng(1).normal(0, 2, len(data)))
+    with pytest.warns(js.FitWarning, match="weakly identified"):
+        js.measurement_error(diluted, wave, [0, 1.5], y="y", w="w0", estimate_error_sd=True)
+
+
+def test_a_coarse_grid_and_a_sharp_mean_warn(frame):
+    with pytest.warns(js.FitWarning, match="solved only roughly"):
+        fit_bump(frame, nodes=8, error_sd=0.1)
+
+    def step(x, z, beta):
+        return beta[0] + beta[1] * (x > 1.5)
+
+    data = large_sample(step, [0, 1], lambda rng, n: [rng.normal(0, 0.4, n)], n=500)
+    with pytest.warns(js.FitWarning) as caught:
+        js.measurement_error(data, step, [0, 0], y="y", w="w0", error_sd=0.4)
+    assert any("regularisation" in str(warning.message) for warning in caught)
+
+
+def test_interpolation_in_z_equals_a_solve_per_row(x64):
+    design = js.get_design("measurement-error/with-z")
+    data = js.MeasurementErrorData(*js.sample(design, n=200)[["y", "w", "z"]].to_numpy().T)
+    mean = design.estimators["semipar"].estimator.mean
+
+    def estimate(**options):
+        estimator = js.MeasurementError(mean, [1.0, 1, 0, 0], error_sd=SD, nodes=28, **options)
+        return jax.jit(lambda: estimator.estimate(data, jnp.ones(200)).params)()
+
+    assert_allclose(estimate(interpolate=0), estimate(), rtol=1e-6)
+
+
+def test_blocked_row_sums_and_their_gradient_equal_the_plain_ones(x64):
+    rows, weights = np.random.default_rng(0).uniform(size=(2, 101))
+    total = jax.value_and_grad(lambda w: row_sums.sum_rows(jnp.sin, jnp.asarray(rows), w, 2**16))(weights)
+    assert_allclose(total[0], weights @ np.sin(rows))
+    assert_allclose(total[1], np.sin(rows))
+
+
+def test_framingham_agrees_with_the_classical_corrections(dataset, reference):
+    data = dataset("framingham")
+    exams = {f"w{exam}": np.log((data[f"sbp{exam}1"] + data[f"sbp{exam}2"]) / 2 - 50) for exam in (2, 3)}
+    data = data.assign(**exams, a=data.age / 10, log_chol=np.log(data.chol3))
+
+    def linear(x, z, beta):
+        return beta[0] + beta[1] * x + z @ beta[2:]
+
+    def logistic(x, z, beta):
+        return jax.nn.sigmoid(linear(x, z, beta))
+
+    for mean, y, z, name, within in [
+        (linear, "log_chol", ["a"], "corrected_least_squares", 0.5),
+        (logistic, "chd", ["a", "smoke"], "conditional_score", 1),
+    ]:
+        fit, peer = (
+            js.measurement_error(data, mean, [0] * (2 + len(z)), y=y, w=list(exams), z=z),
+            reference[f"stacked_{name}"],
+        )
+        assert (np.abs(fit.params - peer["theta"][1:]) < within * np.array(peer["se"][1:])).all()
+        assert_allclose(fit.nuisance["error_sd"].params ** 2 / 2, peer["theta"][0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"error_sd": 0.7}, "error variance of 'w' .* at or above"),
+        ({"error_sd": None}, "Give error_sd"),
+        ({"error_sd": -1}, "not negative"),
+        ({"z": "zz"}, "no column 'zz'"),
+        ({"bounds": (5, 9)}, "leave no room"),
+        ({"nodes": 10**6}, "nodes must lie between"),
+        ({"method": "simex"}, "method must be one of"),
+    ],
+)
+def test_bad_requests_are_explained(frame, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit_bump(frame, **options)
+
+
+def test_too_few_starting_values_are_not_clamped(frame):
+    with pytest.raises(js.DataError, match="2 starting value"):
+        js.measurement_error(frame, quadratic, [0, 0], y="y", w="w", error_sd=SD)
