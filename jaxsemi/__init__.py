@@ -10,6 +10,9 @@ from jaxsemi.models.measurement_error.estimators import MeasurementError, Measur
 from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.missing_cause.estimators import MissingCause, MissingCauseData
 from jaxsemi.models.missing_cause.front import missing_cause
+from jaxsemi.models.mixture.estimators import Mixture, MixtureData
+from jaxsemi.models.mixture.front import mixture
+from jaxsemi.models.mixture.resampling import ResampledMixture
 from jaxsemi.models.survival.cox import cox
 from jaxsemi.models.survival.estimators import Cox, KaplanMeier, SurvivalData
 from jaxsemi.models.survival.kaplan_meier import kaplan_meier
@@ -30,6 +33,9 @@ __all__ = [
     "MeasurementErrorData",
     "MissingCause",
     "MissingCauseData",
+    "Mixture",
+    "MixtureData",
+    "ResampledMixture",
     "Solution",
     "Status",
     "Study",
@@ -43,6 +49,7 @@ __all__ = [
     "m_estimate",
     "measurement_error",
     "missing_cause",
+    "mixture",
     "sample",
     "sandwich",
     "simulate",

@@ -2,9 +2,11 @@
 
 import difflib
 import inspect
+import numbers
 import os
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class DataError(ValueError):
@@ -46,3 +48,10 @@ def check_choice(argument: str, value: object, choices: Iterable[object]) -> Non
     options = list(choices)
     if value not in options:
         raise ValueError(f"{argument} must be one of {listing(options, 30)}, not {value!r}.")
+
+
+def whole_number(argument: str, value: Any, least: int, most: int) -> int:
+    """Refuse anything but a whole number within limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or not least <= value <= most:  # type: ignore[operator]
+        raise ValueError(f"{argument} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]

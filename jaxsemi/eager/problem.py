@@ -20,7 +20,8 @@ from jaxsemi.results.fit import Fit, Joint
 from jaxsemi_kernels import Status
 
 F = TypeVar("F", bound=Fit)
-_SMALL_FIT = 5_632
+_SMALL_FIT = 5_632  # rows
+_SMALL_CURVE = 300_000  # rows times points
 
 
 def padded_size(rows: int) -> int:
@@ -44,6 +45,11 @@ def _infer(estimator: Estimator, data: Any, sampling: Sampling, joint: bool) -> 
     return estimator.infer(data, sampling, joint=joint)
 
 
+def padded_grid(times: np.ndarray) -> np.ndarray:
+    """Repeat the last time up to a power of 2, for the same reason."""
+    return _pad(times, max(8, 1 << (len(times) - 1).bit_length()), times[-1])
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Everything that a fit, or a later refit, needs.
@@ -52,6 +58,7 @@ class Problem:
         data: NumPy arrays with a row for each of `sample.used`.
         small_sample: scale the covariance and use t intervals.
         advice: a family's own next step for each kind of failure.
+        outputs: how many of the estimator's outputs count, if its grid of times was padded.
     """
 
     estimator: Estimator
@@ -59,6 +66,7 @@ class Problem:
     sample: Sample
     small_sample: bool = False
     advice: Mapping[Status, str] = dataclasses.field(default_factory=dict)
+    outputs: int | None = None
 
     def padded(self) -> tuple[Any, Sampling]:
         """The arguments of `Estimator.infer`, with rows of weight 0 added."""
@@ -70,9 +78,18 @@ class Problem:
 
     def solve(self, *, joint: bool = True) -> Solution:
         """Run the estimator. The arrays come back as NumPy, since JAX would drop them to 32 bits."""
+        rows, kept = len(self.sample.used), slice(self.outputs)
+        small = rows <= _SMALL_FIT and rows * (self.outputs or 1) <= _SMALL_CURVE
         with jax.enable_x64(True):
-            infer = compiled(_infer, "small fit" if len(self.sample.used) <= _SMALL_FIT else "large fit")
-            return jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint))
+            infer = compiled(_infer, "small fit" if small else "large fit")
+            solution = jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint))
+        return dataclasses.replace(
+            solution,
+            estimate=solution.estimate[kept],
+            standard_error=solution.standard_error[kept],
+            cov=solution.cov[kept, kept],
+            influence=solution.influence[:, kept],
+        )
 
     def fit(
         self,
@@ -96,6 +113,7 @@ class Problem:
             method=method,
             df=df,
             _sample=self.sample,
+            _problem=self,
             _joint=self._joint(factor, solution) if solution.cov.size else functools.partial(self._joint, factor),
             **fields,
         )

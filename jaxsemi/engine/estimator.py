@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.precision import require_float64
@@ -30,12 +30,14 @@ class Estimate:
         status: a `Status` code.
         nuisance: other fitted parameters, by name. They get standard errors too.
         diagnostics: arrays to pass on to the `Solution`.
+        undefined: marks the points of a curve that have no estimate, though the rest do. Keep them finite here.
     """
 
     params: PyTree[Any]
     status: Int[ArrayLike, ""] = 0
     nuisance: Mapping[str, PyTree[Any]] = dataclasses.field(default_factory=dict)
     diagnostics: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    undefined: Bool[Array, "..."] | None = None
 
 
 def first_failure(*statuses: Int[ArrayLike, ""]) -> Int[Array, ""]:
@@ -94,14 +96,14 @@ class Estimator(eqx.Module):
             return _only_rows(solution, rows)
         layouts: dict[Any, Layout] = {}
 
-        def blocks(weights: Array) -> tuple[list[Array], tuple[Array, dict[str, Array]]]:
+        def blocks(weights: Array) -> tuple[list[Array], tuple]:
             result = self.estimate(data, weights)
             trees: dict[Any, Any] = {None: result.params, **result.nuisance}
             layouts.update({name: Layout.of(tree) for name, tree in trees.items()})
-            return [flatten(tree) for tree in trees.values()], (first_failure(result.status), {**result.diagnostics})
+            return [flatten(tree) for tree in trees.values()], (first_failure(result.status), {**result.diagnostics}, result.undefined)
 
         values, pull_back, extras = jax.vjp(blocks, sampling.case_weights, has_aux=True)
-        status, diagnostics = extras
+        status, diagnostics, undefined = extras
         zeros = [jnp.zeros_like(block) for block in values]
         rows, layout = len(sampling.weights), layouts.pop(None)
 
@@ -121,7 +123,20 @@ class Estimator(eqx.Module):
             together = _each_output(lambda v: pull_back([zeros[0], *split(v)])[0], flatten(values[1:]), rows)
             for name, value, part in zip(layouts, values[1:], split(together.T), strict=True):
                 nuisance[name] = from_gradient(value, part.T, sampling, solution.status, layouts[name])
-        return dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
+        solution = dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
+        return solution if undefined is None else _blank(solution, undefined.ravel())
+
+
+def _blank(solution: Solution, undefined: Bool[Array, " p"]) -> Solution:
+    factor = jnp.where(undefined, jnp.nan, 1)
+    return dataclasses.replace(
+        solution,
+        estimate=jnp.where(undefined, jnp.nan, solution.estimate),
+        standard_error=jnp.where(undefined, jnp.nan, solution.standard_error),
+        cov=solution.cov * jnp.outer(factor, factor) if solution.cov.size else solution.cov,
+        influence=solution.influence * factor if solution.cov.size else solution.influence,
+        status=first_failure(solution.status, jnp.where(undefined.all(), int(Status.SINGULAR), 0)),
+    )
 
 
 class _WithOutside(Estimator):

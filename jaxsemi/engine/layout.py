@@ -53,7 +53,7 @@ class Layout:
             for position in np.ndindex(shape)
         )
 
-    def unflatten(self, vector: Float[Array, "*batch p"]) -> PyTree[Any]:
+    def unflatten(self, vector: Float[Array | np.ndarray, "*batch p"]) -> PyTree[Any]:
         """The inverse of `flatten`. Leading axes, such as `vmap` adds, are kept."""
         leaves, start = [], 0
         for shape in self.shapes:

@@ -51,6 +51,12 @@ class Sampling(NamedTuple):
         return Sampling(weights, frequencies, None if self.clusters is None else jnp.append(self.clusters, own))  # type: ignore[arg-type]
 
     @property
+    def independent_units(self) -> Float[Array, ""]:
+        """How many clusters have any weight; or, without clusters, how many observations."""
+        counts = (self.weights != 0) * (1.0 if self.frequencies is None else self.frequencies)
+        return jnp.sum(counts if self.clusters is None else jnp.zeros_like(counts).at[self.clusters].add(counts) > 0.0)
+
+    @property
     def case_weights(self) -> Float[Array, " n"]:
         """The w of U(θ; data, w)."""
         return self.weights if self.frequencies is None else self.weights * self.frequencies

@@ -1,4 +1,4 @@
-"""The weighted Kaplan-Meier curve."""
+"""Weighted Kaplan-Meier curves, for several groups side by side."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,53 +12,87 @@ def safe_ratio(numerator: Float[Array, "..."], denominator: Float[Array, "..."])
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
 
 
+def lagged(values: Float[Array, "n *k"], initial: float) -> Float[Array, "n *k"]:
+    """Each row's predecessor: a curve just before each time."""
+    return jnp.concatenate([jnp.full_like(values[:1], initial), values[:-1]])
+
+
 def step_function(
-    knots: Float[Array, " n"], values: Float[Array, "n *k"], times: Float[Array, " t"], initial: float
-) -> Float[Array, "t *k"]:
+    knots: Float[Array, " n"], values: Float[Array, "n *k"], times: Float[Array, "*t"], initial: float | Array
+) -> Float[Array, "*t *k"]:
     """Read a right-continuous curve, given at sorted knots, at other times."""
-    padded = jnp.concatenate([jnp.full_like(values[:1], initial), values])
+    padded = jnp.concatenate([jnp.broadcast_to(initial, values[:1].shape).astype(values.dtype), values])
     return padded[jnp.searchsorted(knots, times, side="right")]
 
 
-class ProductLimit(eqx.Module):
-    """Weighted deaths D and numbers at risk Y at each row's time, in time order."""
+class Timeline(eqx.Module):
+    """Rows in time order, sorted once for any number of weightings."""
 
     risk: RiskSets
     time: Float[Array, " n"]
     event: Float[Array, " n"]
-    deaths: Float[Array, " n"]
-    """The row's own weighted death."""
-    at_risk: Float[Array, " n"]
-    survivors: Float[Array, " n"]
-    """Y − D."""
 
     @classmethod
-    def of(
-        cls, time: Float[ArrayLike, " n"], event: Float[ArrayLike, " n"], weights: Float[Array, " n"]
-    ) -> "ProductLimit":
-        risk = risk_sets(jnp.asarray(time))
-        exits, died, weights = risk.sort((jnp.asarray(time), jnp.asarray(event, float), weights))
+    def of(cls, time: Float[ArrayLike, " n"], event: Float[ArrayLike, " n"]) -> "Timeline":
+        risk = risk_sets(jnp.asarray(time, float))
+        return cls(risk, *risk.sort((jnp.asarray(time, float), jnp.asarray(event, float))))
+
+    def count(self, weights: Float[Array, "n m"]) -> "Counts":
+        """Counts for m groups, from each row's weight in each group, in the original order."""
+        return self.count_sorted(self.risk.sort(weights))
+
+    def count_sorted(self, weights: Float[Array, "n m"]) -> "Counts":
+        gathered = jnp.zeros_like(weights).at[self.risk.first_tied]
+        deaths, censored = (gathered.add(weights * flag[:, None]) for flag in (self.event, 1 - self.event))
         # Summed, not subtracted, so that Y − D is exactly 0 when everyone left dies.
-        later = jnp.append(cumulative_sum(weights, reverse=True), 0)[
-            risk.first_tied + risk.tied(jnp.ones_like(risk.order))
-        ]
-        survivors = later + risk.tied(weights * (1 - died))
-        return cls(risk, exits, died, weights * died, risk.at_risk(weights), survivors)
+        later = cumulative_sum(deaths + censored, reverse=True)
+        return Counts(self, deaths, censored, censored + jnp.concatenate([later[1:], jnp.zeros_like(later[:1])]))
 
-    def at(self, times: Float[Array, " t"]) -> Float[Array, " t"]:
-        """S(t) = Π (Y − D)/Y over the distinct times up to t."""
-        counts = (self.risk.first_tied == jnp.arange(len(self.time))) & (self.at_risk > 0)
-        factors = jnp.where(counts, safe_ratio(self.survivors, self.at_risk), 1)
-        return step_function(self.time, cumulative_product(factors), times, 1.0)
+    def read(self, values: Float[Array, "n *k"], times: Float[Array, "*t"], initial: float | Array) -> Float[Array, "*t *k"]:
+        return step_function(self.time, values, times, initial)
 
-    def variance(self, times: Float[Array, " t"], weights: Float[Array, " n"]) -> Float[Array, " t"]:
-        """Σ_i {w_i ∂S(t)/∂w_i}² for independent rows, at all times in O(n log n). For w = 1 it is Greenwood's.
 
-        ∂ log S(t)/∂w_i = A{min(t, x_i)} − δ_i 1(x_i ≤ t)/(Y − D)(x_i), where A sums D/{Y(Y − D)}.
+class Counts(eqx.Module):
+    """D, C and Y − D of each group. A set of tied rows is counted at its first row."""
+
+    timeline: Timeline
+    deaths: Float[Array, "n m"]
+    censored: Float[Array, "n m"]
+    survivors: Float[Array, "n m"]
+
+    @property
+    def at_risk(self) -> Float[Array, "n m"]:
+        return self.deaths + self.survivors
+
+    @property
+    def sizes(self) -> Float[Array, " m"]:
+        return self.at_risk[0]
+
+    def pooled(self) -> "Counts":
+        return Counts(self.timeline, *(x.sum(axis=1, keepdims=True) for x in (self.deaths, self.censored, self.survivors)))
+
+    def survival(self) -> Float[Array, "n m"]:
+        """S = Π (Y − D)/Y, held flat once a group has no one left."""
+        return cumulative_product(jnp.where(self.at_risk > 0, safe_ratio(self.survivors, self.at_risk), 1))
+
+    def survival_at(self, times: Float[Array, "*t"]) -> Float[Array, "*t m"]:
+        return self.timeline.read(self.survival(), times, 1.0)
+
+    def uncensored_before(self) -> Float[Array, "n m"]:
+        """G(s−), the chance of escaping censoring until just before each time. Events precede censorings."""
+        return lagged(cumulative_product(1 - safe_ratio(self.censored, self.survivors)), 1.0)
+
+    def influence_moments(self, times: Float[Array, " t"], weights: Float[Array, "n m"]) -> tuple[Array, Array, Array]:
+        """Σ w², Σ w² g and Σ w² g² in each group, for g_i = ∂S(t)/∂w_i, at all times in O(nm).
+
+        g_i/S(t) = A{min(t, x_i)} − δ_i 1(x_i ≤ t)/(Y − D)(x_i), where A sums D/{Y(Y − D)}. For w = 1 the last
+        moment is Greenwood's variance.
         """
-        squares = self.risk.sort(weights) ** 2
-        jumps = safe_ratio(self.deaths, self.at_risk * self.survivors)
-        own = self.risk.while_at_risk(jumps) - safe_ratio(self.event, self.survivors)
-        still_at_risk = jnp.append(cumulative_sum(squares, reverse=True)[1:], 0)
-        total = cumulative_sum(squares * own**2) + cumulative_sum(jumps) ** 2 * still_at_risk
-        return self.at(times) ** 2 * step_function(self.time, total, times, 0.0)
+        timeline, squares = self.timeline, self.timeline.risk.sort(weights) ** 2
+        A = cumulative_sum(safe_ratio(self.deaths, self.at_risk * self.survivors))
+        own = A - safe_ratio(timeline.event[:, None], self.survivors[timeline.risk.first_tied])
+        total, S, A = squares.sum(axis=0), self.survival_at(times), timeline.read(A, times, 0.0)
+        later = cumulative_sum(squares, reverse=True)
+        still = timeline.read(jnp.concatenate([later[1:], jnp.zeros_like(later[:1])]), times, total)
+        first, second = (timeline.read(cumulative_sum(squares * own**k), times, 0.0) + A**k * still for k in (1, 2))
+        return total, S * first, S**2 * second

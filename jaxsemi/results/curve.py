@@ -1,17 +1,36 @@
-"""Fits whose parameters are points on probability curves."""
+"""Fits whose parameters are points on curves."""
 
+import dataclasses
+
+import numpy as np
 import pandas as pd
 
 from jaxsemi.results.fit import Fit, Side
+from jaxsemi.results.hypothesis import sup_t
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class CurveFit(Fit):
-    """A `Fit` of probabilities by time. `cov` and `influence` are computed when first read."""
+    """A `Fit` indexed by time, or by time and curve. `cov` and `influence` are computed when first read."""
 
-    def conf_int(self, level: float = 0.95, *, side: Side = "both") -> pd.DataFrame:
-        """Pointwise Wald intervals, cut to [0, 1]."""
-        return super().conf_int(level, side=side).clip(0, 1)
+    _range: tuple[float, float] = (0.0, 1.0)
+
+    def _simultaneous_value(self, level: float, side: Side) -> np.ndarray:
+        """Each curve has a band of its own."""
+        index, cov = self.params.index, self._resolved().cov
+        curves = pd.factorize(index.get_level_values(1))[0] if index.nlevels > 1 else np.zeros(len(index), int)
+        members = (np.flatnonzero(curves == curve) for curve in range(curves.max() + 1))
+        return np.array([sup_t(cov[np.ix_(each, each)], level, side == "both", self.df) for each in members])[curves]
+
+    def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
+        """Wald intervals, cut to the values that the curve can take. A simultaneous band covers one whole curve."""
+        return super().conf_int(level, side=side, simultaneous=simultaneous).clip(*self._range)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and pointwise intervals."""
         return super().to_frame(level)[["estimate", "se", "lower", "upper"]]
+
+    def _wide(self, values: pd.Series) -> pd.DataFrame:
+        """Times by curves, both in their original order."""
+        times, curves = (values.index.unique(level) for level in (0, 1))
+        return pd.DataFrame(values.to_numpy().reshape(len(times), -1), index=times, columns=curves)

@@ -13,7 +13,7 @@ from scipy import special
 from jaxsemi.errors import check_choice
 from jaxsemi.frames.sample import Sample
 from jaxsemi.results.delta import delta_method
-from jaxsemi.results.hypothesis import HypothesisTest, contrasts, wald
+from jaxsemi.results.hypothesis import HypothesisTest, contrasts, sup_t, wald
 from jaxsemi.results.report import Report, Reported
 
 Side = Literal["both", "lower", "upper"]
@@ -48,6 +48,8 @@ class Fit(Reported):
     _sample: Sample
     _joint: Joint | Callable[[], Joint]
     """Deferred for a whole curve, where influence values would fill an n × n array."""
+    _problem: Any = None
+    """What was solved, for refits."""
     _notes: list[str] = dataclasses.field(default_factory=list)
 
     def _resolved(self) -> Joint:
@@ -79,9 +81,18 @@ class Fit(Reported):
         probability = (1 + level) / 2 if side == "both" else level
         return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
 
-    def conf_int(self, level: float = 0.95, *, side: Side = "both") -> pd.DataFrame:
-        """Wald intervals. `side="lower"` gives only a lower limit, and `"upper"` only an upper one."""
-        margin = self._critical_value(level, side) * self.se
+    def _simultaneous_value(self, level: float, side: Side) -> float | np.ndarray:
+        return sup_t(self._resolved().cov, level, side == "both", self.df)
+
+    def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
+        """Wald intervals.
+
+        Args:
+            side: "lower" gives only a lower limit, and "upper" only an upper one.
+            simultaneous: widen them (sup-t) so that all hold together with probability `level`.
+        """
+        pointwise = self._critical_value(level, side)
+        margin = self.se * (np.maximum(pointwise, self._simultaneous_value(level, side)) if simultaneous else pointwise)
         lower = self.params - (np.inf if side == "upper" else margin)
         return pd.DataFrame({"lower": lower, "upper": self.params + (np.inf if side == "lower" else margin)})
 

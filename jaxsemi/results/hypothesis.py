@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses."""
+"""Wald tests of linear hypotheses, and critical values for many at once."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,6 +9,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxsemi.errors import FitError, suggestion
+
+_SUP_T_BATCHES = 20
 
 
 class HypothesisTest(NamedTuple):
@@ -57,3 +59,19 @@ def wald(gap: Float[np.ndarray, " k"], cov: Float[np.ndarray, "k k"], residual_d
     if residual_df is None:
         return HypothesisTest.chi_square(statistic, len(gap))
     return HypothesisTest(statistic, len(gap), float(special.fdtrc(len(gap), residual_df, statistic / len(gap))))
+
+
+def sup_t(cov: Float[np.ndarray, "k k"], level: float, two_sided: bool, residual_df: int | None) -> float:
+    """The quantile of the largest t statistic under the covariance of the influence values, by fixed draws."""
+    varies = np.diag(cov) > 1e-24 * np.nanmax(np.diag(cov))
+    if not varies.any():
+        return 0.0
+    se = np.sqrt(np.diag(cov)[varies])
+    values, vectors = np.linalg.eigh(cov[np.ix_(varies, varies)] / np.outer(se, se))
+    # The symmetric root is unique, so rounding error in `cov` cannot change which draws are extreme.
+    root, rng, largest = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T, np.random.default_rng(0), []
+    for _ in range(_SUP_T_BATCHES):
+        draws = rng.standard_normal((2000, len(se))) @ root
+        scale = 1 if residual_df is None else np.sqrt(rng.chisquare(residual_df, len(draws)) / residual_df)
+        largest.append((np.abs(draws) if two_sided else draws).max(axis=1) / scale)
+    return float(np.quantile(largest, level))

@@ -1,6 +1,5 @@
 """Run a study on all cores."""
 
-import numbers
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,19 +10,12 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxsemi.errors import suggestion
+from jaxsemi.errors import suggestion, whole_number
 from jaxsemi.study.design import Design, PureFit, true_values
 from jaxsemi.study.program import Program, run_task
 from jaxsemi.study.study import Study, name_parameters
 
 Estimators = Sequence[str] | Mapping[str, PureFit] | str | None
-
-
-def whole_number(argument: str, value: Any, least: int, most: int) -> int:
-    """Refuse anything but a whole number within limits."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or not least <= value <= most:  # type: ignore[operator]
-        raise ValueError(f"{argument} must be a whole number from {least:,} to {most:,}, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
 
 
 def choose_estimators(design: Design, estimators: Estimators) -> dict[str, PureFit]:

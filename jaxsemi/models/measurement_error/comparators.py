@@ -1,5 +1,7 @@
 """Two estimating functions for comparison. Both take ε to be normal in their working model."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -55,7 +57,7 @@ class TsiatisMa(Score):
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
         log_density, full_score = self._full_data(working, theta, row.y, row.z)
-        by_w = working.log_kernel(row.w - working.shift(row.z), row.count)
+        by_w = working.log_kernel(row.w - working.shift(row.z), row.replicates)
         f = jax.nn.softmax(jnp.log(working.prior(row.z)) + by_w + log_density) @ (full_score - solution)
         return f, jnp.outer(f, f)
 
@@ -97,6 +99,8 @@ class _Tensor(eqx.Module):
 class TensorBasis(Score):
     """The paper's recipe: expand d(x, y) in Hermite polynomials and collocate equation (2.2)."""
 
+    scoring: ClassVar[bool] = False
+
     def work(self, working: Working) -> int:
         return _BASIS_SIZE * (_BASIS_SIZE + _QUADRATURE) * _QUADRATURE * len(working.nodes)
 
@@ -119,5 +123,5 @@ class TensorBasis(Score):
         return solve(matrix, rhs)
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
-        f = _Tensor.of(working, theta, row.z, row.count).K((row.w - working.shift(row.z))[0], row.y) @ solution
+        f = _Tensor.of(working, theta, row.z, row.replicates).K((row.w - working.shift(row.z))[0], row.y) @ solution
         return f, jnp.outer(f, f)

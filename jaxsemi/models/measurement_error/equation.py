@@ -30,7 +30,7 @@ class Anchors(eqx.Module):
         z, limits = rows.z, None
         if interpolate is not None:
             z, limits = z.at[:, interpolate].set(0), (z[:, interpolate].min(), z[:, interpolate].max())
-        keys = jax.lax.stop_gradient(z if rows.count is None else jnp.hstack([z, rows.count]))
+        keys = jax.lax.stop_gradient(z if rows.replicates is None else jnp.hstack([z, rows.replicates]))
         if levels == 1:
             first, level = jnp.zeros(1, int), jnp.any(keys != keys[0], axis=1).astype(int)
         else:
@@ -46,14 +46,14 @@ class Anchors(eqx.Module):
         """Solve at every anchor, and return the function that reads off a row's solution."""
         column, limits, count = self.interpolate, self.limits, len(self.levels.y)
         if limits is None:
-            table = jax.vmap(solve)(self.levels.z, self.levels.count)
+            table = jax.vmap(solve)(self.levels.z, self.levels.replicates)
             return lambda row, level: table[0 if count == 1 else level]
 
         def along(z: Array, replicates: Array | None) -> Array:
             nodes = chebyshev_nodes(INTERPOLATION_NODES, *limits)
             return jax.vmap(lambda node: solve(z.at[column].set(node), replicates))(nodes)
 
-        table = jax.vmap(along)(self.levels.z, self.levels.count)
+        table = jax.vmap(along)(self.levels.z, self.levels.replicates)
 
         def read(row: Row, level: Array) -> Array:
             weights = chebyshev_weights(row.z[column], INTERPOLATION_NODES, *limits)
@@ -80,7 +80,7 @@ class Equation(eqx.Module):
             return self.score.solve(self.working, theta, z, count)
 
         width += len(self.working.default_density) + (self.score.work(self.working) if self.anchors is None else 0)
-        read = (lambda row, _: solve(row.z, row.count)) if self.anchors is None else self.anchors.tabulate(solve)
+        read = (lambda row, _: solve(row.z, row.replicates)) if self.anchors is None else self.anchors.tabulate(solve)
         rows, share = (self.rows, None if self.anchors is None else self.anchors.level_of_row), self.share
         if among is not None:
             rows, share = jax.tree.map(lambda column: column[among], rows), jnp.full(len(among), 1 / len(among))
@@ -105,9 +105,9 @@ class Equation(eqx.Module):
         distance = jnp.sqrt(per_se * value @ invert(information).inverse @ value)
         newton = -invert(jacobian).inverse @ value
         near = (distance < 1) & (per_se * newton @ information @ newton < 4) & (newton @ value > 0)
-        direction = jnp.where(near, jacobian, -information * jnp.maximum(1, distance / 3))
+        direction = jnp.where(near | (not self.score.scoring), jacobian, -information * jnp.maximum(1, distance / 3))
         return Linearisation(value, direction, jnp.sqrt(jnp.diag(information) / n))
 
     def root(self, start: Float[Array, " q"]) -> Root:
-        options: Any = {"exact_jacobian": False, "backtrack": False, "max_steps": 60}
+        options: Any = {"exact_jacobian": False, "backtrack": not self.score.scoring, "max_steps": 60}
         return find_root(self, start, linearise=self._search_direction, **options)

@@ -146,13 +146,13 @@ class MeasurementError(Estimator):
         # Bounds on X would differ from row to row on a shifted grid.
         slope = regress_on_z(rows, share) if rows.z.shape[1] and self.bounds is None else None
         w = rows.w if slope is None else rows.w - rows.z @ slope
-        error_variance = sd**2 * (1 if rows.count is None else share @ (1 / rows.count))
+        error_variance = sd**2 * (1 if rows.replicates is None else share @ (1 / rows.replicates))
         axes, density = grid_and_density(w, share, error_variance, self.nodes, bounds)
         working = Working(mean, law, axes, slope, density, sd, jnp.ones(()), self.density, self.variance)
         return working, jnp.all(share @ (rows.w - share @ rows.w) ** 2 > error_variance)
 
     def _anchors(self, rows: Row) -> Anchors | None:
-        varying = rows.z.shape[1] - (self.interpolate is not None) + (rows.count is not None)
+        varying = rows.z.shape[1] - (self.interpolate is not None) + (rows.replicates is not None)
         levels = self.levels if varying else 1
         return None if levels is None else Anchors.of(rows, levels, self.interpolate)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +126,7 @@ def measurement_error(
 
 def _check_mean(mean: Mean, covariates: int, z_columns: int, start: np.ndarray) -> None:
     """JAX would quietly clamp an index past the end of z or beta; NumPy raises."""
-    x = jnp.ones(covariates)
+    x, function = jnp.ones(covariates), cast(Any, mean.function)
     try:
         jax.eval_shape(mean, x, jnp.zeros(z_columns), start)
     except jax.errors.JAXTypeError as error:
@@ -135,7 +135,7 @@ def _check_mean(mean: Mean, covariates: int, z_columns: int, start: np.ndarray) 
         pass
     try:
         with np.errstate(all="ignore"):
-            mean.function(np.ones(covariates).squeeze(), np.ones(z_columns), mean.layout.unflatten(start))
+            function(np.ones(covariates).squeeze(), np.ones(z_columns), mean.layout.unflatten(start))
     except IndexError as error:
         raise DataError(
             f"mean(x, z, beta) reads past the end of an argument: there are {covariates} mismeasured covariate(s), "

@@ -32,7 +32,7 @@ def read_measurements(table: Table, groups: list[list[str]]) -> tuple[Table, Flo
     """A row needs at least one replicate of each covariate."""
     for group in groups:
         unmeasured = np.isnan([table.numbers(name) for name in group]).all(axis=0)
-        table = table.complete_in(group[:1], unmeasured)
+        table = table.complete_in(group[:1], np.asarray(unmeasured))
     measurements = np.full((len(table), len(groups), max(map(len, groups))), np.nan)
     for covariate, group in enumerate(groups):
         measurements[:, covariate, : len(group)] = np.transpose([table.numbers(name) for name in group])

@@ -1,7 +1,7 @@
 """The recommended estimating function, and what every method's must provide."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ KAPPA = 1e6
 
 class Score(eqx.Module):
     """An estimating function f(W, Y, Z; θ) that rests on an integral equation at each Z. θ begins with β."""
+
+    scoring: ClassVar[bool] = True
+    """Whether its information is close enough to its slope to steer the search."""
 
     def start(self, working: Working, beta: Float[Array, " p"], z: Array) -> Float[Array, " q"]:
         return beta
@@ -98,5 +101,5 @@ class LinearScore(Score):
         return Given(mu, v, G, (G + C @ solution) / v, P @ solution + t)
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
-        given = self.given(working, theta, solution, row.w - working.shift(row.z), row.z, row.count)
+        given = self.given(working, theta, solution, row.w - working.shift(row.z), row.z, row.replicates)
         return given.A * (row.y - given.mu) + given.c, given.information

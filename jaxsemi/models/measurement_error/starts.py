@@ -43,7 +43,7 @@ def calibrate(
     width = len(working.default_density)
 
     def posterior(row: Row) -> Float[Array, " s"]:
-        return working.posterior(row.w - working.shift(row.z), row.z, row.count)
+        return working.posterior(row.w - working.shift(row.z), row.z, row.replicates)
 
     def fitted(beta: Array, row: Row) -> tuple[Array, Array]:
         m, gradient = working.means(beta, row.z)

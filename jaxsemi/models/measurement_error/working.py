@@ -20,12 +20,12 @@ _UNIFORM_SHARE = 0.02  # keeps every node's weight away from 0
 
 
 class Row(NamedTuple):
-    """One subject. `count` is how many replicates `w` is the mean of, or None if always 1."""
+    """One subject. `replicates` is how many measurements `w` is the mean of, or None if always 1."""
 
     y: Float[Array, ""]
     w: Float[Array, " d"]
     z: Float[Array, " k"]
-    count: Float[Array, " d"] | None
+    replicates: Float[Array, " d"] | None
 
 
 def as_given(x: Float[Array, " d"]) -> Array:

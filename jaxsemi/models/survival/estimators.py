@@ -12,7 +12,7 @@ from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centred
-from jaxsemi.equations.product_limit import ProductLimit
+from jaxsemi.equations.product_limit import Timeline
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import invert, risk_sets
 
@@ -78,10 +78,13 @@ class KaplanMeier(Estimator):
     times: Float[ArrayLike, " k"]
 
     def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
-        return Estimate(ProductLimit.of(data.time, data.event, weights).at(jnp.asarray(self.times, float)))
+        curve = Timeline.of(data.time, data.event).count(weights[:, None])
+        return Estimate(curve.survival_at(jnp.asarray(self.times, float))[:, 0])
 
     def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
         if joint or sampling.clusters is not None:
             return super().infer(data, sampling, joint=joint)
-        curve, times = ProductLimit.of(data.time, data.event, sampling.case_weights), jnp.asarray(self.times, float)
-        return from_variance(curve.at(times), curve.variance(times, sampling.influence_weights), 0, Layout.of(times))
+        curve = Timeline.of(data.time, data.event).count(sampling.case_weights[:, None])
+        times = jnp.asarray(self.times, float)
+        squares = curve.influence_moments(times, sampling.influence_weights[:, None])[2]
+        return from_variance(curve.survival_at(times)[:, 0], squares[:, 0], 0, Layout.of(times))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.problem import Problem
+from jaxsemi.eager.problem import Problem, padded_grid
 from jaxsemi.errors import listing, warn
 from jaxsemi.frames.follow_up import read_grid, read_time
 from jaxsemi.frames.table import Missing, Table
@@ -53,7 +53,7 @@ def kaplan_meier(
     late = grid[grid > exits.max()]
     if len(late) and not events[exits == exits.max()].all():
         warn(f"Follow-up ends at {exits.max():g}, so the curve is held flat at the times {listing(late)}.")
-    problem = Problem(KaplanMeier(grid), SurvivalData(exits, events), table.sample, small_sample)
+    problem = Problem(KaplanMeier(padded_grid(grid)), SurvivalData(exits, events), table.sample, small_sample, outputs=len(grid))
     count = table.sample.count(events)
     return problem.fit(
         "Kaplan-Meier survival",

@@ -1,0 +1,189 @@
+"""Censored mixtures from a data frame."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi.eager.problem import Problem, padded_grid, padded_size
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
+from jaxsemi.frames.follow_up import as_names, read_grid, read_time
+from jaxsemi.frames.table import Missing, Table
+from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
+from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
+from jaxsemi.models.mixture.resampling import DRAWS_PER_WEIGHT, RESAMPLED, ResampledMixture
+from jaxsemi.models.mixture.results import MixtureFit, warn_past_follow_up
+from jaxsemi.models.mixture.strata import StratifiedMixture
+from jaxsemi_kernels import Status
+
+_SMALL_GROUP, _SMALL_SHARE = 10, 0.05
+_MOST_DEFAULT_TIMES = 500
+_MOST_CELLS = 25_000_000  # rows times groups
+_TITLES = {
+    "km": "Kaplan-Meier regression",
+    "recursion": "recursion for continuous q",
+    "type1": "type I NPMLE",
+    "type1-weighted": "weighted type I NPMLE",
+    "type2": "type II NPMLE, which is inconsistent; for comparison only",
+    "cox": "proportional hazards by EM",
+    "rblce": "resampled linear combination; for comparison only",
+    "rbqif": "resampled quadratic inference; for comparison only",
+    "resampled-mean": "plain mean of resampled fits",
+    "ipw": "inverse probability weighting",
+    "aipw": "augmented inverse probability weighting",
+    "imp": "imputation",
+}
+_ADVICE = {
+    Status.SINGULAR: "Too few rows are still followed, or still free of the event, at these times. Use earlier ones.",
+    Status.NO_ROOT: 'The EM algorithm did not settle; a population may have no events. Try method="auto".',
+    Status.NOT_FINITE: 'A group of q is too rare for this method. Try method="auto".',
+}
+
+
+def mixture(
+    df: Any,
+    *,
+    time: str,
+    event: str,
+    q: Sequence[str],
+    times: Any = None,
+    method: str = "auto",
+    censoring: Literal["pooled", "group"] = "pooled",
+    past_follow_up: Literal["flat", "drop"] = "flat",
+    strata: str | None = None,
+    per_family: bool = False,
+    resamples: int = 3,
+    bootstraps: int | None = None,
+    seed: int = 0,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: Missing = "raise",
+    small_sample: bool = False,
+) -> Any:
+    """The distribution of an event time in each of several populations, when membership is known only in probability.
+
+    Args:
+        q: columns with each row's chance of belonging to each population. They name the curves.
+        times: where to read the curves. The default is the distinct event times, thinned evenly to 500.
+        method: "auto" ("km", or "recursion" if groups of equal q are small); "ipw-", "aipw-" or "imp-" followed
+            by "ols", "wls" or "eff"; "type1", "type1-weighted", "type2", "cox"; "rblce", "rbqif", "resampled-mean".
+        censoring: whether IPW uses one censoring curve, or one per group.
+        past_follow_up: after a group's last time, hold its curve "flat" or "drop" the group.
+        strata: a column; each of its levels gets a fit of its own.
+        per_family: weight each row by 1 over the size of its family.
+        resamples: R of the resampling methods.
+        bootstraps: their B. The default is 400, or 20 p R if that is more.
+        seed: for their draws.
+        cluster: the family of each row.
+
+    The other arguments are those of `cox`.
+
+    Returns:
+        A `MixtureFit`; with `strata`, a mapping of those by stratum, which has `permutation_test`.
+    """
+    check_choice("method", method, ["auto", *METHODS, *RESAMPLED])
+    names = as_names(q)
+    if not names or len(set(names)) < len(names):
+        raise DataError(f"q must list one distinct column for each population, not {q!r}.")
+    if cluster is None and (per_family or method in RESAMPLED):
+        raise ValueError("per_family and the resampling methods need the families. Pass cluster.")
+    options = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
+    table = Table(df, [time, event, strata, *names], **options)  # type: ignore[arg-type]
+    exits, events, mixing = read_time(table, time), table.binary(event), read_q(table, names)
+    grid = _event_times(exits[events == 1]) if times is None else read_grid(times)
+    codes, labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
+    groups = find_groups(mixing)
+
+    cells = pd.factorize(groups * len(labels) + codes)[0]
+    small = np.bincount(cells, table.sample.frequencies)[cells] < _SMALL_GROUP
+    sparse = table.sample.count(small) > _SMALL_SHARE * table.sample.observations and groups.max() >= len(names)
+    chosen = method if method != "auto" else "recursion" if sparse or _too_many(groups) else "km"
+    grouped = chosen in (*GROUPED, *RESAMPLED)
+    if grouped and _too_many(groups):
+        raise DataError(f'q has {groups.max() + 1:,} distinct rows, too many for {method!r}. Use method="recursion".')
+    if sparse and grouped and not (chosen.startswith("ipw") and censoring == "pooled"):
+        warn(
+            f"Over {_SMALL_SHARE:.0%} of the rows are in groups of fewer than {_SMALL_GROUP} with equal q. Censoring "
+            'in such groups biases this method. Consider method="recursion".'
+        )
+
+    sample, family, size = table.sample, None, int(groups.max()) + 1 if grouped else None
+    if per_family and sample.clusters is not None:
+        members = np.bincount(sample.clusters, sample.frequencies)[sample.clusters]
+        sample = dataclasses.replace(sample, weights=(1 if sample.weights is None else sample.weights) / members)
+    estimator: Estimator
+    if chosen in RESAMPLED:
+        family = _family_codes(sample.clusters, exits, events, mixing)
+        draws = max(400, DRAWS_PER_WEIGHT * len(names) * resamples) if bootstraps is None else bootstraps
+        settings: Any = {"groups": size, "families": padded_size(sample.independent_units), "resamples": resamples}
+        key = np.asarray(whole_number("seed", seed, 0, 2**63 - 1))
+        estimator = ResampledMixture(padded_grid(grid), chosen, bootstraps=draws, seed=key, **settings)  # type: ignore[arg-type]
+    else:
+        estimator = Mixture(padded_grid(grid), chosen, censoring=censoring, past_follow_up=past_follow_up, groups=size)
+    data = MixtureData(exits, events, mixing, groups if grouped else None, family)
+    pooled = Problem(estimator, data, sample, small_sample, _ADVICE, len(grid) * len(names))
+
+    title = f"Censored mixture, {_TITLES.get(chosen) or _TITLES[chosen.partition('-')[0]]} ({chosen})"
+    index = pd.MultiIndex.from_product([grid, names], names=[time, "population"])
+    if strata is None:
+        return _fit(pooled, title, index)
+    fits = {}
+    for code in sorted(range(len(labels)), key=lambda code: str(labels[code])):
+        rows = codes == code
+        subset = MixtureData(*(None if column is None else np.asarray(column)[rows] for column in data))  # type: ignore[arg-type]
+        try:
+            fits[labels[code]] = _fit(dataclasses.replace(pooled, data=subset, sample=sample.take(rows)), title, index)
+        except (DataError, FitError) as error:
+            raise type(error)(f"In the stratum {listing([labels[code]])} of column {strata!r}: {error}") from None
+    return StratifiedMixture(fits, pooled, codes)
+
+
+def _event_times(events: np.ndarray) -> np.ndarray:
+    distinct = np.unique(events)
+    return distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_DEFAULT_TIMES)).round().astype(int)]
+
+
+def _too_many(groups: np.ndarray) -> bool:
+    return groups.max() >= 20 and len(groups) * (groups.max() + 1) > _MOST_CELLS
+
+
+def _family_codes(clusters: Any, time: np.ndarray, event: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Number the families by what they hold, so that the draws depend on neither row order nor labels."""
+    ranks = pd.DataFrame(np.column_stack([time, event, q])).rank(method="dense")
+    contents = pd.util.hash_pandas_object(ranks, index=False).groupby(clusters).sum().to_numpy()
+    return np.argsort(np.argsort(contents))[clusters]
+
+
+def _follow_up_ends(data: MixtureData) -> float:
+    """The earliest last time of a group, among the groups whose last time is censored."""
+    rows = pd.DataFrame({"time": data.time, "event": data.event, "group": 0 if data.group is None else data.group})
+    last = rows["time"] == rows.groupby("group")["time"].transform("max")
+    return float(rows["time"].to_numpy()[last & (rows["event"] == 0)].min(initial=np.inf))
+
+
+def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
+    data, sample, estimator = problem.data, problem.sample, problem.estimator
+    times, names = index.unique(0), index.unique(1)
+    require_full_rank(data.q, names)
+    sample.require_more_than(len(names))
+    if isinstance(estimator, Mixture):
+        estimator = dataclasses.replace(estimator, units=np.asarray(float(sample.independent_units)))
+        problem = dataclasses.replace(problem, estimator=estimator)
+    solution, end = problem.solve(joint=False), _follow_up_ends(data)
+    diagnostics = {"method": estimator.method, "events": sample.count(data.event), "follow_up_ends": end}  # type: ignore[attr-defined]
+    notes = [f"Events: {diagnostics['events']}"]
+    if isinstance(estimator, ResampledMixture):
+        notes.append(f"{estimator.resamples} resamples; standard errors from {estimator.bootstraps} family bootstraps")
+    fit = problem.fit(title, index, solution, MixtureFit, len(names), diagnostics=diagnostics, _notes=notes)
+    for name, part in solution.nuisance.items():
+        fit.nuisance[name] = problem.fit(f"Log hazard ratios against {names[0]}", names[1:], part)
+
+    dropped = getattr(estimator, "past_follow_up", "flat") == "drop"
+    warn_past_follow_up(times.max(), end, "the group is left out" if dropped else "its curve is held flat")
+    if (undefined := fit.cdf.index[fit.cdf.isna().any(axis=1)]).size:
+        warn(f"From time {undefined.min():g} too few rows remain to tell the populations apart, so the curves are NaN.")
+    return fit

@@ -1,0 +1,140 @@
+"""What users report from a mixture fit."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import isotonic_regression
+
+from jaxsemi.eager.problem import Problem, padded_grid
+from jaxsemi.errors import DataError, suggestion, warn
+from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
+from jaxsemi.results.curve import CurveFit
+from jaxsemi.results.fit import Fit
+
+
+def _projected(curve: pd.Series) -> pd.Series:
+    """The nearest curve that rises within [0, 1]."""
+    known = curve.dropna().sort_index()
+    return pd.Series(isotonic_regression(known.to_numpy()).x.clip(0, 1), index=known.index).reindex(curve.index)
+
+
+def warn_past_follow_up(last_time: float, end: float, what: str) -> None:
+    if last_time > end:
+        warn(f"Follow-up of at least one group of q ends at {end:g}, with a censored time. After that {what}.")
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class MixtureFit(CurveFit):
+    """A `Fit` of F(t) = P(T ≤ t), indexed by time and population. The raw curves need not rise or stay in [0, 1]."""
+
+    @property
+    def cdf(self) -> pd.DataFrame:
+        """F, as times by populations."""
+        return self._wide(self.params)
+
+    @property
+    def cdf_se(self) -> pd.DataFrame:
+        """Its standard errors."""
+        return self._wide(self.se)
+
+    @property
+    def past_follow_up(self) -> pd.Series:
+        """Marks the times that lie past the follow-up of some group."""
+        return self.cdf.index.to_series(name="past_follow_up") > self.diagnostics["follow_up_ends"]
+
+    def monotone(self) -> pd.DataFrame:
+        """`cdf`, made to rise within [0, 1] by isotonic regression. Use the raw curves for tests."""
+        return self.cdf.apply(_projected)
+
+    def bands(self, level: float = 0.95, *, simultaneous: bool = False, monotone: bool = False) -> pd.DataFrame:
+        """The curves with pointwise limits, or a simultaneous band for each; optionally all made monotone."""
+        table = pd.concat([self.params, self.conf_int(level, simultaneous=simultaneous)], axis=1)
+        if monotone:
+            table = table.apply(lambda column: self._wide(column).apply(_projected).to_numpy().ravel())
+        return table
+
+    def _indicator(self, population: Any) -> np.ndarray:
+        names = self.params.index.unique(1)
+        if population not in names:
+            raise ValueError(f"There is no population {population!r}. {suggestion(population, names)}")
+        return np.asarray(names == population, float)
+
+    def _curves_at(self, times: np.ndarray) -> Any:
+        curves: Any = self._problem.estimator
+        return dataclasses.replace(curves, times=padded_grid(times))
+
+    def difference(self, first: Any, second: Any) -> CurveFit:
+        """F of one population minus F of another, by time."""
+        times = self.cdf.index
+        contrast = Contrast(self._curves_at(times.to_numpy()), self._indicator(first) - self._indicator(second))
+        problem: Problem = dataclasses.replace(self._problem, estimator=contrast, outputs=len(times))
+        title = f"Difference in cumulative risk: {first} minus {second}"
+        return problem.fit(title, times, problem.solve(joint=False), CurveFit, len(self.cdf.columns), _range=(-1, 1))
+
+    def _sums(
+        self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray, given_alive: bool,
+        constant: float = 0.0, **fields: Any,
+    ) -> Fit:  # fmt: skip
+        warn_past_follow_up(times.max(), self.diagnostics["follow_up_ends"], "this rests on extrapolation")
+        curves = self._curves_at(times)
+        by_time = np.pad(by_time, ((0, 0), (0, len(curves.times) - len(times))))
+        sums = SurvivalSums(curves, by_time, by_population, np.asarray(constant), given_alive)
+        problem: Problem = dataclasses.replace(self._problem, estimator=sums, outputs=None)
+        return problem.fit(title, names, problem.solve(), parameters=len(by_population), **fields)
+
+    def _steps(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pieces of [start, stop] on which the curves are flat: a time in each, and its width."""
+        read_grid([start, stop], "start and stop")
+        if not start < stop:
+            raise ValueError(f"start must be below stop, but they are {start!r} and {stop!r}.")
+        observed = np.unique(self._problem.data.time)
+        edges = np.concatenate([[start], observed[(observed > start) & (observed < stop)], [stop]])
+        return np.append(start, (edges[:-1] + edges[1:]) / 2), np.append(0, np.diff(edges))[None]
+
+    def expected_years(self, start: float, stop: float, *, given_alive: bool = False) -> Fit:
+        """Time lived between two ages, in each population: the area under its survival curve.
+
+        It uses the whole curve, not only the times of this fit. `given_alive` conditions on surviving `start`.
+        """
+        names, title = self.cdf.columns, f"Expected time free of the event, from {start:g} to {stop:g}"
+        return self._sums(title, names, *self._steps(start, stop), np.eye(len(names)), given_alive)
+
+    def years_lost(self, population: Any, start: float, stop: float, *, against: Any, given_alive: bool = False) -> Fit:
+        """`expected_years` of `against`, minus that of `population`.
+
+        Args:
+            against: another population, or a life table: a Series of survival probabilities (or survivors) by
+                age, which is joined by straight lines and taken as known.
+        """
+        steps, mix, constant = self._steps(start, stop), -self._indicator(population), 0.0
+        if isinstance(against, pd.Series | dict):
+            constant, against = _life_table_years(pd.Series(against), start, stop, given_alive), "the life table"
+        else:
+            mix = mix + self._indicator(against)
+        title = f"Time lost by {population} against {against}, from {start:g} to {stop:g}"
+        return self._sums(title, ["years_lost"], *steps, mix[:, None], given_alive, constant)
+
+    def conditional_survival(self, age: float, years: Any) -> CurveFit:
+        """P(T > age + k | T > age) in each population, for each k in `years`."""
+        more = read_grid(years, "years")
+        names = pd.MultiIndex.from_product([more, self.cdf.columns], names=["years", "population"])
+        times, title = np.append(read_grid(age, "age"), age + more), f"Survival for more years, from age {age:g}"
+        fit: Any = self._sums(title, names, times, np.eye(len(times))[1:], np.eye(len(self.cdf.columns)), True, kind=CurveFit)
+        return fit
+
+
+def _life_table_years(table: pd.Series, start: float, stop: float, given_alive: bool) -> float:
+    table = table.sort_index()
+    ages, alive = read_grid(table.index, "The life table's ages"), table.to_numpy(float)
+    if len(ages) != len(alive) or not (alive >= 0).all() or (np.diff(alive) > 0).any():
+        raise DataError("A life table needs one survival probability per age, and they must not rise or be empty.")
+    if start < ages[0] or stop > ages[-1]:
+        raise DataError(f"The life table covers the ages {ages[0]:g} to {ages[-1]:g}, not {start:g} to {stop:g}.")
+    if alive[0] > 1 and ages[0] > 0 and not given_alive:
+        raise DataError("A life table of survivors must begin at age 0. Otherwise give survival probabilities.")
+    grid = np.concatenate([[start], ages[(ages > start) & (ages < stop)], [stop]])
+    survival = np.interp(grid, ages, alive / max(alive[0], 1))
+    return float(np.trapezoid(survival, grid) / (survival[0] if given_alive else 1))
