@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxsemi as js
 from benchmarks.harness import Case, Contender
@@ -19,7 +20,13 @@ def measurement_error(n: int) -> Callable[[], Any]:
     return lambda: js.measurement_error(df, _bump, [1, 1], y="y", w="w", error_sd=0.1**0.5).se
 
 
+def mixture(n: int) -> Callable[[], Any]:
+    df, times = js.sample("mixture/cohort", n), np.linspace(20, 90, 50)
+    return lambda: js.mixture(df, time="time", event="event", q=["q1", "q2"], times=times).se
+
+
 CASES = [
+    Case("mixture-fit", "cohort, n = 1,000,000, 6 groups, 50 times", [Contender("jaxsemi", partial(mixture, 10**6))]),
     Case(
         "measurement-error-fit", "m2-t5-hom, n = 100,000", [Contender("jaxsemi", partial(measurement_error, 100_000))]
     ),

@@ -106,9 +106,9 @@ def assert_consistent(fit, truth):
 @pytest.mark.parametrize("method", ["basis", "tm-hom", "tm-het"])
 def test_comparison_methods_remove_the_naive_bias(method):
     rng = np.random.default_rng(0)
-    x = rng.uniform(0.5, 2, 5000)
-    noise = rng.normal(0, 0.1, 5000) * (x if method == "tm-het" else 1)
-    data = {"y": 0.7 * np.exp(-0.5 * x**2) + noise, "w": x + rng.normal(0, SD, 5000)}
+    x = rng.uniform(0.5, 2, 20_000)
+    noise = rng.normal(0, 0.4, 20_000) * (x / 1.25 if method == "tm-het" else 1)  # the paper's noise level
+    data = {"y": 0.7 * np.exp(-0.5 * x**2) + noise, "w": x + rng.normal(0, SD, 20_000)}
     assert_consistent(fit_bump(data, method=method, bounds=(0.2, None)), [0.5, 0.7])
     naive = fit_bump(data, method="naive")
     assert abs(naive.params["rate"] - 0.5) > 8 * naive.se["rate"]

@@ -21,6 +21,7 @@ from jaxsemi_kernels import Status
 
 F = TypeVar("F", bound=Fit)
 _SMALL_FIT = 5_632  # rows
+_MEDIUM_FIT = 200_000
 _SMALL_CURVE = 300_000  # rows times points
 
 
@@ -81,7 +82,7 @@ class Problem:
         rows, kept = len(self.sample.used), slice(self.outputs)
         small = rows <= _SMALL_FIT and rows * (self.outputs or 1) <= _SMALL_CURVE
         with jax.enable_x64(True):
-            infer = compiled(_infer, "small fit" if small else "large fit")
+            infer = compiled(_infer, "small fit" if small else "medium fit" if rows <= _MEDIUM_FIT else "large fit")
             solution = jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint))
         return dataclasses.replace(
             solution,

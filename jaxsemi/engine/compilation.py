@@ -1,4 +1,4 @@
-"""Compiler options for the two kinds of program that XLA's defaults suit badly on the CPU."""
+"""Compiler options for the kinds of program that XLA's defaults suit badly on the CPU."""
 
 import functools
 from collections.abc import Callable
@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-Purpose = Literal["small fit", "large fit", "study"]
+Purpose = Literal["small fit", "medium fit", "large fit", "study"]
 
 _ON_CPU: dict[Purpose, dict[str, Any]] = {
     # It runs in milliseconds and compiles in seconds, so optimising it is a loss.
     "small fit": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "medium fit": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
     "large fit": {},
     # Each core already has chunks of its own, so splitting single operations only adds hand-overs.
     "study": {

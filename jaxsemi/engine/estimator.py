@@ -100,7 +100,11 @@ class Estimator(eqx.Module):
             result = self.estimate(data, weights)
             trees: dict[Any, Any] = {None: result.params, **result.nuisance}
             layouts.update({name: Layout.of(tree) for name, tree in trees.items()})
-            return [flatten(tree) for tree in trees.values()], (first_failure(result.status), {**result.diagnostics}, result.undefined)
+            return [flatten(tree) for tree in trees.values()], (
+                first_failure(result.status),
+                {**result.diagnostics},
+                result.undefined,
+            )
 
         values, pull_back, extras = jax.vjp(blocks, sampling.case_weights, has_aux=True)
         status, diagnostics, undefined = extras

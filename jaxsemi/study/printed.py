@@ -22,6 +22,12 @@ def _centre(values: Float[np.ndarray, " r"], median: bool) -> tuple[float, float
     return values.mean(), values.std(ddof=1)
 
 
+def _root_mean_square(values: Float[np.ndarray, " r"]) -> tuple[float, float]:
+    """For a paper that prints the mean of its estimated variances."""
+    mean, spread = _centre(values**2, False)
+    return np.sqrt(mean), spread / (2 * np.sqrt(mean))
+
+
 def _measures(row: Any, error: np.ndarray, se: np.ndarray) -> dict[str, tuple[float, float]]:
     variance, variance_spread = _centre((error - error.mean()) ** 2, False)
     coverage = np.mean(np.abs(error) <= special.ndtri(0.975) * se)
@@ -29,7 +35,9 @@ def _measures(row: Any, error: np.ndarray, se: np.ndarray) -> dict[str, tuple[fl
     return {
         "bias": _centre(error, "bias" in row.medians),
         "emp_sd": (error.std(ddof=1), variance_spread / (2 * np.sqrt(variance))),
-        "est_se": _centre(se, "est_se" in row.medians),
+        "est_se": _root_mean_square(se)
+        if getattr(row, "from_variance", "") == "yes"
+        else _centre(se, "est_se" in row.medians),
         "coverage": (coverage, np.sqrt(pooled * (1 - pooled))),
     }
 

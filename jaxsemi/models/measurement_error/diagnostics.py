@@ -20,7 +20,9 @@ def diagnose(equation: Equation, score: LinearScore, theta: Float[Array, " q"]) 
     relaxed, _ = _working_se(equation, dataclasses.replace(score, kappa=score.kappa / 100), theta)
     z = equation.rows.z
     ranks = (2 * jnp.arange(_PROBED_ROWS) + 1) * len(z) // (2 * _PROBED_ROWS)
-    probes = jnp.argsort(z.sum(axis=1))[ranks] if z.shape[1] or equation.rows.replicates is not None else jnp.zeros(1, int)
+    probes = (
+        jnp.argsort(z.sum(axis=1))[ranks] if z.shape[1] or equation.rows.replicates is not None else jnp.zeros(1, int)
+    )
 
     def residual(solution: Array, row: Row) -> Array:
         return _residual(equation, score, theta, solution, row)

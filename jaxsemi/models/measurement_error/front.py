@@ -114,7 +114,9 @@ def measurement_error(
             f"The mean, or its derivative, is not finite on the grid for X, which runs from {span} to cover "
             f"{groups[0][0]!r} and its error. Pass bounds=(lower, upper) to keep X where the mean is defined."
         )
-    title = _TITLES[method] if plan is not None or method == "naive" else "least squares, as the error SD is 0"
+    title = (
+        _TITLES[method] if plan is not None or method == "naive" else "least squares, as the error is 0 or negligible"
+    )
     fit: Fit = problem.fit(f"Regression with measurement error, {title}", layout.names, solution)
     for name, part in solution.nuisance.items():
         labels = [y] if name == "noise_sd" else [group[0] for group in groups]

@@ -15,6 +15,7 @@ from jaxsemi.models.measurement_error.estimators import MOST_NODES, MeasurementE
 # A few sizes, so that similar data share a compiled program.
 _SIZES = {1: (28, 40, 56, 80, 112, 160, 224, 320, 400), 2: (14, 19, 24, 32)}
 _SPACING = {1: 0.5, 2: 0.75}  # in error SDs
+_NEGLIGIBLE_BIAS = 0.01
 _MOST_ANCHORS = {1: 512, 2: 8}
 
 
@@ -90,6 +91,10 @@ def plan(
     margin = np.sqrt(error_variance)
     span = np.minimum(w.max(axis=0) + margin, bounds[:, 1]) - np.maximum(w.min(axis=0) - margin, bounds[:, 0])
     needed = 1 + np.max(span / (_SPACING[len(groups)] * sd / np.sqrt(count.max(axis=0))))
+    # No grid resolves so small an error, and the bias that it causes is far below a standard error.
+    negligible = np.max(error_variance / spread) * np.sqrt(table.sample.observations) < _NEGLIGIBLE_BIAS
+    if negligible and needed > 2 * MOST_NODES[len(groups)] and not joint:
+        return None
     if nodes is None:
         nodes = next((size for size in _SIZES[len(groups)] if size >= needed), MOST_NODES[len(groups)])
     return {"error_sd": error_sd, "nodes": nodes, **_anchors(z, count)}
