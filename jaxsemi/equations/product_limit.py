@@ -19,7 +19,7 @@ def lagged(values: Float[Array, "n *k"], initial: float) -> Float[Array, "n *k"]
 
 def step_function(
     knots: Float[Array, " n"], values: Float[Array, "n *k"], times: Float[Array, "*t"], initial: float | Array
-) -> Float[Array, "*t *k"]:
+) -> Float[Array, "..."]:
     """Read a right-continuous curve, given at sorted knots, at other times."""
     padded = jnp.concatenate([jnp.broadcast_to(initial, values[:1].shape).astype(values.dtype), values])
     return padded[jnp.searchsorted(knots, times, side="right")]
@@ -48,7 +48,9 @@ class Timeline(eqx.Module):
         later = cumulative_sum(deaths + censored, reverse=True)
         return Counts(self, deaths, censored, censored + jnp.concatenate([later[1:], jnp.zeros_like(later[:1])]))
 
-    def read(self, values: Float[Array, "n *k"], times: Float[Array, "*t"], initial: float | Array) -> Float[Array, "*t *k"]:
+    def read(
+        self, values: Float[Array, "n *k"], times: Float[Array, "*t"], initial: float | Array
+    ) -> Float[Array, "..."]:
         return step_function(self.time, values, times, initial)
 
 
@@ -69,7 +71,9 @@ class Counts(eqx.Module):
         return self.at_risk[0]
 
     def pooled(self) -> "Counts":
-        return Counts(self.timeline, *(x.sum(axis=1, keepdims=True) for x in (self.deaths, self.censored, self.survivors)))
+        return Counts(
+            self.timeline, *(x.sum(axis=1, keepdims=True) for x in (self.deaths, self.censored, self.survivors))
+        )
 
     def survival(self) -> Float[Array, "n m"]:
         """S = Π (Y − D)/Y, held flat once a group has no one left."""

@@ -126,4 +126,6 @@ class Mixture(Estimator):
         groups = Groups(u, Timeline.of(data.time, data.event).count(weights[:, None] * members))
         F = groups.kaplan_meier_regression(times)
         variance = groups.kaplan_meier_variance(times, sampling.influence_weights[:, None] * members)
-        return from_variance(F.ravel(), variance.ravel(), first_failure(grouped, rank_status(data.q, weights)), Layout.of(F))
+        return from_variance(
+            F.ravel(), variance.ravel(), first_failure(grouped, rank_status(data.q, weights)), Layout.of(F)
+        )

@@ -94,6 +94,8 @@ def mixture(
     options = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     table = Table(df, [time, event, strata, *names], **options)  # type: ignore[arg-type]
     exits, events, mixing = read_time(table, time), table.binary(event), read_q(table, names)
+    if times is None and not events.any():
+        raise DataError(f"Column {event!r} has no events, so there is no curve to estimate.")
     grid = _event_times(exits[events == 1]) if times is None else read_grid(times)
     codes, labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
     groups = find_groups(mixing)
@@ -105,7 +107,8 @@ def mixture(
     grouped = chosen in (*GROUPED, *RESAMPLED)
     if grouped and _too_many(groups):
         raise DataError(f'q has {groups.max() + 1:,} distinct rows, too many for {method!r}. Use method="recursion".')
-    if sparse and grouped and not (chosen.startswith("ipw") and censoring == "pooled"):
+    censored_early = exits[events == 0].min(initial=np.inf) < exits[events == 1].max(initial=0)
+    if sparse and grouped and censored_early and not (chosen.startswith("ipw") and censoring == "pooled"):
         warn(
             f"Over {_SMALL_SHARE:.0%} of the rows are in groups of fewer than {_SMALL_GROUP} with equal q. Censoring "
             'in such groups biases this method. Consider method="recursion".'
@@ -165,6 +168,14 @@ def _follow_up_ends(data: MixtureData) -> float:
     return float(rows["time"].to_numpy()[last & (rows["event"] == 0)].min(initial=np.inf))
 
 
+def _after_follow_up(estimator: Any) -> str:
+    if estimator.method in GROUPED and estimator.past_follow_up == "drop":
+        return "the group is left out"
+    if estimator.method.startswith("ipw") and estimator.censoring == "pooled":
+        return "only its events may count, which overstates its risk"
+    return "its curve is held flat"
+
+
 def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
     data, sample, estimator = problem.data, problem.sample, problem.estimator
     times, names = index.unique(0), index.unique(1)
@@ -182,8 +193,7 @@ def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
     for name, part in solution.nuisance.items():
         fit.nuisance[name] = problem.fit(f"Log hazard ratios against {names[0]}", names[1:], part)
 
-    dropped = getattr(estimator, "past_follow_up", "flat") == "drop"
-    warn_past_follow_up(times.max(), end, "the group is left out" if dropped else "its curve is held flat")
+    warn_past_follow_up(times.max(), end, _after_follow_up(estimator))
     if (undefined := fit.cdf.index[fit.cdf.isna().any(axis=1)]).size:
         warn(f"From time {undefined.min():g} too few rows remain to tell the populations apart, so the curves are NaN.")
     return fit

@@ -17,7 +17,9 @@ class Contrast(Estimator):
 
     def estimate(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
         F = self.curves.estimate(data, weights)
-        return Estimate(F.params @ self.coefficients, F.status, undefined=None if F.undefined is None else F.undefined[:, 0])
+        return Estimate(
+            F.params @ self.coefficients, F.status, undefined=None if F.undefined is None else F.undefined[:, 0]
+        )
 
 
 class SurvivalSums(Estimator):

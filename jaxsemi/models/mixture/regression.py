@@ -61,7 +61,9 @@ class Groups(eqx.Module):
     def gram(self, weights: Float[Array, " m"]) -> Float[Array, "p p"]:
         return (self.u.T * weights) @ self.u
 
-    def least_squares(self, A: Float[Array, "t m"], B: Float[Array, "t m"]) -> tuple[Float[Array, "t p"], Bool[Array, " t"]]:
+    def least_squares(
+        self, A: Float[Array, "t m"], B: Float[Array, "t m"]
+    ) -> tuple[Float[Array, "t p"], Bool[Array, " t"]]:
         """The curves, and the times at which the groups with any mass cannot separate them."""
 
         def at(A: Array, B: Array) -> tuple[Array, Array]:
@@ -112,7 +114,9 @@ class Groups(eqx.Module):
         before_t = jnp.column_stack([edges <= times[:, None], jnp.zeros(len(times), bool)])
         return jax.vmap(self._efficient_at)(A, B, before_t), singular
 
-    def _efficient_at(self, A: Float[Array, "edges m"], B: Float[Array, " m"], before_t: Bool[Array, " cells"]) -> Array:
+    def _efficient_at(
+        self, A: Float[Array, "edges m"], B: Float[Array, " m"], before_t: Bool[Array, " cells"]
+    ) -> Array:
         omega = jnp.diff(A, axis=0, prepend=jnp.zeros_like(A[:1]), append=B[None]) / B.sum()
         share, pooled = B / B.sum(), omega.sum(axis=1, keepdims=True)
         # Working masses relative to the pooled one, which stay defined in an empty cell.

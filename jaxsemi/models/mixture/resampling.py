@@ -98,11 +98,15 @@ class ResampledMixture(Estimator):
             return jnp.einsum("rpq,rtq->trp", slopes, F - centre).reshape(len(times), -1)
 
         def redraw(number: Array) -> Array:
-            return equations(*lax.map(fit, fixed * families.draw(jax.random.fold_in(key, number), self.resamples, True)))
+            return equations(
+                *lax.map(fit, fixed * families.draw(jax.random.fold_in(key, number), self.resamples, True))
+            )
 
         draws = lax.map(redraw, jnp.arange(1, self.bootstraps + 1))
         # A draw can miss a rare group and so have no estimate. It is left out, unless that is common.
-        usable = jnp.isfinite(draws).all(axis=(1, 2), keepdims=True) & (jnp.abs(draws).max(axis=(1, 2), keepdims=True) < 1e6 * jnp.abs(slopes).max())
+        usable = jnp.isfinite(draws).all(axis=(1, 2), keepdims=True) & (
+            jnp.abs(draws).max(axis=(1, 2), keepdims=True) < 1e6 * jnp.abs(slopes).max()
+        )
         draws = lax.stop_gradient(jnp.where(usable, draws - jnp.mean(draws, axis=0, where=usable), 0))
         draws /= jnp.where(usable.mean() > 0.95, jnp.sqrt(usable.sum() - 1), jnp.nan)
         combine = jax.vmap(self._combination, (1, None))(draws, slopes.reshape(-1, u.shape[1]))
@@ -121,7 +125,9 @@ class ResampledMixture(Estimator):
 
     def infer(self, data: MixtureData, sampling: Sampling, *, joint: bool = True) -> Solution:
         if sampling.frequencies is not None:
-            raise ValueError("Frequency weights have no meaning when one member of each family is drawn. Repeat the rows.")
+            raise ValueError(
+                "Frequency weights have no meaning when one member of each family is drawn. Repeat the rows."
+            )
         jackknife = super().infer(data, sampling, joint=joint)
         deviations = jackknife.diagnostics["deviations"]
         solution = from_variance(jackknife.estimate, (deviations**2).sum(axis=0), jackknife.status, jackknife.layout)

@@ -75,8 +75,8 @@ class MixtureFit(CurveFit):
         return problem.fit(title, times, problem.solve(joint=False), CurveFit, len(self.cdf.columns), _range=(-1, 1))
 
     def _sums(
-        self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray, given_alive: bool,
-        constant: float = 0.0, **fields: Any,
+        self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,
+        given_alive: bool, constant: float = 0.0, **fields: Any,
     ) -> Fit:  # fmt: skip
         warn_past_follow_up(times.max(), self.diagnostics["follow_up_ends"], "this rests on extrapolation")
         curves = self._curves_at(times)
@@ -122,7 +122,9 @@ class MixtureFit(CurveFit):
         more = read_grid(years, "years")
         names = pd.MultiIndex.from_product([more, self.cdf.columns], names=["years", "population"])
         times, title = np.append(read_grid(age, "age"), age + more), f"Survival for more years, from age {age:g}"
-        fit: Any = self._sums(title, names, times, np.eye(len(times))[1:], np.eye(len(self.cdf.columns)), True, kind=CurveFit)
+        fit: Any = self._sums(
+            title, names, times, np.eye(len(times))[1:], np.eye(len(self.cdf.columns)), True, kind=CurveFit
+        )
         return fit
 
 
@@ -137,4 +139,6 @@ def _life_table_years(table: pd.Series, start: float, stop: float, given_alive: 
         raise DataError("A life table of survivors must begin at age 0. Otherwise give survival probabilities.")
     grid = np.concatenate([[start], ages[(ages > start) & (ages < stop)], [stop]])
     survival = np.interp(grid, ages, alive / max(alive[0], 1))
+    if given_alive and survival[0] == 0:
+        raise DataError(f"The life table has no one alive at age {start:g}.")
     return float(np.trapezoid(survival, grid) / (survival[0] if given_alive else 1))

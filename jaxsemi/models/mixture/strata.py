@@ -96,11 +96,15 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         with jax.enable_x64(True):
             for start in range(0, permutations + 1, _BATCH):
                 labels = np.array([rng.permutation(of_unit) if start + k else of_unit for k in range(_BATCH)])[:, units]
-                distances.append(np.asarray(run(self._pooled.estimator, data, sampling.weights, labels, len(self), chosen)))
+                distances.append(
+                    np.asarray(run(self._pooled.estimator, data, sampling.weights, labels, len(self), chosen))
+                )
         observed, *others = np.concatenate(distances)[: permutations + 1]
         null = np.array(others)[np.isfinite(others)]
         if not np.isfinite(observed) or not len(null):
             raise FitError("The strata have no estimates at a common time, so they cannot be compared.")
         if len(null) < permutations:
             warn(f"{permutations - len(null)} permutations left a stratum without an estimate, and were left out.")
-        return PermutationTest(float(observed), float(1 + np.sum(null >= observed - 1e-12)) / (1 + len(null)), len(null))
+        return PermutationTest(
+            float(observed), float(1 + np.sum(null >= observed - 1e-12)) / (1 + len(null)), len(null)
+        )
