@@ -12,6 +12,7 @@ from jaxsemi.models.missing_cause.estimators import MissingCause, MissingCauseDa
 from jaxsemi.models.missing_cause.front import missing_cause
 from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
+from jaxsemi.models.mixture.genotypes import kin_probabilities, qtl_probabilities
 from jaxsemi.models.mixture.resampling import ResampledMixture
 from jaxsemi.models.survival.cox import cox
 from jaxsemi.models.survival.estimators import Cox, KaplanMeier, SurvivalData
@@ -46,10 +47,12 @@ __all__ = [
     "designs",
     "get_design",
     "kaplan_meier",
+    "kin_probabilities",
     "m_estimate",
     "measurement_error",
     "missing_cause",
     "mixture",
+    "qtl_probabilities",
     "sample",
     "sandwich",
     "simulate",

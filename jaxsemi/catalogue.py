@@ -10,11 +10,12 @@ import pandas as pd
 from jaxsemi.errors import suggestion
 from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
-from jaxsemi.study.design import Design
+from jaxsemi.models.mixture import designs as mixture
+from jaxsemi.study.design import PRESENT, Design
 from jaxsemi.study.run import Estimators, build_program, run_study, whole_number
 from jaxsemi.study.study import Study
 
-_FAMILIES = {"missing-cause": missing_cause, "measurement-error": measurement_error}
+_FAMILIES = {"missing-cause": missing_cause, "measurement-error": measurement_error, "mixture": mixture}
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()
 }
@@ -60,7 +61,10 @@ def simulate(
 
 
 def sample(design: str | Design, n: int | None = None, seed: int = 0, *, replicate: int = 0) -> pd.DataFrame:
-    """One data set of a design: the one that `simulate` gives that replicate under the same seed."""
+    """One data set of a design: the one that `simulate` gives that replicate under the same seed.
+
+    Rows that a boolean column `present` marks as padding are dropped, with that column.
+    """
     program = build_program(get_design(design), {}, n, seed)
     number = np.asarray(whole_number("replicate", replicate, 0, 2**32 - 1), np.uint32)
     with jax.enable_x64(True):
@@ -74,4 +78,7 @@ def sample(design: str | Design, n: int | None = None, seed: int = 0, *, replica
     for name, values in leaves.items():
         flat = values.reshape(len(values), -1)
         columns |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(flat.T)}
+    if PRESENT in columns and columns[PRESENT].dtype == bool:
+        present = columns.pop(PRESENT)
+        columns = {name: values[present] for name, values in columns.items()}
     return pd.DataFrame(columns)

@@ -16,6 +16,8 @@ from jaxsemi.engine.solution import Solution
 
 Columns = dict[str, Array]
 PureFit = Callable[[Any], Solution]
+PRESENT = "present"
+"""The boolean column that tells real rows from padding, in a design whose number of rows is random."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,13 +57,16 @@ def true_values(design: Design) -> dict[str, float]:
 
 
 class OnColumns(eqx.Module):
-    """A pure estimator applied to a design's columns. A `weight` or `cluster` column is used as that."""
+    """A pure estimator applied to a design's columns. Rows that are not `present` get weight 0."""
 
     estimator: Estimator
     arrays: Callable[[Columns], Any]
+    cluster: str | None = eqx.field(static=True, default=None)
+    """The name of the column that holds cluster codes."""
 
     def __call__(self, columns: Columns) -> Solution:
-        return self.estimator(self.arrays(columns), weights=columns.get("weight"), cluster=columns.get("cluster"))
+        cluster = None if self.cluster is None else columns[self.cluster]
+        return self.estimator(self.arrays(columns), weights=columns.get(PRESENT), cluster=cluster)
 
 
 def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsemi.errors import listing
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.study.curves import by_curve, curve_points, integrate
 from jaxsemi.study.performance import MEASURES, performance
 from jaxsemi.study.program import Outcome
 from jaxsemi_kernels import Status
@@ -82,7 +83,36 @@ class Study(Reported):
         }
         return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]))
 
+    def curves(self, level: float = 0.95) -> pd.DataFrame:
+        """The summary of parameters named like `F1(2.5)`, indexed by estimator, curve and time."""
+        return by_curve(self.summary(level)).drop(columns="parameter")
+
+    def integrated_bias(self, level: float = 0.95, *, stop: float = np.inf) -> pd.DataFrame:
+        """Each curve's integrated absolute bias, integrated variance and mean coverage, over times up to `stop`.
+
+        Monte Carlo noise inflates `abs_bias`: `noise_floor` is its expected value for an unbiased estimator.
+        `failed` counts replicates that lack any point; their other points are used.
+        """
+        curves, rows = by_curve(self.summary(level)), {}
+        estimates = self.replicates.set_index(["replicate", "estimator", "parameter"])["estimate"].unstack([1, 2])
+        for (estimator, curve), points in curves.groupby(["estimator", "curve"], sort=False):
+            if not stop >= points.index[0][2]:
+                raise ValueError(f"stop is {stop!r}, but the curve {curve!r} starts at {points.index[0][2]:g}.")
+            rows[estimator, curve] = integrate(points, estimates[estimator][points["parameter"]].to_numpy(), stop)
+        return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "curve"]))
+
     def _report(self) -> Report:
+        title = f"Study of {self.design}"
+        size = f"n = {self.n}; {self.replicates['replicate'].nunique():,} replicates; seed {self.seed}"
+        parameters = self.replicates["parameter"].unique()
+        on_curves = len(curve_points(parameters))
+        if on_curves:
+            lines = [
+                size,
+                "Absolute bias and variance are integrated over time; coverage of 95% intervals is averaged.",
+            ]
+            others = "; summary() also has the parameters that are on no curve" if on_curves < len(parameters) else ""
+            return Report.of(title, [*lines, f"curves() has each time{others}."], self.integrated_bias())
         summary = self.summary()
         table = summary[["truth"]].copy()
         for measure in MEASURES:
@@ -90,7 +120,7 @@ class Study(Reported):
             pairs = zip(summary[measure], summary[f"{measure}_mcse"], strict=True)
             table[measure] = [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in pairs]
         lines = [
-            f"n = {self.n}; {self.replicates['replicate'].nunique():,} replicates; seed {self.seed}",
+            size,
             "Coverage is of 95% Wald intervals. Monte Carlo standard errors are in brackets.",
         ]
-        return Report.of(f"Study of {self.design}", lines, table.assign(failed=summary["failed"]))
+        return Report.of(title, lines, table.assign(failed=summary["failed"]))

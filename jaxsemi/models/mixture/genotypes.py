@@ -1,0 +1,169 @@
+"""Mixing vectors q from genetics: a relative's genotype given the proband's, and a locus's given its markers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsemi.errors import DataError, check_choice, listing, suggestion
+
+# The chances of sharing 0, 1 and 2 alleles identical by descent.
+_KINDS = {
+    (0.0, 0.0, 1.0): "self proband identical-twin",
+    (0.0, 1.0, 0.0): "parent mother father child daughter son",
+    (0.25, 0.5, 0.25): "sibling sister brother",
+    (0.5, 0.5, 0.0): "second-degree half-sibling grandparent grandchild aunt uncle niece nephew",
+    (0.75, 0.25, 0.0): "third-degree cousin great-grandparent great-grandchild",
+    (1.0, 0.0, 0.0): "unrelated spouse",
+}
+_SHARING = {relation: chances for chances, relations in _KINDS.items() for relation in relations.split()}
+_CARRIER = 3  # one copy or two
+_PROBAND = {"0": 0, "1": 1, "2": 2, "noncarrier": 0, "carrier": _CARRIER, "false": 0, "true": _CARRIER}
+_CLASSES = {
+    "dominant": {"carrier": [0, 1, 1], "noncarrier": [1, 0, 0]},
+    "recessive": {"homozygous": [0, 0, 1], "other": [1, 1, 0]},
+    "genotype": {"noncarrier": [1, 0, 0], "heterozygous": [0, 1, 0], "homozygous": [0, 0, 1]},
+}
+
+
+def _table(**columns: Any) -> pd.DataFrame:
+    """Line up the arguments, repeating single values. A Series lends its index."""
+    for name, values in columns.items():
+        if np.ndim(values) > 1:
+            raise DataError(f"{name} must be one value or one column, not of shape {np.shape(values)}.")
+    lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The arguments need the same length, but their lengths are {lengths}.")
+    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError(f"The Series given for {listing(lengths)} need the same index.")
+    index = indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=1))
+    return pd.DataFrame({name: np.asarray(values, object) for name, values in columns.items()}, index=index)
+
+
+def _spelling(value: object) -> str:
+    return str(value).strip().lower().removesuffix(".0").replace("_", "-").replace(" ", "-")
+
+
+def _positions(column: pd.Series, known: Sequence[Any], *, optional: bool = False) -> Int[np.ndarray, " n"]:
+    """Where each value stands among `known`; -1 for an empty one."""
+    empty = column.isna().to_numpy()
+    if empty.any() and not optional:
+        raise DataError(f"{column.name} is empty in row {listing(column.index[empty])}.")
+    codes, values = pd.factorize(column.astype(str).mask(empty))
+    places = {_spelling(label): k for k, label in enumerate(known)}
+    for code, value in enumerate(values):
+        if _spelling(value) not in places:
+            rows = listing(column.index[codes == code])
+            raise DataError(f"{column.name} has the unknown value {value!r} in row {rows}. {suggestion(value, known)}")
+    return np.array([*(places[_spelling(value)] for value in values), -1])[codes]
+
+
+def _look_up(column: pd.Series, meanings: Mapping[str, Any]) -> np.ndarray:
+    return np.array(list(meanings.values()))[_positions(column, list(meanings))]
+
+
+def _numbers(column: pd.Series, most: float, meaning: str, *, zero: bool) -> Float[np.ndarray, " n"]:
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float)
+    bad = ~(((values >= 0) if zero else (values > 0)) & (values < most))
+    if bad.any():
+        raise DataError(f"{column.name} must be {meaning}, not {listing(column[bad].unique())}.")
+    return values
+
+
+def kin_probabilities(
+    relation: Any,
+    proband_genotype: Any,
+    allele_frequency: Any,
+    *,
+    inheritance: Literal["dominant", "recessive", "genotype"] = "dominant",
+    rare: bool = False,
+) -> pd.DataFrame:
+    """Each relative's genotype probabilities at an autosomal locus in Hardy-Weinberg equilibrium: the q of `mixture`.
+
+    Each of the first three arguments is one value, or a column with a value for each relative.
+
+    Args:
+        relation: "self", "parent", "child", "sibling", "second-degree", "third-degree" or "unrelated". Words such as
+            "mother", "sister", "half-sibling", "aunt" and "cousin" work too.
+        proband_genotype: 0, 1 or 2 copies of the allele; or, if only carrier status is known, True and False or
+            "carrier" and "noncarrier".
+        allele_frequency: the frequency p of the allele, not of its carriers.
+        inheritance: the columns. "dominant" gives carrier and noncarrier, "recessive" gives homozygous and other,
+            and "genotype" gives noncarrier, heterozygous and homozygous.
+        rare: take carrier probands to have one copy, and siblings to be like parents. A "first-degree" relative,
+            which only this option accepts, then carries with chance (1 + p)/2 if the proband does and p if not.
+    """
+    check_choice("inheritance", inheritance, _CLASSES)
+    if rare and inheritance != "dominant":
+        raise ValueError('rare=True ignores the alleles that make siblings homozygous. Use inheritance="dominant".')
+    table = _table(relation=relation, proband_genotype=proband_genotype, allele_frequency=allele_frequency)
+    if not rare and any(_spelling(value) == "first-degree" for value in table["relation"].unique()):
+        raise DataError('A "first-degree" relative needs rare=True. Otherwise say "parent", "child" or "sibling".')
+    alike = dict.fromkeys(["first-degree", "sibling", "sister", "brother"] if rare else [], _SHARING["parent"])
+    k0, k1, k2 = _look_up(table["relation"], _SHARING | alike).T
+    copies = _look_up(table["proband_genotype"], _PROBAND)
+    p = _numbers(table["allele_frequency"], 1, "above 0 and below 1", zero=False)
+
+    two = np.where(copies == _CARRIER, 0 if rare else p / (2 - p), copies == 2)
+    one = np.where(copies > 0, 1 - two, 0)
+    shared = two + one / 2  # the chance that an allele shared with the proband is the variant
+
+    def pair(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "3 n"]:
+        return np.stack([(1 - a) * (1 - b), a * (1 - b) + (1 - a) * b, a * b])
+
+    genotype = k0 * pair(p, p) + k1 * pair(shared, p) + k2 * np.stack([copies == 0, one, two])
+    return pd.DataFrame({name: member @ genotype for name, member in _CLASSES[inheritance].items()}, index=table.index)
+
+
+def _transitions(centimorgans: Float[np.ndarray, " n"], cross: str) -> Float[np.ndarray, "n g g"]:
+    """P(genotype at one locus | genotype at another), by Haldane's map function."""
+    r = -np.expm1(-centimorgans / 50) / 2
+    s = 1 - r
+    if cross == "backcross":
+        return np.moveaxis(np.array([[s, r], [r, s]]), -1, 0)
+    rows = [[s * s, 2 * r * s, r * r], [r * s, s * s + r * r, r * s], [r * r, 2 * r * s, s * s]]
+    return np.moveaxis(np.array(rows), -1, 0)
+
+
+def qtl_probabilities(
+    left: Any,
+    right: Any,
+    distances: tuple[Any, Any],
+    cross: Literal["backcross", "intercross"] = "backcross",
+    *,
+    codes: Sequence[Any] | None = None,
+) -> pd.DataFrame:
+    """Genotype probabilities at an autosomal locus between two markers: the q of `mixture`.
+
+    It assumes no crossover interference (Haldane) and no typing errors. The columns are AA, AB and, in an
+    intercross, BB.
+
+    Args:
+        left: each individual's genotype at the left marker. An empty one carries no information.
+        right: the same at the right marker.
+        distances: from the locus to the left marker and to the right one, in centimorgans.
+        cross: "backcross" or "intercross".
+        codes: how the markers spell AA, AB and BB, such as `(1, 2, 3)`. The default counts B alleles from 0.
+    """
+    check_choice("cross", cross, ["backcross", "intercross"])
+    prior = np.array([0.5, 0.5] if cross == "backcross" else [0.25, 0.5, 0.25])
+    names = ["AA", "AB", "BB"][: len(prior)]
+    codes = list(range(len(prior)) if codes is None else codes)
+    if not len(codes) == len(set(map(_spelling, codes))) == len(prior):
+        raise ValueError(f"With cross={cross!r}, codes needs one code for each of {listing(names)}, not {codes}.")
+    if not isinstance(distances, tuple | list | np.ndarray) or len(distances) != 2:
+        raise ValueError(f"distances must be a pair (to the left marker, to the right one), not {distances!r}.")
+    table = _table(left=left, right=right, left_distance=distances[0], right_distance=distances[1])
+
+    joint = np.tile(prior, (len(table), 1))
+    for side in ("left", "right"):
+        marker = _positions(table[side], codes, optional=True)
+        distance = _numbers(table[f"{side}_distance"], np.inf, "a finite number of cM, 0 or more", zero=True)
+        joint *= np.where(marker[:, None] < 0, 1, _transitions(distance, cross)[np.arange(len(table)), :, marker])
+    total = joint.sum(axis=1)
+    if not total.all():
+        raise DataError(f"The markers are 0 cM apart, but they differ in row {listing(table.index[total == 0])}.")
+    return pd.DataFrame(joint / total[:, None], index=table.index, columns=names)
