@@ -49,4 +49,6 @@ CASES = [
         [Contender("jaxsemi", partial(study, LU3, "ipwdr", 10_000)), Contender("numpy", partial(numpy_lu3, 10_000))],
     ),
     alone("measurement-error-study", "measurement-error/m2-t5-hom", "semipar"),
+    alone("capture-study", "capture-recapture/high", "semipar"),
+    alone("instrument-study", "instrument/normal", "working"),
 ]

@@ -1,11 +1,17 @@
 """Semiparametric estimation in JAX. Only the names listed here, and those of `jaxsemi_kernels`, are public."""
 
 from jaxsemi.catalogue import designs, get_design, sample, simulate
+from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate
 from jaxsemi.engine.equation import coupled, stack
+from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import closed_form, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, FitWarning
+from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
+from jaxsemi.models.capture_recapture.front import capture_recapture
+from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
+from jaxsemi.models.instrument.front import instrumental
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.missing_cause.estimators import MissingCause, MissingCauseData
@@ -23,12 +29,17 @@ from jaxsemi.study.study import Study
 from jaxsemi_kernels import Status
 
 __all__ = [
+    "GMM",
+    "CaptureData",
+    "CaptureRecapture",
     "Cox",
     "DataError",
     "Design",
     "Fit",
     "FitError",
     "FitWarning",
+    "InstrumentData",
+    "Instrumental",
     "KaplanMeier",
     "MeasurementError",
     "MeasurementErrorData",
@@ -41,11 +52,14 @@ __all__ = [
     "Status",
     "Study",
     "SurvivalData",
+    "capture_recapture",
     "closed_form",
     "coupled",
     "cox",
     "designs",
     "get_design",
+    "gmm",
+    "instrumental",
     "kaplan_meier",
     "kin_probabilities",
     "m_estimate",

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.errors import suggestion
+from jaxsemi.models.capture_recapture import designs as capture_recapture
+from jaxsemi.models.instrument import designs as instrument
 from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
@@ -15,7 +17,13 @@ from jaxsemi.study.design import PRESENT, Design
 from jaxsemi.study.run import Estimators, build_program, run_study, whole_number
 from jaxsemi.study.study import Study
 
-_FAMILIES = {"missing-cause": missing_cause, "measurement-error": measurement_error, "mixture": mixture}
+_FAMILIES = {
+    "missing-cause": missing_cause,
+    "measurement-error": measurement_error,
+    "mixture": mixture,
+    "capture-recapture": capture_recapture,
+    "instrument": instrument,
+}
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()
 }
@@ -69,6 +77,7 @@ def sample(design: str | Design, n: int | None = None, seed: int = 0, *, replica
     number = np.asarray(whole_number("replicate", replicate, 0, 2**32 - 1), np.uint32)
     with jax.enable_x64(True):
         data = program.data(number)
+        data = data if (rearrange := get_design(design).as_frame) is None else rearrange(data)
         named = data._asdict() if hasattr(data, "_asdict") else data
         leaves = {
             jax.tree_util.keystr(path, simple=True, separator=".") or "data": np.asarray(leaf)

@@ -72,6 +72,10 @@ class Estimator(eqx.Module):
         """This estimator with each outside estimate moved by so many standard errors, and then taken as known."""
         raise NotImplementedError
 
+    def bound(self, sampling: Sampling) -> "Estimator":
+        """This estimator with any settings that depend on the sampling scheme, which `estimate` does not see."""
+        return self
+
     def __call__(
         self,
         data: Any,

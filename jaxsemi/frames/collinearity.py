@@ -33,9 +33,16 @@ def refuse_collinear(
             where, other = ("", "the intercept") if strata is None else (" within every stratum", "the strata")
             other = "the baseline hazard" if baseline and strata is None else other
             raise DataError(f"The term {name!r} is constant{where}, so it is collinear with {other}. Remove it.")
-    correlation = gram / np.sqrt(np.outer(spread, spread))
-    for position in range(1, len(names)):
+    if dependence := first_dependence(gram):
+        partners = listing(names[position] for position in dependence[1])
+        raise DataError(f"The term {names[dependence[0]]!r} is collinear with {partners}. Remove one of them.")
+
+
+def first_dependence(gram: Float[np.ndarray, "p p"]) -> tuple[int, list[int]] | None:
+    """The first variable that earlier ones determine, and those that it involves."""
+    correlation = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    for position in range(1, len(gram)):
         slopes = np.linalg.solve(correlation[:position, :position], correlation[:position, position])
         if 1 - slopes @ correlation[:position, position] < _UNEXPLAINED:
-            partners = [name for name, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-5]
-            raise DataError(f"The term {names[position]!r} is collinear with {listing(partners)}. Remove one of them.")
+            return position, np.flatnonzero(np.abs(slopes) > 1e-5).tolist()
+    return None

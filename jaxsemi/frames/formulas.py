@@ -3,7 +3,7 @@
 import ast
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import formulaic
@@ -14,9 +14,10 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from jaxtyping import Float, Int
 
-from jaxsemi.errors import DataError
+from jaxsemi.errors import DataError, listing
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import refuse_collinear
+from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.table import Table
 
 
@@ -26,6 +27,20 @@ class Terms(NamedTuple):
     matrix: Float[np.ndarray, "n p"]
     names: list[str]
     spec: Any
+    frame: pd.DataFrame
+
+    def at(self, rows: Mapping[str, Any]) -> Float[np.ndarray, "m p"]:
+        """The same terms for other values of the columns."""
+        frame = pd.DataFrame({name: np.asarray(rows[name]) for name in self.frame})
+        for name, column in self.frame.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                if unseen := [label for label in frame[name].unique() if label not in column.cat.categories]:
+                    raise DataError(f"Column {name!r} has levels that the fit did not see: {listing(unseen)}.")
+                frame[name] = frame[name].astype(column.dtype)
+            else:
+                frame[name] = cells.numbers(name, frame[name], frame.index)
+        with np.errstate(all="ignore"):
+            return np.asarray(self.spec.get_model_matrix(frame, na_action="ignore"), float)[:, -len(self.names) :]
 
 
 def quoted(name: str) -> str:
@@ -114,6 +129,16 @@ def _model_column(table: Table, name: str, as_labels: bool) -> Any:
     return pd.Categorical(column.array).remove_unused_categories()
 
 
+def as_formula(terms: str | Sequence[str] | None, table: Table) -> str:
+    """An argument that takes column names or a formula, as a formula; empty for None."""
+    return " + ".join(quoted(name) if name in table.source.names else name for name in as_names(terms))
+
+
+def _model_frame(table: Table, formula: str) -> pd.DataFrame:
+    columns = {name: _model_column(table, name, as_labels) for name, as_labels in _variables(formula).items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+
+
 def read_terms(
     table: Table, formula: str, *, baseline: bool = False, strata: Int[np.ndarray, " n"] | None = None
 ) -> Terms:
@@ -121,12 +146,7 @@ def read_terms(
 
     With `baseline`, a baseline hazard (one per stratum) takes the place of the intercept.
     """
-    frame = pd.DataFrame(
-        {name: _model_column(table, name, as_labels) for name, as_labels in _variables(formula).items()},
-        index=pd.RangeIndex(len(table)),
-        copy=False,
-    )
-    parsed = _parse(formula)
+    frame, parsed = _model_frame(table, formula), _parse(formula)
     if baseline and "1" not in map(str, parsed):
         parsed = _parse(f"{formula} + 1")
     try:
@@ -146,4 +166,4 @@ def read_terms(
     if len(table) < len(names) + baseline:
         raise DataError(f"Too few rows: {len(table)}, for the {len(names)} terms of {formula!r}.")
     refuse_collinear(matrix, names, baseline=baseline, strata=strata)
-    return Terms(matrix, names, built.model_spec)
+    return Terms(matrix, names, built.model_spec, frame)

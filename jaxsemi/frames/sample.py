@@ -19,6 +19,8 @@ class Sample:
     frequencies: Float[np.ndarray, " n"] | None = None
     clusters: Int[np.ndarray, " n"] | None = None
     cluster_name: str = "cluster"
+    rows_read: int | None = None
+    """If each subject has several rows: how many rows there are. `used` then holds each subject's first."""
 
     def take(self, rows: np.ndarray) -> "Sample":
         """Some of the used rows, by mask or position."""
@@ -46,11 +48,18 @@ class Sample:
         """How many observations `flags` marks."""
         return int(np.sum(flags) if self.frequencies is None else self.frequencies @ flags)
 
-    def require_more_than(self, parameters: int) -> None:
+    def covariance(self, influence: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
+        """The covariance that some influence values of the used rows imply."""
+        if self.clusters is not None:
+            copies = 1 if self.frequencies is None else np.sqrt(self.frequencies)[:, None]
+            influence = pd.DataFrame(influence * copies).groupby(self.clusters).sum().to_numpy()
+        return influence.T @ influence
+
+    def require_more_than(self, parameters: int, noun: str = "parameter") -> None:
         """With no more units than parameters, the sandwich is singular."""
         if self.independent_units <= parameters:
             units = "rows" if self.clusters is None else f"clusters in column {self.cluster_name!r}"
             raise DataError(
-                f"Too few {units}: {self.independent_units}, for {parameters} parameter(s). Standard errors need "
-                "more of them than parameters."
+                f"Too few {units}: {self.independent_units}, for {parameters} {noun}(s). Standard errors need "
+                f"more of them than {noun}s."
             )

@@ -84,7 +84,7 @@ class Table:
                 gappy.append(name)
         self._keep(complete, f"No row is left after dropping those with an empty cell in {listing(gappy)}.")
 
-    def complete_in(self, columns: Iterable[Hashable], among: Bool[np.ndarray, " n"]) -> "Table":
+    def complete_in(self, columns: Iterable[Hashable], among: Bool[np.ndarray, " n"] | bool = True) -> "Table":
         """Apply the rule for empty cells to columns that only some rows need."""
         table = copy.copy(self)
         table._keep_complete([(name, self.source.column(name)) for name in columns], among)

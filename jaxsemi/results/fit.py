@@ -107,6 +107,8 @@ class Fit(Reported):
         """The table as text, under the method, the variance and the rows used."""
         sample = self._sample
         rows = f"Rows used: {self.n} of {len(sample.index)}"
+        if sample.rows_read is not None:
+            rows = f"Rows used: {sample.rows_read} of {len(sample.index)}, on {self.n} subjects"
         rows += "" if sample.frequencies is None else f", standing for {sample.observations} observations"
         rows += "" if sample.weights is None else ", with sampling weights"
         variance = "Variance: robust sandwich"

@@ -1,6 +1,7 @@
 """How a study's data arise, and what is true of them."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -27,11 +28,12 @@ class Design:
     Attributes:
         generate: `generate(key, n, **parameters) -> data`, a pure JAX function.
         truth: the true parameters: a dict by name, an array in the estimator's order, or a function of
-            `parameters` that returns one of those.
+            `parameters` (and of `n`, if it asks for it) that returns one of those.
         n: the default sample size.
         parameters: numbers passed to `generate`. Changing one does not recompile.
         estimators: pure functions `data -> Solution` that `simulate` can then pick by name.
         defaults: the names that run when none are given; all of them if this is empty.
+        as_frame: rearranges the generated data into the columns that `sample` returns.
         description: one line about the design.
     """
 
@@ -42,6 +44,7 @@ class Design:
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     estimators: Mapping[str, PureFit] = dataclasses.field(default_factory=dict)
     defaults: tuple[str, ...] = ()
+    as_frame: Callable[[Any], Any] | None = None
     description: str = ""
 
     def __post_init__(self) -> None:
@@ -49,10 +52,12 @@ class Design:
             raise TypeError(f"generate must be a function generate(key, n), not {self.generate!r}.")
 
 
-def true_values(design: Design) -> dict[str, float]:
+def true_values(design: Design, n: int) -> dict[str, float]:
     """The truth by name. An array's entries are named `theta[0]`, `theta[1]` and so on."""
     with jax.enable_x64(True):
-        truth = design.truth(**design.parameters) if callable(design.truth) else design.truth
+        truth = design.truth
+        if callable(truth):
+            truth = truth(**design.parameters, **({"n": n} if "n" in inspect.signature(truth).parameters else {}))
         return dict(zip(Layout.of(truth).names, np.asarray(flatten(truth)).tolist(), strict=True))
 
 

@@ -60,7 +60,7 @@ def run_study(
     chosen = choose_estimators(design, estimators)
     program = build_program(design, chosen, n, seed)
     replicates = whole_number("replicates", replicates, 1, 10**7)
-    size, truth = program.chunk_size, true_values(design)
+    size, truth = program.chunk_size, true_values(design, program.n)
     step = program.task_size
     tasks = [range(start, min(start + step, replicates)) for start in range(size, replicates, step)]
 

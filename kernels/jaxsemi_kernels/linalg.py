@@ -114,6 +114,13 @@ def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return solve(matrix, jnp.eye(matrix.shape[0]))
 
 
+def is_stable(matrix: Float[Array, "p p"]) -> Bool[Array, ""]:
+    """Whether every eigenvalue has a negative real part, which is when powers of the Cayley transform vanish."""
+    scaled, identity = lax.stop_gradient(matrix / jnp.abs(matrix).max()), jnp.eye(len(matrix))
+    cayley = invert(identity - scaled).inverse @ (identity + scaled)
+    return jnp.abs(lax.fori_loop(0, 40, lambda _, power: power @ power, cayley)).sum() < 0.5
+
+
 def eigh(matrix: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """Ascending eigenvalues and the eigenvectors of a symmetric matrix, held constant under differentiation."""
     return _one_at_a_time_on_cpu(lambda a: tuple(jnp.linalg.eigh(a)), lax.stop_gradient(matrix))

@@ -40,15 +40,6 @@ def read_measurements(table: Table, groups: list[list[str]]) -> tuple[Table, Flo
     return table, measurements
 
 
-def read_error_sd(value: Any, argument: str, covariates: int) -> Float[np.ndarray, " d"] | None:
-    if value is None:
-        return None
-    sd = np.asarray(value)
-    if sd.dtype.kind not in "iuf" or sd.size not in (1, covariates) or not (np.isfinite(sd) & (sd >= 0)).all():
-        raise DataError(f"{argument} must be a number that is not negative, or one per covariate, not {value!r}.")
-    return np.broadcast_to(sd.ravel().astype(float), covariates).copy()
-
-
 def plan(
     table: Table,
     data: MeasurementErrorData,

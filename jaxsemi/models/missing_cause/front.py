@@ -10,7 +10,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, warn
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
-from jaxsemi.frames.formulas import Terms, quoted, read_terms, variables
+from jaxsemi.frames.formulas import Terms, as_formula, quoted, read_terms, variables
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.missing_cause.causes import Causes, read_causes, warn_of_unknown_labels
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause, MissingCauseData
@@ -68,8 +68,7 @@ def missing_cause(
     estimator = MissingCause(method)
     columns = [time, entry, *as_names(strata), *variables(formula)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    extra = [quoted(name) if name in table.source.names else name for name in as_names(auxiliary)]
-    default = " + ".join(filter(str.strip, [quoted(time), formula, *extra, "1"]))
+    default = " + ".join(filter(str.strip, [quoted(time), formula, as_formula(auxiliary, table) or "1", "1"]))
     given = {"missing_model": missing_model, "cause_model": cause_model}
     for name in variables(default) + variables(missing_model) + variables(cause_model):
         table.source.column(name)

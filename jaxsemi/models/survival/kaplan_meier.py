@@ -53,7 +53,9 @@ def kaplan_meier(
     late = grid[grid > exits.max()]
     if len(late) and not events[exits == exits.max()].all():
         warn(f"Follow-up ends at {exits.max():g}, so the curve is held flat at the times {listing(late)}.")
-    problem = Problem(KaplanMeier(padded_grid(grid)), SurvivalData(exits, events), table.sample, small_sample, outputs=len(grid))
+    problem = Problem(
+        KaplanMeier(padded_grid(grid)), SurvivalData(exits, events), table.sample, small_sample, outputs=len(grid)
+    )
     count = table.sample.count(events)
     return problem.fit(
         "Kaplan-Meier survival",

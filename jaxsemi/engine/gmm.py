@@ -1,0 +1,181 @@
+"""The generalised method of moments: more equations than parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxsemi.engine.equation import Equation, RowSum, as_equation
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_gradient, held
+from jaxsemi.engine.layout import Layout, flatten, ordered
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import check_choice
+from jaxsemi_kernels import Linearisation, Root, Status, eigh, find_root, inverse, invert, solve
+from jaxsemi_kernels.minimise import Quadratic, descend
+
+Method = Literal["two-step", "iterated", "cue"]
+Vector, Matrix = Float[Array, " p"], Float[Array, "q q"]
+_MOST_DESCENT_STEPS = 100
+
+
+class Moments(eqx.Module):
+    """The summed moments U(θ) and their covariance S(θ). Every fit of them is differentiable in what they close over."""
+
+    total: Callable[[Vector], Float[Array, " q"]]
+    covariance: Callable[[Vector], Matrix]
+
+    def _with_jacobian(self, theta: Vector) -> tuple[Float[Array, " q"], Float[Array, "q p"]]:
+        G, U = jax.jacfwd(lambda theta: (self.total(theta),) * 2, has_aux=True)(theta)
+        return U, G
+
+    def _root(self, condition: Callable[[Vector], Vector], start: Vector, weight: Matrix) -> Root:
+        """Newton's method on a first-order condition that resembles G'WU."""
+        projection = held(self._with_jacobian(start)[1].T @ weight)
+        scale = held(jnp.sqrt(jnp.diag(projection @ self.covariance(start) @ projection.T)))
+
+        def linearise(theta: Vector) -> Linearisation:
+            jacobian, value = jax.jacfwd(lambda theta: (condition(theta),) * 2, has_aux=True)(theta)
+            return Linearisation(value, jacobian, scale)
+
+        return find_root(condition, start, linearise=linearise)
+
+    def weighted(self, weight: Matrix, start: Vector) -> Root:
+        """Minimise U'WU for a fixed W."""
+
+        def local(theta: Vector) -> Quadratic:
+            U, G = self._with_jacobian(theta)
+            return Quadratic(U @ weight @ U / 2, G.T @ weight @ U, G.T @ weight @ G)
+
+        return self._root(lambda theta: local(theta).gradient, descend(local, start), weight)
+
+    def iterated(self, start: Vector) -> Root:
+        """The fixed point of re-weighting: G'S⁻¹U = 0, with S at the same θ."""
+
+        def condition(theta: Vector) -> Vector:
+            U, G = self._with_jacobian(theta)
+            return G.T @ solve(self.covariance(theta), U)
+
+        return self._root(condition, start, inverse(self.covariance(start)))
+
+    def objective(self, theta: Vector) -> Float[Array, ""]:
+        """U'S⁻¹U."""
+        U = self.total(theta)
+        return U @ solve(self.covariance(theta), U)
+
+    def continuously_updated(self, start: Vector) -> Root:
+        """Minimise `objective` by L-BFGS, in units of standard errors, and finish by Newton's method."""
+        import optax  # slow to import, and only this method needs it
+
+        start = held(start)
+        G, weight = held((self._with_jacobian(start)[1], inverse(self.covariance(start))))
+        information = G.T @ weight @ G
+        units = jnp.sqrt(jnp.diag(information))
+        values, vectors = eigh(information / jnp.outer(units, units))
+        whiten = vectors / jnp.sqrt(values) / units[:, None]
+
+        def loss(z: Vector) -> Array:
+            value = self.objective(start + whiten @ z) / 2
+            return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+        search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=20, decrease_factor=0.5)
+        optimiser = optax.lbfgs(memory_size=5, linesearch=search)
+
+        def advance(state: tuple) -> tuple:
+            z, memory, _, count = state
+            value, gradient = held(jax.value_and_grad(loss)(z))
+            step, memory = held(optimiser.update(gradient, memory, z, value=value, grad=gradient, value_fn=loss))
+            return z + step, memory, jnp.linalg.norm(gradient), count + 1
+
+        origin = jnp.zeros_like(start)
+        state = origin, optimiser.init(origin), jnp.ones(()), 0
+        z = lax.while_loop(lambda state: (state[2] > 1e-3) & (state[3] < _MOST_DESCENT_STEPS), advance, state)[0]
+        return self._root(lambda theta: jax.grad(self.objective)(theta) / 2, start + whiten @ z, weight)
+
+
+class GMM(Estimator):
+    """Pure GMM. `moments` and `init` are as in `solve`, with at least as many equations as parameters.
+
+    The covariance is (G'S⁻¹G)⁻¹ with S at the estimate. `diagnostics["j_statistic"]` is Hansen's J.
+    """
+
+    moments: Equation = eqx.field(converter=as_equation)
+    init: PyTree[Any] = eqx.field(converter=ordered)
+    method: Method = eqx.field(static=True, default="two-step")
+    first_weight: Float[Array, "q q"] | None = None
+    _sampling: Sampling | None = None
+
+    def __check_init__(self) -> None:
+        check_choice("method", self.method, ["two-step", "iterated", "cue"])
+
+    @property
+    def paddable(self) -> bool:  # type: ignore[override]
+        return not self.moments.couples_rows
+
+    def bound(self, sampling: Sampling) -> "GMM":
+        return dataclasses.replace(self, _sampling=sampling)
+
+    def _by_row(self, theta: Vector, data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+        """∂U/∂w."""
+        params = Layout.of(self.init).unflatten(theta)
+        if isinstance(self.moments, RowSum):
+            return self.moments.terms(params, data, weights).T
+        return jax.jacrev(lambda w: self.moments(params, data, w))(weights)
+
+    def _moments(self, data: Any, weights: Float[Array, " n"]) -> Moments:
+        sampling, layout = self._sampling or Sampling(jnp.ones_like(weights)), Layout.of(self.init)
+        # In a bootstrap, a unit drawn k times counts k times in S.
+        copies = held(jnp.sqrt(weights / jnp.where(weights == 0, 1, sampling.case_weights)))
+
+        def covariance(theta: Vector) -> Matrix:
+            terms = sampling.independent_terms(self._by_row(theta, data, weights) * copies)
+            return terms @ terms.T
+
+        return Moments(lambda theta: self.moments(layout.unflatten(theta), data, weights), covariance)
+
+    def _default_weight(self, moments: Moments, start: Vector, data: Any, weights: Float[Array, " n"]) -> Matrix:
+        """Two-stage least squares where that has a meaning; otherwise each moment in units of its own size.
+
+        For moments z(y − x'θ) whose first parameter is the intercept, the derivative in it is −z.
+        """
+        z = jax.jvp(lambda theta: self._by_row(theta, data, weights), (start,), (jnp.eye(len(start))[0],))[1]
+        gram = (z * weights) @ z.T
+        inversion = invert(gram)
+        usable = ~inversion.singular & (jnp.abs(gram * inversion.inverse).sum() < 1e9)
+        sizes = self._by_row(start, data, weights) ** 2 @ weights
+        return inverse(jnp.where(usable, gram, jnp.diag(jnp.where(sizes > 0, sizes, 1))))
+
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        moments, start = self._moments(data, weights), flatten(self.init)
+        count = jax.eval_shape(moments.total, start).size
+        if count < len(start):
+            raise ValueError(f"There are {count} moment(s) for {len(start)} parameters; GMM needs at least as many.")
+        if self.first_weight is not None and jnp.shape(self.first_weight) != (count, count):
+            raise ValueError(f"first_weight must be {count} by {count}, with a row for each moment.")
+        weight = self._default_weight(moments, start, data, weights) if self.first_weight is None else self.first_weight
+        first = moments.weighted(jnp.asarray(weight, float), start)
+        S = moments.covariance(first.x)
+        root = moments.weighted(inverse(S), first.x)
+        if self.method != "two-step":
+            root = (moments.iterated if self.method == "iterated" else moments.continuously_updated)(root.x)
+        U, redundant = moments.total(root.x), jnp.isfinite(S).all() & invert(S).singular
+        J = U @ solve(S, U) if self.method == "two-step" else moments.objective(root.x)
+        diagnostics = {"j_statistic": J, "moment_cov": S, "runaway": first.runaway | root.runaway}
+        status = first_failure(first.status, jnp.where(redundant, int(Status.SINGULAR), 0), root.status)
+        return Estimate(Layout.of(self.init).unflatten(root.x), status, diagnostics=diagnostics)
+
+    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+        # The exact derivative of the estimate adds terms in U, which vanish in large samples. Peers leave them out.
+        bound, weights = self.bound(sampling), sampling.case_weights
+        result, moments = bound.estimate(data, weights), bound._moments(data, weights)
+        theta = flatten(result.params)
+        G = jax.jacfwd(moments.total)(theta)
+        projection = solve(moments.covariance(theta), G).T
+        gradient = -solve(projection @ G, projection) @ bound._by_row(theta, data, weights)
+        solution = from_gradient(theta, gradient, sampling, result.status, Layout.of(self.init))
+        return dataclasses.replace(solution, diagnostics=dict(result.diagnostics))

@@ -1,0 +1,1 @@
+"""Closed-population capture-recapture, with a covariate that is measured with error at each capture."""

@@ -1,0 +1,156 @@
+"""Capture-recapture from a data frame."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi.eager.problem import Problem
+from jaxsemi.errors import DataError, warn
+from jaxsemi.frames.collinearity import refuse_collinear
+from jaxsemi.frames.formulas import as_formula, read_terms, variables
+from jaxsemi.frames.settings import read_error_sd
+from jaxsemi.frames.table import Missing, Table
+from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts
+from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
+from jaxsemi.models.capture_recapture.semiparametric import Law
+from jaxsemi.results.fit import Fit
+from jaxsemi_kernels import Status
+
+_TITLES = {
+    "semipar": "semiparametric score (semipar)",
+    "cs": "conditional score on the first measurement (cs)",
+    "cs-averaged": "averaged conditional score (cs-averaged)",
+    "gmm1": "GMM on each measurement (gmm1)",
+    "gmm2": "GMM on running means (gmm2)",
+    "naive": "Huggins' estimator, which ignores the error (naive)",
+}
+_SPARSE = (
+    'The recaptures are too few, or the error too large, for this model. Drop covariates, or compare method="naive".'
+)
+_ADVICE = dict.fromkeys(set(Status) - {Status.CONVERGED}, _SPARSE)
+
+
+class CaptureFit(Fit):
+    """A `Fit` whose last parameter is the population size N."""
+
+    def population_interval(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald and log intervals for N. The log one is normal in log(N − seen), so it stays above the number seen."""
+        seen, z = self.diagnostics["seen"], self._critical_value(level)
+        N, se = self.params.iloc[-1], self.se.iloc[-1]
+        factor = np.exp(z * np.sqrt(np.log1p((se / (N - seen)) ** 2))) if seen < N else 1.0
+        limits = [[N - z * se, N + z * se], [seen + (N - seen) / factor, seen + (N - seen) * factor]]
+        return pd.DataFrame(limits, index=["wald", "log"], columns=["lower", "upper"])
+
+
+def capture_recapture(
+    df: Any,
+    *,
+    id: str | None = None,
+    measurement: str,
+    occasions: int,
+    covariates: str | Sequence[str] | None = None,
+    error_sd: float | None = None,
+    method: Method = "semipar",
+    captures: str | None = None,
+    working_law: Law = "normal",
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: Missing = "raise",
+    small_sample: bool = False,
+) -> CaptureFit:
+    """The size N of a closed population whose capture probability is logistic in a noisy covariate.
+
+    Args:
+        df: a row per capture, in order of capture; or, with `captures`, a row per animal.
+        id: column that identifies the animal.
+        measurement: column of the noisy covariate. A capture with an empty cell still counts.
+        occasions: the number of trapping occasions.
+        covariates: error-free columns, or a formula in them.
+        error_sd: SD of one measurement's error. The default pools the recaptures.
+        method: "semipar", "cs", "cs-averaged", "gmm1", "gmm2" or "naive".
+        captures: column of capture counts, for data with one row and one measurement per animal.
+        working_law: "normal" or "uniform", for "semipar". It affects precision only.
+
+    The other arguments are those of `m_estimate`, and apply to whole animals.
+    """
+    estimator = CaptureRecapture(occasions, method, working_law=working_law)
+    if id is None and captures is None:
+        raise DataError("Give id for data with a row per capture, or captures for data with a row per animal.")
+    needed = [id, captures, None if captures is None else measurement]
+    table = Table(df, needed, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    formula = as_formula(covariates, table)
+    fixed = variables(formula or None)
+    if captures is not None:
+        animals = from_counts(table.complete_in(fixed), id, captures, measurement, int(occasions))
+    else:
+        animals = from_captures(_whole_animals(table, str(id), fixed), str(id), measurement, fixed, int(occasions))
+    terms = read_terms(animals.table, formula, baseline=True) if formula else None
+    z = np.zeros((len(animals.w), 0)) if terms is None else terms.matrix
+    names = ["Intercept", measurement, *([] if terms is None else terms.names), "N"]
+    if len(set(names)) < len(names):
+        raise DataError(f"The parameters would be named {names}. Rename the column that clashes.")
+    sample = animals.table.sample
+    if not (animals.captures > 1).any():
+        raise DataError("No animal was recaptured, so the capture probability, and with it N, cannot be estimated.")
+    sample.require_more_than(len(names))
+    refuse_collinear(np.column_stack([np.nanmean(animals.w, axis=1), z]), names[1:-1], baseline=True)
+
+    given = read_error_sd(error_sd, "error_sd", 1)
+    chosen, notes = _choose_method(method, animals, measurement)
+    sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
+    estimator = dataclasses.replace(estimator, occasions=int(occasions), method=chosen, error_sd=sd)
+    problem = Problem(estimator, CaptureData(animals.captures, animals.w, z), sample, small_sample, _ADVICE)
+    solution = problem.solve()
+    counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(animals.captures > 1)}
+    title = f"Capture-recapture, {_TITLES[chosen]}"
+    fit = problem.fit(title, names, solution, CaptureFit, diagnostics=counts | {"method": chosen}, _notes=notes)
+    notes.append(f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}")
+    if "error_sd" in solution.nuisance:
+        fit.nuisance["error_sd"] = problem.fit("Error SD", [measurement], solution.nuisance["error_sd"])
+        notes.append(f"Error SD: {fit.nuisance['error_sd'].params.iloc[0]:.4g}, from the recaptures")
+    if fit.se["N"] > fit.params["N"]:
+        warn("N is barely determined: its standard error exceeds it. Some animals seem almost impossible to catch.")
+    return fit
+
+
+def _whole_animals(table: Table, id: str, fixed: list[str]) -> Table:
+    """Dropping one capture for an empty covariate would miscount the animal, so all of its rows go."""
+    complete, codes = table.complete_in(fixed), table.labels(id)[0]
+    incomplete = np.isin(codes, codes[~np.isin(table.sample.used, complete.sample.used)])
+    if incomplete.all():
+        raise DataError(f"Every animal has an empty cell in {fixed}.")
+    return table.where(~incomplete)
+
+
+def _choose_method(method: Method, animals: Animals, measurement: str) -> tuple[Method, list[str]]:
+    if (np.isfinite(animals.w).sum(axis=1) == animals.captures).all() or method in ("cs", "cs-averaged", "naive"):
+        return method, []
+    if method == "semipar":
+        return "cs-averaged", ["Some captures have no measurement, so the averaged conditional score replaces semipar."]
+    raise DataError(f'{method!r} needs a value of {measurement!r} at every capture. Use method="semipar" or "cs".')
+
+
+def _checked_sd(animals: Animals, measurement: str, given: np.ndarray | None) -> np.ndarray | None:
+    """The SD to pass on: None to pool it from the recaptures."""
+    weights, measured = animals.table.sample.case_weights, np.isfinite(animals.w).sum(axis=1)
+    mean = np.nanmean(animals.w, axis=1)
+    if given is None and not (measured > 1).any():
+        raise DataError(f"No animal has two values of {measurement!r}, so the error SD is unknown. Give error_sd.")
+    if given is None and not (np.nanmax(animals.w, axis=1) > np.nanmin(animals.w, axis=1)).any():
+        warn(f"Each animal's values of {measurement!r} are all equal, so the error SD is taken to be 0.")
+        return np.zeros(())
+    if given is None:
+        variance = weights @ np.nansum((animals.w - mean[:, None]) ** 2, axis=1) / (weights @ (measured - 1))
+    else:
+        variance = given[0] ** 2
+    own, total = variance * np.average(1 / measured, weights=weights), np.cov(mean, aweights=weights, ddof=0)
+    if own >= total:
+        raise DataError(
+            f"The error variance of the animals' mean {measurement!r} ({own:.4g}) is at or above its observed variance "
+            f"({total:.4g}), which leaves no variation between animals."
+        )
+    return None if given is None else np.asarray(given[0])

@@ -1,0 +1,98 @@
+"""The locally efficient score S − b'B, with its integral equation solved in a small bounded basis."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from jaxsemi.models.capture_recapture.conditional import Animal, Model, log_binomials
+from jaxsemi_kernels import (
+    Rule,
+    chebyshev_basis,
+    chebyshev_interpolate,
+    chebyshev_nodes,
+    gauss_hermite,
+    regularised_solve,
+    uniform_grid,
+)
+
+Law = Literal["normal", "uniform"]
+_BASIS_SIZE, _POSTERIOR_NODES, _W_NODES, _OFFSET_NODES = 14, 12, 48, 16
+_RIDGE = 1e-8
+
+
+class WorkingLaw(eqx.Module):
+    """A law for X among the animals seen, with mean μ and SD s. It need not be right."""
+
+    kind: Law = eqx.field(static=True)
+    mu: Float[Array, ""]
+    s: Float[Array, ""]
+
+    def _uniform_shape(self, sd: Array) -> tuple[Array, Array]:
+        """Half its width, and the SD of the blur on its edges, without which quadrature would be poor."""
+        return 3**0.5 * self.s, jnp.sqrt(self.s**2 / 4 + sd**2)
+
+    def given_w(self, w: Array, y: Array, sd: Array) -> Rule:
+        """Nodes for X given W̄ = w, with weights up to a factor that `over_w` makes good."""
+        if self.kind == "normal":
+            rho = self.s**2 / (self.s**2 + sd**2 / y)
+            return gauss_hermite(_POSTERIOR_NODES, self.mu + rho * (w - self.mu), sd * jnp.sqrt(rho / y))
+        (x, weights), (half, blur) = gauss_hermite(_POSTERIOR_NODES, w, sd / jnp.sqrt(y)), self._uniform_shape(sd)
+        density = ndtr((half - jnp.abs(x - self.mu)) / blur) - ndtr((-half - jnp.abs(x - self.mu)) / blur)
+        return Rule(x, weights * (density / (2 * half) + 1e-100))
+
+    def over_w(self, y: Array, sd: Array) -> Rule:
+        if self.kind == "normal":
+            return gauss_hermite(_W_NODES, self.mu, jnp.sqrt(self.s**2 + sd**2 / y))
+        half, blur = self._uniform_shape(sd)
+        reach = half + 6 * jnp.sqrt(blur**2 + sd**2 / y)
+        return uniform_grid(_W_NODES + 16, self.mu - reach, self.mu + reach)
+
+
+def _posterior_means(model: Model, law: WorkingLaw, offset: Array, y: Array, w: Array) -> tuple[Array, Array, Array]:
+    """log{L(y, w)/C(J, y)}, and the means S of the full-data score and B of the basis."""
+    (x, weights), J = law.given_w(w, y, model.sd), model.occasions
+    index = offset + model.theta[1] * x
+    log_missed = -jax.nn.softplus(index)
+    seen = -jnp.expm1(J * log_missed)
+    log_joint = jnp.log(weights / seen) + y * index + J * log_missed
+    posterior, residual = jax.nn.softmax(log_joint), y - J * jnp.exp(index + log_missed) / seen
+    u = (x - law.mu) / law.s
+    S = jnp.array([posterior @ residual, posterior @ (residual * x)])
+    return jax.nn.logsumexp(log_joint), S, posterior @ chebyshev_basis(u / jnp.sqrt(u**2 + 9), _BASIS_SIZE)
+
+
+def _coefficients(model: Model, law: WorkingLaw, offset: Array) -> Float[Array, "basis 2"]:
+    """b, from E(BB') b = E(BS') under the working law."""
+
+    def caught(y: Array, log_binomial: Array) -> tuple[Array, Array, Array]:
+        rule = law.over_w(y, model.sd)
+        log_L, S, B = jax.vmap(lambda w: _posterior_means(model, law, offset, y, w))(rule.nodes)
+        return rule.weights * jnp.exp(log_binomial + log_L), S, B
+
+    parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), log_binomials(model.occasions))
+    weight, S, B = (lax.collapse(part, 0, 2) for part in parts)
+    return regularised_solve((B.T * weight) @ B, (B.T * weight) @ S, _RIDGE).values
+
+
+def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " p"]]:
+    """One animal's score. b depends on Z only through the offset α + γ'Z, in which it is interpolated."""
+    if z.shape[1]:
+        offsets = lax.stop_gradient(jax.vmap(model.offset)(z))
+        limits = offsets.min() - 0.25, offsets.max() + 0.25
+        table = jax.vmap(lambda offset: _coefficients(model, law, offset))(chebyshev_nodes(_OFFSET_NODES, *limits))
+    else:
+        table = _coefficients(model, law, model.theta[0])
+
+    def score(animal: Animal) -> Float[Array, " p"]:
+        offset = model.offset(animal.z) if z.shape[1] else model.theta[0]
+        _, S, B = _posterior_means(model, law, offset, animal.y, animal.mean)
+        efficient = S - B @ (chebyshev_interpolate(table, offset, *limits) if z.shape[1] else table)
+        return jnp.concatenate([efficient, efficient[0] * animal.z])
+
+    return score

@@ -1,0 +1,153 @@
+"""The pure instrumental estimator."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.m_estimator import root_of
+from jaxsemi.engine.sampling import without_padding
+from jaxsemi.errors import check_choice
+from jaxsemi.models.instrument.first_stage import FirstStage, fit_first_stage
+from jaxsemi.models.instrument.working import Link, Subjects, WorkingScore, search_error_variance
+from jaxsemi_kernels import Linearisation, Root, find_root
+
+Method = Literal["auto", "working", "adjusted"]
+
+
+class InstrumentData(NamedTuple):
+    """The outcome model's terms at X = x are `at_zero + x * per_x`."""
+
+    y: Float[ArrayLike, " n"]
+    w: Float[ArrayLike, " n"]
+    at_zero: Float[ArrayLike, "n p"]
+    per_x: Float[ArrayLike, "n p"]
+    first_stage: Float[ArrayLike, "n a"]
+    working_variance: Float[ArrayLike, " n"] | None = None
+    """v, if it is supplied."""
+    replicates: Float[ArrayLike, "n k"] | None = None
+    """Repeated measurements, with NaN in gaps. W is one of them, or their mean if `averaged`."""
+
+
+class Instrumental(Estimator):
+    """The outcome model's coefficients, from `InstrumentData`. Most fields are arguments of `instrumental`.
+
+    Attributes:
+        error_sd: None or NaN to estimate it.
+        averaged: W is the mean of the replicates.
+    """
+
+    link: Link = eqx.field(static=True, default="logit")
+    method: Method = eqx.field(static=True, default="auto")
+    _: dataclasses.KW_ONLY
+    first_stage_method: Literal["ols", "wls"] = eqx.field(static=True, default="ols")
+    first_stage_coefficients: Float[ArrayLike, " a"] | None = None
+    error_sd: Float[ArrayLike, ""] | None = None
+    ridge: Float[ArrayLike, ""] | None = None
+    averaged: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_choice("link", self.link, ["logit", "probit", "identity", "log"])
+        check_choice("method", self.method, ["auto", "working", "adjusted"])
+        check_choice("first_stage_method", self.first_stage_method, ["ols", "wls"])
+        allowed = {"logit": ("working", "adjusted"), "probit": ("working",)}.get(self.link, ())
+        if self.method != "auto" and self.method not in allowed:
+            raise ValueError(f'The {self.link} link has no method {self.method!r}. Use method="auto".')
+        if (self.ridge is not None or self.error_sd is not None) and self.chosen != "working":
+            raise ValueError('ridge and error_sd apply only to method="working".')
+
+    @property
+    def chosen(self) -> str:
+        """The method that runs."""
+        automatic = {"logit": "adjusted", "probit": "working", "identity": "two-stage", "log": "multiplicative"}
+        return automatic[self.link] if self.method == "auto" else self.method
+
+    def fit_first_stage(self, data: InstrumentData, share: Float[Array, " n"]) -> FirstStage:
+        known = None if self.first_stage_coefficients is None else jnp.asarray(self.first_stage_coefficients, float)
+        terms, w = jnp.asarray(data.first_stage, float), jnp.asarray(data.w, float)
+        return fit_first_stage(terms, w, share, self.first_stage_method == "wls", known)
+
+    def estimate(self, data: InstrumentData, weights: Float[Array, " n"]) -> Estimate:
+        data, share = without_padding(data, weights), weights / weights.sum()
+        stage, per_x = self.fit_first_stage(data, share), jnp.asarray(data.per_x, float)
+        subjects = Subjects(
+            jnp.asarray(data.y, float), data.at_zero + stage.m[:, None] * per_x, per_x, data.w - stage.m
+        )
+        nuisance = {"first_stage": stage.alpha} if self.first_stage_coefficients is None else {}
+        diagnostics: dict[str, Array] = {}
+        if self.chosen == "working":
+            root, diagnostics = self._working(WorkingScore(self.link, subjects, share), stage.V, data)
+        elif self.chosen == "adjusted":
+            calibration = WorkingScore("logit", subjects, share).root(jnp.zeros(()), jnp.zeros(per_x.shape[1]))
+            root = root_of(_adjusted, subjects, held(calibration.x), share)
+            root = jax.tree.map(lambda a, b: jnp.where(calibration.status == 0, a, b), root, held(calibration))
+        else:
+            root = root_of(
+                _two_stage if self.link == "identity" else _multiplicative, subjects, jnp.zeros(per_x.shape[1]), share
+            )
+        return Estimate(root.x, root.status, nuisance, diagnostics | {"runaway": root.runaway})
+
+    def _error_variance(self, data: InstrumentData, share: Float[Array, " n"]) -> Array:
+        """var(U), for each row if W averages unequal numbers of replicates; NaN if Y must tell."""
+        if data.replicates is None:
+            return jnp.asarray(jnp.nan if self.error_sd is None else self.error_sd, float) ** 2
+        taken = ~jnp.isnan(data.replicates)
+        count, values = taken.sum(axis=1), jnp.where(taken, data.replicates, 0)
+        squares = (taken * (values - (values.sum(axis=1) / count)[:, None]) ** 2).sum(axis=1)
+        return share @ squares / (share @ (count - 1)) / (count if self.averaged else 1)
+
+    def _working(
+        self, score: WorkingScore, V: Float[Array, " n"], data: InstrumentData
+    ) -> tuple[Root, dict[str, Array]]:
+        limit, error_variance = score.share @ V, self._error_variance(data, score.share)
+        unknown = jnp.isnan(error_variance).all() & (data.working_variance is None)
+        ceiling = jnp.where(unknown, limit, jnp.nan_to_num(error_variance))
+
+        def variance_at(fraction: Array) -> Float[Array, " n"]:
+            supplied = data.working_variance
+            return jnp.maximum(V - fraction * ceiling, 0) if supplied is None else jnp.asarray(supplied, float)
+
+        theta, fraction, interior, status = search_error_variance(score, variance_at, jnp.where(unknown, jnp.nan, 1.0))
+
+        def stacked(both: Array) -> tuple[Array, tuple[Array, Array]]:
+            """The score and the equation for σ_U², which is held where the search ended at an end point."""
+            v = variance_at(both[-1])
+            (value, _, scale), (gap, noise) = score.scoring(both[:-1], v), score.covariance_gap(both[:-1], v)
+            value = jnp.append(value, jnp.where(interior, gap, both[-1] - fraction))
+            return value, (value, jnp.append(scale, jnp.where(interior, noise, 1)))
+
+        def linearise(both: Array) -> Linearisation:
+            jacobian, (value, scale) = jax.jacfwd(stacked, has_aux=True)(both)
+            return Linearisation(value, jacobian, scale)
+
+        both = find_root(lambda both: stacked(both)[0], jnp.append(theta, fraction), linearise=linearise, max_steps=60)
+        root, v = both._replace(x=both.x[:-1], runaway=both.runaway[:-1]), variance_at(both.x[-1])
+        if self.ridge is not None:
+            root = find_root(lambda theta: score.regularised(theta, v, jnp.asarray(self.ridge)), held(root.x))
+        diagnostics = {
+            "error_variance": both.x[-1] * jnp.sum(score.share * ceiling),
+            "at_end_point": unknown & ~interior,
+            "largest_variance": V.max(),
+            "mean_variance": limit,
+            "index_variance": score.share @ ((score.subjects.per_x @ root.x) ** 2 * v),
+        }
+        return root._replace(status=first_failure(status, both.status, root.status)), diagnostics
+
+
+def _adjusted(theta: Array, subject: Subjects) -> Array:
+    """Buzas's score, which has mean 0 for any law of ε if U is symmetric."""
+    eta_s = subject.at_m @ theta
+    eta_w = eta_s + subject.r * (subject.per_x @ theta)
+    return (2 * subject.y - 1) * jnp.exp((0.5 - subject.y) * eta_w) * subject.at_m / (2 * jnp.cosh(eta_s / 2))
+
+
+def _two_stage(theta: Array, subject: Subjects) -> Array:
+    return (subject.y - subject.at_m @ theta) * subject.at_m
+
+
+def _multiplicative(theta: Array, subject: Subjects) -> Array:
+    return (subject.y * jnp.exp(-(subject.at_m + subject.r * subject.per_x) @ theta) - 1) * subject.at_m
