@@ -25,6 +25,17 @@ def mixture(n: int) -> Callable[[], Any]:
     return lambda: js.mixture(df, time="time", event="event", q=["q1", "q2"], times=times).se
 
 
+def missing_cause(n: int, method: str = "ipwdr", **options: Any) -> Callable[[], Any]:
+    df = js.sample("missing-cause/lu3-pi-good", n)
+    roles = {"time": "time", "cause": "cause", "of_interest": 2, "auxiliary": "a"}
+    return lambda: js.missing_cause(df, "x", method=method, **roles, **options).se
+
+
+def yang_prentice(n: int, augment: str | None = None) -> Callable[[], Any]:
+    df = js.sample("yang-prentice/yp-cross-c30-r7", n)
+    return lambda: js.yang_prentice(df, time="time", event="event", arm="arm", control=0, augment=augment).se
+
+
 CASES = [
     Case("mixture-fit", "cohort, n = 1,000,000, 6 groups, 50 times", [Contender("jaxsemi", partial(mixture, 10**6))]),
     Case(

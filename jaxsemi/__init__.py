@@ -3,9 +3,10 @@
 from jaxsemi.catalogue import designs, get_design, sample, simulate
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate
+from jaxsemi.engine.augmentation import Augmented, TrialData
 from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.gmm import GMM
-from jaxsemi.engine.m_estimator import closed_form, sandwich, solve
+from jaxsemi.engine.m_estimator import MEstimator, closed_form, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, FitWarning
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
@@ -14,7 +15,8 @@ from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
-from jaxsemi.models.missing_cause.estimators import MissingCause, MissingCauseData
+from jaxsemi.models.missing_cause.data import MissingCauseData
+from jaxsemi.models.missing_cause.estimators import MissingCause
 from jaxsemi.models.missing_cause.front import missing_cause
 from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
@@ -23,6 +25,8 @@ from jaxsemi.models.mixture.resampling import ResampledMixture
 from jaxsemi.models.survival.cox import cox
 from jaxsemi.models.survival.estimators import Cox, KaplanMeier, SurvivalData
 from jaxsemi.models.survival.kaplan_meier import kaplan_meier
+from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
+from jaxsemi.models.yang_prentice.front import yang_prentice
 from jaxsemi.results.fit import Fit
 from jaxsemi.study.design import Design
 from jaxsemi.study.study import Study
@@ -30,6 +34,7 @@ from jaxsemi_kernels import Status
 
 __all__ = [
     "GMM",
+    "Augmented",
     "CaptureData",
     "CaptureRecapture",
     "Cox",
@@ -41,6 +46,7 @@ __all__ = [
     "InstrumentData",
     "Instrumental",
     "KaplanMeier",
+    "MEstimator",
     "MeasurementError",
     "MeasurementErrorData",
     "MissingCause",
@@ -52,6 +58,9 @@ __all__ = [
     "Status",
     "Study",
     "SurvivalData",
+    "TrialData",
+    "TwoArmData",
+    "YangPrentice",
     "capture_recapture",
     "closed_form",
     "coupled",
@@ -72,4 +81,5 @@ __all__ = [
     "simulate",
     "solve",
     "stack",
+    "yang_prentice",
 ]

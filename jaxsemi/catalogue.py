@@ -13,6 +13,7 @@ from jaxsemi.models.instrument import designs as instrument
 from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
+from jaxsemi.models.yang_prentice import designs as yang_prentice
 from jaxsemi.study.design import PRESENT, Design
 from jaxsemi.study.run import Estimators, build_program, run_study, whole_number
 from jaxsemi.study.study import Study
@@ -23,6 +24,7 @@ _FAMILIES = {
     "mixture": mixture,
     "capture-recapture": capture_recapture,
     "instrument": instrument,
+    "yang-prentice": yang_prentice,
 }
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()

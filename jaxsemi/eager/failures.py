@@ -12,7 +12,7 @@ from jaxsemi_kernels import Status
 _CAUSES = {
     Status.NO_ROOT: "No root was found: the search stopped with the equations still away from 0.",
     Status.SINGULAR: "The Jacobian is singular, so the data do not determine every parameter.",
-    Status.RUNAWAY: "The estimate of {runaway} runs away to infinity, so there is no finite root.",
+    Status.RUNAWAY: "The estimate of {runaway} runs away to {limit}, so there is no finite root.",
     Status.NOT_FINITE: "The equations or their derivatives are not finite (NaN or infinite).",
 }
 _NEXT_STEPS = {
@@ -30,4 +30,6 @@ def raise_on_failure(solution: Solution, names: Sequence[Any], advice: Mapping[S
         return
     flags = np.asarray(solution.diagnostics.get("runaway", []))
     runaway = listing(name for name, flag in zip(names, flags, strict=False) if flag) or "a parameter"
-    raise FitError(f"{_CAUSES[status].format(runaway=runaway)} {advice.get(status, _NEXT_STEPS[status])}")
+    signs = np.asarray(solution.diagnostics["direction"])[flags] if "direction" in solution.diagnostics else []
+    limit = "infinity" if len(signs) != 1 else "plus infinity" if signs[0] > 0 else "minus infinity"
+    raise FitError(f"{_CAUSES[status].format(runaway=runaway, limit=limit)} {advice.get(status, _NEXT_STEPS[status])}")

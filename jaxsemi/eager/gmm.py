@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsemi.eager.m_estimate import as_start, locate_not_finite, read_equation_data
 from jaxsemi.eager.problem import Problem
+from jaxsemi.engine.equation import as_equation
 from jaxsemi.engine.gmm import GMM, Method
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.errors import DataError, listing
@@ -54,7 +55,9 @@ def gmm(
     with jax.enable_x64(True):
         layout = Layout.of(init := as_start(init))
         theta = layout.unflatten(np.asarray(flatten(init)))
-        estimator = GMM(moments, theta, method, None if first_weight is None else np.asarray(first_weight, float))
+        estimator = GMM(
+            as_equation(moments), theta, method, None if first_weight is None else np.asarray(first_weight, float)
+        )
         sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
         table, arrays = read_equation_data(estimator.moments, jax.tree.map(jax.numpy.asarray, theta), data, sampling)
     table.sample.require_more_than(len(layout.names))

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.errors import DataError, FitError, listing, warn
+from jaxsemi.frames.formulas import as_formula, variables
 from jaxsemi.frames.source import Source
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.frames.user_data import columns_read, is_flat, leaves_as_columns, read_columns
@@ -33,6 +35,9 @@ def m_estimate(
     small_sample: bool = False,
     nuisance: Sequence[str] = (),
     solve: bool = True,
+    augment: str | Sequence[str] | None = None,
+    arm: str | None = None,
+    allocation: float | None = None,
 ) -> Fit:
     """Solve an estimating equation and give its sandwich covariance.
 
@@ -47,15 +52,23 @@ def m_estimate(
         small_sample: scale the covariance (HC1, or CR1 with clusters) and use t intervals.
         nuisance: keys of `init` to report under `Fit.nuisance` instead of `params`.
         solve: say False for the covariance at `init` itself, an estimate found elsewhere.
+        augment: in a randomised trial: baseline columns, or a formula in them, with which to augment the equation.
+        arm: for `augment`, the column that is 1 in one arm and 0 in the other.
+        allocation: the known chance of arm 1. The default is estimated.
     """
+    if (augment is None) != (arm is None) or (augment is not None and (nuisance or not solve)):
+        raise ValueError("augment and arm go together, and without nuisance or solve=False.")
     with jax.enable_x64(True):
         estimator = MEstimator(equation, as_start(init), nuisance, solve)
         theta = estimator.layout.unflatten(estimator.start)
         sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-        table, arrays = read_equation_data(estimator.equation, theta, data, sampling)
+        table, arrays = read_equation_data(estimator.equation, theta, data, sampling, [arm] if arm else [], augment)
     names = estimator.layout.names
     table.sample.require_more_than(len(names))
     problem = Problem(estimator, arrays, table.sample, small_sample)
+    _, baseline = baseline_terms(table, augment, allocation, [str(arm)])
+    if baseline is not None:
+        return fit_augmented(problem, "M-estimation", names, table.binary(arm, "one arm"), baseline, allocation)
     solution = problem.solve()
     if solution.status == Status.NOT_FINITE:
         raise_on_failure(
@@ -98,16 +111,24 @@ def _uses(equation: Equation, theta: Any, rows: int) -> list[tuple[Callable[[Any
     return [(lambda columns: equation(theta, columns, jnp.ones(rows)), True)]
 
 
-def read_equation_data(equation: Equation, theta: Any, data: Any, sampling: dict[str, Any]) -> tuple[Table, Any]:
-    """The checked rows, and the arrays that the equation reads in the structure that it expects."""
+def read_equation_data(
+    equation: Equation, theta: Any, data: Any, sampling: dict[str, Any], also: Sequence[str] = (), terms: Any = None
+) -> tuple[Table, Any]:
+    """The checked rows, and the arrays that the equation reads in the structure that it expects.
+
+    The rows must also be complete in the columns `also`, and in those of `terms`.
+    """
     if not is_flat(data):
+        if also:
+            raise DataError("augment needs a data frame, or a dict of columns.")
         columns, rebuild = leaves_as_columns(data)
         table = Table(columns, columns, **sampling)
         return table, rebuild(read_columns(table, list(columns)))
     names = columns_read(data, _uses(equation, theta, len(Source(data).index)))
     if not names:
         raise DataError("The equation reads no column of the data.")
-    table = Table(data, names, **sampling)
+    table = Table(data, [*names, *also], **sampling)
+    table = table.complete_in(variables(as_formula(terms, table) or None))
     return table, OrderedDict(zip(names, read_columns(table, names), strict=True))
 
 

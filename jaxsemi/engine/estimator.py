@@ -99,9 +99,10 @@ class Estimator(eqx.Module):
             solution = _WithOutside(self).infer(data, sampling.extended(self.outside_estimates), joint=joint)
             return _only_rows(solution, rows)
         layouts: dict[Any, Layout] = {}
+        estimator = self.bound(sampling)
 
         def blocks(weights: Array) -> tuple[list[Array], tuple]:
-            result = self.estimate(data, weights)
+            result = estimator.estimate(data, weights)
             trees: dict[Any, Any] = {None: result.params, **result.nuisance}
             layouts.update({name: Layout.of(tree) for name, tree in trees.items()})
             return [flatten(tree) for tree in trees.values()], (

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsemi.engine.equation import Equation, RowSum, as_equation
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_gradient, held
@@ -20,12 +20,13 @@ from jaxsemi_kernels import Linearisation, Root, Status, eigh, find_root, invers
 from jaxsemi_kernels.minimise import Quadratic, descend
 
 Method = Literal["two-step", "iterated", "cue"]
-Vector, Matrix = Float[Array, " p"], Float[Array, "q q"]
+Vector = Float[Array, " p"]
+Matrix = Float[Array, "q q"]
 _MOST_DESCENT_STEPS = 100
 
 
 class Moments(eqx.Module):
-    """The summed moments U(θ) and their covariance S(θ). Every fit of them is differentiable in what they close over."""
+    """The summed moments U(θ) and their covariance S(θ). Fits are differentiable in what they close over."""
 
     total: Callable[[Vector], Float[Array, " q"]]
     covariance: Callable[[Vector], Matrix]
@@ -107,7 +108,7 @@ class GMM(Estimator):
     moments: Equation = eqx.field(converter=as_equation)
     init: PyTree[Any] = eqx.field(converter=ordered)
     method: Method = eqx.field(static=True, default="two-step")
-    first_weight: Float[Array, "q q"] | None = None
+    first_weight: Float[ArrayLike, "q q"] | None = None
     _sampling: Sampling | None = None
 
     def __check_init__(self) -> None:

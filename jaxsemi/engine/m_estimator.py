@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.layout import Layout, flatten
@@ -34,19 +35,18 @@ def linearise(
 
 
 def root_of(
-    equation: Callable[..., Any], data: Any, init: PyTree[Any], weights: Float[Array, " n"], **options: Any
+    equation: Callable[..., Any], data: Any, init: PyTree[Any], weights: Float[Array, " n"], target: Any = 0.0
 ) -> Root:
-    """The root of an equation as one vector, differentiable in the data and the case weights."""
+    """Where an equation equals `target`, as one vector that is differentiable in the data and the case weights."""
     total, layout = as_equation(equation), Layout.of(init)
     return find_root(
-        lambda theta: total(layout.unflatten(theta), data, weights),
+        lambda theta: total(layout.unflatten(theta), data, weights) - target,
         flatten(init),
-        linearise=lambda theta: linearise(total, layout, data, weights, theta),
-        **options,
+        linearise=lambda theta: linearise(total, layout, data, weights, theta).less(target),
     )
 
 
-class MEstimator(Estimator):
+class MEstimator(RootEstimator):
     """The root of a user's equation; or, with `solve=False`, the sandwich at `init`."""
 
     equation: Equation
@@ -73,9 +73,18 @@ class MEstimator(Estimator):
     def paddable(self) -> bool:  # type: ignore[override]
         return not self.equation.couples_rows
 
+    def value(self, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+        return self.equation(self.layout.unflatten(theta), data, weights)
+
+    def root(self, data: Any, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
+        return root_of(self.equation, data, self.named(self.start if start is None else start), weights, target)
+
+    def named(self, theta: Float[Array, " p"]) -> PyTree[Any]:
+        return self.layout.unflatten(theta)
+
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
         if self.solve:
-            root = root_of(self.equation, data, self.layout.unflatten(self.start), weights)
+            root = self.root(data, weights)
             theta, status, diagnostics = root.x, root.status, {"steps": root.steps, "runaway": root.runaway}
         else:
             theta, status, diagnostics = self._at_start(data, weights)
@@ -88,8 +97,7 @@ class MEstimator(Estimator):
         value, jacobian, _ = linearise(self.equation, self.layout, data, weights, self.start)
         status = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
         status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))
-        fixed = self.equation(self.layout.unflatten(self.start), data, lax.stop_gradient(weights))
-        moving = self.equation(self.layout.unflatten(self.start), data, weights)
+        fixed, moving = (self.value(self.start, data, w) for w in (lax.stop_gradient(weights), weights))
         theta = self.start - inverse(jacobian) @ (moving - fixed)
         return theta, status, {"step_to_root": -invert(jacobian).inverse @ lax.stop_gradient(value)}
 

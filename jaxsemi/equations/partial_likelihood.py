@@ -32,6 +32,7 @@ class PartialLikelihood(eqx.Module):
         events: e, case weight included. It may be negative.
         exposure: v, case weight included.
         efron: None for Breslow's rule.
+        varying: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i.
     """
 
     risk: RiskSets
@@ -39,8 +40,12 @@ class PartialLikelihood(eqx.Module):
     events: Float[Array, " n"]
     exposure: Float[Array, " n"]
     efron: Efron | None = None
+    varying: tuple[Float[Array, "n nodes"], Float[Array, "n nodes"]] | None = None
 
     def _risk_sum(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        if self.varying is not None:
+            by_time, by_row = self.varying
+            return jnp.sum(by_time[..., None] * self.risk.at_risk(by_row[..., None] * values[:, None]), axis=1)
         total = self.risk.at_risk(values)
         if self.efron is None:
             return total
@@ -79,8 +84,16 @@ class PartialLikelihood(eqx.Module):
         scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * jnp.abs(events).max())
         return Linearisation(observed - fitted, -information, scale)
 
-    def root(self) -> Root:
-        return find_root(self.score, jnp.zeros(self.x.shape[1]), linearise=self.linearise)
+    def root(self, target: Float[Array, " p"] | float = 0.0, start: Array | None = None) -> Root:
+        start = jnp.zeros(self.x.shape[1]) if start is None else start
+        return find_root(
+            lambda beta: self.score(beta) - target, start, linearise=lambda b: self.linearise(b).less(target)
+        )
+
+    def hazard_jumps(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
+        """Each row's share of the baseline hazard at x = 0."""
+        _, events, s0, _ = self._terms(beta)
+        return events / s0
 
 
 def centred(x: Float[Array, "n p"], weights: Float[Array, " n"]) -> Float[Array, "n p"]:

@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 from jaxsemi.errors import DataError
 from jaxsemi.frames.table import Table
 
+_MOST_DEFAULT_TIMES = 500
+
 
 def as_names(names: str | Sequence[str] | None) -> list[str]:
     """An argument that takes no column, one or several."""
@@ -48,3 +50,13 @@ def read_grid(times: Any, argument: str = "times") -> Float[np.ndarray, " k"]:
     if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():
         raise DataError(f"{argument} must be a list of finite numbers, none negative, not {times!r}.")
     return pd.unique(grid)
+
+
+def curve_times(times: Any, event_times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:
+    """The times asked for; by default the distinct event times, thinned evenly to 500."""
+    if times is not None:
+        return read_grid(times)
+    distinct = np.unique(event_times)
+    if not len(distinct):
+        raise DataError("There are no events, so there are no default times. Pass times.")
+    return distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_DEFAULT_TIMES)).round().astype(int)]

@@ -30,7 +30,42 @@ class CurveFit(Fit):
         """Estimates, standard errors and pointwise intervals."""
         return super().to_frame(level)[["estimate", "se", "lower", "upper"]]
 
+    def bands(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """The curves with pointwise limits, or with a simultaneous band for each."""
+        return pd.concat([self.params, self.conf_int(level, simultaneous=simultaneous)], axis=1)
+
     def _wide(self, values: pd.Series) -> pd.DataFrame:
         """Times by curves, both in their original order."""
         times, curves = (values.index.unique(level) for level in (0, 1))
         return pd.DataFrame(values.to_numpy().reshape(len(times), -1), index=times, columns=curves)
+
+
+class RatioCurve(CurveFit):
+    """A positive curve, whose intervals are symmetric on the log scale."""
+
+    def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
+        limits = Fit.conf_int(self, level, side=side, simultaneous=simultaneous)
+        return np.exp(limits.div(self.params, axis=0) - 1).mul(self.params, axis=0)
+
+
+def _projected(curve: pd.Series) -> pd.Series:
+    """The nearest curve that rises within [0, 1]."""
+    from scipy.optimize import isotonic_regression  # slow to import
+
+    known = curve.dropna().sort_index()
+    return pd.Series(isotonic_regression(known.to_numpy()).x.clip(0, 1), index=known.index).reindex(curve.index)
+
+
+class RiskCurves(CurveFit):
+    """Cumulative risks by time and curve. The raw estimates need not rise, nor stay in [0, 1]."""
+
+    def monotone(self) -> pd.DataFrame:
+        """The curves, made to rise within [0, 1] by isotonic regression. Use the raw ones for tests."""
+        return self._wide(self.params).apply(_projected)
+
+    def bands(self, level: float = 0.95, *, simultaneous: bool = False, monotone: bool = False) -> pd.DataFrame:
+        """The curves with pointwise limits, or a simultaneous band for each; optionally all made monotone."""
+        table = super().bands(level, simultaneous=simultaneous)
+        return (
+            table.apply(lambda column: self._wide(column).apply(_projected).to_numpy().ravel()) if monotone else table
+        )

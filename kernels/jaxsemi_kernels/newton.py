@@ -41,6 +41,10 @@ class Linearisation(NamedTuple):
     jacobian: Float[Array, "p p"]
     scale: Float[Array, " p"]
 
+    def less(self, target: Float[Array, " p"] | float) -> "Linearisation":
+        """The same equations, set equal to `target` instead of 0."""
+        return self._replace(value=self.value - target)
+
 
 class Root(NamedTuple):
     """The last iterate, which is a root only if `status` is 0. `runaway` marks the unknowns that ran off."""

@@ -148,7 +148,7 @@ class CaptureRecapture(Estimator):
 
     def infer(self, data: CaptureData, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The jackknife takes the number of animals for Poisson, with variance N. A closed population's is fixed."""
-        solution = Estimator.infer(self.bound(sampling), data, sampling)
+        solution = super().infer(data, sampling)
         N, column, weights = solution.estimate[-1], solution.influence[:, -1], sampling.influence_weights
         variance = jnp.maximum(solution.cov[-1, -1] - N, 0)
         # The same shift of every ∂N/∂w takes N off the cross-product of the influence values.

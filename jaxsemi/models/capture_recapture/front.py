@@ -11,7 +11,7 @@ from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, warn
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.formulas import as_formula, read_terms, variables
-from jaxsemi.frames.settings import read_error_sd
+from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
@@ -99,7 +99,7 @@ def capture_recapture(
     sample.require_more_than(len(names))
     refuse_collinear(np.column_stack([np.nanmean(animals.w, axis=1), z]), names[1:-1], baseline=True)
 
-    given = read_error_sd(error_sd, "error_sd", 1)
+    given = read_non_negative(error_sd, "error_sd", 1)
     chosen, notes = _choose_method(method, animals, measurement)
     sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
     estimator = dataclasses.replace(estimator, occasions=int(occasions), method=chosen, error_sd=sd)

@@ -75,7 +75,7 @@ def _coefficients(model: Model, law: WorkingLaw, offset: Array) -> Float[Array, 
         log_L, S, B = jax.vmap(lambda w: _posterior_means(model, law, offset, y, w))(rule.nodes)
         return rule.weights * jnp.exp(log_binomial + log_L), S, B
 
-    parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), log_binomials(model.occasions))
+    parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), jnp.asarray(log_binomials(model.occasions)))
     weight, S, B = (lax.collapse(part, 0, 2) for part in parts)
     return regularised_solve((B.T * weight) @ B, (B.T * weight) @ S, _RIDGE).values
 

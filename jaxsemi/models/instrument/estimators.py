@@ -75,7 +75,7 @@ class Instrumental(Estimator):
         data, share = without_padding(data, weights), weights / weights.sum()
         stage, per_x = self.fit_first_stage(data, share), jnp.asarray(data.per_x, float)
         subjects = Subjects(
-            jnp.asarray(data.y, float), data.at_zero + stage.m[:, None] * per_x, per_x, data.w - stage.m
+            jnp.asarray(data.y, float), stage.m[:, None] * per_x + data.at_zero, per_x, jnp.asarray(data.w) - stage.m
         )
         nuisance = {"first_stage": stage.alpha} if self.first_stage_coefficients is None else {}
         diagnostics: dict[str, Array] = {}

@@ -12,7 +12,7 @@ from jaxsemi.errors import DataError, FitError, listing, warn
 from jaxsemi.frames.collinearity import first_dependence
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import Terms, read_terms, variables
-from jaxsemi.frames.settings import read_error_sd
+from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
@@ -85,7 +85,7 @@ def instrumental(
     w, outcome = table.numbers(mismeasured), _read_outcome(table, y, link)
     terms, stage = read_terms(table, formula), read_terms(table, first_stage)
     at_zero, per_x = _split(terms, mismeasured, w)
-    slopes = per_x.any(axis=0)
+    slopes = np.asarray(per_x.any(axis=0))
     instruments = _instruments(at_zero[:, ~slopes], stage)
     table.sample.require_more_than(len(terms.names) + len(stage.names))
 
@@ -93,7 +93,7 @@ def instrumental(
     data = InstrumentData(outcome, w, at_zero, per_x, stage.matrix, _read_variance(table, working_variance), repeated)
     settings: dict[str, Any] = {"first_stage_coefficients": _read_coefficients(first_stage_coefficients, stage.names)}
     if estimator.chosen == "working":
-        sd = read_error_sd(error_sd, "error_sd", 1)
+        sd = read_non_negative(error_sd, "error_sd", 1)
         settings |= {"error_sd": np.asarray(np.nan if sd is None else sd[0]), "averaged": averaged}
     problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample, _ADVICE)
     solution = problem.solve()
@@ -141,7 +141,7 @@ def _split(terms: Terms, name: str, w: Float[np.ndarray, " n"]) -> tuple[np.ndar
 
 def _instruments(error_free: Float[np.ndarray, "n k"], stage: Terms) -> list[str]:
     """The first-stage terms that the outcome model's error-free terms do not already span."""
-    kept, found = error_free, []
+    kept, found = error_free, list[str]()
     for name, column in zip(stage.names, stage.matrix.T, strict=True):
         both = np.column_stack([kept, column])
         if first_dependence(both.T @ both) is None:
@@ -165,7 +165,7 @@ def _read_variance(table: Table, given: float | str | None) -> Float[np.ndarray,
     if isinstance(given, str):
         table.check(given, table.numbers(given) < 0, "has a negative variance")
         return table.numbers(given)
-    value = read_error_sd(given, "working_variance", 1)
+    value = read_non_negative(given, "working_variance", 1)
     return None if value is None else np.full(len(table), value[0])
 
 

@@ -52,7 +52,7 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
     report = solution.diagnostics
     fit.diagnostics["index_variance"] = float(report["index_variance"])
     if fit._problem.data.working_variance is None:
-        fit.diagnostics["error_sd"] = float(np.sqrt(max(report["error_variance"], 0)))
+        fit.diagnostics["error_sd"] = float(np.sqrt(np.maximum(report["error_variance"], 0)))
     if estimated:
         path = fit.sensitivity(3)["estimate"].to_numpy().reshape(-1, len(slopes))[:, slopes]
         spread = float(np.nan_to_num(np.ptp(path, axis=0) / fit.se[slopes], nan=np.inf).max())

@@ -133,7 +133,7 @@ class _Bracket(NamedTuple):
     below: Array
     status: Array
     done: Bool[Array, ""]
-    count: Array
+    refits: Array
 
 
 def search_error_variance(
@@ -146,7 +146,7 @@ def search_error_variance(
     """
 
     def advance(state: _Bracket) -> _Bracket:
-        calibrating = state.count == 0
+        calibrating = state.refits == 0
         v = jnp.where(calibrating, 0, variance_at(state.fraction))
         root = lax.stop_gradient(score.root(v, state.theta))
         gap, noise = lax.stop_gradient(score.covariance_gap(root.x, v))
@@ -159,14 +159,15 @@ def search_error_variance(
         following = jnp.where(bracketed, below[0] + secant * width, state.fraction - 0.25)
         at_end = jnp.where(positive, state.fraction <= 0, state.fraction >= 1)
         close = fitted & bracketed & ((jnp.abs(gap) < 0.01 * noise) | (width < 1e-3))
-        done = jnp.where(calibrating, ~fitted, at_end | close | ~jnp.isnan(fixed) | (state.count >= _MOST_REFITS))
+        done = jnp.where(calibrating, ~fitted, at_end | close | ~jnp.isnan(fixed) | (state.refits >= _MOST_REFITS))
         return _Bracket(
             jnp.where(fitted | done, root.x, state.theta),
             jnp.where(calibrating | done, state.fraction, following),
-            *(jnp.where(calibrating, jnp.nan, end) for end in (above, below)),
+            jnp.where(calibrating, jnp.nan, above),
+            jnp.where(calibrating, jnp.nan, below),
             root.status,
             done,
-            state.count + 1,
+            state.refits + 1,
         )
 
     unknown, zero = jnp.full(2, jnp.nan), jnp.zeros((), jnp.int32)

@@ -14,7 +14,7 @@ from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, warn
 from jaxsemi.frames.follow_up import as_names
-from jaxsemi.frames.settings import read_error_sd
+from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.measurement_error import planning
 from jaxsemi.models.measurement_error.error_law import Error
@@ -92,7 +92,7 @@ def measurement_error(
         _check_mean(Mean(mean, layout), len(groups), covariates.shape[1], start)
     table.sample.require_more_than(len(start))
 
-    given = read_error_sd(error_sd, "error_sd", len(groups))
+    given = read_non_negative(error_sd, "error_sd", len(groups))
     settings: dict[str, Any] = {"method": method, "error": error, "density": density, "variance": variance}
     settings["binary"] = method == "semipar" and bool(np.isin(data.y, (0, 1)).all())
     estimator = MeasurementError(mean, layout.unflatten(start), bounds=None if bounds is None else box, **settings)
@@ -100,7 +100,7 @@ def measurement_error(
     if plan is None:
         estimator = dataclasses.replace(estimator, method="naive", variance=None)
     else:
-        outside = read_error_sd(error_sd_se, "error_sd_se", len(groups))
+        outside = read_non_negative(error_sd_se, "error_sd_se", len(groups))
         estimator = dataclasses.replace(
             estimator, error_sd_se=outside, estimate_error_sd=estimate_error_sd, diagnose=True, **plan
         )

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, MissingCause, MissingCauseData
+from jaxsemi.models.missing_cause.data import MissingCauseData
+from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, MissingCause
 from jaxsemi.study.design import Columns, Design, OnColumns, log, uniforms
 
 Vector = Float[Array, " n"]
@@ -69,8 +70,18 @@ def _truth(beta: float) -> dict[str, float]:
 
 def _design(generate: Callable[..., Columns], beta: float, about: str, intercept_only: str | None = None) -> Design:
     arrays = partial(_arrays, intercept_only=intercept_only)
-    estimators = {method: OnColumns(MissingCause(method), arrays) for method in NUISANCE_MODELS}  # type: ignore[arg-type]
-    return Design(generate, _truth, n=500, parameters={"beta": beta}, estimators=estimators, description=about)
+    methods: dict[str, MissingCause] = {method: MissingCause(method) for method in NUISANCE_MODELS}
+    methods |= {f"mi-{count}": MissingCause("mi", imputations=count) for count in (1, 10)}
+    estimators = {name: OnColumns(method, arrays) for name, method in methods.items()}
+    return Design(
+        generate,
+        _truth,
+        n=500,
+        parameters={"beta": beta},
+        estimators=estimators,
+        defaults=("cc", "ipwcc", "ipwdr"),
+        description=about,
+    )
 
 
 DESIGNS = {

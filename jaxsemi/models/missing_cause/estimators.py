@@ -1,111 +1,134 @@
-"""Lu's estimators. Each solves Σ w e {x − S1/S0} = 0 with its own event weight e and risk weight v.
+"""Lu's estimators. All but two solve Σ w e {x − S1/S0} = 0, with their own event weight e and risk weight v."""
 
-δ marks a failure, R a known cause (1 if censored) and D the known cause of interest. Among failures,
-π = P(R = 1 | W) and ρ = P(D = 1 | R = 1, W) are logistic.
-"""
-
+import dataclasses
+import math
 from typing import Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
-from jaxsemi.equations.logistic import logistic_root
-from jaxsemi.equations.partial_likelihood import PartialLikelihood, centred
-from jaxsemi.errors import check_choice
-from jaxsemi_kernels import Status, risk_sets
-from jaxsemi_kernels.products import combine
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.equations.partial_likelihood import PartialLikelihood
+from jaxsemi.errors import check_choice, whole_number
+from jaxsemi.models.missing_cause.both_causes import BothCauses
+from jaxsemi.models.missing_cause.data import MissingCauseData
+from jaxsemi.models.missing_cause.efficiency import efficient_weights
+from jaxsemi.models.missing_cause.imputation import impute
+from jaxsemi.models.missing_cause.probabilities import fit_probabilities
+from jaxsemi_kernels import Root, risk_sets
 
-Method = Literal["cc", "ipwcc", "ipwdr"]
-NUISANCE_MODELS = {"cc": (), "ipwcc": ("missing_model",), "ipwdr": ("missing_model", "cause_model")}
-
-
-class MissingCauseData(NamedTuple):
-    """Competing risks with unknown causes. The nuisance design matrices include their intercepts."""
-
-    time: Float[ArrayLike, " n"]
-    failed: Float[ArrayLike, " n"]
-    """δ."""
-    known: Float[ArrayLike, " n"]
-    """R."""
-    of_interest: Float[ArrayLike, " n"]
-    """D."""
-    x: Float[ArrayLike, "n p"]
-    missing_terms: Float[ArrayLike, "n a"] | None = None
-    cause_terms: Float[ArrayLike, "n b"] | None = None
-    """None means the same as `missing_terms`."""
-    entry: Float[ArrayLike, " n"] | None = None
-    strata: Int[ArrayLike, " n"] | None = None
+Method = Literal["ipwdr", "ipwcc", "ipwle", "mi", "epl", "gr", "cc"]
+NUISANCE_MODELS: dict[Method, tuple[str, ...]] = {
+    "cc": (),
+    "ipwcc": ("missing_model",),
+    "ipwdr": ("missing_model", "cause_model"),
+    "ipwle": ("missing_model", "cause_model"),
+    "mi": ("cause_model",),
+    "epl": (),
+    "gr": (),
+}
+MOST_IMPUTATIONS = 1000
 
 
-class _Probability(NamedTuple):
-    fitted: Float[Array, " n"]
-    coefficients: Float[Array, " a"]
-    status: Int[Array, ""]
-    separated: Bool[Array, ""]
+class Fitted(NamedTuple):
+    """An estimate, with the likelihoods from which both causes' baseline hazards follow."""
 
-
-def _fit_probabilities(terms: list[Array], outcomes: list[Array], weights: list[Array]) -> list[_Probability]:
-    """Logistic fits side by side, in one loop. A single matrix of terms serves them all."""
-    widths = [matrix.shape[1] for matrix in terms] * (len(outcomes) // len(terms))
-    shared, size = len(terms) == 1, max(widths)
-    x = terms[0] if shared else jnp.stack([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in terms])
-
-    def fit(x: Array, outcome: Array, weights: Array, width: Array) -> _Probability:
-        root = logistic_root(x, outcome, weights, (jnp.arange(size) >= width) | jnp.all(weights == 0))
-        # Separation is no failure here: the coefficients diverge, but the probabilities that we need converge.
-        separated = root.status == int(Status.RUNAWAY)
-        return _Probability(
-            jax.nn.sigmoid(combine(x.T, root.x)), root.x, jnp.where(separated, 0, root.status), separated
-        )
-
-    fits = jax.vmap(fit, (None if shared else 0, 0, 0, 0))(
-        x, jnp.stack(outcomes), jnp.stack(weights), jnp.array(widths)
-    )
-    return [
-        _Probability(fits.fitted[k], fits.coefficients[k, :width], fits.status[k], fits.separated[k])
-        for k, width in enumerate(widths)
-    ]
+    estimate: Estimate
+    of_interest: PartialLikelihood
+    competing: PartialLikelihood
+    centre: Float[Array, " p"]
+    """What was taken off x in them."""
 
 
 class MissingCause(Estimator):
-    """Log cause-specific hazard ratios from `MissingCauseData`, with Breslow ties."""
+    """Log cause-specific hazard ratios from `MissingCauseData`. The fields are arguments of `missing_cause`."""
 
     method: Method = eqx.field(static=True, default="ipwdr")
+    _: dataclasses.KW_ONLY
+    imputations: float = eqx.field(static=True, default=math.inf)
+    seed: Int[ArrayLike, ""] = 0
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, NUISANCE_MODELS)
+        if self.imputations != math.inf:
+            whole_number("imputations", self.imputations, 1, MOST_IMPUTATIONS)
+            check_choice("With imputations, method", self.method, ["mi"])
+
+    def bound(self, sampling: Sampling) -> "MissingCause":
+        if self.imputations != math.inf and sampling.frequencies is not None:
+            raise ValueError(
+                "Each copy of a row needs its own imputations. Repeat the rows, or leave imputations at inf."
+            )
+        return self
 
     def estimate(self, data: MissingCauseData, weights: Float[Array, " n"]) -> Estimate:
-        delta, known, interest = (jnp.asarray(flag, float) for flag in (data.failed, data.known, data.of_interest))
-        # With nothing missing both nuisance fits are idle, and every method is the Cox fit.
-        any_missing = jnp.any((known == 0) & (weights > 0))
-        failures = weights * delta * any_missing
-        names, diagnostics = NUISANCE_MODELS[self.method], {}
-        terms = [jnp.asarray(each) for each in (data.missing_terms, data.cause_terms)[: len(names)] if each is not None]
-        if names and data.missing_terms is None:
-            raise ValueError(f"The method {self.method!r} needs missing_terms in its data.")
-        outcomes, fitted_to = [known, interest][: len(names)], [failures, failures * known][: len(names)]
-        models = dict(zip(names, _fit_probabilities(terms, outcomes, fitted_to), strict=True)) if names else {}
+        return self.fit(data, weights).estimate
 
-        events, exposure = interest, known
-        if self.method != "cc":
-            pi = jnp.where(failures > 0, models["missing_model"].fitted, 1)
-            diagnostics["least_pi"] = pi.min()
-            exposure = known / jnp.where(known > 0, pi, 1)
-            events = exposure * interest
-        if self.method == "ipwdr":
-            rho = models["cause_model"].fitted
-            events, exposure = delta * (rho + exposure * (interest - rho)), jnp.ones_like(weights)
-
-        risk = risk_sets(data.time, strata=data.strata, entry=data.entry)
-        x = centred(jnp.asarray(data.x, float), weights)
-        root = PartialLikelihood(risk, *risk.sort((x, weights * events, weights * exposure))).root()
-
-        diagnostics |= {"steps": root.steps, "runaway": root.runaway}
+    def fit(self, data: MissingCauseData, weights: Float[Array, " n"]) -> Fitted:
+        delta, R, D = (jnp.asarray(flag, float) for flag in (data.failed, data.known, data.of_interest))
+        # With nothing missing both logistic fits are idle, and the methods that use them are the Cox fit.
+        any_missing = jnp.any((R == 0) & (weights > 0))
+        models = fit_probabilities(data, weights * delta * any_missing, NUISANCE_MODELS[self.method])
+        nuisance, diagnostics = {name: model.coefficients for name, model in models.items()}, {}
         for name, model in models.items():
             diagnostics |= {f"{name}_status": model.status, f"{name}_separated": model.separated}
+
+        e, v = D, R if self.method == "cc" else jnp.ones_like(weights)
+        if "missing_model" in models:
+            pi = jnp.where((weights * delta > 0) & any_missing, models["missing_model"].fitted, 1)
+            diagnostics["least_pi"], inverse_pi = pi.min(), R / jnp.where(R > 0, pi, 1)
+        rho = models["cause_model"].fitted if "cause_model" in models else None
+        if self.method == "ipwcc":
+            e, v = inverse_pi * D, inverse_pi
+        elif self.method in ("ipwdr", "ipwle"):
+            e = delta * (rho + inverse_pi * (D - rho))  # type: ignore[operator]
+        elif self.method == "mi" and self.imputations == math.inf:
+            e = D + (1 - R) * rho
+
+        risk, centre = (
+            risk_sets(data.time, strata=data.strata, entry=data.entry),
+            held(weights @ data.x / weights.sum()),
+        )
+        x = jnp.asarray(data.x) - centre
+        likelihood = PartialLikelihood(risk, *risk.sort((x, weights * e, weights * v)))
+        imputed: Array | float = 0.0
+        if self.method in ("epl", "gr"):
+            root, imputed, others = self._both_causes(data, likelihood, centre)
+            nuisance |= others
+        elif self.imputations != math.inf:
+            root, imputed = impute(likelihood, *risk.sort((data.time, 1 - R, rho)), int(self.imputations), self.seed)
+        elif self.method == "ipwle":
+            logits = models["missing_model"].logit, models["cause_model"].logit
+            by_time, by_row = risk.sort(efficient_weights(jnp.asarray(data.time), x, weights * delta, *logits))
+            by_row = jnp.where(any_missing, by_row, 1)
+            events = likelihood.events * jnp.sum(by_time * by_row, axis=1)
+            root = dataclasses.replace(likelihood, events=events, varying=(by_time, by_row)).root()
+        else:
+            root = likelihood.root()
+
+        events = likelihood.events + likelihood.exposure * imputed
         status = first_failure(*(model.status for model in models.values()), root.status)
-        return Estimate(root.x, status, {name: model.coefficients for name, model in models.items()}, diagnostics)
+        return Fitted(
+            Estimate(root.x, status, nuisance, diagnostics | {"steps": root.steps, "runaway": root.runaway}),
+            dataclasses.replace(likelihood, events=events),
+            dataclasses.replace(likelihood, events=likelihood.exposure * risk.sort(delta) - events),
+            centre,
+        )
+
+    def _both_causes(
+        self, data: MissingCauseData, known: PartialLikelihood, centre: Float[Array, " p"]
+    ) -> tuple[Root, Float[Array, " n"], dict[str, Array]]:
+        """The root for β, each unknown failure's chance of the cause of interest, and the other parameters."""
+        delta, R, D = (
+            jnp.asarray(flag, float) for flag in known.risk.sort((data.failed, data.known, data.of_interest))
+        )
+        terms = jnp.ones((len(R), 1)) if data.ratio_terms is None else known.risk.sort(jnp.asarray(data.ratio_terms))
+        model = BothCauses(
+            known.risk, known.x, centre, terms, jnp.column_stack([D, delta * R - D, 1 - R]), known.exposure
+        )
+        root, p = model.root(efficient=self.method == "epl"), len(centre)
+        beta, gamma, xi = jnp.split(root.x, [p, 2 * p])
+        nuisance = {"competing": gamma, "baseline_ratio": xi.at[0].add((beta - gamma) @ centre)}
+        return root._replace(x=beta, runaway=root.runaway[:p]), (1 - R) * model.share_of_interest(root.x), nuisance

@@ -1,5 +1,6 @@
 """Missing-cause regression from a data frame."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import DataError, FitError, warn
+from jaxsemi.errors import DataError, FitError, warn, whole_number
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import Terms, as_formula, quoted, read_terms, variables
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.missing_cause.causes import Causes, read_causes, warn_of_unknown_labels
-from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause, MissingCauseData
+from jaxsemi.models.missing_cause.curves import MissingCauseFit, stratum_labels
+from jaxsemi.models.missing_cause.data import MissingCauseData
+from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
@@ -22,10 +25,16 @@ _TITLES = {
     "cc": "complete cases (cc)",
     "ipwcc": "inverse probability weighted complete cases (ipwcc)",
     "ipwdr": "doubly robust (ipwdr)",
+    "ipwle": "doubly robust and locally efficient (ipwle)",
+    "mi": "multiple imputation (mi)",
+    "epl": "efficient partial likelihood (epl)",
+    "gr": "Goetghebeur-Ryan (gr)",
 }
 _MODEL_TITLES = {
     "missing_model": "Logistic model for a known cause, among failures",
     "cause_model": "Logistic model for the cause of interest, among known causes",
+    "competing": "Log hazard ratios of the other causes",
+    "baseline_ratio": "Log ratio of the other causes' baseline hazard to that of interest",
 }
 _SIMPLIFY = "Too few failures have the cause of interest at some level of a term. Remove or merge it."
 _ADVICE = dict.fromkeys([Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR], _SIMPLIFY)
@@ -45,27 +54,37 @@ def missing_cause(
     auxiliary: str | Sequence[str] | None = None,
     entry: str | None = None,
     strata: str | Sequence[str] | None = None,
+    imputations: float = math.inf,
+    seed: int = 0,
+    baseline_ratio: str | None = None,
     weights: Any = None,
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
     small_sample: bool = False,
-) -> Fit:
+) -> MissingCauseFit:
     """Cox regression for one cause of failure, when some causes are unknown.
 
     Args:
         cause: column of numbers or labels. An empty cell is a failure of unknown cause.
         of_interest: the cause whose hazard is modelled.
         censored: the label of censored rows, or None if there are none.
-        method: "ipwdr" (doubly robust), "ipwcc" (weighted complete cases) or "cc" (complete cases).
+        method: "ipwdr" (doubly robust), "ipwle" (and locally efficient), "ipwcc" (weighted complete cases), "mi"
+            (multiple imputation), "epl" (efficient partial likelihood), "gr" (Goetghebeur-Ryan) or "cc".
         missing_model: formula for the chance that a failure's cause is known.
         cause_model: formula for the chance that a failure has the cause of interest.
         auxiliary: columns, or a formula, that join time and the covariates in the default of both models.
             They may be empty on censored rows. Strata and entry times join those models only if named here.
+        imputations: how many, for "mi". The default is their limit, which needs no random draws.
+        seed: for those draws.
+        baseline_ratio: for "epl" and "gr", a formula in time for the log ratio of the baseline hazards.
 
     The other arguments are those of `cox`.
     """
-    estimator = MissingCause(method)
+    key = np.asarray(whole_number("seed", seed, 0, 2**63 - 1))
+    estimator, both_causes = MissingCause(method, imputations=imputations, seed=key), method in ("epl", "gr")
+    if baseline_ratio is not None and not (both_causes and set(variables(baseline_ratio)) <= {time}):
+        raise ValueError(f'baseline_ratio is a formula in {time!r} alone, for the methods "epl" and "gr".')
     columns = [time, entry, *as_names(strata), *variables(formula)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     default = " + ".join(filter(str.strip, [quoted(time), formula, as_formula(auxiliary, table) or "1", "1"]))
@@ -86,10 +105,22 @@ def missing_cause(
     missing_terms, cause_terms = (models[name].matrix if name in models else None for name in given)
     if cause_terms is missing_terms:
         cause_terms = None
+    ratio = _read_ratio(table, causes, cause, baseline_ratio) if both_causes else None
     entries = read_entry(table, entry, times)
-    data = MissingCauseData(times, *causes, terms.matrix, missing_terms, cause_terms, entries, codes)
+    data = MissingCauseData(
+        times,
+        *causes,
+        terms.matrix,
+        missing_terms,
+        cause_terms,
+        entries,
+        codes,
+        None if ratio is None else ratio.matrix,
+    )
 
-    problem = Problem(estimator if models else MissingCause("cc"), data, table.sample, small_sample, _ADVICE)
+    problem = Problem(
+        estimator if models or both_causes else MissingCause("cc"), data, table.sample, small_sample, _ADVICE
+    )
     solution = problem.solve()
     _raise_on_nuisance_failure(solution, models)
     counts = {
@@ -99,13 +130,21 @@ def missing_cause(
         "censored": table.sample.count(~causes.failed),
     }
     note = "Cause {!r}: {events}; other causes: {competing}; unknown: {unknown}; censored: {censored}"
-    fit: Fit = problem.fit(
+    fit = problem.fit(
         f"Cause-specific Cox regression with missing causes, {_TITLES[method]}",
         terms.names,
         solution,
+        MissingCauseFit,
+        _terms=terms._replace(matrix=terms.matrix[:0], frame=terms.frame[:0]),
+        _strata=stratum_labels(table, strata, codes),
         diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
         _notes=[note.format(of_interest, **counts)],
     )
+    if method == "mi":
+        fit._notes.append(f"Imputations: {imputations:g}")
+    if ratio is not None:
+        for name, labels in {"competing": terms.names, "baseline_ratio": ratio.names}.items():
+            fit.nuisance[name] = problem.fit(_MODEL_TITLES[name], labels, solution.nuisance[name])
     for name, model in models.items():
         fit.diagnostics[f"{name}_separated"] = separated = bool(solution.diagnostics[f"{name}_separated"])
         if separated:
@@ -132,15 +171,11 @@ def _complete_on_failures(table: Table, causes: Causes, formulas: dict[str, str]
 
 
 def _read_models(table: Table, causes: Causes, formulas: dict[str, str]) -> dict[str, Terms]:
-    """The nuisance design matrices: built on the failures, and 0 on censored rows, which never use them."""
-    failures, built, models = table.where(causes.failed), dict[str, Terms](), {}
+    built, models = dict[str, Terms](), {}
     for name, formula in formulas.items():
         try:
             if formula not in built:
-                terms = read_terms(failures, formula)
-                matrix = np.zeros((len(table), len(terms.names)))
-                matrix[causes.failed] = terms.matrix
-                built[formula] = terms._replace(matrix=matrix)
+                built[formula] = _on_failures(table, causes, formula)
             models[name] = built[formula]
             if name == "cause_model":
                 refuse_collinear(models[name].matrix[causes.failed & causes.known], models[name].names)
@@ -148,6 +183,20 @@ def _read_models(table: Table, causes: Causes, formulas: dict[str, str]) -> dict
             rows = "the failures of known cause" if name == "cause_model" else "the failures"
             raise DataError(f"In {name}, which is fitted to {rows}: {error}") from None
     return models
+
+
+def _read_ratio(table: Table, causes: Causes, cause: str, formula: str | None) -> Terms:
+    if not (causes.failed & causes.known & ~causes.of_interest).any():
+        raise DataError(f"Column {cause!r} has no known failure of another cause, which this method must model too.")
+    return _on_failures(table, causes, f"{formula or 1} + 1")
+
+
+def _on_failures(table: Table, causes: Causes, formula: str) -> Terms:
+    """A design matrix that is built on the failures, and is 0 on censored rows, which never use it."""
+    terms = read_terms(table.where(causes.failed), formula)
+    matrix = np.zeros((len(table), len(terms.names)))
+    matrix[causes.failed] = terms.matrix
+    return terms._replace(matrix=matrix)
 
 
 def _raise_on_nuisance_failure(solution: Solution, models: dict[str, Terms]) -> None:

@@ -116,10 +116,12 @@ class Mixture(Estimator):
             divisor = groups.model_greenwood(times, floor)
         return groups.least_squares(safe_ratio(A, divisor), safe_ratio(B, divisor))
 
+    def bound(self, sampling: Sampling) -> "Mixture":
+        return dataclasses.replace(self, units=sampling.independent_units) if self.units is None else self
+
     def infer(self, data: MixtureData, sampling: Sampling, *, joint: bool = True) -> Solution:
         if joint or sampling.clusters is not None or not self._is_kaplan_meier_regression:
-            sized = dataclasses.replace(self, units=sampling.independent_units) if self.units is None else self
-            return Estimator.infer(sized, data, sampling, joint=joint)
+            return super().infer(data, sampling, joint=joint)
         weights, times = sampling.case_weights, jnp.atleast_1d(jnp.asarray(self.times, float))
         data = without_padding(data, weights)
         u, members, grouped = group_members(data, self.groups)

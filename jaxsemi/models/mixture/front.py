@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsemi.eager.problem import Problem, padded_grid, padded_size
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
-from jaxsemi.frames.follow_up import as_names, read_grid, read_time
+from jaxsemi.frames.follow_up import as_names, curve_times, read_time
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
@@ -20,7 +20,6 @@ from jaxsemi.models.mixture.strata import StratifiedMixture
 from jaxsemi_kernels import Status
 
 _SMALL_GROUP, _SMALL_SHARE = 10, 0.05
-_MOST_DEFAULT_TIMES = 500
 _MOST_CELLS = 25_000_000  # rows times groups
 _TITLES = {
     "km": "Kaplan-Meier regression",
@@ -96,7 +95,7 @@ def mixture(
     exits, events, mixing = read_time(table, time), table.binary(event), read_q(table, names)
     if times is None and not events.any():
         raise DataError(f"Column {event!r} has no events, so there is no curve to estimate.")
-    grid = _event_times(exits[events == 1]) if times is None else read_grid(times)
+    grid = curve_times(times, exits[events == 1])
     codes, labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
     groups = find_groups(mixing)
 
@@ -143,11 +142,6 @@ def mixture(
         except (DataError, FitError) as error:
             raise type(error)(f"In the stratum {listing([labels[code]])} of column {strata!r}: {error}") from None
     return StratifiedMixture(fits, pooled, codes)
-
-
-def _event_times(events: np.ndarray) -> np.ndarray:
-    distinct = np.unique(events)
-    return distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_DEFAULT_TIMES)).round().astype(int)]
 
 
 def _too_many(groups: np.ndarray) -> bool:

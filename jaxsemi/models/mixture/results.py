@@ -5,20 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import isotonic_regression
 
 from jaxsemi.eager.problem import Problem, padded_grid
 from jaxsemi.errors import DataError, suggestion, warn
 from jaxsemi.frames.follow_up import read_grid
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
-from jaxsemi.results.curve import CurveFit
+from jaxsemi.results.curve import CurveFit, RiskCurves
 from jaxsemi.results.fit import Fit
-
-
-def _projected(curve: pd.Series) -> pd.Series:
-    """The nearest curve that rises within [0, 1]."""
-    known = curve.dropna().sort_index()
-    return pd.Series(isotonic_regression(known.to_numpy()).x.clip(0, 1), index=known.index).reindex(curve.index)
 
 
 def warn_past_follow_up(last_time: float, end: float, what: str) -> None:
@@ -27,7 +20,7 @@ def warn_past_follow_up(last_time: float, end: float, what: str) -> None:
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
-class MixtureFit(CurveFit):
+class MixtureFit(RiskCurves):
     """A `Fit` of F(t) = P(T ≤ t), indexed by time and population. The raw curves need not rise or stay in [0, 1]."""
 
     @property
@@ -44,17 +37,6 @@ class MixtureFit(CurveFit):
     def past_follow_up(self) -> pd.Series:
         """Marks the times that lie past the follow-up of some group."""
         return self.cdf.index.to_series(name="past_follow_up") > self.diagnostics["follow_up_ends"]
-
-    def monotone(self) -> pd.DataFrame:
-        """`cdf`, made to rise within [0, 1] by isotonic regression. Use the raw curves for tests."""
-        return self.cdf.apply(_projected)
-
-    def bands(self, level: float = 0.95, *, simultaneous: bool = False, monotone: bool = False) -> pd.DataFrame:
-        """The curves with pointwise limits, or a simultaneous band for each; optionally all made monotone."""
-        table = pd.concat([self.params, self.conf_int(level, simultaneous=simultaneous)], axis=1)
-        if monotone:
-            table = table.apply(lambda column: self._wide(column).apply(_projected).to_numpy().ravel())
-        return table
 
     def _indicator(self, population: Any) -> np.ndarray:
         names = self.params.index.unique(1)

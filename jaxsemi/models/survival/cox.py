@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.problem import Problem, padded_size
-from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import read_terms, variables
@@ -33,6 +33,8 @@ def cox(
     entry: str | None = None,
     strata: str | Sequence[str] | None = None,
     ties: Literal["efron", "breslow"] = "efron",
+    augment: str | Sequence[str] | None = None,
+    allocation: float | None = None,
     weights: Any = None,
     freq_weights: Any = None,
     cluster: Any = None,
@@ -49,12 +51,16 @@ def cox(
         entry: column of entry times; a row is at risk on (entry, time].
         strata: column or columns whose levels have their own baseline hazards.
         ties: Efron's or Breslow's rule for tied events.
+        augment: in a randomised trial whose arm is the only term: baseline columns, or a formula in them, that
+            sharpen the estimate without changing its meaning.
+        allocation: the known chance of the arm coded 1. The default is estimated.
 
     The other arguments are those of `m_estimate`.
     """
-    estimator: Estimator = Cox(ties)
+    estimator = Cox(ties)
     columns = [time, event, entry, *as_names(strata), *variables(formula)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    table, baseline = baseline_terms(table, augment, allocation, [time, event, *variables(formula)])
     times, events, codes = read_time(table, time), table.binary(event), read_strata(table, strata)
     terms = read_terms(table, formula, baseline=True, strata=codes)
     table.sample.require_more_than(len(terms.names))
@@ -63,6 +69,15 @@ def cox(
     if ties == "efron" and table.sample.frequencies is not None:
         estimator = _with_repeats(table.sample.frequencies * events)
     problem = Problem(estimator, data, table.sample, small_sample, _ADVICE)
+    method = f"Cox regression, {ties.capitalize()} ties"
+    if baseline is not None:
+        if terms.matrix.shape[1] > 1 or not np.isin(terms.matrix, (0, 1)).all():
+            raise DataError(
+                f"With augment, the formula must be the arm alone, with two levels coded 0/1, not {formula!r}."
+            )
+        fit: Fit = fit_augmented(problem, method, terms.names, terms.matrix[:, 0], baseline, allocation)
+        fit.diagnostics["events"] = table.sample.count(events)
+        return fit
     solution = problem.solve()
     diagnostics = {
         "events": table.sample.count(events),
@@ -71,7 +86,6 @@ def cox(
         "steps": int(solution.diagnostics["steps"]),
     }
     notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
-    method = f"Cox regression, {ties.capitalize()} ties"
     return problem.fit(method, terms.names, solution, diagnostics=diagnostics, _notes=notes)
 
 
@@ -85,4 +99,4 @@ def _with_repeats(events: np.ndarray) -> RepeatedCox:
     copies = np.maximum(events, 1).astype(int)
     rows = np.repeat(np.arange(len(copies)), copies)
     spare = (0, padded_size(len(rows)) - len(rows))
-    return RepeatedCox(np.pad(rows, spare), np.pad(1 / copies[rows], spare))
+    return RepeatedCox(rows=np.pad(rows, spare), shares=np.pad(1 / copies[rows], spare))

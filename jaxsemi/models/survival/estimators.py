@@ -1,12 +1,13 @@
 """Pure Cox and Kaplan-Meier estimators."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.estimator import Estimate, Estimator, from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
@@ -14,7 +15,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centred
 from jaxsemi.equations.product_limit import Timeline
 from jaxsemi.errors import check_choice
-from jaxsemi_kernels import invert, risk_sets
+from jaxsemi_kernels import Root, invert, risk_sets
 
 
 class SurvivalData(NamedTuple):
@@ -27,7 +28,7 @@ class SurvivalData(NamedTuple):
     strata: Int[ArrayLike, " n"] | None = None
 
 
-class Cox(Estimator):
+class Cox(RootEstimator):
     """Cox regression on `SurvivalData`. The parameters are log hazard ratios."""
 
     ties: Literal["efron", "breslow"] = eqx.field(static=True, default="efron")
@@ -41,6 +42,14 @@ class Cox(Estimator):
         efron = Efron.of(risk, jnp.where(weights > 0, event, 0.0)) if self.ties == "efron" else None
         return PartialLikelihood(risk, x, weights * event, weights, efron)
 
+    def value(self, theta: Float[Array, " p"], data: SurvivalData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+        return self.likelihood(data, weights).score(theta)
+
+    def root(
+        self, data: SurvivalData, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None
+    ) -> Root:
+        return self.likelihood(data, weights).root(target, start)
+
     def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
         likelihood = self.likelihood(data, weights)
         root = likelihood.root()
@@ -52,24 +61,27 @@ class Cox(Estimator):
         }
         return Estimate(root.x, root.status, diagnostics=diagnostics)
 
-    def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
+    def bound(self, sampling: Sampling) -> "Cox":
         if self.ties == "efron" and sampling.frequencies is not None:
             raise ValueError(
                 "Efron's rule counts tied rows, which frequency weights would change. Repeat the rows, use "
                 'ties="breslow", or call jaxsemi.cox, which repeats them for you.'
             )
-        return super().infer(data, sampling, joint=joint)
+        return self
 
 
-class RepeatedCox(Estimator):
+class RepeatedCox(Cox):
     """Efron's rule with frequency weights: each of `rows` is one copy, with a share of its row's case weight."""
 
-    rows: Int[ArrayLike, " copies"]
-    shares: Float[ArrayLike, " copies"]
+    rows: Int[ArrayLike, " copies"] = eqx.field(kw_only=True)
+    shares: Float[ArrayLike, " copies"] = eqx.field(kw_only=True)
 
-    def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
+    def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
         data, weights = jax.tree.map(lambda column: column[self.rows], (data, weights))
-        return Cox("efron").estimate(data, weights * self.shares)
+        return super().likelihood(data, weights * self.shares)
+
+    def bound(self, sampling: Sampling) -> "RepeatedCox":
+        return self
 
 
 class KaplanMeier(Estimator):

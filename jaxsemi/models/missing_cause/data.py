@@ -1,0 +1,28 @@
+"""The arrays of a missing-cause fit.
+
+δ marks a failure, R a known cause (1 if censored) and D the known cause of interest.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import ArrayLike, Float, Int
+
+
+class MissingCauseData(NamedTuple):
+    """Competing risks with unknown causes. The nuisance design matrices begin with their intercepts."""
+
+    time: Float[ArrayLike, " n"]
+    failed: Float[ArrayLike, " n"]
+    """δ."""
+    known: Float[ArrayLike, " n"]
+    """R."""
+    of_interest: Float[ArrayLike, " n"]
+    """D."""
+    x: Float[ArrayLike, "n p"]
+    missing_terms: Float[ArrayLike, "n a"] | None = None
+    cause_terms: Float[ArrayLike, "n b"] | None = None
+    """None means the same as `missing_terms`."""
+    entry: Float[ArrayLike, " n"] | None = None
+    strata: Int[ArrayLike, " n"] | None = None
+    ratio_terms: Float[ArrayLike, "n c"] | None = None
+    """Functions of time for the log ratio of the two baseline hazards, in "epl" and "gr". None means a constant."""

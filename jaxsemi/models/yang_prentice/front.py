@@ -1,0 +1,143 @@
+"""The Yang-Prentice model from a data frame."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
+from jaxsemi.eager.problem import Problem, padded_grid
+from jaxsemi.errors import DataError, listing, suggestion, warn
+from jaxsemi.frames.follow_up import curve_times, read_time
+from jaxsemi.frames.settings import read_non_negative
+from jaxsemi.frames.table import Missing, Table
+from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
+from jaxsemi.results.curve import CurveFit, RatioCurve
+from jaxsemi.results.fit import Fit
+from jaxsemi.results.hypothesis import HypothesisTest
+from jaxsemi_kernels import Status
+
+_COARSE_SHARE = 0.03
+_NAMES = {"full": ["log_hr_short", "log_hr_long"], "equal": ["log_hr"], "proportional-odds": ["log_hr_short"]}
+_TITLES = {
+    "full": "short- and long-term hazard ratios",
+    "equal": "equal ratios",
+    "proportional-odds": "proportional odds",
+}
+_NEXT_STEP = (
+    "The data do not determine both ratios; the long-term one needs follow-up until many controls have failed. Fit "
+    'model="equal" or model="proportional-odds", or shrink both towards 0 with ridge=0.16.'
+)
+_ADVICE = dict.fromkeys(set(Status) - {Status.CONVERGED}, _NEXT_STEP)
+
+
+class YangPrenticeFit(Fit):
+    """A `Fit` of log hazard ratios, with the model's tests and curves."""
+
+    def test_no_effect(self) -> HypothesisTest:
+        """The Wald test that both arms have the same survival."""
+        return self.wald_test()
+
+    def test_proportional_hazards(self) -> HypothesisTest:
+        """The Wald test that the two ratios are equal."""
+        if len(self.params) != 2:
+            raise ValueError('The test of proportional hazards needs model="full".')
+        return self.wald_test({"log_hr_short": 1, "log_hr_long": -1})
+
+    def _curves(self, times: Any, survival: bool) -> Any:
+        data, end = getattr(self._problem.data, "outcomes", self._problem.data), self.diagnostics["follow_up_ends"]
+        grid = curve_times(times, data.time[(data.event == 1) & (data.time <= end)])
+        if grid.max() > end:
+            warn(f"Both arms are followed only until {end:g}. After that the curves rest on the model alone.")
+        estimator = Curves(self._problem.estimator, padded_grid(grid), survival)
+        problem = dataclasses.replace(self._problem, estimator=estimator, outputs=len(grid) * (1 + survival))
+        index = pd.Index(grid, name="time")
+        if survival:
+            index = pd.MultiIndex.from_product([index, self.diagnostics["arms"]], names=["time", "arm"])
+        title, kind = ("survival", CurveFit) if survival else ("hazard ratio", RatioCurve)
+        return problem.fit(f"Yang-Prentice {title}", index, problem.solve(joint=False), kind, len(self.params))
+
+    def hazard_ratio(self, times: Any = None) -> RatioCurve:
+        """The hazard ratio over time. `bands()` gives its limits, which are found on the log scale."""
+        return self._curves(times, survival=False)
+
+    def survival(self, times: Any = None) -> CurveFit:
+        """The fitted survival curves, by time and arm."""
+        return self._curves(times, survival=True)
+
+
+def yang_prentice(
+    df: Any,
+    *,
+    time: str,
+    event: str,
+    arm: str,
+    control: Any,
+    augment: str | Sequence[str] | None = None,
+    allocation: float | None = None,
+    model: Model = "full",
+    ridge: float = 0.0,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: Missing = "raise",
+    small_sample: bool = False,
+) -> YangPrenticeFit:
+    """Compare two arms by a hazard ratio that moves from a short-term to a long-term value, so curves may cross.
+
+    Args:
+        arm: column with two labels.
+        control: the label of the control arm. The model is not symmetric in the arms.
+        augment: baseline columns, or a formula in them, that sharpen the estimate in a randomised trial.
+        allocation: the known chance of the treatment arm. The default is estimated.
+        model: "full", "equal" (one ratio) or "proportional-odds" (a long-term ratio of 1).
+        ridge: shrink the log ratios towards 0, as a normal prior of this precision would.
+
+    The other arguments are those of `cox`.
+    """
+    table = Table(df, [time, event, arm], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    table, baseline = baseline_terms(table, augment, allocation, [time, event, arm])
+    (treated, arms), sample = _read_arm(table, arm, control), table.sample
+    # In step with the weights, so that their scale does not matter.
+    penalty = np.sum(read_non_negative(ridge, "ridge", 1)) * sample.case_weights.sum() / sample.observations
+    estimator, data = (
+        YangPrentice(model, ridge=np.asarray(penalty)),
+        TwoArmData(read_time(table, time), table.binary(event), treated),
+    )
+    exits, events = np.asarray(data.time), np.asarray(data.event)
+    for code, label in enumerate(arms):
+        if not events[treated == code].any():
+            raise DataError(f"Column {event!r} has no events in the arm {label!r}.")
+    sample.require_more_than(len(_NAMES[model]))
+
+    problem = Problem(estimator, data, sample, small_sample, _ADVICE)
+    title = f"Yang-Prentice model, {_TITLES[model]}" + (f", ridge {ridge:g}" if ridge else "")
+    if baseline is None:
+        fit = problem.fit(title, _NAMES[model], problem.solve(), YangPrenticeFit)
+    else:
+        fit = fit_augmented(problem, title, _NAMES[model], treated, baseline, allocation, YangPrenticeFit)
+    end = min(exits[treated == code].max() for code in (0, 1))
+    for each in (fit, *fit.nuisance.values()):
+        each.diagnostics |= {"events": sample.count(events), "arms": arms, "follow_up_ends": float(end)}
+        each._notes.insert(0, f"{arms[1]!r} against the control {arms[0]!r}; events: {sample.count(events)}")
+    tied = np.bincount(pd.factorize(exits)[0], events * (1 if sample.frequencies is None else sample.frequencies))
+    if tied.max() > max(2, _COARSE_SHARE * tied.sum()):
+        warn(
+            f"The times are coarse: one of them holds {tied.max() / tied.sum():.0%} of the events. That shrinks the "
+            "estimates towards 0, by about a tenth with 30 distinct times and a third with 10."
+        )
+    return fit
+
+
+def _read_arm(table: Table, name: str, control: Any) -> tuple[np.ndarray, list[Any]]:
+    """1 for the treated, and the labels of control and treatment."""
+    codes, index = table.labels(name)
+    labels = index.tolist()
+    if len(labels) != 2:
+        raise DataError(f"Column {name!r} must have two arms, but has {listing(labels)}. Keep the rows of two.")
+    if control not in labels:
+        raise DataError(f"Column {name!r} has no arm {control!r}. {suggestion(control, labels)}")
+    position = labels.index(control)
+    return (codes != position).astype(float), [labels[position], labels[1 - position]]
