@@ -1,13 +1,15 @@
 """Semiparametric estimation in JAX. Only the names listed here, and those of `jaxsemi_kernels`, are public."""
 
-from jaxsemi.catalogue import designs, get_design, sample, simulate
+from jaxsemi.catalogue import designs, get_design, sample, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate
 from jaxsemi.engine.augmentation import Augmented, TrialData
+from jaxsemi.engine.bootstrap import Bootstrapped
 from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, closed_form, sandwich, solve
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tuning import tune
 from jaxsemi.errors import DataError, FitError, FitWarning
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
@@ -27,14 +29,16 @@ from jaxsemi.models.survival.estimators import Cox, KaplanMeier, SurvivalData
 from jaxsemi.models.survival.kaplan_meier import kaplan_meier
 from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
 from jaxsemi.models.yang_prentice.front import yang_prentice
+from jaxsemi.results.export import export
 from jaxsemi.results.fit import Fit
 from jaxsemi.study.design import Design
-from jaxsemi.study.study import Study
+from jaxsemi.study.study import Study, load_study
 from jaxsemi_kernels import Status
 
 __all__ = [
     "GMM",
     "Augmented",
+    "Bootstrapped",
     "CaptureData",
     "CaptureRecapture",
     "Cox",
@@ -66,11 +70,13 @@ __all__ = [
     "coupled",
     "cox",
     "designs",
+    "export",
     "get_design",
     "gmm",
     "instrumental",
     "kaplan_meier",
     "kin_probabilities",
+    "load_study",
     "m_estimate",
     "measurement_error",
     "missing_cause",
@@ -79,7 +85,9 @@ __all__ = [
     "sample",
     "sandwich",
     "simulate",
+    "simulate_grid",
     "solve",
     "stack",
+    "tune",
     "yang_prentice",
 ]

@@ -1,13 +1,16 @@
 """The built-in designs by name, and the study functions that accept those names."""
 
+import itertools
+import os
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsemi.errors import suggestion
+from jaxsemi.errors import suggestion, whole_number
 from jaxsemi.models.capture_recapture import designs as capture_recapture
 from jaxsemi.models.instrument import designs as instrument
 from jaxsemi.models.measurement_error import designs as measurement_error
@@ -15,7 +18,9 @@ from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
 from jaxsemi.models.yang_prentice import designs as yang_prentice
 from jaxsemi.study.design import PRESENT, Design
-from jaxsemi.study.run import Estimators, build_program, run_study, whole_number
+from jaxsemi.study.grid import StudyGrid, cell_folder
+from jaxsemi.study.request import Estimators, build_program, choose_estimators, with_parameters
+from jaxsemi.study.run import Resources, run_study
 from jaxsemi.study.study import Study
 
 _FAMILIES = {
@@ -47,6 +52,10 @@ def get_design(design: str | Design) -> Design:
     return _DESIGNS[design]
 
 
+def _label(design: str | Design) -> str:
+    return design if isinstance(design, str) else "a custom design"
+
+
 def simulate(
     design: str | Design,
     estimators: Estimators = None,
@@ -54,9 +63,14 @@ def simulate(
     n: int | None = None,
     replicates: int = 1000,
     seed: int = 0,
+    parameters: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    memory_limit: float | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Run a Monte Carlo study on all cores. The estimators share each replicate's data.
+    """Run a Monte Carlo study on all cores and devices. The estimators share each replicate's data.
 
     Args:
         design: one of `designs()`, or a `Design`.
@@ -64,18 +78,71 @@ def simulate(
         n: the sample size. The default is the design's.
         replicates: how many data sets. Failed fits are counted, never redrawn.
         seed: replicate r's data depend only on this and r.
+        parameters: new values for some of the design's parameters.
+        checkpoint: a folder in which to keep finished chunks. A rerun continues from them.
+        executor: a `dask.distributed.Client` or a `concurrent.futures` executor to run on.
+        chunk_size: replicates per `vmap`. The default suits the backend.
+        memory_limit: bytes of working memory for each process, or each accelerator.
         progress: show a progress bar. The default shows one in a terminal or notebook.
     """
-    name = design if isinstance(design, str) else "a custom design"
-    return run_study(get_design(design), name, estimators, n, replicates, seed, progress)
+    resources = Resources(checkpoint, executor, chunk_size, memory_limit, progress)
+    chosen = with_parameters(get_design(design), parameters)
+    return run_study(chosen, _label(design), estimators, n, replicates, seed, resources)
 
 
-def sample(design: str | Design, n: int | None = None, seed: int = 0, *, replicate: int = 0) -> pd.DataFrame:
-    """One data set of a design: the one that `simulate` gives that replicate under the same seed.
+def simulate_grid(
+    designs: str | Design | Sequence[str] | Mapping[str, str | Design],
+    estimators: Estimators = None,
+    *,
+    n: int | Sequence[int] | None = None,
+    parameters: Mapping[str, Sequence[Any]] | None = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    checkpoint: str | os.PathLike | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    memory_limit: float | None = None,
+    progress: bool | None = None,
+) -> StudyGrid:
+    """Run `simulate` for every combination of design, sample size and parameter values. All cells use one seed.
 
-    Rows that a boolean column `present` marks as padding are dropped, with that column.
+    Args:
+        designs: a design, a list of names, or a dict that labels designs.
+        n: a sample size, or several.
+        parameters: the values to try, by name. Changing them does not recompile.
+        checkpoint: a folder, in which each cell gets a checkpoint of its own.
+
+    The other arguments are those of `simulate`.
     """
-    program = build_program(get_design(design), {}, n, seed)
+    listed: Any = [designs] if isinstance(designs, str | Design) else designs
+    labelled = dict(listed) if isinstance(listed, Mapping) else {_label(design): design for design in listed}
+    varied = {name: np.atleast_1d(values).tolist() for name, values in (parameters or {}).items()}
+    sizes = [None] if n is None else np.atleast_1d(n).tolist()
+    if len(labelled) < len(listed) or not (labelled and sizes and all(varied.values())):
+        raise ValueError("A grid needs distinct designs, in a dict if they are your own, and no empty list.")
+    # Every cell is checked before the first one runs.
+    cells = []
+    for (label, design), size, *values in itertools.product(labelled.items(), sizes, *varied.values()):
+        chosen = with_parameters(get_design(design), dict(zip(varied, values, strict=True)))
+        cells.append((label, chosen, build_program(chosen, choose_estimators(chosen, estimators), size, seed)))
+    studies = []
+    for label, chosen, program in cells:
+        folder = cell_folder(checkpoint, label, program.n, {key: x.tolist() for key, x in program.parameters.items()})
+        resources = Resources(folder, executor, chunk_size, memory_limit, progress)
+        studies.append(run_study(chosen, label, estimators, program.n, replicates, seed, resources))
+    return StudyGrid(studies, list(varied))
+
+
+def sample(
+    design: str | Design,
+    n: int | None = None,
+    seed: int = 0,
+    *,
+    replicate: int = 0,
+    parameters: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """One data set of a design: the one that `simulate` gives that replicate under the same seed."""
+    program = build_program(with_parameters(get_design(design), parameters), {}, n, seed)
     number = np.asarray(whole_number("replicate", replicate, 0, 2**32 - 1), np.uint32)
     with jax.enable_x64(True):
         data = program.data(number)

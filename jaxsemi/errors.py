@@ -55,3 +55,8 @@ def whole_number(argument: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or not least <= value <= most:  # type: ignore[operator]
         raise ValueError(f"{argument} must be a whole number from {least:,} to {most:,}, not {value!r}.")
     return int(value)  # type: ignore[call-overload]
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

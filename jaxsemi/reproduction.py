@@ -1,5 +1,6 @@
 """Rerun the papers' simulation tables."""
 
+import os
 from importlib import resources
 from typing import Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxsemi.catalogue import designs, simulate
 from jaxsemi.errors import check_choice
+from jaxsemi.study.grid import cell_folder
 from jaxsemi.study.printed import compare, judge
 
 
@@ -28,14 +30,17 @@ def reproduce(
     family: str | None = None,
     *,
     design: str | None = None,
-    replicates: int = 1000,
+    replicates: int | None = None,
     seed: int = 0,
     everything: bool = False,
+    checkpoint: str | os.PathLike | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Our figures beside the printed ones, with a verdict on each row.
 
-    An estimator none of whose figures can be checked is rerun only with `everything`.
+    An estimator none of whose figures can be checked is rerun only with `everything`. The default number
+    of replicates is the printed one, up to 1,000.
     """
     rows = pd.concat([printed_rows(name) for name in ([family] if family else families())], ignore_index=True)
     if design is not None:
@@ -45,7 +50,9 @@ def reproduce(
     results: dict[int, dict] = {}
     for (name, n), group in rows.groupby(["design", "n"], sort=False):
         estimators = list(group.loc[(group["checked"] != "") | everything, "estimator"].unique())
-        options: Any = {"n": n, "replicates": replicates, "seed": seed, "progress": progress}
+        options: Any = {"n": n, "seed": seed, "executor": executor, "progress": progress}
+        options["replicates"] = min(1000, group["replicates"].max()) if replicates is None else replicates
+        options["checkpoint"] = cell_folder(checkpoint, name, int(n), estimators)
         study = simulate(name, estimators, **options) if estimators else None
         results |= {row.Index: compare(row, study) for row in group.itertuples()}
     return judge([results[position] for position in rows.index])

@@ -55,7 +55,8 @@ def fit_augmented(
     augmented = dataclasses.replace(problem, estimator=estimator, data=TrialData(problem.data, arm, baseline.matrix))
     solution = augmented.solve()
     fit = augmented.fit(f"{method}, augmented", names, solution, kind)
-    fit.nuisance["unadjusted"] = unadjusted = problem.fit(method, names, solution.nuisance["unadjusted"], kind)
+    unadjusted = problem.fit(method, names, dataclasses.replace(solution.nuisance["unadjusted"], part=None), kind)
+    fit.nuisance["unadjusted"] = unadjusted
     fit.diagnostics["relative_efficiency"] = gain = ((unadjusted.se / fit.se) ** 2).rename("relative_efficiency")
     fit._notes.append(
         f"Augmented by {', '.join(baseline.names)}; relative efficiency {', '.join(f'{g:.2f}' for g in gain)}"

@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import cloudpickle
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.failures import raise_on_failure
+from jaxsemi.engine.bootstrap import refit
 from jaxsemi.engine.compilation import compiled
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import Sampling
@@ -51,6 +53,10 @@ def padded_grid(times: np.ndarray) -> np.ndarray:
     return _pad(times, max(8, 1 << (len(times) - 1).bit_length()), times[-1])
 
 
+def _unpickle(fields: bytes) -> "Problem":
+    return Problem(**cloudpickle.loads(fields))
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Everything that a fit, or a later refit, needs.
@@ -60,6 +66,8 @@ class Problem:
         small_sample: scale the covariance and use t intervals.
         advice: a family's own next step for each kind of failure.
         outputs: how many of the estimator's outputs count, if its grid of times was padded.
+        part: the nuisance fit that is reported, if not the main one.
+        transforms: functions of the estimate, applied in turn, whose value is reported instead.
     """
 
     estimator: Estimator
@@ -68,6 +76,27 @@ class Problem:
     small_sample: bool = False
     advice: Mapping[Status, str] = dataclasses.field(default_factory=dict)
     outputs: int | None = None
+    part: str | None = None
+    transforms: tuple[Callable[[Any], Any], ...] = ()
+
+    def __reduce__(self) -> tuple:
+        """A fit should pickle even when the user's equation is a lambda."""
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
+
+    def then(self, transform: Callable[[Any], Any]) -> "Problem":
+        return dataclasses.replace(self, transforms=(*self.transforms, transform))
+
+    def refit(self, multipliers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN."""
+        data, sampling = self.padded()
+        multipliers = np.pad(multipliers, ((0, 0), (0, len(sampling.weights) - multipliers.shape[1])))
+        normals = rng.standard_normal((len(multipliers), 1 + self.estimator.outside_estimates))
+        with jax.enable_x64(True):
+            values = compiled(refit, "medium fit")(self.estimator, data, sampling, multipliers, normals, self.part)
+            values = values[:, : self.outputs]
+            for transform in self.transforms:
+                values = jax.vmap(transform)(values)
+            return np.asarray(values)
 
     def padded(self) -> tuple[Any, Sampling]:
         """The arguments of `Estimator.infer`, with rows of weight 0 added."""
@@ -114,7 +143,7 @@ class Problem:
             method=method,
             df=df,
             _sample=self.sample,
-            _problem=self,
+            _problem=self if solution.part is None else dataclasses.replace(self, part=solution.part, outputs=None),
             _joint=self._joint(factor, solution) if solution.cov.size else functools.partial(self._joint, factor),
             **fields,
         )

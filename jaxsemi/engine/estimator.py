@@ -76,6 +76,10 @@ class Estimator(eqx.Module):
         """This estimator with any settings that depend on the sampling scheme, which `estimate` does not see."""
         return self
 
+    def resample_scale(self, estimate: Any, weights: Any, units: Any, normal: Any) -> Any:
+        """A factor on a bootstrap resample's weights, from a standard normal draw, if the sample size is random."""
+        return 1.0
+
     def __call__(
         self,
         data: Any,
@@ -131,7 +135,8 @@ class Estimator(eqx.Module):
             split = Layout.of(values[1:]).unflatten
             together = _each_output(lambda v: pull_back([zeros[0], *split(v)])[0], flatten(values[1:]), rows)
             for name, value, part in zip(layouts, values[1:], split(together.T), strict=True):
-                nuisance[name] = from_gradient(value, part.T, sampling, solution.status, layouts[name])
+                fitted = from_gradient(value, part.T, sampling, solution.status, layouts[name])
+                nuisance[name] = dataclasses.replace(fitted, part=name)
         solution = dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
         return solution if undefined is None else _blank(solution, undefined.ravel())
 

@@ -20,6 +20,7 @@ class Solution(eqx.Module):
         status: a `Status` code.
         nuisance: a `Solution` for each nuisance fit, by name.
         diagnostics: arrays that describe the fit, by name.
+        part: its name among the nuisance fits, if it is one.
     """
 
     estimate: Float[Array, "*batch p"]
@@ -30,6 +31,7 @@ class Solution(eqx.Module):
     layout: Layout = eqx.field(static=True)
     nuisance: dict[str, "Solution"] = eqx.field(default_factory=dict)
     diagnostics: dict[str, Array] = eqx.field(default_factory=dict)
+    part: str | None = eqx.field(static=True, default=None)
 
     @property
     def params(self) -> PyTree[Any]:

@@ -24,8 +24,13 @@ def _by_name(names: pd.Index, vector: jax.Array) -> dict[Any, jax.Array]:
     return grouped | dict(zip(names, vector, strict=True))
 
 
-def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.Series, Float[np.ndarray, "k p"]]:
-    """`function` at the estimate, and its Jacobian. It may index its argument by name or use it as a vector."""
+def delta_method(
+    function: Callable[[Any], Any], params: pd.Series
+) -> tuple[pd.Series, Float[np.ndarray, "k p"], Callable[[jax.Array], jax.Array]]:
+    """`function` at the estimate, its Jacobian, and itself as a map of vectors.
+
+    It may index its argument by name or use it as a vector.
+    """
     layouts = []
 
     def evaluate(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -57,4 +62,4 @@ def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.
         raise FitError(
             f"The function or its derivative is not finite at the estimate, for {listing(result.index[bad])}."
         )
-    return result, jacobian
+    return result, jacobian, lambda vector: evaluate(vector)[0]

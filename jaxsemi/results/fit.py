@@ -10,8 +10,9 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxsemi.errors import check_choice
+from jaxsemi.errors import check_choice, check_level, whole_number
 from jaxsemi.frames.sample import Sample
+from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.delta import delta_method
 from jaxsemi.results.hypothesis import HypothesisTest, contrasts, sup_t, wald
 from jaxsemi.results.report import Report, Reported
@@ -76,8 +77,7 @@ class Fit(Reported):
 
     def _critical_value(self, level: float, side: Side = "both") -> float:
         check_choice("side", side, ["both", "lower", "upper"])
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         probability = (1 + level) / 2 if side == "both" else level
         return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
 
@@ -136,17 +136,29 @@ class Fit(Reported):
         gap = matrix @ self.params.to_numpy() - np.asarray(value, float)
         return wald(gap, matrix @ self._resolved().cov @ matrix.T, self.df)
 
+    def bootstrap(self, resamples: int = 999, *, seed: int = 0) -> Bootstrap:
+        """Refit on resampled rows, or clusters, for percentile intervals. Failed refits are counted, not redrawn."""
+        resamples = whole_number("resamples", resamples, 2, 100_000)
+        draws = draw_estimates(self._problem, resamples, whole_number("seed", seed, 0, 2**63 - 1))
+        return Bootstrap.of(self.method, self.params, draws)
+
     def transform(self, function: Callable[[Any], Any]) -> "Fit":
         """The delta method for a JAX function of the parameters.
 
         `function` may treat its argument as a vector, as `jnp.exp` does, or index it by name, as in
         `lambda p: {"ratio": p["a"] / p["b"]}`. A dict names the results.
         """
-        params, jacobian = delta_method(function, self.params)
+        params, jacobian, of_vector = delta_method(function, self.params)
         cov, influence = self._resolved()
         joint = Joint(jacobian @ cov @ jacobian.T, influence @ jacobian.T)
         se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
         method = f"{self.method}, transformed (delta method)"
         return Fit(
-            params=params.rename("estimate"), se=se, method=method, df=self.df, _sample=self._sample, _joint=joint
+            params=params.rename("estimate"),
+            se=se,
+            method=method,
+            df=self.df,
+            _sample=self._sample,
+            _joint=joint,
+            _problem=self._problem.then(of_vector),
         )

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jaxsemi.errors import check_level
+
 MEASURES = ("bias", "emp_sd", "est_se", "rmse", "coverage")
 
 
@@ -11,8 +13,7 @@ def performance(
     estimate: Float[np.ndarray, " r"], se: Float[np.ndarray, " r"], truth: float, level: float
 ) -> dict[str, float]:
     """`est_se` is the mean standard error. Failed replicates, which are NaN, are only counted."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
     fitted = np.isfinite(estimate)
     estimate, se, count = estimate[fitted], se[fitted], int(fitted.sum())
 

@@ -10,13 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsemi.engine.compilation import compiled
 from jaxsemi.engine.solution import Solution
 from jaxsemi.study.design import PureFit, replicate_key
-
-_ROWS_PER_CHUNK = 8_000  # keeps a chunk's working arrays in a core's cache
-_MOST_PER_CHUNK = 64
-_CHUNKS_PER_TASK = 8  # run in one call, so that Python's share of the time is small
 
 
 class Outcome(eqx.Module):
@@ -37,14 +32,6 @@ class Program(NamedTuple):
     n: int
     seed: np.ndarray
 
-    @property
-    def chunk_size(self) -> int:
-        return min(max(1, _ROWS_PER_CHUNK // self.n), _MOST_PER_CHUNK)
-
-    @property
-    def task_size(self) -> int:
-        return self.chunk_size * _CHUNKS_PER_TASK
-
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
@@ -61,7 +48,7 @@ class Program(NamedTuple):
         return outcomes
 
 
-def _task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> list[Outcome]:
+def task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> list[Outcome]:
     """The first `needed` chunks. That count is an argument, so one program serves any number of replicates."""
     chunk = jax.jit(jax.vmap(program.outcomes))
     shapes = chunk.eval_shape(replicates[0])
@@ -71,11 +58,3 @@ def _task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[A
         return jax.tree.map(lambda whole, part: whole.at[k].set(part), outcomes, chunk(replicates[k]))
 
     return jax.tree.map(lambda each: lax.collapse(each, 0, 2), lax.fori_loop(0, needed, fill, blank))
-
-
-def run_task(program: Program, replicates: range) -> list[Outcome]:
-    """Run up to `program.task_size` consecutive replicates."""
-    numbers = (replicates.start + np.arange(program.task_size, dtype=np.uint32)).reshape(-1, program.chunk_size)
-    with jax.enable_x64(True):
-        outcomes = compiled(_task, "study")(program, numbers, np.asarray(-(-len(replicates) // program.chunk_size)))
-    return jax.tree.map(lambda each: np.asarray(each)[: len(replicates)], outcomes)

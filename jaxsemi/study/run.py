@@ -1,85 +1,112 @@
-"""Run a study on all cores."""
+"""Run a study: in threads or on an executor, and from or into a checkpoint."""
 
+import contextlib
+import dataclasses
 import os
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import jax
-import numpy as np
 from tqdm.auto import tqdm
 
-from jaxsemi.errors import suggestion, whole_number
-from jaxsemi.study.design import Design, PureFit, true_values
-from jaxsemi.study.program import Program, run_task
-from jaxsemi.study.study import Study, name_parameters
+from jaxsemi.errors import whole_number
+from jaxsemi.study.design import Design, true_values
+from jaxsemi.study.program import Program
+from jaxsemi.study.records import Identity, missing_replicates, name_parameters
+from jaxsemi.study.request import Estimators, build_program, choose_estimators
+from jaxsemi.study.runner import CHUNKS_PER_TASK, Result, Runner, default_chunk_size, run_packed, thread_count
+from jaxsemi.study.store import Store
+from jaxsemi.study.study import Study
 
-Estimators = Sequence[str] | Mapping[str, PureFit] | str | None
-
-
-def choose_estimators(design: Design, estimators: Estimators) -> dict[str, PureFit]:
-    """Resolve names against the design's own estimators."""
-    if estimators is None:
-        estimators = design.defaults or list(design.estimators)
-    if isinstance(estimators, str):
-        estimators = [estimators]
-    if callable(estimators) or not estimators:
-        raise ValueError('Give estimators as a list of names, or a dict of functions such as {"mine": fit}.')
-    chosen = {}
-    pairs: Any = estimators.items() if isinstance(estimators, Mapping) else ((name, name) for name in estimators)
-    for label, estimator in pairs:
-        if isinstance(estimator, str) and estimator not in design.estimators:
-            hint = suggestion(estimator, design.estimators) if design.estimators else "Pass a dict of functions."
-            raise ValueError(f"This design has no estimator {estimator!r}. {hint}")
-        if not isinstance(label, str):
-            raise ValueError(f'Name each estimator with a string, as in {{"mine": fit}}, not {label!r}.')
-        chosen[label] = design.estimators[estimator] if isinstance(estimator, str) else estimator
-    return chosen
+_MOST_BLOCKS = 500
+_MOST_RESULTS = 50_000_000  # replicates times parameters, held in memory
+_PROBED = 8
 
 
-def build_program(design: Design, estimators: Mapping[str, PureFit], n: int | None, seed: int) -> Program:
-    if n is None and design.n is None:
-        raise ValueError("This design has no default sample size. Pass n.")
-    return Program(
-        design.generate,
-        {name: np.asarray(value, float) for name, value in design.parameters.items()},
-        tuple(estimators.items()),
-        whole_number("n", design.n if n is None else n, 2, 10**8),
-        np.asarray(whole_number("seed", seed, 0, 2**63 - 1)),
-    )
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    """Where and how a study runs, none of which changes its results. See `simulate`."""
+
+    checkpoint: str | os.PathLike | None = None
+    executor: Any = None
+    chunk_size: int | None = None
+    memory_limit: float | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            whole_number("chunk_size", self.chunk_size, 1, 100_000)
+        if self.memory_limit is not None and not self.memory_limit > 0:
+            raise ValueError(f"memory_limit is a positive number of bytes, not {self.memory_limit!r}.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ValueError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
+        if isinstance(self.executor, ProcessPoolExecutor) and self.executor._mp_context.get_start_method() == "fork":  # type: ignore[union-attr]
+            raise ValueError(
+                "A forked process can hang once JAX is loaded. Create the pool with "
+                'mp_context=multiprocessing.get_context("spawn").'
+            )
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@contextlib.contextmanager
+def _workers(program: Program, resources: Resources) -> Iterator[Callable[[list[range]], Iterator[Result]]]:
+    """A function that runs blocks of replicates and yields them as they finish. Leaving cancels the rest."""
+    settings, executor, futures = (program, resources.chunk_size, resources.memory_limit), resources.executor, []
+    with contextlib.ExitStack() as stack:
+        work: Callable[[range], Result]
+        if executor is None or isinstance(executor, ThreadPoolExecutor):
+            executor, work = executor or stack.enter_context(ThreadPoolExecutor(thread_count())), Runner(*settings)
+        else:
+            executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+            work = partial(run_packed, cloudpickle.dumps(settings))
+        stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
+
+        def run(blocks: list[range]) -> Iterator[Result]:
+            submitted = [executor.submit(work, block) for block in blocks]
+            futures.extend(submitted)
+            return (future.result() for future in as_completed(submitted))
+
+        yield run
+
+
+def _blocks(gaps: list[range], task_size: int) -> list[range]:
+    size = task_size * max(1, sum(map(len, gaps)) // (task_size * _MOST_BLOCKS))
+    return [gap[start : start + size] for gap in gaps for start in range(0, len(gap), size)]
 
 
 def run_study(
-    design: Design, name: str, estimators: Estimators, n: int | None, replicates: int, seed: int, progress: bool | None
+    design: Design, name: str, estimators: Estimators, n: int | None, replicates: int, seed: int, resources: Resources
 ) -> Study:
     chosen = choose_estimators(design, estimators)
     program = build_program(design, chosen, n, seed)
-    replicates = whole_number("replicates", replicates, 1, 10**7)
-    size, truth = program.chunk_size, true_values(design, program.n)
-    step = program.task_size
-    tasks = [range(start, min(start + step, replicates)) for start in range(size, replicates, step)]
+    truth = true_values(design, program.n)
+    replicates = whole_number("replicates", replicates, 1, _MOST_RESULTS // (len(chosen) * len(truth)))
+    parameters = {key: value.tolist() for key, value in program.parameters.items()}
+    identity = Identity(name, program.n, int(program.seed), parameters, truth, list(chosen))
+    store = None if resources.checkpoint is None else Store(resources.checkpoint, identity)
+    blocks = [] if store is None else list(store.blocks)
+    task_size = CHUNKS_PER_TASK * (resources.chunk_size or default_chunk_size(program.n, jax.default_backend()))
+    gaps = missing_replicates(blocks, replicates)
 
-    hidden = None if progress is None else not progress
-    with tqdm(total=replicates, desc=name, unit=" replicates", disable=hidden) as bar:
-        # The first chunk compiles the program once, and shows a mismatch with the truth at once.
-        parts = [run_task(program, range(min(size, replicates)))]
-        names = [name_parameters(label, outcome.names, truth) for label, outcome in zip(chosen, parts[0], strict=True)]
-        bar.update(min(size, replicates))
-        # XLA does not spread such small work over cores by itself, but it releases the interpreter lock.
-        # The spare threads keep the cores busy while others wait for that lock.
-        pool = ThreadPoolExecutor(2 * _cores())
-        try:
-            for task, part in zip(tasks, pool.map(partial(run_task, program), tasks), strict=True):
-                parts.append(part)
-                bar.update(len(task))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    outcomes = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-    return Study.of(
-        name, program.n, int(program.seed), truth, dict(zip(chosen, zip(names, outcomes, strict=True), strict=True))
-    )
+    def named(own: list[list[str]]) -> list[list[str]]:
+        return [name_parameters(label, each, truth) for label, each in zip(chosen, own, strict=True)]
+
+    done, hidden = replicates - sum(map(len, gaps)), None if resources.progress is None else not resources.progress
+    with (
+        tqdm(total=replicates, initial=done, desc=name, unit=" replicates", disable=hidden) as bar,
+        _workers(program, resources) as run,
+    ):
+        if store is not None and blocks:
+            ((own, probe),) = run([blocks[0].replicates[:_PROBED]])
+            store.require_agreement(named(own), [probe])
+        for own, block in run(_blocks(gaps, task_size)):
+            names = named(own)
+            if store is not None:
+                store.require_agreement(names, [])
+                store.begin(names, replicates)
+                store.write(block)
+            blocks.append(block)
+            bar.update(len(block.replicates))
+    return Study._of(identity, named(own), blocks, replicates)

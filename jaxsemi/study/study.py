@@ -1,37 +1,22 @@
 """The results of a Monte Carlo study."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi.errors import listing
+from jaxsemi.errors import DataError, warn
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.curves import by_curve, curve_points, integrate
 from jaxsemi.study.performance import MEASURES, performance
-from jaxsemi.study.program import Outcome
+from jaxsemi.study.records import Block, Identity, missing_replicates
+from jaxsemi.study.store import Store
 from jaxsemi_kernels import Status
 
 _STATUS_LABELS = [status.name.lower() for status in Status]
-
-
-def name_parameters(estimator: str, names: Sequence[str], truth: Mapping[str, float]) -> list[str]:
-    """Pair an estimator's parameters with the truth: by name if both have names, else by position."""
-
-    def unnamed(labels: Sequence[str] | Mapping[str, float]) -> bool:
-        return all(label.partition("[")[0] == "theta" for label in labels)
-
-    if not unnamed(names) and set(names) & set(truth):
-        return list(names)
-    if len(names) == len(truth) and (unnamed(names) or unnamed(truth)):
-        return list(truth)
-    if set(names) & set(truth) and not unnamed(truth):
-        return list(names)
-    raise ValueError(
-        f"The estimator {estimator!r} has the parameters {listing(names)}, but the design's truth has "
-        f"{listing(truth)}. Give them the same names, or the same length."
-    )
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -44,6 +29,7 @@ class Study(Reported):
         design: the design's name.
         n: the sample size.
         seed: the seed.
+        parameters: the design's parameters.
     """
 
     replicates: pd.DataFrame
@@ -51,24 +37,45 @@ class Study(Reported):
     design: str
     n: int
     seed: int
+    parameters: dict[str, Any]
 
     @classmethod
-    def of(
-        cls, design: str, n: int, seed: int, truth: Mapping[str, float], fits: Mapping[str, tuple[list[str], Outcome]]
-    ) -> "Study":
-        outcomes = [outcome for _, outcome in fits.values()]
-        pairs = np.array([(label, name) for label, (names, _) in fits.items() for name in names], object)
-        count = len(outcomes[0].status)
-        status = np.hstack([np.broadcast_to(each.status[:, None], each.se.shape) for each in outcomes])
+    def _of(cls, identity: Identity, names: list[list[str]], blocks: Sequence[Block], total: int) -> "Study":
+        """The first `total` replicates. Blocks may overlap, and come in any order."""
+        numbers = np.concatenate([np.asarray(block.replicates) for block in blocks])
+        numbers, rows = np.unique(numbers, return_index=True)
+        numbers, rows = numbers[numbers < total], rows[numbers < total]
+        estimate, se, status = (np.concatenate([block[field] for block in blocks])[rows] for field in (1, 2, 3))
+        owners = np.repeat(np.arange(len(names)), list(map(len, names)))
         replicates = {
-            "replicate": np.repeat(np.arange(count), len(pairs)),
-            "estimator": np.tile(pairs[:, 0], count),
-            "parameter": np.tile(pairs[:, 1], count),
-            "estimate": np.hstack([each.estimate for each in outcomes]).ravel(),
-            "se": np.hstack([each.se for each in outcomes]).ravel(),
-            "status": pd.Categorical.from_codes(status.ravel(), _STATUS_LABELS),
+            "replicate": np.repeat(numbers, len(owners)),
+            "estimator": np.tile(np.array(identity.estimators, object)[owners], len(numbers)),
+            "parameter": np.tile(np.array([name for each in names for name in each], object), len(numbers)),
+            "estimate": estimate.ravel(),
+            "se": se.ravel(),
+            "status": pd.Categorical.from_codes(status[:, owners].ravel(), _STATUS_LABELS),
         }
-        return cls(pd.DataFrame(replicates), pd.Series(truth, name="truth"), design, n, seed)
+        truth = pd.Series(identity.truth, name="truth", dtype=float)
+        return cls(pd.DataFrame(replicates), truth, identity.design, identity.n, identity.seed, identity.parameters)
+
+    def save(self, folder: str | os.PathLike) -> None:
+        """Write the study in the checkpoint format, to a new folder or to one that holds this same study."""
+        first = self.replicates[self.replicates["replicate"] == self.replicates["replicate"].iloc[0]]
+        names = {label: list(rows["parameter"]) for label, rows in first.groupby("estimator", sort=False)}
+        identity = Identity(self.design, self.n, self.seed, self.parameters, self.truth.to_dict(), list(names))
+        numbers, estimate, se = (
+            self.replicates[name].to_numpy().reshape(-1, len(first)) for name in ("replicate", "estimate", "se")
+        )
+        status = (
+            self.replicates["status"].cat.codes.to_numpy().reshape(-1, len(first))[:, ~first["estimator"].duplicated()]
+        )
+        runs = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers[:, 0]) != 1) + 1)
+        blocks = [Block(int(numbers[run[0], 0]), estimate[run], se[run], status[run]) for run in runs]
+        store = Store(folder, identity)
+        store.require_agreement(list(names.values()), blocks)
+        store.begin(list(names.values()), blocks[-1].replicates.stop)
+        for block in blocks:
+            store.write(block)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Performance by estimator and parameter, each measure with its Monte Carlo standard error.
@@ -124,3 +131,14 @@ class Study(Reported):
             "Coverage is of 95% Wald intervals. Monte Carlo standard errors are in brackets.",
         ]
         return Report.of(title, lines, table.assign(failed=summary["failed"]))
+
+
+def load_study(folder: str | os.PathLike) -> Study:
+    """Open a checkpoint or a saved study. It runs no code from the folder, and warns if replicates are missing."""
+    store = Store(folder)
+    if not store.blocks:
+        raise DataError(f"The study in {str(folder)!r} has no readable replicates. Run it again with this checkpoint.")
+    total = max(store.replicates, *(block.replicates.stop for block in store.blocks))
+    if lost := sum(map(len, missing_replicates(store.blocks, total))):
+        warn(f"{lost:,} of {total:,} replicates are missing or damaged. Run the study again with this checkpoint.")
+    return Study._of(store.identity, store.names, store.blocks, total)

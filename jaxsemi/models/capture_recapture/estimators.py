@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -145,6 +145,10 @@ class CaptureRecapture(Estimator):
     def bound(self, sampling: Sampling) -> "CaptureRecapture":
         counts = (sampling.weights != 0) * (1.0 if sampling.frequencies is None else sampling.frequencies)
         return dataclasses.replace(self, _counts=counts)
+
+    def resample_scale(self, estimate: Any, weights: Any, units: Any, normal: Any) -> Any:
+        """The number of animals seen is binomial, and gives N much of its variance."""
+        return 1 + normal * ((1 - weights.sum() / estimate[-1]) / units) ** 0.5
 
     def infer(self, data: CaptureData, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The jackknife takes the number of animals for Poisson, with variance N. A closed population's is fixed."""

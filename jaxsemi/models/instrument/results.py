@@ -15,11 +15,11 @@ from jaxsemi.results.hypothesis import HypothesisTest
 _LARGE_INDEX_VARIANCE = 1.0
 
 
-def _refit(problem: Problem, **changes: Any) -> Solution:
+def _refit(problem: Problem, **changes: Any) -> Problem:
     """The same rows under other settings, with nothing supplied about the variances."""
     data = problem.data._replace(working_variance=None, replicates=None)
     estimator = dataclasses.replace(problem.estimator, **{"ridge": None, "averaged": False, **changes})
-    return dataclasses.replace(problem, estimator=estimator, data=data).solve()
+    return dataclasses.replace(problem, estimator=estimator, data=data)
 
 
 class InstrumentFit(Fit):
@@ -34,7 +34,7 @@ class InstrumentFit(Fit):
             raise ValueError("Only the logit and probit links have a working variance to vary.")
 
         def at(sd: float) -> Solution:
-            return _refit(self._problem, method="working", error_sd=np.asarray(float(sd)))
+            return _refit(self._problem, method="working", error_sd=np.asarray(float(sd))).solve()
 
         report = at(0).diagnostics
         # Evenly through the mean variance, where most of the change happens, after the point with v = 0.
@@ -73,8 +73,8 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
 
 
 def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.ndarray) -> None:
-    problem = fit._problem
-    adjusted = _refit(problem, method="adjusted", error_sd=None)
+    problem = _refit(fit._problem, method="adjusted", error_sd=None)
+    adjusted = problem.solve()
     try:
         fit.nuisance["adjusted"] = problem.fit("Adjusted score, for comparison", fit.params.index, adjusted)
     except FitError:

@@ -71,7 +71,7 @@ class MissingCause(Estimator):
         # With nothing missing both logistic fits are idle, and the methods that use them are the Cox fit.
         any_missing = jnp.any((R == 0) & (weights > 0))
         models = fit_probabilities(data, weights * delta * any_missing, NUISANCE_MODELS[self.method])
-        nuisance, diagnostics = {name: model.coefficients for name, model in models.items()}, {}
+        nuisance, diagnostics = {name: model.coefficients for name, model in models.items()}, dict[str, Array]()
         for name, model in models.items():
             diagnostics |= {f"{name}_status": model.status, f"{name}_separated": model.separated}
 
@@ -79,11 +79,11 @@ class MissingCause(Estimator):
         if "missing_model" in models:
             pi = jnp.where((weights * delta > 0) & any_missing, models["missing_model"].fitted, 1)
             diagnostics["least_pi"], inverse_pi = pi.min(), R / jnp.where(R > 0, pi, 1)
-        rho = models["cause_model"].fitted if "cause_model" in models else None
+        rho = models["cause_model"].fitted if "cause_model" in models else jnp.zeros_like(D)
         if self.method == "ipwcc":
             e, v = inverse_pi * D, inverse_pi
         elif self.method in ("ipwdr", "ipwle"):
-            e = delta * (rho + inverse_pi * (D - rho))  # type: ignore[operator]
+            e = delta * (rho + inverse_pi * (D - rho))
         elif self.method == "mi" and self.imputations == math.inf:
             e = D + (1 - R) * rho
 
@@ -98,7 +98,8 @@ class MissingCause(Estimator):
             root, imputed, others = self._both_causes(data, likelihood, centre)
             nuisance |= others
         elif self.imputations != math.inf:
-            root, imputed = impute(likelihood, *risk.sort((data.time, 1 - R, rho)), int(self.imputations), self.seed)
+            time, unknown, rho = risk.sort((data.time, 1 - R, rho))
+            root, imputed = impute(likelihood, time, unknown, rho, int(self.imputations), self.seed)
         elif self.method == "ipwle":
             logits = models["missing_model"].logit, models["cause_model"].logit
             by_time, by_row = risk.sort(efficient_weights(jnp.asarray(data.time), x, weights * delta, *logits))

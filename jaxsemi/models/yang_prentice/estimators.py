@@ -83,7 +83,7 @@ class YangPrentice(RootEstimator):
         check_choice("model", self.model, CONSTRAINTS)
 
     def _value(self, tables: _Tables, theta: Float[Array, " p"]) -> Float[Array, " p"]:
-        C = CONSTRAINTS[self.model]
+        C = jnp.asarray(CONSTRAINTS[self.model])
         return tables.score(C @ theta) @ C - self.ridge * theta
 
     def value(self, theta: Float[Array, " p"], data: TwoArmData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
@@ -93,7 +93,7 @@ class YangPrentice(RootEstimator):
         self, data: TwoArmData, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None
     ) -> Root:
         """A spurious second root often exists, which this search from 0 does not reach."""
-        tables, C, typical_weight = _Tables.of(data, weights), CONSTRAINTS[self.model], weights.max()
+        tables, C, typical_weight = _Tables.of(data, weights), jnp.asarray(CONSTRAINTS[self.model]), weights.max()
 
         def value(theta: Array) -> Array:
             return self._value(tables, theta) - target

@@ -98,10 +98,11 @@ def yang_prentice(
     The other arguments are those of `cox`.
     """
     table = Table(df, [time, event, arm], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    read_non_negative(ridge, "ridge", 1)
     table, baseline = baseline_terms(table, augment, allocation, [time, event, arm])
     (treated, arms), sample = _read_arm(table, arm, control), table.sample
     # In step with the weights, so that their scale does not matter.
-    penalty = np.sum(read_non_negative(ridge, "ridge", 1)) * sample.case_weights.sum() / sample.observations
+    penalty = ridge * sample.case_weights.sum() / sample.observations
     estimator, data = (
         YangPrentice(model, ridge=np.asarray(penalty)),
         TwoArmData(read_time(table, time), table.binary(event), treated),

@@ -1,0 +1,95 @@
+"""The bootstrap: the same estimator under redrawn case weights."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance, held
+from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import whole_number
+from jaxsemi_kernels import Status
+
+_MOST_FAILED = 0.1
+
+
+def _refit_once(
+    estimator: Estimator, data: Any, weights: Float[Array, " n"], shifts: Float[Array, " e"], part: str | None
+) -> Float[Array, " p"]:
+    fit = (estimator.shifted(shifts) if estimator.outside_estimates else estimator).estimate(data, weights)
+    undefined = False if fit.undefined is None or part is not None else fit.undefined.ravel()
+    return jnp.where(
+        (fit.status != 0) | undefined, jnp.nan, flatten(fit.params if part is None else fit.nuisance[part])
+    )
+
+
+def refit(
+    estimator: Estimator,
+    data: Any,
+    sampling: Sampling,
+    multipliers: Float[Array, "b n"],
+    normals: Float[Array, "b e+1"],
+    part: str | None,
+) -> Float[Array, "b p"]:
+    """Estimates under multiples of the case weights, or NaN. `normals` drive `resample_scale` and `shifted`."""
+    bound, weights = estimator.bound(sampling), sampling.case_weights
+    # Unless the estimator has a random sample size, nothing reads this and the compiler drops it.
+    estimate = _refit_once(bound, data, weights, 0 * normals[0, 1:], None)
+
+    def once(multipliers: Array, normal: Array) -> Array:
+        size = bound.resample_scale(estimate, weights, sampling.independent_units, normal[0])
+        return _refit_once(bound, data, size * weights * multipliers, normal[1:], part)
+
+    return jax.vmap(once)(multipliers, normals)
+
+
+class Bootstrapped(Estimator):
+    """A pure estimator whose standard errors come from resampling rows, or clusters.
+
+    Failed resamples are left out, and counted in `diagnostics["failed"]`; over a tenth of them fails the fit.
+    """
+
+    estimator: Estimator
+    resamples: int = eqx.field(static=True, default=200)
+    seed: Int[ArrayLike, ""] = 0
+
+    def __check_init__(self) -> None:
+        whole_number("resamples", self.resamples, 2, 100_000)
+
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        return self.estimator.estimate(data, weights)
+
+    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+        if sampling.frequencies is not None:
+            raise ValueError("Bootstrapped takes no frequency weights. Repeat the rows, or use Fit.bootstrap.")
+        plain, bound = self.estimator.infer(data, sampling), self.estimator.bound(sampling)
+        rows = len(sampling.weights)
+        unit_of_row = jnp.arange(rows) if sampling.clusters is None else sampling.clusters
+        present = jnp.zeros(rows, bool).at[unit_of_row].max(sampling.weights != 0)
+        units, count = jnp.flatnonzero(present, size=rows), present.sum()
+        # Digits of the estimate join the seed, so that the replicates of a study do not share their resamples.
+        digits = (jnp.nan_to_num(held(jnp.nansum(plain.estimate))) * 1e6 % 2**31).astype(jnp.uint32)
+        key = jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), digits)
+
+        def resample(number: Array) -> Array:
+            uniform = jax.random.uniform(jax.random.fold_in(key, number), (rows + 1 + bound.outside_estimates,))
+            drawn, normal = units[(uniform[:rows] * count).astype(int)], jax.scipy.special.ndtri(uniform[rows:])
+            size = bound.resample_scale(plain.estimate, sampling.weights, count, normal[0])
+            copies, shifts = size * jnp.zeros(rows).at[drawn].add(1.0 * (jnp.arange(rows) < count)), normal[1:]
+            return _refit_once(bound, data, sampling.weights * copies[unit_of_row], shifts, None)
+
+        draws = lax.map(resample, jnp.arange(self.resamples))
+        usable = jnp.isfinite(draws).all(axis=1, keepdims=True)
+        deviations = jnp.where(usable, draws - jnp.mean(draws, axis=0, where=usable), 0) / jnp.sqrt(usable.sum() - 1)
+        status = first_failure(plain.status, jnp.where(usable.mean() < 1 - _MOST_FAILED, int(Status.NO_ROOT), 0))
+        solution = from_variance(plain.estimate, (deviations**2).sum(axis=0), status, plain.layout)
+        cov = jnp.where(solution.converged, deviations.T @ deviations, jnp.nan)
+        return dataclasses.replace(
+            solution, cov=cov, influence=plain.influence, diagnostics={"failed": (~usable).sum()}
+        )

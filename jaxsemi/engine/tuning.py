@@ -1,0 +1,93 @@
+"""Choose an estimator's free settings by gradient descent on its own sandwich variance."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxsemi.engine.estimator import first_failure
+from jaxsemi.engine.precision import require_float64
+from jaxsemi.engine.sampling import count_rows
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import whole_number
+from jaxsemi_kernels.sorting import dense_codes
+
+
+class Tuned(NamedTuple):
+    """The cross-fitted `Solution`, the settings that each fold was fitted with, and the loss at each step."""
+
+    solution: Solution
+    settings: list[Any]
+    history: Float[Array, "folds steps"]
+
+
+def _log_variances(solution: Solution) -> Float[Array, ""]:
+    return 2 * jnp.log(solution.standard_error).sum()
+
+
+def tune(
+    fit: Callable[[Any, Any, Float[Array, " n"]], Solution],
+    settings: PyTree[Any],
+    data: Any,
+    *,
+    steps: int = 50,
+    optimiser: Any = None,
+    loss: Callable[[Solution], Float[Array, ""]] = _log_variances,
+    folds: int = 2,
+    cluster: Int[ArrayLike, " n"] | None = None,
+) -> Tuned:
+    """Minimise an estimator's sandwich variance over settings that do not affect its consistency.
+
+    Each fold is fitted with settings tuned on the other folds, and the fits are averaged. Tuning and fitting
+    on the same rows would make the standard errors too small. It is pure, so it can be an estimator in a study.
+
+    Args:
+        fit: `fit(settings, data, weights) -> Solution`. It must pass `weights` on: they select the rows.
+        settings: a pytree, such as an Equinox module. Its floats and float arrays are tuned.
+        steps: gradient steps for each fold. The best settings seen are kept.
+        optimiser: an optax optimiser. The default is Adam with a step of 0.1.
+        loss: a number from a `Solution`. The default sums the log variances.
+        folds: how many. Rows are dealt to them in turn.
+        cluster: deal whole clusters instead. `fit` must use the clusters too.
+    """
+    import optax  # slow to import
+
+    require_float64()
+    rows, optimiser = count_rows(data), optax.adam(0.1) if optimiser is None else optimiser
+    steps, folds = whole_number("steps", steps, 1, 100_000), whole_number("folds", folds, 2, min(20, rows))
+    start, fixed = eqx.partition(settings, lambda leaf: eqx.is_inexact_array(leaf) or isinstance(leaf, float))
+    if not jax.tree.leaves(start):
+        raise ValueError("settings holds no float, so there is nothing to tune.")
+    start, data = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start), jax.tree.map(jnp.asarray, data)
+    fold_of_row = (jnp.arange(rows) if cluster is None else dense_codes(jnp.asarray(cluster))) % folds
+
+    def one_fold(fold: Array) -> tuple[Solution, Any, Array]:
+        held_out = (fold_of_row == fold).astype(float)
+
+        def advance(state: tuple, _: None) -> tuple[tuple, Array]:
+            free, memory, best, least = state
+            value, gradient = jax.value_and_grad(lambda free: loss(fit(eqx.combine(free, fixed), data, 1 - held_out)))(
+                free
+            )
+            best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), free, best)
+            updates, moved = optimiser.update(gradient, memory, free)
+            # After a failed fit, go half way back to the best settings and forget the momentum.
+            retreat = jax.tree.map(lambda a, b: (a + b) / 2, free, best), optimiser.init(start)
+            usable = jnp.isfinite(value + sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
+            following = optax.apply_updates(free, updates), moved
+            free, memory = jax.tree.map(lambda a, b: jnp.where(usable, a, b), following, retreat)
+            return (free, memory, best, jnp.fmin(value, least)), value
+
+        (_, _, best, _), history = lax.scan(advance, (start, optimiser.init(start), start, jnp.inf), length=steps)
+        return fit(eqx.combine(best, fixed), data, held_out), best, history
+
+    fits, best, history = lax.map(one_fold, jnp.arange(folds))
+    share = jnp.bincount(fold_of_row, length=folds) / rows
+    se, cov = jnp.sqrt(share**2 @ fits.standard_error**2), jnp.tensordot(share**2, fits.cov, 1)
+    influence, status = jnp.tensordot(share, fits.influence, 1), first_failure(*fits.status)
+    by_fold = [eqx.combine(jax.tree.map(lambda leaf, k=k: leaf[k], best), fixed) for k in range(folds)]
+    return Tuned(Solution(share @ fits.estimate, se, cov, influence, status, fits.layout), by_fold, history)

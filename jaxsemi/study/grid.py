@@ -1,0 +1,52 @@
+"""Studies over a grid of designs, sample sizes and parameters."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi.results.report import Report, Reported
+from jaxsemi.study.performance import MEASURES
+from jaxsemi.study.study import Study
+
+
+def cell_folder(root: str | os.PathLike | None, design: str, *settings: Any) -> Path | None:
+    """A checkpoint folder that depends only on the cell, so that a grid can grow."""
+    digest = hashlib.sha256(json.dumps([design, *settings], sort_keys=True).encode()).hexdigest()[:12]
+    return None if root is None else Path(root) / f"{re.sub(r'[^A-Za-z0-9]+', '-', design)[:60]}-{digest}"
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class StudyGrid(Reported):
+    """The `Study` of each cell of a grid, in `studies`."""
+
+    studies: list[Study]
+    _varied: list[str]
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        for study, table in zip(self.studies, tables, strict=True):
+            varied = {name: study.parameters[name] for name in self._varied}
+            cell = {"design": study.design, "n": study.n} | varied
+            for position, (name, value) in enumerate(cell.items()):
+                table.insert(position, name, [tuple(value)] * len(table) if np.ndim(value) else value)
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """Every study's replicates, with columns for the design, n and the parameters varied."""
+        return self._stacked([study.replicates.copy() for study in self.studies])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One tidy table, with a row per cell, estimator and parameter."""
+        return self._stacked([study.summary(level).reset_index() for study in self.studies])
+
+    def _report(self) -> Report:
+        table = self.summary().drop(columns=[f"{measure}_mcse" for measure in MEASURES])
+        table = table.set_index(["design", "n", *self._varied, "estimator", "parameter"])
+        return Report.of(f"Grid of {len(self.studies)} studies", ["summary() adds the Monte Carlo errors."], table)

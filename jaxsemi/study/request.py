@@ -1,0 +1,67 @@
+"""Check what a user asks of a study."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsemi.engine.bootstrap import Bootstrapped
+from jaxsemi.errors import suggestion, whole_number
+from jaxsemi.study.design import Design, OnColumns, PureFit
+from jaxsemi.study.program import Program
+
+Estimators = Sequence[str] | Mapping[str, PureFit | str] | str | None
+
+
+def with_parameters(design: Design, parameters: Mapping[str, Any] | None) -> Design:
+    """The design with some of its parameters changed."""
+    for name, value in (parameters or {}).items():
+        if name not in design.parameters:
+            hint = suggestion(name, design.parameters) if design.parameters else "It has none."
+            raise ValueError(f"This design has no parameter {name!r}. {hint}")
+        shape, given = np.shape(design.parameters[name]), np.asarray(value)
+        if given.dtype.kind not in "biuf" or given.shape != shape or not np.isfinite(given).all():
+            raise ValueError(
+                f"The parameter {name!r} takes finite numbers like {design.parameters[name]}, not {value!r}."
+            )
+    return dataclasses.replace(design, parameters={**design.parameters, **(parameters or {})})
+
+
+def _named(design: Design, name: str) -> PureFit:
+    """One of the design's estimators. The ending "-bootstrap" gives it bootstrap standard errors."""
+    if name in design.estimators:
+        return design.estimators[name]
+    if isinstance(plain := design.estimators.get(name.removesuffix("-bootstrap")), OnColumns):
+        return dataclasses.replace(plain, estimator=Bootstrapped(plain.estimator))
+    hint = suggestion(name, design.estimators) if design.estimators else "Pass a dict of functions."
+    raise ValueError(f"This design has no estimator {name!r}. {hint}")
+
+
+def choose_estimators(design: Design, estimators: Estimators) -> dict[str, PureFit]:
+    """Resolve names against the design's own estimators."""
+    if estimators is None:
+        estimators = design.defaults or list(design.estimators)
+    if isinstance(estimators, str):
+        estimators = [estimators]
+    if callable(estimators) or not estimators:
+        raise ValueError('Give estimators as a list of names, or a dict of functions such as {"mine": fit}.')
+    chosen = {}
+    pairs: Any = estimators.items() if isinstance(estimators, Mapping) else ((name, name) for name in estimators)
+    for label, estimator in pairs:
+        if not isinstance(label, str):
+            raise ValueError(f'Name each estimator with a string, as in {{"mine": fit}}, not {label!r}.')
+        chosen[label] = _named(design, estimator) if isinstance(estimator, str) else estimator
+    return chosen
+
+
+def build_program(design: Design, estimators: Mapping[str, PureFit], n: int | None, seed: int) -> Program:
+    if n is None and design.n is None:
+        raise ValueError("This design has no default sample size. Pass n.")
+    return Program(
+        design.generate,
+        {name: np.asarray(value, float) for name, value in design.parameters.items()},
+        tuple(estimators.items()),
+        whole_number("n", design.n if n is None else n, 2, 10**8),
+        np.asarray(whole_number("seed", seed, 0, 2**63 - 1)),
+    )
