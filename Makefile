@@ -20,7 +20,7 @@ lint: $(VENV)/.lint
 validate: $(VENV)/.run
 	$(BIN)/jaxsemi reproduce
 
-benchmark: $(VENV)/.run
+benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

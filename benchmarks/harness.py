@@ -1,35 +1,79 @@
 """Time each contender in a process of its own."""
 
 import dataclasses
+import importlib.util
 import json
 import resource
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+Work = Callable[[], Any]
 WARM_RUNS = 3
+
+
+class Timed(NamedTuple):
+    """The answer of work that timed itself, as R does."""
+
+    seconds: float
+    answer: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class Contender:
-    """`prepare()` is not timed. It returns the work, which returns the numbers that contenders must agree on."""
+    """`prepare()` is not timed. It returns the work, which returns the numbers that contenders must agree on.
+
+    Attributes:
+        needs: "R", or a Python package, without which it is skipped.
+        share: the part of the case's work that a slow contender does. Its times are scaled up.
+        expected: what jaxsemi gives for this contender's model, if that is not the case's own.
+        disk_cache: run it twice with a compilation cache on disk, and report the second process.
+    """
 
     name: str
-    prepare: Callable[[], Callable[[], Any]]
+    prepare: Callable[[], Work]
+    needs: str | None = None
+    share: float = 1.0
+    expected: Work | None = None
+    disk_cache: bool = False
+
+    @property
+    def available(self) -> bool:
+        if self.needs == "R":
+            check = ["Rscript", "-e", "library(survival)"]
+            return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+        return self.needs is None or importlib.util.find_spec(self.needs) is not None
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """The first contender is jaxsemi. Peers' answers must lie within `tolerance` of its own."""
+    """The first contender is jaxsemi. Peers' answers must lie within `tolerance` of its own; None compares nothing."""
 
     name: str
     about: str
     contenders: list[Contender]
-    tolerance: float = 1e-6
+    tolerance: float | None = 1e-6
+
+
+def in_r(script: str, frame: pd.DataFrame) -> Work:
+    """Run a script of this folder on a frame. It prints its own time, then its answer."""
+    folder = tempfile.TemporaryDirectory()
+    frame.to_csv(Path(folder.name) / "data.csv", index=False)
+
+    def work() -> Timed:
+        command = ["Rscript", str(Path(__file__).parent / script), str(Path(folder.name) / "data.csv")]
+        seconds, *answer = map(float, subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.split())
+        return Timed(seconds, answer)
+
+    return work
 
 
 def measure_here(contender: Contender) -> dict[str, Any]:
@@ -37,12 +81,26 @@ def measure_here(contender: Contender) -> dict[str, Any]:
     work, times = contender.prepare(), []
     for _ in range(1 + WARM_RUNS):
         start = time.perf_counter()
-        answer = work()
-        times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return {"cold_s": times[0], "warm_s": min(times[1:]), "peak_mb": peak, "answer": np.ravel(answer).tolist()}
+        result = work()
+        seconds, answer = result if isinstance(result, Timed) else (time.perf_counter() - start, result)
+        times.append(seconds / contender.share)
+    whose = resource.RUSAGE_CHILDREN if contender.needs == "R" else resource.RUSAGE_SELF
+    peak = resource.getrusage(whose).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    expected = None if contender.expected is None else np.ravel(contender.expected()).tolist()
+    return {
+        "cold": times[0],
+        "warm": min(times[1:]),
+        "peak": peak,
+        "answer": np.ravel(answer).tolist(),
+        "expected": expected,
+    }
 
 
 def measure(case: Case, contender: Contender) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks", case.name, "--only", contender.name]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout.splitlines()[-1])
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "benchmarks", case.name, "--only", contender.name]
+        for _ in range(1 + contender.disk_cache):
+            done = subprocess.run(
+                command + ["--cache", cache] * contender.disk_cache, stdout=subprocess.PIPE, check=True
+            )
+    return json.loads(done.stdout.splitlines()[-1])

@@ -5,6 +5,7 @@ from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate
 from jaxsemi.engine.augmentation import Augmented, TrialData
 from jaxsemi.engine.bootstrap import Bootstrapped
+from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, closed_form, sandwich, solve
@@ -70,6 +71,7 @@ __all__ = [
     "coupled",
     "cox",
     "designs",
+    "enable_compilation_cache",
     "export",
     "get_design",
     "gmm",

@@ -12,6 +12,7 @@ import pandas as pd
 import typer
 
 from jaxsemi import catalogue, reproduction
+from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
 
@@ -71,6 +72,15 @@ def _parameter_values(options: list[str]) -> dict[str, list[float]]:
 
 def _show(table: pd.DataFrame, style: Any) -> None:
     typer.echo(export(table, style), nl=False)
+
+
+@app.callback()
+def _options(
+    cache: Annotated[bool, typer.Option(help="Keep compiled programs on disk for later runs.")] = True,
+) -> None:
+    if cache:
+        with contextlib.suppress(OSError):  # a read-only home only costs time
+            enable_compilation_cache()
 
 
 @app.command()

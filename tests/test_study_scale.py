@@ -73,8 +73,8 @@ def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
     built = request.build_program(DESIGN, ESTIMATORS, None, 0)
     assert (
         runner.Runner(built, None, 20_000).chunk_size
-        < runner.default_chunk_size(30, "cpu")
-        < runner.default_chunk_size(30, "gpu")
+        < runner.default_chunk_size(built, "cpu")
+        < runner.default_chunk_size(built, "gpu")
     )
     assert_same(run(chunk_size=None, memory_limit=20_000), run())
     with pytest.raises(ValueError, match="One replicate needs"):

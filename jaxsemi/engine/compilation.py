@@ -1,12 +1,15 @@
-"""Compiler options for the kinds of program that XLA's defaults suit badly on the CPU."""
+"""Shorter waits for the compiler: options that suit each kind of program on the CPU, and a disk cache."""
 
 import functools
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
 
@@ -22,6 +25,21 @@ _ON_CPU: dict[Purpose, dict[str, Any]] = {
         "xla_cpu_prefer_vector_width": 512,
     },
 }
+
+
+def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
+    """Keep compiled programs on disk, so that later processes skip compilation. It changes JAX's own settings.
+
+    The default folder is that of `JAX_COMPILATION_CACHE_DIR`, or else `jaxsemi` in the user's cache folder.
+    Programs in it are run as they are found, so use only a folder that no one else can write to.
+    """
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsemi"
+    path = Path(folder or jax.config.jax_compilation_cache_dir or default).expanduser()  # type: ignore[attr-defined]
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    compilation_cache.reset_cache()  # JAX looks for the folder only once
+    return path
 
 
 def _accepted(option: str, value: Any) -> bool:

@@ -59,6 +59,9 @@ class Estimator(eqx.Module):
     paddable: ClassVar[bool] = True
     """Whether a row of weight 0 is the same as no row, which lets eager fits share compiled programs."""
 
+    uneven: ClassVar[bool] = False
+    """Whether some data sets take far more steps than others, so that a vmapped chunk would mostly wait."""
+
     @abc.abstractmethod
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
         """The estimate under case weights. Every use of the rows, nuisance fits included, must be weighted."""

@@ -87,7 +87,7 @@ def run_study(
     identity = Identity(name, program.n, int(program.seed), parameters, truth, list(chosen))
     store = None if resources.checkpoint is None else Store(resources.checkpoint, identity)
     blocks = [] if store is None else list(store.blocks)
-    task_size = CHUNKS_PER_TASK * (resources.chunk_size or default_chunk_size(program.n, jax.default_backend()))
+    task_size = CHUNKS_PER_TASK * (resources.chunk_size or default_chunk_size(program, jax.default_backend()))
     gaps = missing_replicates(blocks, replicates)
 
     def named(own: list[list[str]]) -> list[list[str]]:

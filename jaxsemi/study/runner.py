@@ -21,9 +21,13 @@ Result = tuple[list[list[str]], Block]
 """Each estimator's names for its parameters, and the numbers."""
 
 
-def default_chunk_size(n: int, backend: str) -> int:
+def default_chunk_size(program: Program, backend: str) -> int:
+    if backend == "cpu" and any(
+        getattr(getattr(fit, "estimator", fit), "uneven", False) for _, fit in program.estimators
+    ):
+        return 1
     rows, most = _CHUNK_ON_CPU if backend == "cpu" else _CHUNK_ELSEWHERE
-    return min(max(1, rows // n), most)
+    return min(max(1, rows // program.n), most)
 
 
 def thread_count() -> int:
@@ -40,7 +44,7 @@ class Runner:
 
     def __init__(self, program: Program, chunk_size: int | None, memory_limit: float | None) -> None:
         self.program, devices = program, jax.local_devices()
-        self.chunk_size = chunk_size or default_chunk_size(program.n, jax.default_backend())
+        self.chunk_size = chunk_size or default_chunk_size(program, jax.default_backend())
         self._devices, self._compiled_for, self._compiling = itertools.cycle(devices), set[Any](), threading.Lock()
         if memory_limit is None and jax.default_backend() != "cpu":
             memory_limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33) / 2

@@ -73,6 +73,10 @@ class Mixture(Estimator):
         check_choice("past_follow_up", self.past_follow_up, ["flat", "drop"])
 
     @property
+    def uneven(self) -> bool:  # type: ignore[override]
+        return self.method == "type2"
+
+    @property
     def _is_kaplan_meier_regression(self) -> bool:
         equal = ("km", "aipw-ols", "imp-ols", "ipw-ols" if self.censoring == "group" else None)
         return self.method in equal and self.past_follow_up == "flat"
