@@ -141,7 +141,7 @@ def locate_not_finite(equation: Equation, theta: Any, arrays: Any, table: Table)
             return "Their values are finite at init, so look for a derivative that is not, such as a root or norm at 0."
         where = ""
         if isinstance(equation, RowSum):
-            rows = ~np.isfinite(equation.terms(theta, arrays, weights)).all(axis=1)
+            rows = ~np.isfinite(equation.terms(theta, arrays)).all(axis=1)
             where = ", for every row" if rows.all() else f", for rows {listing(table.index[rows], 5)}"
     return (
         f"At init that holds for equation(s) {listing(positions)}, counting from 0{where}. Try other starting values."

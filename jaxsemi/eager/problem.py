@@ -44,8 +44,9 @@ def _pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray
     return padded
 
 
-def _infer(estimator: Estimator, data: Any, sampling: Sampling, joint: bool) -> Solution:
-    return estimator.infer(data, sampling, joint=joint)
+def _infer(estimator: Estimator, data: Any, sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
+    solution = estimator.infer(data, sampling, joint=joint)
+    return solution if nuisance else dataclasses.replace(solution, nuisance={})
 
 
 def padded_grid(times: np.ndarray) -> np.ndarray:
@@ -83,6 +84,14 @@ class Problem:
         """A fit should pickle even when the user's equation is a lambda."""
         return _unpickle, (cloudpickle.dumps(vars(self)),)
 
+    def in_order_of(self, time: np.ndarray) -> "Problem":
+        """Many rows are sorted here first: NumPy does that faster, and XLA then reads them in sequence."""
+        if len(time) < _MEDIUM_FIT:
+            return self
+        order = np.argsort(time)
+        data = jax.tree.map(lambda column: np.take(column, order, axis=0), self.data)
+        return dataclasses.replace(self, data=data, sample=self.sample.take(order))
+
     def then(self, transform: Callable[[Any], Any]) -> "Problem":
         return dataclasses.replace(self, transforms=(*self.transforms, transform))
 
@@ -106,13 +115,14 @@ class Problem:
         extend = functools.partial(jax.tree.map, lambda values: _pad(np.asarray(values), size))
         return extend(self.data), Sampling(weights, *extend((sample.frequencies, sample.clusters)))
 
-    def solve(self, *, joint: bool = True) -> Solution:
+    def solve(self, *, joint: bool = True, nuisance: bool = True) -> Solution:
         """Run the estimator. The arrays come back as NumPy, since JAX would drop them to 32 bits."""
         rows, kept = len(self.sample.used), slice(self.outputs)
         small = rows <= _SMALL_FIT and rows * (self.outputs or 1) <= _SMALL_CURVE
+        medium = rows <= (_MEDIUM_FIT if self.estimator.slow_to_compile else _SMALL_FIT)
         with jax.enable_x64(True):
-            infer = compiled(_infer, "small fit" if small else "medium fit" if rows <= _MEDIUM_FIT else "large fit")
-            solution = jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint))
+            infer = compiled(_infer, "small fit" if small else "medium fit" if medium else "large fit")
+            solution = jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint, nuisance))
         return dataclasses.replace(
             solution,
             estimate=solution.estimate[kept],
@@ -147,6 +157,15 @@ class Problem:
             _joint=self._joint(factor, solution) if solution.cov.size else functools.partial(self._joint, factor),
             **fields,
         )
+
+    def nuisance_fit(self, part: str, method: str, names: Sequence[Any], solution: Solution) -> Any:
+        """A nuisance `Fit`; or, if `solution` was found without them, a function that computes it."""
+        if part in solution.nuisance:
+            return self.fit(method, names, solution.nuisance[part])
+        return functools.partial(self._nuisance_later, part, method, names)
+
+    def _nuisance_later(self, part: str, method: str, names: Sequence[Any]) -> Fit:
+        return self.fit(method, names, self.solve().nuisance[part])
 
     def _joint(self, factor: float, solution: Solution | None = None) -> Joint:
         solution = self.solve() if solution is None else solution

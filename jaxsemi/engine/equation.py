@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.sampling import without_padding
+from jaxsemi_kernels import Linearisation
+from jaxsemi_kernels.products import totals
 
 
 class Equation(eqx.Module):
@@ -19,18 +22,23 @@ class Equation(eqx.Module):
     @abc.abstractmethod
     def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]: ...
 
-    def with_scale(
-        self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]
-    ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-        """U and its rough standard deviation, which tells the solver how close to 0 is close enough."""
+    def linearise(
+        self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
+    ) -> Linearisation:
+        """U, ∂U/∂θ and U's rough standard deviation, which tells the solver how close to 0 is close enough."""
+        jacobian = jax.jacfwd(lambda theta: self(layout.unflatten(theta), data, weights))(theta)
         # The change in U under one fixed, noise-like perturbation of the weights.
         noise = jnp.cos(jnp.arange(len(weights), dtype=float) ** 2 * 2**0.5)
-        value, change = jax.jvp(lambda w: self(theta, data, w), (weights,), (weights * noise,))
-        return value, jnp.abs(change)
+        value, change = jax.jvp(lambda w: self(layout.unflatten(theta), data, w), (weights,), (weights * noise,))
+        return Linearisation(value, jacobian, jnp.abs(change))
 
     @property
     def couples_rows(self) -> bool:
         return True
+
+    def usable(self, data: Any, weights: Float[Array, " n"]) -> Any:
+        """Padding may hold anything, and 0 × NaN is not 0. A coupled equation must see to that itself."""
+        return data if self.couples_rows else without_padding(data, weights)
 
 
 class RowSum(Equation):
@@ -38,19 +46,18 @@ class RowSum(Equation):
 
     psi: Callable[[PyTree[Any], Any], PyTree[Any]]
 
-    def terms(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "n q"]:
-        terms = jax.vmap(lambda row: flatten(self.psi(theta, row)))(data)
-        # Padding may hold anything, and 0 × NaN is not 0.
-        return jnp.where((weights == 0)[:, None] & ~jnp.isfinite(terms), 0, terms)
+    def terms(self, theta: PyTree[Any], data: Any) -> Float[Array, "n q"]:
+        return jax.vmap(lambda row: flatten(self.psi(theta, row)))(data)
 
     def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
-        return weights @ self.terms(theta, data, weights)
+        return weights @ self.terms(theta, data)
 
-    def with_scale(
-        self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]
-    ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-        terms = self.terms(theta, data, weights)
-        return weights @ terms, jnp.sqrt(weights**2 @ lax.stop_gradient(terms) ** 2)
+    def linearise(
+        self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
+    ) -> Linearisation:
+        slopes, terms = jax.jacfwd(lambda theta: (self.terms(layout.unflatten(theta), data),) * 2, has_aux=True)(theta)
+        scale = jnp.sqrt(totals(*lax.stop_gradient((weights**2, terms**2))))
+        return Linearisation(totals(weights, terms), totals(weights, slopes), scale)
 
     @property
     def couples_rows(self) -> bool:
@@ -75,16 +82,17 @@ class Stack(Equation):
     def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
         return jnp.concatenate([equation(theta, data, weights) for equation in self.equations])
 
-    def with_scale(
-        self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]
-    ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-        if not isinstance(theta, dict) or set(theta) != set(self.names):
+    def linearise(
+        self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
+    ) -> Linearisation:
+        blocks = layout.unflatten(theta)
+        if not isinstance(blocks, dict) or set(blocks) != set(self.names):
             raise ValueError(f"The stack needs starting values in a dict with the keys {list(self.names)}.")
-        values, scales = zip(*(part.with_scale(theta, data, weights) for part in self.equations), strict=True)
-        for name, value in zip(self.names, values, strict=True):
-            if len(value) != (size := len(flatten(theta[name]))):
-                raise ValueError(f"Block {name!r} has {size} parameter(s) but {len(value)} equation(s).")
-        return jnp.concatenate(values), jnp.concatenate(scales)
+        parts = [equation.linearise(layout, theta, data, weights) for equation in self.equations]
+        for name, part in zip(self.names, parts, strict=True):
+            if len(part.value) != (size := len(flatten(blocks[name]))):
+                raise ValueError(f"Block {name!r} has {size} parameter(s) but {len(part.value)} equation(s).")
+        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
     @property
     def couples_rows(self) -> bool:

@@ -59,6 +59,8 @@ class Estimator(eqx.Module):
     paddable: ClassVar[bool] = True
     """Whether a row of weight 0 is the same as no row, which lets eager fits share compiled programs."""
 
+    slow_to_compile: ClassVar[bool] = False
+    """Whether compiling takes longer than fitting even 100,000 rows."""
     uneven: ClassVar[bool] = False
     """Whether some data sets take far more steps than others, so that a vmapped chunk would mostly wait."""
 
@@ -90,11 +92,15 @@ class Estimator(eqx.Module):
         weights: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
         cluster: ArrayLike | None = None,
+        joint: bool = True,
     ) -> Solution:
-        """Fit to a pytree of arrays with a common first axis. It works under `jit`, `vmap` and `grad`."""
+        """Fit to a pytree of arrays with a common first axis. It works under `jit`, `vmap` and `grad`.
+
+        `joint=False` may leave out the covariance and influence values, which is faster for a long curve.
+        """
         require_float64()
         data = jax.tree.map(jnp.asarray, data)
-        return self.infer(data, Sampling.of(count_rows(data), weights, freq_weights, cluster))
+        return self.infer(data, Sampling.of(count_rows(data), weights, freq_weights, cluster), joint=joint)
 
     def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The infinitesimal jackknife. A subclass may replace it by a closed form, tested against this.

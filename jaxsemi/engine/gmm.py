@@ -125,7 +125,7 @@ class GMM(Estimator):
         """∂U/∂w."""
         params = Layout.of(self.init).unflatten(theta)
         if isinstance(self.moments, RowSum):
-            return self.moments.terms(params, data, weights).T
+            return self.moments.terms(params, data).T
         return jax.jacrev(lambda w: self.moments(params, data, w))(weights)
 
     def _moments(self, data: Any, weights: Float[Array, " n"]) -> Moments:
@@ -152,6 +152,7 @@ class GMM(Estimator):
         return inverse(jnp.where(usable, gram, jnp.diag(jnp.where(sizes > 0, sizes, 1))))
 
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        data = self.moments.usable(data, weights)
         moments, start = self._moments(data, weights), flatten(self.init)
         count = jax.eval_shape(moments.total, start).size
         if count < len(start):
@@ -173,6 +174,7 @@ class GMM(Estimator):
     def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
         # The exact derivative of the estimate adds terms in U, which vanish in large samples. Peers leave them out.
         bound, weights = self.bound(sampling), sampling.case_weights
+        data = self.moments.usable(data, weights)
         result, moments = bound.estimate(data, weights), bound._moments(data, weights)
         theta = flatten(result.params)
         G = jax.jacfwd(moments.total)(theta)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -23,15 +22,10 @@ def linearise(
     equation: Equation, layout: Layout, data: Any, weights: Float[Array, " n"], theta: Float[Array, " p"]
 ) -> Linearisation:
     """U, ∂U/∂θ and the scale of U, by autodiff."""
-
-    def evaluate(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, scale = equation.with_scale(layout.unflatten(theta), data, weights)
-        return value, (value, scale)
-
-    jacobian, (value, scale) = jax.jacfwd(evaluate, has_aux=True)(theta)
-    if len(value) != len(theta):
-        raise ValueError(f"There are {len(value)} equation(s) for {len(theta)} parameter(s); they must match.")
-    return Linearisation(value, jacobian, scale)
+    local = equation.linearise(layout, theta, data, weights)
+    if len(local.value) != len(theta):
+        raise ValueError(f"There are {len(local.value)} equation(s) for {len(theta)} parameter(s); they must match.")
+    return local
 
 
 def root_of(
@@ -39,6 +33,7 @@ def root_of(
 ) -> Root:
     """Where an equation equals `target`, as one vector that is differentiable in the data and the case weights."""
     total, layout = as_equation(equation), Layout.of(init)
+    data = total.usable(data, weights)
     return find_root(
         lambda theta: total(layout.unflatten(theta), data, weights) - target,
         flatten(init),
@@ -74,7 +69,7 @@ class MEstimator(RootEstimator):
         return not self.equation.couples_rows
 
     def value(self, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        return self.equation(self.layout.unflatten(theta), data, weights)
+        return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
 
     def root(self, data: Any, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
         return root_of(self.equation, data, self.named(self.start if start is None else start), weights, target)
@@ -94,6 +89,7 @@ class MEstimator(RootEstimator):
 
     def _at_start(self, data: Any, weights: Float[Array, " n"]) -> tuple[Array, Array, dict[str, Array]]:
         """`start` itself, with the derivative -(∂U/∂θ)⁻¹ ∂U/∂w that a root there would have."""
+        data = self.equation.usable(data, weights)
         value, jacobian, _ = linearise(self.equation, self.layout, data, weights, self.start)
         status = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
         status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))

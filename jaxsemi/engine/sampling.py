@@ -20,8 +20,12 @@ def count_rows(data: PyTree[Any]) -> int:
 
 def without_padding(data: PyTree[Any], weights: Float[Array, " n"]) -> PyTree[Any]:
     """Overwrite rows of weight 0 with a real row, so that they change no range and bring in no NaN."""
-    rows = jnp.where(weights != 0, jnp.arange(len(weights)), jnp.argmax(weights != 0))
-    return jax.tree.map(lambda column: jnp.asarray(column)[rows], data)
+    real = weights != 0
+
+    def fill(column: Array) -> Array:
+        return jnp.where(jnp.expand_dims(real, range(1, column.ndim)), column, column[jnp.argmax(real)])
+
+    return jax.tree.map(lambda column: fill(jnp.asarray(column)), data)
 
 
 class Sampling(NamedTuple):

@@ -1,5 +1,7 @@
 """The Cox score with general event and risk weights: Σ_i e_i {x_i − S1(T_i)/S0(T_i)}."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -62,8 +64,21 @@ class PartialLikelihood(eqx.Module):
         return index, events, s0, sums[:, 1:] / s0[:, None]
 
     def score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
+        return _score((self.events, self.exposure), (dataclasses.replace(self, events=None, exposure=None), beta))  # type: ignore[arg-type]
+
+    def _plain_score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         _, events, _, mean = self._terms(beta)
         return self.events @ self.x - events @ mean
+
+    def _while_at_risk(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return jax.vjp(self._risk_sum, values)[1](values)[0]
+
+    def _residuals(self, beta: Float[Array, " p"]) -> tuple[Float[Array, "n p"], Float[Array, "n p"]]:
+        """∂U/∂e and ∂U/∂v. Autodiff gives the same through an n × p × p array."""
+        index, events, s0, mean = self._terms(beta)
+        exposed = self._while_at_risk(jnp.vstack([events / s0, events / s0 * mean.T]).T)
+        shared = mean if self.efron is None else self.risk.tied(self.efron.share[:, None] * mean)
+        return self.x - shared, jnp.exp(index)[:, None] * (exposed[:, 1:] - self.x * exposed[:, :1])
 
     def log_likelihood(self, beta: Float[Array, " p"]) -> Float[Array, ""]:
         index, events, s0, _ = self._terms(beta)
@@ -72,9 +87,7 @@ class PartialLikelihood(eqx.Module):
     def linearise(self, beta: Float[Array, " p"]) -> Linearisation:
         index, events, s0, mean = self._terms(beta)
         # Σ_i e_i S2(T_i)/S0(T_i), summed by row at risk instead, needs no n × p × p array.
-        hazard = (events / s0)[:, None]
-        (cumulative_hazard,) = jax.vjp(self._risk_sum, hazard)[1](hazard)
-        expected = self.exposure * jnp.exp(index) * cumulative_hazard[:, 0]
+        expected = self.exposure * jnp.exp(index) * self._while_at_risk((events / s0)[:, None])[:, 0]
         observed, squares = moments(self.x.T, self.events, expected)
         fitted, squared_means = moments(mean.T, events, events)
         information = squares - squared_means
@@ -94,6 +107,29 @@ class PartialLikelihood(eqx.Module):
         """Each row's share of the baseline hazard at x = 0."""
         _, events, s0, _ = self._terms(beta)
         return events / s0
+
+
+def _assemble(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array]) -> tuple[PartialLikelihood, Array]:
+    return dataclasses.replace(rest[0], events=weights[0], exposure=weights[1]), rest[1]
+
+
+@eqx.filter_custom_jvp
+def _score(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array]) -> Float[Array, " p"]:
+    return PartialLikelihood._plain_score(*_assemble(weights, rest))
+
+
+@_score.def_jvp
+def _score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (weights, rest), (d_weights, d_rest) = primals, tangents
+    score = _score(weights, rest)
+    change = jnp.zeros_like(score)
+    for tangent, residuals in zip(d_weights, PartialLikelihood._residuals(*_assemble(weights, rest)), strict=True):
+        change = change if tangent is None else change + tangent @ residuals
+    if jax.tree.leaves(d_rest):
+        change += eqx.filter_jvp(
+            lambda rest: PartialLikelihood._plain_score(*_assemble(weights, rest)), (rest,), (d_rest,)
+        )[1]
+    return score, change
 
 
 def centred(x: Float[Array, "n p"], weights: Float[Array, " n"]) -> Float[Array, "n p"]:

@@ -1,4 +1,4 @@
-"""Weighted Kaplan-Meier curves, for several groups side by side."""
+"""Deaths, censorings and numbers at risk of several groups, side by side at every observed time."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -85,18 +85,3 @@ class Counts(eqx.Module):
     def uncensored_before(self) -> Float[Array, "n m"]:
         """G(s−), the chance of escaping censoring until just before each time. Events precede censorings."""
         return lagged(cumulative_product(1 - safe_ratio(self.censored, self.survivors)), 1.0)
-
-    def influence_moments(self, times: Float[Array, " t"], weights: Float[Array, "n m"]) -> tuple[Array, Array, Array]:
-        """Σ w², Σ w² g and Σ w² g² in each group, for g_i = ∂S(t)/∂w_i, at all times in O(nm).
-
-        g_i/S(t) = A{min(t, x_i)} − δ_i 1(x_i ≤ t)/(Y − D)(x_i), where A sums D/{Y(Y − D)}. For w = 1 the last
-        moment is Greenwood's variance.
-        """
-        timeline, squares = self.timeline, self.timeline.risk.sort(weights) ** 2
-        A = cumulative_sum(safe_ratio(self.deaths, self.at_risk * self.survivors))
-        own = A - safe_ratio(timeline.event[:, None], self.survivors[timeline.risk.first_tied])
-        total, S, A = squares.sum(axis=0), self.survival_at(times), timeline.read(A, times, 0.0)
-        later = cumulative_sum(squares, reverse=True)
-        still = timeline.read(jnp.concatenate([later[1:], jnp.zeros_like(later[:1])]), times, total)
-        first, second = (timeline.read(cumulative_sum(squares * own**k), times, 0.0) + A**k * still for k in (1, 2))
-        return total, S * first, S**2 * second

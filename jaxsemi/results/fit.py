@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import UserDict
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -27,6 +28,18 @@ class Joint(NamedTuple):
     influence: Float[np.ndarray, "n p"]
 
 
+class Fits(UserDict):
+    """Fits by name. One that is costly is stored as a function, and computed when first read."""
+
+    def __getitem__(self, name: str) -> "Fit":
+        if not isinstance(self.data[name], Fit):
+            self.data[name] = self.data[name]()
+        return self.data[name]
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class Fit(Reported):
     """Estimates with sandwich standard errors.
@@ -43,7 +56,7 @@ class Fit(Reported):
     params: pd.Series
     se: pd.Series
     method: str
-    nuisance: dict[str, "Fit"] = dataclasses.field(default_factory=dict)
+    nuisance: Fits = dataclasses.field(default_factory=Fits)
     diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
     df: int | None = None
     _sample: Sample

@@ -71,7 +71,7 @@ class OnColumns(eqx.Module):
 
     def __call__(self, columns: Columns) -> Solution:
         cluster = None if self.cluster is None else columns[self.cluster]
-        return self.estimator(self.arrays(columns), weights=columns.get(PRESENT), cluster=cluster)
+        return self.estimator(self.arrays(columns), weights=columns.get(PRESENT), cluster=cluster, joint=False)
 
 
 def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:

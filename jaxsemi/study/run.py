@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from functools import partial
@@ -10,7 +11,7 @@ from typing import Any
 
 import cloudpickle
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxsemi.errors import whole_number
 from jaxsemi.study.design import Design, true_values
@@ -93,7 +94,9 @@ def run_study(
     def named(own: list[list[str]]) -> list[list[str]]:
         return [name_parameters(label, each, truth) for label, each in zip(chosen, own, strict=True)]
 
-    done, hidden = replicates - sum(map(len, gaps)), None if resources.progress is None else not resources.progress
+    done = replicates - sum(map(len, gaps))
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    hidden = not (watched if resources.progress is None else resources.progress)
     with (
         tqdm(total=replicates, initial=done, desc=name, unit=" replicates", disable=hidden) as bar,
         _workers(program, resources) as run,

@@ -5,6 +5,7 @@ arithmetic around them.
 """
 
 import functools
+import math
 import operator
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-_WIDEST_WRITTEN_OUT = 6
+_WIDEST_WRITTEN_OUT = 8
 
 
 def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
@@ -50,3 +51,15 @@ def moments(
 
 
 moments.defjvp(lambda primals, tangents: jax.jvp(_by_products, primals, tangents))
+
+
+@jax.custom_jvp
+def totals(weights: Float[Array, " n"], values: Float[Array, "n *k"]) -> Float[Array, "*k"]:
+    """Σ w_i values_i, in forms that fuse with what computes `values`, so that it is never stored."""
+    shape = values.shape[1:]
+    if math.prod(shape) > _WIDEST_WRITTEN_OUT**2:
+        return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
+    return _sum_each([weights * values[:, *position] for position in np.ndindex(shape)]).reshape(shape)
+
+
+totals.defjvp(lambda primals, tangents: jax.jvp(functools.partial(jnp.tensordot, axes=1), primals, tangents))

@@ -12,7 +12,14 @@ from jaxsemi_kernels.scans import cumulative_sum
 def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> Int[Array, " n"]:
     """The stable order of `keys`; within `groups`, which come in ascending order, if those are given."""
     order = _argsort(lax.stop_gradient(keys))
-    return order if groups is None else order[_argsort(groups[order])]
+    return order if groups is None else order[_argsort_codes(groups[order])]
+
+
+def _argsort_codes(codes: Int[Array, " n"]) -> Int[Array, " n"]:
+    """Codes of up to 32 bits leave room for the row number, so they need no repair."""
+    if jnp.result_type(float) != jnp.float64 or codes.dtype.kind == "f" or codes.dtype.itemsize > 4:
+        return _argsort(codes)
+    return lax.sort((codes.astype(jnp.int64) << 32) + jnp.arange(len(codes)), is_stable=False).astype(jnp.int32)
 
 
 def _argsort(keys: Real[Array, " n"]) -> Int[Array, " n"]:

@@ -16,8 +16,10 @@ _PROBED_ROWS = 12
 
 def diagnose(equation: Equation, score: LinearScore, theta: Float[Array, " q"]) -> dict[str, Array]:
     """The residual ρ²/n, and the growth in standard errors as κ rises a hundredfold to its value."""
-    se, meat = _working_se(equation, score, theta)
-    relaxed, _ = _working_se(equation, dataclasses.replace(score, kappa=score.kappa / 100), theta)
+    kappas = score.kappa / jnp.array([1, 100])
+    (se, relaxed), (meat, _) = jax.lax.map(
+        lambda k: _working_se(equation, dataclasses.replace(score, kappa=k), theta), kappas
+    )
     z = equation.rows.z
     ranks = (2 * jnp.arange(_PROBED_ROWS) + 1) * len(z) // (2 * _PROBED_ROWS)
     probes = (

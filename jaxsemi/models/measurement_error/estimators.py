@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,6 +50,8 @@ class MeasurementError(Estimator):
         binary: Y is 0 or 1, so the default working variance is m(1 − m).
         diagnose: also compute the diagnostics of `semipar`.
     """
+
+    slow_to_compile: ClassVar[bool] = True
 
     mean: Callable[..., Any]
     init: Any

@@ -62,7 +62,7 @@ class LinearScore(Score):
     """
 
     joint: bool = eqx.field(static=True, default=False)
-    kappa: float = eqx.field(static=True, default=KAPPA)
+    kappa: Float[Array, ""] | float = KAPPA
 
     def start(self, working: Working, beta: Float[Array, " p"], z: Array) -> Float[Array, " q"]:
         return jnp.concatenate([beta, jnp.log(working.sd)]) if self.joint else beta

@@ -21,6 +21,7 @@ from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
 _SMALL_PI = 0.05
+_NUISANCE_AT_ONCE = 50_000  # with more rows their influence values cost more than the fit, so they wait to be read
 _TITLES = {
     "cc": "complete cases (cc)",
     "ipwcc": "inverse probability weighted complete cases (ipwcc)",
@@ -121,7 +122,8 @@ def missing_cause(
     problem = Problem(
         estimator if models or both_causes else MissingCause("cc"), data, table.sample, small_sample, _ADVICE
     )
-    solution = problem.solve()
+    problem = problem.in_order_of(times)
+    solution = problem.solve(nuisance=len(table) <= _NUISANCE_AT_ONCE)
     _raise_on_nuisance_failure(solution, models)
     counts = {
         "events": table.sample.count(causes.of_interest),
@@ -144,7 +146,7 @@ def missing_cause(
         fit._notes.append(f"Imputations: {imputations:g}")
     if ratio is not None:
         for name, labels in {"competing": terms.names, "baseline_ratio": ratio.names}.items():
-            fit.nuisance[name] = problem.fit(_MODEL_TITLES[name], labels, solution.nuisance[name])
+            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
     for name, model in models.items():
         fit.diagnostics[f"{name}_separated"] = separated = bool(solution.diagnostics[f"{name}_separated"])
         if separated:
@@ -153,7 +155,7 @@ def missing_cause(
                 "are not reported. The hazard ratios stay valid unless the chance of a known cause goes to 0."
             )
         else:
-            fit.nuisance[name] = problem.fit(_MODEL_TITLES[name], model.names, solution.nuisance[name])
+            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], model.names, solution)
     if "missing_model" in formulas:
         _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))
     return fit

@@ -50,7 +50,7 @@ def _truncated_exponential(scale: float, power: float) -> _Law:
     mass = -math.expm1(-2.5)
     return _Law(
         lambda t: min(-math.expm1(-t / scale) / mass, 1) ** power,
-        lambda u: -scale * jnp.log1p(-mass * u ** (1 / power)),
+        lambda u: -scale * log(1 - mass * (u if power == 1 else jnp.exp(log(u) / power))),
     )
 
 

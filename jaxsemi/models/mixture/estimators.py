@@ -11,11 +11,18 @@ from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_va
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
+from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.equations.product_limit import Timeline, safe_ratio
 from jaxsemi.errors import check_choice
 from jaxsemi.models.mixture.likelihood import proportional_hazards, type_two
 from jaxsemi.models.mixture.recursion import recursion
-from jaxsemi.models.mixture.regression import Groups, kaplan_meier_masses, pooled_ipw_masses
+from jaxsemi.models.mixture.regression import (
+    Groups,
+    kaplan_meier_masses,
+    pooled_ipw_masses,
+    regress,
+    regression_variance,
+)
 from jaxsemi_kernels import Status, invert
 
 WEIGHTED = tuple(f"{form}-{weighting}" for form in ("ipw", "aipw", "imp") for weighting in ("ols", "wls", "eff"))
@@ -35,14 +42,18 @@ class MixtureData(NamedTuple):
     """Codes 0, 1, ..., which only `ResampledMixture` reads."""
 
 
-def group_members(data: MixtureData, groups: int | None) -> tuple[Float[Array, "m p"], Float[Array, "n m"], Array]:
-    """The mixing vectors, each row's membership, and a status that says whether `groups` was enough."""
+def group_codes(data: MixtureData, groups: int | None) -> tuple[Float[Array, "m p"], Int[Array, " n"], Array]:
+    """The mixing vectors, each row's group, and a status that says whether `groups` was enough."""
     if groups is None:
         raise ValueError("This method needs `groups`: at most how many distinct rows q has.")
     q = jnp.asarray(data.q, float)
-    codes = jnp.unique(q, axis=0, return_inverse=True, size=groups)[1].ravel() if data.group is None else data.group
-    members = (jnp.asarray(codes)[:, None] == jnp.arange(groups)).astype(float)
-    return q[members.argmax(axis=0)], members, jnp.where(jnp.max(codes) < groups, 0, int(Status.NOT_FINITE))
+    codes = (
+        jnp.unique(q, axis=0, return_inverse=True, size=groups)[1].ravel()
+        if data.group is None
+        else jnp.asarray(data.group)
+    )
+    examples = jnp.zeros(groups, int).at[codes].max(jnp.arange(len(q)))
+    return q[examples], codes, jnp.where(codes.max() < groups, 0, int(Status.NOT_FINITE))
 
 
 def rank_status(q: Float[ArrayLike, "n p"], weights: Float[Array, " n"]) -> Int[Array, ""]:
@@ -88,12 +99,15 @@ class Mixture(Estimator):
         if self.method == "recursion":
             F, undefined = recursion(time, event, q, weights, times)
             return Estimate(F, status, undefined=jnp.broadcast_to(undefined[:, None], F.shape))
+        if self._is_kaplan_meier_regression:
+            u, codes, grouped = group_codes(data, self.groups)
+            sizes, S = GroupCurves.of(time, event, times, codes, len(u)).survival(weights)
+            return Estimate(regress(u, sizes, S), first_failure(grouped, rank_status(u, sizes)))
         timeline = Timeline.of(time, event)
         if self.method in GROUPED:
-            u, members, grouped = group_members(data, self.groups)
+            u, codes, grouped = group_codes(data, self.groups)
+            members = codes[:, None] == jnp.arange(len(u))
             groups, status = Groups(u, timeline.count(weights[:, None] * members)), first_failure(grouped, status)
-            if self._is_kaplan_meier_regression:
-                return Estimate(groups.kaplan_meier_regression(times), status)
             F, undefined = self._regress(groups, times, (weights != 0).sum() if self.units is None else self.units)
             return Estimate(F, status, undefined=jnp.broadcast_to(undefined[:, None], F.shape))
         nuisance = {}
@@ -128,10 +142,9 @@ class Mixture(Estimator):
             return super().infer(data, sampling, joint=joint)
         weights, times = sampling.case_weights, jnp.atleast_1d(jnp.asarray(self.times, float))
         data = without_padding(data, weights)
-        u, members, grouped = group_members(data, self.groups)
-        groups = Groups(u, Timeline.of(data.time, data.event).count(weights[:, None] * members))
-        F = groups.kaplan_meier_regression(times)
-        variance = groups.kaplan_meier_variance(times, sampling.influence_weights[:, None] * members)
-        return from_variance(
-            F.ravel(), variance.ravel(), first_failure(grouped, rank_status(data.q, weights)), Layout.of(F)
-        )
+        u, codes, grouped = group_codes(data, self.groups)
+        curves = GroupCurves.of(data.time, data.event, times, codes, len(u))
+        sizes, S = curves.survival(weights)
+        F = regress(u, sizes, S)
+        variance = regression_variance(u, sizes, S, curves.influence_moments(weights, sampling.influence_weights))
+        return from_variance(F.ravel(), variance.ravel(), first_failure(grouped, rank_status(u, sizes)), Layout.of(F))

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsemi.equations.group_curves import events_first
 from jaxsemi.equations.product_limit import step_function
-from jaxsemi_kernels import argsort, inverse
+from jaxsemi_kernels import inverse
 
 _LEAST_SURVIVAL = 1e-3
 _LEAST_PIVOT = 1e-9
@@ -39,8 +40,7 @@ def recursion(
         S, undefined = jnp.where(jumps, (N_inverse * outliving).sum(axis=1), S), undefined | (jumps & indefinite)
         return (N_inverse, outliving, S, indefinite, undefined), [S, undefined]
 
-    events_first = argsort(1 - event)
-    order = events_first[argsort(time[events_first])]
+    order = events_first(time, event)
     start = inverse((q.T * weights) @ q), weights @ q, jnp.ones(q.shape[1]), jnp.asarray(False), jnp.asarray(False)
     path = lax.scan(advance, start, (event[order], q[order], weights[order]))[1]
     S, undefined = path

@@ -20,6 +20,18 @@ Masses = Callable[[Float[Array, " t"]], tuple[Float[Array, "t m"], Float[Array, 
 _CELLS = 4  # many more overfit
 
 
+def regress(u: Float[Array, "m p"], sizes: Float[Array, " m"], S: Float[Array, "t m"]) -> Float[Array, "t p"]:
+    """The Kaplan-Meier regression, F = M⁻¹ Σ n_j u_j (1 − S_j) with M = Σ n_j u_j u_j'."""
+    return (sizes * (1 - S)) @ u @ inverse((u.T * sizes) @ u)
+
+
+def regression_variance(u: Array, sizes: Array, S: Array, moments: tuple[Array, Array, Array]) -> Float[Array, "t p"]:
+    """Its variance for independent rows, from ∂F/∂w_i = M⁻¹ u_j {H_j − u_j'F − n_j S_j ∂ log S_j/∂w_i}."""
+    misfit, (total, first, second) = 1 - S - regress(u, sizes, S) @ u.T, moments
+    by_group = misfit**2 * total - 2 * misfit * sizes * S * first + (sizes * S) ** 2 * second
+    return by_group @ (u @ inverse((u.T * sizes) @ u)) ** 2
+
+
 def kaplan_meier_masses(counts: Counts) -> Masses:
     """A_j = n_j H_j and B_j = n_j.
 
@@ -72,18 +84,6 @@ class Groups(eqx.Module):
 
         return jax.vmap(at)(A, B)
 
-    def kaplan_meier_regression(self, times: Float[Array, " t"]) -> Float[Array, "t p"]:
-        sizes = self.counts.sizes
-        return (sizes * (1 - self.counts.survival_at(times))) @ self.u @ inverse(self.gram(sizes))
-
-    def kaplan_meier_variance(self, times: Float[Array, " t"], weights: Float[Array, "n m"]) -> Float[Array, "t p"]:
-        """For independent rows, from ∂F/∂w_i = M⁻¹ u_j {H_j − u_j'F − n_j ∂S_j/∂w_i}."""
-        sizes = self.counts.sizes
-        misfit = 1 - self.counts.survival_at(times) - self.kaplan_meier_regression(times) @ self.u.T
-        total, first, second = self.counts.influence_moments(times, weights)
-        by_group = misfit**2 * total - 2 * misfit * sizes * first + sizes**2 * second
-        return by_group @ (self.u @ inverse(self.gram(sizes))) ** 2
-
     def followed(self, times: Float[Array, " t"]) -> Bool[Array, "t m"]:
         """Whether each group's curve is known at each time: someone is still followed, or all have had the event."""
         counts = self.counts
@@ -98,7 +98,9 @@ class Groups(eqx.Module):
     def model_greenwood(self, times: Float[Array, " t"], floor: Float[Array, ""]) -> Float[Array, "t m"]:
         """n_j var H_j(t), from the fitted curves and pooled censoring. A small group's own Greenwood may be 0."""
         timeline = self.counts.timeline
-        S = jnp.clip(1 - self.kaplan_meier_regression(timeline.time) @ self.u.T, floor, 1 - floor)
+        S = jnp.clip(
+            1 - regress(self.u, self.counts.sizes, self.counts.survival_at(timeline.time)) @ self.u.T, floor, 1 - floor
+        )
         jumps = safe_ratio(1 / S - lagged(1 / S, 1.0), self.counts.pooled().uncensored_before())
         return timeline.read(jnp.maximum(S**2 * cumulative_sum(jumps), S * (1 - S)), times, floor)
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.product_limit import Timeline
+from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.errors import check_choice, whole_number
-from jaxsemi.models.mixture.estimators import MixtureData, group_members, rank_status
-from jaxsemi.models.mixture.regression import Groups
+from jaxsemi.models.mixture.estimators import MixtureData, group_codes, rank_status
+from jaxsemi.models.mixture.regression import regress
 from jaxsemi_kernels import cumulative_sum, solve
 
 RESAMPLED = ("rblce", "rbqif", "resampled-mean")
@@ -80,14 +80,12 @@ class ResampledMixture(Estimator):
         if data.family is None:
             raise ValueError(f"The method {self.method!r} needs family codes in its data.")
         data, times = without_padding(data, weights), jnp.atleast_1d(jnp.asarray(self.times, float))
-        timeline, families = Timeline.of(data.time, data.event), _Families.of(data, weights != 0, self.families)
-        u, members, grouped = group_members(data, self.groups)
-        members = timeline.risk.sort(members)
+        families, (u, codes, grouped) = _Families.of(data, weights != 0, self.families), group_codes(data, self.groups)
+        curves = GroupCurves.of(data.time, data.event, times, codes, len(u))
 
         def fit(weights: Array) -> tuple[Float[Array, "t p"], Float[Array, "p p"]]:
-            groups = Groups(u, timeline.count_sorted(timeline.risk.sort(weights)[:, None] * members))
-            slope = groups.gram(groups.counts.sizes) if self.method == "rbqif" else jnp.eye(u.shape[1])
-            return groups.kaplan_meier_regression(times), slope
+            sizes, S = curves.survival(weights)
+            return regress(u, sizes, S), (u.T * sizes) @ u if self.method == "rbqif" else jnp.eye(u.shape[1])
 
         key = jax.random.key(self.seed, impl="threefry2x32")
         F, slopes = jax.vmap(fit)(weights * families.draw(jax.random.fold_in(key, 0), self.resamples, False))

@@ -68,6 +68,8 @@ def cox(
 
     if ties == "efron" and table.sample.frequencies is not None:
         estimator = _with_repeats(table.sample.frequencies * events)
+    elif np.diff(np.sort(times[events == 1])).all():
+        estimator = Cox("breslow")  # without ties the two rules agree, and this one is faster
     problem = Problem(estimator, data, table.sample, small_sample, _ADVICE)
     method = f"Cox regression, {ties.capitalize()} ties"
     if baseline is not None:

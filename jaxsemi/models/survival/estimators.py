@@ -12,8 +12,8 @@ from jaxsemi.engine.estimator import Estimate, Estimator, from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
+from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centred
-from jaxsemi.equations.product_limit import Timeline
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Root, invert, risk_sets
 
@@ -89,14 +89,16 @@ class KaplanMeier(Estimator):
 
     times: Float[ArrayLike, " k"]
 
+    def _curves(self, data: SurvivalData) -> GroupCurves:
+        return GroupCurves.of(data.time, data.event, jnp.atleast_1d(jnp.asarray(self.times, float)))
+
     def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
-        curve = Timeline.of(data.time, data.event).count(weights[:, None])
-        return Estimate(curve.survival_at(jnp.asarray(self.times, float))[:, 0])
+        return Estimate(self._curves(data).survival(weights)[1][:, 0])
 
     def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
         if joint or sampling.clusters is not None:
             return super().infer(data, sampling, joint=joint)
-        curve = Timeline.of(data.time, data.event).count(sampling.case_weights[:, None])
-        times = jnp.asarray(self.times, float)
-        squares = curve.influence_moments(times, sampling.influence_weights[:, None])[2]
-        return from_variance(curve.survival_at(times)[:, 0], squares[:, 0], 0, Layout.of(times))
+        curves = self._curves(data)
+        S = curves.survival(sampling.case_weights)[1][:, 0]
+        squares = curves.influence_moments(sampling.case_weights, sampling.influence_weights)[2][:, 0]
+        return from_variance(S, S**2 * squares, 0, Layout.of(S))
