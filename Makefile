@@ -3,13 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint validate benchmark
+.PHONY: run test lint contract notebooks validate benchmark install-check
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not every_method"
+
+contract: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto -m every_method
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python scripts/run_notebooks.py $(if $(STORE),--store)
+
+install-check:
+	scripts/check_install $(PYTHON)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

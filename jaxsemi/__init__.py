@@ -1,5 +1,6 @@
 """Semiparametric estimation in JAX. Only the names listed here, and those of `jaxsemi_kernels`, are public."""
 
+from jaxsemi import plot
 from jaxsemi.catalogue import designs, get_design, sample, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate
@@ -83,6 +84,7 @@ __all__ = [
     "measurement_error",
     "missing_cause",
     "mixture",
+    "plot",
     "qtl_probabilities",
     "sample",
     "sandwich",

@@ -1,4 +1,7 @@
 import re
+import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -27,3 +30,21 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))
+    assert script["reference"]() == script["PAGE"].read_text(encoding="utf-8"), "run scripts/write_reference.py"
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text(encoding="utf-8")] == []
+
+
+def test_importing_is_light_and_changes_no_setting():
+    check = (
+        "import sys, jax; before = dict(jax.config.values); import jaxsemi; "
+        "assert not {'matplotlib', 'dask', 'distributed', 'optax'} & set(sys.modules); "
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
+    subprocess.run([sys.executable, "-c", check], check=True)

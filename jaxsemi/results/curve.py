@@ -14,6 +14,7 @@ class CurveFit(Fit):
     """A `Fit` indexed by time, or by time and curve. `cov` and `influence` are computed when first read."""
 
     _range: tuple[float, float] = (0.0, 1.0)
+    _quantity: str = "Survival"
 
     def _simultaneous_value(self, level: float, side: Side) -> np.ndarray:
         """Each curve has a band of its own."""
@@ -40,8 +41,11 @@ class CurveFit(Fit):
         return pd.DataFrame(values.to_numpy().reshape(len(times), -1), index=times, columns=curves)
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class RatioCurve(CurveFit):
-    """A positive curve, whose intervals are symmetric on the log scale."""
+    """A hazard ratio over time, whose intervals are symmetric on the log scale."""
+
+    _quantity: str = "Hazard ratio"
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         limits = Fit.conf_int(self, level, side=side, simultaneous=simultaneous)
@@ -56,8 +60,11 @@ def _projected(curve: pd.Series) -> pd.Series:
     return pd.Series(isotonic_regression(known.to_numpy()).x.clip(0, 1), index=known.index).reindex(curve.index)
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class RiskCurves(CurveFit):
     """Cumulative risks by time and curve. The raw estimates need not rise, nor stay in [0, 1]."""
+
+    _quantity: str = "Cumulative risk"
 
     def monotone(self) -> pd.DataFrame:
         """The curves, made to rise within [0, 1] by isotonic regression. Use the raw ones for tests."""

@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxsemi.eager.m_estimate import as_start
 from jaxsemi.eager.problem import Problem
@@ -37,6 +38,22 @@ _RETRY = "Try other starting values, and check that the data can determine every
 _JOINT = "These data say too little about the error SD. Give error_sd without estimating it, or use replicates."
 
 
+class MeasurementErrorFit(Fit):
+    """A `Fit` of the parameters of a mean function."""
+
+    def mean_curve(self, x: Any, z: Any = ()) -> Fit:
+        """The fitted mean at each true value in `x` (a pair each, for two covariates), for one vector `z`."""
+        estimator, wanted = self._problem.estimator, (self._problem.data.w.shape[1], self._problem.data.z.shape[1])
+        points, fixed = np.asarray(x, float), np.atleast_1d(np.asarray(z, float))
+        points = points.reshape(len(np.atleast_1d(points)), -1)
+        if (points.shape[1], len(fixed)) != wanted:
+            raise DataError(f"Each point of x needs {wanted[0]} value(s), and z needs {wanted[1]}.")
+        mean = Mean(estimator.mean, Layout.of(estimator.init))
+        curve = self.transform(lambda beta: jax.vmap(lambda x: mean(x, jnp.asarray(fixed), beta))(jnp.asarray(points)))
+        curve.params.index = curve.se.index = pd.Index(points[:, 0] if wanted[0] == 1 else list(map(tuple, points)))
+        return curve
+
+
 def measurement_error(
     df: Any,
     mean: Callable[..., Any],
@@ -59,7 +76,7 @@ def measurement_error(
     cluster: Any = None,
     missing: Missing = "raise",
     small_sample: bool = False,
-) -> Fit:
+) -> MeasurementErrorFit:
     """Fit E(Y | X, Z) = mean(x, z, beta) when X is seen only as W = X + U.
 
     Args:
@@ -118,10 +135,10 @@ def measurement_error(
     title = (
         _TITLES[method] if plan is not None or method == "naive" else "least squares, as the error is 0 or negligible"
     )
-    fit: Fit = problem.fit(f"Regression with measurement error, {title}", layout.names, solution)
+    fit = problem.fit(f"Regression with measurement error, {title}", layout.names, solution, MeasurementErrorFit)
     for name, part in solution.nuisance.items():
         labels = [y] if name == "noise_sd" else [group[0] for group in groups]
-        fit.nuisance[name] = problem.fit(name.replace("_sd", " SD").capitalize().replace("sd", "SD"), labels, part)
+        fit.nuisance[name] = problem.fit("Noise SD" if name == "noise_sd" else "Error SD", labels, part)
     if plan is not None:
         _report(fit, solution, estimator, table.sample.observations)
     return fit

@@ -104,7 +104,9 @@ class MissingCauseFit(Fit):
 
     def baseline_hazard(self, times: Any = None, *, stratum: Any = None) -> CurveFit:
         """The cumulative hazard of the cause of interest with every term at 0. Its jumps can be negative."""
-        return self._curves(times, np.zeros((1, len(self.params))), None, stratum, _range=(0, np.inf))
+        return self._curves(
+            times, np.zeros((1, len(self.params))), None, stratum, _range=(0, np.inf), _quantity="Cumulative hazard"
+        )
 
     def cumulative_incidence(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.

@@ -54,7 +54,15 @@ class MixtureFit(RiskCurves):
         contrast = Contrast(self._curves_at(times.to_numpy()), self._indicator(first) - self._indicator(second))
         problem: Problem = dataclasses.replace(self._problem, estimator=contrast, outputs=len(times))
         title = f"Difference in cumulative risk: {first} minus {second}"
-        return problem.fit(title, times, problem.solve(joint=False), CurveFit, len(self.cdf.columns), _range=(-1, 1))
+        return problem.fit(
+            title,
+            times,
+            problem.solve(joint=False),
+            CurveFit,
+            len(self.cdf.columns),
+            _range=(-1, 1),
+            _quantity="Difference in cumulative risk",
+        )
 
     def _sums(
         self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,

@@ -1,0 +1,16 @@
+"""Plots. Each takes optional matplotlib axes as `ax`, and returns the axes. They need the `plot` extra."""
+
+from jaxsemi.plot.fits import coefficients, curves, influence, mean_curves, replicate_qq, sensitivity
+from jaxsemi.plot.studies import bias, coverage, zip_plot
+
+__all__ = [
+    "bias",
+    "coefficients",
+    "coverage",
+    "curves",
+    "influence",
+    "mean_curves",
+    "replicate_qq",
+    "sensitivity",
+    "zip_plot",
+]

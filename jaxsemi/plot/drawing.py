@@ -1,0 +1,64 @@
+"""What the plots share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any  # importing jaxsemi must not import matplotlib
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+_MARKERS = "osD^vP"
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Install jaxsemi with its plot extra.") from None
+    ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(label: Any) -> str:
+    """A user's label, in which a dollar sign is not mathematics."""
+    return ", ".join(map(text, label)) if isinstance(label, tuple) else str(label).replace("$", r"\$")
+
+
+def legend(ax: Axes, handles: Mapping[Any, Any]) -> None:
+    if len(handles) > 1:
+        ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False)
+
+
+def forest(ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: str) -> Axes:
+    """Points with bars: a line for each row label, and a series for each table of estimate, lower and upper."""
+    rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
+    offsets, handles = (np.arange(len(tables)) - (len(tables) - 1) / 2) * 0.6 / max(len(tables), 3), {}
+    for k, (name, table) in enumerate(tables.items()):
+        heights = np.array([rows.index(row) for row in table.index]) + offsets[k]
+        (handles[name],) = ax.plot(table["estimate"].to_numpy(), heights, _MARKERS[k % len(_MARKERS)], markersize=5)
+        ax.hlines(heights, table["lower"].to_numpy(), table["upper"].to_numpy(), color=handles[name].get_color())
+    ax.axvline(guide, **GUIDE)
+    ax.set_yticks(range(len(rows)), [text(row) for row in rows])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
+    legend(ax, handles)
+    return ax
+
+
+def band(ax: Axes, table: pd.DataFrame, *, steps: bool) -> Any:
+    """A line with a shaded band, from a table of estimate, lower and upper that is indexed by position."""
+    table = table.sort_index()
+    x, estimate, lower, upper = (
+        table.index.to_numpy(),
+        *(table[name].to_numpy() for name in ("estimate", "lower", "upper")),
+    )
+    (line,) = ax.plot(x, estimate, drawstyle="steps-post" if steps else "default")
+    ax.fill_between(x, lower, upper, step="post" if steps else None, color=line.get_color(), alpha=0.18, linewidth=0)
+    return line

@@ -1,0 +1,87 @@
+"""Write docs/api.md from the docstrings."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+import jaxsemi as js
+import jaxsemi_kernels
+from jaxsemi.models.mixture.strata import StratifiedMixture
+from jaxsemi.results.bootstrap import Bootstrap
+from jaxsemi.results.curve import CurveFit
+from jaxsemi.study.grid import StudyGrid
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+OPENING = """# Reference
+
+Written from the docstrings by `python scripts/write_reference.py`. Names belong to `jaxsemi`, and those under `kernels`
+to `jaxsemi_kernels`. Call a pure estimator as `estimator(data, weights=, freq_weights=, cluster=)` for a `Solution`."""
+
+
+def _signature(name: str, function: Any) -> str:
+    """Without annotations, which the source has."""
+
+    def plain(parameter: inspect.Parameter) -> inspect.Parameter:
+        simple = parameter.default is parameter.empty or isinstance(parameter.default, str | int | float | tuple | None)
+        return parameter.replace(annotation=parameter.empty, default=parameter.default if simple else Ellipsis)
+
+    parameters = inspect.signature(function).parameters.values()
+    shown = [plain(each) for each in parameters if each.name != "self" and not each.name.startswith("_")]
+    return f"{name}{inspect.Signature(shown)}".replace("=Ellipsis", "=...")
+
+
+def _prose(item: Any) -> str:
+    """The docstring, with its sections as lists."""
+    text = re.sub(r"\n {8}", " ", inspect.cleandoc(item.__doc__ or ""))
+    text = re.sub(r"^ {4}(\w+): ", r"- `\1`: ", text, flags=re.MULTILINE)
+    return re.sub(r"^(Args:\n|Attributes:\n|Returns:\n {4})", "", text, flags=re.MULTILINE)
+
+
+def _members(kind: type) -> list[str]:
+    lines = []
+    for name, member in vars(kind).items():
+        target = getattr(member, "fget", None) or getattr(member, "func", None) or member
+        if not name.startswith("_") and inspect.isfunction(target) and target.__doc__:
+            heading = _signature(name, target) if target is member else name
+            lines.append(f"**`{heading}`**: {_prose(target)}")
+    return lines
+
+
+def _entry(name: str, item: Any, *, built_by_users: bool = True) -> str:
+    is_class = inspect.isclass(item)
+    has_fields = is_class and (dataclasses.is_dataclass(item) or hasattr(item, "_fields"))
+    parts = [f"### `{name}`"]
+    if not is_class or (has_fields and built_by_users):
+        parts.append(f"`{_signature(name, item.__init__ if dataclasses.is_dataclass(item) else item)}`")
+    parts.append(_prose(item))
+    # A pure estimator is only built and called; its methods are the engine's business.
+    return "\n\n".join(parts + (_members(item) if is_class and not hasattr(item, "infer") else []))
+
+
+def _descendants(kind: type) -> list[type]:
+    return [each for child in kind.__subclasses__() for each in [child, *_descendants(child)]]
+
+
+def reference() -> str:
+    returned = {js.Fit, js.Solution, js.Study, Bootstrap, CurveFit, StratifiedMixture, StudyGrid, *_descendants(js.Fit)}
+    public = {name: getattr(js, name) for name in sorted(js.__all__) if name != "plot"}
+    sections = {
+        "Functions": [_entry(name, item) for name, item in public.items() if not inspect.isclass(item)],
+        "Classes": [
+            _entry(name, item) for name, item in public.items() if inspect.isclass(item) and item not in returned
+        ],
+        "Results": [
+            _entry(kind.__name__, kind, built_by_users=False) for kind in sorted(returned, key=lambda k: k.__name__)
+        ],
+        "Plots": [_entry(f"plot.{name}", getattr(js.plot, name)) for name in js.plot.__all__],
+        "Kernels": [_entry(f"kernels.{name}", getattr(jaxsemi_kernels, name)) for name in jaxsemi_kernels.__all__],
+    }
+    return (
+        "\n\n".join([OPENING, *("\n\n".join([f"## {title}", *entries]) for title, entries in sections.items())]) + "\n"
+    )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), encoding="utf-8")

@@ -1,0 +1,259 @@
+"""One contract, for every family and method."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsemi as js
+from jaxsemi.eager import problem
+from jaxsemi.models.capture_recapture.estimators import METHODS as CAPTURE_METHODS
+from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS
+from jaxsemi.models.mixture.estimators import METHODS as MIXTURE_METHODS
+from jaxsemi.models.mixture.resampling import RESAMPLED
+
+X = "âge <i> µ"
+TERM = f"`{X}`"
+
+
+@dataclasses.dataclass
+class Case:
+    """`fit(frame, units, **sampling)` is told the factor by which the covariate X and the times were multiplied.
+
+    Attributes:
+        exact: its influence values are the derivative of its estimate. The manual explains the exceptions.
+        random: it makes draws for each row, so a repeated row is not the same as a weight.
+    """
+
+    design: str
+    n: int
+    column: str
+    fit: Callable
+    exact: bool = True
+    random: bool = False
+
+    def frame(self):
+        frame = js.sample(self.design, self.n).rename(columns={self.column: X})
+        subject = pd.factorize(frame.get("id", frame.index))[0]
+        return frame.assign(id=subject, weight=1.0, copies=1, site=frame.get("family", subject))
+
+
+def line(theta, row):
+    return (row["y"] - theta[0] - theta[1] * row[X]) * jnp.array([1, row[X]])
+
+
+def line_with_a_spare_moment(theta, row):
+    return jnp.append(line(theta, row), line(theta, row)[0] * row["s"])
+
+
+def bump(x, z, beta):
+    return beta[1] * jnp.exp(-beta[0] * x**2)
+
+
+def missing_cause(**options):
+    roles = {"time": "time", "cause": "cause", "of_interest": 2, "auxiliary": "a"}
+    random = "imputations" in options
+    return Case(LU3, 200, "x", lambda d, _, **s: js.missing_cause(d, TERM, **roles, **options, **s), not random, random)
+
+
+def measurement_error(method):
+    def fit(frame, units, **sampling):
+        return js.measurement_error(
+            frame, bump, [units**-2, 1], y="y", w=X, error_sd=0.3 * units, method=method, nodes=28, **sampling
+        )
+
+    return Case("measurement-error/m2-mix-het" if method == "tm-het" else "measurement-error/m2-mix-hom", 200, "w", fit)
+
+
+def mixture(method):
+    def fit(frame, units, **sampling):
+        families = {"cluster": "site"} if method in RESAMPLED else {}
+        frame = frame.assign(**{X: frame[X] / units}) if units != 1 else frame  # a probability has no units
+        return js.mixture(
+            frame, time="time", event="event", q=[X, "q2"], times=[4.5 * units], method=method, **families | sampling
+        )
+
+    return Case("mixture/fam1", 100, "q1", fit, method not in RESAMPLED, method in RESAMPLED)
+
+
+def capture(method, **options):
+    roles = {"id": "id", "measurement": X, "occasions": 5, "method": method}
+    return Case("capture-recapture/high", 200, "w", lambda d, _, **s: js.capture_recapture(d, **roles, **options, **s))
+
+
+def instrument(ridge=None, **options):
+    def fit(frame, units, **sampling):
+        known = {} if ridge is None else {"ridge": ridge, "error_sd": 0.77 * units}
+        return js.instrumental(
+            frame, f"{TERM} + z", y="y", mismeasured=X, first_stage="s", **options, **known, **sampling
+        )
+
+    return Case("instrument/normal", 200, "w", fit)
+
+
+def trial(**options):
+    roles = {"time": "time", "event": "event", "arm": "arm", "control": 0}
+    return Case(YP, 200, "w", lambda d, _, **s: js.yang_prentice(d, **roles, **options, **s))
+
+
+def cox(formula, **options):
+    return Case(YP, 200, "w", lambda d, _, **s: js.cox(d, formula, time="time", event="event", **options, **s))
+
+
+LU3, YP = "missing-cause/lu3-pi-good", "yang-prentice/yp-cross-c30-r7"
+CASES = {
+    "m_estimate": Case("instrument/normal", 200, "w", lambda d, _, **s: js.m_estimate(line, d, [0, 0], **s)),
+    "kaplan_meier": Case(
+        YP, 200, "w", lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", times=[u], **s)
+    ),
+    "cox-breslow": cox(f"{TERM} + arm", ties="breslow"),
+    "cox-efron": cox(f"{TERM} + arm"),
+    "cox-augmented": cox("arm", augment=[X], ties="breslow"),
+    **{
+        f"gmm-{method}": Case(
+            "instrument/normal",
+            200,
+            "w",
+            lambda d, _, m=method, **s: js.gmm(line_with_a_spare_moment, d, [0, 0], method=m, **s),
+            False,
+        )
+        for method in ("two-step", "iterated", "cue")
+    },
+    **{f"missing_cause-{method}": missing_cause(method=method) for method in NUISANCE_MODELS},
+    "missing_cause-mi-5": missing_cause(method="mi", imputations=5),
+    **{f"measurement_error-{m}": measurement_error(m) for m in ("semipar", "basis", "tm-hom", "tm-het", "naive")},
+    **{f"mixture-{method}": mixture(method) for method in (*MIXTURE_METHODS, *RESAMPLED)},
+    **{f"capture-{method}": capture(method) for method in CAPTURE_METHODS},
+    "capture-uniform": capture("semipar", working_law="uniform"),
+    **{f"instrument-{link}": instrument(link=link) for link in ("logit", "probit", "identity", "log")},
+    "instrument-working-wls": instrument(method="working", first_stage_method="wls"),
+    "instrument-ridge": instrument(link="probit", ridge=0.01),
+    **{f"yang_prentice-{model}": trial(model=model) for model in ("full", "equal", "proportional-odds")},
+    "yang_prentice-augmented": trial(augment=[X]),
+}
+DEFAULTS = {
+    "m_estimate",
+    "missing_cause-ipwdr",
+    "measurement_error-semipar",
+    "mixture-km",
+    "capture-semipar",
+    "instrument-logit",
+    "yang_prentice-full",
+}
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """One padded size for every frame, so that each method compiles few programs; and a count of those."""
+    counted, infer = [], problem._infer
+
+    def counting(*arguments):
+        counted.append(1)
+        return infer(*arguments)
+
+    monkeypatch.setattr(problem, "padded_size", lambda rows: 800)
+    monkeypatch.setattr(problem, "_infer", counting)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.FitWarning)  # the samples are small
+        yield counted
+    jax.clear_caches()
+
+
+def assert_same(fit, other, factor=1):
+    assert_allclose(other.params * factor, fit.params, rtol=1e-6, atol=1e-8 * fit.se.min())
+    assert_allclose(other.se * factor, fit.se, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in DEFAULTS else pytest.mark.every_method) for n in CASES]
+)
+def test_contract(name, traces):
+    case, settings = CASES[name], dict(jax.config.values)
+    frame = case.frame()
+    untouched = frame.copy(deep=True)
+    sampling = {"weights": "weight"} | ({} if case.random else {"freq_weights": "copies"})
+
+    def fit(data, units=1, **more):
+        return case.fit(data, units, **sampling, **more)
+
+    base = fit(frame)
+    reported = base.params.index != "N"  # a population size grows with the weights, and has a variance of its own
+    assert (base.se > 0).all()
+    assert "<i>" not in base._repr_html_()
+    if name.removeprefix("mixture-") not in RESAMPLED:
+        assert_allclose(base.influence.T @ base.influence, base.cov, rtol=1e-7, atol=1e-12)
+
+    # Order, library and units. Subjects are shuffled whole, since the order of an animal's captures has a meaning.
+    compiled, order = len(traces), np.random.default_rng(0).permutation(frame.id.max() + 1)
+    shuffled = frame.iloc[np.argsort(order[frame.id], kind="stable")]
+    assert_same(base, moved := fit(shuffled))
+    assert_allclose(moved.influence.loc[frame.index], base.influence, rtol=1e-6, atol=1e-8 * base.se.min())
+    assert_same(
+        base, fit(pl.DataFrame({column: values.to_numpy() for column, values in frame.items()}, nan_to_null=True))
+    )
+    rescaled = fit(frame.assign(**{column: frame[column] * 1e6 for column in (X, "time") if column in frame}), 1e6)
+    assert_same(base, rescaled, 10 ** (6 * np.round(np.log10(base.se.to_numpy() / rescaled.se.to_numpy()) / 6)))
+
+    # Weights.
+    some = frame.id % 7 == 0
+    assert_same(fit(frame[~some]), fit(frame.assign(weight=1.0 * ~some)))
+    assert len(traces) == compiled or name == "cox-efron"  # whose list of repeated rows has a size of its own
+    if not case.random:
+        doubled = pd.concat([frame, frame[some].assign(id=lambda d: -1 - d.id)], ignore_index=True)
+        assert_same(fit(doubled), fit(frame.assign(copies=1 + some)))
+    if not case.random and name != "cox-efron":  # copies of an event are ties, which change Efron's estimate
+        copies = pd.concat(
+            [frame.assign(id=frame.id + k * len(frame), site=frame.id) for k in range(4)], ignore_index=True
+        )
+        clustered = fit(copies, cluster="site")
+        assert_allclose(
+            [clustered.params[reported], clustered.se[reported]], [base.params[reported], base.se[reported]], rtol=1e-6
+        )
+    if case.exact:
+        nudge = np.random.default_rng(1).normal(size=len(frame))[frame.id]
+        up, down = (fit(frame.assign(weight=1 + h * nudge)).params for h in (1e-6, -1e-6))
+        assert_allclose(
+            ((up - down) / 2e-6 / base.se)[reported], (nudge @ base.influence / base.se)[reported], atol=1e-4
+        )
+
+    pd.testing.assert_frame_equal(frame, untouched)
+    assert dict(jax.config.values) == settings
+    check_the_pure_estimator(case, base, reported)
+
+
+def check_the_pure_estimator(case, base, reported):
+    """It agrees with the eager one, unpadded, under jit, vmap and grad."""
+    estimator, data, clusters = base._problem.estimator, base._problem.data, base._problem.sample.clusters
+
+    def first_estimate(weights):
+        solution = estimator(data, weights=weights, cluster=clusters)
+        return solution.estimate[0], (solution.estimate[: len(base.se)], solution.standard_error[: len(base.se)])
+
+    with jax.enable_x64(True):
+        weights = jnp.ones((2, base.n)).at[1, :5].set(2)
+        gradient, (estimate, se) = jax.tree.map(
+            np.asarray, jax.jit(jax.vmap(jax.grad(first_estimate, has_aux=True)))(weights)
+        )
+    assert_allclose([estimate[0], se[0]], [base.params, base.se], rtol=1e-6)
+    assert (estimate[1] != estimate[0])[reported].any()
+    assert np.isfinite(gradient).all()
+    if case.exact:
+        assert_allclose(gradient[0], base.influence.iloc[base._sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0])
+
+
+def respelt(frame, column, labels):
+    return frame.assign(**{column: np.resize(labels, len(frame))})
+
+
+@pytest.mark.parametrize("name", sorted(DEFAULTS))
+@pytest.mark.parametrize("labels", [["North", "north", "south"], ["north", "north ", "south"]])
+def test_labels_that_differ_by_case_or_spaces_are_never_split(name, labels):
+    with pytest.raises(js.DataError, match="differ only by case, spaces"):
+        CASES[name].fit(respelt(CASES[name].frame(), "site", labels), 1, cluster="site")
