@@ -115,7 +115,7 @@ def simulate(
         values = _parameter_values(parameter or [])
         options: Any = {"replicates": replicates, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         result: Any
-        if max(map(len, [design, n or [], *values.values()])) > 1:
+        if len(design) > 1 or len(n or []) > 1 or any(len(each) > 1 for each in values.values()):
             result = catalogue.simulate_grid(
                 design, names, n=n or None, parameters=values, progress=progress, **options
             )

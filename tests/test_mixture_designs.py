@@ -69,7 +69,7 @@ def study_of(estimates, names):
         (r, "a", name, value, 1.0) for r, row in enumerate(estimates) for name, value in zip(names, row, strict=True)
     ]
     replicates = pd.DataFrame(rows, columns=["replicate", "estimator", "parameter", "estimate", "se"])
-    return Study(replicates, pd.Series(0.0, names), "by hand", 10, 0)
+    return Study(replicates, pd.Series(0.0, names), "by hand", 10, 0, {})
 
 
 def test_integrated_bias_by_hand():

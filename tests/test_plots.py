@@ -48,6 +48,11 @@ def test_curves_and_their_bands(ax):
     assert_allclose(ax.collections[0].get_paths()[0].vertices[:, 1].max(), fit.bands(simultaneous=True).upper[3, "q1"])
 
 
+def test_a_whole_survival_curve_runs_from_one_to_the_end_of_follow_up(ax):
+    fit = js.kaplan_meier({"t": [1, 2, 3, 9], "d": [1, 0, 1, 0]}, time="t", event="d")
+    assert_allclose(js.plot.curves(fit, ax=ax).lines[0].get_xydata(), [[0, 1], [1, 0.75], [3, 0.375], [9, 0.375]])
+
+
 def test_mean_curves_and_replicate_differences(ax):
     frame = js.sample("measurement-error/quad-skew")
     fit = js.measurement_error(frame, lambda x, z, b: b[0] + b[1] * x, [0, 0], y="y", w="w", method="naive")

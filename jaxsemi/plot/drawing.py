@@ -32,9 +32,9 @@ def text(label: Any) -> str:
     return ", ".join(map(text, label)) if isinstance(label, tuple) else str(label).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: Mapping[Any, Any]) -> None:
+def legend(ax: Axes, handles: Mapping[Any, Any], **placement: Any) -> None:
     if len(handles) > 1:
-        ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False)
+        ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False, **placement)
 
 
 def forest(ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: str) -> Axes:
@@ -48,13 +48,14 @@ def forest(ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: st
     ax.axvline(guide, **GUIDE)
     ax.set_yticks(range(len(rows)), [text(row) for row in rows])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
-    legend(ax, handles)
+    # Above the axes, since the bars can reach every corner.
+    legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, columnspacing=0.8, handletextpad=0)
     return ax
 
 
 def band(ax: Axes, table: pd.DataFrame, *, steps: bool) -> Any:
     """A line with a shaded band, from a table of estimate, lower and upper that is indexed by position."""
-    table = table.sort_index()
+    table = table.sort_index(kind="stable")
     x, estimate, lower, upper = (
         table.index.to_numpy(),
         *(table[name].to_numpy() for name in ("estimate", "lower", "upper")),

@@ -37,6 +37,12 @@ def coefficients(
     return forest(axes(ax), tables, 0, f"Estimate and {100 * level:g}% interval")
 
 
+def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
+    """A survival curve that is known at each of its steps, carried back to 1 and on to the end of follow-up."""
+    first, last = survival[:1] * 0 + 1, survival[-1:]
+    return pd.concat([first.set_axis([start]), survival, last.set_axis([end])]).rename_axis(survival.index.name)
+
+
 def curves(
     fits: CurveFit | Mapping[Any, CurveFit],
     *,
@@ -54,6 +60,8 @@ def curves(
         if not isinstance(fit, CurveFit) or (monotone and not hasattr(fit, "monotone")):
             raise TypeError("curves needs a fit that is indexed by time, and with monotone, one of cumulative risks.")
         table = fit.bands(level, simultaneous=simultaneous, **({"monotone": True} if monotone else {}))
+        if fit._span is not None:
+            table = _over_span(table, *fit._span)
         parts = {"": table} if table.index.nlevels == 1 else {k: table.xs(k, level=1) for k in table.index.unique(1)}
         for curve, part in parts.items():
             handles[tuple(label for label in (name, curve) if label != "")] = band(ax, part, steps=True)

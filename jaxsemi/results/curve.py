@@ -15,6 +15,8 @@ class CurveFit(Fit):
 
     _range: tuple[float, float] = (0.0, 1.0)
     _quantity: str = "Survival"
+    _span: tuple[float, float] | None = None
+    """Where follow-up begins and ends, if the index holds every step of a survival curve."""
 
     def _simultaneous_value(self, level: float, side: Side) -> np.ndarray:
         """Each curve has a band of its own."""

@@ -32,7 +32,7 @@ class StudyGrid(Reported):
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         for study, table in zip(self.studies, tables, strict=True):
             varied = {name: study.parameters[name] for name in self._varied}
-            cell = {"design": study.design, "n": study.n} | varied
+            cell: dict[str, Any] = {"design": study.design, "n": study.n} | varied
             for position, (name, value) in enumerate(cell.items()):
                 table.insert(position, name, [tuple(value)] * len(table) if np.ndim(value) else value)
         return pd.concat(tables, ignore_index=True)

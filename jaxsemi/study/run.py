@@ -5,7 +5,7 @@ import dataclasses
 import os
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any
 
@@ -54,7 +54,8 @@ class Resources:
 @contextlib.contextmanager
 def _workers(program: Program, resources: Resources) -> Iterator[Callable[[list[range]], Iterator[Result]]]:
     """A function that runs blocks of replicates and yields them as they finish. Leaving cancels the rest."""
-    settings, executor, futures = (program, resources.chunk_size, resources.memory_limit), resources.executor, []
+    settings, executor = (program, resources.chunk_size, resources.memory_limit), resources.executor
+    futures: list[Future] = []
     with contextlib.ExitStack() as stack:
         work: Callable[[range], Result]
         if executor is None or isinstance(executor, ThreadPoolExecutor):

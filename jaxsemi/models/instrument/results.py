@@ -80,7 +80,7 @@ def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.nd
     except FitError:
         fit._notes.append("The adjusted score has no root here.")
         return
-    influence = (solution.influence - adjusted.influence)[: fit.n, slopes]
+    influence = np.asarray(solution.influence - adjusted.influence)[: fit.n, slopes]
     cov, gap = problem.sample.covariance(influence), (solution.estimate - adjusted.estimate)[slopes]
     se = np.sqrt(np.diag(cov))
     statistic = (gap / se) @ np.linalg.pinv(cov / np.outer(se, se)) @ (gap / se)

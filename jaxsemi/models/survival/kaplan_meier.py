@@ -64,5 +64,6 @@ def kaplan_meier(
         KaplanMeierFit,
         parameters=1,
         diagnostics={"events": count},
+        _span=(0.0, float(exits.max())) if times is None else None,
         _notes=[f"Events: {count}"],
     )
