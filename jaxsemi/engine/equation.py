@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxsemi.engine.indices import factored
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi_kernels import Linearisation
-from jaxsemi_kernels.products import totals
+from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT, totals
 
 
 class Equation(eqx.Module):
@@ -55,9 +56,18 @@ class RowSum(Equation):
     def linearise(
         self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
     ) -> Linearisation:
-        slopes, terms = jax.jacfwd(lambda theta: (self.terms(layout.unflatten(theta), data),) * 2, has_aux=True)(theta)
+        def psi(theta: Array, row: Any) -> Array:
+            return flatten(self.psi(layout.unflatten(theta), row))
+
+        wide = len(theta) > WIDEST_WRITTEN_OUT
+        if wide and (factors := factored(psi, theta, jax.tree.map(lambda column: column[0], data))):
+            terms, outer, inner = jax.vmap(factors)(data)
+            jacobian = jnp.einsum("nqk,nkp->qp", outer * weights[:, None, None], inner)
+        else:
+            slopes, terms = jax.jacfwd(lambda theta: (jax.vmap(psi, (None, 0))(theta, data),) * 2, has_aux=True)(theta)
+            jacobian = totals(weights, slopes)
         scale = jnp.sqrt(totals(*lax.stop_gradient((weights**2, terms**2))))
-        return Linearisation(totals(weights, terms), totals(weights, slopes), scale)
+        return Linearisation(totals(weights, terms), jacobian, scale)
 
     @property
     def couples_rows(self) -> bool:

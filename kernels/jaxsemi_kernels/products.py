@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-_WIDEST_WRITTEN_OUT = 8
+WIDEST_WRITTEN_OUT = 8
 
 
 def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
     """The linear predictor, `coefficients @ variables`."""
-    if len(variables) > _WIDEST_WRITTEN_OUT:
+    if len(variables) > WIDEST_WRITTEN_OUT:
         return coefficients @ variables
     return functools.reduce(operator.add, (coefficients[k] * variables[k] for k in range(len(variables))))
 
@@ -39,7 +39,7 @@ def moments(
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """Σ a x and Σ b x x', for the weights a = `first` and b = `second`: a score and its Jacobian."""
     size = len(variables)
-    if size > _WIDEST_WRITTEN_OUT:
+    if size > WIDEST_WRITTEN_OUT:
         return _by_products(variables, first, second)
     rows, columns = np.triu_indices(size)
     position = np.zeros((size, size), int)
@@ -57,7 +57,7 @@ moments.defjvp(lambda primals, tangents: jax.jvp(_by_products, primals, tangents
 def totals(weights: Float[Array, " n"], values: Float[Array, "n *k"]) -> Float[Array, "*k"]:
     """Σ w_i values_i, in forms that fuse with what computes `values`, so that it is never stored."""
     shape = values.shape[1:]
-    if math.prod(shape) > _WIDEST_WRITTEN_OUT**2:
+    if math.prod(shape) > WIDEST_WRITTEN_OUT**2:
         return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
     return _sum_each([weights * values[:, *position] for position in np.ndindex(shape)]).reshape(shape)
 
