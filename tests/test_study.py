@@ -1,3 +1,5 @@
+import io
+import os
 import subprocess
 import sys
 
@@ -115,3 +117,17 @@ def test_the_main_job(plain_environment):
     bias = {line.split()[0]: float(line.split()[3]) for line in done.stdout.splitlines() if " beta " in line}
     # Lu's Table 3.2, within three times the two Monte Carlo errors.
     assert bias == pytest.approx({"cc": -0.2257, "ipwcc": -0.0039, "ipwdr": -0.0006}, abs=0.025)
+
+
+def test_the_command_fills_a_disk_cache_and_local_workers_agree(tmp_path):
+    def run(*arguments, cache):
+        study = ["simulate", "mixture/ph20", "-e", "km", "-r", "20", "--format", "csv", *arguments]
+        command = [sys.executable, "-c", "from jaxsemi.cli import app; app()", cache, *study]
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+        done = subprocess.run(command, capture_output=True, check=True, env=environment, timeout=300)
+        return pd.read_csv(io.BytesIO(done.stdout))
+
+    in_workers = run("--workers", "1", cache="--no-cache")
+    assert not any(tmp_path.iterdir())
+    pd.testing.assert_frame_equal(run(cache="--cache"), in_workers)
+    assert any((tmp_path / "jaxsemi").iterdir())
