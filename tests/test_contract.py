@@ -65,9 +65,9 @@ def missing_cause(**options):
 
 def measurement_error(method):
     def fit(frame, units, **sampling):
-        return js.measurement_error(
-            frame, bump, [units**-2, 1], y="y", w=X, error_sd=0.3 * units, method=method, nodes=28, **sampling
-        )
+        options = {"error_sd": 0.3 * units, "method": method, "nodes": 28}
+        options["bounds"] = (0.15 * units, 2.05 * units) if method == "tm-het" else None
+        return js.measurement_error(frame, bump, [units**-2, 1], y="y", w=X, **options, **sampling)
 
     return Case("measurement-error/m2-mix-het" if method == "tm-het" else "measurement-error/m2-mix-hom", 200, "w", fit)
 
@@ -186,6 +186,7 @@ def test_contract(name, traces):
     base = fit(frame)
     reported = base.params.index != "N"  # a population size grows with the weights, and has a variance of its own
     assert (base.se > 0).all()
+    assert base.influence.any().all()
     assert "<i>" not in base._repr_html_()
     if name.removeprefix("mixture-") not in RESAMPLED:
         assert_allclose(base.influence.T @ base.influence, base.cov, rtol=1e-7, atol=1e-12)

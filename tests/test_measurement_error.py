@@ -234,6 +234,7 @@ def test_framingham_agrees_with_the_classical_corrections(dataset, reference):
         ({"z": "zz"}, "no column 'zz'"),
         ({"bounds": (5, 9)}, "leave no room"),
         ({"nodes": 10**6}, "nodes must lie between"),
+        ({"method": "tm-het"}, "X must stay clear of 0"),
         ({"method": "simex"}, "method must be one of"),
     ],
 )

@@ -58,3 +58,12 @@ def dense_codes(labels: Real[Array, " n"]) -> Int[Array, " n"]:
     """Replace arbitrary labels by their ranks 0, 1, ... among the distinct labels."""
     order = argsort(labels)
     return jnp.zeros_like(order).at[order].set(cumulative_sum(run_starts(labels[order]).astype(order.dtype)) - 1)
+
+
+def extremes(values: Real[Array, "n *k"]) -> tuple[Real[Array, "*k"], Real[Array, "*k"]]:
+    """The least and greatest down the first axis, with a derivative that is safe under `jit`.
+
+    That of `min` looks for the entry equal to the result. XLA may round the two differently, which gives 0/0.
+    """
+    least, greatest = jnp.take_along_axis(values, jnp.stack([values.argmin(axis=0), values.argmax(axis=0)]), axis=0)
+    return least, greatest

@@ -109,7 +109,7 @@ class Instrumental(Estimator):
 
         def variance_at(fraction: Array) -> Float[Array, " n"]:
             supplied = data.working_variance
-            return jnp.maximum(V - fraction * ceiling, 0) if supplied is None else jnp.asarray(supplied, float)
+            return jax.nn.relu(V - fraction * ceiling) if supplied is None else jnp.asarray(supplied, float)
 
         theta, fraction, interior, status = search_error_variance(score, variance_at, jnp.where(unknown, jnp.nan, 1.0))
 

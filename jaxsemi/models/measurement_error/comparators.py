@@ -9,11 +9,21 @@ from jaxtyping import Array, Float
 
 from jaxsemi.models.measurement_error.scores import KAPPA, Score
 from jaxsemi.models.measurement_error.working import Row, Working
-from jaxsemi_kernels import gauss_hermite, hermite_basis, regularised_solve, solve
+from jaxsemi_kernels import Rule, gauss_hermite, hermite_basis, regularised_solve, solve
+from jaxsemi_kernels.sorting import extremes
 
 _Y_NODES = 64
 _BASIS_SIZE = 5
 _QUADRATURE = 12
+
+
+def _y_grid(m: Float[Array, " s"], sd: Float[Array, " s"]) -> Rule:
+    """Nodes that cover Y at every x, and lie closest together where its noise is least."""
+    precision = sd**-2
+    centre, scale = precision @ m / precision.sum(), 4 * extremes(sd)[0] + extremes(m)[1] - extremes(m)[0]
+    lower, upper = (jnp.arcsinh((end - centre) / scale) for end in extremes(jnp.concatenate([m - 5 * sd, m + 5 * sd])))
+    t = lower + (upper - lower) * jnp.linspace(0, 1, _Y_NODES)
+    return Rule(centre + scale * jnp.sinh(t), jnp.cosh(t))
 
 
 class TsiatisMa(Score):
@@ -22,11 +32,8 @@ class TsiatisMa(Score):
     proportional: bool = eqx.field(static=True)
 
     def _shape(self, working: Working, z: Array) -> Float[Array, " s"]:
-        if not self.proportional:
-            return jnp.ones(len(working.nodes))
-        # A node stands for its whole cell, which keeps the SD above 0.
-        cell = working.axes[0, 1] - working.axes[0, 0]
-        return jnp.sqrt((working.nodes + working.shift(z))[:, 0] ** 2 + cell**2 / 12)
+        x = (working.nodes + working.shift(z))[:, 0]
+        return jnp.abs(x) if self.proportional else jnp.ones_like(x)
 
     def start(self, working: Working, beta: Float[Array, " p"], z: Array) -> Float[Array, " q"]:
         return jnp.append(beta, 0.5 * jnp.log(working.noise / (working.prior(z) @ self._shape(working, z) ** 2)))
@@ -46,10 +53,9 @@ class TsiatisMa(Score):
     def solve(self, working: Working, theta: Float[Array, " q"], z: Array, count: Array | None) -> Float[Array, "s q"]:
         """a, from {Σ π PP' + diag(p)/κ} a = Σ π P S*', summed over a grid in (w, y)."""
         m, sd = working.means(theta[:-1], z)[0], jnp.exp(theta[-1]) * self._shape(working, z)
-        lower, upper, p = (m - 5 * sd).min(), (m + 5 * sd).max(), working.prior(z)
-        y = lower + (upper - lower) * jnp.linspace(0, 1, _Y_NODES)
+        (y, cells), p = _y_grid(m, sd), working.prior(z)
         log_density, full_score = jax.vmap(lambda y: self._full_data(working, theta, y, z))(y)
-        by_w, by_y = working.kernel(count)[1], p * jax.nn.softmax(log_density, axis=0)
+        by_w, by_y = working.kernel(count)[1], p * jax.nn.softmax(log_density + jnp.log(cells)[:, None], axis=0)
         root_pi = jnp.sqrt(by_w @ by_y.T + 1e-100)
         scaled = (by_w[:, None] * by_y / root_pi[..., None]).reshape(-1, len(p))  # √π P
         score = jnp.einsum("js,ksq->jkq", by_w, by_y[..., None] * full_score) / root_pi[..., None]  # √π S*

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.study.design import Columns, Design, OnColumns
 
-_METHODS: Any = ("semipar", "naive", "basis", "tm-hom", "tm-het")
+_METHODS: Any = ("semipar", "naive", "basis", "tm-hom")
 Draw = Callable[[Array], tuple[Array, Array, Array]]
 """From rows of standard normals to X, Z and ε."""
 
@@ -64,10 +64,16 @@ def _truth(beta: list[float]) -> dict[str, float]:
     return {"beta": beta[0]} if len(beta) == 1 else {f"beta{k + 1}": value for k, value in enumerate(beta)}
 
 
-def _design(mean: Callable, beta: list, start: list, draw: Draw, error_sd: float, about: str, **grid: Any) -> Design:
+def _design(
+    mean: Callable, beta: list, start: list, draw: Draw, error_sd: float, about: str, support: Any = None, **grid: Any
+) -> Design:
+    """Only a design whose X has a `support` clear of 0 can offer "tm-het"."""
+    methods = dict.fromkeys(_METHODS) | ({} if support is None else {"tm-het": support})
     estimators = {
-        method: OnColumns(MeasurementError(mean, start, error_sd=error_sd, method=method, **grid), _arrays)
-        for method in _METHODS
+        method: OnColumns(
+            MeasurementError(mean, start, error_sd=error_sd, method=method, bounds=bounds, **grid), _arrays
+        )
+        for method, bounds in methods.items()
     }
     return Design(
         partial(_generate, mean=mean, draw=draw, error_sd=error_sd),
@@ -102,6 +108,7 @@ DESIGNS = {
         partial(_garcia, noise=noise, spread=spread),
         0.1**0.5,
         f"{formula}; {'t5' if noise == 't5' else 'bimodal'} noise{', times x' if spread == 'het' else ''}",
+        support=(1.1 - 0.9**0.5, 1.1 + 0.9**0.5),
         nodes=28,
     )
     for model, (mean, beta, formula) in _MODELS.items()

@@ -133,6 +133,8 @@ class MeasurementError(Estimator):
         if self.diagnose and isinstance(score, LinearScore):
             diagnostics |= diagnose(held(equation), score, held(root.x))
         usable = identified & (True if anchors is None else anchors.complete)
+        if self.method == "tm-het":
+            usable &= diagnostics["grid"].prod() > 0
         status = first_failure(jnp.where(usable, 0, int(Status.SINGULAR)), root.status)
         return Estimate(mean.layout.unflatten(root.x[: len(beta)]), status, nuisance, diagnostics)
 

@@ -132,6 +132,12 @@ def measurement_error(
             f"The mean, or its derivative, is not finite on the grid for X, which runs from {span} to cover "
             f"{groups[0][0]!r} and its error. Pass bounds=(lower, upper) to keep X where the mean is defined."
         )
+    if method == "tm-het" and plan is not None and solution.diagnostics["grid"].prod() <= 0:
+        lower, upper = solution.diagnostics["grid"][0]
+        raise DataError(
+            f'"tm-het" takes the noise SD to be in proportion to X, so X must stay clear of 0, but its grid runs from '
+            f"{lower:.4g} to {upper:.4g}. Pass bounds=(lower, upper)."
+        )
     title = (
         _TITLES[method] if plan is not None or method == "naive" else "least squares, as the error is 0 or negligible"
     )

@@ -14,6 +14,7 @@ from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.row_sums import sum_rows
 from jaxsemi.models.measurement_error.error_law import ErrorLaw
 from jaxsemi_kernels import Rule, solve, tensor_grid
+from jaxsemi_kernels.sorting import extremes
 
 OfCovariates = Callable[[Any, Float[Array, " k"]], Any]
 _UNIFORM_SHARE = 0.02  # keeps every node's weight away from 0
@@ -135,8 +136,8 @@ def grid_and_density(
     bounds: Float[Array, "d 2"],
 ) -> tuple[Float[Array, "d size"], Float[Array, " s"]]:
     """Nodes that cover the data, and a kernel density of W shrunk to have the variance τ² of X."""
-    margin = jnp.sqrt(error_variance)
-    lower, upper = jnp.maximum(w.min(axis=0) - margin, bounds[:, 0]), jnp.minimum(w.max(axis=0) + margin, bounds[:, 1])
+    margin, (least, greatest) = jnp.sqrt(error_variance), extremes(w)
+    lower, upper = jnp.maximum(least - margin, bounds[:, 0]), jnp.minimum(greatest + margin, bounds[:, 1])
     axes = lower[:, None] + (upper - lower)[:, None] * jnp.linspace(0, 1, size)
     centre = share @ w
     variance = share @ (w - centre) ** 2
