@@ -52,7 +52,7 @@ def test_the_jacobian_is_that_of_plain_autodiff(x64, psi, indices):
     def total(theta):
         return weights @ jax.vmap(psi, (None, 0))(theta, DATA)
 
-    value, jacobian, _ = jax.jit(lambda t: RowSum(psi).linearise(Layout.of(t), t, DATA, weights))(theta)
+    value, jacobian, *_ = jax.jit(lambda t: RowSum(psi).linearise(Layout.of(t), t, DATA, weights))(theta)
     assert_allclose(value, total(theta), atol=1e-11)
     assert_allclose(jacobian, jax.jacfwd(total)(theta), atol=1e-11)
 

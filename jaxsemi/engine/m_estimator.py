@@ -90,7 +90,7 @@ class MEstimator(RootEstimator):
     def _at_start(self, data: Any, weights: Float[Array, " n"]) -> tuple[Array, Array, dict[str, Array]]:
         """`start` itself, with the derivative -(∂U/∂θ)⁻¹ ∂U/∂w that a root there would have."""
         data = self.equation.usable(data, weights)
-        value, jacobian, _ = linearise(self.equation, self.layout, data, weights, self.start)
+        value, jacobian, *_ = linearise(self.equation, self.layout, data, weights, self.start)
         status = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
         status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))
         fixed, moving = (self.value(self.start, data, w) for w in (lax.stop_gradient(weights), weights))

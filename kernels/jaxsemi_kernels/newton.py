@@ -40,6 +40,8 @@ class Linearisation(NamedTuple):
     value: Float[Array, " p"]
     jacobian: Float[Array, "p p"]
     scale: Float[Array, " p"]
+    steering: Float[Array, "p p"] | None = None
+    """A matrix for the search to use in place of the Jacobian."""
 
     def less(self, target: Float[Array, " p"] | float) -> "Linearisation":
         """The same equations, set equal to `target` instead of 0."""
@@ -53,11 +55,14 @@ class Root(NamedTuple):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     runaway: Bool[Array, " p"]
+    jacobian: Float[Array, "p p"]
+    """At the last point evaluated, which is within the tolerance of `x`. It has no derivative."""
 
 
 class _Point(NamedTuple):
     x: Float[Array, " p"]
     step: Float[Array, " p"]
+    jacobian: Float[Array, "p p"]
     inversion: Inversion
     per_unit: Float[Array, " p"]
     """Reciprocal of the length that counts as 1 in each unknown."""
@@ -108,13 +113,14 @@ def newton(
     def advance(search: _Search) -> _Search:
         here, first = search.point, search.steps == 0
         x = here.x + search.fraction * here.step
-        value, jacobian, scale = linearise(x)
+        value, exact, scale, steering = linearise(x)
+        jacobian = exact if steering is None else steering
         inversion = invert(jacobian)
         step = -inversion.inverse @ value
         unit = jnp.abs(inversion.inverse) @ (scale + jnp.abs(value))
         full = search.fraction == 1
         drift = jnp.where(full & ~first, _drift(here, x, step), here.drift)
-        trial = _Point(x, step, inversion, jnp.where(unit > 0, 1 / unit, 0), drift)
+        trial = _Point(x, step, exact, inversion, jnp.where(unit > 0, 1 / unit, 0), drift)
 
         finite = jnp.isfinite(value).all() & jnp.isfinite(jacobian).all()
         floor = _TOLERANCE * scale + _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + jnp.abs(start))
@@ -150,12 +156,12 @@ def newton(
 
     zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
     nothing = Inversion(jnp.outer(zeros, zeros), zeros[0], jnp.asarray(False))
-    origin = _Point(start, zeros, nothing, zeros, zeros.astype(jnp.int32))
+    origin = _Point(start, zeros, nothing.inverse, nothing, zeros, zeros.astype(jnp.int32))
     initial = _Search(origin, zeros[0] + 1, count, count, count + _SEARCHING)
     end = lax.while_loop(lambda search: search.status == _SEARCHING, advance, initial)
     x = jnp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
     runaway = (end.status == Status.RUNAWAY) & _escaped(end.point, _SUSPECT_DRIFT, bound)
-    return Root(x, end.status, end.steps, runaway)
+    return Root(x, end.status, end.steps, runaway, end.point.jacobian)
 
 
 def _escaped(point: _Point, drift: int, bound: float | Array | None) -> Bool[Array, " p"]:

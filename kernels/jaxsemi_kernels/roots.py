@@ -49,15 +49,15 @@ def find_root(
 
     x0, fixed, max_step, bound = lax.stop_gradient((x0, local_constants, max_step, bound))
     root = newton(partial(local, fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack)
-    if not exact_jacobian:
-        local, local_constants = by_autodiff, constants
-    return root._replace(x=_implicit(residual, local, root.x, constants, local_constants))
+    if exact_jacobian:
+        return root._replace(x=_implicit(residual, local, root.x, constants, local_constants, root.jacobian))
+    return root._replace(x=_implicit(residual, by_autodiff, root.x, constants, constants, None))
 
 
 def implicit_root(equations: Equations, root: Float[Array, " p"]) -> Float[Array, " p"]:
     """Give a root that was found by other means the derivative that `find_root` would give it."""
     residual, constants = _hoist(equations, root)
-    return _implicit(residual, partial(_linearise, residual), lax.stop_gradient(root), constants, constants)
+    return _implicit(residual, partial(_linearise, residual), lax.stop_gradient(root), constants, constants, None)
 
 
 def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[list, Array], Any], list]:
@@ -77,20 +77,45 @@ def _linearise(residual: Callable[[list, Array], Array], constants: list, x: Arr
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(residual: Callable, local: Callable, x: Array, constants: list, local_constants: list) -> Array:
+def _implicit(
+    residual: Callable, local: Callable, x: Array, constants: list, local_constants: list, jacobian: Array | None
+) -> Array:
     return x
 
 
-def _implicit_jvp(residual: Callable, local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, constants, local_constants = primals
-    x = _implicit(residual, local, *primals)
-    moving = {i: tangent for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)}
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known_jacobian(local: Callable, jacobian: Array, local_constants: list, x: Array) -> Array:
+    """The search's own last Jacobian. Only a second derivative of the root has to trace it again."""
+    return jacobian
+
+
+def _known_jacobian_jvp(local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def jacobian(inputs: list) -> Array:
+        return local(inputs[:-1], inputs[-1]).jacobian
+
+    change = _directional(jacobian, [*primals[1], primals[2]], [*tangents[1], tangents[2]])
+    return _known_jacobian(local, *primals), change
+
+
+def _directional(function: Callable[[list], Array], inputs: list, tangents: list) -> Array:
+    """A derivative that spends nothing on the inputs that do not move."""
+    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
 
     def at(moved: dict[int, Array]) -> Array:
-        return residual([moved.get(i, constant) for i, constant in enumerate(constants)], x)
+        return function([moved.get(i, each) for i, each in enumerate(inputs)])
 
-    _, change = jax.jvp(at, ({i: constants[i] for i in moving},), (moving,))
-    return x, -solve(local(local_constants, x).jacobian, change)
+    return jax.jvp(at, ({i: inputs[i] for i in moving},), (moving,))[1]
+
+
+def _implicit_jvp(residual: Callable, local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, constants, local_constants, known = primals
+    x = _implicit(residual, local, *primals)
+    change = _directional(lambda constants: residual(constants, x), constants, tangents[1])
+    jacobian = (
+        local(local_constants, x).jacobian if known is None else _known_jacobian(local, known, local_constants, x)
+    )
+    return x, -solve(jacobian, change)
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+_known_jacobian.defjvp(_known_jacobian_jvp, symbolic_zeros=True)

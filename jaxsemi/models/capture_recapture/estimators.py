@@ -44,7 +44,7 @@ def _root(scores: Callable[[Array], Float[Array, "n p"]], weights: Float[Array, 
 
     root = find_root(lambda theta: weights @ scores(theta), start, linearise=linearise, max_step=0.5, max_steps=80)
     # Conditional scores have false roots, at which they do not point back towards the root.
-    stable = is_stable(linearise(held(root.x)).jacobian)
+    stable = is_stable(root.jacobian)
     return root._replace(status=first_failure(root.status, jnp.where(stable, 0, int(Status.NO_ROOT))))
 
 

@@ -106,8 +106,7 @@ class Equation(eqx.Module):
         newton = -invert(jacobian).inverse @ value
         near = (distance < 1) & (per_se * newton @ information @ newton < 4) & (newton @ value > 0)
         direction = jnp.where(near | (not self.score.scoring), jacobian, -information * jnp.maximum(1, distance / 3))
-        return Linearisation(value, direction, jnp.sqrt(jnp.diag(information) / n))
+        return Linearisation(value, jacobian, jnp.sqrt(jnp.diag(information) / n), direction)
 
     def root(self, start: Float[Array, " q"]) -> Root:
-        options: Any = {"exact_jacobian": False, "backtrack": not self.score.scoring, "max_steps": 60}
-        return find_root(self, start, linearise=self._search_direction, **options)
+        return find_root(self, start, linearise=self._search_direction, backtrack=not self.score.scoring, max_steps=60)

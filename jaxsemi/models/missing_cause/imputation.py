@@ -42,5 +42,6 @@ def impute(
     imputed = total / count + unknown * (rho - held(rho))
     beta, averaged = held(roots.x.mean(axis=0)), dataclasses.replace(known, events=known.events + weights * imputed)
     score = averaged.score(beta)
-    beta = beta - solve(averaged.linearise(beta).jacobian, score - held(score))
-    return Root(beta, roots.status.max(), roots.steps.max(), roots.runaway.any(axis=0)), imputed
+    jacobian = averaged.linearise(beta).jacobian
+    beta = beta - solve(jacobian, score - held(score))
+    return Root(beta, roots.status.max(), roots.steps.max(), roots.runaway.any(axis=0), held(jacobian)), imputed

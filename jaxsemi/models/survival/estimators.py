@@ -57,7 +57,7 @@ class Cox(RootEstimator):
             "steps": root.steps,
             "runaway": root.runaway,
             "log_likelihood": likelihood.log_likelihood(root.x),
-            "model_se": jnp.sqrt(jnp.diag(invert(-likelihood.linearise(root.x).jacobian).inverse)),
+            "model_se": jnp.sqrt(jnp.diag(invert(-root.jacobian).inverse)),
         }
         return Estimate(root.x, root.status, diagnostics=diagnostics)
 

@@ -109,12 +109,11 @@ class YangPrentice(RootEstimator):
             J, U = jax.jacfwd(lambda theta: (value(theta),) * 2, has_aux=True)(theta)
             stable = (jnp.trace(J) < 0) & (len(J) == 1 or J[0, 0] * J[1, 1] > J[0, 1] * J[1, 0])
             expected = information(theta)
-            return Linearisation(U, jnp.where(stable, J, -expected), jnp.sqrt(jnp.diag(expected) * typical_weight))
+            return Linearisation(U, J, jnp.sqrt(jnp.diag(expected) * typical_weight), jnp.where(stable, J, -expected))
 
         if start is None:
             start = lax.fori_loop(0, _SCORING_STEPS, scoring_step, jnp.zeros(C.shape[1]))
-        options: Any = {"max_step": 1.0, "bound": _BOUND, "max_steps": 60, "backtrack": False, "exact_jacobian": False}
-        return find_root(value, start, linearise=linearise, **options)
+        return find_root(value, start, linearise=linearise, max_step=1.0, bound=_BOUND, max_steps=60, backtrack=False)
 
 
 class Curves(Estimator):
