@@ -102,7 +102,8 @@ def million_failures(by_hand: bool) -> Work:
 
 def _first_fit(name: str) -> Case:
     prepare = partial(family_fit, name, 500, shrinking=True)
-    contenders = [Contender("jaxsemi", prepare), Contender("with the disk cache", prepare, disk_cache=True)]
+    names = {"jaxsemi": False, "with the disk cache": True}
+    contenders = [Contender(name, prepare, disk_cache=cached, processes=3) for name, cached in names.items()]
     return Case(f"first-fit-{name}", "n = 500; each warm fit has a few rows fewer", contenders)
 
 

@@ -35,7 +35,8 @@ class Contender:
         needs: "R", or a Python package, without which it is skipped.
         share: the part of the case's work that a slow contender does. Its times are scaled up.
         expected: what jaxsemi gives for this contender's model, if that is not the case's own.
-        disk_cache: run it twice with a compilation cache on disk, and report the second process.
+        disk_cache: first fill a compilation cache on disk, in a process that is not reported.
+        processes: run so many, and report the one with the median cold time.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Contender:
     share: float = 1.0
     expected: Work | None = None
     disk_cache: bool = False
+    processes: int = 1
 
     @property
     def available(self) -> bool:
@@ -99,8 +101,7 @@ def measure_here(contender: Contender) -> dict[str, Any]:
 def measure(case: Case, contender: Contender) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as cache:
         command = [sys.executable, "-m", "benchmarks", case.name, "--only", contender.name]
-        for _ in range(1 + contender.disk_cache):
-            done = subprocess.run(
-                command + ["--cache", cache] * contender.disk_cache, stdout=subprocess.PIPE, check=True
-            )
-    return json.loads(done.stdout.splitlines()[-1])
+        command += ["--cache", cache] * contender.disk_cache
+        outputs = [subprocess.check_output(command) for _ in range(contender.disk_cache + contender.processes)]
+    results = [json.loads(output.splitlines()[-1]) for output in outputs[contender.disk_cache :]]
+    return sorted(results, key=lambda result: result["cold"])[len(results) // 2]

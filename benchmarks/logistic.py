@@ -24,8 +24,13 @@ def data_sets(count: int, n: int, p: int) -> dict[str, np.ndarray]:
 
 def with_jaxsemi(count: int, n: int, p: int) -> Work:
     data = data_sets(count, n, p)
+
+    def eager() -> Any:
+        fit = js.m_estimate(psi, {name: each[0] for name, each in data.items()}, np.zeros(p))
+        return fit.params, fit.se
+
     if count == 1:
-        return lambda: js.m_estimate(psi, {name: each[0] for name, each in data.items()}, np.zeros(p)).to_frame().T[:2]
+        return eager
     jax.config.update("jax_enable_x64", True)
 
     def fit(one: dict) -> Any:

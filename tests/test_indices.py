@@ -12,7 +12,7 @@ from jaxsemi.engine.indices import factored
 from jaxsemi.engine.layout import Layout
 
 rng = np.random.default_rng(0)
-P, N = 12, 150
+P, N = 12, 1501  # three blocks of rows, the last one filled out
 DATA = {"x": rng.normal(size=(N, P)), "z": rng.normal(size=(N, P)), "y": rng.integers(0, 2, N)}
 SHIFT = rng.normal(size=P)
 
@@ -40,8 +40,14 @@ def penalised(theta, row):
     return logistic(theta, row) - 0.1 * theta
 
 
+def looped(theta, row):
+    halved = jax.lax.while_loop(lambda theta: theta @ theta > 0.1, lambda theta: theta / 2, theta)
+    return logistic(halved, row)
+
+
 @pytest.mark.parametrize(
-    ("psi", "indices"), [(logistic, 1), (instrumented, 1), (huber_with_scale, 1), (two_indices, 2), (penalised, None)]
+    ("psi", "indices"),
+    [(logistic, 1), (instrumented, 1), (huber_with_scale, 1), (two_indices, 2), (penalised, None), (looped, None)],
 )
 def test_the_jacobian_is_that_of_plain_autodiff(x64, psi, indices):
     theta, weights = jnp.linspace(-0.5, 0.5, P), jnp.linspace(0.5, 2, N)

@@ -118,3 +118,10 @@ def test_risk_set_sums_equal_the_quadratic_formula(late, stratified, seed):
     assert_allclose(risk.at_risk(values), at_risk @ values, atol=1e-12)
     assert_allclose(risk.while_at_risk(jnp.asarray(values)), at_risk.T @ values, atol=1e-12)
     assert_allclose(risk.tied(values), (together & (time == time[:, None])) @ values, atol=1e-12)
+
+
+@pytest.mark.parametrize("presorted", [False, True])
+def test_long_arrays_sort_stably_whether_or_not_they_are_in_order(x64, presorted):
+    keys = np.random.default_rng(0).normal(size=120_000).round(3)
+    keys = np.sort(keys) if presorted else keys
+    assert (np.asarray(kernels.argsort(keys)) == np.argsort(keys, kind="stable")).all()

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import cloudpickle
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ F = TypeVar("F", bound=Fit)
 _SMALL_FIT = 5_632  # rows
 _MEDIUM_FIT = 200_000
 _SMALL_CURVE = 300_000  # rows times points
+_ALIGNMENT = 64  # bytes
 
 
 def padded_size(rows: int) -> int:
@@ -37,21 +39,37 @@ def padded_size(rows: int) -> int:
 
 
 def _pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
-    """Extend with copies of the first row, which is certain to be valid, or with `fill`."""
-    padded = np.empty((size, *values.shape[1:]), values.dtype)
+    """Extend with `fill`, or with copies of the last row, which is valid and keeps sorted rows sorted."""
+    padded = _aligned((size, *values.shape[1:]), values.dtype, by_column=np.isfortran(values))
     padded[: len(values)] = values
-    padded[len(values) :] = values[0] if fill is None else fill
+    padded[len(values) :] = values[-1] if fill is None else fill
     return padded
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype, by_column: bool) -> np.ndarray:
+    """An empty array that JAX can use on the CPU without a copy."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT, order="F" if by_column else "C")
+
+
+class _Transposed(eqx.Module):
+    """A large matrix that is stored by column. JAX would copy it by row, and XLA would then copy it back."""
+
+    columns: Any
+
+
 def _infer(estimator: Estimator, data: Any, sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
+    def transposed(node: Any) -> bool:
+        return isinstance(node, _Transposed)
+
+    data = jax.tree.map(lambda node: node.columns.T if transposed(node) else node, data, is_leaf=transposed)
     solution = estimator.infer(data, sampling, joint=joint)
     return solution if nuisance else dataclasses.replace(solution, nuisance={})
 
 
 def padded_grid(times: np.ndarray) -> np.ndarray:
     """Repeat the last time up to a power of 2, for the same reason."""
-    return _pad(times, max(8, 1 << (len(times) - 1).bit_length()), times[-1])
+    return _pad(times, max(8, 1 << (len(times) - 1).bit_length()))
 
 
 def _unpickle(fields: bytes) -> "Problem":
@@ -89,7 +107,7 @@ class Problem:
         if len(time) < _MEDIUM_FIT:
             return self
         order = np.argsort(time)
-        data = jax.tree.map(lambda column: np.take(column, order, axis=0), self.data)
+        data = jax.tree.map(lambda column: np.take(column.T, order, axis=-1).T, self.data)
         return dataclasses.replace(self, data=data, sample=self.sample.take(order))
 
     def then(self, transform: Callable[[Any], Any]) -> "Problem":
@@ -120,9 +138,12 @@ class Problem:
         rows, kept = len(self.sample.used), slice(self.outputs)
         small = rows <= _SMALL_FIT and rows * (self.outputs or 1) <= _SMALL_CURVE
         medium = rows <= (_MEDIUM_FIT if self.estimator.slow_to_compile else _SMALL_FIT)
+        data, sampling = self.padded()
+        if rows >= _MEDIUM_FIT:
+            data = jax.tree.map(lambda column: _Transposed(column.T) if np.isfortran(column) else column, data)
         with jax.enable_x64(True):
             infer = compiled(_infer, "small fit" if small else "medium fit" if medium else "large fit")
-            solution = jax.tree.map(np.asarray, infer(self.estimator, *self.padded(), joint, nuisance))
+            solution = jax.tree.map(np.asarray, infer(self.estimator, data, sampling, joint, nuisance))
         return dataclasses.replace(
             solution,
             estimate=solution.estimate[kept],

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxsemi.engine.indices import factored
+from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi_kernels import Linearisation
@@ -61,13 +61,10 @@ class RowSum(Equation):
 
         wide = len(theta) > WIDEST_WRITTEN_OUT
         if wide and (factors := factored(psi, theta, jax.tree.map(lambda column: column[0], data))):
-            terms, outer, inner = jax.vmap(factors)(data)
-            jacobian = jnp.einsum("nqk,nkp->qp", outer * weights[:, None, None], inner)
-        else:
-            slopes, terms = jax.jacfwd(lambda theta: (jax.vmap(psi, (None, 0))(theta, data),) * 2, has_aux=True)(theta)
-            jacobian = totals(weights, slopes)
+            return through_indices(factors, data, weights, len(theta))
+        slopes, terms = jax.jacfwd(lambda theta: (jax.vmap(psi, (None, 0))(theta, data),) * 2, has_aux=True)(theta)
         scale = jnp.sqrt(totals(*lax.stop_gradient((weights**2, terms**2))))
-        return Linearisation(totals(weights, terms), jacobian, scale)
+        return Linearisation(totals(weights, terms), totals(weights, slopes), scale)
 
     @property
     def couples_rows(self) -> bool:

@@ -13,8 +13,11 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float
 
 from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.row_sums import sum_blocks
+from jaxsemi_kernels import Linearisation
 
 _PARAMETERS_PER_INDEX = 4  # with fewer, the plain sum is as fast
+_ENTRIES_IN_CACHE = 2**13
 
 
 class Factors(NamedTuple):
@@ -77,8 +80,26 @@ def factored(
             (value,) = jax.core.eval_jaxpr(tail, [], *moved, *others)
             return value, value
 
-        inner, (indices, others) = jax.jacfwd(before, has_aux=True)(theta)
+        inner, (indices, others) = jax.jacrev(before, has_aux=True)(theta)
         outer, value = jax.jacfwd(after, has_aux=True)(flatten(indices))
         return Factors(value, outer, inner)
 
+    try:
+        jax.eval_shape(factors, row)
+    except ValueError:  # the indices come out of a loop, which has no reverse derivative
+        return None
     return factors
+
+
+def through_indices(
+    factors: Callable[[Any], Factors], data: Any, weights: Float[Array, " n"], parameters: int
+) -> Linearisation:
+    """Σ w ψ, its Jacobian and its scale."""
+
+    def block(rows: Any, weights: Array) -> tuple[Array, Array, Array]:
+        terms, outer, inner = jax.vmap(factors)(rows)
+        return weights @ terms, jnp.einsum("nqk,nkp->qp", outer * weights[:, None, None], inner), weights**2 @ terms**2
+
+    size = max(256, _ENTRIES_IN_CACHE // parameters) if jax.default_backend() == "cpu" else len(weights)
+    value, jacobian, squares = sum_blocks(block, data, weights, size)
+    return Linearisation(value, jacobian, jnp.sqrt(jax.lax.stop_gradient(squares)))

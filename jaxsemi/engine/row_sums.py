@@ -21,11 +21,18 @@ def sum_rows(term: Callable[[Any], PyTree[Any]], rows: Any, weights: Float[Array
     def block(rows: Any, weights: Array) -> PyTree[Any]:
         return jax.tree.map(lambda terms: jnp.tensordot(weights, terms, 1), jax.vmap(term)(rows))
 
+    return sum_blocks(block, rows, weights, _ENTRIES_AT_ONCE / width)
+
+
+def sum_blocks(
+    block: Callable[[Any, Array], PyTree[Any]], rows: Any, weights: Float[Array, " n"], size: float
+) -> PyTree[Any]:
+    """Add up `block(rows, weights)` over blocks of at most `size` rows, filled out with rows of weight 0."""
     count = len(weights)
-    blocks = min(count, math.ceil(count * width / _ENTRIES_AT_ONCE))
+    blocks = min(count, math.ceil(count / size))
     if blocks == 1:
         return block(rows, weights)
     positions = jnp.arange(blocks * math.ceil(count / blocks)).reshape(blocks, -1)
-    rows, weights = jax.tree.map(lambda column: column[jnp.minimum(positions, count - 1)], (rows, weights))
+    rows, weights = jax.tree.map(lambda column: jnp.asarray(column)[jnp.minimum(positions, count - 1)], (rows, weights))
     sums = lax.map(lambda each: jax.checkpoint(block)(*each), (rows, jnp.where(positions < count, weights, 0)))
     return jax.tree.map(lambda parts: parts.sum(axis=0), sums)

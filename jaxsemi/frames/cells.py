@@ -19,7 +19,9 @@ def refuse(name: Hashable, problem: str, rows: pd.Index, advice: str = "") -> No
 
 
 def _any_in_row(flags: Bool[np.ndarray, "n *k"]) -> Bool[np.ndarray, " n"]:
-    return flags if flags.ndim == 1 else np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+    if flags.ndim == 1:
+        return flags
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1)) if flags.any() else np.zeros(len(flags), bool)
 
 
 def is_plain_number(column: Column) -> bool:

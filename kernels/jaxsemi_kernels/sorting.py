@@ -1,11 +1,16 @@
 """Exact, stable sorting, several times faster on the CPU than `jnp.argsort`."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, Real
 
 from jaxsemi_kernels.scans import cumulative_sum
+
+_WORTH_A_LOOK = 100_000  # keys, from which it pays to check whether they are sorted already
 
 
 @jax.jit
@@ -35,12 +40,18 @@ def _argsort(keys: Real[Array, " n"]) -> Int[Array, " n"]:
     bits = lax.bitcast_convert_type(keys.astype(jnp.float64), jnp.uint64)
     ascending = jnp.where(keys < 0, ~bits, bits | sign)
     packed = (ascending & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
-    order = (lax.sort(packed, is_stable=False) & low_bits).astype(jnp.int32)
+    sort = functools.partial(lax.sort, is_stable=False)
+    packed = sort(packed) if size < _WORTH_A_LOOK else _only_if((packed[1:] < packed[:-1]).any(), sort, packed)
+    order = (packed & low_bits).astype(jnp.int32)
 
-    # Keys that differ only in those bits need the slow sort. Unlike `cond`, a loop skips it under `vmap` too.
+    # Keys that differ only in those bits need the slow sort.
     ordered = keys[order]
-    misordered = (ordered[1:] < ordered[:-1]).any()
-    return lax.while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), exact(s[1])), (misordered, order))[1]
+    return _only_if((ordered[1:] < ordered[:-1]).any(), exact, order)
+
+
+def _only_if(needed: Bool[Array, ""], step: Callable[[Array], Array], values: Array) -> Array:
+    """Unlike `cond`, a loop skips the step under `vmap` too."""
+    return lax.while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), step(s[1])), (needed, values))[1]
 
 
 def run_starts(*sorted_keys: Real[Array, " n"] | None) -> Bool[Array, " n"]:

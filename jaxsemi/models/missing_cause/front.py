@@ -196,8 +196,9 @@ def _read_ratio(table: Table, causes: Causes, cause: str, formula: str | None) -
 def _on_failures(table: Table, causes: Causes, formula: str) -> Terms:
     """A design matrix that is built on the failures, and is 0 on censored rows, which never use it."""
     terms = read_terms(table.where(causes.failed), formula)
-    matrix = np.zeros((len(table), len(terms.names)))
-    matrix[causes.failed] = terms.matrix
+    matrix, rows = np.zeros((len(table), len(terms.names)), order="F"), np.flatnonzero(causes.failed)
+    for column, values in zip(matrix.T, terms.matrix.T, strict=True):
+        column[rows] = values
     return terms._replace(matrix=matrix)
 
 
