@@ -247,7 +247,7 @@ def test_reproduce_resumes_writes_other_formats_and_fails_on_a_mismatch(tmp_path
     command = ["reproduce", "missing-cause", "-r", "200", "--checkpoint", str(tmp_path), "--no-progress", "--format"]
     monkeypatch.setattr(reproduction, "printed_rows", lambda family: rows)
     passed = CliRunner().invoke(cli.app, [*command, "markdown"])
-    assert passed.exit_code == 0
+    assert passed.exit_code == 0, passed.output
     assert "| pass |" in passed.stdout
     assert "| excused | The printed standard error" in passed.stdout
     before = snapshot(next(tmp_path.iterdir()))

@@ -39,7 +39,7 @@ def coefficients(
 
 def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
     """A survival curve that is known at each of its steps, carried back to 1 and on to the end of follow-up."""
-    first, last = survival[:1] * 0 + 1, survival[-1:]
+    first, last = survival.iloc[:1] * 0 + 1, survival.iloc[-1:]
     return pd.concat([first.set_axis([start]), survival, last.set_axis([end])]).rename_axis(survival.index.name)
 
 

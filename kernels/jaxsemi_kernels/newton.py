@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsemi_kernels.linalg import Inversion, invert
 
 _TOLERANCE = 1e-7  # of the residual's scale; the step still to go is then taken, which squares the error
+_FINE = 1e-3  # of that tolerance; short of it, one more pass brings the Jacobian to the root as well
 _ROUNDING = 1e-12
 _SETTLED_JACOBIAN = 0.1  # change in log|det| over the last step; it is near 1 while an estimate runs away
 _SHORTEN = 0.25
@@ -56,7 +57,7 @@ class Root(NamedTuple):
     steps: Int[Array, ""]
     runaway: Bool[Array, " p"]
     jacobian: Float[Array, "p p"]
-    """At the last point evaluated, which is within the tolerance of `x`. It has no derivative."""
+    """At the last point evaluated, which differs from `x` by a negligible step. It has no derivative."""
 
 
 class _Point(NamedTuple):
@@ -68,6 +69,7 @@ class _Point(NamedTuple):
     """Reciprocal of the length that counts as 1 in each unknown."""
     drift: Int[Array, " p"]
     """Consecutive outward steps that failed to shrink."""
+    solved: Bool[Array, ""]
 
     def length(self, step: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.linalg.norm(step * self.per_unit)
@@ -120,11 +122,11 @@ def newton(
         unit = jnp.abs(inversion.inverse) @ (scale + jnp.abs(value))
         full = search.fraction == 1
         drift = jnp.where(full & ~first, _drift(here, x, step), here.drift)
-        trial = _Point(x, step, exact, inversion, jnp.where(unit > 0, 1 / unit, 0), drift)
+        excess = jnp.abs(value) - _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + jnp.abs(start))
+        solved, fine = ((excess <= part * _TOLERANCE * scale).all() for part in (1, _FINE))
+        trial = _Point(x, step, exact, inversion, jnp.where(unit > 0, 1 / unit, 0), drift, solved)
 
         finite = jnp.isfinite(value).all() & jnp.isfinite(jacobian).all()
-        floor = _TOLERANCE * scale + _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + jnp.abs(start))
-        solved = (jnp.abs(value) <= floor).all()
         left, before = here.length(here.inversion.inverse @ value), here.length(here.step)
         better = jnp.where(full, left < before, left <= before)  # a short step may cross a plateau
         degenerated = inversion.singular & ~here.inversion.singular
@@ -145,7 +147,7 @@ def newton(
             (first & ~finite, Status.NOT_FINITE),
             (_escaped(point, _CERTAIN_DRIFT, bound).any() | (suspect & (stuck | degenerated)), Status.RUNAWAY),
             (point.inversion.singular & (stuck | (accept & solved & ~first)), Status.SINGULAR),
-            (accept & solved & settled & ~first, Status.CONVERGED),
+            (accept & solved & (fine | here.solved) & settled & ~first, Status.CONVERGED),
             (stuck, Status.NO_ROOT),
         ]
         status = jnp.asarray(_SEARCHING, jnp.int32)
@@ -156,7 +158,7 @@ def newton(
 
     zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
     nothing = Inversion(jnp.outer(zeros, zeros), zeros[0], jnp.asarray(False))
-    origin = _Point(start, zeros, nothing.inverse, nothing, zeros, zeros.astype(jnp.int32))
+    origin = _Point(start, zeros, nothing.inverse, nothing, zeros, zeros.astype(jnp.int32), nothing.singular)
     initial = _Search(origin, zeros[0] + 1, count, count, count + _SEARCHING)
     end = lax.while_loop(lambda search: search.status == _SEARCHING, advance, initial)
     x = jnp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)

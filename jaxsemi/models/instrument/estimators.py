@@ -116,7 +116,7 @@ class Instrumental(Estimator):
         def stacked(both: Array) -> tuple[Array, tuple[Array, Array]]:
             """The score and the equation for σ_U², which is held where the search ended at an end point."""
             v = variance_at(both[-1])
-            (value, _, scale), (gap, noise) = score.scoring(both[:-1], v), score.covariance_gap(both[:-1], v)
+            (value, _, scale, _), (gap, noise) = score.scoring(both[:-1], v), score.covariance_gap(both[:-1], v)
             value = jnp.append(value, jnp.where(interior, gap, both[-1] - fraction))
             return value, (value, jnp.append(scale, jnp.where(interior, noise, 1)))
 
