@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsemi.engine.solution import Solution
 from jaxsemi.study.design import PureFit, replicate_key
@@ -35,8 +35,8 @@ class Program(NamedTuple):
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
-    def outcomes(self, replicate: Int[ArrayLike, ""]) -> list[Outcome]:
-        data, outcomes = self.data(replicate), []
+    def outcomes(self, data: Any) -> list[Outcome]:
+        outcomes = []
         for name, fit in self.estimators:
             solution = fit(data)
             if not isinstance(solution, Solution):
@@ -50,11 +50,15 @@ class Program(NamedTuple):
 
 def task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> list[Outcome]:
     """The first `needed` chunks. That count is an argument, so one program serves any number of replicates."""
-    chunk = jax.jit(jax.vmap(program.outcomes))
-    shapes = chunk.eval_shape(replicates[0])
+    generate, fit = jax.jit(jax.vmap(program.data)), jax.jit(jax.vmap(program.outcomes))
+    columns = generate.eval_shape(replicates[0])
+    shapes = fit.eval_shape(columns)
     blank = jax.tree.map(lambda each: jnp.zeros((len(replicates), *each.shape), each.dtype), shapes)
 
     def fill(k: Int[Array, ""], outcomes: list[Outcome]) -> list[Outcome]:
-        return jax.tree.map(lambda whole, part: whole.at[k].set(part), outcomes, chunk(replicates[k]))
+        # The branch makes XLA store the data. It might else compute a time afresh for each use, and round it
+        # differently, so that it no longer ties with itself. JAX 0.10 drops an `optimization_barrier` too early.
+        data = lax.cond(k < needed, generate, lambda _: jax.tree.map(jnp.zeros_like, columns), replicates[k])
+        return jax.tree.map(lambda whole, part: whole.at[k].set(part), outcomes, fit(data))
 
     return jax.tree.map(lambda each: lax.collapse(each, 0, 2), lax.fori_loop(0, needed, fill, blank))

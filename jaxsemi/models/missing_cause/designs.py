@@ -16,8 +16,9 @@ Vector = Float[Array, " n"]
 
 def _observe(t2: Vector, t1: Vector, c: Vector) -> tuple[Vector, Vector]:
     """The time and the true status: 0 for censored, else the cause."""
-    time = jnp.minimum(jnp.minimum(t2, t1), c)
-    return time, jnp.where(time == t2, 2.0, jnp.where(time == t1, 1.0, 0.0))
+    # Not `time == t2`: XLA may compute t2 twice, and round it differently each time.
+    failure = jnp.minimum(t2, t1)
+    return jnp.minimum(failure, c), jnp.where(failure > c, 0.0, jnp.where(t2 <= t1, 2.0, 1.0))
 
 
 def _mask(status: Vector, logit_known: Vector, uniform: Vector) -> Vector:
