@@ -268,6 +268,7 @@ def test_every_printed_row_names_a_design_and_an_estimator():
 
 def test_exported_text_stays_text():
     table = pd.DataFrame({"name": ["=SUM(A1)", "a_b|<i>&"], "bias": [-0.5, np.nan]})
+    assert js.export(table.iloc[[1, 0, 1]], "csv").startswith("name,bias\n")
     assert js.export(table, "csv") == "name,bias\n'=SUM(A1),-0.5\na_b|<i>&,\n"
     assert js.export(table, "markdown").splitlines()[3] == r"| a\_b\|\<i\>\& |  |"
     assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()

@@ -13,6 +13,7 @@ else:
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 _MARKERS = "osD^vP"
+_ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "handlelength": 1}
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -32,8 +33,10 @@ def text(label: Any) -> str:
     return ", ".join(map(text, label)) if isinstance(label, tuple) else str(label).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: Mapping[Any, Any], **placement: Any) -> None:
+def legend(ax: Axes, handles: Mapping[Any, Any], *, above: bool = False) -> None:
+    """`above` suits bars, which can reach every corner of the axes."""
     if len(handles) > 1:
+        placement = _ABOVE if above else {}
         ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False, **placement)
 
 
@@ -48,8 +51,7 @@ def forest(ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: st
     ax.axvline(guide, **GUIDE)
     ax.set_yticks(range(len(rows)), [text(row) for row in rows])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
-    # Above the axes, since the bars can reach every corner.
-    legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, columnspacing=0.8, handletextpad=0)
+    legend(ax, handles, above=True)
     return ax
 
 

@@ -70,5 +70,5 @@ def zip_plot(
     ax.axhline(100 * level, **GUIDE | {"zorder": 3})
     failed = f" ({len(fits) - len(fitted)} failed)" if len(fitted) < len(fits) else ""
     ax.set(xlabel=text(f"{name}, by {label}{failed}"), ylabel="Centile of |error| / standard error")
-    legend(ax, handles)
+    legend(ax, handles, above=True)
     return ax

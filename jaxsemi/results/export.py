@@ -26,9 +26,10 @@ def _for_latex(text: str) -> str:
 
 
 def export(table: pd.DataFrame, format: Format = "text", *, digits: int = 4) -> str:
-    """A table as plain text, CSV, Markdown or a LaTeX tabular. CSV keeps all digits."""
+    """A table as plain text, CSV, Markdown or a LaTeX tabular. CSV keeps all digits. Row numbers are left out."""
     check_choice("format", format, ["text", "csv", "markdown", "latex"])
-    if not isinstance(table.index, pd.RangeIndex):
+    row_numbers = table.index.name is None and table.index.dtype.kind == "i"
+    if not row_numbers:
         table = table.reset_index(allow_duplicates=True)
     if format == "csv":
         return table.map(_for_spreadsheet).rename(columns=_for_spreadsheet).to_csv(index=False, lineterminator="\n")
