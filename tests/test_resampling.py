@@ -85,3 +85,17 @@ def test_tuning_a_network_learns_the_weights_and_cross_fitting_keeps_them_honest
     assert_allclose(tuned.solution.influence.T @ tuned.solution.influence, tuned.solution.cov)
     other = eqx.filter_jit(js.tune)(fit, network, data | {"y": data["y"] + 5 * (np.arange(2000) == 0)}, steps=60)
     assert_allclose(other.history[0], tuned.history[0])  # the first fold's own rows played no part in its tuning
+
+
+def test_tuning_does_not_pile_the_weight_on_rows_that_it_fits_exactly(x64):
+    x, y = np.random.default_rng(0).normal(size=(2, 200))
+
+    def fit(power, data, weights):
+        return js.solve(lambda t, row: jnp.exp(power * row["x"]) * (row["y"] - t), data, 0.0, weights=weights)
+
+    data = {"x": x, "y": y}
+    assert fit(100.0, data, None).se < 0.1 / 200**0.5  # the false minimum
+    towards_it = optax.stateless(lambda gradient, _: jnp.ones_like(gradient) * 20)
+    tuned = js.tune(fit, 0.0, data, steps=8, optimiser=towards_it)
+    assert_allclose(tuned.settings, 0)
+    assert_allclose(tuned.solution.se, 200**-0.5, rtol=0.15)

@@ -16,6 +16,8 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import whole_number
 from jaxsemi_kernels.sorting import dense_codes
 
+_ENOUGH_ROWS = 20
+
 
 class Tuned(NamedTuple):
     """The cross-fitted `Solution`, the settings that each fold was fitted with, and the loss at each step."""
@@ -27,6 +29,16 @@ class Tuned(NamedTuple):
 
 def _log_variances(solution: Solution) -> Float[Array, ""]:
     return 2 * jnp.log(solution.standard_error).sum()
+
+
+def _effective_rows(solution: Solution) -> Float[Array, ""]:
+    """How many rows the variance rests on, for the worst parameter, up to a number that is enough.
+
+    Weights that pile up on a few rows fit those rows exactly, and so drive the sandwich to 0.
+    """
+    squares = lax.stop_gradient(solution.influence) ** 2
+    rows = jnp.nanmin(squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0), initial=_ENOUGH_ROWS)
+    return jnp.where(solution.converged, rows, 0)
 
 
 def tune(
@@ -68,11 +80,15 @@ def tune(
     def one_fold(fold: Array) -> tuple[Solution, Any, Array]:
         held_out = (fold_of_row == fold).astype(float)
 
-        def advance(state: tuple, _: None) -> tuple[tuple, Array]:
-            free, memory, best, least = state
-            value, gradient = jax.value_and_grad(lambda free: loss(fit(eqx.combine(free, fixed), data, 1 - held_out)))(
-                free
-            )
+        def on_the_rest(free: Any) -> tuple[Array, Array]:
+            solution = fit(eqx.combine(free, fixed), data, 1 - held_out)
+            return loss(solution), _effective_rows(solution)
+
+        def advance(state: tuple, step: Array) -> tuple[tuple, Array]:
+            free, memory, best, least, needed = state
+            (value, support), gradient = jax.value_and_grad(on_the_rest, has_aux=True)(free)
+            needed = jnp.where(step == 0, support / 2, needed)
+            value = jnp.where(support >= needed, value, jnp.nan)
             best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), free, best)
             updates, moved = optimiser.update(gradient, memory, free)
             # After a failed fit, go half way back to the best settings and forget the momentum.
@@ -80,10 +96,15 @@ def tune(
             usable = jnp.isfinite(value + sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
             following = optax.apply_updates(free, updates), moved
             free, memory = jax.tree.map(lambda a, b: jnp.where(usable, a, b), following, retreat)
-            return (free, memory, best, jnp.fmin(value, least)), value
+            return (free, memory, best, jnp.fmin(value, least), needed), value
 
-        (_, _, best, _), history = lax.scan(advance, (start, optimiser.init(start), start, jnp.inf), length=steps)
-        return fit(eqx.combine(best, fixed), data, held_out), best, history
+        initial = start, optimiser.init(start), start, jnp.inf, 0.0
+        (_, _, best, _, _), history = lax.scan(advance, initial, jnp.arange(steps))
+        both = jax.tree.map(lambda *each: jnp.stack(each), start, best)
+        fits = lax.map(lambda free: fit(eqx.combine(free, fixed), data, held_out), both)
+        untuned, tuned = jax.vmap(_effective_rows)(fits)
+        chosen = (tuned >= untuned / 2).astype(int)
+        return *jax.tree.map(lambda each: each[chosen], (fits, both)), history
 
     fits, best, history = lax.map(one_fold, jnp.arange(folds))
     share = jnp.bincount(fold_of_row, length=folds) / rows
