@@ -94,7 +94,7 @@ def test_tuning_does_not_pile_the_weight_on_rows_that_it_fits_exactly(x64):
         return js.solve(lambda t, row: jnp.exp(power * row["x"]) * (row["y"] - t), data, 0.0, weights=weights)
 
     data = {"x": x, "y": y}
-    assert fit(100.0, data, None).se < 0.1 / 200**0.5  # the false minimum
+    assert fit(100.0, data, None).se < 200**-0.5  # it seems to beat the plain mean, which is the best
     towards_it = optax.stateless(lambda gradient, _: jnp.ones_like(gradient) * 20)
     tuned = js.tune(fit, 0.0, data, steps=8, optimiser=towards_it)
     assert_allclose(tuned.settings, 0)
