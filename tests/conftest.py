@@ -30,6 +30,13 @@ def _shared(name):
     return SHARED_DATA / name
 
 
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled program holds hundreds of memory maps, and Linux aborts a process at 65,530."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def dataset():
     """Read one of the real data sets by name."""
