@@ -104,7 +104,8 @@ def tune(
         fits = lax.map(lambda free: fit(eqx.combine(free, fixed), data, held_out), both)
         untuned, tuned = jax.vmap(_effective_rows)(fits)
         chosen = (tuned >= untuned / 2).astype(int)
-        return *jax.tree.map(lambda each: each[chosen], (fits, both)), history
+        solution, kept = jax.tree.map(lambda each: each[chosen], (fits, both))
+        return solution, kept, history
 
     fits, best, history = lax.map(one_fold, jnp.arange(folds))
     share = jnp.bincount(fold_of_row, length=folds) / rows

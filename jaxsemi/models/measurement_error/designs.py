@@ -68,7 +68,7 @@ def _design(
     mean: Callable, beta: list, start: list, draw: Draw, error_sd: float, about: str, support: Any = None, **grid: Any
 ) -> Design:
     """Only a design whose X has a `support` clear of 0 can offer "tm-het"."""
-    methods = dict.fromkeys(_METHODS) | ({} if support is None else {"tm-het": support})
+    methods: Any = dict.fromkeys(_METHODS) | ({} if support is None else {"tm-het": support})
     estimators = {
         method: OnColumns(
             MeasurementError(mean, start, error_sd=error_sd, method=method, bounds=bounds, **grid), _arrays
