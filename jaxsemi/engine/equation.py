@@ -62,7 +62,7 @@ class RowSum(Equation):
         wide = len(theta) > WIDEST_WRITTEN_OUT
         if wide and (factors := factored(psi, theta, jax.tree.map(lambda column: column[0], data))):
             return through_indices(factors, data, weights, len(theta))
-        slopes, terms = jax.jacfwd(lambda theta: (jax.vmap(psi, (None, 0))(theta, data),) * 2, has_aux=True)(theta)
+        slopes, terms = jax.jacfwd(lambda theta: (self.terms(layout.unflatten(theta), data),) * 2, has_aux=True)(theta)
         scale = jnp.sqrt(totals(*lax.stop_gradient((weights**2, terms**2))))
         return Linearisation(totals(weights, terms), totals(weights, slopes), scale)
 

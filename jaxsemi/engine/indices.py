@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float
 
-from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.row_sums import sum_blocks
 from jaxsemi_kernels import Linearisation
 
@@ -75,8 +74,7 @@ def factored(
             return flatten(indices), (indices, values[len(cut.indices) :])
 
         def after(eta: Array) -> tuple[Array, Array]:
-            pieces = jnp.split(eta, np.cumsum([index.size for index in indices[:-1]], dtype=int))
-            moved = (piece.reshape(index.shape) for piece, index in zip(pieces, indices, strict=True))
+            moved = Layout.of(dict(enumerate(indices))).unflatten(eta).values()
             (value,) = jax.core.eval_jaxpr(tail, [], *moved, *others)
             return value, value
 

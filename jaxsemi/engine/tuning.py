@@ -16,7 +16,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import whole_number
 from jaxsemi_kernels.sorting import dense_codes
 
-_ENOUGH_ROWS = 20
+_ENOUGH_ROWS = 20  # tuned settings must keep half of the start's effective rows, counted up to this
 
 
 class Tuned(NamedTuple):

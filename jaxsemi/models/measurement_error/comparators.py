@@ -19,8 +19,8 @@ _QUADRATURE = 12
 
 def _y_grid(m: Float[Array, " s"], sd: Float[Array, " s"]) -> Rule:
     """Nodes that cover Y at every x, and lie closest together where its noise is least."""
-    precision = sd**-2
-    centre, scale = precision @ m / precision.sum(), 4 * extremes(sd)[0] + extremes(m)[1] - extremes(m)[0]
+    precision, (least, greatest) = sd**-2, extremes(m)
+    centre, scale = precision @ m / precision.sum(), 4 * extremes(sd)[0] + greatest - least
     lower, upper = (jnp.arcsinh((end - centre) / scale) for end in extremes(jnp.concatenate([m - 5 * sd, m + 5 * sd])))
     t = lower + (upper - lower) * jnp.linspace(0, 1, _Y_NODES)
     return Rule(centre + scale * jnp.sinh(t), jnp.cosh(t))

@@ -12,6 +12,7 @@ from jaxsemi.engine.row_sums import sum_rows
 from jaxsemi.models.measurement_error.scores import Score
 from jaxsemi.models.measurement_error.working import Row, Working
 from jaxsemi_kernels import Linearisation, Root, chebyshev_nodes, chebyshev_weights, find_root, invert
+from jaxsemi_kernels.sorting import extremes
 
 INTERPOLATION_NODES = 16
 
@@ -29,7 +30,7 @@ class Anchors(eqx.Module):
     def of(cls, rows: Row, levels: int, interpolate: int | None) -> "Anchors":
         z, limits = rows.z, None
         if interpolate is not None:
-            z, limits = z.at[:, interpolate].set(0), (z[:, interpolate].min(), z[:, interpolate].max())
+            z, limits = z.at[:, interpolate].set(0), extremes(z[:, interpolate])
         keys = jax.lax.stop_gradient(z if rows.replicates is None else jnp.hstack([z, rows.replicates]))
         if levels == 1:
             first, level = jnp.zeros(1, int), jnp.any(keys != keys[0], axis=1).astype(int)
