@@ -1,11 +1,13 @@
 """What jaxsemi raises and warns."""
 
 import difflib
-import inspect
 import numbers
 import os
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
+from types import FrameType
 from typing import Any
 
 
@@ -21,13 +23,21 @@ class FitWarning(UserWarning):
     """The fit has an answer, but there is reason to doubt it."""
 
 
+def _stack() -> list[tuple[FrameType, bool]]:
+    """The calls that led here, innermost first, and whether each is outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(1))]
+    return [(frame, not frame.f_code.co_filename.startswith(package)) for frame in frames]
+
+
+def users_frames() -> list[FrameType]:
+    return [frame for frame, outside in _stack() if outside]
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's line, however deep the call."""
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    depth = [outside for _, outside in _stack()].index(True)
+    warnings.warn(message, FitWarning, stacklevel=depth + 1)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

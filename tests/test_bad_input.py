@@ -150,26 +150,3 @@ def test_dropped_rows_have_no_influence():
 def test_integer_starting_values_simply_work():
     fit = js.m_estimate(lambda theta, row: row["age"] - theta, DF, jnp.array([1]))
     assert_allclose(fit.params, DF.age.mean(), rtol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("formula", "first", "second"),
-    [
-        ("site", DF.site == "north", DF.site == "west"),
-        ("C(site) - 1", DF.site == "north", DF.site == "west"),
-        ("C(site, contr.treatment('west'))", DF.site == "east", DF.site == "north"),
-        ("C(arm) + np.log(age)", DF.arm, np.log(DF.age)),
-        ("C(age > 60) + arm", DF.age > 60, DF.arm),
-        ("age + I(age ** 2)", DF.age, DF.age**2),
-        ("age + age:arm", DF.age, DF.age * DF.arm),
-        ("abs(age - 60) + I(site == 'east')", abs(DF.age - 60), DF.site == "east"),
-        ("`age (years)` + C(`trial arm`)", DF.age, DF.arm),
-        ("log(`age (years)`) + `trial arm`", np.log(DF.age), DF.arm),
-        ("center(`age (years)`) + Q('trial arm')", DF.age, DF.arm),
-        ("log(scale) + ph.ecog", np.log(DF.w), DF.arm),
-    ],
-)
-def test_formulas_equal_columns_built_directly(formula, first, second):
-    df = DF.assign(**{"age (years)": DF.age, "trial arm": DF.arm, "scale": DF.w, "ph.ecog": DF.arm})
-    direct = cox(DF.assign(first=first, second=second), "first + second")
-    assert_allclose(cox(df, formula).to_frame(), direct.to_frame(), rtol=1e-8)

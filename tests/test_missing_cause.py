@@ -217,6 +217,25 @@ def test_a_label_that_reads_as_unknown_warns():
         fit(df, of_interest="cancer", censored="alive")
 
 
+def test_lists_of_labels_for_censored_and_unknown():
+    df = trial()
+    first = df.index % 2 == 0
+    labels = df.cause.map({1: "heart", 2: "cancer", 3: "other"}).fillna(pd.Series(np.where(first, "?", "not coded")))
+    labels = labels.where(df.cause != 0, np.where(first, "alive", "lost"))
+    roles = {"of_interest": "cancer", "censored": ["alive", "lost", "moved"], "unknown": ["?", "not coded"]}
+    assert_allclose(fit(df.assign(cause=labels), **roles).to_frame(), fit(df).to_frame(), rtol=1e-12)
+    assert_allclose(fit(df.fillna(99), unknown=99).to_frame(), fit(df).to_frame(), rtol=1e-12)
+    with pytest.raises(js.DataError, match=r"no label 'Lost', which censored names\. Did you mean 'lost'"):
+        fit(df.assign(cause=labels), **roles | {"censored": ["alive", "Lost"]})
+
+
+def test_the_summary_names_each_competing_cause():
+    df = trial()
+    df.loc[0, "cause"] = 99
+    counts = df.cause.value_counts()
+    assert f"Read as competing causes: 3 ({counts[3]}), 1 ({counts[1]}), 99 (1)" in fit(df).summary()
+
+
 def test_auxiliary_may_be_empty_on_censored_rows_and_names_may_have_spaces():
     df = trial()
     spaced = df.assign(a=df.a.where(df.cause != 0)).rename(columns={"a": "lab value", "time": "follow up"})
@@ -243,6 +262,9 @@ def test_an_intercept_only_model_gives_the_share_of_known_causes():
     [
         ({"of_interest": 7}, "'cause' has no events of the cause 7"),
         ({"of_interest": 0}, "both 0"),
+        ({"unknown": [9, 0]}, "censored and unknown are both 0"),
+        ({"unknown": "3"}, "no label '3', which unknown names"),
+        ({"missing_model": "x + offset(a)"}, "takes no offset"),
         ({"censored": "alive"}, "not censored='alive'"),
         ({"auxiliary": "aa"}, "Did you mean 'a'"),
         ({"missing_model": "x + I(2 * x)"}, "In missing_model.*collinear"),

@@ -1,6 +1,7 @@
 """Imputation, the two likelihood methods, local efficiency, and the curves."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
@@ -108,7 +109,8 @@ def test_incidence_in_a_stratum_by_hand_and_its_influence_by_refitting(frame):
     own, competing = (
         site * e * np.exp(b) / (at_risk @ np.exp(b * x)) for e, b in [(phi, fit.params["x"]), (failed - phi, gamma)]
     )
-    by_hand = (time <= 1) @ (own * np.exp(-(1.0 * (time < time[:, None])) @ (own + competing)))
+    left = [np.prod([1 - (own + competing) @ (time == u) for u in np.unique(time[time < t])]) for t in time]
+    by_hand = (time <= 1) @ (own * left)
     assert_allclose(curves.params[1, 1], by_hand)
     row = np.flatnonzero(site & interest)[0]
     up, down = (incidence(frame.assign(w=1 + h * (frame.index == row)))[1].params for h in (1e-4, -1e-4))
@@ -116,6 +118,30 @@ def test_incidence_in_a_stratum_by_hand_and_its_influence_by_refitting(frame):
     assert (curves.monotone().diff().dropna() >= 0).all(axis=None)
     with pytest.raises(ValueError, match="Pass stratum as one of 'north'"):
         fit.baseline_hazard()
+
+
+def test_incidence_without_covariate_effects_is_aalen_johansen():
+    """Each year 30% of those left fail from cause 1 and 10% from cause 2."""
+    counts = {(1, 1): 75, (1, 2): 25, (2, 1): 45, (2, 2): 15, (3, 1): 27, (3, 2): 9, (3, 0): 54}
+    rows = [(time, cause, x, count) for (time, cause), count in counts.items() for x in (0, 1)]
+    df = pd.DataFrame(rows, columns=["time", "cause", "x", "count"])
+    fit = js.missing_cause(df, "x", time="time", cause="cause", of_interest=1, freq_weights="count")
+    curve = fit.cumulative_incidence({"x": 0}, [1, 2, 3])
+    assert_allclose(curve.params, [0.3, 0.3 + 0.6 * 0.3, 0.3 + 0.6 * 0.3 + 0.36 * 0.3], atol=1e-9)
+
+
+@pytest.mark.parametrize("causes", [2, 3])
+def test_incidences_of_all_causes_sum_to_at_most_one(causes):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        df = pd.DataFrame(
+            {"time": rng.integers(1, 9, 40), "cause": np.arange(40) % causes + 1, "x": rng.normal(size=40)}
+        )
+        df["x"] += df.cause
+        fits = [js.missing_cause(df, "x", **ROLES | {"of_interest": cause}) for cause in range(1, causes + 1)]
+        curves = [fit.cumulative_incidence({"x": [-50, 0, 2, 5]}, [2, 5, df.time.max()]).params for fit in fits]
+        assert 0.99 < sum(curves).max() <= 1 + 1e-9
+        assert all((curve.unstack().diff().dropna() >= 0).all(axis=None) for curve in curves)
 
 
 @pytest.mark.parametrize(

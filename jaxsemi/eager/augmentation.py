@@ -26,9 +26,9 @@ def baseline_terms(
     if augment is None:
         return table, None
     formula = as_formula(augment, table)
-    if after := [name for name in variables(formula) if name in outcomes]:
+    if after := [name for name in variables(formula, table) if name in outcomes]:
         raise DataError(f"augment may use only what was known before randomisation, not {listing(after)}.")
-    table = table.complete_in(variables(formula))
+    table = table.complete_in(variables(formula, table))
     return table, read_terms(table, formula, baseline=True)
 
 

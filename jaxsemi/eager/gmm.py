@@ -54,9 +54,9 @@ def gmm(
     """
     with jax.enable_x64(True):
         layout = Layout.of(init := as_start(init))
-        theta = layout.unflatten(np.asarray(flatten(init)))
+        theta = layout.unflatten(np.array(flatten(init)))
         estimator = GMM(
-            as_equation(moments), theta, method, None if first_weight is None else np.asarray(first_weight, float)
+            as_equation(moments), theta, method, None if first_weight is None else np.array(first_weight, float)
         )
         sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
         table, arrays = read_equation_data(estimator.moments, jax.tree.map(jax.numpy.asarray, theta), data, sampling)

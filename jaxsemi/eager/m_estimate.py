@@ -128,7 +128,7 @@ def read_equation_data(
     if not names:
         raise DataError("The equation reads no column of the data.")
     table = Table(data, [*names, *also], **sampling)
-    table = table.complete_in(variables(as_formula(terms, table) or None))
+    table = table.complete_in(variables(as_formula(terms, table) or None, table))
     return table, OrderedDict(zip(names, read_columns(table, names), strict=True))
 
 

@@ -1,7 +1,9 @@
 """What a column's cells hold: gaps, numbers or labels."""
 
+import datetime
+import re
 from collections.abc import Hashable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.source import Column
+
+_GAP = re.compile(r"[-–—.?*]+|#?n/?a|n\.[ad]\.?|nan?|nd|null|none|missing|unk(nown)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?", re.IGNORECASE)
+_WITH_UNIT = re.compile(rf"[$€£¥]?\s*{_NUMBER.pattern}\s*([$€£¥%]|[^\W\d][\w/]*)?", re.IGNORECASE)
+_MOST_CODES, _MOST_DOSES = 4, 10  # distinct whole numbers, and amounts with a unit, that may well be labels
 
 
 def refuse(name: Hashable, problem: str, rows: pd.Index, advice: str = "") -> NoReturn:
@@ -43,19 +50,44 @@ def is_text(column: Column) -> Bool[np.ndarray, " n"]:
     return np.array([isinstance(value, str) and bool(value.strip()) for value in values] + [False])[codes]
 
 
+def means_a_gap(label: object) -> bool:
+    """Whether a label is one of the usual ways to write that a value is missing."""
+    return bool(_GAP.fullmatch(str(label).strip()))
+
+
+def reads_as_numbers(codes: Int[np.ndarray, " n"], labels: pd.Index) -> bool:
+    """Whether text is a measurement in some spelling, such as "1,5" or "70 kg", perhaps with words for its gaps."""
+    text, rows = [str(label).strip() for label in labels], np.bincount(codes, minlength=len(labels))
+    plain, with_unit, gap = (np.array([bool(kind.fullmatch(t)) for t in text]) for kind in (_NUMBER, _WITH_UNIT, _GAP))
+    if rows[plain].sum() > rows[~gap].sum() / 2 and (plain.sum() > 1 or rows[plain].sum() > len(codes) / 2):
+        return True
+    fractions = sum(not label.isdigit() for label, is_number in zip(text, plain, strict=True) if is_number)
+    mostly = with_unit.mean() > 0.5
+    return bool(mostly and (fractions > 1 or plain.sum() > _MOST_CODES or with_unit.sum() > _MOST_DOSES))
+
+
+def holds_times(values: Any) -> bool:
+    """Whether there are dates or durations, which NumPy would turn into counts of ticks."""
+    array = np.asarray(values)
+    kinds = np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta
+    if array.dtype != object:
+        return array.dtype.kind in "mM"
+    return any(issubclass(kind, kinds) and kind is not type(pd.NaT) for kind in set(map(type, array.flat)))
+
+
 def refuse_text(name: Hashable, column: Column, index: pd.Index, advice: str = "") -> NoReturn:
     """Explain text where numbers belong, pointing at the cells that stand in the way."""
     text = is_text(column)
     words = text & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
     if words.any():
         problem = f"should hold numbers but has text ({listing(column[words].unique(), 3)})"
-        refuse(name, problem, index[words], f"Correct those cells, or leave them empty. {advice}")
+        refuse(name, problem, index[words], f"Write plain numbers there, such as 1500.5, or leave them empty. {advice}")
     refuse(name, "holds numbers stored as text", index[text], f"Convert it with pandas.to_numeric. {advice}")
 
 
-def numbers(name: Hashable, column: Column, index: pd.Index) -> Float[np.ndarray, "n *k"]:
-    """The column as floats, with NaN in empty cells."""
-    if column.dtype.kind in "mM":
+def numbers(name: Hashable, column: Column, index: pd.Index, *, finite: bool = True) -> Float[np.ndarray, "n *k"]:
+    """A copy of the column as floats, with NaN in empty cells."""
+    if not is_plain_number(column) and holds_times(column):
         raise DataError(f"Column {name!r} holds dates or durations. Convert them to numbers, such as days.")
     if column.dtype.kind == "c" or (column.ndim > 1 and not is_plain_number(column)):
         raise DataError(f"Column {name!r} should hold real numbers, not {column.dtype}.")
@@ -64,10 +96,10 @@ def numbers(name: Hashable, column: Column, index: pd.Index) -> Float[np.ndarray
             refuse_text(name, column, index)
         column = column.astype(object).where(~empty(column), np.nan)
     try:
-        values = np.asarray(column, float) if column.ndim > 1 else column.to_numpy(float, na_value=np.nan)
+        values = np.array(column, float) if column.ndim > 1 else column.to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"Column {name!r} should hold numbers: {error}.") from None
-    if (infinite := _any_in_row(np.isinf(values))).any():
+    if finite and (infinite := _any_in_row(np.isinf(values))).any():
         refuse(name, "is infinite", index[infinite])
     return values
 

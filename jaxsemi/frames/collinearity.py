@@ -1,13 +1,34 @@
-"""Name the terms that repeat each other."""
+"""Name the terms that repeat each other, or would but for a single subject."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.sample import Sample
 
 _UNEXPLAINED = 1e-11  # share of a term's variation below which the earlier terms determine it
+_SUSPECT_LEVERAGE = 0.2
+
+
+def _variation(
+    matrix: Float[np.ndarray, "n p"], centre: bool, strata: Int[np.ndarray, " n"] | None
+) -> tuple[Float[np.ndarray, "p n"], Bool[np.ndarray, " p"]]:
+    """Each column less what an intercept or the strata explain, and whether nothing is left of it."""
+    columns = np.array(matrix.T, order="C")
+    size = np.einsum("ij,ij->i", columns, columns)
+    if strata is not None:
+        for column in columns:
+            column -= (np.bincount(strata, column) / np.maximum(np.bincount(strata), 1))[strata]
+    elif centre:
+        columns -= columns.mean(axis=1, keepdims=True)
+    return columns, np.einsum("ij,ij->i", columns, columns) <= 1e-24 * size
+
+
+def _without_intercept(matrix: Float[np.ndarray, "n p"], names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    kept = [position for position, name in enumerate(names) if name != "Intercept"]
+    return matrix if len(kept) == len(names) else matrix[:, kept], [names[position] for position in kept]
 
 
 def refuse_collinear(
@@ -18,22 +39,13 @@ def refuse_collinear(
     strata: Int[np.ndarray, " n"] | None = None,
 ) -> None:
     """Raise a `DataError` at the first term that earlier ones, the intercept or the strata determine."""
-    kept = [position for position, name in enumerate(names) if name != "Intercept"]
-    columns, names = matrix.T[kept], [names[position] for position in kept]
-    size = np.einsum("ij,ij->i", columns, columns)
-    if strata is not None:
-        for column in columns:
-            column -= (np.bincount(strata, column) / np.bincount(strata))[strata]
-    elif baseline or len(kept) < matrix.shape[1]:
-        columns -= columns.mean(axis=1, keepdims=True)
-    gram = columns @ columns.T
-    spread = np.diag(gram)
-    for position, name in enumerate(names):
-        if spread[position] <= 1e-24 * size[position]:
-            where, other = ("", "the intercept") if strata is None else (" within every stratum", "the strata")
-            other = "the baseline hazard" if baseline and strata is None else other
-            raise DataError(f"The term {name!r} is constant{where}, so it is collinear with {other}. Remove it.")
-    if dependence := first_dependence(gram):
+    centre, (matrix, names) = baseline or "Intercept" in names, _without_intercept(matrix, names)
+    columns, constant = _variation(matrix, centre, strata)
+    if constant.any():
+        where, other = ("", "the intercept") if strata is None else (" within every stratum", "the strata")
+        name, other = names[constant.argmax()], "the baseline hazard" if baseline and strata is None else other
+        raise DataError(f"The term {name!r} is constant{where}, so it is collinear with {other}. Remove it.")
+    if dependence := first_dependence(columns @ columns.T):
         partners = listing(names[position] for position in dependence[1])
         raise DataError(f"The term {names[dependence[0]]!r} is collinear with {partners}. Remove one of them.")
 
@@ -41,8 +53,51 @@ def refuse_collinear(
 def first_dependence(gram: Float[np.ndarray, "p p"]) -> tuple[int, list[int]] | None:
     """The first variable that earlier ones determine, and those that it involves."""
     correlation = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
-    for position in range(1, len(gram)):
-        slopes = np.linalg.solve(correlation[:position, :position], correlation[:position, position])
-        if 1 - slopes @ correlation[:position, position] < _UNEXPLAINED:
+    root = np.zeros_like(correlation)  # Cholesky's, a column at a time
+    for position in range(len(gram)):
+        left = correlation[position:, position] - root[position:, :position] @ root[position, :position]
+        if left[0] < _UNEXPLAINED:
+            slopes = np.linalg.solve(correlation[:position, :position], correlation[:position, position])
             return position, np.flatnonzero(np.abs(slopes) > 1e-5).tolist()
+        root[position:, position] = left / np.sqrt(left[0])
     return None
+
+
+def lone_terms(
+    matrix: Float[np.ndarray, "n p"],
+    names: Sequence[str],
+    sample: Sample,
+    *,
+    baseline: bool = False,
+    strata: Int[np.ndarray, " n"] | None = None,
+) -> list[str]:
+    """The terms that would be collinear without one row, or one cluster. That unit is fitted exactly."""
+    centre, (matrix, names) = baseline or "Intercept" in names, _without_intercept(matrix, names)
+    columns = _variation(matrix, centre, strata)[0]
+    lengths = np.sqrt(np.einsum("ij,ij->i", columns, columns))
+    whiten = np.linalg.inv(np.linalg.cholesky(columns @ columns.T / np.outer(lengths, lengths)))
+    basis = (whiten / lengths) @ columns
+    leverage = np.einsum("ij,ij->j", basis, basis)
+    if sample.clusters is not None:
+        units, leverage = sample.clusters, np.bincount(sample.clusters, leverage)
+    else:
+        units, leverage = np.arange(len(matrix)), leverage * (sample.frequencies is None or sample.frequencies == 1)
+    groups = np.zeros(len(matrix), int) if strata is None else strata
+    sizes, lone = np.bincount(groups), set[int]()
+    for unit in np.flatnonzero(leverage > _SUSPECT_LEVERAGE):
+        inside = units == unit
+        lost = list(basis[:, inside].T)
+        for group, count in zip(*np.unique(groups[inside], return_counts=True), strict=True):
+            if centre and count < sizes[group]:  # the group's mean moves too
+                lost.append(basis[:, inside & (groups == group)].sum(axis=1) / np.sqrt(sizes[group] - count))
+        _, shares, directions = np.linalg.svd(np.array(lost), full_matrices=False)
+        for direction in directions[shares > 1 - 1e-8] @ whiten:
+            involved = np.abs(direction) > 1e-6 * np.abs(direction).max()
+            rest = matrix[:, involved][~inside]
+            # One huge value has the same leverage, but the other rows still vary.
+            left, constant = _variation(rest, centre, None if strata is None else strata[~inside])
+            if constant.any() or first_dependence(left @ left.T):
+                lone |= set(np.flatnonzero(involved).tolist())
+                level = rest[0] @ (direction / lengths)[involved]
+                lone |= {-1} if abs(level) > 1e-6 * np.abs(direction).max() / np.sqrt(len(matrix)) else set()
+    return [[*names, "Intercept"][position] for position in sorted(lone)]

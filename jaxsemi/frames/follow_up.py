@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError
+from jaxsemi.frames.cells import holds_times
 from jaxsemi.frames.table import Table
 
 _MOST_DEFAULT_TIMES = 500
@@ -32,6 +33,16 @@ def read_entry(table: Table, name: str | None, time: Float[np.ndarray, " n"]) ->
     return entry
 
 
+def split_at_every_event(
+    entry: Float[np.ndarray, " n"] | None, time: Float[np.ndarray, " n"], events: Bool[np.ndarray, " n"]
+) -> bool:
+    """Whether each row is at risk at no event time but its own exit, which is then the time of its risk set."""
+    if entry is None:
+        return False
+    event_times = np.unique(time[events])
+    return bool((np.searchsorted(event_times, entry, "right") >= np.searchsorted(event_times, time)).all())
+
+
 def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarray, " n"] | None:
     """One code for each combination of labels."""
     strata = None
@@ -43,8 +54,10 @@ def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarr
 
 def read_grid(times: Any, argument: str = "times") -> Float[np.ndarray, " k"]:
     """Times at which a curve is wanted, in the order given."""
+    if holds_times(np.array(times, object) if isinstance(times, list | tuple) else times):
+        raise DataError(f"{argument} holds dates or durations. Give numbers, in the units of the time column.")
     try:
-        grid = np.atleast_1d(np.asarray(times, float))
+        grid = np.atleast_1d(np.array(times, float))
     except (TypeError, ValueError):
         raise DataError(f"{argument} must be a list of numbers, not {times!r}.") from None
     if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():

@@ -34,26 +34,59 @@ def as_column(values: Any) -> Column:
     return pd.Series(values if isinstance(values, list | tuple) else np.asarray(values))
 
 
+def column_names(data: Any) -> list[Any]:
+    return list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else ())
+
+
+def _by_label(name: Hashable, series: pd.Series, index: pd.Index, whose: str) -> pd.Series:
+    """`series` in the order of `index`."""
+    if series.index.equals(index):
+        return series
+    if not (series.index.is_unique and index.isin(series.index).all()):
+        raise DataError(
+            f"{name} is a Series whose index differs from {whose}, so its rows cannot be paired by label. To pair them "
+            "by position, pass an array instead."
+        )
+    return series.loc[index]
+
+
+def _paired(data: Mapping[Any, Any]) -> tuple[dict[Any, Column], pd.Index | None]:
+    """A dict's columns in one order, and their labels if some are Series."""
+    columns = {name: as_column(values) for name, values in data.items()}
+    lengths = {name: len(column) if column.ndim else "one number" for name, column in columns.items()}
+    if len(set(lengths.values())) != 1 or "one number" in lengths.values():
+        raise DataError(f"Every column needs one value per row, but the lengths are {lengths}.")
+    labelled = [name for name, values in data.items() if isinstance(values, pd.Series)]
+    if not labelled:
+        return columns, None
+    first, index = labelled[0], data[labelled[0]].index
+    for name in labelled:
+        if not data[name].index.equals(index) and (len(labelled) < len(data) or not index.is_unique):
+            raise DataError(
+                f"Columns {first!r} and {name!r} are Series with different indexes, and repeated labels or a column "
+                "without labels leave their pairing open. Pass a DataFrame, or arrays in one order."
+            )
+        columns[name] = _by_label(f"Column {name!r}", data[name], index, f"that of column {first!r}")
+    return columns, index
+
+
 class Source:
     """The user's data, read a column at a time and never changed."""
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):
-            columns = {name: as_column(values) for name, values in data.items()}
-            lengths = {name: len(column) if column.ndim else "one number" for name, column in columns.items()}
-            if len(set(lengths.values())) != 1 or "one number" in lengths.values():
-                raise DataError(f"Every column needs one value per row, but the lengths are {lengths}.")
-            self._data, self.names = columns, list(columns)
-            self.index = pd.RangeIndex(next(iter(lengths.values())))
+            self._data, labels = _paired(data)
+            rows = len(next(iter(self._data.values())))
         elif is_frame(data):
-            self._data, self.names = data, list(data.columns)
-            self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
+            self._data, labels, rows = data, data.index if isinstance(data, pd.DataFrame) else None, len(data)
         else:
             raise DataError(
                 f"The data must be a pandas or polars data frame or a dict of arrays, not {type(data).__name__}."
             )
-        if not len(self.index):
+        if not rows:
             raise DataError("The data have no rows.")
+        self.names, self._labels = column_names(data), labels
+        self.index = pd.RangeIndex(rows) if labels is None else labels.copy(deep=True)
 
     def column(self, name: Hashable) -> Column:
         if not isinstance(name, Hashable):
@@ -70,11 +103,20 @@ class Source:
         """An argument that is a column name or an array, and what to call it in messages."""
         if isinstance(value, str):
             return value, self.column(value)
-        column = as_column(value)
+        column = self._in_order(argument, value) if isinstance(value, pd.Series) else as_column(value)
         if column.shape != (len(self.index),):
             raise DataError(f"{argument} needs one value for each of {len(self.index)} rows, not shape {column.shape}.")
-        if isinstance(value, pd.Series) and isinstance(self._data, pd.DataFrame) and not value.index.equals(self.index):
-            if not (value.index.is_unique and self.index.isin(value.index).all()):
-                raise DataError(f"{argument} is a Series whose index differs from the frame's. Pass an array instead.")
-            column = value.loc[self.index]
         return argument, column
+
+    def _in_order(self, argument: str, series: pd.Series) -> pd.Series:
+        if len(series) > len(self.index) and self.index.equals(pd.RangeIndex(len(self.index))):
+            return series  # to be refused: the rows may have been numbered afresh since it was made
+        if self._labels is not None:
+            return _by_label(argument, series, self._labels, "that of the data")
+        if not series.index.equals(self.index) and series.index.isin(self.index).all() and series.index.is_unique:
+            raise DataError(
+                f"{argument} is a Series whose index holds the row numbers in another order, and the data have no "
+                "index to pair it with. Pass an array in the order of the rows."
+            )
+        self._labels = series.index if len(series) == len(self.index) else None  # a second Series pairs with this one
+        return series

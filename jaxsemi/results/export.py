@@ -3,9 +3,11 @@
 import re
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from jaxsemi.errors import check_choice
+from jaxsemi.results.report import Reported
 
 Format = Literal["text", "csv", "markdown", "latex"]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
@@ -25,25 +27,38 @@ def _for_latex(text: str) -> str:
     return f"{{{escaped}}}" if escaped.startswith(("[", "*")) else escaped  # else it would extend the \\ before it
 
 
-def export(table: pd.DataFrame, format: Format = "text", *, digits: int = 4) -> str:
-    """A table as plain text, CSV, Markdown or a LaTeX tabular. CSV keeps all digits. Row numbers are left out."""
+def _number(value: float, digits: int) -> str:
+    """With `digits` decimals; a small number that those would blur keeps two significant digits instead."""
+    fixed = f"{value:.{digits}f}"
+    blurred = float(fixed) == 0 or abs(value) < min(1e-3, 10.0 ** (1 - digits))
+    return f"{value:#.2g}" if value != 0 and blurred else fixed
+
+
+def export(table: Any, format: Format = "text", *, digits: int = 4) -> str:
+    """A frame, a Series or a fit's table as plain text, CSV, Markdown or a LaTeX tabular. Row numbers are left out.
+
+    Numbers get `digits` decimals, and small ones two significant digits. CSV keeps all digits.
+    """
     check_choice("format", format, ["text", "csv", "markdown", "latex"])
+    if isinstance(table, pd.Series | Reported) and hasattr(table, "to_frame"):
+        table = table.to_frame()
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"export takes a pandas frame or a fit, not a {type(table).__name__}. Pass one of its tables.")
     row_numbers = table.index.name is None and table.index.dtype.kind == "i"
     if not row_numbers:
         table = table.reset_index(allow_duplicates=True)
     if format == "csv":
         return table.map(_for_spreadsheet).rename(columns=_for_spreadsheet).to_csv(index=False, lineterminator="\n")
     if format == "text":
-        return table.to_string(index=False, float_format=f"{{:.{digits}f}}".format, na_rep="") + "\n"
+        return table.to_string(index=False, float_format=lambda value: _number(value, digits), na_rep="") + "\n"
 
     def cell(value: Any) -> str:
-        text = (
-            ""
-            if pd.isna(value)
-            else f"{value:.{digits}f}"
-            if isinstance(value, float)
-            else " ".join(str(value).split())
-        )
+        if pd.isna(value):
+            return ""
+        if isinstance(value, float | np.floating):
+            text = _number(float(value), digits)
+            return text if format == "markdown" else re.sub(r"(.+)e-0*(\d+)", r"$\1\\times10^{-\2}$", text)
+        text = " ".join(str(value).split())
         return _for_markdown(text) if format == "markdown" else _for_latex(text)
 
     head, *body = ([cell(value) for value in row] for row in [table.columns, *table.itertuples(index=False, name=None)])

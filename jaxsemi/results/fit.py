@@ -163,7 +163,10 @@ class Fit(Reported):
         """
         params, jacobian, of_vector = delta_method(function, self.params)
         cov, influence = self._resolved()
-        joint = Joint(jacobian @ cov @ jacobian.T, influence @ jacobian.T)
+        # A parameter without a standard error spoils only the results that depend on it.
+        factor = np.where(jacobian[:, np.isnan(np.diag(cov))].any(axis=1), np.nan, 1)
+        cov, influence = jacobian @ np.nan_to_num(cov) @ jacobian.T, np.nan_to_num(influence) @ jacobian.T
+        joint = Joint(cov * np.outer(factor, factor), influence * factor)
         se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
         method = f"{self.method}, transformed (delta method)"
         return Fit(

@@ -5,6 +5,7 @@ axes. On the CPU all axes are laid end to end and run as one scalar loop, which 
 kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get a parallel scan.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 # Both operands have the same shape, and the recurrence runs along their last axis.
 _recurrence = Primitive("recurrence")
+_running_max = Primitive("running_max")
 
 
 def _extend(total: Array, a: Array, b: Array) -> Array:
@@ -24,16 +26,20 @@ def _extend(total: Array, a: Array, b: Array) -> Array:
     return jnp.where(a == 0, b, total * a + b)
 
 
-def _in_sequence(a: Array, b: Array, *, reverse: bool) -> Array:
+def _keep_greater(greatest: Array, a: Array, b: Array) -> Array:
+    return jnp.where(a, jnp.maximum(greatest, b), b)
+
+
+def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Callable = _extend) -> Array:
     first = jnp.arange(b.shape[-1]) == (b.shape[-1] - 1 if reverse else 0)
     rows = jnp.where(first, jnp.zeros_like(a), a).ravel(), b.ravel()
-    _, totals = lax.scan(lambda total, row: (_extend(total, *row),) * 2, jnp.zeros((), b.dtype), rows, reverse=reverse)
+    _, totals = lax.scan(lambda total, row: (step(total, *row),) * 2, jnp.zeros((), b.dtype), rows, reverse=reverse)
     return totals.reshape(b.shape)
 
 
-def _in_parallel(a: Array, b: Array, *, reverse: bool) -> Array:
+def _in_parallel(a: Array, b: Array, *, reverse: bool, step: Callable = _extend) -> Array:
     def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return left[0] * right[0], _extend(left[1], *right)
+        return left[0] * right[0], step(left[1], *right)
 
     return lax.associative_scan(merge, (a, b), reverse=reverse, axis=b.ndim - 1)[1]
 
@@ -55,18 +61,23 @@ def _transpose(cotangent: Any, a: Array, _: Any, *, reverse: bool) -> tuple[None
     return None, _recurrence.bind(_previous(a, not reverse), ad.instantiate_zeros(cotangent), reverse=not reverse)
 
 
-def _batch(operands: tuple, axes: tuple, *, reverse: bool) -> tuple[Array, int]:
-    leading = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True))
-    return _recurrence.bind(*jnp.broadcast_arrays(*leading), reverse=reverse), 0
+def _register(primitive: Primitive, step: Callable) -> None:
+    def batch(operands: tuple, axes: tuple, *, reverse: bool) -> tuple[Array, int]:
+        pairs = zip(operands, axes, strict=True)
+        leading = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+        return primitive.bind(*jnp.broadcast_arrays(*leading), reverse=reverse), 0
+
+    primitive.def_impl(jax.jit(lambda a, b, reverse: primitive.bind(a, b, reverse=reverse), static_argnames="reverse"))
+    primitive.def_abstract_eval(lambda a, b, reverse: b.update(weak_type=False))
+    for platform, loop in {None: _in_parallel, "cpu": _in_sequence}.items():
+        mlir.register_lowering(primitive, mlir.lower_fun(partial(loop, step=step), multiple_results=False), platform)
+    batching.primitive_batchers[primitive] = batch
 
 
-_recurrence.def_impl(jax.jit(lambda a, b, reverse: _recurrence.bind(a, b, reverse=reverse), static_argnames="reverse"))
-_recurrence.def_abstract_eval(lambda a, b, reverse: b.update(weak_type=False))
-mlir.register_lowering(_recurrence, mlir.lower_fun(_in_parallel, multiple_results=False))
-mlir.register_lowering(_recurrence, mlir.lower_fun(_in_sequence, multiple_results=False), platform="cpu")
+_register(_recurrence, _extend)
+_register(_running_max, _keep_greater)
 ad.primitive_jvps[_recurrence] = _jvp
 ad.primitive_transposes[_recurrence] = _transpose
-batching.primitive_batchers[_recurrence] = _batch
 
 
 @partial(jax.jit, static_argnames="reverse")
@@ -86,6 +97,14 @@ def cumulative_sum(
     return recurrence(jnp.ones(len(values), bool) if restart is None else ~restart, values, reverse=reverse)
 
 
+def cumulative_max(
+    values: Float[Array, " n"], *, restart: Bool[Array, " n"] | None = None, reverse: bool = False
+) -> Float[Array, " n"]:
+    """The greatest value so far. It has no derivative."""
+    carries = jnp.ones(len(values), bool) if restart is None else ~restart
+    return _running_max.bind(carries, lax.stop_gradient(values), reverse=reverse)
+
+
 def cumulative_product(
     values: Float[Array, "n *k"], *, restart: Bool[Array, " n"] | None = None
 ) -> Float[Array, "n *k"]:
@@ -93,3 +112,8 @@ def cumulative_product(
     first = jnp.arange(len(values)) == 0
     first = jnp.expand_dims(first if restart is None else first | restart, range(1, values.ndim))
     return recurrence(jnp.where(first, 0, values), jnp.where(first, values, 0))
+
+
+def stored(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """`values`, computed once. XLA may otherwise compute them again for each use, and round each copy differently."""
+    return recurrence(jnp.zeros(len(values), bool), values)

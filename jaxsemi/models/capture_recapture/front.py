@@ -83,7 +83,7 @@ def capture_recapture(
     needed = [id, captures, None if captures is None else measurement]
     table = Table(df, needed, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     formula = as_formula(covariates, table)
-    fixed = variables(formula or None)
+    fixed = variables(formula or None, df)
     if captures is not None:
         animals = from_counts(table.complete_in(fixed), id, captures, measurement, int(occasions))
     else:

@@ -77,10 +77,10 @@ def instrumental(
     supplied = [setting is not None for setting in (working_variance, error_sd, replicates)]
     if sum(supplied) > (estimator.chosen == "working"):
         raise ValueError('Give at most one of working_variance, error_sd and replicates, and only to method="working".')
-    columns = [y, mismeasured, *variables(formula), *variables(first_stage)]
+    columns = [y, mismeasured, *variables(formula, df), *variables(first_stage, df)]
     columns += [working_variance] if isinstance(working_variance, str) else []
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    if mismeasured not in variables(formula) or {mismeasured, y} & set(variables(first_stage)):
+    if mismeasured not in variables(formula, df) or {mismeasured, y} & set(variables(first_stage, df)):
         raise DataError(f"Column {mismeasured!r} must be in the formula, and neither it nor {y!r} in first_stage.")
     w, outcome = table.numbers(mismeasured), _read_outcome(table, y, link)
     terms, stage = read_terms(table, formula), read_terms(table, first_stage)

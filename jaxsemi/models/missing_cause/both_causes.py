@@ -22,26 +22,32 @@ class BothCauses(eqx.Module):
     ratio_terms: Float[Array, "n c"]
     kinds: Float[Array, "n 3"]
     weights: Float[Array, " n"]
+    offset: Float[Array, " n"] | None
 
-    def _risks(self, theta: Float[Array, " q"]) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
-        """(r2, r1, r1 + r2) of each row at its own time, and their sums over its risk set."""
-        p = self.x.shape[1]
-        scores = jnp.exp(self.x @ theta[: 2 * p].reshape(2, p).T)
-        ratio = jnp.exp(self.ratio_terms @ theta[2 * p :])
-        # Rows of weight 0 may have an empty risk set.
-        sums = jnp.where(self.weights[:, None] > 0, self.risk.at_risk(self.weights[:, None] * scores), 1)
-        own, total = (jnp.column_stack([r[:, 0], ratio * r[:, 1], r[:, 0] + ratio * r[:, 1]]) for r in (scores, sums))
-        return own, total
+    def _log_risks(self, theta: Float[Array, " q"]) -> tuple[Float[Array, "3 n"], Float[Array, "3 n"]]:
+        """The logs of (r2, r1, r1 + r2) of each row at its own time, and of their sums over its risk set."""
+        p, present = self.x.shape[1], self.weights > 0
+        indices = theta[: 2 * p].reshape(2, p) @ self.x.T + (0 if self.offset is None else self.offset)
+        xi = self.ratio_terms @ theta[2 * p :]
+
+        def log_sum(index: Array) -> Array:
+            relative = self.risk.relative(index, present)
+            # Rows of weight 0 may have an empty risk set.
+            return relative.shift + jnp.log(jnp.where(present, relative.at_risk(self.weights), 1))
+
+        def by_kind(interest: Array, other: Array) -> Array:
+            return jnp.stack([interest, xi + other, jnp.logaddexp(interest, xi + other)])
+
+        return by_kind(*indices), by_kind(*jax.vmap(log_sum)(indices))
 
     def share_of_interest(self, theta: Float[Array, " q"]) -> Float[Array, " n"]:
-        own = self._risks(theta)[0]
-        return own[:, 0] / own[:, 2]
+        own = self._log_risks(theta)[0]
+        return jnp.exp(own[0] - own[2])
 
     def _log_likelihood(self, theta: Float[Array, " q"], efficient: bool) -> Float[Array, ""]:
         """L* puts every failure over the sum of r1 + r2; L puts it over the sum of its own numerator."""
-        own, total = self._risks(theta)
-        ratios = own / (total[:, 2:] if efficient else total)
-        return self.weights @ jnp.log(jnp.sum(self.kinds * ratios, axis=1) + (1 - self.kinds.sum(axis=1)))
+        own, total = self._log_risks(theta)
+        return jnp.sum(self.kinds.T * (own - (total[2] if efficient else total)), axis=0) @ self.weights
 
     def root(self, efficient: bool) -> Root:
         p, events = self.x.shape[1], self.weights * self.kinds.sum(axis=1)
@@ -54,10 +60,8 @@ class BothCauses(eqx.Module):
             own = jax.grad(self._log_likelihood)(theta, False)
             return score.at[: 2 * p].set(own[: 2 * p] + own[2 * p] * jnp.append(-self.centre, self.centre))
 
-        scale = jnp.sqrt(events**2 @ jnp.hstack([self.x, self.x, self.ratio_terms]) ** 2) / 2
-
         def linearise(theta: Array) -> Linearisation:
             jacobian, value = jax.jacfwd(lambda theta: (equations(theta),) * 2, has_aux=True)(theta)
-            return Linearisation(value, jacobian, scale)
+            return Linearisation(value, jacobian, jnp.sqrt(jnp.abs(jnp.diag(jacobian)) * events.max()))
 
-        return find_root(equations, jnp.zeros(len(scale)), linearise=linearise)
+        return find_root(equations, jnp.zeros(2 * p + self.ratio_terms.shape[1]), linearise=linearise)

@@ -1,53 +1,86 @@
 """Read a column of causes."""
 
+import difflib
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool
 
 from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.frames import cells
 from jaxsemi.frames.table import Table
 
-_WORDS_FOR_UNKNOWN = {"?", ".", "missing", "n/a", "na", "nan", "null", "unk", "unknown"}
-
 
 class Causes(NamedTuple):
+    """`competing` marks the rows of each label that was read as a competing cause."""
+
     failed: Bool[np.ndarray, " n"]
     known: Bool[np.ndarray, " n"]
     of_interest: Bool[np.ndarray, " n"]
+    competing: dict[Any, Bool[np.ndarray, " n"]]
 
 
-def read_causes(table: Table, name: str, of_interest: Any, censored: Any) -> Causes:
-    """An empty cell is a failure of unknown cause. Every label but two is a competing cause."""
+def _as_list(labels: Any) -> list[Any]:
+    return [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
+
+
+def read_causes(table: Table, name: str, of_interest: Any, censored: Any, unknown: Any) -> Causes:
+    """An empty cell is a failure of unknown cause. Every label that is given no other role is a competing cause."""
     codes, index = table.labels(name)
     labels = index.tolist()
     is_text = any(isinstance(label, str) for label in labels)
     if not is_text:
         table.numbers(name)
-    if of_interest == censored:
-        raise DataError(f"of_interest and censored are both {censored!r}.")
+    if pd.api.types.is_list_like(of_interest):
+        raise DataError(f"of_interest is one label, not {of_interest!r}. Give those causes one label in {name!r}.")
+    # Empty cells are unknown causes already.
+    censored, unknown = _as_list(censored), [x for x in _as_list(unknown) if pd.notna(x) and str(x).strip()]
+    roles = {"of_interest": [of_interest], "censored": censored, "unknown": unknown}
+    for (first, these), (second, those) in itertools.combinations(roles.items(), 2):
+        if both := [label for label in these if label in those]:
+            raise DataError(f"{first} and {second} are both {both[0]!r}.")
     if of_interest not in labels:
         if is_text and not isinstance(of_interest, str) and any(str(label)[:1].isdigit() for label in labels):
             cells.refuse_text(name, table.column(name), table.index)
         raise DataError(
             f"Column {name!r} has no events of the cause {of_interest!r}. {suggestion(of_interest, labels)}"
         )
+    others = [label for label in labels if not any(label in given for given in roles.values())]
     # A numeric column may well have no 0, but a label that is absent is more likely a slip.
-    if censored is not None and censored not in labels and (is_text or censored != 0):
+    if censored and not any(label in labels for label in censored) and (is_text or censored != [0]):
         raise DataError(
-            f"Column {name!r} has the labels {listing(labels)}, but not censored={censored!r}. Name the label of "
-            "censored rows, or pass censored=None if there are none."
+            f"Column {name!r} has the labels {listing(labels)}, but not censored={listing(censored)}. Name the label "
+            "of censored rows, or pass censored=None if there are none."
         )
+    for role in ("censored", "unknown"):
+        _refuse_misspelt(name, role, [label for label in roles[role] if label not in labels], others)
 
-    def has(label: Any) -> np.ndarray:
-        return codes == labels.index(label) if label in labels else np.zeros(len(codes), bool)
+    def has(given: list[Any]) -> np.ndarray:
+        return np.append([label in given for label in labels], False)[codes]
 
-    return Causes(~has(censored), codes >= 0, has(of_interest))
+    return Causes(~has(censored), (codes >= 0) & ~has(unknown), has([of_interest]), {x: has([x]) for x in others})
 
 
-def warn_of_unknown_labels(table: Table, name: str, of_interest: Any, censored: Any) -> None:
-    """A label such as "unknown" counts as a competing cause, which is seldom what was meant."""
-    for label in table.labels(name)[1]:
-        if str(label).strip().lower() in _WORDS_FOR_UNKNOWN and label not in (of_interest, censored):
-            warn(f"The label {label!r} in column {name!r} counts as a competing cause. Leave unknown causes empty.")
+def _refuse_misspelt(name: str, role: str, absent: list[Any], others: list[Any]) -> None:
+    """A label may be absent from some data, but not while its near twin counts as a competing cause."""
+    for label, other in itertools.product(absent, others):
+        given, found = (str(each).strip().casefold().removesuffix(".0") for each in (label, other))
+        words = not any(character.isdigit() for character in given)
+        if given == found or (words and difflib.SequenceMatcher(None, given, found).ratio() > 0.85):
+            raise DataError(f"Column {name!r} has no label {label!r}, which {role} names. Did you mean {other!r}?")
+
+
+def describe_competing(causes: Causes, table: Table, name: str) -> str:
+    """Each competing cause with its count, and a warning if its label reads as an unknown cause."""
+    for label in causes.competing:
+        if cells.means_a_gap(label):
+            warn(
+                f"The label {label!r} in column {name!r} counts as a competing cause. If it means that the cause is "
+                f"not known, pass unknown={label!r}."
+            )
+    counts = {label: table.sample.count(rows) for label, rows in causes.competing.items()}
+    shown = {label: int(label) if isinstance(label, float) and label.is_integer() else label for label in counts}
+    ordered = sorted(counts, key=lambda label: (-counts[label], str(label)))
+    return "Read as competing causes: " + (", ".join(f"{shown[x]!r} ({counts[x]})" for x in ordered) or "none")

@@ -1,66 +1,28 @@
 """The baseline cumulative hazard and cumulative incidence that follow from a fit."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Int
 
 from jaxsemi.eager.problem import padded_grid
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
-from jaxsemi.engine.sampling import Sampling
-from jaxsemi.equations.product_limit import lagged, step_function
 from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames.follow_up import as_names, curve_times
 from jaxsemi.frames.formulas import Terms
-from jaxsemi.frames.source import is_frame
+from jaxsemi.frames.profiles import read_profiles
 from jaxsemi.frames.table import Table
-from jaxsemi.models.missing_cause.data import MissingCauseData
-from jaxsemi.models.missing_cause.estimators import MissingCause
+from jaxsemi.models.missing_cause.hazards import Hazards, HazardsData
 from jaxsemi.results.curve import CurveFit, RiskCurves
 from jaxsemi.results.fit import Fit
-from jaxsemi_kernels import cumulative_sum
+from jaxsemi_kernels import Status
 
-
-class Hazards(Estimator):
-    """Λ2(t | x), or the incidence F2(t | x) = Σ_{u ≤ t} S(u− | x) dΛ2(u | x), for each row x of `profiles`."""
-
-    estimator: MissingCause
-    times: Float[ArrayLike, " t"]
-    profiles: Float[ArrayLike, "k p"]
-    stratum: Int[ArrayLike, ""]
-    incidence: bool = eqx.field(static=True)
-    competing: bool = eqx.field(static=True)
-    """Whether any failure has another cause."""
-
-    def bound(self, sampling: Sampling) -> "Hazards":
-        return dataclasses.replace(self, estimator=self.estimator.bound(sampling))
-
-    def estimate(self, data: MissingCauseData, weights: Float[Array, " n"]) -> Estimate:
-        fit = self.estimator.fit(data, weights)
-        risk, status = fit.of_interest.risk, fit.estimate.status
-        time, chosen = (
-            risk.sort(jnp.asarray(data.time)),
-            True if data.strata is None else risk.sort(data.strata) == self.stratum,
-        )
-
-        def jumps(likelihood: Any, beta: Array) -> Float[Array, "n k"]:
-            return jnp.outer(
-                jnp.where(chosen, likelihood.hazard_jumps(beta), 0), jnp.exp((self.profiles - fit.centre) @ beta)
-            )
-
-        steps = total = jumps(fit.of_interest, fit.estimate.params)
-        if self.incidence and self.competing:
-            other = fit.competing.root()
-            total, status = steps + jumps(fit.competing, other.x), first_failure(status, other.status)
-        if self.incidence:
-            steps = steps * jnp.exp(-lagged(cumulative_sum(total), 0.0))[risk.first_tied]
-        if data.strata is not None:  # other strata's rows go before or after all times, which keeps them sorted
-            time = jnp.where(chosen, time, jnp.where(risk.sort(data.strata) < self.stratum, -jnp.inf, jnp.inf))
-        return Estimate(step_function(time, cumulative_sum(steps), jnp.asarray(self.times), 0.0), status)
+_ADVICE = dict.fromkeys(
+    [Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR],
+    "Incidence needs a Cox model of the other causes too, and they are too few at some level of a term. Merge it.",
+)
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -70,6 +32,7 @@ class MissingCauseFit(Fit):
     _terms: Terms
     _strata: pd.DataFrame | None
     """The labels of each stratum code."""
+    _rivals: Int[np.ndarray, " rows"] | None
 
     def _stratum(self, stratum: Any) -> int:
         if self._strata is None:
@@ -77,26 +40,39 @@ class MissingCauseFit(Fit):
                 raise ValueError("This fit has no strata.")
             return 0
         labels = [row[0] if len(row) == 1 else row for row in self._strata.itertuples(index=False, name=None)]
+        if isinstance(stratum, pd.Series | Mapping):
+            named = tuple(stratum.get(name) for name in self._strata)
+            stratum = named if len(named) > 1 else named[0]
         if stratum not in labels:
             raise ValueError(f"Each stratum has its own baseline hazard. Pass stratum as one of {listing(labels)}.")
         return labels.index(stratum)
 
-    def _curves(self, times: Any, profiles: np.ndarray, labels: Any, stratum: Any, **fields: Any) -> Any:
+    def _curves(
+        self, times: Any, profiles: tuple[np.ndarray, np.ndarray], labels: Any, stratum: Any, **fields: Any
+    ) -> Any:
         data, code = self._problem.data, self._stratum(stratum)
         rows = np.ones(len(data.time), bool) if data.strata is None else data.strata == code
         grid, end = curve_times(times, data.time[rows & data.of_interest]), data.time[rows].max()
         if grid.max() > end:
             warn(f"Follow-up ends at {end:g}, so the curve is held flat after that.")
         incidence, index = labels is not None, pd.Index(grid, name="time")
+        rivals = self._rivals[self._sample.used] if incidence and self._rivals is not None else None
         hazards = Hazards(
             self._problem.estimator,
             padded_grid(grid),
-            profiles,
+            *profiles,
             np.asarray(code),
             incidence,
             self.diagnostics["competing"] > 0,
+            0 if rivals is None else int(rivals.max()) + 1,
         )
-        problem = dataclasses.replace(self._problem, estimator=hazards, outputs=len(grid) * len(profiles))
+        problem = dataclasses.replace(
+            self._problem,
+            estimator=hazards,
+            data=HazardsData(data, rivals),
+            advice=_ADVICE,
+            outputs=len(grid) * len(profiles[0]),
+        )
         title, kind = ("Cumulative incidence", RiskCurves) if incidence else ("Baseline cumulative hazard", CurveFit)
         if incidence:
             index = pd.MultiIndex.from_product([index, labels], names=["time", "profile"])
@@ -104,9 +80,8 @@ class MissingCauseFit(Fit):
 
     def baseline_hazard(self, times: Any = None, *, stratum: Any = None) -> CurveFit:
         """The cumulative hazard of the cause of interest with every term at 0. Its jumps can be negative."""
-        return self._curves(
-            times, np.zeros((1, len(self.params))), None, stratum, _range=(0, np.inf), _quantity="Cumulative hazard"
-        )
+        origin = np.zeros((1, len(self.params))), np.zeros(1)
+        return self._curves(times, origin, None, stratum, _range=(0, np.inf), _quantity="Cumulative hazard")
 
     def cumulative_incidence(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
@@ -114,14 +89,13 @@ class MissingCauseFit(Fit):
         The other causes, taken together, get a Cox model in the same terms.
 
         Args:
-            covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, or a frame with a row per profile.
+            covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
+                row per profile.
         """
-        if not is_frame(covariates):
-            covariates = pd.DataFrame(covariates, index=None if any(map(np.ndim, dict(covariates).values())) else [0])
-        table = Table(covariates, list(self._terms.frame))
-        profiles = self._terms.at({name: table.column(name) for name in self._terms.frame})
-        if not np.isfinite(profiles).all() or not table.index.is_unique:
-            raise DataError("Each profile needs a label of its own in the index, and finite terms.")
+        table = read_profiles(covariates, self._terms.frame)
+        profiles = self._terms.with_offset_at({name: table.column(name) for name in self._terms.frame})
+        if not all(np.isfinite(part).all() for part in profiles):
+            raise DataError("A term is not finite for some profile.")
         return self._curves(times, profiles, table.index, stratum)
 
 

@@ -26,3 +26,5 @@ class MissingCauseData(NamedTuple):
     strata: Int[ArrayLike, " n"] | None = None
     ratio_terms: Float[ArrayLike, "n c"] | None = None
     """Functions of time for the log ratio of the two baseline hazards, in "epl" and "gr". None means a constant."""
+    offset: Float[ArrayLike, " n"] | None = None
+    """A known part of the log relative risk, of every cause."""

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
 from jaxsemi.engine.sampling import Sampling
-from jaxsemi.equations.partial_likelihood import PartialLikelihood
+from jaxsemi.equations.partial_likelihood import PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice, whole_number
 from jaxsemi.models.missing_cause.both_causes import BothCauses
 from jaxsemi.models.missing_cause.data import MissingCauseData
@@ -87,12 +87,11 @@ class MissingCause(Estimator):
         elif self.method == "mi" and self.imputations == math.inf:
             e = D + (1 - R) * rho
 
-        risk, centre = (
-            risk_sets(data.time, strata=data.strata, entry=data.entry),
-            held(weights @ data.x / weights.sum()),
-        )
-        x = jnp.asarray(data.x) - centre
-        likelihood = PartialLikelihood(risk, *risk.sort((x, weights * e, weights * v)))
+        risk, x = risk_sets(data.time, strata=data.strata, entry=data.entry), jnp.asarray(data.x, float)
+        centre = centre_of(x, weights)
+        x = x - centre
+        sorted_x, events, exposure, offset = risk.sort((x, weights * e, weights * v, data.offset))
+        likelihood = PartialLikelihood(risk, sorted_x, events, exposure, offset=offset)
         imputed: Array | float = 0.0
         if self.method in ("epl", "gr"):
             root, imputed, others = self._both_causes(data, likelihood, centre)
@@ -126,9 +125,8 @@ class MissingCause(Estimator):
             jnp.asarray(flag, float) for flag in known.risk.sort((data.failed, data.known, data.of_interest))
         )
         terms = jnp.ones((len(R), 1)) if data.ratio_terms is None else known.risk.sort(jnp.asarray(data.ratio_terms))
-        model = BothCauses(
-            known.risk, known.x, centre, terms, jnp.column_stack([D, delta * R - D, 1 - R]), known.exposure
-        )
+        kinds = jnp.column_stack([D, delta * R - D, 1 - R])
+        model = BothCauses(known.risk, known.x, centre, terms, kinds, known.exposure, known.offset)
         root, p = model.root(efficient=self.method == "epl"), len(centre)
         beta, gamma, xi = jnp.split(root.x, [p, 2 * p])
         nuisance = {"competing": gamma, "baseline_ratio": xi.at[0].add((beta - gamma) @ centre)}

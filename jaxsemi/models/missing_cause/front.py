@@ -1,22 +1,25 @@
 """Missing-cause regression from a data frame."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import DataError, FitError, warn, whole_number
-from jaxsemi.frames.collinearity import refuse_collinear
+from jaxsemi.errors import FitError, warn, whole_number
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
-from jaxsemi.frames.formulas import Terms, as_formula, quoted, read_terms, variables
+from jaxsemi.frames.formulas import Terms, as_formula, quoted, variables
+from jaxsemi.frames.risk_model import read_risk_terms
 from jaxsemi.frames.table import Missing, Table
-from jaxsemi.models.missing_cause.causes import Causes, read_causes, warn_of_unknown_labels
+from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
 from jaxsemi.models.missing_cause.curves import MissingCauseFit, stratum_labels
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
+from jaxsemi.models.missing_cause.failure_terms import complete_on_failures, read_models, read_ratio
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
@@ -63,13 +66,14 @@ def missing_cause(
     cluster: Any = None,
     missing: Missing = "raise",
     small_sample: bool = False,
+    unknown: Any = None,
 ) -> MissingCauseFit:
     """Cox regression for one cause of failure, when some causes are unknown.
 
     Args:
         cause: column of numbers or labels. An empty cell is a failure of unknown cause.
         of_interest: the cause whose hazard is modelled.
-        censored: the label of censored rows, or None if there are none.
+        censored: the label of censored rows, or a list of labels; None if there are none.
         method: "ipwdr" (doubly robust), "ipwle" (and locally efficient), "ipwcc" (weighted complete cases), "mi"
             (multiple imputation), "epl" (efficient partial likelihood), "gr" (Goetghebeur-Ryan) or "cc".
         missing_model: formula for the chance that a failure's cause is known.
@@ -79,44 +83,50 @@ def missing_cause(
         imputations: how many, for "mi". The default is their limit, which needs no random draws.
         seed: for those draws.
         baseline_ratio: for "epl" and "gr", a formula in time for the log ratio of the baseline hazards.
+        unknown: a label, or a list of labels, that means a failure of unknown cause, as an empty cell does.
 
     The other arguments are those of `cox`.
     """
     key = np.asarray(whole_number("seed", seed, 0, 2**63 - 1))
     estimator, both_causes = MissingCause(method, imputations=imputations, seed=key), method in ("epl", "gr")
-    if baseline_ratio is not None and not (both_causes and set(variables(baseline_ratio)) <= {time}):
+    if baseline_ratio is not None and not (both_causes and set(variables(baseline_ratio, df)) <= {time}):
         raise ValueError(f'baseline_ratio is a formula in {time!r} alone, for the methods "epl" and "gr".')
-    columns = [time, entry, *as_names(strata), *variables(formula)]
+    columns = [time, entry, *as_names(strata), *variables(formula, df)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     default = " + ".join(filter(str.strip, [quoted(time), formula, as_formula(auxiliary, table) or "1", "1"]))
     given = {"missing_model": missing_model, "cause_model": cause_model}
-    for name in variables(default) + variables(missing_model) + variables(cause_model):
+    for name in variables(default, df) + variables(missing_model, df) + variables(cause_model, df):
         table.source.column(name)
     formulas = {name: given[name] or default for name in NUISANCE_MODELS[method]}
 
-    causes = read_causes(table, cause, of_interest, censored)
+    causes = read_causes(table, cause, of_interest, censored, unknown)
     if not causes.known.all():
-        table = _complete_on_failures(table, causes, formulas)
-        causes = read_causes(table, cause, of_interest, censored)
-    warn_of_unknown_labels(table, cause, of_interest, censored)
+        table = complete_on_failures(table, causes, formulas)
+        causes = read_causes(table, cause, of_interest, censored, unknown)
+    competing = describe_competing(causes, table, cause)
     times, codes = read_time(table, time), read_strata(table, strata)
-    terms = read_terms(table, formula, baseline=True, strata=codes)
+    entries = read_entry(table, entry, times)
+    terms = read_risk_terms(
+        table, formula, time=time, outcome=cause, entries=entries, failed=causes.failed, strata=codes
+    )
     table.sample.require_more_than(len(terms.names))
-    models = {} if causes.known.all() else _read_models(table, causes, formulas)
+    models = {} if causes.known.all() else read_models(table, causes, formulas, default)
     missing_terms, cause_terms = (models[name].matrix if name in models else None for name in given)
     if cause_terms is missing_terms:
         cause_terms = None
-    ratio = _read_ratio(table, causes, cause, baseline_ratio) if both_causes else None
-    entries = read_entry(table, entry, times)
+    ratio = read_ratio(table, causes, cause, baseline_ratio) if both_causes else None
     data = MissingCauseData(
         times,
-        *causes,
+        causes.failed,
+        causes.known,
+        causes.of_interest,
         terms.matrix,
         missing_terms,
         cause_terms,
         entries,
         codes,
         None if ratio is None else ratio.matrix,
+        terms.offset,
     )
 
     problem = Problem(
@@ -137,11 +147,13 @@ def missing_cause(
         terms.names,
         solution,
         MissingCauseFit,
-        _terms=terms._replace(matrix=terms.matrix[:0], frame=terms.frame[:0]),
+        _terms=dataclasses.replace(terms, matrix=terms.matrix[:0].copy()),
+        _rivals=_rivals(causes, estimator, table),
         _strata=stratum_labels(table, strata, codes),
         diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
-        _notes=[note.format(of_interest, **counts)],
+        _notes=[note.format(of_interest, **counts), competing],
     )
+    withhold_lone_terms(fit, terms, table.sample)
     if method == "mi":
         fit._notes.append(f"Imputations: {imputations:g}")
     if ratio is not None:
@@ -161,45 +173,15 @@ def missing_cause(
     return fit
 
 
-def _complete_on_failures(table: Table, causes: Causes, formulas: dict[str, str]) -> Table:
-    """Only failures need the nuisance models' columns, so dropping rows for gaps there selects on the outcome."""
-    kept = table.complete_in([name for each in formulas.values() for name in variables(each)], causes.failed)
-    if dropped := len(table) - len(kept):
-        warn(
-            f"{dropped} failure(s) were dropped for an empty cell in a column that only missing_model or cause_model "
-            "uses. Censored rows are all kept, which can bias the hazard ratios. Fill the cells, or omit the column."
-        )
-    return kept
-
-
-def _read_models(table: Table, causes: Causes, formulas: dict[str, str]) -> dict[str, Terms]:
-    built, models = dict[str, Terms](), {}
-    for name, formula in formulas.items():
-        try:
-            if formula not in built:
-                built[formula] = _on_failures(table, causes, formula)
-            models[name] = built[formula]
-            if name == "cause_model":
-                refuse_collinear(models[name].matrix[causes.failed & causes.known], models[name].names)
-        except DataError as error:
-            rows = "the failures of known cause" if name == "cause_model" else "the failures"
-            raise DataError(f"In {name}, which is fitted to {rows}: {error}") from None
-    return models
-
-
-def _read_ratio(table: Table, causes: Causes, cause: str, formula: str | None) -> Terms:
-    if not (causes.failed & causes.known & ~causes.of_interest).any():
-        raise DataError(f"Column {cause!r} has no known failure of another cause, which this method must model too.")
-    return _on_failures(table, causes, f"{formula or 1} + 1")
-
-
-def _on_failures(table: Table, causes: Causes, formula: str) -> Terms:
-    """A design matrix that is built on the failures, and is 0 on censored rows, which never use it."""
-    terms = read_terms(table.where(causes.failed), formula)
-    matrix, rows = np.zeros((len(table), len(terms.names)), order="F"), np.flatnonzero(causes.failed)
-    for column, values in zip(matrix.T, terms.matrix.T, strict=True):
-        column[rows] = values
-    return terms._replace(matrix=matrix)
+def _rivals(causes: Causes, estimator: MissingCause, table: Table) -> np.ndarray | None:
+    """Each input row's competing cause, counted from 0, or -1; None if two causes' fits mirror each other."""
+    mirrored = estimator.method in ("cc", "ipwcc", "ipwdr", "mi") and estimator.imputations == math.inf
+    if len(causes.competing) <= int(mirrored):
+        return None
+    codes = np.full(len(table.sample.index), -1)
+    for code, rows in enumerate(causes.competing.values()):
+        codes[table.sample.used[rows]] = code
+    return codes
 
 
 def _raise_on_nuisance_failure(solution: Solution, models: dict[str, Terms]) -> None:

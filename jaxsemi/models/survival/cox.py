@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
+from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.problem import Problem, padded_size
 from jaxsemi.errors import DataError
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
-from jaxsemi.frames.formulas import read_terms, variables
+from jaxsemi.frames.formulas import variables
+from jaxsemi.frames.risk_model import read_risk_terms
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
 from jaxsemi.results.fit import Fit
@@ -58,13 +60,14 @@ def cox(
     The other arguments are those of `m_estimate`.
     """
     estimator = Cox(ties)
-    columns = [time, event, entry, *as_names(strata), *variables(formula)]
+    columns = [time, event, entry, *as_names(strata), *variables(formula, df)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    table, baseline = baseline_terms(table, augment, allocation, [time, event, *variables(formula)])
+    table, baseline = baseline_terms(table, augment, allocation, [time, event, *variables(formula, df)])
     times, events, codes = read_time(table, time), table.binary(event), read_strata(table, strata)
-    terms = read_terms(table, formula, baseline=True, strata=codes)
+    entries = read_entry(table, entry, times)
+    terms = read_risk_terms(table, formula, time=time, outcome=event, entries=entries, failed=events == 1, strata=codes)
     table.sample.require_more_than(len(terms.names))
-    data = SurvivalData(times, events, terms.matrix, read_entry(table, entry, times), codes)
+    data = SurvivalData(times, events, terms.matrix, entries, codes, terms.offset)
 
     if ties == "efron" and table.sample.frequencies is not None:
         estimator = _with_repeats(table.sample.frequencies * events)
@@ -88,7 +91,9 @@ def cox(
         "steps": int(solution.diagnostics["steps"]),
     }
     notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
-    return problem.fit(method, terms.names, solution, diagnostics=diagnostics, _notes=notes)
+    fit = problem.fit(method, terms.names, solution, diagnostics=diagnostics, _notes=notes)
+    withhold_lone_terms(fit, terms, table.sample)
+    return fit
 
 
 def _with_repeats(events: np.ndarray) -> RepeatedCox:

@@ -13,7 +13,7 @@ from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.group_curves import GroupCurves
-from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centred
+from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Root, invert, risk_sets
 
@@ -26,6 +26,7 @@ class SurvivalData(NamedTuple):
     x: Float[ArrayLike, "n p"] | None = None
     entry: Float[ArrayLike, " n"] | None = None
     strata: Int[ArrayLike, " n"] | None = None
+    offset: Float[ArrayLike, " n"] | None = None
 
 
 class Cox(RootEstimator):
@@ -38,9 +39,10 @@ class Cox(RootEstimator):
 
     def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
         risk = risk_sets(data.time, strata=data.strata, entry=data.entry)
-        x, event, weights = risk.sort((centred(jnp.asarray(data.x, float), weights), data.event, weights))
+        x = jnp.asarray(data.x, float)
+        x, event, weights, offset = risk.sort((x - centre_of(x, weights), data.event, weights, data.offset))
         efron = Efron.of(risk, jnp.where(weights > 0, event, 0.0)) if self.ties == "efron" else None
-        return PartialLikelihood(risk, x, weights * event, weights, efron)
+        return PartialLikelihood(risk, x, weights * event, weights, efron, offset=offset)
 
     def value(self, theta: Float[Array, " p"], data: SurvivalData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
         return self.likelihood(data, weights).score(theta)

@@ -1,0 +1,21 @@
+"""No standard error for a term that rests on one subject."""
+
+import numpy as np
+
+from jaxsemi.errors import listing, warn
+from jaxsemi.frames.formulas import Terms
+from jaxsemi.frames.sample import Sample
+from jaxsemi.results.fit import Fit, Joint
+
+
+def withhold_lone_terms(fit: Fit, terms: Terms, sample: Sample) -> None:
+    """Such a subject's residual is 0, so the sandwich leaves out the very noise that the estimate is made of."""
+    lone = fit.params.index.isin(terms.resting_on_one(sample))
+    if not lone.any():
+        return
+    (cov, influence), factor = fit._resolved(), np.where(lone, np.nan, 1)
+    fit.se, fit._joint = fit.se * factor, Joint(cov * np.outer(factor, factor), influence * factor)
+    unit = "row" if sample.clusters is None else "cluster"
+    note = f"No standard error for {listing(fit.params.index[lone])}: the estimate rests on a single {unit}"
+    fit._notes.append(note)
+    warn(f"{note}, as when a level has one subject. Merge that level with another, or drop it.")

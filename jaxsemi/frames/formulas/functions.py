@@ -1,0 +1,115 @@
+"""The functions that a formula may call: formulaic's, R's usual ones, and the caller's own."""
+
+import builtins
+import functools
+import itertools
+import sysconfig
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from jaxsemi.errors import listing, users_frames
+
+
+class Labels(NamedTuple):
+    """Values that are to be coded as a factor, with the arguments of formulaic's `C`."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+
+def as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Labels:
+    if isinstance(values, Labels):
+        values, levels = values.values, values.levels if levels is None else levels
+    return Labels(values, contrasts, None if levels is None else list(levels), spans_intercept)
+
+
+def factor(values: Any, levels: Any = None) -> Labels:
+    return as_labels(values, levels=levels)
+
+
+def relevel(values: Any, ref: Any) -> Labels:
+    return as_labels(values, TRANSFORMS["contr"].treatment(ref))
+
+
+def cut(x: Any, breaks: Any, labels: Any = None, right: bool = True) -> pd.Series:
+    return pd.cut(pd.Series(x), breaks, right=right, labels=labels)
+
+
+def log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def as_numeric(values: Any) -> Any:
+    if isinstance(values, Labels) or isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        raise ValueError("it could mean the labels or their ranks, so convert the column first")
+    return np.asarray(values, float)
+
+
+@stateful_transform
+def ns(x: Any, df: int | None = None, knots: Any = None, boundary_knots: Any = None, _state: Any = None) -> Any:
+    """A natural cubic spline without its constant, in the basis that R's `ns` uses."""
+    from scipy.interpolate import BSpline  # slow to import
+
+    x = np.asarray(x, float)
+    if not _state:
+        ends = np.array([x.min(), x.max()]) if boundary_knots is None else np.sort(np.array(boundary_knots, float))
+        if knots is None:
+            if df is not None and (df < 1 or df % 1):
+                raise ValueError(f"df must be a whole number of at least 1, not {df!r}")
+            knots = np.quantile(x[(ends[0] <= x) & (x <= ends[1])], np.arange(1, df or 1) / (df or 1))
+        inner = np.sort(np.array(knots, float).ravel())
+        if not (np.diff([ends[0], *inner[:1]]) > 0).all() or not ends[1] > inner.max(initial=ends[0]):
+            raise ValueError(f"the knots {listing(inner)} must lie between {listing(ends)}; try a lower df, or knots")
+        _state.update(ends=ends, inner=inner)
+    ends, inner = _state["ends"], _state["inner"]
+    cubics = BSpline(np.r_[[ends[0]] * 4, inner, [ends[1]] * 4], np.eye(len(inner) + 4)[:, 1:], 3)
+    nearest = np.clip(x, *ends)
+    basis = cubics(nearest) + (x - nearest)[:, None] * cubics(nearest, 1)
+    straight_at_the_ends = np.linalg.qr(cubics(ends, 2).T, mode="complete")[0][:, 2:]
+    return pd.DataFrame(basis @ straight_at_the_ends, columns=range(1, len(inner) + 2))
+
+
+FUNCTIONS: dict[str, Any] = TRANSFORMS | {
+    "C": as_labels,
+    "factor": factor,
+    "as_factor": factor,
+    "relevel": relevel,
+    "cut": cut,
+    "as_numeric": as_numeric,
+    "ns": ns,
+    "offset": lambda x: x,
+    "log": log,
+    "exp10": lambda x: 10.0**x,
+    "ifelse": np.where,
+    "pmin": lambda *values: functools.reduce(np.minimum, values),
+    "pmax": lambda *values: functools.reduce(np.maximum, values),
+    "sd": lambda x: np.std(x, ddof=1),
+    "ceiling": np.ceil,
+    "c": lambda *values: list(values),
+    **{name: getattr(np, name) for name in ["sqrt", "log1p", "expm1", "floor", "sin", "cos", "tan", "sign"]},
+    **{name: getattr(np, name) for name in ["mean", "median", "quantile"]},
+}
+CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": np.inf, "pi": np.pi}
+FACTORS = ("C", "factor", "as_factor", "relevel")
+
+
+def callers_names() -> Mapping[str, Any]:
+    """What a name means where the user called from, or in the calls that led there. Other libraries do not count."""
+    libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    nearest, *further = users_frames()
+    frames = [
+        nearest,
+        *(frame for frame in further if not frame.f_code.co_filename.startswith((*libraries, "<frozen"))),
+    ]
+    scopes: list[dict[str, Any]] = []
+    for _, in_one_file in itertools.groupby(frames, lambda frame: id(frame.f_globals)):
+        calls = list(in_one_file)
+        scopes += [*(frame.f_locals for frame in calls), calls[0].f_globals]
+    return ChainMap(*scopes, vars(builtins))

@@ -1,0 +1,240 @@
+"""A formula and a table as a checked design matrix, which can be built again for other rows."""
+
+import dataclasses
+import itertools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsemi.errors import DataError, listing
+from jaxsemi.frames import cells
+from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
+from jaxsemi.frames.follow_up import as_names
+from jaxsemi.frames.formulas.design import Columns, Value, as_value, encode, refuse_identifiers
+from jaxsemi.frames.formulas.expressions import Expression, columns_in
+from jaxsemi.frames.formulas.functions import Labels
+from jaxsemi.frames.formulas.syntax import Parsed, parse
+from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.source import column_names
+from jaxsemi.frames.table import Table
+
+Term = tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    """How a formula's columns were made.
+
+    Attributes:
+        absorbed: the terms that a baseline takes the place of. They decide how the others are coded.
+        fitted: each variable's values on the fitted rows.
+    """
+
+    terms: list[Term]
+    absorbed: list[Term]
+    offsets: list[str]
+    expressions: dict[str, Expression]
+    fitted: dict[str, Value]
+
+    def __reduce__(self) -> tuple:
+        """A fit should pickle even when its formula calls a lambda."""
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
+
+    def columns(self, values: dict[str, Value], rows: int) -> Columns:
+        matrix, names, owners = encode([*self.absorbed, *self.terms], values, rows)
+        first = sum(owner in self.absorbed for owner in owners)
+        return Columns(matrix[:, first:], names[first:], owners[first:])
+
+    def offset(self, values: dict[str, Value]) -> Float[np.ndarray, " n"] | None:
+        if wrong := [label for label in self.offsets if not isinstance(values[label], np.ndarray)]:
+            raise DataError(f"{wrong[0]} must be one number for each row.")
+        return np.sum([values[label] for label in self.offsets], axis=0) if self.offsets else None  # type: ignore[arg-type]
+
+
+def _unpickle(fields: bytes) -> _Recipe:
+    return _Recipe(**cloudpickle.loads(fields))
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """A design matrix, and what is needed to build the same columns for new rows.
+
+    Attributes:
+        frame: the columns that the formula reads.
+        offset: the sum of the formula's offsets, if it has any.
+    """
+
+    matrix: Float[np.ndarray, "n p"]
+    names: list[str]
+    frame: pd.DataFrame
+    offset: Float[np.ndarray, " n"] | None
+    _recipe: _Recipe
+    _strata: Int[np.ndarray, " n"] | None
+
+    def resting_on_one(self, sample: Sample) -> list[str]:
+        """The terms that a single row, or a single cluster, determines."""
+        return lone_terms(self.matrix, self.names, sample, baseline=bool(self._recipe.absorbed), strata=self._strata)
+
+    def at(self, rows: Mapping[str, Any]) -> Float[np.ndarray, "m p"]:
+        """The same terms for other values of the columns."""
+        return self.with_offset_at(rows)[0]
+
+    def with_offset_at(self, rows: Mapping[str, Any]) -> tuple[Float[np.ndarray, "m p"], Float[np.ndarray, " m"]]:
+        new = pd.DataFrame({name: np.asarray(rows[name]) for name in self.frame})
+        for name, column in self.frame.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                if unseen := [label for label in new[name].unique() if label not in column.cat.categories]:
+                    raise DataError(f"Column {name!r} has levels that the fit did not see: {listing(unseen)}.")
+                new[name] = new[name].astype(column.dtype)
+            else:
+                new[name] = cells.numbers(name, new[name], new.index)
+        values = {label: self._value_at(label, new) for label in self._recipe.expressions}
+        offset = self._recipe.offset(values)
+        return self._recipe.columns(values, len(new)).matrix, np.zeros(len(new)) if offset is None else offset
+
+    def _value_at(self, label: str, new: pd.DataFrame) -> Value:
+        """New rows are evaluated among the fitted ones. If that changes the fitted rows, it has no one meaning."""
+        expression, fitted, rows = self._recipe.expressions[label], self._recipe.fitted[label], len(new)
+        both = pd.concat([new[expression.columns], self.frame[expression.columns]], ignore_index=True)
+        result = expression(both)
+        if not _unchanged(fitted, _rows(as_value(label, result, both.index), slice(rows, None))):
+            raise DataError(
+                f"The term {label} does not give the fitted rows their fitted values once new rows join them: it "
+                "depends on other rows, or on something that has changed. Make it a column of the frame, and refit."
+            )
+        return _rows(as_value(label, result, both.index, fitted), slice(rows))
+
+
+def _rows(value: Value, rows: slice) -> Value:
+    if isinstance(value, Labels):
+        return value._replace(values=value.values[rows])
+    return {key: part[rows] for key, part in value.items()} if isinstance(value, dict) else value[rows]
+
+
+def _unchanged(before: Value, after: Value) -> bool:
+    if isinstance(before, Labels) and isinstance(after, Labels):
+        return np.array_equal(np.asarray(before.values), np.asarray(after.values))
+    old, new = _as_numbers(before), _as_numbers(after)
+    return old.shape == new.shape and bool((np.abs(new - old) <= 1e-10 * np.abs(old).max(axis=0)).all())
+
+
+def _as_numbers(value: Value) -> Float[np.ndarray, "n k"]:
+    if isinstance(value, Labels):
+        return value.values.codes[:, None].astype(float)
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else value[:, None]
+
+
+def quoted(name: str) -> str:
+    """A column name as a formula term."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def as_formula(terms: str | Sequence[str] | None, table: Table) -> str:
+    """An argument that takes column names or a formula, as a formula; empty for None."""
+    return " + ".join(quoted(name) if name in table.source.names else name for name in as_names(terms))
+
+
+def _parsed(formula: Any) -> Parsed:
+    if not isinstance(formula, str):
+        raise DataError(f"A formula is a string such as 'x1 + x2', not {formula!r}.")
+    return parse(formula)
+
+
+def variables(formula: str | None, data: Any) -> list[str]:
+    """The columns that a formula reads from `data`, a frame or a `Table`."""
+    if formula is None:
+        return []
+    available = data.source.names if isinstance(data, Table) else column_names(data)
+    uses = (use for variable in _parsed(formula).variables.values() for use in columns_in(variable, available))
+    return list(dict.fromkeys(use.column for use in uses))
+
+
+def refuse_outcomes(formula: str, table: Table, outcomes: Iterable[Hashable], advice: str = "") -> None:
+    """An outcome among the terms would explain itself."""
+    if used := [name for name in outcomes if name in variables(formula, table)]:
+        raise DataError(f"Column {used[0]!r} is part of the outcome, so it cannot be in the formula. {advice}".strip())
+
+
+def _model_column(table: Table, name: str, as_labels: bool) -> Any:
+    """Numbers, or a categorical with only the levels that occur."""
+    column = table.column(name)
+    if column.ndim > 1:
+        raise DataError(f"Column {name!r} has more than one value per row, so a formula cannot use it.")
+    declared = as_labels or isinstance(column.dtype, pd.CategoricalDtype)
+    if not declared and (cells.is_plain_number(column) or not cells.is_text(column).any()):
+        return table.numbers(name)
+    codes, labels = table.labels(name)
+    if not declared and cells.reads_as_numbers(codes, labels):
+        cells.refuse_text(name, column, table.index, f"If they are labels, write C({quoted(name)}).")
+    return pd.Categorical(column.array).remove_unused_categories()
+
+
+def _absorbed(terms: list[Term], values: dict[str, Value], strata: np.ndarray | None) -> list[Term]:
+    """The intercept, and those parts of interactions that are constant within strata: `centre` in `arm:centre`."""
+    if strata is None:
+        return [()]
+    first = np.unique(strata, return_index=True)[1][strata]
+    crossed = {label for term in terms if len(term) > 1 for label in term}
+    constant = {label for label in crossed if np.array_equal(each := _as_numbers(values[label]), each[first])}
+    parts: dict[frozenset[str], Term] = {frozenset(): ()}
+    for term in terms:
+        fixed = [label for label in term if label in constant]
+        for size in range(1, len(fixed) + 1 if len(fixed) < len(term) else 0):
+            parts |= {frozenset(part): part for part in itertools.combinations(fixed, size)}
+    return sorted(parts.values(), key=len)
+
+
+def read_terms(
+    table: Table,
+    formula: str,
+    *,
+    baseline: bool = False,
+    strata: Int[np.ndarray, " n"] | None = None,
+    offset: bool = False,
+) -> Terms:
+    """The design matrix, refused if it is not finite or not of full rank.
+
+    Args:
+        baseline: a baseline hazard (one per stratum) takes the place of the intercept.
+        offset: whether the model can take one.
+    """
+    parsed = _parsed(formula)
+    uses = {label: columns_in(variable, table.source.names) for label, variable in parsed.variables.items()}
+    as_labels: dict[str, bool] = {}
+    for use in itertools.chain(*uses.values()):
+        as_labels[use.column] = as_labels.get(use.column, True) and use.as_labels
+    columns = {name: _model_column(table, name, declared) for name, declared in as_labels.items()}
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    expressions = {
+        label: Expression(variable, list(dict.fromkeys(use.column for use in uses[label])))
+        for label, variable in parsed.variables.items()
+    }
+    values = {label: as_value(label, expression(frame), table.index) for label, expression in expressions.items()}
+
+    offsets = [label for label, variable in parsed.variables.items() if variable.is_offset]
+    if offsets and not offset:
+        raise DataError(f"This model takes no offset, so the formula {formula!r} cannot hold {offsets[0]}.")
+    terms = [term for term in parsed.terms if not set(term) & set(offsets)]
+    absorbed = _absorbed(terms, values, strata) if baseline else []
+    terms = [term for term in terms if set(term) not in map(set, absorbed)]
+    if not terms:
+        raise DataError(f"The formula {formula!r} has no terms to estimate.")
+    refuse_identifiers(terms, values, table.sample.observations)
+    recipe = _Recipe(terms, absorbed, offsets, expressions, values)
+    (matrix, names, _), known = recipe.columns(values, len(table)), recipe.offset(values)
+
+    if not np.isfinite(matrix).all():
+        for name, column in zip(names, matrix.T, strict=True):
+            table.check(name, ~np.isfinite(column), "of the design matrix is not finite")
+    if known is not None:
+        table.check(" + ".join(offsets), ~np.isfinite(known), "of the design matrix is not finite")
+    if len(table) < len(names) + baseline:
+        raise DataError(f"Too few rows: {len(table)}, for the {len(names)} terms of {formula!r}.")
+    if len(set(names)) < len(names):
+        raise DataError(f"Two terms of {formula!r} would share a name, among {listing(names)}. Rename a column.")
+    refuse_collinear(matrix, names, baseline=baseline, strata=strata)
+    return Terms(matrix, names, frame, known, recipe, strata)
