@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +12,8 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
+PROGRAMS_KEPT = 8
+"""A study's program holds up to some thousand memory maps, and Linux allows a process 65,530."""
 
 _ON_CPU: dict[Purpose, dict[str, Any]] = {
     # It runs in milliseconds and compiles in seconds, so optimising it is a loss.
@@ -51,8 +53,36 @@ def _accepted(option: str, value: Any) -> bool:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], purpose: Purpose) -> Callable[..., Any]:
-    """`function` under `jit`, with every argument but arrays static. Options that this XLA lacks are left out."""
+def _options(purpose: Purpose) -> dict[str, Any]:
+    """Options that this XLA lacks are left out."""
     wanted = _ON_CPU[purpose] if jax.default_backend() == "cpu" else {}
-    options = {option: value for option, value in wanted.items() if _accepted(option, value)}
-    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    return {option: value for option, value in wanted.items() if _accepted(option, value)}
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], purpose: Purpose) -> Callable[..., Any]:
+    """`function` under `jit`, with every argument but arrays static."""
+    return eqx.filter_jit(function, compiler_options=_options(purpose))  # type: ignore[call-overload]
+
+
+def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *settings: Hashable) -> Any:
+    """`function(subject, *arrays)` as a function of the arrays. Only the latest few programs are kept.
+
+    Subjects that differ only in the values of their arrays share a program, if their `settings` are equal too.
+    """
+    arrays, rest = eqx.partition(subject, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    shapes = tuple(np.shape(array) for array in jax.tree.leaves(arrays))
+    return functools.partial(_recent(function, purpose, structure, tuple(leaves), shapes, settings), arrays)
+
+
+@functools.lru_cache(maxsize=PROGRAMS_KEPT)
+def _recent(function: Callable[..., Any], purpose: Purpose, structure: Any, leaves: tuple, *_: Hashable) -> Any:
+    """JAX keeps a program for as long as its function lives, so each gets a function of its own."""
+    rest = jax.tree.unflatten(structure, leaves)
+
+    @functools.wraps(function)
+    def bound(subject: Any, *arrays: Any) -> Any:
+        return function(eqx.combine(subject, rest), *arrays)
+
+    return jax.jit(bound, compiler_options=_options(purpose))

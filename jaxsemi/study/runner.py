@@ -10,7 +10,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from jaxsemi.engine.compilation import compiled
+from jaxsemi.engine.compilation import compiled_for
 from jaxsemi.study.program import Program, task
 from jaxsemi.study.records import Block
 
@@ -49,6 +49,10 @@ class Runner:
         if memory_limit is None and jax.default_backend() != "cpu":
             memory_limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33) / 2
         self._slots = threading.Semaphore(thread_count() if memory_limit is None else self._fit_into(memory_limit))
+        self._task = self._compiled()
+
+    def _compiled(self) -> Any:
+        return compiled_for(task, "study", self.program, self.chunk_size)
 
     def _arguments(self, replicates: range) -> tuple[Any, Any]:
         numbers = replicates.start + np.arange(self.chunk_size * CHUNKS_PER_TASK, dtype=np.uint32)
@@ -58,8 +62,9 @@ class Runner:
         """Shrink the chunk until its working memory fits, and return how many may run at once."""
         while True:
             with jax.enable_x64(True):
-                lowered = compiled(task, "study").lower(self.program, *self._arguments(range(1)))  # type: ignore[attr-defined]
-            needed = max(1, lowered.compile().compiled.memory_analysis().temp_size_in_bytes)
+                bound = self._compiled()
+                lowered = bound.func.lower(*bound.args, *self._arguments(range(1)))
+            needed = max(1, lowered.compile().memory_analysis().temp_size_in_bytes)
             if needed <= limit:
                 return int(limit // needed) * (1 if jax.default_backend() == "cpu" else jax.local_device_count())
             if self.chunk_size == 1:
@@ -69,7 +74,7 @@ class Runner:
     def _run_task(self, replicates: range) -> list[Any]:
         device, (numbers, needed) = next(self._devices), self._arguments(replicates)
         with self._slots, jax.enable_x64(True):
-            run = functools.partial(compiled(task, "study"), self.program, jax.device_put(numbers, device))
+            run = functools.partial(self._task, jax.device_put(numbers, device))
             with self._compiling:  # one thread compiles, by running no chunks, and the others wait for it
                 if device not in self._compiled_for:
                     run(np.asarray(0))
