@@ -15,6 +15,7 @@ from jaxsemi import catalogue, reproduction
 from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
+from jaxsemi.study.printed import validated
 
 app = typer.Typer(
     help="Monte Carlo studies of semiparametric estimators.",
@@ -141,12 +142,23 @@ def reproduce(
     style: Style = Format.text,
     progress: Progress = True,
 ) -> None:
-    """Rerun the papers' tables beside the printed figures. The exit status is 1 after a mismatch."""
+    """Rerun the papers' tables beside the printed figures.
+
+    The exit status is 1 after a mismatch, with too few replicates for a verdict, or if no row was checked.
+    """
+    as_text = style == Format.text
+
+    def report(name: str, table: pd.DataFrame) -> None:
+        if as_text:
+            _show(table.drop(columns="fitted"), style)
+        typer.echo(reproduction.family_report(name, table), err=not as_text)
+
     with _plain_errors(), _executor(scheduler, workers) as executor:
         options: Any = {"replicates": replicates, "seed": seed, "checkpoint": checkpoint, "executor": executor}
-        table = reproduction.reproduce(family, design=design, everything=everything, progress=progress, **options)
-    _show(table, style)
-    counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
-    verdict = f"{counts}. A gap above {table.attrs['limit']:.2f} Monte Carlo errors is a mismatch."
-    typer.echo(verdict, err=style != Format.text)
-    raise typer.Exit(int((table["verdict"] == "MISMATCH").any()))
+        table = reproduction.reproduce(
+            family, design=design, everything=everything, progress=progress, on_family=report, **options
+        )
+    if not as_text:
+        _show(table, style)
+    typer.echo(reproduction.final_report(table), err=not as_text)
+    raise typer.Exit(0 if validated(table) else 1)

@@ -1,6 +1,7 @@
 """Rerun the papers' simulation tables."""
 
 import os
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
@@ -9,7 +10,10 @@ import pandas as pd
 from jaxsemi.catalogue import designs, simulate
 from jaxsemi.errors import check_choice
 from jaxsemi.study.grid import cell_folder
-from jaxsemi.study.printed import compare, judge
+from jaxsemi.study.printed import EXCUSED, INCONCLUSIVE, KNOWN, LEAST_REPLICATES, MISMATCH, compare, judge, validated
+
+_TEXT = ["checked", "medians", "from_variance", "expected", "fitted", "reason"]
+_FAILED_ALLOWANCE = 0.01  # no paper reports a failed fit
 
 
 def families() -> list[str]:
@@ -21,9 +25,14 @@ def printed_rows(family: str) -> pd.DataFrame:
     check_choice("family", family, families())
     with (resources.files(f"jaxsemi.models.{family.replace('-', '_')}") / "printed.csv").open(encoding="utf-8") as file:
         rows = pd.read_csv(file, dtype={"table": str})
-    text = ["checked", "medians", "reason"]
-    rows[text] = rows[text].astype(object).where(rows[text].notna(), "")
-    return rows.assign(design=f"{family}/" + rows["design"])
+    rows = rows.reindex(columns=list(dict.fromkeys([*rows.columns, "failed_allowance", *_TEXT])))
+    rows[_TEXT] = rows[_TEXT].astype(object).where(rows[_TEXT].notna(), "")
+    return rows.assign(
+        design=f"{family}/" + rows["design"],
+        failed_allowance=rows["failed_allowance"].fillna(_FAILED_ALLOWANCE),
+        # The scale for a row that prints only its bias.
+        neighbours_sd=rows.groupby(["table", "design", "n", "parameter"])["emp_sd"].transform("median"),
+    )
 
 
 def reproduce(
@@ -36,23 +45,66 @@ def reproduce(
     checkpoint: str | os.PathLike | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    on_family: Callable[[str, pd.DataFrame], None] | None = None,
 ) -> pd.DataFrame:
     """Our figures beside the printed ones, with a verdict on each row.
 
     An estimator none of whose figures can be checked is rerun only with `everything`. The default number
-    of replicates is the printed one, up to 1,000.
+    of replicates is the printed one, up to 1,000. `on_family` gets each family's name and table as it ends.
+    Each family has a limit of its own, and `attrs["limit"]` is the largest.
     """
-    rows = pd.concat([printed_rows(name) for name in ([family] if family else families())], ignore_index=True)
+    chosen = {name: printed_rows(name) for name in ([family] if family else families())}
     if design is not None:
-        ids = rows["design"].str.partition("/")[2]
-        check_choice("design", design, ids.unique())
-        rows = rows[ids == design]
-    results: dict[int, dict] = {}
+        ids = {name: rows["design"].str.partition("/")[2] for name, rows in chosen.items()}
+        check_choice("design", design, pd.concat(ids).unique())
+        chosen = {name: chosen[name][each == design] for name, each in ids.items() if (each == design).any()}
+    tables = []
+    for name, rows in chosen.items():
+        tables.append(_rerun(rows, replicates, everything, checkpoint, seed=seed, executor=executor, progress=progress))
+        if on_family is not None:
+            on_family(name, tables[-1])
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["limit"] = max(each.attrs["limit"] for each in tables)
+    return table
+
+
+def _rerun(
+    rows: pd.DataFrame, replicates: int | None, everything: bool, checkpoint: str | os.PathLike | None, **options: Any
+) -> pd.DataFrame:
+    rows, results = rows.reset_index(drop=True), {}
     for (name, n), group in rows.groupby(["design", "n"], sort=False):
         estimators = list(group.loc[(group["checked"] != "") | everything, "estimator"].unique())
-        options: Any = {"n": n, "seed": seed, "executor": executor, "progress": progress}
         options["replicates"] = min(1000, group["replicates"].max()) if replicates is None else replicates
         options["checkpoint"] = cell_folder(checkpoint, name, int(n), estimators)
-        study = simulate(name, estimators, **options) if estimators else None
+        study = simulate(name, estimators, n=n, **options) if estimators else None
         results |= {row.Index: compare(row, study) for row in group.itertuples()}
     return judge([results[position] for position in rows.index])
+
+
+def _tally(table: pd.DataFrame, printed: int) -> str:
+    checked = table["checked"] != ""
+    counts = table["verdict"].mask(checked & (table["verdict"] == EXCUSED), "pass in part")[checked].value_counts()
+    verdicts = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+    return f"{checked.sum()} of {printed} printed rows checked" + (f" ({verdicts})" if verdicts else "")
+
+
+def family_report(family: str, table: pd.DataFrame) -> str:
+    """A family's verdict, the rows that differ from print, and the designs that are no independent check."""
+    tally, limit = _tally(table, len(printed_rows(family))), table.attrs["limit"]
+    lines = [f"{family}: {tally}. A gap above {limit:.2f} Monte Carlo errors is a mismatch."]
+    for row in table[table["verdict"].isin([KNOWN, MISMATCH])].itertuples():
+        name = f"table {row.table}, {row.design}, n = {row.n}, {row.estimator}, {row.parameter}"
+        lines.append(f"{row.verdict}: {name}; gap {row.gap:.2f}, {row.failed} failed. {row.reason}".strip())
+    if (table["verdict"] == INCONCLUSIVE).any():
+        lines.append(f"A verdict needs at least {LEAST_REPLICATES} replicates.")
+    for constants, designs in table[table["fitted"] != ""].groupby("fitted", sort=False)["design"]:
+        lines.append(f"Fitted to the tables: {constants} of {', '.join(designs.str.partition('/')[2].unique())}.")
+    return "\n    ".join(lines)
+
+
+def final_report(table: pd.DataFrame) -> str:
+    """The verdict on a whole run, counted against the printed rows of every family."""
+    tally = _tally(table, sum(len(printed_rows(family)) for family in families()))
+    fitted = ((table["checked"] != "") & (table["fitted"] != "")).sum()
+    verdict = "Validated" if validated(table) else "NOT validated"
+    return f"{verdict}. Over all families, {tally}; {fitted} of them on designs with constants fitted to the tables."

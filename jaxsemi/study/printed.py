@@ -1,4 +1,7 @@
-"""Hold a study against a paper's printed figures."""
+"""Hold a study against a paper's printed figures.
+
+The tolerance comes from the printed figures, never from the spread of our replicates, which a broken estimator inflates.
+"""
 
 from typing import Any
 
@@ -11,35 +14,66 @@ from jaxsemi.study.study import Study
 
 COMPARED = ("bias", "emp_sd", "est_se", "coverage")
 FALSE_ALARM = 0.01
-"""The chance that a correct implementation fails any comparison of a run."""
+"""The chance that a correct implementation fails any comparison of a family."""
+LEAST_REPLICATES = 100
+"""With fewer, a bias of half the SD would pass."""
+PASS, KNOWN, EXCUSED, MISMATCH, INCONCLUSIVE = "pass", "known difference", "excused", "MISMATCH", "INCONCLUSIVE"
+_MEDIAN_NOISE = np.sqrt(np.pi / 2)
+_MOST_SE_SPREAD = 0.3  # of the printed standard error
 
 
-def _centre(values: Float[np.ndarray, " r"], median: bool) -> tuple[float, float]:
-    """A mean or median, and its standard deviation for a single replicate."""
-    if median:
-        low, middle, high = np.quantile(values, [0.4, 0.5, 0.6])
-        return middle, 0.5 * (high - low) / 0.2
-    return values.mean(), values.std(ddof=1)
-
-
-def _root_mean_square(values: Float[np.ndarray, " r"]) -> tuple[float, float]:
-    """For a paper that prints the mean of its estimated variances."""
-    mean, spread = _centre(values**2, False)
-    return np.sqrt(mean), spread / (2 * np.sqrt(mean))
-
-
-def _measures(row: Any, error: np.ndarray, se: np.ndarray) -> dict[str, tuple[float, float]]:
-    variance, variance_spread = _centre((error - error.mean()) ** 2, False)
-    coverage = np.mean(np.abs(error) <= special.ndtri(0.975) * se)
-    pooled = np.average([coverage, np.nan_to_num(row.coverage, nan=coverage)], weights=[len(se), row.replicates])
+def _figures(row: Any, error: Float[np.ndarray, " r"], se: Float[np.ndarray, " r"]) -> dict[str, float]:
+    """Our figures, each summarised as the paper's is."""
+    if len(error) < 2:
+        return dict.fromkeys(COMPARED, np.nan)
+    typical_se = np.median(se) if "est_se" in row.medians else se.mean()
     return {
-        "bias": _centre(error, "bias" in row.medians),
-        "emp_sd": (error.std(ddof=1), variance_spread / (2 * np.sqrt(variance))),
-        "est_se": _root_mean_square(se)
-        if getattr(row, "from_variance", "") == "yes"
-        else _centre(se, "est_se" in row.medians),
-        "coverage": (coverage, np.sqrt(pooled * (1 - pooled))),
+        "bias": np.median(error) if "bias" in row.medians else error.mean(),
+        "emp_sd": error.std(ddof=1),
+        "est_se": np.sqrt(np.mean(se**2)) if row.from_variance == "yes" else typical_se,
+        "coverage": np.mean(np.abs(error) <= special.ndtri(0.975) * se),
     }
+
+
+def _targets(row: Any) -> dict[str, float]:
+    """The printed figures; but a known difference is held to the independent figure that the row gives."""
+    expected = {measure: float(value) for measure, value in (each.split("=") for each in row.expected.split())}
+    return {measure: getattr(row, measure) for measure in COMPARED} | expected
+
+
+def _spreads(row: Any, targets: dict[str, float], se: Float[np.ndarray, " r"]) -> dict[str, float]:
+    """Each figure's standard deviation for a single replicate, by normal theory."""
+    sd = row.neighbours_sd if np.isnan(targets["emp_sd"]) else targets["emp_sd"]
+    coverage = np.clip(targets["coverage"], 0.01, 0.99)
+    # No paper prints how much its standard errors vary. Ours can only narrow the tolerance.
+    se_spread = np.fmin(_MOST_SE_SPREAD * targets["est_se"], se.std(ddof=1) if len(se) > 1 else np.nan)
+    return {
+        "bias": sd * (_MEDIAN_NOISE if "bias" in row.medians else 1),
+        "emp_sd": sd / np.sqrt(2),
+        "est_se": se_spread * (_MEDIAN_NOISE if "est_se" in row.medians else 1),
+        "coverage": np.sqrt(coverage * (1 - coverage)),
+    }
+
+
+def _gap(excess: float, noise: float) -> float:
+    """A figure that is not a number is infinitely far off."""
+    return 0.0 if excess <= 0 else excess / noise if excess > 0 and noise > 0 else np.inf
+
+
+def _gaps(row: Any, ours: dict[str, float], se: Float[np.ndarray, " r"], replicates: int) -> dict[str, float]:
+    """The differences beyond the row's allowances, in units of both Monte Carlo errors."""
+    targets, gaps = _targets(row), {}
+    spreads, both = _spreads(row, targets, se), np.sqrt(1 / max(len(se), 1) + 1 / row.replicates)
+    for measure in row.checked.split():
+        if np.isfinite(targets[measure]):
+            excess = abs(ours[measure] - targets[measure]) - getattr(row, f"{measure}_allowance", 0)
+            gaps[measure] = _gap(excess, spreads[measure] * both)
+        elif measure == "emp_sd":  # wild estimates can cancel in the bias
+            gaps[measure] = _gap(ours[measure] - 2 * row.neighbours_sd, spreads[measure] * both)
+    if gaps:
+        allowed, share = row.failed_allowance, 1 - len(se) / max(replicates, 1)
+        gaps["failed"] = _gap(share - allowed, np.sqrt(allowed * (1 - allowed) / max(replicates, 1)))
+    return gaps
 
 
 def _errors(row: Any, study: Study | None) -> tuple[np.ndarray, np.ndarray]:
@@ -51,35 +85,35 @@ def _errors(row: Any, study: Study | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compare(row: Any, study: Study | None) -> dict[str, Any]:
-    """Our figures for one printed row, and the largest gap in units of both Monte Carlo errors.
-
-    The row's allowances come off each gap first. They cover rounding in print, and the few percent by which
-    two valid standard-error formulas differ.
-    """
+    """Our figures for one printed row, and the largest gap in any of them or in the share of failed fits."""
     error, se = _errors(row, study)
-    fitted = np.isfinite(error)
-    checked = [measure for measure in row.checked.split() if np.isfinite(getattr(row, measure))]
+    fitted = np.isfinite(error) & np.isfinite(se)
+    ours = _figures(row, error[fitted], se[fitted])
+    gaps = _gaps(row, ours, se[fitted], len(error))
     result = {name: getattr(row, name) for name in ("table", "design", "n", "estimator", "parameter")}
-    measures = dict.fromkeys(COMPARED, (np.nan, np.nan))
-    if fitted.sum() > 1:
-        measures = _measures(row, error[fitted], se[fitted])
-    gaps = {}
-    for measure, (ours, spread) in measures.items():
-        printed = getattr(row, measure)
-        result |= {measure: ours, f"{measure}_printed": printed}
-        excess = abs(ours - printed) - getattr(row, f"{measure}_allowance", 0)
-        noise = spread * np.sqrt(1 / max(fitted.sum(), 1) + 1 / row.replicates)
-        gaps[measure] = 0.0 if excess <= 0 else excess / noise if noise > 0 else np.inf
-    gap = max((gaps[measure] for measure in checked), default=np.nan)
-    counts = {"failed": int((~fitted).sum()), "comparisons": len(checked), "gap": gap}
-    return result | counts | {"trusted": row.trusted == "yes", "reason": row.reason}
+    for measure in COMPARED:
+        result |= {measure: ours[measure], f"{measure}_printed": getattr(row, measure)}
+    within_limit = EXCUSED if row.trusted != "yes" or not gaps else KNOWN if row.expected else PASS
+    return result | {
+        "failed": int((~fitted).sum()),
+        "gap": max(gaps.values(), default=np.nan),
+        "verdict": INCONCLUSIVE if gaps and len(error) < LEAST_REPLICATES else within_limit,
+        "reason": row.reason,
+        "replicates": len(error),
+        "checked": " ".join(gaps),
+        "fitted": row.fitted,
+    }
 
 
 def judge(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Add a verdict to each row, with Bonferroni's allowance for the number of comparisons."""
+    """Settle the verdicts on one family's rows, with Bonferroni's allowance for the number of comparisons."""
     table = pd.DataFrame(rows)
-    limit = -special.ndtri(FALSE_ALARM / 2 / max(1, table.pop("comparisons").sum()))
-    verdict = np.where(table["gap"] > limit, "MISMATCH", np.where(table.pop("trusted"), "pass", "excused"))
-    table.insert(len(table.columns) - 1, "verdict", verdict)
+    limit = -special.ndtri(FALSE_ALARM / 2 / max(1, sum(len(row["checked"].split()) for row in rows)))
+    table.loc[(table["gap"] > limit) & (table["verdict"] != INCONCLUSIVE), "verdict"] = MISMATCH
     table.attrs["limit"] = limit
     return table
+
+
+def validated(table: pd.DataFrame) -> bool:
+    """Whether some row was checked, and every checked row is within its limit on enough replicates."""
+    return bool((table["checked"] != "").any() and not table["verdict"].isin([MISMATCH, INCONCLUSIVE]).any())
