@@ -97,8 +97,8 @@ def family_report(family: str, table: pd.DataFrame) -> str:
         lines.append(f"{row.verdict}: {name}; gap {row.gap:.2f}, {row.failed} failed. {row.reason}".strip())
     if (table["verdict"] == INCONCLUSIVE).any():
         lines.append(f"A verdict needs at least {LEAST_REPLICATES} replicates.")
-    for constants, designs in table[table["fitted"] != ""].groupby("fitted", sort=False)["design"]:
-        lines.append(f"Fitted to the tables: {constants} of {', '.join(designs.str.partition('/')[2].unique())}.")
+    for constants, names in table[table["fitted"] != ""].groupby("fitted", sort=False)["design"]:
+        lines.append(f"Fitted to the tables: {constants} of {', '.join(names.str.partition('/')[2].unique())}.")
     return "\n    ".join(lines)
 
 

@@ -1,12 +1,20 @@
 """The rows that a fit used, and how they were sampled."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsemi.errors import DataError
+
+
+class Units(NamedTuple):
+    """The influence of each cluster or observation, and how many independent copies of it there are."""
+
+    influence: Float[np.ndarray, "g p"]
+    copies: Float[np.ndarray, " g"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +56,18 @@ class Sample:
         """How many observations `flags` marks."""
         return int(np.sum(flags) if self.frequencies is None else self.frequencies @ flags)
 
+    def units(self, influence: Float[np.ndarray, "n p"]) -> Units:
+        """Some influence values of the used rows, by independent unit."""
+        copies = np.ones(len(influence)) if self.frequencies is None else self.frequencies
+        if self.clusters is None:
+            return Units(influence / np.sqrt(copies)[:, None], copies)
+        sums = pd.DataFrame(influence * np.sqrt(copies)[:, None]).groupby(self.clusters).sum().to_numpy()
+        return Units(sums, np.ones(len(sums)))
+
     def covariance(self, influence: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
         """The covariance that some influence values of the used rows imply."""
-        if self.clusters is not None:
-            copies = 1 if self.frequencies is None else np.sqrt(self.frequencies)[:, None]
-            influence = pd.DataFrame(influence * copies).groupby(self.clusters).sum().to_numpy()
-        return influence.T @ influence
+        terms, copies = self.units(influence)
+        return (terms.T * copies) @ terms
 
     def require_more_than(self, parameters: int, noun: str = "parameter") -> None:
         """With no more units than parameters, the sandwich is singular."""

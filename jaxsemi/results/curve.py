@@ -4,9 +4,15 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
+from jaxsemi.frames.sample import Units
 from jaxsemi.results.fit import Fit, Side
 from jaxsemi.results.hypothesis import sup_t
+from jaxsemi.results.whole_curve import largest_jump
+
+_FEW_TIMES, _MOST_FALSE_REJECTIONS = 5, 0.09
+_LEAST_JUMPS = 3  # the standard error of nine events
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -18,12 +24,31 @@ class CurveFit(Fit):
     _span: tuple[float, float] | None = None
     """Where follow-up begins and ends, if the index holds every step of a survival curve."""
 
-    def _simultaneous_value(self, level: float, side: Side) -> np.ndarray:
+    _whole_curve: str = "bands(simultaneous=True)"
+    """What to use in place of a Wald test of many times."""
+
+    def _wald_limit(self, restrictions: int) -> tuple[float, str]:
+        """Past a few times the limit is strict, since the whole curve can be judged in another way."""
+        most_false = super()._wald_limit(restrictions)[0] if restrictions <= _FEW_TIMES else _MOST_FALSE_REJECTIONS
+        return most_false, f"Test a few well-spaced times, or use {self._whole_curve} for the whole curve."
+
+    def _simultaneous_margin(self, level: float, side: Side) -> pd.Series:
         """Each curve has a band of its own."""
-        index, cov = self.params.index, self._resolved().cov
+        index, cov, margin = self.params.index, self._resolved().cov, self.se.copy()
         curves = pd.factorize(index.get_level_values(1))[0] if index.nlevels > 1 else np.zeros(len(index), int)
-        members = (np.flatnonzero(curves == curve) for curve in range(curves.max() + 1))
-        return np.array([sup_t(cov[np.ix_(each, each)], level, side == "both", self.df) for each in members])[curves]
+        for curve in range(curves.max() + 1):
+            points = np.flatnonzero(curves == curve)
+            critical = sup_t(cov[np.ix_(points, points)], level, side == "both", self.df)
+            margin.iloc[points] = critical * self._band_scale(points)
+        return margin
+
+    def _band_scale(self, points: Int[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
+        """Where a step curve rests on a few events, its standard error is too small just when it is most wrong."""
+        times, units = self.params.index.get_level_values(0)[points], self._units(points)
+        return np.maximum(self.se.to_numpy()[points], _LEAST_JUMPS * largest_jump(units, times.to_numpy()))
+
+    def _units(self, points: Int[np.ndarray, " t"]) -> Units:
+        return self._sample.units(self._resolved().influence[:, points])
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals, cut to the values that the curve can take. A simultaneous band covers one whole curve."""
@@ -48,6 +73,10 @@ class RatioCurve(CurveFit):
     """A hazard ratio over time, whose intervals are symmetric on the log scale."""
 
     _quantity: str = "Hazard ratio"
+
+    def _band_scale(self, points: Int[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
+        """A model's ratio rests on all the events at every time."""
+        return self.se.to_numpy()[points]
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         limits = Fit.conf_int(self, level, side=side, simultaneous=simultaneous)

@@ -11,11 +11,19 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxsemi.errors import check_choice, check_level, whole_number
+from jaxsemi.errors import FitError, check_choice, check_level, listing, whole_number
 from jaxsemi.frames.sample import Sample
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.delta import delta_method
-from jaxsemi.results.hypothesis import HypothesisTest, contrasts, sup_t, wald
+from jaxsemi.results.hypothesis import (
+    HypothesisTest,
+    contrasts,
+    effective_units,
+    false_rejections,
+    null_values,
+    sup_t,
+    wald,
+)
 from jaxsemi.results.report import Report, Reported
 
 Side = Literal["both", "lower", "upper"]
@@ -94,8 +102,8 @@ class Fit(Reported):
         probability = (1 + level) / 2 if side == "both" else level
         return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
 
-    def _simultaneous_value(self, level: float, side: Side) -> float | np.ndarray:
-        return sup_t(self._resolved().cov, level, side == "both", self.df)
+    def _simultaneous_margin(self, level: float, side: Side) -> pd.Series:
+        return self.se * sup_t(self._resolved().cov, level, side == "both", self.df)
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals.
@@ -104,8 +112,9 @@ class Fit(Reported):
             side: "lower" gives only a lower limit, and "upper" only an upper one.
             simultaneous: widen them (sup-t) so that all hold together with probability `level`.
         """
-        pointwise = self._critical_value(level, side)
-        margin = self.se * (np.maximum(pointwise, self._simultaneous_value(level, side)) if simultaneous else pointwise)
+        margin = self.se * self._critical_value(level, side)
+        if simultaneous:
+            margin = np.maximum(margin, self._simultaneous_margin(level, side))
         lower = self.params - (np.inf if side == "upper" else margin)
         return pd.DataFrame({"lower": lower, "upper": self.params + (np.inf if side == "lower" else margin)})
 
@@ -138,16 +147,38 @@ class Fit(Reported):
     def wald_test(self, terms: Any = None, value: Any = 0.0) -> HypothesisTest:
         """Test that parameters, or linear combinations of them, equal `value`.
 
+        It raises a `FitError` if the restrictions are too many for the rows, events or clusters behind them.
+
         Args:
             terms: a name; a dict such as `{"a": 1, "b": -1}`; a list of those; or a matrix with a row per
                 restriction. The default is every parameter.
             value: one number, or one per restriction.
         """
         matrix = contrasts(terms, self.params.index)
-        if np.ndim(value) and np.shape(value) != (len(matrix),):
-            raise ValueError(f"value needs one number, or one for each of {len(matrix)} restrictions.")
-        gap = matrix @ self.params.to_numpy() - np.asarray(value, float)
-        return wald(gap, matrix @ self._resolved().cov @ matrix.T, self.df)
+        null, involved, (cov, influence) = (
+            null_values(value, matrix, self.params.index),
+            matrix.any(axis=0),
+            self._resolved(),
+        )
+        if (unknown := involved & ~np.isfinite(self.params.to_numpy() + np.diag(cov))).any():
+            raise FitError(
+                f"There is no standard error for {listing(self.params.index[unknown])}, so no test. Leave these out."
+            )
+        matrix, (most_false, advice) = matrix[:, involved], self._wald_limit(len(matrix))
+        cov = matrix @ cov[np.ix_(involved, involved)] @ matrix.T
+        test = wald(matrix @ self.params.to_numpy()[involved] - null, cov, self.df, advice)
+        effective = effective_units(self._sample.units(influence[:, involved] @ matrix.T), cov)
+        if (rate := false_rejections(test.df, effective, self.df)) > most_false:
+            raise FitError(
+                f"The covariance of these {test.df} restrictions rests in effect on {effective:.0f} independent rows, "
+                f"events or clusters. With so few, a 5% Wald test rejects roughly {rate:.0%} of true hypotheses. "
+                + advice
+            )
+        return test
+
+    def _wald_limit(self, restrictions: int) -> tuple[float, str]:
+        """The rate of false rejections at which a 5% Wald test is refused, and what to do then."""
+        return 0.25, "Test fewer restrictions at once, and none that the others imply."
 
     def bootstrap(self, resamples: int = 999, *, seed: int = 0) -> Bootstrap:
         """Refit on resampled rows, or clusters, for percentile intervals. Failed refits are counted, not redrawn."""

@@ -9,8 +9,10 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxsemi.errors import FitError, suggestion
+from jaxsemi.frames.sample import Units
 
 _SUP_T_BATCHES = 20
+_DROP_IMPLIED = "Drop those that the others imply."
 
 
 class HypothesisTest(NamedTuple):
@@ -25,23 +27,33 @@ class HypothesisTest(NamedTuple):
         return cls(float(statistic), df, float(special.chdtrc(df, statistic)) if df else float("nan"))
 
 
+def is_labelled(values: Any) -> bool:
+    """Whether this is a Series whose index says more than its order."""
+    return isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(values)))
+
+
 def contrasts(terms: Any, names: pd.Index) -> Float[np.ndarray, "k p"]:
     """A row per restriction, from names, a dict of coefficients by name, or a matrix."""
+    labels = list(names)
 
     def row(item: Any) -> np.ndarray:
-        if isinstance(item, Mapping):
+        if isinstance(item, Mapping | pd.Series):
             return np.sum([weight * row(name) for name, weight in item.items()], axis=0)
         if isinstance(item, list | np.ndarray):
             if len(item) != len(names):
                 raise ValueError(f"A contrast needs {len(names)} numbers, one per parameter, not {len(item)}.")
             return np.asarray(item, float)
-        if item not in list(names):
+        if item not in labels:
             raise ValueError(f"There is no parameter {item!r}. {suggestion(item, names)}")
-        return (np.arange(len(names)) == list(names).index(item)).astype(float)
+        return (np.arange(len(names)) == labels.index(item)).astype(float)
 
     if terms is None:
         return np.eye(len(names))
-    if isinstance(terms, str | Mapping) or np.isscalar(terms) or (isinstance(terms, tuple) and terms in list(names)):
+    if isinstance(terms, pd.DataFrame):
+        terms = [coefficients for _, coefficients in terms.iterrows()]
+    elif is_labelled(terms) and terms.dtype.kind in "iuf":
+        terms = [terms]
+    if isinstance(terms, str | Mapping) or np.isscalar(terms) or (isinstance(terms, tuple) and terms in labels):
         return row(terms)[None]
     items = list(terms)
     if not items:
@@ -50,20 +62,58 @@ def contrasts(terms: Any, names: pd.Index) -> Float[np.ndarray, "k p"]:
     return row(items)[None] if is_one_contrast and not set(items) <= set(names) else np.stack(list(map(row, items)))
 
 
-def wald(gap: Float[np.ndarray, " k"], cov: Float[np.ndarray, "k k"], residual_df: int | None) -> HypothesisTest:
+def null_values(value: Any, matrix: Float[np.ndarray, "k p"], names: pd.Index) -> Float[np.ndarray, "#k"]:
+    """What each restriction is held to. A Series is paired with the parameters by name."""
+    if np.ndim(value) and np.shape(value) != (len(matrix),):
+        raise ValueError(f"value needs one number, or one for each of {len(matrix)} restrictions.")
+    if is_labelled(value):
+        tested = names[np.abs(matrix).argmax(axis=1)]
+        if (np.count_nonzero(matrix, axis=1) != 1).any() or set(tested) != set(value.index):
+            raise ValueError("A Series of values needs the names of the parameters tested. For contrasts, give a list.")
+        value = value.loc[tested]
+    if not np.isfinite(numbers := np.asarray(value, float)).all():
+        raise ValueError(f"value must be finite, not {value!r}.")
+    return numbers
+
+
+def wald(
+    gap: Float[np.ndarray, " k"], cov: Float[np.ndarray, "k k"], residual_df: int | None, advice: str = _DROP_IMPLIED
+) -> HypothesisTest:
     """The χ² test that `gap` is 0; an F test for its p-value if there are residual degrees of freedom."""
     se = np.sqrt(np.diag(cov))
     if not (se > 0).all() or np.linalg.eigvalsh(correlation := cov / np.outer(se, se))[0] < 1e-12:
-        raise FitError("The restrictions have a singular covariance. Drop those that the others imply.")
+        raise FitError(f"The restrictions have a singular covariance. {advice}")
     statistic = float((gap / se) @ np.linalg.solve(correlation, gap / se))
     if residual_df is None:
         return HypothesisTest.chi_square(statistic, len(gap))
     return HypothesisTest(statistic, len(gap), float(special.fdtrc(len(gap), residual_df, statistic / len(gap))))
 
 
+def effective_units(units: Units, cov: Float[np.ndarray, "k k"]) -> float:
+    """The degrees of freedom of the Wishart matrix that is as noisy as this sandwich covariance.
+
+    Scaled to be the identity, a Wishart's entries have the total variance k(k + 1)/df, and the sandwich's Σ h² − k/G,
+    where h is the leverage of each of G units. For a curve it is about the number of events.
+    """
+    k, count, se = len(cov), units.copies.sum(), np.sqrt(np.diag(cov))
+    scaled = units.influence / se
+    leverage = np.sum(scaled * np.linalg.solve(cov / np.outer(se, se), scaled.T).T, axis=1)
+    return k * (k + 1) / max(units.copies @ leverage**2 - k / count, k * (k + 1) / count)
+
+
+def false_rejections(k: int, effective: float, residual_df: int | None) -> float:
+    """How often a 5% Wald test of k true restrictions rejects, if its statistic is Hotelling's T²."""
+    critical = special.chdtri(k, 0.05) if residual_df is None else k * special.fdtri(k, residual_df, 0.95)
+    left = effective - k + 1
+    return float(special.fdtrc(k, left, critical * left / (effective * k))) if left > 0 else 1.0
+
+
 def sup_t(cov: Float[np.ndarray, "k k"], level: float, two_sided: bool, residual_df: int | None) -> float:
-    """The quantile of the largest t statistic under the covariance of the influence values, by fixed draws."""
-    varies = np.diag(cov) > 1e-24 * np.nanmax(np.diag(cov))
+    """The quantile of the largest t statistic under the covariance of the influence values, by fixed draws.
+
+    Parameters with no variance, or a NaN one, have no t statistic and take no part.
+    """
+    varies = np.diag(cov) > 1e-24 * np.nanmax(np.diag(cov), initial=0)
     if not varies.any():
         return 0.0
     se = np.sqrt(np.diag(cov)[varies])

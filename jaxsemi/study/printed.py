@@ -1,6 +1,6 @@
 """Hold a study against a paper's printed figures.
 
-The tolerance comes from the printed figures, never from the spread of our replicates, which a broken estimator inflates.
+The tolerance comes from the printed figures, since a broken estimator inflates the spread of our own replicates.
 """
 
 from typing import Any

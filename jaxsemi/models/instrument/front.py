@@ -18,6 +18,7 @@ from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, M
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
 from jaxsemi.models.instrument.working import Link
 from jaxsemi.results.fit import Fit
+from jaxsemi.results.hypothesis import wald
 from jaxsemi_kernels import Status
 
 _WEAK_F = 10
@@ -185,8 +186,10 @@ def _read_replicates(table: Table, names: list[str], mismeasured: str) -> tuple[
 
 
 def _check_strength(fit: Fit, instruments: list[str]) -> None:
-    try:
-        strength = fit.nuisance["first_stage"].wald_test(instruments).statistic / len(instruments)
+    first = fit.nuisance["first_stage"]
+    try:  # not `wald_test`, which refuses many instruments in a small sample
+        slopes, cov = first.params[instruments].to_numpy(), first.cov.loc[instruments, instruments].to_numpy()
+        strength = wald(slopes, cov, None).statistic / len(instruments)
     except FitError:  # the instruments determine W exactly
         strength = np.inf
     fit.diagnostics["first_stage_f"] = strength

@@ -13,13 +13,14 @@ from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, who
 from jaxsemi.frames.follow_up import as_names, curve_times, read_time
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
+from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
 from jaxsemi.models.mixture.resampling import DRAWS_PER_WEIGHT, RESAMPLED, ResampledMixture
-from jaxsemi.models.mixture.results import MixtureFit, warn_past_follow_up
+from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
 from jaxsemi_kernels import Status
 
-_SMALL_GROUP, _SMALL_SHARE = 10, 0.05
+_SMALL_SHARE = 0.05
 _MOST_CELLS = 25_000_000  # rows times groups
 _TITLES = {
     "km": "Kaplan-Meier regression",
@@ -100,7 +101,7 @@ def mixture(
     groups = find_groups(mixing)
 
     cells = pd.factorize(groups * len(labels) + codes)[0]
-    small = np.bincount(cells, table.sample.frequencies)[cells] < _SMALL_GROUP
+    small = np.bincount(cells, table.sample.frequencies)[cells] < SMALL_GROUP
     sparse = table.sample.count(small) > _SMALL_SHARE * table.sample.observations and groups.max() >= len(names)
     chosen = method if method != "auto" else "recursion" if sparse or _too_many(groups) else "km"
     grouped = chosen in (*GROUPED, *RESAMPLED)
@@ -109,7 +110,7 @@ def mixture(
     censored_early = exits[events == 0].min(initial=np.inf) < exits[events == 1].max(initial=0)
     if sparse and grouped and censored_early and not (chosen.startswith("ipw") and censoring == "pooled"):
         warn(
-            f"Over {_SMALL_SHARE:.0%} of the rows are in groups of fewer than {_SMALL_GROUP} with equal q. Censoring "
+            f"Over {_SMALL_SHARE:.0%} of the rows are in groups of fewer than {SMALL_GROUP} with equal q. Censoring "
             'in such groups biases this method. Consider method="recursion".'
         )
 
@@ -155,13 +156,6 @@ def _family_codes(clusters: Any, time: np.ndarray, event: np.ndarray, q: np.ndar
     return np.argsort(np.argsort(contents))[clusters]
 
 
-def _follow_up_ends(data: MixtureData) -> float:
-    """The earliest last time of a group, among the groups whose last time is censored."""
-    rows = pd.DataFrame({"time": data.time, "event": data.event, "group": 0 if data.group is None else data.group})
-    last = rows["time"] == rows.groupby("group")["time"].transform("max")
-    return float(rows["time"].to_numpy()[last & (rows["event"] == 0)].min(initial=np.inf))
-
-
 def _after_follow_up(estimator: Any) -> str:
     if estimator.method in GROUPED and estimator.past_follow_up == "drop":
         return "the group is left out"
@@ -178,7 +172,7 @@ def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
     if isinstance(estimator, Mixture):
         estimator = dataclasses.replace(estimator, units=np.asarray(float(sample.independent_units)))
         problem = dataclasses.replace(problem, estimator=estimator)
-    solution, end = problem.solve(joint=False), _follow_up_ends(data)
+    solution, end = problem.solve(joint=False), follow_up_ends(data)
     diagnostics = {"method": estimator.method, "events": sample.count(data.event), "follow_up_ends": end}  # type: ignore[attr-defined]
     notes = [f"Events: {diagnostics['events']}"]
     if isinstance(estimator, ResampledMixture):

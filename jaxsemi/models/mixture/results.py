@@ -7,21 +7,20 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.problem import Problem, padded_grid
-from jaxsemi.errors import DataError, suggestion, warn
+from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
 from jaxsemi.results.curve import CurveFit, RiskCurves
 from jaxsemi.results.fit import Fit
-
-
-def warn_past_follow_up(last_time: float, end: float, what: str) -> None:
-    if last_time > end:
-        warn(f"Follow-up of at least one group of q ends at {end:g}, with a censored time. After that {what}.")
+from jaxsemi.results.whole_curve import CurveTest, sign_flip_test
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class MixtureFit(RiskCurves):
     """A `Fit` of F(t) = P(T ≤ t), indexed by time and population. The raw curves need not rise or stay in [0, 1]."""
+
+    _whole_curve: str = "test_equal_curves or bands(simultaneous=True)"
 
     @property
     def cdf(self) -> pd.DataFrame:
@@ -62,7 +61,26 @@ class MixtureFit(RiskCurves):
             len(self.cdf.columns),
             _range=(-1, 1),
             _quantity="Difference in cumulative risk",
+            _whole_curve=f"test_equal_curves({first!r}, {second!r}) of the mixture fit",
         )
+
+    def test_equal_curves(self, first: Any, second: Any, *, flips: int = 1999, seed: int = 0) -> CurveTest:
+        """Test that two populations have the same curve, over the times of this fit.
+
+        The statistic is the mean squared standardised difference, and its p-value comes from `flips` random changes of
+        the signs of the families' influence values. Times at which a group of q is hardly followed are left out.
+        """
+        if first == second:
+            raise ValueError(f"Name two different populations, not {first!r} twice.")
+        flips, seed = whole_number("flips", flips, 19, 1_000_000), whole_number("seed", seed, 0, 2**63 - 1)
+        contrast, times = self._indicator(first) - self._indicator(second), self.cdf.index.to_numpy()
+        gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self._problem.data, self._sample.frequencies)
+        if not (used := (times <= end) & np.isfinite(gap)).any():
+            raise FitError(
+                f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
+            )
+        influence = self._resolved().influence.reshape(self.n, len(times), -1)[:, used] @ contrast
+        return sign_flip_test(gap[used], self._sample.units(influence), times[used], flips, seed)
 
     def _sums(
         self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,
