@@ -2,8 +2,10 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxsemi as js
 
@@ -137,3 +139,44 @@ def test_coarse_times_and_an_implausible_allocation_warn(trial):
 def test_bad_input(trial, change, options, message):
     with pytest.raises(ValueError, match=message):
         js.yang_prentice(change(trial), **ROLES | options)
+
+
+def martingale_score(frame, beta, w):
+    """Σ w ∫ ∂log h/∂β dM, subject by subject, from the model's hazard ratio. Complex numbers carry derivatives."""
+    x, died, z = frame["time"].to_numpy(), frame["event"].to_numpy(bool), frame["arm"].to_numpy()
+    short, long = np.exp(np.outer(beta, z))
+    odds, score = 0.0, np.zeros(2, complex)
+    for t in np.unique(x[died & (x <= min(x[z == 0].max(), x[z == 1].max()))]):
+        Y, dN, S = x >= t, died & (x == t), 0 if odds is None else 1 / (1 + odds)
+        h = short * long / (short + (long - short) * S)
+        dM = dN - Y * h * np.sum(w * dN / h) / np.sum(w * Y)
+        score += np.array([h * S / short, h * (1 - S) / long]) @ (w * z * dM)
+        # The odds R solve Σ w Y dR = Σ w (1/θ1 + R/θ2) dN, until they become infinite.
+        left = np.sum(w * (Y - dN / long))
+        odds = None if odds is None or left.real <= 0 else (odds * np.sum(w * Y) + np.sum(w * dN / short)) / left
+    return score
+
+
+@pytest.mark.filterwarnings("ignore:The times are coarse")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["ordinary", "heavy row", "heavy event", "small arm"])
+def test_awkward_data_against_the_definition(kind, seed):
+    rng, n, step = np.random.default_rng(seed), 200, 1e-30
+    arm = np.arange(n) < (20 if kind == "small arm" else 100)
+    onset, seen = np.ceil(20 * rng.weibull(np.where(arm, 0.8, 1.2))), rng.integers(1, 150, n)
+    frame = pd.DataFrame({"time": np.minimum(onset, seen), "event": onset <= seen, "arm": arm * 1})
+    frame = frame.assign(w=rng.uniform(0.5, 2, n), site=rng.integers(0, 15, n))
+    if kind == "heavy row":  # it leaves before any event, and so must change nothing
+        frame.loc[n - 1, ["time", "event", "w"]] = 0.5, False, 1e18
+    if kind == "heavy event":  # control survival falls to almost 0
+        frame.loc[n - 1, ["time", "event", "w"]] = 20.5, True, 1e13
+    shift, scale = [(0, 1), (1e9, 1), (0, 1e-12)][seed]
+    moved = frame.assign(time=shift + scale * frame["time"], w=scale * frame["w"]).sample(frac=1, random_state=seed)
+    fit, w = js.yang_prentice(moved, weights="w", cluster="site", **ROLES), frame["w"].to_numpy()
+
+    beta = optimize.root(lambda beta: martingale_score(frame, beta, w).real, np.zeros(2), tol=1e-12).x
+    J = np.transpose([martingale_score(frame, beta + 1j * step * each, w).imag / step for each in np.eye(2)])
+    sites = [w * (1 + 1j * step * (frame["site"].to_numpy() == site)) for site in range(15)]
+    influence = np.linalg.solve(J, np.transpose([martingale_score(frame, beta, each).imag / step for each in sites]))
+    assert_allclose(fit.params, beta, atol=1e-6)
+    assert_allclose(fit.cov, influence @ influence.T, rtol=1e-6)

@@ -84,4 +84,5 @@ class Counts(eqx.Module):
 
     def uncensored_before(self) -> Float[Array, "n m"]:
         """G(s−), the chance of escaping censoring until just before each time. Events precede censorings."""
-        return lagged(cumulative_product(1 - safe_ratio(self.censored, self.survivors)), 1.0)
+        later = jnp.concatenate([self.at_risk[1:], jnp.zeros_like(self.at_risk[:1])])  # 1 − C/(Y − D) would cancel
+        return lagged(cumulative_product(jnp.where(self.survivors > 0, safe_ratio(later, self.survivors), 1)), 1.0)

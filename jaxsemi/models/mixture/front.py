@@ -86,6 +86,8 @@ def mixture(
         A `MixtureFit`; with `strata`, a mapping of those by stratum, which has `permutation_test`.
     """
     check_choice("method", method, ["auto", *METHODS, *RESAMPLED])
+    if isinstance(q, pd.DataFrame | dict) or np.ndim(q) > 1:
+        raise DataError("q takes the names of columns, not their values. Join the values to the frame, as df.join(q).")
     names = as_names(q)
     if not names or len(set(names)) < len(names):
         raise DataError(f"q must list one distinct column for each population, not {q!r}.")

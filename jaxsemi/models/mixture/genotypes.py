@@ -29,17 +29,26 @@ _CLASSES = {
 
 
 def _table(**columns: Any) -> pd.DataFrame:
-    """Line up the arguments, repeating single values. A Series lends its index."""
+    """Line up the arguments, repeating single values. Series are paired by label, in the order of the first."""
     for name, values in columns.items():
         if np.ndim(values) > 1:
             raise DataError(f"{name} must be one value or one column, not of shape {np.shape(values)}.")
     lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The arguments need the same length, but their lengths are {lengths}.")
-    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError(f"The Series given for {listing(lengths)} need the same index.")
-    index = indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=1))
+    labelled = {name: values for name, values in columns.items() if isinstance(values, pd.Series)}
+    index = next(iter(labelled.values())).index if labelled else pd.RangeIndex(max(lengths.values(), default=1))
+    for name, values in labelled.items():
+        if values.index.equals(index):
+            continue
+        if not (index.is_unique and values.index.is_unique and index.isin(values.index).all()):
+            raise DataError(f"The Series given for {listing(labelled)} need the same index, or the same unique labels.")
+        if len(labelled) < len(lengths):
+            raise DataError(
+                f"The Series given for {listing(labelled)} are in different orders, so the rows of "
+                f"{listing(lengths.keys() - labelled.keys())} cannot be paired with them. Give those an index too."
+            )
+        columns[name] = values.reindex(index)
     return pd.DataFrame({name: np.asarray(values, object) for name, values in columns.items()}, index=index)
 
 
@@ -146,11 +155,18 @@ def qtl_probabilities(
         right: the same at the right marker.
         distances: from the locus to the left marker and to the right one, in centimorgans.
         cross: "backcross" or "intercross".
-        codes: how the markers spell AA, AB and BB, such as `(1, 2, 3)`. The default counts B alleles from 0.
+        codes: how the markers spell AA, AB and BB, in order or by name. The default counts B alleles from 0.
     """
     check_choice("cross", cross, ["backcross", "intercross"])
     prior = np.array([0.5, 0.5] if cross == "backcross" else [0.25, 0.5, 0.25])
     names = ["AA", "AB", "BB"][: len(prior)]
+    if isinstance(codes, Mapping) or (isinstance(codes, pd.Series) and codes.index.dtype.kind != "i"):
+        by_name = dict(codes)  # type: ignore[arg-type]
+        if set(by_name) != set(names):
+            raise ValueError(
+                f"With cross={cross!r}, codes by name need the names {listing(names)}, not {listing(by_name)}."
+            )
+        codes = [by_name[name] for name in names]
     codes = list(range(len(prior)) if codes is None else codes)
     if not len(codes) == len(set(map(_spelling, codes))) == len(prior):
         raise ValueError(f"With cross={cross!r}, codes needs one code for each of {listing(names)}, not {codes}.")

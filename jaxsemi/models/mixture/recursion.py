@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsemi.equations.group_curves import events_first
 from jaxsemi.equations.product_limit import step_function
-from jaxsemi_kernels import inverse
+from jaxsemi_kernels import cumulative_sum, inverse
 
 _LEAST_SURVIVAL = 1e-3
 _LEAST_PIVOT = 1e-9
@@ -25,23 +25,27 @@ def recursion(
     Returns F, and the times by which N has stopped being positive definite.
     """
 
-    def advance(state: _State, row: tuple[Array, Array, Array]) -> tuple[_State, list[Array]]:
-        N_inverse, outliving, S, indefinite, undefined = state
-        died, q, w = row
-        outliving = outliving - w * q
-        # Sherman and Morrison's update; its pivot stays positive for as long as N stays positive definite.
-        direction, removed = (N_inverse * q).sum(axis=1), w * (1 - died) / jnp.maximum((q * S).sum(), _LEAST_SURVIVAL)
-        pivot = 1 - removed * (q * direction).sum()
-        indefinite |= pivot < _LEAST_PIVOT
-        N_inverse += jnp.where(indefinite, 0, removed / jnp.where(indefinite, 1, pivot)) * jnp.outer(
-            direction, direction
-        )
-        jumps = (died == 1) & (w != 0)
+    def advance(state: _State, row: tuple[Array, Array, Array, Array]) -> tuple[_State, list[Array]]:
+        N_inverse, S, floored, indefinite, undefined = state
+        died, q, w, outliving = row
+        direction, survival = (N_inverse * q).sum(axis=1), (q * S).sum()
+        jumps, leaves = (died == 1) & (w != 0), died != 1
+        floored = (floored & ~jumps) | (leaves & (w != 0) & (survival < _LEAST_SURVIVAL))
+        # Sherman and Morrison's update. Its pivot, q'S − w q'N⁻¹q, is positive while N is positive definite. Taking out
+        # a row leaves N S = `outliving` true, which gives the pivot without a subtraction, unless q'S was floored.
+        least = jnp.maximum(survival, _LEAST_SURVIVAL)
+        pivot = jnp.where(floored, least - w * (q * direction).sum(), (direction * outliving).sum())
+        size = jnp.where(floored, least, ((jnp.abs(N_inverse) * q).sum(axis=1) * outliving).sum())
+        indefinite |= leaves & (w != 0) & (pivot <= _LEAST_PIVOT * size)
+        updates = leaves & ~indefinite & (pivot > 0)
+        N_inverse += jnp.where(updates, w / jnp.where(updates, pivot, 1), 0) * jnp.outer(direction, direction)
         S, undefined = jnp.where(jumps, (N_inverse * outliving).sum(axis=1), S), undefined | (jumps & indefinite)
-        return (N_inverse, outliving, S, indefinite, undefined), [S, undefined]
+        return (N_inverse, S, floored, indefinite, undefined), [S, undefined]
 
-    order = events_first(time, event)
-    start = inverse((q.T * weights) @ q), weights @ q, jnp.ones(q.shape[1]), jnp.asarray(False), jnp.asarray(False)
-    path = lax.scan(advance, start, (event[order], q[order], weights[order]))[1]
+    order, no = events_first(time, event), jnp.asarray(False)
+    from_here = cumulative_sum((weights[:, None] * q)[order], reverse=True)
+    outliving = jnp.concatenate([from_here[1:], jnp.zeros_like(from_here[:1])])
+    start = inverse((q.T * weights) @ q), jnp.ones(q.shape[1]), no, no, no
+    path = lax.scan(advance, start, (event[order], q[order], weights[order], outliving))[1]
     S, undefined = path
     return 1 - step_function(time[order], S, times, 1.0), step_function(time[order], undefined, times, False)

@@ -95,9 +95,6 @@ class MixtureFit(RiskCurves):
 
     def _steps(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
         """The pieces of [start, stop] on which the curves are flat: a time in each, and its width."""
-        read_grid([start, stop], "start and stop")
-        if not start < stop:
-            raise ValueError(f"start must be below stop, but they are {start!r} and {stop!r}.")
         observed = np.unique(self._problem.data.time)
         edges = np.concatenate([[start], observed[(observed > start) & (observed < stop)], [stop]])
         return np.append(start, (edges[:-1] + edges[1:]) / 2), np.append(0, np.diff(edges))[None]
@@ -107,6 +104,7 @@ class MixtureFit(RiskCurves):
 
         It uses the whole curve, not only the times of this fit. `given_alive` conditions on surviving `start`.
         """
+        start, stop = _read_span(start, stop)
         names, title = self.cdf.columns, f"Expected time free of the event, from {start:g} to {stop:g}"
         return self._sums(title, names, *self._steps(start, stop), np.eye(len(names)), given_alive)
 
@@ -117,6 +115,7 @@ class MixtureFit(RiskCurves):
             against: another population, or a life table: a Series of survival probabilities (or survivors) by
                 age, which is joined by straight lines and taken as known.
         """
+        start, stop = _read_span(start, stop)
         steps, mix, constant = self._steps(start, stop), -self._indicator(population), 0.0
         if isinstance(against, pd.Series | dict):
             constant, against = _life_table_years(pd.Series(against), start, stop, given_alive), "the life table"
@@ -127,19 +126,34 @@ class MixtureFit(RiskCurves):
 
     def conditional_survival(self, age: float, years: Any) -> CurveFit:
         """P(T > age + k | T > age) in each population, for each k in `years`."""
-        more = read_grid(years, "years")
+        age, more = _read_age(age, "age"), read_grid(years, "years")
         names = pd.MultiIndex.from_product([more, self.cdf.columns], names=["years", "population"])
-        times, title = np.append(read_grid(age, "age"), age + more), f"Survival for more years, from age {age:g}"
+        times, title = np.append(age, age + more), f"Survival for more years, from age {age:g}"
         fit: Any = self._sums(
             title, names, times, np.eye(len(times))[1:], np.eye(len(self.cdf.columns)), True, kind=CurveFit
         )
         return fit
 
 
+def _read_age(age: Any, argument: str) -> float:
+    if np.size(age) != 1:
+        raise DataError(f"{argument} must be one number, not {age!r}.")
+    return read_grid(age, argument).item()
+
+
+def _read_span(start: Any, stop: Any) -> tuple[float, float]:
+    first, last = _read_age(start, "start"), _read_age(stop, "stop")
+    if not first < last:
+        raise ValueError(f"start must be below stop, but they are {start!r} and {stop!r}.")
+    return first, last
+
+
 def _life_table_years(table: pd.Series, start: float, stop: float, given_alive: bool) -> float:
-    table = table.sort_index()
-    ages, alive = read_grid(table.index, "The life table's ages"), table.to_numpy(float)
-    if len(ages) != len(alive) or not (alive >= 0).all() or (np.diff(alive) > 0).any():
+    ages = read_grid(table.index, "The life table's ages")
+    if len(ages) < len(table):
+        raise DataError("A life table needs one survival probability per age, but some age is repeated.")
+    ages, alive = np.sort(ages), table.to_numpy(float)[np.argsort(ages)]
+    if not (alive >= 0).all() or (np.diff(alive) > 0).any():
         raise DataError("A life table needs one survival probability per age, and they must not rise or be empty.")
     if start < ages[0] or stop > ages[-1]:
         raise DataError(f"The life table covers the ages {ages[0]:g} to {ages[-1]:g}, not {start:g} to {stop:g}.")

@@ -93,7 +93,8 @@ class YangPrentice(RootEstimator):
         self, data: TwoArmData, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None
     ) -> Root:
         """A spurious second root often exists, which this search from 0 does not reach."""
-        tables, C, typical_weight = _Tables.of(data, weights), jnp.asarray(CONSTRAINTS[self.model]), weights.max()
+        tables, C = _Tables.of(data, weights), jnp.asarray(CONSTRAINTS[self.model])
+        event_times = jnp.maximum(1, jnp.sum(tables.d0 + tables.d1 > 0))
 
         def value(theta: Array) -> Array:
             return self._value(tables, theta) - target
@@ -109,6 +110,8 @@ class YangPrentice(RootEstimator):
             J, U = jax.jacfwd(lambda theta: (value(theta),) * 2, has_aux=True)(theta)
             stable = (jnp.trace(J) < 0) & (len(J) == 1 or J[0, 0] * J[1, 1] > J[0, 1] * J[1, 0])
             expected = information(theta)
+            # An event of weight w adds about w/8. The largest weight can overstate the noise, and end the search early.
+            typical_weight = 8 * jnp.trace(expected) / event_times
             return Linearisation(U, J, jnp.sqrt(jnp.diag(expected) * typical_weight), jnp.where(stable, J, -expected))
 
         if start is None:
