@@ -13,7 +13,7 @@ from scipy import special
 
 import jaxsemi as js
 
-GRIDS = {"default": None, "5": np.linspace(40, 80, 5), "30": np.linspace(30, 80, 30)}
+GRIDS = {"default": None, "5": np.linspace(40, 80, 5), "10": np.linspace(30, 80, 10)}
 
 
 class Setting(NamedTuple):

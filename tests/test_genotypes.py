@@ -87,3 +87,12 @@ def test_an_intercross_homozygote_is_two_backcross_gametes():
 def test_bad_input(function, arguments, message):
     with pytest.raises(js.DataError, match=message):
         function(*arguments)
+
+
+def test_series_are_paired_by_label():
+    relation, proband = pd.Series(["self", "unrelated"], ["x", "y"]), pd.Series([0, 1], ["y", "x"])
+    assert js.kin_probabilities(relation, proband, 0.1)["carrier"].round(9).to_dict() == {"x": 1, "y": 0.19}
+    with pytest.raises(js.DataError, match="different orders"):
+        js.kin_probabilities(relation, proband, [0.1, 0.2])
+    codes = pd.Series({"AB": 0, "AA": 1})
+    assert js.qtl_probabilities(proband, proband[::-1], (0, 0), codes=codes)["AA"].to_dict() == {"y": 0, "x": 1}

@@ -284,6 +284,18 @@ def test_derived_quantities_refuse_bad_requests():
         result.years_lost("a", 3, 6, against={0: 1, 2: 0, 9: 0}, given_alive=True)
 
 
+def test_an_age_is_one_number_and_a_life_table_is_read_by_age():
+    result, table = fit(), pd.Series([0.4, 1, 0.9], index=["10", "0", "2"])
+    close(
+        result.years_lost("a", 1, 6, against=table).params,
+        result.years_lost("a", 1, 6, against={0: 1, 2: 0.9, 10: 0.4}).params,
+    )
+    with pytest.raises(js.DataError, match="age must be one number"):
+        result.conditional_survival([2, 3], [1, 2])
+    with pytest.raises(js.DataError, match="names of columns"):
+        fit(q=DF[Q][::-1])
+
+
 def test_monotone_copy_is_the_clipped_isotonic_regression():
     result = fit(DF.assign(a=0.4 + 0.2 * DF["a"], b=0.6 - 0.2 * DF["a"]))
     raw = result.cdf.to_numpy()

@@ -25,6 +25,8 @@ def awkward(seed, weights):
         time[:3], time[3:7], event[3:7] = time[:3] + 1, [1, 1, 1.5, 1.5], [1, 1, 0, 0]
         w[3:7] *= 1e13
         w[5:7] *= 4
+    if weights == "one heavy":
+        time[5], event[5], w[5] = 2, seed == 1, 1e11
     columns = {"time": time, "event": event, "a": a, "b": 1 - a, "w": w, "family": rng.integers(0, 12, N)}
     return pd.DataFrame(columns).sample(frac=1, random_state=seed)
 
@@ -80,7 +82,7 @@ def by_definition(definition, df, units):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("weights", ["ordinary", "falling"])
+@pytest.mark.parametrize("weights", ["ordinary", "falling", "one heavy"])
 @pytest.mark.parametrize(
     ("method", "cluster", "definition"),
     [
@@ -97,4 +99,4 @@ def test_curves_and_standard_errors_follow_the_definition(method, cluster, defin
     moved = df.assign(time=shift + scale * df["time"], w=df["w"] * scale)
     roles = {"time": "time", "event": "event", "q": ["a", "b"], "weights": "w", "cluster": cluster}
     fit = js.mixture(moved, times=shift + scale * TIMES, method=method, **roles)
-    assert_allclose([fit.params, fit.se], [F, se], rtol=1e-6, atol=1e-8)
+    assert_allclose([fit.params, fit.se], [F, se], rtol=0, atol=1e-7)

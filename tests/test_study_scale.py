@@ -1,6 +1,8 @@
 """Grids, devices, executors and checkpoints."""
 
 import errno
+import functools
+import gc
 import os
 import shutil
 import signal
@@ -19,6 +21,7 @@ from typer.testing import CliRunner
 
 import jaxsemi as js
 from jaxsemi import cli, reproduction
+from jaxsemi.engine import compilation
 from jaxsemi.study import program, request, runner
 
 SETUP = """
@@ -272,3 +275,19 @@ def test_exported_text_stays_text():
     assert js.export(table, "csv") == "name,bias\n'=SUM(A1),-0.5\na_b|<i>&,\n"
     assert js.export(table, "markdown").splitlines()[3] == r"| a\_b\|\<i\>\& |  |"
     assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()
+
+
+def test_old_programs_are_released_but_not_the_latest_nor_the_users(monkeypatch):
+    monkeypatch.setattr(compilation, "_recent", functools.lru_cache(1)(compilation._recent.__wrapped__))
+    traces, own = [], jax.jit(lambda x: traces.append("own") or x + 1)
+    design = js.Design(lambda key, n: traces.append(n) or {"y": jax.random.normal(key, (n,))}, {"mu": 0})
+    average = {"mean": lambda data: js.closed_form(lambda data, w: {"mu": w @ data["y"] / w.sum()}, data)}
+    own(1)
+    alive = []
+    for n in (5, 6, 7, 7):
+        js.simulate(design, average, n=n, replicates=2)
+        gc.collect()
+        alive.append(len(jax.devices()[0].client.live_executables()))
+    own(1)
+    assert traces == ["own", 5, 6, 7]
+    assert len(set(alive)) == 1

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxsemi.errors import warn
+from jaxsemi.frames.sample import Sample
 from jaxsemi.models.mixture.estimators import MixtureData
 
 SMALL_GROUP = 10
@@ -22,12 +22,15 @@ def follow_up_ends(data: MixtureData) -> float:
     return float(rows["time"].to_numpy()[last & (rows["event"] == 0)].min(initial=np.inf))
 
 
-def well_followed_until(data: MixtureData, frequencies: Float[np.ndarray, " n"] | None) -> float:
-    """The last time at which every group has a few rows at risk. Small groups and uncensored ones do not count."""
-    rows = _rows(data).assign(copies=1 if frequencies is None else frequencies).sort_values("time", ascending=False)
+def well_followed_until(data: MixtureData, sample: Sample) -> float:
+    """The last time at which every group has a few families at risk. Small groups and uncensored ones do not count."""
+    rows = _rows(data).assign(copies=1 if sample.frequencies is None else sample.frequencies, family=sample.clusters)
     groups = rows.groupby("group")
-    counts = (groups["copies"].transform("sum") >= SMALL_GROUP) & (groups["event"].transform("min") == 0)
-    followed = rows[counts & (groups["copies"].cumsum() >= _LEAST_AT_RISK)]
+    rows = rows[(groups["copies"].transform("sum") >= SMALL_GROUP) & (groups["event"].transform("min") == 0)]
+    rows = rows.sort_values("time", ascending=False)
+    if sample.clusters is not None:
+        rows = rows.drop_duplicates(["group", "family"]).assign(copies=1)
+    followed = rows[rows.groupby("group")["copies"].cumsum() >= _LEAST_AT_RISK]
     return float(followed.groupby("group")["time"].max().to_numpy().min(initial=np.inf))
 
 

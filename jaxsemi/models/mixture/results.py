@@ -74,7 +74,7 @@ class MixtureFit(RiskCurves):
             raise ValueError(f"Name two different populations, not {first!r} twice.")
         flips, seed = whole_number("flips", flips, 19, 1_000_000), whole_number("seed", seed, 0, 2**63 - 1)
         contrast, times = self._indicator(first) - self._indicator(second), self.cdf.index.to_numpy()
-        gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self._problem.data, self._sample.frequencies)
+        gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self._problem.data, self._sample)
         if not (used := (times <= end) & np.isfinite(gap)).any():
             raise FitError(
                 f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
