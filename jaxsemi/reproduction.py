@@ -71,7 +71,7 @@ def reproduce(
 def _rerun(
     rows: pd.DataFrame, replicates: int | None, everything: bool, checkpoint: str | os.PathLike | None, **options: Any
 ) -> pd.DataFrame:
-    rows, results = rows.reset_index(drop=True), {}
+    rows, results = rows.reset_index(drop=True), dict[int, dict]()
     for (name, n), group in rows.groupby(["design", "n"], sort=False):
         estimators = list(group.loc[(group["checked"] != "") | everything, "estimator"].unique())
         options["replicates"] = min(1000, group["replicates"].max()) if replicates is None else replicates

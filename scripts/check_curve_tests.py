@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 import jaxsemi as js
+from jaxsemi.results import hypothesis
 
 GRIDS = {"default": None, "5": np.linspace(40, 80, 5), "10": np.linspace(30, 80, 10)}
 
@@ -72,6 +73,7 @@ def replicate(setting: Setting, times: Any, rng: np.random.Generator) -> dict[st
 
 def main(replicates: str = "1000", *chosen: str) -> None:
     warnings.simplefilter("ignore", js.FitWarning)  # about the end of follow-up
+    hypothesis._SUP_T_BATCHES = 1  # the bands' critical values would else take nearly all the time
     for name in chosen or SETTINGS:
         for grid, times in GRIDS.items():
             rng = np.random.default_rng(0)
