@@ -11,7 +11,7 @@ from jaxsemi.results.fit import Fit, Side
 from jaxsemi.results.hypothesis import sup_t
 from jaxsemi.results.whole_curve import largest_jump
 
-_FEW_TIMES, _MOST_FALSE_REJECTIONS = 5, 0.09
+_FEW_TIMES = 5
 _LEAST_JUMPS = 3  # the standard error of nine events
 
 
@@ -28,8 +28,8 @@ class CurveFit(Fit):
     """What to use in place of a Wald test of many times."""
 
     def _wald_limit(self, restrictions: int) -> tuple[float, str]:
-        """Past a few times the limit is strict, since the whole curve can be judged in another way."""
-        most_false = super()._wald_limit(restrictions)[0] if restrictions <= _FEW_TIMES else _MOST_FALSE_REJECTIONS
+        """Tests of a curve reject more often than Hotelling's law says, and have a safer alternative."""
+        most_false = 0.15 if restrictions <= _FEW_TIMES else 0.075
         return most_false, f"Test a few well-spaced times, or use {self._whole_curve} for the whole curve."
 
     def _simultaneous_margin(self, level: float, side: Side) -> pd.Series:
