@@ -296,6 +296,31 @@ def test_an_age_is_one_number_and_a_life_table_is_read_by_age():
         fit(q=DF[Q][::-1])
 
 
+@pytest.mark.parametrize("span", [pd.Timedelta(days=2), np.timedelta64(2, "D")])
+def test_a_duration_is_never_read_as_ticks(span):
+    result, table = fit(), pd.Series([1, 0.5], index=pd.to_timedelta([0, 9], "D"))
+    queries = [
+        lambda: fit(times=[span]),
+        lambda: result.expected_years(span, 2 * span),
+        lambda: result.years_lost("a", 0, span, against="b"),
+        lambda: result.years_lost("a", 0, 2, against=table),
+        lambda: result.conditional_survival(span, [1]),
+        lambda: result.conditional_survival(2, [span]),
+    ]
+    for query in queries:
+        with pytest.raises(js.DataError, match="durations"):
+            query()
+
+
+def test_editing_the_input_leaves_a_fit_alone():
+    columns, times, weights = {name: DF[name].to_numpy(float, copy=True) for name in DF}, TIMES.copy(), np.ones(N)
+    result = fit(columns, times=times, weights=weights)
+    for values in (*columns.values(), times, weights):
+        values[:] = values[::-1] / 2
+    close(result.cov, fit().cov)
+    assert result.test_equal_curves("a", "b") == fit().test_equal_curves("a", "b")
+
+
 def test_monotone_copy_is_the_clipped_isotonic_regression():
     result = fit(DF.assign(a=0.4 + 0.2 * DF["a"], b=0.6 - 0.2 * DF["a"]))
     raw = result.cdf.to_numpy()

@@ -141,6 +141,17 @@ def test_bad_input(trial, change, options, message):
         js.yang_prentice(change(trial), **ROLES | options)
 
 
+def test_curves_keep_their_own_data_and_refuse_durations(trial):
+    columns, times = {name: trial[name].to_numpy(copy=True) for name in trial}, np.array([0.5, 1])
+    fit = js.yang_prentice(columns, **ROLES)
+    before = fit.hazard_ratio(times).params
+    columns["time"] *= 2
+    times[:] = 3
+    assert_allclose(fit.hazard_ratio(before.index).params, before)
+    with pytest.raises(js.DataError, match="durations"):
+        fit.survival(pd.to_timedelta([1], "D"))
+
+
 def martingale_score(frame, beta, w):
     """Σ w ∫ ∂log h/∂β dM, subject by subject, from the model's hazard ratio. Complex numbers carry derivatives."""
     x, died, z = frame["time"].to_numpy(), frame["event"].to_numpy(bool), frame["arm"].to_numpy()
