@@ -164,12 +164,12 @@ def test_incidence(trouble):
     assert_allclose(fits[0].cumulative_incidence(profile, [3], stratum=0).params, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("rows", [1, 2, 33, 64])
+@pytest.mark.parametrize("rows", [1, 33, 64, 4100])
 @pytest.mark.parametrize("late", [False, True])
 def test_sums_keep_their_digits_across_any_range(x64, rows, late):
     rng = np.random.default_rng(rows)
-    time = rng.integers(1, 40, rows).astype(float)
-    entry, index = (time - rng.integers(1, 9, rows)) * late, rng.normal(0, 2000, rows)
+    time = 1.0 + rng.integers(0, rows, rows)
+    entry, index = (time - np.ceil(rows ** rng.random(rows))) * late, rng.normal(0, 2000, rows)
 
     @jax.jit
     def sums(time, entry, index):

@@ -46,6 +46,8 @@ def empty(column: Column) -> Bool[np.ndarray, " n"]:
 
 def is_text(column: Column) -> Bool[np.ndarray, " n"]:
     """Rows that hold text other than blanks."""
+    if is_plain_number(column):
+        return np.zeros(len(column), bool)
     codes, values = pd.factorize(column)
     return np.array([isinstance(value, str) and bool(value.strip()) for value in values] + [False])[codes]
 

@@ -165,7 +165,7 @@ def _model_column(table: Table, name: str, as_labels: bool) -> Any:
     if column.ndim > 1:
         raise DataError(f"Column {name!r} has more than one value per row, so a formula cannot use it.")
     declared = as_labels or isinstance(column.dtype, pd.CategoricalDtype)
-    if not declared and (cells.is_plain_number(column) or not cells.is_text(column).any()):
+    if not declared and not cells.is_text(column).any():
         return table.numbers(name)
     codes, labels = table.labels(name)
     if not declared and cells.reads_as_numbers(codes, labels):
