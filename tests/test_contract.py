@@ -30,6 +30,7 @@ class Case:
     Attributes:
         exact: its influence values are the derivative of its estimate. The manual explains the exceptions.
         random: it makes draws for each row, so a repeated row is not the same as a weight.
+        totals: the parameters that count subjects, and so are four times as large in four copies of the data.
     """
 
     design: str
@@ -38,6 +39,7 @@ class Case:
     fit: Callable
     exact: bool = True
     random: bool = False
+    totals: tuple[str, ...] = ()
 
     def frame(self):
         frame = js.sample(self.design, self.n).rename(columns={self.column: X})
@@ -85,7 +87,11 @@ def mixture(method):
 
 def capture(method, **options):
     roles = {"id": "id", "measurement": X, "occasions": 5, "method": method}
-    return Case("capture-recapture/high", 200, "w", lambda d, _, **s: js.capture_recapture(d, **roles, **options, **s))
+
+    def fit(frame, units, **sampling):
+        return js.capture_recapture(frame, **roles, **options, **sampling)
+
+    return Case("capture-recapture/high", 200, "w", fit, totals=("N",))
 
 
 def instrument(ridge=None, **options):
@@ -184,7 +190,6 @@ def test_contract(name, traces):
         return case.fit(data, units, **sampling, **more)
 
     base = fit(frame)
-    reported = base.params.index != "N"  # a population size grows with the weights, and has a variance of its own
     assert (base.se > 0).all()
     assert base.influence.any().all()
     assert "<i>" not in base._repr_html_()
@@ -213,23 +218,19 @@ def test_contract(name, traces):
         copies = pd.concat(
             [frame.assign(id=frame.id + k * len(frame), site=frame.id) for k in range(4)], ignore_index=True
         )
-        clustered = fit(copies, cluster="site")
-        assert_allclose(
-            [clustered.params[reported], clustered.se[reported]], [base.params[reported], base.se[reported]], rtol=1e-6
-        )
+        assert_same(fit(copies, cluster="site"), base, np.where(base.params.index.isin(case.totals), 4, 1))
     if case.exact:
-        nudge = np.random.default_rng(1).normal(size=len(frame))[frame.id]
+        nudge = np.random.default_rng(1).normal(size=frame.id.max() + 1)
+        nudge = (nudge - nudge.mean())[frame.id]  # influence is defined at a fixed total weight
         up, down = (fit(frame.assign(weight=1 + h * nudge)).params for h in (1e-6, -1e-6))
-        assert_allclose(
-            ((up - down) / 2e-6 / base.se)[reported], (nudge @ base.influence / base.se)[reported], atol=1e-4
-        )
+        assert_allclose((up - down) / 2e-6 / base.se, nudge @ base.influence / base.se, atol=1e-4)
 
     pd.testing.assert_frame_equal(frame, untouched)
     assert dict(jax.config.values) == settings
-    check_the_pure_estimator(case, base, reported)
+    check_the_pure_estimator(case, base)
 
 
-def check_the_pure_estimator(case, base, reported):
+def check_the_pure_estimator(case, base):
     """It agrees with the eager one, unpadded, under jit, vmap and grad."""
     estimator, data, clusters = base._problem.estimator, base._problem.data, base._problem.sample.clusters
 
@@ -243,7 +244,7 @@ def check_the_pure_estimator(case, base, reported):
             np.asarray, jax.jit(jax.vmap(jax.grad(first_estimate, has_aux=True)))(weights)
         )
     assert_allclose([estimate[0], se[0]], [base.params, base.se], rtol=1e-6)
-    assert (estimate[1] != estimate[0])[reported].any()
+    assert (estimate[1] != estimate[0]).any()
     assert np.isfinite(gradient).all()
     if case.exact:
         assert_allclose(gradient[0], base.influence.iloc[base._sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0])

@@ -39,12 +39,10 @@ def refit(
 ) -> Float[Array, "b p"]:
     """Estimates under multiples of the case weights, or NaN. `normals` drive `resample_scale` and `shifted`."""
     bound, weights = estimator.bound(sampling), sampling.case_weights
-    # Unless the estimator has a random sample size, nothing reads this and the compiler drops it.
-    estimate = _refit_once(bound, data, weights, 0 * normals[0, 1:], None)
+    scale = estimator.resample_scale(data, sampling)
 
     def once(multipliers: Array, normal: Array) -> Array:
-        size = bound.resample_scale(estimate, weights, sampling.independent_units, normal[0])
-        return _refit_once(bound, data, size * weights * multipliers, normal[1:], part)
+        return _refit_once(bound, data, scale(multipliers, normal[0]) * weights * multipliers, normal[1:], part)
 
     return jax.vmap(once)(multipliers, normals)
 
@@ -69,7 +67,7 @@ class Bootstrapped(Estimator):
         if sampling.frequencies is not None:
             raise ValueError("Bootstrapped takes no frequency weights. Repeat the rows, or use Fit.bootstrap.")
         plain, bound = self.estimator.infer(data, sampling), self.estimator.bound(sampling)
-        rows = len(sampling.weights)
+        rows, scale = len(sampling.weights), self.estimator.resample_scale(data, sampling)
         unit_of_row = jnp.arange(rows) if sampling.clusters is None else sampling.clusters
         present = jnp.zeros(rows, bool).at[unit_of_row].max(sampling.weights != 0)
         units, count = jnp.flatnonzero(present, size=rows), present.sum()
@@ -80,9 +78,8 @@ class Bootstrapped(Estimator):
         def resample(number: Array) -> Array:
             uniform = jax.random.uniform(jax.random.fold_in(key, number), (rows + 1 + bound.outside_estimates,))
             drawn, normal = units[(uniform[:rows] * count).astype(int)], jax.scipy.special.ndtri(uniform[rows:])
-            size = bound.resample_scale(plain.estimate, sampling.weights, count, normal[0])
-            copies, shifts = size * jnp.zeros(rows).at[drawn].add(1.0 * (jnp.arange(rows) < count)), normal[1:]
-            return _refit_once(bound, data, sampling.weights * copies[unit_of_row], shifts, None)
+            copies = jnp.zeros(rows).at[drawn].add(1.0 * (jnp.arange(rows) < count))[unit_of_row]
+            return _refit_once(bound, data, scale(copies, normal[0]) * sampling.weights * copies, normal[1:], None)
 
         draws = lax.map(resample, jnp.arange(self.resamples))
         usable = jnp.isfinite(draws).all(axis=1, keepdims=True)

@@ -81,9 +81,12 @@ class Estimator(eqx.Module):
         """This estimator with any settings that depend on the sampling scheme, which `estimate` does not see."""
         return self
 
-    def resample_scale(self, estimate: Any, weights: Any, units: Any, normal: Any) -> Any:
-        """A factor on a bootstrap resample's weights, from a standard normal draw, if the sample size is random."""
-        return 1.0
+    def resample_scale(self, data: Any, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
+        """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw.
+
+        Only an estimate that grows with the weights, such as a total, needs one.
+        """
+        return lambda multipliers, normal: 1.0
 
     def __call__(
         self,

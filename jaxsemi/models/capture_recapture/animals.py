@@ -5,31 +5,54 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsemi.errors import DataError, listing
-from jaxsemi.frames.table import Table
+from jaxsemi.frames import cells
+from jaxsemi.frames.table import Missing, Table
+
+_MOST_UNMATCHED, _UNMATCHED_SHARE = 3, 0.05
 
 
 class Animals(NamedTuple):
-    """`table` keeps each animal's first row."""
+    """Every animal seen. `table` keeps a row of each: its first with all the covariates, or else its first."""
 
     table: Table
     captures: Float[np.ndarray, " n"]
     w: Float[np.ndarray, "n slots"]
+    complete: Bool[np.ndarray, " n"]
+    """Whether it has a count, a measurement and the covariates."""
+
+    def only_complete(self) -> "Animals":
+        rows = self.complete
+        return Animals(self.table.where(rows), self.captures[rows], self.w[rows], rows[rows])
+
+
+def read_rows(df: Any, id: str | None, missing: Missing, **sampling: Any) -> Table:
+    """The rows of positive weight. `id` is given if each is a capture, which then needs one to be counted."""
+    every = Table(df, [id], missing=missing)
+    for argument, given in sampling.items():
+        if given is None:
+            continue
+        name, column = every.source.named_or_given(argument, given)
+        advice = "Fill the cells: N counts every animal seen, so none can be dropped for this."
+        every.check(name, cells.empty(column)[every.sample.used], "is empty", advice)
+    table = Table(df, [id], missing=missing, **sampling)
+    if id is not None and len(table) < len(every):
+        _refuse_changes("the weight", _among(every, table), *every.labels(id))
+    return table
 
 
 def from_captures(table: Table, id: str, measurement: str, fixed: list[str], occasions: int) -> Animals:
     """`fixed` names the columns that must not change between an animal's captures."""
-    (codes, labels), sample = table.labels(id), table.sample
-    first = np.unique(codes, return_index=True)[1]
-    columns: dict[str, Any] = {name: table.labels(name)[0] for name in fixed}
-    columns |= {"weights": sample.weights, "freq_weights": sample.frequencies, "cluster": sample.clusters}
-    for name, values in columns.items():
-        if values is not None and (changed := np.unique(codes[values != values[first][codes]])).size:
-            raise DataError(
-                f"{name!r} changes between captures of the animals {listing(labels[changed], 5)}. It must not."
-            )
+    (codes, labels), sample, described = table.labels(id), table.sample, table.complete_in(fixed)
+    has_covariates = _among(table, described)
+    for name in fixed:
+        _refuse_changes(repr(name), described.labels(name)[0], codes[has_covariates], labels)
+    sampling = {"weights": sample.weights, "freq_weights": sample.frequencies, "cluster": sample.clusters}
+    for name, given in sampling.items():
+        if given is not None:
+            _refuse_changes(repr(name), given, codes, labels)
 
     captures, values = np.bincount(codes), table.numbers(measurement)
     if (captures > occasions).any():
@@ -42,20 +65,48 @@ def from_captures(table: Table, id: str, measurement: str, fixed: list[str], occ
     if unmeasured.all() or (unmeasured.any() and table.missing == "raise"):
         raise DataError(
             f"Column {measurement!r} is empty at every capture of the animals {listing(labels[unmeasured], 10)}. Each "
-            'needs one measurement. With missing="drop" they are left out, of N too.'
+            'needs one measurement. With missing="drop" the others stand in for them.'
         )
     w = np.full((len(labels), occasions), np.nan)
     w[codes[taken], pd.Series(codes[taken]).groupby(codes[taken]).cumcount()] = values[taken]
-    animals = table.where(first[~unmeasured])
-    animals.sample = dataclasses.replace(animals.sample, rows_read=int(captures[~unmeasured].sum()))
-    return Animals(animals, captures[~unmeasured].astype(float), w[~unmeasured])
+    best = pd.Series(has_covariates).groupby(codes).idxmax().to_numpy()
+    order = np.argsort(best)
+    animals = table.where(best[order])
+    animals.sample = dataclasses.replace(animals.sample, rows_read=len(table))
+    return Animals(animals, captures[order].astype(float), w[order], (has_covariates[best] & ~unmeasured)[order])
 
 
-def from_counts(table: Table, id: str | None, captures: str, measurement: str, occasions: int) -> Animals:
+def from_counts(
+    table: Table, id: str | None, captures: str, measurement: str, fixed: list[str], occasions: int
+) -> Animals:
     if id is not None:
-        repeated = pd.Series(table.labels(id)[0]).duplicated().to_numpy()
-        table.check(id, repeated, "repeats an animal", "With `captures`, give one row per animal.")
-    counts = table.numbers(captures)
-    table.check(captures, (counts < 1) | (counts % 1 != 0), "is not a whole number of at least 1")
+        named = table.complete_in([id])
+        repeated = pd.Series(named.labels(id)[0]).duplicated().to_numpy()
+        named.check(id, repeated, "repeats an animal", "With `captures`, give one row per animal.")
+    complete, counts = _among(table, table.complete_in([captures, measurement, *fixed])), table.numbers(captures)
+    table.check(captures, (counts < 1) | (counts % 1 > 0), "is not a whole number of at least 1")
     table.check(captures, counts > occasions, f"has more captures than the {occasions} occasions")
-    return Animals(table, counts, table.numbers(measurement)[:, None])
+    return Animals(table, counts, table.numbers(measurement)[:, None], complete)
+
+
+def require_stand_ins(animals: Animals) -> None:
+    """A few incomplete animals may be matched to the nearest number of captures, but not a whole class."""
+    sample, captures = animals.table.sample, animals.captures
+    unmatched = ~np.isin(captures, captures[animals.complete]) & ~np.isnan(captures)
+    if not animals.complete.any():
+        raise DataError("No animal has both a measurement and all the covariates.")
+    if (count := sample.count(unmatched)) > max(_MOST_UNMATCHED, _UNMATCHED_SHARE * sample.observations):
+        raise DataError(
+            f"All {count} animals caught {listing(np.unique(captures[unmatched]).astype(int))} time(s) lack the "
+            "measurement or a covariate, so no animal caught as often can stand in for them in N."
+        )
+
+
+def _among(table: Table, part: Table) -> Bool[np.ndarray, " n"]:
+    return np.isin(table.sample.used, part.sample.used)
+
+
+def _refuse_changes(what: str, values: np.ndarray, codes: np.ndarray, labels: pd.Index) -> None:
+    distinct = pd.Series(values).groupby(codes).nunique()
+    if (changed := distinct.index[distinct > 1]).size:
+        raise DataError(f"{what} changes between captures of the animals {listing(labels[changed], 5)}. It must not.")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,9 @@ from jaxsemi.engine.gmm import Moments
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice, whole_number
+from jaxsemi.models.capture_recapture import size
 from jaxsemi.models.capture_recapture.conditional import Animal, Model
+from jaxsemi.models.capture_recapture.incomplete import stand_in_factors
 from jaxsemi.models.capture_recapture.semiparametric import Law, WorkingLaw, efficient_score
 from jaxsemi_kernels import Linearisation, Root, Status, find_root
 from jaxsemi_kernels.linalg import is_stable
@@ -26,7 +28,11 @@ _LEAST_PER_SET = 20  # smaller moment sets ruin GMM's coverage
 
 
 class CaptureData(NamedTuple):
-    """A row per animal seen. `w` holds its measurements in order of capture, then NaN; it needs at least one."""
+    """A row per animal seen. `w` holds its measurements in order of capture, then NaN.
+
+    An animal with no measurement, or with NaN in `captures` or `z`, still counts in N: the complete animals that were
+    caught as often, or most nearly as often, stand in for it.
+    """
 
     captures: Float[ArrayLike, " n"]
     w: Float[ArrayLike, "n slots"]
@@ -67,9 +73,12 @@ class CaptureRecapture(Estimator):
         check_choice("working_law", self.working_law, ["normal", "uniform"])
 
     def estimate(self, data: CaptureData, weights: Float[Array, " n"]) -> Estimate:
-        data, share = without_padding(data, weights), weights / weights.sum()
         y, w = jnp.asarray(data.captures, float), jnp.asarray(data.w, float).reshape(len(weights), -1)
         z = jnp.zeros((len(y), 0)) if data.z is None else jnp.asarray(data.z, float).reshape(len(y), -1)
+        complete = ~(jnp.isnan(y) | jnp.isnan(w).all(axis=1) | jnp.isnan(z).any(axis=1))
+        stands_for = stand_in_factors(y, complete, weights, self.occasions)
+        weights = weights * stands_for
+        (y, w, z), share = without_padding((y, w, z), weights), weights / weights.sum()
         taken = ~jnp.isnan(w)
         w, measured = jnp.where(taken, w, 0), taken.sum(axis=1).astype(float)
 
@@ -86,7 +95,8 @@ class CaptureRecapture(Estimator):
         else:
             sd = self.error_sd / unit[0]
 
-        root = self._solve(animals, sd, weights)
+        counts = complete * (1.0 * (weights != 0) if self._counts is None else self._counts)
+        root = self._solve(animals, sd, weights, counts)
         model, slopes = Model(root.x, sd, self.occasions), root.x[1:] / unit
 
         def omega(animal: Animal) -> Array:
@@ -94,13 +104,15 @@ class CaptureRecapture(Estimator):
                 return model.inverse_chance_seen(animal, animal.w[0])
             return model.averaged(lambda v: model.inverse_chance_seen(animal, v), animal)
 
-        params = jnp.concatenate([root.x[:1] - slopes @ centre, slopes, (weights @ jax.vmap(omega)(animals))[None]])
-        complete = jnp.all(measured == y) | (self.method in ("cs", "cs-averaged", "naive"))
-        status = first_failure(jnp.where(complete, 0, int(Status.NOT_FINITE)), root.status)
+        omegas = jax.vmap(omega)(animals)
+        params = jnp.concatenate([root.x[:1] - slopes @ centre, slopes, (weights @ omegas)[None]])
+        enough = jnp.all(measured == y) | (self.method in ("cs", "cs-averaged", "naive"))
+        status = first_failure(jnp.where(enough, 0, int(Status.NOT_FINITE)), root.status)
         nuisance = {"error_sd": sd * unit[0]} if self.error_sd is None and self.method != "naive" else {}
-        return Estimate(params, status, nuisance, {"steps": root.steps, "runaway": root.runaway})
+        diagnostics = {"steps": root.steps, "runaway": root.runaway, size.UNSEEN: stands_for * (omegas - 1)}
+        return Estimate(params, status, nuisance, diagnostics)
 
-    def _solve(self, animals: Animal, sd: Array, weights: Float[Array, " n"]) -> Root:
+    def _solve(self, animals: Animal, sd: Array, weights: Float[Array, " n"], counts: Float[Array, " n"]) -> Root:
         def model(theta: Array) -> Model:
             return Model(theta, sd, self.occasions)
 
@@ -125,7 +137,6 @@ class CaptureRecapture(Estimator):
             return terms.reshape(len(weights), -1)
 
         k = 1 + jnp.arange(jax.eval_shape(sets, zeros).shape[1]) // len(zeros)
-        counts = 1.0 * (weights != 0) if self._counts is None else self._counts
         used = (k == 1) | (counts @ (animals.y[:, None] >= k) > _LEAST_PER_SET - 0.5)
 
         def covariance(theta: Array) -> Float[Array, "q q"]:
@@ -146,21 +157,8 @@ class CaptureRecapture(Estimator):
         counts = (sampling.weights != 0) * (1.0 if sampling.frequencies is None else sampling.frequencies)
         return dataclasses.replace(self, _counts=counts)
 
-    def resample_scale(self, estimate: Any, weights: Any, units: Any, normal: Any) -> Any:
-        """The number of animals seen is binomial, and gives N much of its variance."""
-        return 1 + normal * ((1 - weights.sum() / estimate[-1]) / units) ** 0.5
+    def resample_scale(self, data: CaptureData, sampling: Sampling) -> Callable[[Array, Array], Array]:
+        return size.resample_scale(super().infer(data, sampling), sampling)
 
     def infer(self, data: CaptureData, sampling: Sampling, *, joint: bool = True) -> Solution:
-        """The jackknife takes the number of animals for Poisson, with variance N. A closed population's is fixed."""
-        solution = super().infer(data, sampling)
-        N, column, weights = solution.estimate[-1], solution.influence[:, -1], sampling.influence_weights
-        variance = jnp.maximum(solution.cov[-1, -1] - N, 0)
-        # The same shift of every ∂N/∂w takes N off the cross-product of the influence values.
-        linear, square = column @ weights, weights @ weights
-        shift = (linear - jnp.sqrt(jnp.maximum(linear**2 - square * N, 0))) / square
-        return dataclasses.replace(
-            solution,
-            standard_error=solution.standard_error.at[-1].set(jnp.sqrt(variance)),
-            cov=solution.cov.at[-1, -1].set(variance),
-            influence=solution.influence.at[:, -1].add(-shift * weights),
-        )
+        return size.closed_population(super().infer(data, sampling), sampling)

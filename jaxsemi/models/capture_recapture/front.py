@@ -12,8 +12,8 @@ from jaxsemi.errors import DataError, warn
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.formulas import as_formula, read_terms, variables
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing, Table
-from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts
+from jaxsemi.frames.table import Missing
+from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts, read_rows, require_stand_ins
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
 from jaxsemi.models.capture_recapture.semiparametric import Law
 from jaxsemi.results.fit import Fit
@@ -75,55 +75,53 @@ def capture_recapture(
         captures: column of capture counts, for data with one row and one measurement per animal.
         working_law: "normal" or "uniform", for "semipar". It affects precision only.
 
-    The other arguments are those of `m_estimate`, and apply to whole animals.
+    The other arguments are those of `m_estimate`, and apply to whole animals. With `missing="drop"`, an animal that
+    lacks the measurement or a covariate still counts in N: the complete ones caught as often stand in for it.
     """
     estimator = CaptureRecapture(occasions, method, working_law=working_law)
     if id is None and captures is None:
         raise DataError("Give id for data with a row per capture, or captures for data with a row per animal.")
-    needed = [id, captures, None if captures is None else measurement]
-    table = Table(df, needed, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+    table = read_rows(df, id if captures is None else None, missing, **sampling)
     formula = as_formula(covariates, table)
     fixed = variables(formula or None, df)
     if captures is not None:
-        animals = from_counts(table.complete_in(fixed), id, captures, measurement, int(occasions))
+        seen = from_counts(table, id, captures, measurement, fixed, int(occasions))
     else:
-        animals = from_captures(_whole_animals(table, str(id), fixed), str(id), measurement, fixed, int(occasions))
+        seen = from_captures(table, str(id), measurement, fixed, int(occasions))
+    require_stand_ins(seen)
+    animals, sample = seen.only_complete(), seen.table.sample
     terms = read_terms(animals.table, formula, baseline=True) if formula else None
     z = np.zeros((len(animals.w), 0)) if terms is None else terms.matrix
     names = ["Intercept", measurement, *([] if terms is None else terms.names), "N"]
     if len(set(names)) < len(names):
         raise DataError(f"The parameters would be named {names}. Rename the column that clashes.")
-    sample = animals.table.sample
     if not (animals.captures > 1).any():
         raise DataError("No animal was recaptured, so the capture probability, and with it N, cannot be estimated.")
-    sample.require_more_than(len(names))
+    animals.table.sample.require_more_than(len(names))
     refuse_collinear(np.column_stack([np.nanmean(animals.w, axis=1), z]), names[1:-1], baseline=True)
 
     given = read_non_negative(error_sd, "error_sd", 1)
     chosen, notes = _choose_method(method, animals, measurement)
     sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
     estimator = dataclasses.replace(estimator, occasions=int(occasions), method=chosen, error_sd=sd)
-    problem = Problem(estimator, CaptureData(animals.captures, animals.w, z), sample, small_sample, _ADVICE)
+    z_of_all = np.full((len(seen.w), z.shape[1]), np.nan)
+    z_of_all[seen.complete] = z
+    problem = Problem(estimator, CaptureData(seen.captures, seen.w, z_of_all), sample, small_sample, _ADVICE)
     solution = problem.solve()
-    counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(animals.captures > 1)}
+    counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(seen.captures > 1)}
+    counts["incomplete"] = sample.count(~seen.complete)
     title = f"Capture-recapture, {_TITLES[chosen]}"
     fit = problem.fit(title, names, solution, CaptureFit, diagnostics=counts | {"method": chosen}, _notes=notes)
     notes.append(f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}")
+    if counts["incomplete"]:
+        notes.append(f"Incomplete animals: {counts['incomplete']}, in N as missing at random given their captures")
     if "error_sd" in solution.nuisance:
         fit.nuisance["error_sd"] = problem.fit("Error SD", [measurement], solution.nuisance["error_sd"])
         notes.append(f"Error SD: {fit.nuisance['error_sd'].params.iloc[0]:.4g}, from the recaptures")
     if fit.se["N"] > fit.params["N"]:
         warn("N is barely determined: its standard error exceeds it. Some animals seem almost impossible to catch.")
     return fit
-
-
-def _whole_animals(table: Table, id: str, fixed: list[str]) -> Table:
-    """Dropping one capture for an empty covariate would miscount the animal, so all of its rows go."""
-    complete, codes = table.complete_in(fixed), table.labels(id)[0]
-    incomplete = np.isin(codes, codes[~np.isin(table.sample.used, complete.sample.used)])
-    if incomplete.all():
-        raise DataError(f"Every animal has an empty cell in {fixed}.")
-    return table.where(~incomplete)
 
 
 def _choose_method(method: Method, animals: Animals, measurement: str) -> tuple[Method, list[str]]:
