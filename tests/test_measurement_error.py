@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, signal
+from scipy import optimize, signal, special, stats
 
 import jaxsemi as js
 from jaxsemi.engine import row_sums
 from jaxsemi.models.measurement_error.error_law import ErrorLaw
+from tests.from_definition import awkward_sampling, clustered_cov, root
 
 
 def bump(x, z, beta):
@@ -246,3 +247,97 @@ def test_bad_requests_are_explained(frame, options, message):
 def test_too_few_starting_values_are_not_clamped(frame):
     with pytest.raises(js.DataError, match="2 starting value"):
         js.measurement_error(frame, quadratic, [0, 0], y="y", w="w", error_sd=SD)
+
+
+def chance(x, z, beta):
+    """A logistic curve or a straight line, as z[1] is 1 or 0."""
+    index = beta[0] + beta[1] * x + beta[2] * z[0]
+    return jnp.where(z[1] == 1, jax.nn.sigmoid(index), index)
+
+
+def binary_study(seed, n=160):
+    rng = np.random.default_rng(seed)
+    w, rare = rng.normal(0, 1.5, n).round(1), 1.0 * (np.arange(n) % 12 == 0)
+    y = rng.binomial(1, special.expit(-1 + 1.5 * w + rare))
+    return pd.DataFrame({"y": y, "w": w, "rare": rare, "curved": 1, **awkward_sampling(rng, n)})
+
+
+def fit_chance(data, init=(0, 0, 0), **options):
+    roles = {"y": "y", "w": "w", "z": ["rare", "curved"], "weights": "weight", "cluster": "site"}
+    return js.measurement_error(data, chance, list(init), **roles, **options or {"method": "naive"})
+
+
+def logistic_regression(data, weights):
+    terms = np.column_stack([np.ones(len(data)), data.w, data.rare])
+    return root(lambda beta: weights * (data.y.to_numpy() - special.expit(terms @ beta)) @ terms, np.zeros(3))
+
+
+@pytest.mark.parametrize("options", [{"method": "naive"}, {"error_sd": 0}, {"error_sd": 1e-6, "method": "tm-hom"}])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_binary_outcome_without_correction_is_logistic_regression(seed, options):
+    data = binary_study(seed)
+    fit = fit_chance(data.assign(w=300 + 40 * data.w).sample(frac=1, random_state=seed), **options)
+    back, weights = np.array([[1, 300, 0], [0, 40, 0], [0, 0, 1]]), data.weight.to_numpy()
+    assert "Bernoulli likelihood" in fit.method
+    assert_allclose(back @ fit.params, logistic_regression(data, weights), rtol=1e-7)
+    expected = clustered_cov(lambda weights: logistic_regression(data, weights), weights, data.site)
+    assert_allclose(back @ fit.cov.to_numpy() @ back.T, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("outlier", [(20, 0), (999, 0), (99, 1)])
+def test_logistic_regression_with_a_far_outlier(outlier):
+    data = binary_study(0)
+    data.loc[0, ["w", "y"]] = outlier
+    assert_allclose(fit_chance(data, (0, 1, 0)).params, logistic_regression(data, data.weight.to_numpy()), rtol=1e-7)
+
+
+def test_an_outlier_whose_chance_rounds_to_zero_is_not_ignored():
+    """At the maximum its index is 63, where no function that returns a probability can tell it from 1."""
+    data = binary_study(0)
+    data.loc[0, ["w", "y"]] = 99, 0
+    with pytest.raises(js.FitError, match="may round to 0"):
+        fit_chance(data, (0, 1, 0))
+
+
+def test_a_straight_line_has_a_likelihood_only_while_it_stays_a_probability():
+    data = binary_study(0).assign(curved=0, weight=1)
+    terms = np.column_stack([np.ones(len(data)), data.w, data.rare])
+    steep = fit_chance(data)
+    assert "no Bernoulli likelihood" in steep.summary()
+    assert_allclose(steep.params, np.linalg.lstsq(terms, data.y)[0])
+    y = np.random.default_rng(0).binomial(1, 0.5 + data.w / 20)
+    best = optimize.minimize(lambda b: -stats.bernoulli.logpmf(y, terms @ b).sum(), [0.5, 0, 0], method="Nelder-Mead")
+    assert_allclose(fit_chance(data.assign(y=y)).params, best.x, atol=2e-4)
+
+
+def test_no_error_keeps_the_variance_function(frame):
+    sd = 1 + frame.w**2
+    peer = optimize.curve_fit(lambda x, a, b: b * np.exp(-a * x**2), frame.w, frame.y, sigma=sd, xtol=1e-14, ftol=1e-14)
+    assert_allclose(fit_bump(frame, error_sd=0, variance=lambda x, z: (1 + x**2) ** 2).params, peer[0], rtol=1e-6)
+
+
+def test_mean_curve_reads_labels():
+    fit = fit_chance(binary_study(0))
+    expected, profile = special.expit(fit.params @ [1, 2, 0]), {"curved": 1, "unused": 5, "rare": 0}
+    for z in ([0, 1], pd.Series([0, 1]), profile, pd.Series(profile), pd.DataFrame([profile], index=[7])):
+        assert_allclose(fit.mean_curve(pd.DataFrame({"y": [0], "w": [2]}), z).params, expected)
+    with pytest.raises(js.DataError, match="one entry labelled 'rare'"):
+        fit.mean_curve([2], pd.Series({"curved": 1, "age": 0}))
+    with pytest.raises(js.DataError, match="one curve at a time"):
+        fit.mean_curve([2], pd.DataFrame([profile, profile]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"error_sd": pd.Series({"b2": 9, "a": 0.3})}, "error variance of 'b1', 'b2'"),
+        ({"error_sd": pd.Series({"a": 0.3, "c": 0.3})}, "one entry labelled 'b1' or 'b2'"),
+        ({"bounds": pd.Series({"b1": (50, 60), "a": (None, 9)})}, r"\(50, 60\) leave no room .* 'b1'"),
+        ({"bounds": pd.DataFrame({"upper": [60, 9], "lower": [50, -9]}, ["b1", "a"])}, r"\(50, 60\) .* 'b1'"),
+        ({"bounds": pd.Series({"upper": 60, "lower": 50})}, r"\(50, 60\) .* 'a'"),
+    ],
+)
+def test_settings_for_two_covariates_pair_by_label(frame, options, message):
+    data, roles = frame.assign(a=frame.w, b1=frame.w, b2=frame.w), {"y": "y", "w": [["a"], ["b1", "b2"]]}
+    with pytest.raises(js.DataError, match=message):
+        js.measurement_error(data, lambda x, z, b: x @ b, [0, 0], **roles, **{"error_sd": 0.3} | options)

@@ -12,16 +12,24 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
-from jaxsemi.engine.m_estimator import root_of
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
+from jaxsemi.models.measurement_error import uncorrected
 from jaxsemi.models.measurement_error.comparators import TensorBasis, TsiatisMa
 from jaxsemi.models.measurement_error.diagnostics import diagnose
 from jaxsemi.models.measurement_error.equation import Anchors, Equation
 from jaxsemi.models.measurement_error.error_law import Error, ErrorLaw
 from jaxsemi.models.measurement_error.scores import LinearScore, Score
-from jaxsemi.models.measurement_error.starts import calibrate, sum_of_squares
-from jaxsemi.models.measurement_error.working import Mean, OfCovariates, Row, Working, grid_and_density, regress_on_z
+from jaxsemi.models.measurement_error.starts import Fitted, calibrate, sum_of_squares
+from jaxsemi.models.measurement_error.working import (
+    Mean,
+    OfCovariates,
+    Row,
+    Working,
+    as_given,
+    grid_and_density,
+    regress_on_z,
+)
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.minimise import descend
 
@@ -47,7 +55,7 @@ class MeasurementError(Estimator):
         levels: at most how many distinct rows Z and the replicate counts have, the `interpolate` column aside.
             None solves the integral equation once per row, unless there is neither a Z nor a replicate.
         interpolate: the position of a continuous column of Z, along which the solution is interpolated.
-        binary: Y is 0 or 1, so the default working variance is m(1 − m).
+        binary: Y is 0 or 1, so the default working variance is m(1 − m), and `naive` maximises the likelihood.
         diagnose: also compute the diagnostics of `semipar`.
     """
 
@@ -116,8 +124,7 @@ class MeasurementError(Estimator):
 
         naive = descend(sum_of_squares(at_w, rows, share, 1), flatten(self.init))
         if self.method == "naive" or (isinstance(self.error_sd, int | float) and self.error_sd == 0):
-            root = root_of(lambda beta, row: (row.y - at_w(beta, row)[0]) * at_w(beta, row)[1], rows, naive, weights)
-            return Estimate(mean.layout.unflatten(root.x), root.status, diagnostics={"runaway": root.runaway})
+            return self._uncorrected(at_w, rows, weights, naive, bounds)
         if sd is None:
             raise ValueError("Give error_sd, or replicates in w.")
 
@@ -137,6 +144,18 @@ class MeasurementError(Estimator):
             usable &= diagnostics["grid"].prod() > 0
         status = first_failure(jnp.where(usable, 0, int(Status.SINGULAR)), root.status)
         return Estimate(mean.layout.unflatten(root.x[: len(beta)]), status, nuisance, diagnostics)
+
+    def _uncorrected(self, at_w: Fitted, rows: Row, weights: Array, squares: Array, bounds: Array) -> Estimate:
+        def variance(row: Row) -> Array:
+            given = self.variance or (lambda x, z: 1.0)
+            return jnp.reshape(given(as_given(jnp.clip(row.w, *bounds.T)), row.z), ())
+
+        if self.binary and self.variance is None:
+            root, likelihood = uncorrected.bernoulli(at_w, rows, weights, squares, flatten(self.init))
+        else:
+            root, likelihood = uncorrected.least_squares(at_w, rows, weights, squares, variance), jnp.asarray(False)
+        diagnostics = {"runaway": root.runaway, "likelihood": likelihood}
+        return Estimate(Layout.of(self.init).unflatten(root.x), root.status, diagnostics=diagnostics)
 
     def _working(
         self, mean: Mean, law: ErrorLaw, rows: Row, share: Array, sd: Array, bounds: Array

@@ -17,7 +17,7 @@ from jaxsemi.errors import DataError, warn
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, Table
-from jaxsemi.models.measurement_error import planning
+from jaxsemi.models.measurement_error import labelled, planning
 from jaxsemi.models.measurement_error.error_law import Error
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method, limits
 from jaxsemi.models.measurement_error.working import Mean
@@ -32,20 +32,26 @@ _TITLES = {
     "basis": "the paper's tensor basis (basis)",
     "tm-hom": "Tsiatis-Ma with constant normal noise (tm-hom)",
     "tm-het": "Tsiatis-Ma with normal noise in proportion to x (tm-het)",
-    "naive": "least squares that ignores the error (naive)",
 }
 _RETRY = "Try other starting values, and check that the data can determine every parameter of the mean."
+_NO_MAXIMUM = f"A term may predict the outcome perfectly, or an outlier's fitted chance may round to 0. {_RETRY}"
 _JOINT = "These data say too little about the error SD. Give error_sd without estimating it, or use replicates."
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class MeasurementErrorFit(Fit):
     """A `Fit` of the parameters of a mean function."""
 
+    _w: list[list[str]]
+    _z: list[str]
+
     def mean_curve(self, x: Any, z: Any = ()) -> Fit:
-        """The fitted mean at each true value in `x` (a pair each, for two covariates), for one vector `z`."""
-        estimator, wanted = self._problem.estimator, (self._problem.data.w.shape[1], self._problem.data.z.shape[1])
-        points, fixed = np.asarray(x, float), np.atleast_1d(np.asarray(z, float))
-        points = points.reshape(len(np.atleast_1d(points)), -1)
+        """The fitted mean at each true value in `x` (a pair each, for two covariates), for one vector `z`.
+
+        A dict, Series or frame is read by the names of the fit's columns.
+        """
+        estimator, wanted = self._problem.estimator, (len(self._w), len(self._z))
+        points, fixed = labelled.read_points(x, self._w), labelled.read_profile(z, self._z)
         if (points.shape[1], len(fixed)) != wanted:
             raise DataError(f"Each point of x needs {wanted[0]} value(s), and z needs {wanted[1]}.")
         mean = Mean(estimator.mean, Layout.of(estimator.init))
@@ -96,7 +102,7 @@ def measurement_error(
         variance: working variance `variance(x, z)` of Y given X and Z, up to a factor.
         nodes: grid points per covariate. The default puts them at most half an error SD apart.
 
-    The other arguments are those of `m_estimate`.
+    A dict or Series of values per covariate is read by the names in `w`. The other arguments are those of `m_estimate`.
     """
     groups = planning.replicate_columns(w)
     table = Table(df, [y, *as_names(z)], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
@@ -104,26 +110,30 @@ def measurement_error(
     covariates = np.array([table.numbers(name) for name in as_names(z)]).reshape(-1, len(table)).T
     data = MeasurementErrorData(table.numbers(y), measurements, covariates)
     with jax.enable_x64(True):
-        layout = Layout.of(as_start(init))
-        start, box = np.asarray(flatten(init)), np.asarray(limits(bounds, len(groups)))
+        init = as_start(init)
+        layout, start = Layout.of(init), np.array(flatten(init))
+        box = np.array(limits(labelled.read_bounds(bounds, groups), len(groups)))
         _check_mean(Mean(mean, layout), len(groups), covariates.shape[1], start)
     table.sample.require_more_than(len(start))
 
-    given = read_non_negative(error_sd, "error_sd", len(groups))
+    given = _read_sd(error_sd, "error_sd", groups)
     settings: dict[str, Any] = {"method": method, "error": error, "density": density, "variance": variance}
-    settings["binary"] = method == "semipar" and bool(np.isin(data.y, (0, 1)).all())
     estimator = MeasurementError(mean, layout.unflatten(start), bounds=None if bounds is None else box, **settings)
     plan = planning.plan(table, data, groups, given, estimate_error_sd, box, nodes) if method != "naive" else None
+    binary = bool(np.isin(data.y, (0, 1)).all())
     if plan is None:
-        estimator = dataclasses.replace(estimator, method="naive", variance=None)
+        uncorrected: dict[str, Any] = {"method": "naive"} if variance is None else {"error_sd": 0}
+        estimator = dataclasses.replace(estimator, binary=binary, **uncorrected)
     else:
-        outside = read_non_negative(error_sd_se, "error_sd_se", len(groups))
+        plan["binary"] = binary and method == "semipar"
+        outside = _read_sd(error_sd_se, "error_sd_se", groups)
         estimator = dataclasses.replace(
             estimator, error_sd_se=outside, estimate_error_sd=estimate_error_sd, diagnose=True, **plan
         )
 
     failures = [Status.NO_ROOT, Status.RUNAWAY, Status.SINGULAR, Status.NOT_FINITE]
-    advice = dict.fromkeys(failures, _JOINT if estimate_error_sd else _RETRY)
+    by_likelihood = plan is None and binary and variance is None
+    advice = dict.fromkeys(failures, _JOINT if estimate_error_sd else _NO_MAXIMUM if by_likelihood else _RETRY)
     problem = Problem(estimator, data, table.sample, small_sample, advice)
     solution = problem.solve()
     if not solution.converged and not solution.diagnostics.get("mean_finite", True):
@@ -139,15 +149,27 @@ def measurement_error(
             f"{lower:.4g} to {upper:.4g}. Pass bounds=(lower, upper)."
         )
     title = (
-        _TITLES[method] if plan is not None or method == "naive" else "least squares, as the error is 0 or negligible"
+        f"Regression with measurement error, {_TITLES[method] if plan else _plain_title(method, estimator, solution)}"
     )
-    fit = problem.fit(f"Regression with measurement error, {title}", layout.names, solution, MeasurementErrorFit)
+    fit = problem.fit(title, layout.names, solution, MeasurementErrorFit, _w=groups, _z=list(as_names(z)))
+    if by_likelihood and not solution.diagnostics["likelihood"]:
+        fit._notes.append(f"{y} is 0 or 1, but the mean leaves that range, so it has no Bernoulli likelihood.")
     for name, part in solution.nuisance.items():
         labels = [y] if name == "noise_sd" else [group[0] for group in groups]
         fit.nuisance[name] = problem.fit("Noise SD" if name == "noise_sd" else "Error SD", labels, part)
     if plan is not None:
         _report(fit, solution, estimator, table.sample.observations)
     return fit
+
+
+def _read_sd(value: Any, argument: str, groups: list[list[str]]) -> np.ndarray | None:
+    return read_non_negative(labelled.per_covariate(value, groups, argument), argument, len(groups))
+
+
+def _plain_title(method: Method, estimator: MeasurementError, solution: Solution) -> str:
+    squares = "least squares" if estimator.variance is None else "weighted least squares"
+    fitted = "Bernoulli likelihood" if solution.diagnostics["likelihood"] else squares
+    return fitted + (" that ignores the error (naive)" if method == "naive" else ", as the error is 0 or negligible")
 
 
 def _check_mean(mean: Mean, covariates: int, z_columns: int, start: np.ndarray) -> None:
