@@ -1,13 +1,16 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxsemi as js
 from jaxsemi.models.instrument.working import discretised_equation
+from tests.from_definition import awkward_sampling, clustered_cov, root
 
+SAMPLING = {"weights": "weight", "cluster": "site"}
 T, WEIGHTS = special.roots_hermitenorm(20)  # the documented rule
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 
@@ -142,3 +145,115 @@ def test_a_weak_instrument_warns(frame):
 def test_bad_requests(frame, options, message):
     with pytest.raises(ValueError, match=message):
         fit(frame, **options)
+
+
+def awkward_study(seed, link, n):
+    """m is curved, and steeper where Z is 1, which is rare. The readings are coarse, and half the rows have one."""
+    rng = np.random.default_rng(seed)
+    s, z = rng.normal(size=n).round(1), 1.0 * (np.arange(n) % 8 == 0)
+    x = s * (1 + z / 2) + s**2 / 10 + rng.normal(0, 0.4, n)
+    readings = (x[:, None] + rng.normal(0, 0.5, (n, 3))).round(1)
+    readings[::2, 1:], index = np.nan, 0.3 + 0.6 * x + 0.4 * z - 0.3 * x * z
+    noisy = {"identity": index + rng.normal(size=n), "log": rng.poisson(np.exp(index))}
+    y = noisy.get(link, 1 * (index > rng.logistic(size=n)))
+    data = {"y": y, "w": np.nanmean(readings, axis=1), "s": s, "z": z, **awkward_sampling(rng, n)}
+    return pd.DataFrame(readings).add_prefix("r").assign(**data)
+
+
+def regression(terms, y, weights):
+    return terms @ np.linalg.lstsq(terms * weights[:, None] ** 0.5, y * weights**0.5)[0]
+
+
+def by_definition(data, link, weights):
+    """The coefficients of `w * z`, with a weighted first stage in s and z."""
+    y, w, s, z = data[["y", "w", "s", "z"]].to_numpy().T
+    linear = np.column_stack([1 + 0 * s, s, z])
+    m = regression(linear, w, weights)
+    V = regression(np.vander(m, 3), (w - m) ** 2, weights)
+    m = regression(linear, w, weights / np.maximum(V, 0.1 * np.average(V, weights=weights)))
+    at_w, at_m, instruments = (np.column_stack([1 + 0 * x, x, z, x * z]) for x in (w, m, s))
+    if link == "identity":
+        fitted = np.column_stack([regression(instruments, term, weights) for term in at_w.T])
+        return np.linalg.lstsq(fitted * weights[:, None] ** 0.5, y * weights**0.5)[0]
+
+    def logit(theta):
+        p_w, p_m = special.expit(at_w @ theta), special.expit(at_m @ theta)
+        return weights * (y - p_w) * np.sqrt(p_m * (1 - p_m) / (p_w * (1 - p_w))) @ at_m
+
+    def log(both):
+        """W + iU is free of error in the mean, so Y/exp(η) and its product with W are averaged over it."""
+        b, unmoved = both[1] + both[3] * z, y * np.exp(-at_w @ both[:4])
+        iu = 1j * np.sqrt(both[4] + 0j) * T
+        ratio = unmoved[:, None] * np.exp(-b[:, None] * iu)
+        times_r = (ratio * ((w - m)[:, None] + iu)).real @ WEIGHTS
+        return np.append(weights * (ratio.real @ WEIGHTS - 1) @ instruments, weights @ (b * (times_r - w + m)))
+
+    return root(logit, np.zeros(4)) if link == "logit" else root(log, [0.3, 0.6, 0.4, -0.3, 0.2])[:4]
+
+
+@pytest.mark.parametrize("link", ["identity", "logit", "log"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_exact_methods_against_their_definitions(link, seed):
+    data = awkward_study(seed, link, 340)
+    moved = data.assign(w=200 + 20 * data.w, s=1000 - data.s / 3).sample(frac=1, random_state=seed)
+    result = fit(moved, "w * z", link=link, first_stage="s + z", first_stage_method="wls", **SAMPLING)
+    back, weights = np.kron(np.eye(2), [[1, 200], [0, 20]]), data.weight.to_numpy()
+    assert_allclose(back @ result.params, by_definition(data, link, weights), rtol=1e-6)
+    expected = clustered_cov(lambda weights: by_definition(data, link, weights), weights, data.site)
+    assert_allclose(np.diag(back @ result.cov.to_numpy() @ back.T), np.diag(expected), rtol=1e-4)
+
+
+def test_the_log_link_with_an_interaction_is_not_shifted_by_the_error():
+    """Uncorrected, the intercept would be too large by 0.12 and z too small by as much."""
+    rng, n, estimates = np.random.default_rng(0), 340, []
+    for _ in range(60):
+        s, z = rng.normal(size=n), np.arange(n) % 2
+        x = s + rng.normal(0, 0.4, n)
+        data = {"y": np.exp(0.7 * x * (1 - z)) * rng.gamma(9, 1 / 9, n), "w": x + rng.normal(0, 0.7, n), "s": s, "z": z}
+        options = {"first_stage": "s + z", "first_stage_method": "wls", "cluster": np.arange(n)}
+        estimates.append(fit(data, "w * z", link="log", **options).params)
+    assert_allclose(np.mean(estimates, axis=0), [0, 0.7, 0, -0.7], atol=0.025)
+
+
+def unequal_replicates(n=5000):
+    rng = np.random.default_rng(0)
+    s = rng.normal(size=n)
+    x = s + rng.normal(0, 0.9, n)
+    readings = x[:, None] + rng.normal(0, 1.5, (n, 4))
+    readings[::2, 1:] = np.nan
+    data = {"y": 1 * (x > rng.normal(size=n)), "w": np.nanmean(readings, axis=1), "s": s, "z": np.arange(n) % 3}
+    return pd.DataFrame(readings).add_prefix("r").assign(**data)
+
+
+@pytest.mark.filterwarnings("ignore:The unexplained part")
+def test_the_mean_of_unequal_numbers_of_replicates():
+    data, options = unequal_replicates(), {"link": "probit", "replicates": ["r0", "r1", "r2", "r3"]}
+    result, (x, r, _), readings = fit(data, **options), pieces(data), data[options["replicates"]]
+    of_x = r**2 - readings.var(axis=1).mean() / readings.count(axis=1)  # each has the mean v
+    v = np.maximum(np.polyval(np.polyfit(x[:, 1], of_x, 2), x[:, 1]), 0)
+    assert_allclose(result.params, working_likelihood(data, v, special.ndtr), atol=1e-5)
+    assert abs(result.params["w"] - working_likelihood(data, 0.81 + 0 * v, special.ndtr)[1]) < result.se["w"]  # true v
+    rounded = data.assign(w=data.w.round(1), r0=data.r0.where(data.r1.notna()))  # and a lone reading is only in w
+    assert_allclose(fit(rounded, **options).params, result.params, atol=0.005)
+    with pytest.raises(js.DataError, match="neither one of"):
+        fit(data.assign(w=(data.w + data.r0) / 2), **options)
+
+
+def test_the_sensitivity_path_spans_the_possible_error_sds(frame):
+    path = fit(frame, link="probit", error_sd=0.7).sensitivity(4).xs("w", level="term")
+    assert_allclose(path.index[[0, -1]], [pieces(frame)[1].std(), 0], rtol=1e-6)
+    for sd in path.index[:2]:
+        assert_allclose(fit(frame, link="probit", error_sd=sd).params["w"], path.estimate[sd])
+
+
+def test_the_working_method_warns_when_the_first_stage_contradicts_it(frame):
+    with pytest.warns(js.FitWarning, match="more than the first stage's residual variance"):
+        fit(frame, link="probit", error_sd=2)
+    with pytest.warns(js.FitWarning, match="first stage is incomplete.* 'z'"):
+        fit(frame.assign(z=frame.z + pieces(frame)[1]), link="probit", error_sd=0.77)
+
+
+def test_a_fit_keeps_its_own_first_stage_coefficients(frame):
+    known = np.ones(2)
+    result = fit(frame, link="identity", first_stage_coefficients=known)
+    assert not np.shares_memory(result._problem.estimator.first_stage_coefficients, known)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
-from jaxsemi.engine.m_estimator import root_of
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
+from jaxsemi.models.instrument import moments
 from jaxsemi.models.instrument.first_stage import FirstStage, fit_first_stage
 from jaxsemi.models.instrument.working import Link, Subjects, WorkingScore, search_error_variance
 from jaxsemi_kernels import Linearisation, Root, find_root
@@ -38,7 +38,7 @@ class Instrumental(Estimator):
 
     Attributes:
         error_sd: None or NaN to estimate it.
-        averaged: W is the mean of the replicates.
+        averaged: W is the mean of the replicates. Any gap between the two, as from rounding, counts as error.
     """
 
     link: Link = eqx.field(static=True, default="logit")
@@ -80,36 +80,36 @@ class Instrumental(Estimator):
         nuisance = {"first_stage": stage.alpha} if self.first_stage_coefficients is None else {}
         diagnostics: dict[str, Array] = {}
         if self.chosen == "working":
-            root, diagnostics = self._working(WorkingScore(self.link, subjects, share), stage.V, data)
+            root, diagnostics = self._working(WorkingScore(self.link, subjects, share), stage, data)
         elif self.chosen == "adjusted":
-            calibration = WorkingScore("logit", subjects, share).root(jnp.zeros(()), jnp.zeros(per_x.shape[1]))
-            root = root_of(_adjusted, subjects, held(calibration.x), share)
-            root = jax.tree.map(lambda a, b: jnp.where(calibration.status == 0, a, b), root, held(calibration))
+            root = moments.adjusted(subjects, share)
+        elif self.chosen == "two-stage":
+            root = moments.two_stage(subjects, share)
         else:
-            root = root_of(
-                _two_stage if self.link == "identity" else _multiplicative, subjects, jnp.zeros(per_x.shape[1]), share
-            )
+            root, diagnostics["intercept_shifted"] = moments.multiplicative(subjects, share)
         return Estimate(root.x, root.status, nuisance, diagnostics | {"runaway": root.runaway})
 
-    def _error_variance(self, data: InstrumentData, share: Float[Array, " n"]) -> Array:
-        """var(U), for each row if W averages unequal numbers of replicates; NaN if Y must tell."""
+    def _error_variance(self, data: InstrumentData, stage: FirstStage, share: Float[Array, " n"]) -> Array:
+        """The part of V that is due to U; NaN if Y must tell."""
         if data.replicates is None:
             return jnp.asarray(jnp.nan if self.error_sd is None else self.error_sd, float) ** 2
         taken = ~jnp.isnan(data.replicates)
         count, values = taken.sum(axis=1), jnp.where(taken, data.replicates, 0)
-        squares = (taken * (values - (values.sum(axis=1) / count)[:, None]) ** 2).sum(axis=1)
-        return share @ squares / (share @ (count - 1)) / (count if self.averaged else 1)
+        mean = values.sum(axis=1) / count
+        of_one = share @ (taken * (values - mean[:, None]) ** 2).sum(axis=1) / (share @ (count - 1))
+        # V averages over rows with few and with many replicates, so what is taken from it must do the same.
+        return stage.smooth(of_one / count + (data.w - mean) ** 2) if self.averaged else of_one
 
-    def _working(
-        self, score: WorkingScore, V: Float[Array, " n"], data: InstrumentData
-    ) -> tuple[Root, dict[str, Array]]:
-        limit, error_variance = score.share @ V, self._error_variance(data, score.share)
+    def _working(self, score: WorkingScore, stage: FirstStage, data: InstrumentData) -> tuple[Root, dict[str, Array]]:
+        V, limit, error_variance = stage.V, score.share @ stage.V, self._error_variance(data, stage, score.share)
         unknown = jnp.isnan(error_variance).all() & (data.working_variance is None)
         ceiling = jnp.where(unknown, limit, jnp.nan_to_num(error_variance))
+        all_error = ~unknown & (jnp.sum(score.share * ceiling) >= limit * (1 - 1e-12))  # which leaves nothing for ε
 
         def variance_at(fraction: Array) -> Float[Array, " n"]:
-            supplied = data.working_variance
-            return jax.nn.relu(V - fraction * ceiling) if supplied is None else jnp.asarray(supplied, float)
+            if data.working_variance is not None:
+                return jnp.asarray(data.working_variance, float)
+            return jnp.where(all_error, 0, jax.nn.relu(V - fraction * ceiling))
 
         theta, fraction, interior, status = search_error_variance(score, variance_at, jnp.where(unknown, jnp.nan, 1.0))
 
@@ -131,23 +131,7 @@ class Instrumental(Estimator):
         diagnostics = {
             "error_variance": both.x[-1] * jnp.sum(score.share * ceiling),
             "at_end_point": unknown & ~interior,
-            "largest_variance": V.max(),
             "mean_variance": limit,
             "index_variance": score.share @ ((score.subjects.per_x @ root.x) ** 2 * v),
         }
         return root._replace(status=first_failure(status, both.status, root.status)), diagnostics
-
-
-def _adjusted(theta: Array, subject: Subjects) -> Array:
-    """Buzas's score, which has mean 0 for any law of ε if U is symmetric."""
-    eta_s = subject.at_m @ theta
-    eta_w = eta_s + subject.r * (subject.per_x @ theta)
-    return (2 * subject.y - 1) * jnp.exp((0.5 - subject.y) * eta_w) * subject.at_m / (2 * jnp.cosh(eta_s / 2))
-
-
-def _two_stage(theta: Array, subject: Subjects) -> Array:
-    return (subject.y - subject.at_m @ theta) * subject.at_m
-
-
-def _multiplicative(theta: Array, subject: Subjects) -> Array:
-    return (subject.y * jnp.exp(-(subject.at_m + subject.r * subject.per_x) @ theta) - 1) * subject.at_m

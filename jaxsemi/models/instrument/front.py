@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, FitError, listing, warn
@@ -15,6 +15,7 @@ from jaxsemi.frames.formulas import Terms, read_terms, variables
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
+from jaxsemi.models.instrument.replicates import read_replicates
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
 from jaxsemi.models.instrument.working import Link
 from jaxsemi.results.fit import Fit
@@ -26,7 +27,7 @@ _TITLES = {
     "adjusted": "adjusted score (adjusted)",
     "working": "normal working model (working)",
     "two-stage": "two-stage least squares",
-    "multiplicative": "multiplicative moment; the intercept is shifted by the error",
+    "multiplicative": "multiplicative moment",
 }
 _NO_ROOT = (
     "The instrument may be weak, a term may predict the outcome perfectly, or the working variance may be too large."
@@ -69,7 +70,7 @@ def instrumental(
         working_variance: var(X | instruments), as a number or a column. For "working", give at most one of this,
             `error_sd` and `replicates`; with none, the outcome is used to estimate the error SD.
         error_sd: SD of the error in W.
-        replicates: columns with further measurements like W, or the columns that W is the mean of.
+        replicates: columns with further measurements like W, or the columns that W is the mean of. They may have gaps.
         ridge: solve the paper's discretised integral equation with this ridge. For comparison only.
 
     The other arguments are those of `m_estimate`.
@@ -90,7 +91,7 @@ def instrumental(
     instruments = _instruments(at_zero[:, ~slopes], stage)
     table.sample.require_more_than(len(terms.names) + len(stage.names))
 
-    repeated, averaged = _read_replicates(table, as_names(replicates), mismeasured)
+    repeated, averaged = read_replicates(table, as_names(replicates), mismeasured)
     data = InstrumentData(outcome, w, at_zero, per_x, stage.matrix, _read_variance(table, working_variance), repeated)
     settings: dict[str, Any] = {"first_stage_coefficients": _read_coefficients(first_stage_coefficients, stage.names)}
     if estimator.chosen == "working":
@@ -98,9 +99,11 @@ def instrumental(
         settings |= {"error_sd": np.asarray(np.nan if sd is None else sd[0]), "averaged": averaged}
     problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample, _ADVICE)
     solution = problem.solve()
-    title = f"Instrumented {link} regression, {_TITLES[estimator.chosen]}" + (
-        "" if ridge is None else f", ridge {ridge:g}"
-    )
+    title = f"Instrumented {link} regression, {_TITLES[estimator.chosen]}"
+    title += "" if ridge is None else f", ridge {ridge:g}"
+    if link == "log":
+        shifted = solution.diagnostics["intercept_shifted"]
+        title += "; the intercept is shifted by the error" if shifted else ", corrected for normal error"
     fit = problem.fit(title, terms.names, solution, InstrumentFit, diagnostics={"method": estimator.chosen})
     if "first_stage" in solution.nuisance:
         title = f"First stage for {mismeasured} ({first_stage_method})"
@@ -156,7 +159,7 @@ def _read_coefficients(given: Any, names: list[str]) -> Float[np.ndarray, " a"] 
     if given is None:
         return None
     by_name = hasattr(given, "keys")
-    values = np.asarray([given.get(name, np.nan) for name in names] if by_name else given, float)
+    values = np.array([given.get(name, np.nan) for name in names] if by_name else given, float)
     if values.shape != (len(names),) or len(given) != len(names) or not np.isfinite(values).all():
         raise DataError(f"first_stage_coefficients needs a finite number for each of {listing(names)}.")
     return values
@@ -168,21 +171,6 @@ def _read_variance(table: Table, given: float | str | None) -> Float[np.ndarray,
         return table.numbers(given)
     value = read_non_negative(given, "working_variance", 1)
     return None if value is None else np.full(len(table), value[0])
-
-
-def _read_replicates(table: Table, names: list[str], mismeasured: str) -> tuple[np.ndarray | None, bool]:
-    """The measurements to pool, and whether W is their mean rather than one of them."""
-    if not names:
-        return None, False
-    w, others = table.numbers(mismeasured), np.column_stack([table.numbers(name) for name in names])
-    taken: Bool[np.ndarray, "n k"] = np.isfinite(others)
-    gaps = np.nansum(others - w[:, None], axis=1)
-    averaged = bool(taken.any(axis=1).all() and (np.abs(gaps) < 1e-3 * w.std() * taken.sum(axis=1)).all())
-    among = any(np.array_equal(w, column) for column in others.T)
-    values = others if averaged or among else np.column_stack([w, others])
-    if not (np.isfinite(values).sum(axis=1) > 1).any():
-        raise DataError(f"No row has a second measurement in {listing(names)}, so they say nothing of the error.")
-    return values, averaged
 
 
 def _check_strength(fit: Fit, instruments: list[str]) -> None:

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import FitError, warn, whole_number
+from jaxsemi.errors import FitError, listing, warn, whole_number
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 
 _LARGE_INDEX_VARIANCE = 1.0
+_RARELY = 1e-4  # the one-sided level of the checks on the first stage
+_MARGIN = 1.1  # an error variance from replicates has noise of its own
 
 
 def _refit(problem: Problem, **changes: Any) -> Problem:
@@ -26,9 +29,10 @@ class InstrumentFit(Fit):
     """A `Fit` with the sensitivity path of the working method."""
 
     def sensitivity(self, points: int = 9) -> pd.DataFrame:
-        """The working estimate as the error SD falls from where v = 0 to 0, by error SD and term.
+        """The working estimate by error SD and term, over the SDs that are possible.
 
-        Estimates are NaN where there is no finite root.
+        They fall from the SD of the first stage's residuals, where v = 0, to 0. Estimates are NaN where there is no
+        finite root.
         """
         if self._problem.estimator.link not in ("logit", "probit"):
             raise ValueError("Only the logit and probit links have a working variance to vary.")
@@ -36,10 +40,8 @@ class InstrumentFit(Fit):
         def at(sd: float) -> Solution:
             return _refit(self._problem, method="working", error_sd=np.asarray(float(sd))).solve()
 
-        report = at(0).diagnostics
-        # Evenly through the mean variance, where most of the change happens, after the point with v = 0.
-        variances = np.linspace(report["mean_variance"], 0, whole_number("points", points, 3, 200) - 1)
-        path = {sd: at(sd) for sd in np.sqrt(np.append(report["largest_variance"], variances))}
+        largest = at(0).diagnostics["mean_variance"]
+        path = {sd: at(sd) for sd in np.sqrt(np.linspace(largest, 0, whole_number("points", points, 3, 200)))}
         tables = {
             sd: pd.DataFrame({"estimate": fit.estimate, "se": fit.standard_error}, index=self.params.index)
             for sd, fit in path.items()
@@ -53,6 +55,7 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
     fit.diagnostics["index_variance"] = float(report["index_variance"])
     if fit._problem.data.working_variance is None:
         fit.diagnostics["error_sd"] = float(np.sqrt(np.maximum(report["error_variance"], 0)))
+    _check_first_stage(fit, solution)
     if estimated:
         path = fit.sensitivity(3)["estimate"].to_numpy().reshape(-1, len(slopes))[:, slopes]
         spread = float(np.nan_to_num(np.ptp(path, axis=0) / fit.se[slopes], nan=np.inf).max())
@@ -70,6 +73,42 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
         )
     if fit._problem.estimator.link == "logit":
         _compare_with_adjusted(fit, solution, slopes)
+
+
+def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
+    """The working method, unlike the others, needs m to be right, and v + σ_U² to fit within the residuals."""
+    data, sample, known = fit._problem.data, fit._problem.sample, fit._problem.estimator.first_stage_coefficients
+    m = data.first_stage @ (solution.nuisance["first_stage"].estimate if known is None else known)
+    r, at_m = data.w - m, data.at_zero + m[:, None] * data.per_x
+    share = sample.case_weights / sample.case_weights.sum()
+    critical = special.stdtrit(sample.independent_units - 1, 1 - _RARELY)
+
+    def covariance(terms: np.ndarray) -> np.ndarray:
+        """Of the weighted means of the columns of `terms`."""
+        copies = 1 if sample.frequencies is None else sample.frequencies
+        return sample.covariance((terms - share @ terms) * (share / np.sqrt(copies))[:, None])
+
+    supplied = data.working_variance is not None
+    claimed = share @ data.working_variance if supplied else solution.diagnostics["error_variance"]
+    if share @ r**2 + critical * np.sqrt(covariance(r[:, None] ** 2).item()) < claimed / _MARGIN:
+        warn(
+            f"The {'working' if supplied else 'error'} variance ({claimed:.4g}) is more than the first stage's "
+            f"residual variance ({share @ r**2:.4g}), of which it is a part. Check its size and units."
+        )
+
+    # To first order, the bias is the regression of the index's residual on the terms.
+    root = np.sqrt(share)[:, None]
+    basis, triangle = np.linalg.qr(root * at_m)
+    left_out = (basis / root) * (r * (data.per_x @ solution.estimate))[:, None]
+    undo = np.linalg.inv(triangle)
+    bias, noise = undo @ (share @ left_out), np.sqrt(np.diag(undo @ covariance(left_out) @ undo.T))
+    shown = (np.abs(bias) > critical * noise) & (np.abs(bias) > fit.se.to_numpy())
+    if shown.any():
+        warn(
+            "The first stage is incomplete: its residuals are related to the formula's terms, which biases "
+            f"{listing(fit.params.index[shown])}. Add the error-free terms, their products with the instruments, or "
+            "curvature to first_stage."
+        )
 
 
 def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.ndarray) -> None:
