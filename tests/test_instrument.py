@@ -186,9 +186,13 @@ def by_definition(data, link, weights):
         iu = 1j * np.sqrt(both[4] + 0j) * T
         ratio = unmoved[:, None] * np.exp(-b[:, None] * iu)
         times_r = (ratio * ((w - m)[:, None] + iu)).real @ WEIGHTS
-        return np.append(weights * (ratio.real @ WEIGHTS - 1) @ instruments, weights @ (b * (times_r - w + m)))
+        return np.append(steady * (ratio.real @ WEIGHTS - 1) @ instruments, steady @ (b * (times_r - w + m)))
 
-    return root(logit, np.zeros(4)) if link == "logit" else root(log, [0.3, 0.6, 0.4, -0.3, 0.2])[:4]
+    if link == "logit":
+        return root(logit, np.zeros(4))
+    rough = root(lambda theta: weights * (y * np.exp(-at_w @ theta) - 1) @ instruments, np.zeros(4))
+    steady = weights * np.exp(at_m @ rough / 2)
+    return root(log, [*rough, 0.2])[:4]
 
 
 @pytest.mark.parametrize("link", ["identity", "logit", "log"])

@@ -63,7 +63,10 @@ def multiplicative(subjects: Subjects, share: Float[Array, " n"]) -> tuple[Root,
         return jnp.append(moment(theta, subject, variance), jnp.where(absorbed, variance, gap))
 
     plain = root_of(moment, subjects, held(constant * jnp.log(share @ subjects.y)), share)
-    both = root_of(with_variance, subjects, jnp.append(held(plain.x), 0), share)
+    # A count with a tiny mean gives a wild ratio. These weights lie midway between the best for counts and for amounts.
+    eta = subjects.at_m @ plain.x
+    steadier = share * jnp.exp(jnp.where(absorbed, 0, eta - held(share @ eta)) / 2)
+    both = root_of(with_variance, subjects, jnp.append(held(plain.x), 0), steadier)
     root = both._replace(x=both.x[:-1], runaway=both.runaway[:-1], jacobian=both.jacobian[:-1, :-1])
     return _unless_failed(plain, root), absorbed
 
