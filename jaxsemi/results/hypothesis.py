@@ -80,7 +80,7 @@ def wald(
     gap: Float[np.ndarray, " k"], cov: Float[np.ndarray, "k k"], residual_df: int | None, advice: str = _DROP_IMPLIED
 ) -> HypothesisTest:
     """The χ² test that `gap` is 0; an F test for its p-value if there are residual degrees of freedom."""
-    se = np.sqrt(np.diag(cov))
+    se = np.sqrt(np.maximum(np.diag(cov), 0))
     if not (se > 0).all() or np.linalg.eigvalsh(correlation := cov / np.outer(se, se))[0] < 1e-12:
         raise FitError(f"The restrictions have a singular covariance. {advice}")
     statistic = float((gap / se) @ np.linalg.solve(correlation, gap / se))
