@@ -226,3 +226,17 @@ def test_one_subject_on_several_rows_is_still_one_subject():
     with pytest.warns(js.FitWarning, match="rests on a single cluster"):
         assert list(cox(df, "I(id == 4) + age", cluster="id").se.isna()) == [True, False]
     assert cox(df, "I(id == 4) + age").se.notna().all()
+
+
+def test_the_other_families_withhold_such_a_term_too():
+    df = js.sample("instrument/normal", 200).assign(lone=np.arange(200) == 3)
+    roles = {"y": "y", "mismeasured": "w", "first_stage": "s + lone", "link": "identity"}
+    with pytest.warns(js.FitWarning, match="'lone': the estimate rests on a single row"):
+        assert list(js.instrumental(df, "w + lone", **roles).se.isna()) == [False, False, True]
+    with pytest.raises(js.DataError, match="'y' is part of the outcome"):
+        js.instrumental(df, "w + y", **roles)
+    rng = np.random.default_rng(0)
+    animals = {"w": rng.normal(size=60), "captures": np.append(2, rng.integers(1, 4, 59)), "lone": np.arange(60) == 0}
+    roles = {"captures": "captures", "measurement": "w", "occasions": 5, "method": "naive"}
+    with pytest.warns(js.FitWarning, match="'lone': the estimate rests on a single row"):
+        assert np.isnan(js.capture_recapture(animals, covariates="lone", **roles).se["lone"])

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError
-from jaxsemi.frames.cells import holds_times
+from jaxsemi.frames.settings import read_numbers
 from jaxsemi.frames.table import Table
 
 _MOST_DEFAULT_TIMES = 500
@@ -54,12 +54,7 @@ def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarr
 
 def read_grid(times: Any, argument: str = "times") -> Float[np.ndarray, " k"]:
     """Times at which a curve is wanted, in the order given."""
-    if holds_times(np.array(times, object) if isinstance(times, list | tuple) else times):
-        raise DataError(f"{argument} holds dates or durations. Give numbers, in the units of the time column.")
-    try:
-        grid = np.atleast_1d(np.array(times, float))
-    except (TypeError, ValueError):
-        raise DataError(f"{argument} must be a list of numbers, not {times!r}.") from None
+    grid = read_numbers(times, argument)
     if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():
         raise DataError(f"{argument} must be a list of finite numbers, none negative, not {times!r}.")
     return pd.unique(grid)

@@ -6,6 +6,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsemi.errors import DataError
+from jaxsemi.frames.cells import holds_times
+
+
+def read_numbers(values: Any, argument: str) -> Float[np.ndarray, "k ..."]:
+    """A copy of one number, or of several."""
+    try:
+        if not holds_times(np.array(values, object) if isinstance(values, list | tuple) else values):
+            return np.atleast_1d(np.array(values, float))
+    except (TypeError, ValueError):
+        raise DataError(f"{argument} must be a list of numbers, not {values!r}.") from None
+    raise DataError(f"{argument} holds dates or durations. Give numbers, in the units of the fitted column.")
 
 
 def read_non_negative(value: Any, argument: str, covariates: int) -> Float[np.ndarray, " d"] | None:

@@ -155,7 +155,7 @@ def variables(formula: str | None, data: Any) -> list[str]:
 
 def refuse_outcomes(formula: str, table: Table, outcomes: Iterable[Hashable], advice: str = "") -> None:
     """An outcome among the terms would explain itself."""
-    if used := [name for name in outcomes if name in variables(formula, table)]:
+    if used := [name for name in outcomes if name in variables(formula or None, table)]:
         raise DataError(f"Column {used[0]!r} is part of the outcome, so it cannot be in the formula. {advice}".strip())
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, warn
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.formulas import as_formula, read_terms, variables
+from jaxsemi.frames.formulas import as_formula, read_terms, refuse_outcomes, variables
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing
 from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts, read_rows, require_stand_ins
@@ -85,6 +86,7 @@ def capture_recapture(
     table = read_rows(df, id if captures is None else None, missing, **sampling)
     formula = as_formula(covariates, table)
     fixed = variables(formula or None, df)
+    refuse_outcomes(formula, table, [captures])
     if captures is not None:
         seen = from_counts(table, id, captures, measurement, fixed, int(occasions))
     else:
@@ -119,6 +121,8 @@ def capture_recapture(
     if "error_sd" in solution.nuisance:
         fit.nuisance["error_sd"] = problem.fit("Error SD", [measurement], solution.nuisance["error_sd"])
         notes.append(f"Error SD: {fit.nuisance['error_sd'].params.iloc[0]:.4g}, from the recaptures")
+    if terms is not None:
+        withhold_lone_terms(fit, terms, animals.table.sample)
     if fit.se["N"] > fit.params["N"]:
         warn("N is barely determined: its standard error exceeds it. Some animals seem almost impossible to catch.")
     return fit

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
+from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, FitError, listing, warn
 from jaxsemi.frames.collinearity import first_dependence
 from jaxsemi.frames.follow_up import as_names
-from jaxsemi.frames.formulas import Terms, read_terms, variables
+from jaxsemi.frames.formulas import Terms, read_terms, refuse_outcomes, variables
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, Table
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
@@ -84,6 +85,7 @@ def instrumental(
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     if mismeasured not in variables(formula, df) or {mismeasured, y} & set(variables(first_stage, df)):
         raise DataError(f"Column {mismeasured!r} must be in the formula, and neither it nor {y!r} in first_stage.")
+    refuse_outcomes(formula, table, [y])
     w, outcome = table.numbers(mismeasured), _read_outcome(table, y, link)
     terms, stage = read_terms(table, formula), read_terms(table, first_stage)
     at_zero, per_x = _split(terms, mismeasured, w)
@@ -105,6 +107,7 @@ def instrumental(
         shifted = solution.diagnostics["intercept_shifted"]
         title += "; the intercept is shifted by the error" if shifted else ", corrected for normal error"
     fit = problem.fit(title, terms.names, solution, InstrumentFit, diagnostics={"method": estimator.chosen})
+    withhold_lone_terms(fit, terms, table.sample)
     if "first_stage" in solution.nuisance:
         title = f"First stage for {mismeasured} ({first_stage_method})"
         fit.nuisance["first_stage"] = problem.fit(title, stage.names, solution.nuisance["first_stage"])

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.settings import read_numbers
 from jaxsemi.frames.source import is_frame
 
 Groups = Sequence[Sequence[str]]
@@ -74,7 +75,7 @@ def read_profile(z: Any, names: Sequence[str]) -> Float[np.ndarray, " k"]:
     values = in_order(z, [[name] for name in names], "z")
     if _entries(z) is not None and any(np.size(np.asarray(value)) != 1 for value in values):
         raise DataError(f"z needs one value of each of {listing(names)}. Ask for one curve at a time.")
-    return np.array(values if _entries(z) is None else [np.asarray(value).item() for value in values], float).ravel()
+    return read_numbers(values if _entries(z) is None else [np.asarray(value).flat[0] for value in values], "z").ravel()
 
 
 def read_points(x: Any, groups: Groups) -> Float[np.ndarray, "m d"]:
@@ -84,5 +85,5 @@ def read_points(x: Any, groups: Groups) -> Float[np.ndarray, "m d"]:
         x = x if isinstance(x, pd.Series) else per_covariate(x, groups, "x")[0]
     elif entries is not None:
         x = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, in_order(x, groups, "x"))))
-    points = np.atleast_1d(np.array(x, float))
+    points = read_numbers(x, "x")
     return points.reshape(len(points), -1)
