@@ -33,13 +33,15 @@ def fit_bump(frame, **options):
     return js.measurement_error(frame, bump, START, y="y", w="w", **{"error_sd": SD, **options})
 
 
-def the_recipe(w, y, sd, size):
+def the_recipe(w, y, sd, size, weights=None):
     """The recommended estimator for `bump`, written out step by step in NumPy."""
     x = np.linspace(w.min() - sd, w.max() + sd, size)
     grid = np.linspace(x[0] - 6 * sd, x[-1] + 6 * sd, 400)
-    tau2 = max(w.var() - sd**2, 0.1 * w.var())
-    centres = w.mean() + np.sqrt(0.75 * tau2 / w.var()) * (w - w.mean())
-    p = np.exp(-0.5 * (x[:, None] - centres) ** 2 / (tau2 / 4)).sum(axis=1)
+    share = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
+    mean, variance = share @ w, share @ (w - share @ w) ** 2
+    tau2 = max(variance - sd**2, 0.1 * variance)
+    centres = mean + np.sqrt(0.75 * tau2 / variance) * (w - mean)
+    p = np.exp(-0.5 * (x[:, None] - centres) ** 2 / (tau2 / 4)) @ share
     p = 0.98 * p / p.sum() + 0.02 / size
 
     def pieces(beta, at, s2):
@@ -49,17 +51,22 @@ def the_recipe(w, y, sd, size):
         C = P * (m - (P @ m)[:, None])
         return kernel, P, P @ m, C, s2 + C @ m, P @ np.column_stack([-(x**2) * m, m / beta[1]])
 
-    start = optimize.least_squares(lambda b: y - pieces(b, w, 0)[2], [1, 1], xtol=1e-14, ftol=1e-14, gtol=1e-14)
-    s2 = np.mean(start.fun**2) - pieces(start.x, w, 0)[4].mean()
+    def least_squares(beta):
+        _, _, mu, _, _, G = pieces(beta, w, 0)
+        return share * (y - mu) @ G
+
+    start = optimize.root(least_squares, [1, 1], tol=1e-13).x
+    _, _, mu, _, from_x, _ = pieces(start, w, 0)
+    s2 = max(share @ ((y - mu) ** 2 - from_x), 0.1 * share @ (y - mu) ** 2)
 
     def equation(beta):
         kernel, P, _, C, v, G = pieces(beta, grid, s2)
         pi = kernel / kernel.sum(axis=0) @ p
         lam = np.linalg.solve(P.T * pi @ P + C.T * (pi / v) @ C + np.diag(p) / 1e6, -C.T * (pi / v) @ G)
         _, P, mu, C, v, G = pieces(beta, w, s2)
-        return (y - mu) / v @ (G + C @ lam) + (P @ lam).sum(axis=0)
+        return share * (y - mu) / v @ (G + C @ lam) + share @ P @ lam
 
-    return optimize.root(equation, start.x, tol=1e-12).x
+    return optimize.root(equation, start, tol=1e-12).x
 
 
 def test_the_estimate_equals_the_recipe_in_numpy(frame):
@@ -69,6 +76,23 @@ def test_the_estimate_equals_the_recipe_in_numpy(frame):
         fit.params, the_recipe(frame.w.to_numpy(), frame.y.to_numpy(), SD, fit.diagnostics["nodes"]), rtol=1e-6
     )
     assert fit.diagnostics["residual"] < 0.01
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_corrected_fit_follows_the_recipe_on_awkward_data(frame, seed):
+    rng, units = np.random.default_rng(seed), 10.0 ** (4 * seed - 2)
+    data = frame.assign(w=frame.w.round(1), **awkward_sampling(rng, len(frame)))
+    data["site"] = np.minimum(data.site, 5)
+    moved = data.assign(w=units * data.w).sample(frac=1, random_state=seed)
+    options = {"y": "y", "w": "w", "error_sd": units * SD, "weights": "weight", "cluster": "site"}
+    fit, back = js.measurement_error(moved, bump, {"rate": units**-2, "height": 1}, **options), [units**2, 1]
+
+    def recipe(weights):
+        return the_recipe(data.w.to_numpy(), data.y.to_numpy(), SD, fit.diagnostics["nodes"], weights)
+
+    weights = data.weight.to_numpy()
+    assert_allclose(fit.params * back, recipe(weights), rtol=1e-6)
+    assert_allclose(fit.se * back, np.sqrt(np.diag(clustered_cov(recipe, weights, data.site))), rtol=1e-4)
 
 
 def test_a_poor_start_and_other_units_give_the_same_answer(frame):
