@@ -52,6 +52,10 @@ def terms(formula, df=DF):
         ("ifelse(age > 60, w, 0) + pmin(age, 70)", DF.w * (DF.age > 60), DF.age.clip(upper=70)),
         ("I(`trial arm` + trial_arm) + age", DF.arm + DF.w, DF.age),
         ("I(trial_arm - `trial arm`) + age", DF.w - DF.arm, DF.age),
+        ("I(age > 60 & !arm | w > 1.9) + I(~(arm))", (DF.age > 60) & (DF.arm == 0) | (DF.w > 1.9), 1 - DF.arm),
+        ("I(site %in% c('east', 'west')) + I(age %/% 10 %% 2)", DF.site != "north", DF.age // 10 % 2),
+        ("w + age %in% arm", DF.w, DF.age * DF.arm),
+        ("relevel(factor(arm), ref='1') + age", 1 - DF.arm, DF.age),
         ("decades(age) + I(w > THRESHOLD)", DF.age / 10, DF.w > 1.5),
         ("log(scale) + ph.ecog", np.log(DF.w), DF.arm),
     ],
@@ -79,8 +83,10 @@ def test_formulas_equal_columns_built_directly(formula, first, second):
         ("age + (1 | site)", "argument cluster="),
         (".", "Name each column"),
         ("age +", "Cannot read the formula"),
-        ("I(age %% 2)", "Cannot read the formula"),
-        ("I(age > 60 & arm == 1)", "conditions in brackets"),
+        ("I(age +)", "Cannot read the formula"),
+        ("I(log(age - 60) > 0)", "condition is undefined"),
+        ("relevel(arm, 1)", "put the label in quotes"),
+        ("age - offset(w)", "can only be added"),
         ("log(site)", "'site' holds labels"),
         ("I(age.mean())", "one value for each row"),
         ("THRESHOLD + age", "no column 'THRESHOLD'"),
@@ -114,6 +120,7 @@ def test_natural_splines_have_the_basis_of_r():
         "I(age > median(age)) * arm",
         "C(age > age.quantile(0.9))",
         "cut(age, quantile(age, [0, 0.5, 1]) + [-1, 0, 1])",
+        "cut(age, 2) + bs(w, degree=1, knots=1.5)",
         "scale(age) + poly(w, 2) + ns(age, 2):arm",
         "C(np.floor(age / 20)) + site",
     ],
@@ -167,7 +174,7 @@ def test_rows_split_at_every_event_may_use_their_exit_time():
     assert_allclose(by_exit, by_entry)
 
 
-@pytest.mark.parametrize(("levels", "rows"), [(5000, 10_000), (1001, 20_000), (300, 600)])
+@pytest.mark.parametrize(("levels", "rows"), [(5000, 10_000), (1001, 20_000), (300, 900)])
 def test_a_column_of_ids_is_refused_before_any_matrix_is_built(levels, rows):
     df = pd.DataFrame({"time": np.arange(rows), "event": 1, "patient": [f"P{row % levels}" for row in range(rows)]})
     with pytest.raises(js.DataError, match=f"'patient' has {levels:,} levels"):
@@ -240,3 +247,34 @@ def test_the_other_families_withhold_such_a_term_too():
     roles = {"captures": "captures", "measurement": "w", "occasions": 5, "method": "naive"}
     with pytest.warns(js.FitWarning, match="'lone': the estimate rests on a single row"):
         assert np.isnan(js.capture_recapture(animals, covariates="lone", **roles).se["lone"])
+
+
+def test_the_callers_function_gets_the_frames_own_index():
+    ordered = DF.sort_values("time")
+
+    def per_weight(values):
+        return values / ordered.w
+
+    assert_allclose(terms("per_weight(age)", ordered).matrix[:, 0], ordered.age / ordered.w)
+    assert_allclose(terms("per_weight(age)", ordered[5:]).matrix[:, 0], (ordered.age / ordered.w)[5:])
+
+
+@pytest.mark.parametrize("formula", ["I(age > median(age))", "scale(age)", "ns(age, 3)"])
+def test_summaries_count_each_row_by_its_frequency(formula):
+    copies = np.where(DF.age > 62, 4, 1)
+    weighted = read_terms(Table(DF, [], freq_weights=copies), formula, baseline=True).matrix
+    assert_allclose(weighted.repeat(copies, axis=0), terms(formula, DF.loc[DF.index.repeat(copies)]).matrix)
+
+
+def test_a_dot_among_labels_is_pointed_out():
+    with pytest.warns(js.FitWarning, match=r"'site' has the level '\.'"):
+        terms("site", DF.replace({"east": "."}))
+
+
+def test_a_subject_in_no_risk_set_is_no_company_and_two_subjects_are_warned_of():
+    df, (first, second) = UNTIED.copy(), UNTIED[UNTIED.event == 1].time.sort_values().index[[12, 14]]
+    df.loc[0, ["time", "event"]] = 0.1, 0
+    with pytest.warns(js.FitWarning, match="rests on a single row"):
+        assert np.isnan(cox(df.assign(rare=df.index.isin([0, first])), "age + rare").se["rare"])
+    with pytest.warns(js.FitWarning, match="'rare' rests on about two rows"):
+        cox(df.assign(rare=df.index.isin([first, second])), "age + rare")

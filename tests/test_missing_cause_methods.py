@@ -155,3 +155,13 @@ def test_incidences_of_all_causes_sum_to_at_most_one(causes):
 def test_bad_requests(frame, options, message):
     with pytest.raises(ValueError, match=message):
         js.missing_cause(frame, "x", **ROLES, **options)
+
+
+def test_incidence_where_a_level_has_no_competing_failure():
+    """The other causes' hazard is 0 at x = 1, and is their Nelson-Aalen estimate at x = 0."""
+    df = pd.DataFrame({"time": np.tile([1, 2, 3], 20), "x": np.repeat([0, 1], 30), "cause": np.tile([2, 2, 0], 20)})
+    df = pd.concat([df, pd.DataFrame({"time": 1, "x": [0] * 6 + [1] * 6, "cause": [1] * 6 + [0] * 6})])
+    with pytest.warns(js.FitWarning, match="no finite coefficient for 'x'"):
+        curves = js.missing_cause(df, "x", **ROLES).cumulative_incidence({"x": [0, 1]}, [2])
+    assert_allclose(curves.params, [10 / 36 + 20 / 36 / 2, 10 / 36 + 26 / 36 / 2], rtol=1e-7)
+    assert (curves.se < 0.2).all()

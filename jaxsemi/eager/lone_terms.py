@@ -10,7 +10,12 @@ from jaxsemi.results.fit import Fit, Joint
 
 def withhold_lone_terms(fit: Fit, terms: Terms, sample: Sample) -> None:
     """Such a subject's residual is 0, so the sandwich leaves out the very noise that the estimate is made of."""
-    lone = fit.params.index.isin(terms.resting_on_one(sample))
+    lone, paired = (fit.params.index.isin(names) for names in terms.resting_on(sample))
+    if paired.any():
+        warn(
+            f"The estimate of {listing(fit.params.index[paired])} rests on about two rows, so its standard error may "
+            "be far too small. Merge that level with another, or drop it."
+        )
     if not lone.any():
         return
     (cov, influence), factor = fit._resolved(), np.where(lone, np.nan, 1)

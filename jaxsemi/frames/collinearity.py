@@ -70,34 +70,45 @@ def lone_terms(
     *,
     baseline: bool = False,
     strata: Int[np.ndarray, " n"] | None = None,
-) -> list[str]:
-    """The terms that would be collinear without one row, or one cluster. That unit is fitted exactly."""
+) -> tuple[list[str], list[str]]:
+    """The terms that would be collinear without one row or cluster, which is fitted exactly; and without two rows."""
     centre, (matrix, names) = baseline or "Intercept" in names, _without_intercept(matrix, names)
-    columns = _variation(matrix, centre, strata)[0]
-    lengths = np.sqrt(np.einsum("ij,ij->i", columns, columns))
-    whiten = np.linalg.inv(np.linalg.cholesky(columns @ columns.T / np.outer(lengths, lengths)))
-    basis = (whiten / lengths) @ columns
-    leverage = np.einsum("ij,ij->j", basis, basis)
-    if sample.clusters is not None:
-        units, leverage = sample.clusters, np.bincount(sample.clusters, leverage)
-    else:
-        units, leverage = np.arange(len(matrix)), leverage * (sample.frequencies is None or sample.frequencies == 1)
-    groups = np.zeros(len(matrix), int) if strata is None else strata
-    sizes, lone = np.bincount(groups), set[int]()
-    for unit in np.flatnonzero(leverage > _SUSPECT_LEVERAGE):
-        inside = units == unit
-        lost = list(basis[:, inside].T)
+    columns, constant = _variation(matrix, centre, strata)
+    gram = columns @ columns.T
+    if constant.any() or first_dependence(gram):
+        return [], []
+    lengths = np.sqrt(np.diag(gram))
+    whiten = np.linalg.inv(np.linalg.cholesky(gram / np.outer(lengths, lengths)))
+    basis, groups = (whiten / lengths) @ columns, np.zeros(len(matrix), int) if strata is None else strata
+    sizes = np.bincount(groups)
+
+    def undetermined_without(inside: Bool[np.ndarray, " n"]) -> set[int]:
+        """Their positions, with -1 for the intercept."""
+        lost, found = list(basis[:, inside].T), set[int]()
         for group, count in zip(*np.unique(groups[inside], return_counts=True), strict=True):
             if centre and count < sizes[group]:  # the group's mean moves too
                 lost.append(basis[:, inside & (groups == group)].sum(axis=1) / np.sqrt(sizes[group] - count))
         _, shares, directions = np.linalg.svd(np.array(lost), full_matrices=False)
         for direction in directions[shares > 1 - 1e-8] @ whiten:
-            involved = np.abs(direction) > 1e-6 * np.abs(direction).max()
+            least = 1e-6 * np.abs(direction).max()
+            involved = np.abs(direction) > least
             rest = matrix[:, involved][~inside]
             # One huge value has the same leverage, but the other rows still vary.
             left, constant = _variation(rest, centre, None if strata is None else strata[~inside])
-            if constant.any() or first_dependence(left @ left.T):
-                lone |= set(np.flatnonzero(involved).tolist())
-                level = rest[0] @ (direction / lengths)[involved]
-                lone |= {-1} if abs(level) > 1e-6 * np.abs(direction).max() / np.sqrt(len(matrix)) else set()
-    return [[*names, "Intercept"][position] for position in sorted(lone)]
+            if len(rest) and (constant.any() or first_dependence(left @ left.T)):
+                found |= set(np.flatnonzero(involved).tolist())
+                found |= {-1} if abs(rest[0] @ (direction / lengths)[involved]) > least / len(matrix) ** 0.5 else set()
+        return found
+
+    leverage, pairs = np.einsum("ij,ij->j", basis, basis), set[int]()
+    if sample.clusters is not None:
+        units, leverage = sample.clusters, np.bincount(sample.clusters, leverage)
+    else:
+        units, leverage = np.arange(len(matrix)), leverage * (sample.frequencies is None or sample.frequencies == 1)
+        halves = leverage + centre / sizes[groups] >= 0.5 - 1e-8
+        if 1 < halves.sum() < len(matrix) / 2:
+            pairs = undetermined_without(halves)
+    suspects = np.flatnonzero(leverage > _SUSPECT_LEVERAGE)
+    lone = set[int]().union(*(undetermined_without(units == unit) for unit in suspects))
+    labels = [*names, "Intercept"]
+    return [labels[k] for k in sorted(lone)], [labels[k] for k in sorted(pairs - lone)]

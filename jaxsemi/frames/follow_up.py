@@ -43,6 +43,22 @@ def split_at_every_event(
     return bool((np.searchsorted(event_times, entry, "right") >= np.searchsorted(event_times, time)).all())
 
 
+def ever_at_risk(
+    entry: Float[np.ndarray, " n"] | None,
+    time: Float[np.ndarray, " n"],
+    events: Bool[np.ndarray, " n"],
+    strata: Int[np.ndarray, " n"] | None,
+) -> Bool[np.ndarray, " n"]:
+    """The rows that are in the risk set of some event."""
+    if entry is None and strata is None:
+        return time >= time[events].min()
+    # Complex numbers sort by their real part first.
+    stratum = 0 if strata is None else strata
+    exits, entries = stratum + 1j * time, stratum + 1j * (np.full(len(time), -1) if entry is None else entry)
+    marks = np.unique(exits[events])
+    return np.searchsorted(marks, exits, "right") > np.searchsorted(marks, entries, "right")
+
+
 def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarray, " n"] | None:
     """One code for each combination of labels."""
     strata = None

@@ -1,9 +1,11 @@
 """The terms of a proportional hazards model."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.frames.follow_up import split_at_every_event
+from jaxsemi.frames.follow_up import ever_at_risk, split_at_every_event
 from jaxsemi.frames.formulas import Terms, read_terms, refuse_outcomes, variables
 from jaxsemi.frames.table import Table
 
@@ -24,4 +26,4 @@ def read_risk_terms(
     if time in variables(formula, table) and not split_at_every_event(entries, table.numbers(time), failed):
         advice = "For an effect that changes with time, split the rows at chosen times and use their entry times."
         refuse_outcomes(formula, table, [time], advice)
-    return terms
+    return dataclasses.replace(terms, informative=ever_at_risk(entries, table.numbers(time), failed, strata))

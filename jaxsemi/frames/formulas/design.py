@@ -17,7 +17,7 @@ from jaxsemi.frames import cells
 from jaxsemi.frames.formulas.functions import Labels
 
 MOST_LEVELS = 1000
-_MANY_LEVELS, _FEWEST_ROWS_EACH = 100, 3
+_MANY_LEVELS, _FEWEST_ROWS_EACH = 100, 5
 
 Value = Labels | dict[Any, np.ndarray] | np.ndarray
 """A variable on some rows: a factor, whose values are a `Categorical`; named columns; or one column."""
@@ -37,6 +37,8 @@ def as_value(label: str, result: Any, index: pd.Index, fitted: Value | None = No
     if isinstance(values, np.ndarray) and values.ndim > 2:
         raise DataError(f"The term {label} has more than two axes.")
     values = as_columns(values if hasattr(values, "__formulaic_metadata__") else _plain(values))
+    if isinstance(values, pd.Series) and not values.index.equals(index) and len(values) >= len(index):
+        values = _in_order(label, values, index)
     parts = dict(values) if isinstance(values, dict) else {None: values}
     if not parts or any(np.shape(part) != (len(index),) for part in parts.values()):
         raise DataError(f"The term {label} must have one value for each row.")
@@ -45,14 +47,20 @@ def as_value(label: str, result: Any, index: pd.Index, fitted: Value | None = No
             key: cells.numbers(label, pd.Series(np.asarray(part)), index, finite=False) for key, part in parts.items()
         }
     column = pd.Series(getattr(values, "__wrapped__", values))
-    if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(index))):
-        if not values.index.sort_values().equals(pd.RangeIndex(len(index))):
-            raise DataError(f"The term {label} gives a Series whose index is not that of its input.")
-        column = column.sort_index()
     declared = getattr(getattr(result, "__formulaic_metadata__", None), "kind", None) is Factor.Kind.CATEGORICAL
     if isinstance(result, Labels) or declared or column.dtype == "category" or cells.is_text(column).any():
         return _as_factor(label, result if isinstance(result, Labels) else Labels(None), column, index, fitted)
     return cells.numbers(label, column, index, finite=False)
+
+
+def _in_order(label: str, values: pd.Series, index: pd.Index) -> pd.Series:
+    """A Series made afresh from an array has row numbers for labels, and is in order already."""
+    if len(values) == len(index) and isinstance(values.index, pd.RangeIndex) and values.index.start == 0:
+        if not index.isin(values.index).all():
+            return values
+    elif values.index.is_unique and index.isin(values.index).all():
+        return values.loc[index]
+    raise DataError(f"The term {label} gives a Series whose index is not that of the data. Return an array instead.")
 
 
 def _plain(values: Any) -> Any:

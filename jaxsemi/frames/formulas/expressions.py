@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import functools
 import numbers
 import types
 from collections.abc import Container, Iterator
@@ -83,6 +84,8 @@ class Expression:
         self._kept: dict[tuple, Any] = {}
         self._states: dict[tuple, dict] = {}
         self._fitted = False
+        self.summarises = False
+        """Whether it learnt anything from the rows, so that their frequencies matter."""
 
     def __call__(self, frame: pd.DataFrame) -> Any:
         try:
@@ -98,10 +101,6 @@ class Expression:
     def _explain(self, error: Exception, frame: pd.DataFrame) -> str:
         reason = str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
         labelled = [name for name in self.columns if isinstance(frame[name].dtype, pd.CategoricalDtype)]
-        if any(
-            isinstance(node, ast.BitAnd | ast.BitOr | ast.BoolOp | ast.Invert) for node in ast.walk(self.variable.code)
-        ):
-            return f"{reason}. Join conditions in brackets, as in (a > 1) & (b == 0)."
         if labelled and isinstance(error, TypeError):
             return f"{reason}. Column {labelled[0]!r} holds labels, not numbers."
         return f"{reason}."
@@ -111,19 +110,23 @@ class Expression:
             return self._kept[path]
         value = self._compute(node, frame, path)
         if not self._fitted and not self._goes_by_row(node, value, len(frame)):
+            self.summarises |= self._reads_columns(node)
             self._kept[path] = copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
         return value
 
+    def _reads_columns(self, node: ast.expr) -> bool:
+        names = {self.variable.name_of(each) for each in ast.walk(node) if isinstance(each, ast.Name)}
+        return bool(names & {*self.columns, "Q"})
+
     def _goes_by_row(self, node: ast.expr, value: Any, rows: int) -> bool:
-        names = [self.variable.name_of(each) for each in ast.walk(node) if isinstance(each, ast.Name)]
-        if not set(names) & {*self.columns, "Q"}:
+        if not self._reads_columns(node):
             return False
         value = value.values if isinstance(value, Labels) else value
         if isinstance(value, list | tuple | dict):
             parts = value.values() if isinstance(value, dict) else value
             return len(value) == rows or any(np.shape(part)[:1] == (rows,) for part in parts)
         if isinstance(value, pd.Series | pd.DataFrame):
-            return len(value) == rows and value.index.dtype.kind == "i"
+            return len(value) >= rows
         # What is neither a number nor an array, such as x.groupby(g) or x.str, may still hold the rows.
         return value.shape[:1] == (rows,) if isinstance(value, np.ndarray | pd.Index) else not np.isscalar(value)
 
@@ -133,6 +136,8 @@ class Expression:
         def evaluated(child: ast.expr, number: bool = False) -> ast.expr:
             name = f"_{len(values)}"
             value = self._value(child, frame, (*path, name))
+            if isinstance(node, ast.Compare):
+                _defined(value)
             # NumPy's True + True is True, and R's is 2.
             values[name] = value * 1.0 if number and getattr(value, "dtype", None) == np.dtype(bool) else value
             return ast.Name(name, ast.Load())
@@ -153,7 +158,16 @@ class Expression:
                 keywords = {str(each.arg): self._value(each.value, frame, (*path, each.arg)) for each in node.keywords}
                 if getattr(function, "__is_stateful_transform__", False):
                     keywords["_state"] = self._states.setdefault(path, {})
+                    self.summarises = True
                 return function(*arguments, **keywords)
+            case ast.BoolOp(op=operator, values=parts):
+                conditions = [_condition(self._value(part, frame, (*path, k))) for k, part in enumerate(parts)]
+                return functools.reduce(np.logical_and if isinstance(operator, ast.And) else np.logical_or, conditions)
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=part):
+                return np.logical_not(_condition(self._value(part, frame, (*path, 0))))
+            case ast.Compare(left=part, ops=[ast.In()], comparators=[among]):
+                value, choices = (self._value(each, frame, (*path, k)) for k, each in enumerate((part, among)))
+                return pd.Series(value).isin(choices if pd.api.types.is_list_like(choices) else [choices]).to_numpy()
         step = copy.copy(node)
         number = isinstance(getattr(node, "op", None), (*_ARITHMETIC, ast.USub))
         for field, child in ast.iter_fields(node):
@@ -162,6 +176,17 @@ class Expression:
             elif isinstance(child, list):
                 setattr(step, field, [evaluated(each) if isinstance(each, ast.expr) else each for each in child])
         return eval(compile(ast.fix_missing_locations(ast.Expression(step)), "formula", "eval"), {}, values)
+
+
+def _defined(value: Any) -> Any:
+    """NumPy would take a comparison with NaN to be false."""
+    if gaps := np.count_nonzero(pd.isna(value)):
+        raise ValueError(f"its condition is undefined in {gaps} row(s), as with the log of a negative number")
+    return value
+
+
+def _condition(value: Any) -> Any:
+    return _defined(value) * 1.0 != 0
 
 
 def _look_up(name: str, function: bool = False) -> Any:

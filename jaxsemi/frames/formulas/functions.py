@@ -30,16 +30,37 @@ def as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, spans_i
     return Labels(values, contrasts, None if levels is None else list(levels), spans_intercept)
 
 
-def factor(values: Any, levels: Any = None) -> Labels:
-    return as_labels(values, levels=levels)
+def _named(label: Any, values: Any) -> Any:
+    """R names a numeric level by its text."""
+    levels = pd.unique(pd.Series(values.values if isinstance(values, Labels) else values))
+    return {f"{x:g}" if isinstance(x, float) else str(x): x for x in levels}.get(label, label)
+
+
+def factor(values: Any, levels: Any = None, labels: Any = None) -> Labels:
+    if labels is not None:
+        raise ValueError("labels is not offered, so rename the column's values first")
+    return as_labels(values, levels=None if levels is None else [_named(level, values) for level in levels])
 
 
 def relevel(values: Any, ref: Any) -> Labels:
-    return as_labels(values, TRANSFORMS["contr"].treatment(ref))
+    if not isinstance(ref, str):
+        raise ValueError(f'a number could be a label or a position, so put the label in quotes, as in ref="{ref}"')
+    return as_labels(values, TRANSFORMS["contr"].treatment(_named(ref, values)))
 
 
-def cut(x: Any, breaks: Any, labels: Any = None, right: bool = True) -> pd.Series:
-    return pd.cut(pd.Series(x), breaks, right=right, labels=labels)
+@stateful_transform
+def cut(
+    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True, _state: Any = None
+) -> Any:
+    if not _state:
+        _state["breaks"] = pd.cut(x, breaks, right=right, retbins=True)[1] if np.ndim(breaks) == 0 else breaks
+    return pd.cut(x, _state["breaks"], right=right, labels=labels, include_lowest=include_lowest)
+
+
+@stateful_transform
+def bs(x: Any, df: int | None = None, knots: Any = None, *more: Any, _state: Any = None, **options: Any) -> Any:
+    knots = None if knots is None else np.atleast_1d(knots).tolist()
+    return TRANSFORMS["bs"](x, df, knots, *more, _state=_state, **options)
 
 
 def log(x: Any, base: float | None = None) -> Any:
@@ -84,6 +105,10 @@ FUNCTIONS: dict[str, Any] = TRANSFORMS | {
     "cut": cut,
     "as_numeric": as_numeric,
     "ns": ns,
+    "bs": bs,
+    "is_na": pd.isna,
+    "var": lambda x: np.var(x, ddof=1),
+    "IQR": lambda x: np.subtract(*np.quantile(x, [0.75, 0.25])),
     "offset": lambda x: x,
     "log": log,
     "exp10": lambda x: 10.0**x,

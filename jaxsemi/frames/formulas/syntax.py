@@ -14,7 +14,10 @@ from formulaic.parser.types import ASTNode
 from jaxsemi.errors import DataError
 
 _PIECES = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
-_R_SPELLINGS = {r"\bas\.(factor|numeric)\(": r"as_\1(", r"\bBoundary\.knots\b": "boundary_knots"}
+_R_NAMES = {r"\b(as|is|include)\.(factor|numeric|na|lowest)\b": r"\1_\2", r"\bBoundary\.knots\b": "boundary_knots"}
+_R_OPERATORS = {"%in%": " in ", "%%": "%", "%/%": "//", "!(?!=)": " not "}
+# Python's words have the precedence of R's symbols, so conditions need no brackets.
+_CONDITIONS = {"&+": " and ", r"\|+": " or "}
 _ARITHMETIC = "Between terms, + - * : / and ^ build the model. Put arithmetic inside I()"
 
 
@@ -53,22 +56,27 @@ def called(node: ast.AST) -> str | None:
 def _read_expression(text: str) -> Variable:
     aliases: dict[str, str] = {}
 
-    def python(power: str) -> ast.expr:
+    def python(spellings: dict[str, str]) -> ast.expr:
         pieces = _PIECES.split(text)
         for position, piece in enumerate(pieces):
             if piece.startswith("`"):
                 pieces[position] = f" {aliases.setdefault(piece, f'_column{len(aliases)}_')} "
             elif position % 2 == 0:
-                for spelling, ours in {**_R_SPELLINGS, r"\^": power}.items():
+                for spelling, ours in spellings.items():
                     pieces[position] = re.sub(spelling, ours, pieces[position])
         return ast.parse("".join(pieces).strip(), mode="eval").body
 
-    code = python("^")
-    label = re.sub(r"\bas_(factor|numeric)\(", r"as.\1(", ast.unparse(code))
-    carets = [node for node in ast.walk(code) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)]
+    spellings = _R_NAMES | _R_OPERATORS | _CONDITIONS
+    carets = [node for node in ast.walk(python(spellings)) if isinstance(getattr(node, "op", None), ast.BitXor)]
     # ^ is a power, as in R, except between two conditions.
-    if any(not (isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)) for node in carets):
-        code, label = python("**"), ast.unparse(python("**"))
+    exclusive_or = all(isinstance(side, ast.Compare) for node in carets for side in (node.left, node.right))  # type: ignore[attr-defined]
+    power = {} if exclusive_or else {r"\^": "**"}
+    code = python(spellings | power)
+    try:
+        label = ast.unparse(python(_R_NAMES | power))
+    except SyntaxError:  # it has an operator that only R knows
+        label = " ".join(text.split())
+    label = re.sub(r"\b(as|is)_(factor|numeric|na)\(", r"\1.\2(", label)
     for quoted, alias in aliases.items():
         label = label.replace(alias, quoted)
     return Variable(label, code, {alias: quoted[1:-1] for quoted, alias in aliases.items()})
@@ -86,7 +94,7 @@ def _with_plain_names(formula: str) -> tuple[str, dict[str, Variable]]:
             if found.setdefault(text, variable).aliases.get("_column_") != variable.aliases.get("_column_"):
                 _refuse_namesake(found[text], variable)
         elif kind == "operator" and text == "in":
-            text = "%in%"
+            text = ":"  # as in R; formulaic would add the right side as a term
         elif text == ".":
             raise DataError("A formula cannot hold '.' for all other columns. Name each column.")
         elif kind == "operator" and "|" in text:
@@ -121,6 +129,8 @@ def _check_operators(node: Any, found: dict[str, Variable]) -> None:
 @functools.lru_cache(maxsize=256)
 def parse(formula: str) -> Parsed:
     try:
+        if re.search(r"%in%\s*\(", re.sub(_PIECES, "", formula)):
+            raise ValueError("write a %in% (b + c) as a:b:c")
         if "``" in formula:
             raise ValueError("a pair of backticks holds no name")
         plain, found = _with_plain_names(formula)
@@ -134,10 +144,12 @@ def parse(formula: str) -> Parsed:
         reason = error.msg if isinstance(error, SyntaxError) else str(error).splitlines()[0].rstrip(".")
         reason = re.sub(r"`v\d+`", "a term", reason)
         raise DataError(
-            f"Cannot read the formula {formula!r}: {reason}. Put a name with spaces or symbols in backticks, and write "
-            "expressions in Python."
+            f"Cannot read the formula {formula!r}: {reason}. Put a name with spaces or symbols in backticks, and "
+            "arithmetic or a condition inside I()."
         ) from None
     if any(found[name].is_offset for term in expanded if len(term) > 1 for name in term):
         raise DataError(f"An offset has no coefficient, so it cannot be in an interaction, as it is in {formula!r}.")
+    if any(variable.is_offset and [name] not in expanded for name, variable in found.items()):
+        raise DataError(f"An offset can only be added, and in {formula!r} it is not. For a minus, write offset(-x).")
     terms = tuple(tuple(found[name].label for name in term) for term in expanded)
     return Parsed(terms, {found[name].label: found[name] for term in expanded for name in term})

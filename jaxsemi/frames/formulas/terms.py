@@ -8,21 +8,23 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas.design import Columns, Value, as_value, encode, refuse_identifiers
 from jaxsemi.frames.formulas.expressions import Expression, columns_in
 from jaxsemi.frames.formulas.functions import Labels
-from jaxsemi.frames.formulas.syntax import Parsed, parse
+from jaxsemi.frames.formulas.syntax import Parsed, Variable, parse
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import column_names
 from jaxsemi.frames.table import Table
 
 Term = tuple[str, ...]
+_MOST_REPEATED = 50_000_000
+_ONLY_EVER_GAPS = {".", "nan", "n/a", "#n/a"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Terms:
     Attributes:
         frame: the columns that the formula reads.
         offset: the sum of the formula's offsets, if it has any.
+        informative: the rows that bear on the coefficients, if not all do.
     """
 
     matrix: Float[np.ndarray, "n p"]
@@ -73,11 +76,16 @@ class Terms:
     frame: pd.DataFrame
     offset: Float[np.ndarray, " n"] | None
     _recipe: _Recipe
-    _strata: Int[np.ndarray, " n"] | None
+    strata: Int[np.ndarray, " n"] | None
+    informative: Bool[np.ndarray, " n"] | None = None
 
-    def resting_on_one(self, sample: Sample) -> list[str]:
-        """The terms that a single row, or a single cluster, determines."""
-        return lone_terms(self.matrix, self.names, sample, baseline=bool(self._recipe.absorbed), strata=self._strata)
+    def resting_on(self, sample: Sample) -> tuple[list[str], list[str]]:
+        """The terms that one row, or one cluster, determines; and those that a pair of rows does."""
+        matrix, strata = self.matrix, self.strata
+        if self.informative is not None and not self.informative.all():
+            matrix, sample = matrix[self.informative], sample.take(self.informative)
+            strata = None if strata is None else strata[self.informative]
+        return lone_terms(matrix, self.names, sample, baseline=bool(self._recipe.absorbed), strata=strata)
 
     def at(self, rows: Mapping[str, Any]) -> Float[np.ndarray, "m p"]:
         """The same terms for other values of the columns."""
@@ -99,7 +107,8 @@ class Terms:
     def _value_at(self, label: str, new: pd.DataFrame) -> Value:
         """New rows are evaluated among the fitted ones. If that changes the fitted rows, it has no one meaning."""
         expression, fitted, rows = self._recipe.expressions[label], self._recipe.fitted[label], len(new)
-        both = pd.concat([new[expression.columns], self.frame[expression.columns]], ignore_index=True)
+        new = new.set_axis(-1 - new.index)
+        both = pd.concat([new[expression.columns], self.frame[expression.columns]])
         result = expression(both)
         if not _unchanged(fitted, _rows(as_value(label, result, both.index), slice(rows, None))):
             raise DataError(
@@ -170,7 +179,22 @@ def _model_column(table: Table, name: str, as_labels: bool) -> Any:
     codes, labels = table.labels(name)
     if not declared and cells.reads_as_numbers(codes, labels):
         cells.refuse_text(name, column, table.index, f"If they are labels, write C({quoted(name)}).")
+    if not declared and (gaps := [label for label in labels if str(label).strip().lower() in _ONLY_EVER_GAPS]):
+        warn(f"Column {name!r} has the level {gaps[0]!r}. If it marks a missing value, leave those cells empty.")
     return pd.Categorical(column.array).remove_unused_categories()
+
+
+def _learnt(variable: Variable, columns: list[str], frame: pd.DataFrame, sample: Sample) -> Expression:
+    """With frequency weights, a median or a knot is that of the rows that they stand for."""
+    if sample.frequencies is not None and (sample.frequencies > 1).any():
+        trial, repeated = Expression(variable, columns), Expression(variable, columns)
+        trial(frame)
+        if trial.summarises:
+            if sample.observations > _MOST_REPEATED:
+                raise DataError(f"{variable.label} summarises over {_MOST_REPEATED:,} observations. Make it a column.")
+            repeated(frame[columns].take(np.repeat(np.arange(len(frame)), sample.frequencies.astype(int))))
+            return repeated
+    return Expression(variable, columns)
 
 
 def _absorbed(terms: list[Term], values: dict[str, Value], strata: np.ndarray | None) -> list[Term]:
@@ -208,9 +232,9 @@ def read_terms(
     for use in itertools.chain(*uses.values()):
         as_labels[use.column] = as_labels.get(use.column, True) and use.as_labels
     columns = {name: _model_column(table, name, declared) for name, declared in as_labels.items()}
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    frame = pd.DataFrame(columns, index=table.index, copy=False)
     expressions = {
-        label: Expression(variable, list(dict.fromkeys(use.column for use in uses[label])))
+        label: _learnt(variable, list(dict.fromkeys(use.column for use in uses[label])), frame, table.sample)
         for label, variable in parsed.variables.items()
     }
     values = {label: as_value(label, expression(frame), table.index) for label, expression in expressions.items()}

@@ -94,6 +94,10 @@ def instrumental(
     table.sample.require_more_than(len(terms.names) + len(stage.names))
 
     repeated, averaged = read_replicates(table, as_names(replicates), mismeasured)
+    if averaged and (own := [name for name in as_names(replicates) if name in variables(first_stage, df)]):
+        raise DataError(
+            f"Column {own[0]!r} is part of the mean {mismeasured!r} and shares its error: it is no instrument."
+        )
     data = InstrumentData(outcome, w, at_zero, per_x, stage.matrix, _read_variance(table, working_variance), repeated)
     settings: dict[str, Any] = {"first_stage_coefficients": _read_coefficients(first_stage_coefficients, stage.names)}
     if estimator.chosen == "working":

@@ -76,7 +76,13 @@ class MissingCauseFit(Fit):
         title, kind = ("Cumulative incidence", RiskCurves) if incidence else ("Baseline cumulative hazard", CurveFit)
         if incidence:
             index = pd.MultiIndex.from_product([index, labels], names=["time", "profile"])
-        return problem.fit(title, index, problem.solve(joint=False), kind, len(self.params), **fields)
+        solution = problem.solve(joint=False)
+        if solution.converged and (infinite := np.asarray(solution.diagnostics["infinite"])).any():
+            warn(
+                f"The other causes have no finite coefficient for {listing(self.params.index[infinite])}, as when a "
+                "level has no such failure. Their hazard there is taken as 0, with no uncertainty."
+            )
+        return problem.fit(title, index, solution, kind, len(self.params), **fields)
 
     def baseline_hazard(self, times: Any = None, *, stratum: Any = None) -> CurveFit:
         """The cumulative hazard of the cause of interest with every term at 0. Its jumps can be negative."""

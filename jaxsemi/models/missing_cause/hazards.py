@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.sampling import Sampling
@@ -14,7 +14,7 @@ from jaxsemi.equations.partial_likelihood import PartialLikelihood
 from jaxsemi.equations.product_limit import lagged, step_function
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import MissingCause
-from jaxsemi_kernels import cumulative_product, cumulative_sum
+from jaxsemi_kernels import Status, cumulative_product, cumulative_sum
 
 
 class HazardsData(NamedTuple):
@@ -30,6 +30,8 @@ class _Steps(NamedTuple):
     time: Float[Array, " n"]
     jumps: Float[Array, "n k"]
     status: Int[ArrayLike, ""]
+    infinite: Bool[Array, " p"]
+    """The other causes' coefficients that have no finite estimate."""
 
 
 class Hazards(Estimator):
@@ -66,16 +68,20 @@ class Hazards(Estimator):
             index = (self.profiles - fit.centre) @ beta + self.offsets
             return jnp.where(counted[:, None], risk.tied(likelihood.hazard_jumps(beta, index)), 0)
 
+        runaway = jnp.zeros(len(fit.centre), bool)
         own = total = hazard(fit.of_interest, fit.estimate.params)
         if not self.incidence:
-            return _Steps(time, own, status)
+            return _Steps(time, own, status, runaway)
         if self.competing:
             other = fit.competing.root()
-            total, status = own + hazard(fit.competing, other.x), first_failure(status, other.status)
+            # With no competing failure at some level, a coefficient diverges but the hazards converge.
+            diverged = other.status == int(Status.RUNAWAY)
+            total = own + hazard(fit.competing, other.x)
+            status, runaway = first_failure(status, jnp.where(diverged, 0, other.status)), other.runaway
         # A profile of high risk can have jumps that add up to over 1. No more than all who are left can fail.
         excess = jnp.maximum(total, 1)
         S = cumulative_product(1 - total / excess)
-        return _Steps(time, lagged(S, 1.0) * own / excess, status)
+        return _Steps(time, lagged(S, 1.0) * own / excess, status, runaway)
 
     def _within_one(self, jumps: Float[Array, "n k"], data: HazardsData, weights: Float[Array, " n"]) -> Array:
         """Cut the jumps where the incidences of all causes, each from its own fit, would pass 1 together."""
@@ -90,7 +96,8 @@ class Hazards(Estimator):
         return jumps * jnp.where(together == before, together < 1, allowed)
 
     def estimate(self, data: HazardsData, weights: Float[Array, " n"]) -> Estimate:
-        time, jumps, status = self._steps(data.causes, weights)
+        time, jumps, status, infinite = self._steps(data.causes, weights)
         if self.rivals:
             jumps = self._within_one(jumps, data, weights)
-        return Estimate(step_function(time, cumulative_sum(jumps), jnp.asarray(self.times), 0.0), status)
+        curves = step_function(time, cumulative_sum(jumps), jnp.asarray(self.times), 0.0)
+        return Estimate(curves, status, diagnostics={"infinite": infinite})
