@@ -8,6 +8,7 @@ from jaxsemi.engine.augmentation import Augmented, TrialData
 from jaxsemi.engine.bootstrap import Bootstrapped
 from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.engine.equation import coupled, stack
+from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, closed_form, sandwich, solve
 from jaxsemi.engine.solution import Solution
@@ -46,6 +47,8 @@ __all__ = [
     "Cox",
     "DataError",
     "Design",
+    "Estimate",
+    "Estimator",
     "Fit",
     "FitError",
     "FitWarning",

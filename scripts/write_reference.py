@@ -56,6 +56,8 @@ def _entry(name: str, item: Any, *, built_by_users: bool = True) -> str:
     if not is_class or (has_fields and built_by_users):
         parts.append(f"`{_signature(name, item.__init__ if dataclasses.is_dataclass(item) else item)}`")
     parts.append(_prose(item))
+    if item is js.Estimator:
+        return "\n\n".join([parts[0], parts[-1], *(line for line in _members(item) if line.startswith("**`estimate("))])
     # A pure estimator is only built and called; its methods are the engine's business.
     return "\n\n".join(parts + (_members(item) if is_class and not hasattr(item, "infer") else []))
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.eager import problem
+from jaxsemi.eager import padding, running
 from jaxsemi.models.capture_recapture.estimators import METHODS as CAPTURE_METHODS
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS
 from jaxsemi.models.mixture.estimators import METHODS as MIXTURE_METHODS
@@ -158,14 +158,14 @@ DEFAULTS = {
 @pytest.fixture
 def traces(monkeypatch):
     """One padded size for every frame, so that each method compiles few programs; and a count of those."""
-    counted, infer = [], problem._infer
+    counted, infer = [], running._infer
 
     def counting(*arguments):
         counted.append(1)
         return infer(*arguments)
 
-    monkeypatch.setattr(problem, "padded_size", lambda rows: 800)
-    monkeypatch.setattr(problem, "_infer", counting)
+    monkeypatch.setattr(padding, "padded_size", lambda rows: 800)
+    monkeypatch.setattr(running, "_infer", counting)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.FitWarning)  # the samples are small
         yield counted
@@ -232,7 +232,7 @@ def test_contract(name, traces):
 
 def check_the_pure_estimator(case, base):
     """It agrees with the eager one, unpadded, under jit, vmap and grad."""
-    estimator, data, clusters = base._problem.estimator, base._problem.data, base._problem.sample.clusters
+    estimator, data, clusters = base.problem.estimator, base.problem.data, base.problem.sample.clusters
 
     def first_estimate(weights):
         solution = estimator(data, weights=weights, cluster=clusters)
@@ -247,7 +247,9 @@ def check_the_pure_estimator(case, base):
     assert (estimate[1] != estimate[0]).any()
     assert np.isfinite(gradient).all()
     if case.exact:
-        assert_allclose(gradient[0], base.influence.iloc[base._sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0])
+        assert_allclose(
+            gradient[0], base.influence.iloc[base.problem.sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0]
+        )
 
 
 def respelt(frame, column, labels):

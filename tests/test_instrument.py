@@ -260,4 +260,4 @@ def test_the_working_method_warns_when_the_first_stage_contradicts_it(frame):
 def test_a_fit_keeps_its_own_first_stage_coefficients(frame):
     known = np.ones(2)
     result = fit(frame, link="identity", first_stage_coefficients=known)
-    assert not np.shares_memory(result._problem.estimator.first_stage_coefficients, known)
+    assert not np.shares_memory(result.problem.estimator.first_stage_coefficients, known)

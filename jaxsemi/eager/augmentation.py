@@ -58,7 +58,7 @@ def fit_augmented(
     unadjusted = problem.fit(method, names, dataclasses.replace(solution.nuisance["unadjusted"], part=None), kind)
     fit.nuisance["unadjusted"] = unadjusted
     fit.diagnostics["relative_efficiency"] = gain = ((unadjusted.se / fit.se) ** 2).rename("relative_efficiency")
-    fit._notes.append(
+    fit.notes.append(
         f"Augmented by {', '.join(baseline.names)}; relative efficiency {', '.join(f'{g:.2f}' for g in gain)}"
     )
     return fit

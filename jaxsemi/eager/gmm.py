@@ -72,7 +72,7 @@ def gmm(
         problem = dataclasses.replace(problem, advice={Status.NOT_FINITE: where})
     test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(layout.names))
     notes = [f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}"] if test.df else []
-    return problem.fit(f"GMM, {_TITLES[method]}", layout.names, solution, GMMFit, j_test=test, _notes=notes)
+    return problem.fit(f"GMM, {_TITLES[method]}", layout.names, solution, GMMFit, j_test=test, notes=notes)
 
 
 def _refuse_redundant(covariance: np.ndarray) -> None:

@@ -22,5 +22,5 @@ def withhold_lone_terms(fit: Fit, terms: Terms, sample: Sample) -> None:
     fit.se, fit._joint = fit.se * factor, Joint(cov * np.outer(factor, factor), influence * factor)
     unit = "row" if sample.clusters is None else "cluster"
     note = f"No standard error for {listing(fit.params.index[lone])}: the estimate rests on a single {unit}"
-    fit._notes.append(note)
+    fit.notes.append(note)
     warn(f"{note}, as when a level has one subject. Merge that level with another, or drop it.")

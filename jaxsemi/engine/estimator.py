@@ -23,11 +23,11 @@ _GRADIENT_ENTRIES = 2**22  # reverse passes run together until they hold this ma
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A point estimate, differentiable in the case weights.
+    """What `Estimator.estimate` returns: a point estimate, differentiable in the case weights.
 
     Attributes:
         params: the parameters of interest, as an array or a dict of arrays.
-        status: a `Status` code.
+        status: a `Status` code, such as that of a root. Any but 0 marks the fit as failed.
         nuisance: other fitted parameters, by name. They get standard errors too.
         diagnostics: arrays to pass on to the `Solution`.
         undefined: marks the points of a curve that have no estimate, though the rest do. Keep them finite here.
@@ -54,7 +54,11 @@ def held(tree: PyTree[Any]) -> PyTree[Any]:
 
 
 class Estimator(eqx.Module):
-    """A pure estimator. A subclass writes `estimate`; calling it adds influence values and the covariance."""
+    """The base of every pure estimator. A subclass writes `estimate`, and gets influence values and a covariance.
+
+    It is an Equinox module, so settings are declared as fields. Fields that hold arrays can change without a new
+    compilation.
+    """
 
     paddable: ClassVar[bool] = True
     """Whether a row of weight 0 is the same as no row, which lets eager fits share compiled programs."""
@@ -66,7 +70,11 @@ class Estimator(eqx.Module):
 
     @abc.abstractmethod
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
-        """The estimate under case weights. Every use of the rows, nuisance fits included, must be weighted."""
+        """The `Estimate` from a pytree of arrays with a row each, as a JAX function of the case weights.
+
+        Every use of the rows, nuisance fits included, must be weighted: a weight of 2 acts as a repeated row, and a
+        weight of 0 as no row. It may chain closed forms and any number of `find_root` calls.
+        """
 
     @property
     def outside_estimates(self) -> int:

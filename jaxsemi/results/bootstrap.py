@@ -1,8 +1,10 @@
 """Bootstrap draws of a fit, and percentile intervals."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -27,6 +29,16 @@ def draw_estimates(problem: Any, resamples: int, seed: int) -> Float[np.ndarray,
         return rng.multinomial(units, copies / units, size) / copies
 
     return np.concatenate([problem.refit(multipliers(), rng) for _ in range(0, resamples, size)])[:resamples]
+
+
+def transformed(
+    draws: Float[np.ndarray, "b p"], transforms: Sequence[Callable[[Any], Any]]
+) -> Float[np.ndarray, "b k"]:
+    """Each draw after the functions in turn."""
+    with jax.enable_x64(True):
+        for transform in transforms:
+            draws = jax.vmap(transform)(draws)
+        return np.asarray(draws)
 
 
 @dataclasses.dataclass(eq=False, repr=False)

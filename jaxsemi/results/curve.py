@@ -48,7 +48,7 @@ class CurveFit(Fit):
         return np.maximum(self.se.to_numpy()[points], _LEAST_JUMPS * largest_jump(units, times.to_numpy()))
 
     def _units(self, points: Int[np.ndarray, " t"]) -> Units:
-        return self._sample.units(self._resolved().influence[:, points])
+        return self.problem.sample.units(self._resolved().influence[:, points])
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals, cut to the values that the curve can take. A simultaneous band covers one whole curve."""

@@ -12,7 +12,6 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxsemi.errors import FitError, check_choice, check_level, listing, whole_number
-from jaxsemi.frames.sample import Sample
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.delta import delta_method
 from jaxsemi.results.hypothesis import (
@@ -59,6 +58,8 @@ class Fit(Reported):
         nuisance: a `Fit` for each nuisance model, by name.
         diagnostics: counts and checks that describe the fit, by name.
         df: degrees of freedom of t intervals if `small_sample` was asked for, else None.
+        notes: lines that `summary` shows above the table.
+        problem: what was solved, from which the bootstrap and further curves are found.
     """
 
     params: pd.Series
@@ -67,12 +68,10 @@ class Fit(Reported):
     nuisance: Fits = dataclasses.field(default_factory=Fits)
     diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
     df: int | None = None
-    _sample: Sample
+    notes: list[str] = dataclasses.field(default_factory=list)
+    problem: Any
     _joint: Joint | Callable[[], Joint]
     """Deferred for a whole curve, where influence values would fill an n × n array."""
-    _problem: Any = None
-    """What was solved, for refits."""
-    _notes: list[str] = dataclasses.field(default_factory=list)
 
     def _resolved(self) -> Joint:
         if not isinstance(self._joint, Joint):
@@ -82,7 +81,7 @@ class Fit(Reported):
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return len(self._sample.used)
+        return len(self.problem.sample.used)
 
     @functools.cached_property
     def cov(self) -> pd.DataFrame:
@@ -92,9 +91,9 @@ class Fit(Reported):
     @functools.cached_property
     def influence(self) -> pd.DataFrame:
         """A row per input row, 0 for rows not used. Its cross-product is the unclustered, uncorrected `cov`."""
-        values = np.zeros((len(self._sample.index), len(self.params)))
-        values[self._sample.used] = self._resolved().influence
-        return pd.DataFrame(values, index=self._sample.index, columns=self.params.index)
+        values = np.zeros((len(self.problem.sample.index), len(self.params)))
+        values[self.problem.sample.used] = self._resolved().influence
+        return pd.DataFrame(values, index=self.problem.sample.index, columns=self.params.index)
 
     def _critical_value(self, level: float, side: Side = "both") -> float:
         check_choice("side", side, ["both", "lower", "upper"])
@@ -127,7 +126,7 @@ class Fit(Reported):
 
     def summary(self, level: float = 0.95) -> Report:
         """The table as text, under the method, the variance and the rows used."""
-        sample = self._sample
+        sample = self.problem.sample
         rows = f"Rows used: {self.n} of {len(sample.index)}"
         if sample.rows_read is not None:
             rows = f"Rows used: {sample.rows_read} of {len(sample.index)}, on {self.n} subjects"
@@ -138,7 +137,7 @@ class Fit(Reported):
             variance += f", {sample.independent_units} clusters by {sample.cluster_name}"
         if self.df is not None:
             variance += f", small-sample correction (t, {self.df} df)"
-        lines = [rows, *self._notes, f"{variance}; {100 * level:g}% intervals"]
+        lines = [rows, *self.notes, f"{variance}; {100 * level:g}% intervals"]
         return Report.of(self.method, lines, self.to_frame(level))
 
     def _report(self) -> Report:
@@ -167,7 +166,7 @@ class Fit(Reported):
         matrix, (most_false, advice) = matrix[:, involved], self._wald_limit(len(matrix))
         cov = matrix @ cov[np.ix_(involved, involved)] @ matrix.T
         test = wald(matrix @ self.params.to_numpy()[involved] - null, cov, self.df, advice)
-        effective = effective_units(self._sample.units(influence[:, involved] @ matrix.T), cov)
+        effective = effective_units(self.problem.sample.units(influence[:, involved] @ matrix.T), cov)
         if (rate := false_rejections(test.df, effective, self.df)) > most_false:
             raise FitError(
                 f"The covariance of these {test.df} restrictions rests in effect on {effective:.0f} independent rows, "
@@ -183,7 +182,7 @@ class Fit(Reported):
     def bootstrap(self, resamples: int = 999, *, seed: int = 0) -> Bootstrap:
         """Refit on resampled rows, or clusters, for percentile intervals. Failed refits are counted, not redrawn."""
         resamples = whole_number("resamples", resamples, 2, 100_000)
-        draws = draw_estimates(self._problem, resamples, whole_number("seed", seed, 0, 2**63 - 1))
+        draws = draw_estimates(self.problem, resamples, whole_number("seed", seed, 0, 2**63 - 1))
         return Bootstrap.of(self.method, self.params, draws)
 
     def transform(self, function: Callable[[Any], Any]) -> "Fit":
@@ -205,7 +204,6 @@ class Fit(Reported):
             se=se,
             method=method,
             df=self.df,
-            _sample=self._sample,
             _joint=joint,
-            _problem=self._problem.then(of_vector),
+            problem=self.problem.then(of_vector),
         )

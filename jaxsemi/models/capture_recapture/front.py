@@ -114,7 +114,7 @@ def capture_recapture(
     counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(seen.captures > 1)}
     counts["incomplete"] = sample.count(~seen.complete)
     title = f"Capture-recapture, {_TITLES[chosen]}"
-    fit = problem.fit(title, names, solution, CaptureFit, diagnostics=counts | {"method": chosen}, _notes=notes)
+    fit = problem.fit(title, names, solution, CaptureFit, diagnostics=counts | {"method": chosen}, notes=notes)
     notes.append(f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}")
     if counts["incomplete"]:
         notes.append(f"Incomplete animals: {counts['incomplete']}, in N as missing at random given their captures")

@@ -188,7 +188,7 @@ def _check_strength(fit: Fit, instruments: list[str]) -> None:
     except FitError:  # the instruments determine W exactly
         strength = np.inf
     fit.diagnostics["first_stage_f"] = strength
-    fit._notes.append(f"Instruments: {', '.join(instruments)}; robust first-stage F = {strength:.4g}")
+    fit.notes.append(f"Instruments: {', '.join(instruments)}; robust first-stage F = {strength:.4g}")
     if strength < _WEAK_F:
         warn(
             f"Weak instrument: the first-stage F for {listing(instruments)} is {strength:.2g}, below {_WEAK_F}. The "

@@ -34,11 +34,11 @@ class InstrumentFit(Fit):
         They fall from the SD of the first stage's residuals, where v = 0, to 0. Estimates are NaN where there is no
         finite root.
         """
-        if self._problem.estimator.link not in ("logit", "probit"):
+        if self.problem.estimator.link not in ("logit", "probit"):
             raise ValueError("Only the logit and probit links have a working variance to vary.")
 
         def at(sd: float) -> Solution:
-            return _refit(self._problem, method="working", error_sd=np.asarray(float(sd))).solve()
+            return _refit(self.problem, method="working", error_sd=np.asarray(float(sd))).solve()
 
         largest = at(0).diagnostics["mean_variance"]
         path = {sd: at(sd) for sd in np.sqrt(np.linspace(largest, 0, whole_number("points", points, 3, 200)))}
@@ -53,7 +53,7 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
     """Add the diagnostics of the working method, and warn where it is on weak ground."""
     report = solution.diagnostics
     fit.diagnostics["index_variance"] = float(report["index_variance"])
-    if fit._problem.data.working_variance is None:
+    if fit.problem.data.working_variance is None:
         fit.diagnostics["error_sd"] = float(np.sqrt(np.maximum(report["error_variance"], 0)))
     _check_first_stage(fit, solution)
     if estimated:
@@ -71,13 +71,13 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
             f"The unexplained part of the covariate adds a variance of {report['index_variance']:.2g} to the index, "
             "so the answer also rests on that part being normal."
         )
-    if fit._problem.estimator.link == "logit":
+    if fit.problem.estimator.link == "logit":
         _compare_with_adjusted(fit, solution, slopes)
 
 
 def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
     """The working method, unlike the others, needs m to be right, and v + σ_U² to fit within the residuals."""
-    data, sample, known = fit._problem.data, fit._problem.sample, fit._problem.estimator.first_stage_coefficients
+    data, sample, known = fit.problem.data, fit.problem.sample, fit.problem.estimator.first_stage_coefficients
     m = data.first_stage @ (solution.nuisance["first_stage"].estimate if known is None else known)
     r, at_m = data.w - m, data.at_zero + m[:, None] * data.per_x
     share = sample.case_weights / sample.case_weights.sum()
@@ -112,18 +112,18 @@ def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
 
 
 def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.ndarray) -> None:
-    problem = _refit(fit._problem, method="adjusted", error_sd=None)
+    problem = _refit(fit.problem, method="adjusted", error_sd=None)
     adjusted = problem.solve()
     try:
         fit.nuisance["adjusted"] = problem.fit("Adjusted score, for comparison", fit.params.index, adjusted)
     except FitError:
-        fit._notes.append("The adjusted score has no root here.")
+        fit.notes.append("The adjusted score has no root here.")
         return
     influence = np.asarray(solution.influence - adjusted.influence)[: fit.n, slopes]
     cov, gap = problem.sample.covariance(influence), (solution.estimate - adjusted.estimate)[slopes]
     se = np.sqrt(np.diag(cov))
     statistic = (gap / se) @ np.linalg.pinv(cov / np.outer(se, se)) @ (gap / se)
     fit.diagnostics["against_adjusted"] = test = HypothesisTest.chi_square(statistic, len(gap))
-    fit._notes.append(
+    fit.notes.append(
         f"Against the adjusted score: chi-square {test.statistic:.3g} on {test.df} df, p = {test.pvalue:.3g}"
     )

@@ -50,7 +50,7 @@ class MeasurementErrorFit(Fit):
 
         A dict, Series or frame is read by the names of the fit's columns.
         """
-        estimator, wanted = self._problem.estimator, (len(self._w), len(self._z))
+        estimator, wanted = self.problem.estimator, (len(self._w), len(self._z))
         points, fixed = labelled.read_points(x, self._w), labelled.read_profile(z, self._z)
         if (points.shape[1], len(fixed)) != wanted:
             raise DataError(f"Each point of x needs {wanted[0]} value(s), and z needs {wanted[1]}.")
@@ -153,7 +153,7 @@ def measurement_error(
     )
     fit = problem.fit(title, layout.names, solution, MeasurementErrorFit, _w=groups, _z=list(as_names(z)))
     if by_likelihood and not solution.diagnostics["likelihood"]:
-        fit._notes.append(f"{y} is 0 or 1, but the mean leaves that range, so it has no Bernoulli likelihood.")
+        fit.notes.append(f"{y} is 0 or 1, but the mean leaves that range, so it has no Bernoulli likelihood.")
     for name, part in solution.nuisance.items():
         labels = [y] if name == "noise_sd" else [group[0] for group in groups]
         fit.nuisance[name] = problem.fit("Noise SD" if name == "noise_sd" else "Error SD", labels, part)
@@ -198,7 +198,7 @@ def _report(fit: Fit, solution: Solution, estimator: MeasurementError, n: int) -
     sd = estimator.error_sd if estimated is None else estimated.params.to_numpy()
     source = "estimated jointly" if estimator.estimate_error_sd else "given" if estimated is None else "from replicates"
     source += "" if estimator.error_sd_se is None else ", with a standard error"
-    fit._notes.append(f"{estimator.error.capitalize()} error, SD {' and '.join(f'{s:.4g}' for s in sd)} ({source})")
+    fit.notes.append(f"{estimator.error.capitalize()} error, SD {' and '.join(f'{s:.4g}' for s in sd)} ({source})")
     fit.diagnostics |= {"nodes": estimator.nodes, "steps": int(solution.diagnostics["steps"])}
     if estimated is not None and estimator.estimate_error_sd and (weak := max(estimated.se / sd)) > _WEAK_ERROR_SD:
         warn(

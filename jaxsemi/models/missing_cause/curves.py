@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxsemi.eager.problem import padded_grid
+from jaxsemi.eager.padding import padded_grid
 from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames.follow_up import as_names, curve_times
 from jaxsemi.frames.formulas import Terms
@@ -50,15 +50,15 @@ class MissingCauseFit(Fit):
     def _curves(
         self, times: Any, profiles: tuple[np.ndarray, np.ndarray], labels: Any, stratum: Any, **fields: Any
     ) -> Any:
-        data, code = self._problem.data, self._stratum(stratum)
+        data, code = self.problem.data, self._stratum(stratum)
         rows = np.ones(len(data.time), bool) if data.strata is None else data.strata == code
         grid, end = curve_times(times, data.time[rows & data.of_interest]), data.time[rows].max()
         if grid.max() > end:
             warn(f"Follow-up ends at {end:g}, so the curve is held flat after that.")
         incidence, index = labels is not None, pd.Index(grid, name="time")
-        rivals = self._rivals[self._sample.used] if incidence and self._rivals is not None else None
+        rivals = self._rivals[self.problem.sample.used] if incidence and self._rivals is not None else None
         hazards = Hazards(
-            self._problem.estimator,
+            self.problem.estimator,
             padded_grid(grid),
             *profiles,
             np.asarray(code),
@@ -67,7 +67,7 @@ class MissingCauseFit(Fit):
             0 if rivals is None else int(rivals.max()) + 1,
         )
         problem = dataclasses.replace(
-            self._problem,
+            self.problem,
             estimator=hazards,
             data=HazardsData(data, rivals),
             advice=_ADVICE,

@@ -151,11 +151,11 @@ def missing_cause(
         _rivals=_rivals(causes, estimator, table),
         _strata=stratum_labels(table, strata, codes),
         diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
-        _notes=[note.format(of_interest, **counts), competing],
+        notes=[note.format(of_interest, **counts), competing],
     )
     withhold_lone_terms(fit, terms, table.sample)
     if method == "mi":
-        fit._notes.append(f"Imputations: {imputations:g}")
+        fit.notes.append(f"Imputations: {imputations:g}")
     if ratio is not None:
         for name, labels in {"competing": terms.names, "baseline_ratio": ratio.names}.items():
             fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
@@ -192,7 +192,7 @@ def _raise_on_nuisance_failure(solution: Solution, models: dict[str, Terms]) -> 
 
 def _report_least_pi(fit: Fit, least: float) -> None:
     fit.diagnostics["least_pi"] = least
-    fit._notes.append(f"Least fitted chance of a known cause: {least:.3g}")
+    fit.notes.append(f"Least fitted chance of a known cause: {least:.3g}")
     if least < 1e-6:
         warn(
             f"For some failures the fitted probability of a known cause is almost 0 ({least:.1e}), which breaks "

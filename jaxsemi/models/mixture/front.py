@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.problem import Problem, padded_grid, padded_size
+from jaxsemi.eager.padding import padded_grid, padded_size
+from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.frames.follow_up import as_names, curve_times, read_time
@@ -179,7 +180,7 @@ def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
     notes = [f"Events: {diagnostics['events']}"]
     if isinstance(estimator, ResampledMixture):
         notes.append(f"{estimator.resamples} resamples; standard errors from {estimator.bootstraps} family bootstraps")
-    fit = problem.fit(title, index, solution, MixtureFit, len(names), diagnostics=diagnostics, _notes=notes)
+    fit = problem.fit(title, index, solution, MixtureFit, len(names), diagnostics=diagnostics, notes=notes)
     for name, part in solution.nuisance.items():
         fit.nuisance[name] = problem.fit(f"Log hazard ratios against {names[0]}", names[1:], part)
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.problem import Problem, padded_grid
+from jaxsemi.eager.padding import padded_grid
+from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.frames.follow_up import read_grid
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
@@ -44,14 +45,14 @@ class MixtureFit(RiskCurves):
         return np.asarray(names == population, float)
 
     def _curves_at(self, times: np.ndarray) -> Any:
-        curves: Any = self._problem.estimator
+        curves: Any = self.problem.estimator
         return dataclasses.replace(curves, times=padded_grid(times))
 
     def difference(self, first: Any, second: Any) -> CurveFit:
         """F of one population minus F of another, by time."""
         times = self.cdf.index
         contrast = Contrast(self._curves_at(times.to_numpy()), self._indicator(first) - self._indicator(second))
-        problem: Problem = dataclasses.replace(self._problem, estimator=contrast, outputs=len(times))
+        problem: Problem = dataclasses.replace(self.problem, estimator=contrast, outputs=len(times))
         title = f"Difference in cumulative risk: {first} minus {second}"
         return problem.fit(
             title,
@@ -74,13 +75,13 @@ class MixtureFit(RiskCurves):
             raise ValueError(f"Name two different populations, not {first!r} twice.")
         flips, seed = whole_number("flips", flips, 19, 1_000_000), whole_number("seed", seed, 0, 2**63 - 1)
         contrast, times = self._indicator(first) - self._indicator(second), self.cdf.index.to_numpy()
-        gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self._problem.data, self._sample)
+        gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self.problem.data, self.problem.sample)
         if not (used := (times <= end) & np.isfinite(gap)).any():
             raise FitError(
                 f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
             )
         influence = self._resolved().influence.reshape(self.n, len(times), -1)[:, used] @ contrast
-        return sign_flip_test(gap[used], self._sample.units(influence), times[used], flips, seed)
+        return sign_flip_test(gap[used], self.problem.sample.units(influence), times[used], flips, seed)
 
     def _sums(
         self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,
@@ -90,12 +91,12 @@ class MixtureFit(RiskCurves):
         curves = self._curves_at(times)
         by_time = np.pad(by_time, ((0, 0), (0, len(curves.times) - len(times))))
         sums = SurvivalSums(curves, by_time, by_population, np.asarray(constant), given_alive)
-        problem: Problem = dataclasses.replace(self._problem, estimator=sums, outputs=None)
+        problem: Problem = dataclasses.replace(self.problem, estimator=sums, outputs=None)
         return problem.fit(title, names, problem.solve(), parameters=len(by_population), **fields)
 
     def _steps(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
         """The pieces of [start, stop] on which the curves are flat: a time in each, and its width."""
-        observed = np.unique(self._problem.data.time)
+        observed = np.unique(self.problem.data.time)
         edges = np.concatenate([[start], observed[(observed > start) & (observed < stop)], [stop]])
         return np.append(start, (edges[:-1] + edges[1:]) / 2), np.append(0, np.diff(edges))[None]
 

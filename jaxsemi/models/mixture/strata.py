@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsemi.eager.problem import Problem
-from jaxsemi.engine.compilation import compiled
+from jaxsemi.eager.running import run
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, warn, whole_number
 from jaxsemi.models.mixture.results import MixtureFit
@@ -92,13 +92,10 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         chosen = np.ones(len(first.cdf.columns)) if population is None else first._indicator(population)
         data, sampling = self._pooled.padded()
         units = np.pad(units, (0, len(sampling.weights) - len(units)))
-        distances, run = list[np.ndarray](), compiled(_distances, "large fit")
-        with jax.enable_x64(True):
-            for start in range(0, permutations + 1, _BATCH):
-                labels = np.array([rng.permutation(of_unit) if start + k else of_unit for k in range(_BATCH)])[:, units]
-                distances.append(
-                    np.asarray(run(self._pooled.estimator, data, sampling.weights, labels, len(self), chosen))
-                )
+        distances, estimator = [], self._pooled.estimator
+        for start in range(0, permutations + 1, _BATCH):
+            labels = np.array([rng.permutation(of_unit) if start + k else of_unit for k in range(_BATCH)])[:, units]
+            distances.append(run(_distances, "large fit", estimator, data, sampling.weights, labels, len(self), chosen))
         observed, *others = np.concatenate(distances)[: permutations + 1]
         null = np.array(others)[np.isfinite(others)]
         if not np.isfinite(observed) or not len(null):

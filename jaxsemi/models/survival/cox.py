@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.lone_terms import withhold_lone_terms
-from jaxsemi.eager.problem import Problem, padded_size
+from jaxsemi.eager.padding import padded_size
+from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import variables
@@ -91,7 +92,7 @@ def cox(
         "steps": int(solution.diagnostics["steps"]),
     }
     notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
-    fit = problem.fit(method, terms.names, solution, diagnostics=diagnostics, _notes=notes)
+    fit = problem.fit(method, terms.names, solution, diagnostics=diagnostics, notes=notes)
     withhold_lone_terms(fit, terms, table.sample)
     return fit
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.problem import Problem, padded_grid
+from jaxsemi.eager.padding import padded_grid
+from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import listing, warn
 from jaxsemi.frames.follow_up import read_grid, read_time
 from jaxsemi.frames.table import Missing, Table
@@ -65,5 +66,5 @@ def kaplan_meier(
         parameters=1,
         diagnostics={"events": count},
         _span=(0.0, float(exits.max())) if times is None else None,
-        _notes=[f"Events: {count}"],
+        notes=[f"Events: {count}"],
     )

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
-from jaxsemi.eager.problem import Problem, padded_grid
+from jaxsemi.eager.padding import padded_grid
+from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.frames.follow_up import curve_times, read_time
 from jaxsemi.frames.settings import read_non_negative
@@ -47,12 +48,12 @@ class YangPrenticeFit(Fit):
         return self.wald_test({"log_hr_short": 1, "log_hr_long": -1})
 
     def _curves(self, times: Any, survival: bool) -> Any:
-        data, end = getattr(self._problem.data, "outcomes", self._problem.data), self.diagnostics["follow_up_ends"]
+        data, end = getattr(self.problem.data, "outcomes", self.problem.data), self.diagnostics["follow_up_ends"]
         grid = curve_times(times, data.time[(data.event == 1) & (data.time <= end)])
         if grid.max() > end:
             warn(f"Both arms are followed only until {end:g}. After that the curves rest on the model alone.")
-        estimator = Curves(self._problem.estimator, padded_grid(grid), survival)
-        problem = dataclasses.replace(self._problem, estimator=estimator, outputs=len(grid) * (1 + survival))
+        estimator = Curves(self.problem.estimator, padded_grid(grid), survival)
+        problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid) * (1 + survival))
         index = pd.Index(grid, name="time")
         if survival:
             index = pd.MultiIndex.from_product([index, self.diagnostics["arms"]], names=["time", "arm"])
@@ -122,7 +123,7 @@ def yang_prentice(
     end = min(exits[treated == code].max() for code in (0, 1))
     for each in (fit, *fit.nuisance.values()):
         each.diagnostics |= {"events": sample.count(events), "arms": arms, "follow_up_ends": float(end)}
-        each._notes.insert(0, f"{arms[1]!r} against the control {arms[0]!r}; events: {sample.count(events)}")
+        each.notes.insert(0, f"{arms[1]!r} against the control {arms[0]!r}; events: {sample.count(events)}")
     tied = np.bincount(pd.factorize(exits)[0], events * (1 if sample.frequencies is None else sample.frequencies))
     if tied.max() > max(2, _COARSE_SHARE * tied.sum()):
         warn(

@@ -1,0 +1,52 @@
+"""From a converged solution to a `Fit`."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi.engine.solution import Solution
+from jaxsemi.frames.sample import Sample
+from jaxsemi.results.fit import Joint
+
+
+def fit_fields(
+    solution: Solution,
+    names: Sequence[Any] | pd.Index,
+    sample: Sample,
+    small_sample: bool,
+    parameters: int,
+    solve: Callable[[], Solution],
+) -> dict[str, Any]:
+    """The numbers of a `Fit`. If `solution` has no covariance, `solve` is called for it when it is first read."""
+    if len(names) != len(solution.estimate):
+        raise ValueError(f"There are {len(names)} names for {len(solution.estimate)} estimates. Give one for each.")
+    factor, df = _correction(sample, parameters) if small_sample else (1.0, None)
+    index, rows = names if isinstance(names, pd.Index) else pd.Index(names), len(sample.used)
+    return {
+        "params": pd.Series(solution.estimate, index=index, name="estimate", copy=True),
+        "se": pd.Series(solution.standard_error * math.sqrt(factor), index=index, name="se"),
+        "df": df,
+        "_joint": _joint(solution, factor, rows)
+        if solution.cov.size
+        else functools.partial(_joint_later, solve, factor, rows),
+    }
+
+
+def _joint(solution: Solution, factor: float, rows: int) -> Joint:
+    return Joint(factor * np.asarray(solution.cov), np.asarray(solution.influence)[:rows])
+
+
+def _joint_later(solve: Callable[[], Solution], factor: float, rows: int) -> Joint:
+    return _joint(solve(), factor, rows)
+
+
+def _correction(sample: Sample, parameters: int) -> tuple[float, int]:
+    """HC1 for independent rows and CR1 for clusters, with their degrees of freedom."""
+    n, units = sample.observations, sample.independent_units
+    if sample.clusters is None:
+        return n / (n - parameters), n - parameters
+    return units / (units - 1) * (n - 1) / (n - parameters), units - 1

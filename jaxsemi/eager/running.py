@@ -1,0 +1,71 @@
+"""Compile and run a pure estimator on NumPy arrays, in 64 bits."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsemi.eager.padding import as_stored, from_stored, padded_rows
+from jaxsemi.engine.bootstrap import refit
+from jaxsemi.engine.compilation import Purpose, compiled
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.frames.sample import Sample
+
+MANY_ROWS = 200_000
+_SMALL_FIT = 5_632  # rows
+_SMALL_CURVE = 300_000  # rows times points
+
+
+def run(function: Callable[..., Any], purpose: Purpose, estimator: Estimator, *arguments: Any) -> Any:
+    """`function(estimator, *arguments)`, compiled. Its arrays come back as NumPy: JAX would drop them to 32 bits."""
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, compiled(function, purpose)(estimator, *arguments))
+
+
+def _infer(estimator: Estimator, data: PyTree[Any], sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
+    solution = estimator.infer(from_stored(data), sampling, joint=joint)
+    return solution if nuisance else dataclasses.replace(solution, nuisance={})
+
+
+def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
+    if rows <= _SMALL_FIT and rows * (outputs or 1) <= _SMALL_CURVE:
+        return "small fit"
+    return "medium fit" if rows <= (MANY_ROWS if estimator.slow_to_compile else _SMALL_FIT) else "large fit"
+
+
+def run_fit(
+    estimator: Estimator, data: PyTree[Any], sample: Sample, outputs: int | None, joint: bool, nuisance: bool
+) -> Solution:
+    """The solution, cut to its first `outputs` numbers."""
+    rows, kept = len(sample.used), slice(outputs)
+    data, sampling = padded_rows(data, sample, estimator.paddable)
+    if rows >= MANY_ROWS:
+        data = as_stored(data)
+    solution = run(_infer, _purpose(estimator, rows, outputs), estimator, data, sampling, joint, nuisance)
+    return dataclasses.replace(
+        solution,
+        estimate=solution.estimate[kept],
+        standard_error=solution.standard_error[kept],
+        cov=solution.cov[kept, kept],
+        influence=solution.influence[:, kept],
+    )
+
+
+def run_refits(
+    estimator: Estimator,
+    data: PyTree[Any],
+    sample: Sample,
+    part: str | None,
+    multipliers: Float[np.ndarray, "b n"],
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "b p"]:
+    """The estimate, or its nuisance `part`, under each row of multipliers of the case weights."""
+    data, sampling = padded_rows(data, sample, estimator.paddable)
+    multipliers = np.pad(multipliers, ((0, 0), (0, len(sampling.weights) - multipliers.shape[1])))
+    normals = rng.standard_normal((len(multipliers), 1 + estimator.outside_estimates))
+    return run(refit, "medium fit", estimator, data, sampling, multipliers, normals, part)
