@@ -5,7 +5,7 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from jaxsemi_kernels import Status, find_root
+from jaxsemi_kernels import Linearisation, Status, find_root
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -79,3 +79,60 @@ def test_implicit_derivatives_to_second_order():
         return find_root(lambda x: jnp.array([x[0] ** 3 + x[1] - c[0], jnp.exp(x[1]) - c[1] * x[0]]), jnp.ones(2)).x
 
     check_grads(root, (jnp.array([2.0, 3.0]),), order=2)
+
+
+def test_a_changed_global_is_read_afresh():
+    setting = {}
+
+    def equations(x):
+        return x - setting["target"]
+
+    for target in (1.0, 2.0):
+        setting["target"] = target
+        assert search(equations, [0]).x == target
+
+
+def test_steering_leaves_the_derivative_exact():
+    def roots(c):
+        def equations(x):
+            return x**3 - c
+
+        def rough(x):
+            return Linearisation(equations(x), jnp.array([[14.0]]), jnp.full(1, 1e-3))
+
+        def steered(x):
+            return rough(x)._replace(jacobian=jnp.diag(3 * x**2), steering=rough(x).jacobian)
+
+        spelt = find_root(equations, jnp.ones(1), linearise=rough, exact_jacobian=False)
+        return jnp.append(spelt.x, find_root(equations, jnp.ones(1), linearise=steered).x)
+
+    assert_allclose(jax.jit(lambda c: jax.jvp(roots, (c,), (1.0,)))(8.0), [[2, 2], [1 / 12, 1 / 12]], rtol=1e-9)
+
+
+def test_the_fallback_runs_only_for_members_that_need_it():
+    def both(start, c):
+        # From 0, Newton's method stalls where x³ − 2x + 2 has a positive minimum.
+        return [find_root(lambda x: x**3 - 2 * x + c, start, fallback=fallback) for fallback in (False, True)]
+
+    def with_slope(start):
+        return both(start, 2.0), jax.grad(lambda c: both(start, c)[1].x[0])(2.0)
+
+    (plain, helped), slope = jax.jit(jax.vmap(with_slope))(jnp.array([[-3.0], [0.0]]))
+    root = np.roots([1, 0, -2, 2]).real.min()
+    assert plain.status.tolist() == [Status.CONVERGED, Status.NO_ROOT]
+    assert not helped.status.any()
+    assert helped.steps[0] == plain.steps[0]
+    assert_allclose(helped.x, root, rtol=1e-12)
+    assert_allclose(slope, -1 / (3 * root**2 - 2), rtol=1e-9)
+
+
+def test_only_a_minimum_is_an_answer():
+    def lowest(start, sign):
+        gradient = jax.grad(lambda x: sign * ((x[0] ** 2 - 1) ** 2 + x[1] ** 2))
+        return find_root(gradient, start, minimum=True)
+
+    # Beside the saddle, exactly on it, and with the loss upside down.
+    found = jax.jit(jax.vmap(lowest))(jnp.array([[-0.1, 1], [0, 0], [0.9, 1]]), jnp.array([1, 1, -1]))
+    assert found.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NOT_MINIMUM]
+    assert_allclose(found.x[0], [-1, 0], atol=1e-12)
+    assert_allclose(jnp.abs(found.x[1]), [1, 0], atol=1e-12)

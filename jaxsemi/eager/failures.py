@@ -14,12 +14,14 @@ _CAUSES = {
     Status.SINGULAR: "The Jacobian is singular, so the data do not determine every parameter.",
     Status.RUNAWAY: "The estimate of {runaway} runs away to {limit}, so there is no finite root.",
     Status.NOT_FINITE: "The equations or their derivatives are not finite (NaN or infinite).",
+    Status.NOT_MINIMUM: "The search found no minimum, only a maximum or a saddle of the loss.",
 }
 _NEXT_STEPS = {
     Status.NO_ROOT: "Try other starting values, and check that the equations can be 0 for these data.",
     Status.SINGULAR: "Look for collinear terms, a parameter that no equation uses, or a start where one has no effect.",
     Status.RUNAWAY: "This is usually separation, where a term predicts the outcome perfectly. Remove or merge it.",
     Status.NOT_FINITE: "Look for a division by 0, a log or root of a negative number, or an overflow.",
+    Status.NOT_MINIMUM: "Check its sign, since a log-likelihood must be negated, or try other starting values.",
 }
 
 

@@ -29,7 +29,14 @@ def linearise(
 
 
 def root_of(
-    equation: Callable[..., Any], data: Any, init: PyTree[Any], weights: Float[Array, " n"], target: Any = 0.0
+    equation: Callable[..., Any],
+    data: Any,
+    init: PyTree[Any],
+    weights: Float[Array, " n"],
+    target: Any = 0.0,
+    *,
+    fallback: bool = False,
+    minimum: bool = False,
 ) -> Root:
     """Where an equation equals `target`, as one vector that is differentiable in the data and the case weights."""
     total, layout = as_equation(equation), Layout.of(init)
@@ -38,6 +45,8 @@ def root_of(
         lambda theta: total(layout.unflatten(theta), data, weights) - target,
         flatten(init),
         linearise=lambda theta: linearise(total, layout, data, weights, theta).less(target),
+        fallback=fallback,
+        minimum=minimum,
     )
 
 

@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     """An unknown grows without bound."""
     NOT_FINITE = 4
     """The equations are NaN or infinite at the start."""
+    NOT_MINIMUM = 5
+    """A minimum was asked for, and the only root found is a maximum or a saddle."""
 
 
 class Linearisation(NamedTuple):
@@ -42,7 +44,7 @@ class Linearisation(NamedTuple):
     jacobian: Float[Array, "p p"]
     scale: Float[Array, " p"]
     steering: Float[Array, "p p"] | None = None
-    """A matrix for the search to use in place of the Jacobian."""
+    """A matrix for Newton's steps to use in place of the Jacobian, as in Fisher scoring. Derivatives ignore it."""
 
     def less(self, target: Float[Array, " p"] | float) -> "Linearisation":
         """The same equations, set equal to `target` instead of 0."""
@@ -100,10 +102,10 @@ def newton(
     linearise: Callable[[Float[Array, " p"]], Linearisation],
     start: Float[Array, " p"],
     *,
-    max_steps: int = 200,
+    max_steps: int | Int[Array, ""] = 200,
     max_step: float | Float[Array, "..."] | None = None,
     bound: float | Float[Array, "..."] | None = None,
-    backtrack: bool = True,
+    backtrack: bool | Bool[Array, ""] = True,
 ) -> Root:
     """Iterate to a root. See `find_root`, which adds the derivative and documents the options.
 
@@ -130,7 +132,7 @@ def newton(
         left, before = here.length(here.inversion.inverse @ value), here.length(here.step)
         better = jnp.where(full, left < before, left <= before)  # a short step may cross a plateau
         degenerated = inversion.singular & ~here.inversion.singular
-        accept = finite & (first | (~degenerated & (better | solved | (not backtrack))))
+        accept = finite & (first | (~degenerated & (better | solved | jnp.logical_not(backtrack))))
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, here)
 
         # After a shortened step, let the next one grow only gradually.

@@ -10,10 +10,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi_kernels.fallback import Equations, search
 from jaxsemi_kernels.linalg import solve
 from jaxsemi_kernels.newton import Linearisation, Root, newton
-
-Equations = Callable[[Float[Array, " p"]], Float[Array, " p"]]
 
 
 def find_root(
@@ -26,6 +25,8 @@ def find_root(
     max_step: float | Float[Array, "..."] | None = None,
     bound: float | Float[Array, "..."] | None = None,
     backtrack: bool = True,
+    fallback: bool = False,
+    minimum: bool = False,
 ) -> Root:
     """Solve `equations(x) = 0`. The root is differentiable, to any order, in whatever `equations` closes over.
 
@@ -34,24 +35,30 @@ def find_root(
         start: where the search begins.
         linearise: value, Jacobian and noise scale at a point. The default uses autodiff and a scale of 0, and
             so iterates to rounding error.
-        exact_jacobian: say False if `linearise` gives only a search direction, as in Fisher scoring. The
-            derivative of the root then takes its Jacobian from autodiff.
-        max_steps: most evaluations of the equations.
+        exact_jacobian: False means that the matrix from `linearise` is its `steering`, and that the Jacobian is to
+            come from autodiff.
+        max_steps: most steps of any one search.
         max_step: longest move of any unknown in one step.
         bound: an unknown that passes this in absolute value has run away.
         backtrack: shorten steps that make things worse. Steps that reach a NaN are always shortened.
+        fallback: where Newton's method fails, go on to trust-region searches. They take longer to compile, and
+            do not run where it succeeds.
+        minimum: the equations are the gradient of a loss. Descend from `start`, and accept only a root whose
+            Jacobian is positive definite.
     """
     x0 = jnp.asarray(start)
     x0 = x0.astype(jnp.result_type(x0, float))
     residual, constants = _hoist(equations, x0)
-    by_autodiff = partial(_linearise, residual)
-    local, local_constants = (by_autodiff, constants) if linearise is None else _hoist(linearise, x0)
+    if linearise is not None and not exact_jacobian:
+        linearise = partial(_as_steering, equations, linearise)
+    local, local_constants = (partial(_linearise, residual), constants) if linearise is None else _hoist(linearise, x0)
 
-    x0, fixed, max_step, bound = lax.stop_gradient((x0, local_constants, max_step, bound))
-    root = newton(partial(local, fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack)
-    if exact_jacobian:
-        return root._replace(x=_implicit(residual, local, root.x, constants, local_constants, root.jacobian))
-    return root._replace(x=_implicit(residual, by_autodiff, root.x, constants, constants, None))
+    x0, fixed, local_fixed, max_step, bound = lax.stop_gradient((x0, constants, local_constants, max_step, bound))
+    method = partial(search, partial(residual, fixed), fallback=fallback, minimum=minimum)
+    root = (method if fallback or minimum else newton)(
+        partial(local, local_fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack
+    )
+    return root._replace(x=_implicit(residual, local, root.x, constants, local_constants, root.jacobian))
 
 
 def implicit_root(equations: Equations, root: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -62,13 +69,19 @@ def implicit_root(equations: Equations, root: Float[Array, " p"]) -> Float[Array
 
 def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[list, Array], Any], list]:
     """Turn what `function` closes over into an argument, which a custom derivative needs."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    # JAX remembers the trace of a function that it has seen, though a global that it reads may have changed since.
+    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def closed(constants: list, x: Array) -> Any:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, x))
 
     return closed, list(traced.consts)
+
+
+def _as_steering(equations: Equations, linearise: Callable[[Array], Linearisation], x: Array) -> Linearisation:
+    value, matrix, scale, steering = linearise(x)
+    return Linearisation(value, jax.jacfwd(equations)(x), scale, matrix if steering is None else steering)
 
 
 def _linearise(residual: Callable[[list, Array], Array], constants: list, x: Array) -> Linearisation:

@@ -101,9 +101,11 @@ class WorkingScore(eqx.Module):
         def value(theta: Array) -> Array:
             return self.scoring(theta, v).value
 
-        return find_root(
-            value, start, linearise=lambda theta: self.scoring(theta, v), exact_jacobian=False, max_steps=60
-        )
+        def linearise(theta: Array) -> Linearisation:
+            expected = self.scoring(theta, v)
+            return expected._replace(jacobian=jax.jacfwd(value)(theta), steering=expected.jacobian)
+
+        return find_root(value, start, linearise=linearise, max_steps=60)
 
     def covariance_gap(self, theta: Float[Array, " p"], v: Float[Array, " n"]) -> tuple[Array, Array]:
         """Σ β{(Y − p*)r − βv E*H′}, which rises with σ_U² and is 0 at its true value; and its SD."""

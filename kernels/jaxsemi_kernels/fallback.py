@@ -1,0 +1,164 @@
+"""Searches for a root, tried in turn until one succeeds, and what their failures show."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsemi_kernels.linalg import eigh, invert
+from jaxsemi_kernels.newton import Linearisation, Root, Status, newton
+from jaxsemi_kernels.trust_region import Merit, approach
+
+Equations = Callable[[Float[Array, " p"]], Float[Array, " p"]]
+
+_PROBE = 1e-5  # of an unknown's size: far above rounding error, and too short to feel curvature
+
+
+class _Attempt(NamedTuple):
+    """A descent from the start moved by `jitter`, and then Newton's method."""
+
+    merit: Any
+    relative: Any = True
+    jitter: Any = 0.0
+    backtrack: Any = True
+
+
+_NEWTON = _Attempt(Merit.NONE)
+# Potentials come first: squared residuals also fall towards a saddle, or wherever a score fades.
+_FOR_A_ROOT = (
+    _NEWTON,
+    _Attempt(Merit.POTENTIAL),
+    _Attempt(Merit.OPPOSITE),
+    _Attempt(Merit.POTENTIAL, relative=False),
+    _Attempt(Merit.OPPOSITE, relative=False),
+    _Attempt(Merit.SQUARES, relative=False),
+    _Attempt(Merit.SQUARES, jitter=1e-3),
+    _Attempt(Merit.SCALED_SQUARES, jitter=1e-3),
+    _Attempt(Merit.NONE, jitter=1e-3, backtrack=False),
+    _Attempt(Merit.POTENTIAL, jitter=1.0),
+    _Attempt(Merit.POTENTIAL, jitter=-1.0),
+    _Attempt(Merit.SQUARES, relative=False, jitter=1.0),
+    _Attempt(Merit.SQUARES, relative=False, jitter=-1.0),
+)
+# Newton's method comes second here, since it may leap to a minimum that is higher than the start.
+_FOR_A_MINIMUM = (
+    _Attempt(Merit.LOSS),
+    _NEWTON,
+    _Attempt(Merit.LOSS, relative=False),
+    _Attempt(Merit.LOSS, jitter=1.0),
+    _Attempt(Merit.LOSS, jitter=-1.0),
+)
+
+
+class _Progress(NamedTuple):
+    tried: Int[Array, ""]
+    steps: Int[Array, ""]
+    latest: Root
+    plain: Root
+    """Newton's method alone. It and `descended` are the first two attempts, which explain a failure."""
+    descended: Root
+    convex: Bool[Array, ""]
+    always_singular: Bool[Array, ""]
+
+
+def _select(condition: Array, chosen: Root, other: Root) -> Root:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _uneven(like: Float[Array, " p"], seed: Array | int) -> Float[Array, " p"]:
+    """Fixed numbers between 0.5 and 1, no two alike, which break any symmetry between unknowns."""
+    return 0.75 + 0.25 * jnp.cos((jnp.arange(len(like), dtype=like.dtype) + seed) ** 2 * 2**0.5)
+
+
+def _responds(equations: Equations, root: Root, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether the equations change near a root as its Jacobian says. A score that has faded to rounding does not."""
+    size, inverse = jnp.maximum(jnp.abs(root.x), 1), invert(root.jacobian).inverse
+    # The inverse turns the probe towards the direction that the equations determine least.
+    probe = inverse @ (jnp.abs(root.jacobian) @ size * _uneven(size, 1))
+    probe *= _PROBE / jnp.abs(probe / size).max()
+
+    def add_side(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        side, change = state
+        return side + 2, change + side * equations(root.x + side * probe) / 2
+
+    sides = jnp.where(wanted, -1, 3), jnp.zeros_like(probe)
+    _, change = lax.while_loop(lambda state: state[0] <= 1, add_side, sides)
+    return ~wanted | (jnp.abs((inverse @ change - probe) / size).max() < 0.5 * _PROBE)
+
+
+def _positive_definite(matrix: Float[Array, "p p"]) -> Bool[Array, ""]:
+    own = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    return eigh(matrix / own / own[:, None])[0][0] > 0
+
+
+def _ran_away(progress: _Progress, start: Float[Array, " p"]) -> Bool[Array, ""]:
+    """Newton's method also runs off from roots that exist, so the descent must have gone the same way."""
+    followed = (progress.descended.x - start) / (progress.plain.x - start) > 0.5
+    return (progress.plain.status == Status.RUNAWAY) & (followed & progress.plain.runaway).any()
+
+
+def _failure(progress: _Progress, start: Float[Array, " p"], minimum: bool) -> Root:
+    """Newton's own account where the other attempts bear it out, and otherwise a stall."""
+    plain = progress.plain
+    borne_out = _ran_away(progress, start) | progress.always_singular | (plain.status >= Status.NOT_FINITE)
+    last = _select(minimum | (plain.status == Status.SINGULAR), progress.descended, plain)
+    stalled = last._replace(status=jnp.full_like(last.status, Status.NO_ROOT), runaway=jnp.zeros_like(last.runaway))
+    return _select(borne_out, plain, stalled)
+
+
+def search(
+    equations: Equations,
+    linearise: Callable[[Float[Array, " p"]], Linearisation],
+    start: Float[Array, " p"],
+    *,
+    fallback: bool,
+    minimum: bool,
+    backtrack: bool,
+    **limits: Any,
+) -> Root:
+    """Make attempts until one ends at a root. See `find_root` for the options.
+
+    They are the trips of one loop, so the program holds one descent and one Newton iteration however many there are.
+    """
+    attempts = (_FOR_A_MINIMUM if minimum else _FOR_A_ROOT)[: None if fallback else 2]
+    table = _Attempt(*(jnp.array(column) for column in zip(*attempts, strict=True)))
+
+    def unfinished(progress: _Progress) -> Bool[Array, ""]:
+        # A convex potential that falls for ever has no root anywhere else either.
+        hopeless = (progress.plain.status == Status.NOT_FINITE) | (progress.convex & _ran_away(progress, start))
+        return (progress.latest.status != Status.CONVERGED) & ~hopeless & (progress.tried < len(attempts))
+
+    def attempt(progress: _Progress) -> _Progress:
+        # Under `vmap` a member that has finished still comes here, and must not hold up the others.
+        active, tried = unfinished(progress), progress.tried
+        how = _Attempt(*(column[tried] for column in table))
+        is_plain, is_descent = tried == int(minimum), tried == int(not minimum)
+        moved = start + how.jitter.astype(start.dtype) * _uneven(start, tried) * jnp.maximum(jnp.abs(start), 1)
+        near = approach(equations, linearise, moved, jnp.where(active, how.merit, Merit.NONE), how.relative, **limits)
+        allowed = limits | {"max_steps": jnp.where(active, limits["max_steps"], 0)}
+        root = newton(linearise, near.x, backtrack=how.backtrack & backtrack, **allowed)
+
+        found = root.status == Status.CONVERGED
+        status = jnp.where(_responds(equations, root, found & ~is_plain), root.status, int(Status.NO_ROOT))
+        if minimum:
+            status = jnp.where(found & ~_positive_definite(root.jacobian), int(Status.NOT_MINIMUM), status)
+        root = root._replace(status=status)
+        return _Progress(
+            tried + 1,
+            progress.steps + near.steps + root.steps,
+            root,
+            _select(is_plain, root, progress.plain),
+            _select(is_descent, root, progress.descended),
+            jnp.where(is_descent, near.convex, progress.convex),
+            progress.always_singular & ((status == Status.SINGULAR) | (status == Status.NOT_FINITE)),
+        )
+
+    count, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(start)
+    nothing = Root(start, count + int(Status.NO_ROOT), count, zeros > 0, jnp.outer(zeros, zeros))
+    initial = _Progress(count, count, nothing, nothing, nothing, jnp.asarray(False), jnp.asarray(True))
+    end = lax.while_loop(unfinished, attempt, initial)
+    root = _select(end.latest.status == Status.CONVERGED, end.latest, _failure(end, start, minimum))
+    return root._replace(steps=end.steps)
