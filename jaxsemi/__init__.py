@@ -1,6 +1,6 @@
-"""Semiparametric estimation in JAX. Only the names listed here, and those of `jaxsemi_kernels`, are public."""
+"""Semiparametric estimation in JAX. Only what the reference lists is public: these names, and `jaxsemi_kernels`."""
 
-from jaxsemi import plot
+from jaxsemi import extend, plot
 from jaxsemi.catalogue import designs, get_design, sample, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate
@@ -77,6 +77,7 @@ __all__ = [
     "designs",
     "enable_compilation_cache",
     "export",
+    "extend",
     "get_design",
     "gmm",
     "instrumental",

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,17 @@ OPENING = """# Reference
 Written from the docstrings by `python scripts/write_reference.py`. Names belong to `jaxsemi`, and those under `kernels`
 to `jaxsemi_kernels`. Call a pure estimator as `estimator(data, weights=, freq_weights=, cluster=)` for a `Solution`."""
 
+# Of these classes only some members are promised. The rest serve the library itself.
+PROMISED = {
+    js.Estimator: {"estimate"},
+    js.extend.Problem: {"solve", "fit", "nuisance_fit", "in_order_of", "padded"},
+    js.extend.Sample: {"case_weights", "observations", "independent_units", "count", "require_more_than"},
+    js.extend.Table: {"numbers", "binary", "labels", "check", "complete_in"},
+    js.extend.Terms: {"at"},
+}
 
-def _signature(name: str, function: Any) -> str:
+
+def _signature(name: str, function: Any, hidden: Container[str] = ()) -> str:
     """Without annotations, which the source has."""
 
     def plain(parameter: inspect.Parameter) -> inspect.Parameter:
@@ -28,7 +38,9 @@ def _signature(name: str, function: Any) -> str:
         return parameter.replace(annotation=parameter.empty, default=parameter.default if simple else Ellipsis)
 
     parameters = inspect.signature(function).parameters.values()
-    shown = [plain(each) for each in parameters if each.name != "self" and not each.name.startswith("_")]
+    shown = [
+        plain(each) for each in parameters if each.name != "self" and each.name[0] != "_" and each.name not in hidden
+    ]
     return f"{name}{inspect.Signature(shown)}".replace("=Ellipsis", "=...")
 
 
@@ -43,7 +55,12 @@ def _members(kind: type) -> list[str]:
     lines = []
     for name, member in vars(kind).items():
         target = getattr(member, "fget", None) or getattr(member, "func", None) or member
-        if not name.startswith("_") and inspect.isfunction(target) and target.__doc__:
+        if (
+            not name.startswith("_")
+            and name in PROMISED.get(kind, [name])
+            and inspect.isfunction(target)
+            and target.__doc__
+        ):
             heading = _signature(name, target) if target is member else name
             lines.append(f"**`{heading}`**: {_prose(target)}")
     return lines
@@ -53,29 +70,44 @@ def _entry(name: str, item: Any, *, built_by_users: bool = True) -> str:
     is_class = inspect.isclass(item)
     has_fields = is_class and (dataclasses.is_dataclass(item) or hasattr(item, "_fields"))
     parts = [f"### `{name}`"]
-    if not is_class or (has_fields and built_by_users):
-        parts.append(f"`{_signature(name, item.__init__ if dataclasses.is_dataclass(item) else item)}`")
+    if built_by_users and dataclasses.is_dataclass(item):
+        hidden = [field.name for field in dataclasses.fields(item) if not field.repr]
+        parts.append(f"`{_signature(name, item.__init__, hidden)}`")
+    elif not is_class or (built_by_users and (has_fields or item in PROMISED)):
+        parts.append(f"`{_signature(name, item)}`")
     parts.append(_prose(item))
-    if item is js.Estimator:
-        return "\n\n".join([parts[0], parts[-1], *(line for line in _members(item) if line.startswith("**`estimate("))])
     # A pure estimator is only built and called; its methods are the engine's business.
-    return "\n\n".join(parts + (_members(item) if is_class and not hasattr(item, "infer") else []))
+    has_members = is_class and (item in PROMISED or not hasattr(item, "infer"))
+    return "\n\n".join(parts + (_members(item) if has_members else []))
 
 
 def _descendants(kind: type) -> list[type]:
-    return [each for child in kind.__subclasses__() for each in [child, *_descendants(child)]]
+    ours = [child for child in kind.__subclasses__() if child.__module__.startswith("jaxsemi.")]
+    return [each for child in ours for each in [child, *_descendants(child)]]
 
 
 def reference() -> str:
     returned = {js.Fit, js.Solution, js.Study, Bootstrap, CurveFit, StratifiedMixture, StudyGrid, *_descendants(js.Fit)}
-    public = {name: getattr(js, name) for name in sorted(js.__all__) if name != "plot"}
+    public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "plot")}
+    route = {name: getattr(js.extend, name) for name in js.extend.__all__}
+    never_built = {js.Estimator, js.extend.Sample, js.extend.Terms}
     sections = {
         "Functions": [_entry(name, item) for name, item in public.items() if not inspect.isclass(item)],
         "Classes": [
-            _entry(name, item) for name, item in public.items() if inspect.isclass(item) and item not in returned
+            _entry(name, item, built_by_users=item not in never_built)
+            for name, item in public.items()
+            if inspect.isclass(item) and item not in returned
         ],
         "Results": [
             _entry(kind.__name__, kind, built_by_users=False) for kind in sorted(returned, key=lambda k: k.__name__)
+        ],
+        "Adding a family": [
+            "`extend.CurveFit` is `CurveFit`, above. [Architecture](architecture.md#adding-a-family) shows the route.",
+            *(
+                _entry(f"extend.{name}", item, built_by_users=item not in never_built)
+                for name, item in route.items()
+                if item not in returned
+            ),
         ],
         "Plots": [_entry(f"plot.{name}", getattr(js.plot, name)) for name in js.plot.__all__],
         "Kernels": [_entry(f"kernels.{name}", getattr(jaxsemi_kernels, name)) for name in jaxsemi_kernels.__all__],

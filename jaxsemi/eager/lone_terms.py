@@ -9,7 +9,11 @@ from jaxsemi.results.fit import Fit, Joint
 
 
 def withhold_lone_terms(fit: Fit, terms: Terms, sample: Sample) -> None:
-    """Such a subject's residual is 0, so the sandwich leaves out the very noise that the estimate is made of."""
+    """Blank the standard error of a term that one row or cluster determines, with a note and a warning.
+
+    Its residual is 0, so the sandwich leaves out the very noise that the estimate is made of. `sample` is that of the
+    table from which `terms` were read.
+    """
     lone, paired = (fit.params.index.isin(names) for names in terms.resting_on(sample))
     if paired.any():
         warn(

@@ -32,6 +32,11 @@ def padded_grid(times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " padded"]:
 def padded_rows(data: PyTree[Any], sample: Sample, paddable: bool) -> tuple[PyTree[Any], Sampling]:
     """The arguments of `Estimator.infer`, with rows of weight 0 added if the estimator is `paddable`."""
     rows = len(sample.used)
+    if any(np.shape(leaf)[:1] != (rows,) for leaf in jax.tree.leaves(data)):
+        raise ValueError(
+            f"Every array in the data needs a row for each of the {rows} rows used, but the shapes are "
+            f"{jax.tree.map(np.shape, data)}. Read them from the table, and make settings fields of the estimator."
+        )
     size = padded_size(rows) if paddable else rows
     weights: Any = _pad(np.ones(rows) if sample.weights is None else sample.weights, size, 0)
     extend = functools.partial(jax.tree.map, lambda values: _pad(np.asarray(values), size))

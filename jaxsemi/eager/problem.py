@@ -32,15 +32,17 @@ def _unpickle(fields: bytes) -> "Problem":
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Everything that a fit, or a later refit, needs.
+    """A pure estimator bound to checked data: all that a fit, or a later refit, needs.
+
+    It is a frozen dataclass. For a curve that follows from a fit, give `fit.problem` another estimator with
+    `dataclasses.replace`.
 
     Attributes:
-        data: NumPy arrays with a row for each of `sample.used`.
-        small_sample: scale the covariance and use t intervals.
-        advice: a family's own next step for each kind of failure.
-        outputs: how many of the estimator's outputs count, if its grid of times was padded.
-        part: the nuisance fit that is reported, if not the main one.
-        transforms: functions of the estimate, applied in turn, whose value is reported instead.
+        data: a pytree of NumPy arrays, with a row for each row of the table.
+        sample: that table's `sample`.
+        small_sample: as for `m_estimate`.
+        advice: the next step that a `FitError` gives, by `Status`.
+        outputs: how many of the estimator's numbers count, if its times come from `padded_grid`.
     """
 
     estimator: Estimator
@@ -49,15 +51,17 @@ class Problem:
     small_sample: bool = False
     advice: Mapping[Status, str] = dataclasses.field(default_factory=dict)
     outputs: int | None = None
-    part: str | None = None
-    transforms: tuple[Callable[[Any], Any], ...] = ()
+    part: str | None = dataclasses.field(default=None, repr=False)
+    """The nuisance fit that is reported, if not the main one."""
+    transforms: tuple[Callable[[Any], Any], ...] = dataclasses.field(default=(), repr=False)
+    """Functions of the estimate, applied in turn, whose value is reported instead."""
 
     def __reduce__(self) -> tuple:
         """A fit should pickle even when the user's equation is a lambda."""
         return _unpickle, (cloudpickle.dumps(vars(self)),)
 
     def in_order_of(self, time: Float[np.ndarray, " n"]) -> "Problem":
-        """Many rows are sorted here first: NumPy does that faster, and XLA then reads them in sequence."""
+        """The same problem with its rows sorted, if they are many, which speeds up an estimator that sorts them."""
         if len(time) < running.MANY_ROWS:
             return self
         order = np.argsort(time)
@@ -73,11 +77,16 @@ class Problem:
         return transformed(values[:, : self.outputs], self.transforms)
 
     def padded(self) -> tuple[Any, Sampling]:
-        """The arguments of `Estimator.infer`, with rows of weight 0 added."""
+        """The data as the estimator sees them, with rows of weight 0 added; and their `weights` and `clusters`."""
         return padded_rows(self.data, self.sample, self.estimator.paddable)
 
     def solve(self, *, joint: bool = True, nuisance: bool = True) -> Solution:
-        """Run the estimator. The arrays come back as NumPy, since JAX would drop them to 32 bits."""
+        """Compile and run the estimator in 64 bits, for a `Solution` of NumPy arrays. A failure is only a status.
+
+        Args:
+            joint: say False for a long curve. Its `Fit` then finds `cov` and `influence` when they are first read.
+            nuisance: say False to leave out the nuisance fits, which `nuisance_fit` then finds when first read.
+        """
         return running.run_fit(self.estimator, self.data, self.sample, self.outputs, joint, nuisance)
 
     def fit(
@@ -89,9 +98,15 @@ class Problem:
         parameters: int | None = None,
         **fields: Any,
     ) -> F:
-        """Wrap a solution of this problem, or raise the `FitError` that it calls for.
+        """The `Fit` of a solution of this problem, or the `FitError` that its status calls for.
 
-        `parameters` is how many degrees of freedom the fit used, if that is not the number of `names`.
+        Args:
+            method: the title of the summary.
+            names: one for each number. For a curve, an index of times, or of times and curves.
+            kind: `Fit`, `CurveFit` or a subclass. One with fields of its own is a dataclass, declared with
+                `eq=False, repr=False, kw_only=True`.
+            parameters: how many degrees of freedom the fit used, if that is not the number of `names`.
+            fields: `notes`, `diagnostics`, and any fields of `kind`.
         """
         raise_on_failure(solution, names, self.advice)
         parameters = len(names) if parameters is None else parameters
@@ -100,7 +115,7 @@ class Problem:
         return kind(method=method, problem=problem, **numbers, **fields)
 
     def nuisance_fit(self, part: str, method: str, names: Sequence[Any], solution: Solution) -> Any:
-        """A nuisance `Fit`; or, if `solution` was found without them, a function that computes it."""
+        """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`."""
         if part in solution.nuisance:
             return self.fit(method, names, solution.nuisance[part])
         return functools.partial(self._nuisance_later, part, method, names)

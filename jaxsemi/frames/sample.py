@@ -19,7 +19,15 @@ class Units(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """`used` holds positions in `index`, the input's row labels; the other arrays follow `used`."""
+    """The rows that a fit uses, and how they were sampled. The arrays have an entry for each row used.
+
+    Attributes:
+        index: the labels of all the input's rows.
+        used: the positions in `index` of the rows used.
+        weights: sampling weights, or None.
+        frequencies: frequency weights, or None.
+        clusters: cluster codes from 0, or None.
+    """
 
     index: pd.Index
     used: Int[np.ndarray, " n"]
@@ -40,6 +48,7 @@ class Sample:
 
     @property
     def case_weights(self) -> Float[np.ndarray, " n"]:
+        """Weights times frequencies, as `Estimator.estimate` gets them."""
         weights = np.ones(len(self.used)) if self.weights is None else self.weights
         return weights if self.frequencies is None else weights * self.frequencies
 
@@ -50,6 +59,7 @@ class Sample:
 
     @property
     def independent_units(self) -> int:
+        """How many clusters there are; or, without clusters, how many observations."""
         return self.observations if self.clusters is None else int(self.clusters.max()) + 1
 
     def count(self, flags: np.ndarray) -> int:
@@ -70,7 +80,7 @@ class Sample:
         return (terms.T * copies) @ terms
 
     def require_more_than(self, parameters: int, noun: str = "parameter") -> None:
-        """With no more units than parameters, the sandwich is singular."""
+        """Raise a `DataError` unless there are more independent units than parameters, as a sandwich needs."""
         if self.independent_units <= parameters:
             units = "rows" if self.clusters is None else f"clusters in column {self.cluster_name!r}"
             raise DataError(

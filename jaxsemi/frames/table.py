@@ -19,7 +19,11 @@ Missing = Literal["raise", "drop"]
 class Table:
     """The rows of positive weight that are complete in `columns`.
 
-    `weights`, `freq_weights` and `cluster` are column names or arrays.
+    List every column that must have no empty cell; a None among them is skipped. The other arguments are those of
+    `m_estimate`.
+
+    Attributes:
+        sample: the `Sample` of those rows.
     """
 
     def __init__(
@@ -85,7 +89,7 @@ class Table:
         self._keep(complete, f"No row is left after dropping those with an empty cell in {listing(gappy)}.")
 
     def complete_in(self, columns: Iterable[Hashable], among: Bool[np.ndarray, " n"] | bool = True) -> "Table":
-        """Apply the rule for empty cells to columns that only some rows need."""
+        """A table that is complete in more columns too, under the same `missing`. Only the rows `among` need them."""
         table = copy.copy(self)
         table._keep_complete([(name, self.source.column(name)) for name in columns], among)
         return table
@@ -104,13 +108,15 @@ class Table:
         return self._used(self.source.column(name))
 
     def numbers(self, name: Hashable) -> Float[np.ndarray, "n *k"]:
+        """A column as floats. Text, dates and infinities are refused."""
         return cells.numbers(name, self.column(name), self.index)
 
     def labels(self, name: Hashable) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+        """A column as codes from 0, and the label of each code."""
         return cells.labels(name, self.column(name))
 
     def binary(self, name: Hashable, meaning: str = "an event") -> Float[np.ndarray, " n"]:
-        """A 0/1 column with at least one 1."""
+        """A 0/1 column with at least one 1. A refusal says that 1 stands for `meaning`."""
         values = self.numbers(name)
         if (values == 2).any() and np.isin(values, (1, 2)).all():
             raise DataError(f"Column {name!r} is coded 1/2. Recode it as 0/1, with 1 for {meaning}.")

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from jaxsemi.errors import DataError, check_choice
+from jaxsemi.extend import CurveFit, Table
 from jaxsemi.frames.follow_up import as_names
-from jaxsemi.frames.table import Table
 from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, forest, legend, text
-from jaxsemi.results.curve import CurveFit, RatioCurve
+from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 
 _LABELLED_ROWS = 3
@@ -60,12 +60,12 @@ def curves(
         if not isinstance(fit, CurveFit) or (monotone and not hasattr(fit, "monotone")):
             raise TypeError("curves needs a fit that is indexed by time, and with monotone, one of cumulative risks.")
         table = fit.bands(level, simultaneous=simultaneous, **({"monotone": True} if monotone else {}))
-        if fit._span is not None:
-            table = _over_span(table, *fit._span)
+        if fit.span is not None:
+            table = _over_span(table, *fit.span)
         parts = {"": table} if table.index.nlevels == 1 else {k: table.xs(k, level=1) for k in table.index.unique(1)}
         for curve, part in parts.items():
             handles[tuple(label for label in (name, curve) if label != "")] = band(ax, part, steps=True)
-        ax.set(xlabel=text(table.index.names[0]), ylabel=fit._quantity)
+        ax.set(xlabel=text(table.index.names[0]), ylabel=fit.quantity)
     if isinstance(fit, RatioCurve):
         ax.axhline(1, **GUIDE)
         ax.set_yscale("log", base=2)
@@ -114,7 +114,7 @@ def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = N
     """How a term of an instrumental fit depends on the error SD, with the fit's own estimate as a dashed line."""
     check_choice("term", term, fit.params.index)
     path, ax = fit.sensitivity(13).xs(term, level="term"), axes(ax)
-    margin = fit._critical_value(level) * path["se"]
+    margin = fit.critical_value(level) * path["se"]
     line = band(ax, path.assign(lower=path["estimate"] - margin, upper=path["estimate"] + margin), steps=False)
     legend(
         ax, {"working estimate": line, f"this fit ({fit.diagnostics['method']})": ax.axhline(fit.params[term], **GUIDE)}

@@ -17,20 +17,24 @@ _LEAST_JUMPS = 3  # the standard error of nine events
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class CurveFit(Fit):
-    """A `Fit` indexed by time, or by time and curve. `cov` and `influence` are computed when first read."""
+    """A `Fit` indexed by time, or by time and curve. `cov` and `influence` are computed when first read.
 
-    _range: tuple[float, float] = (0.0, 1.0)
-    _quantity: str = "Survival"
-    _span: tuple[float, float] | None = None
-    """Where follow-up begins and ends, if the index holds every step of a survival curve."""
+    Attributes:
+        quantity: what the curve shows, as a plot's axis names it.
+        bounds: the least and greatest values that it can take.
+        span: where follow-up begins and ends, if the index holds every step of a survival curve.
+        whole_curve_advice: what a refused Wald test of many times tells the user to call instead.
+    """
 
-    _whole_curve: str = "bands(simultaneous=True)"
-    """What to use in place of a Wald test of many times."""
+    quantity: str = "Survival"
+    bounds: tuple[float, float] = (0.0, 1.0)
+    span: tuple[float, float] | None = None
+    whole_curve_advice: str = "bands(simultaneous=True)"
 
     def _wald_limit(self, restrictions: int) -> tuple[float, str]:
         """Tests of a curve reject more often than Hotelling's law says, and have a safer alternative."""
         most_false = 0.15 if restrictions <= _FEW_TIMES else 0.075
-        return most_false, f"Test a few well-spaced times, or use {self._whole_curve} for the whole curve."
+        return most_false, f"Test a few well-spaced times, or use {self.whole_curve_advice} for the whole curve."
 
     def _simultaneous_margin(self, level: float, side: Side) -> pd.Series:
         """Each curve has a band of its own."""
@@ -52,7 +56,7 @@ class CurveFit(Fit):
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals, cut to the values that the curve can take. A simultaneous band covers one whole curve."""
-        return super().conf_int(level, side=side, simultaneous=simultaneous).clip(*self._range)
+        return super().conf_int(level, side=side, simultaneous=simultaneous).clip(*self.bounds)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and pointwise intervals."""
@@ -62,17 +66,19 @@ class CurveFit(Fit):
         """The curves with pointwise limits, or with a simultaneous band for each."""
         return pd.concat([self.params, self.conf_int(level, simultaneous=simultaneous)], axis=1)
 
-    def _wide(self, values: pd.Series) -> pd.DataFrame:
-        """Times by curves, both in their original order."""
-        times, curves = (values.index.unique(level) for level in (0, 1))
-        return pd.DataFrame(values.to_numpy().reshape(len(times), -1), index=times, columns=curves)
+    def wide(self, values: pd.Series) -> pd.DataFrame:
+        """Values by time and curve, such as `params` or `se`, as a frame of times by curves in their own order."""
+        (rows, times), (columns, curves) = (values.index.get_level_values(level).factorize() for level in (0, 1))
+        table = np.full((len(times), len(curves)), np.nan)
+        table[rows, columns] = values
+        return pd.DataFrame(table, times.rename(values.index.names[0]), curves.rename(values.index.names[1]))
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class RatioCurve(CurveFit):
     """A hazard ratio over time, whose intervals are symmetric on the log scale."""
 
-    _quantity: str = "Hazard ratio"
+    quantity: str = "Hazard ratio"
 
     def _band_scale(self, points: Int[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
         """A model's ratio rests on all the events at every time."""
@@ -95,15 +101,13 @@ def _projected(curve: pd.Series) -> pd.Series:
 class RiskCurves(CurveFit):
     """Cumulative risks by time and curve. The raw estimates need not rise, nor stay in [0, 1]."""
 
-    _quantity: str = "Cumulative risk"
+    quantity: str = "Cumulative risk"
 
     def monotone(self) -> pd.DataFrame:
         """The curves, made to rise within [0, 1] by isotonic regression. Use the raw ones for tests."""
-        return self._wide(self.params).apply(_projected)
+        return self.wide(self.params).apply(_projected)
 
     def bands(self, level: float = 0.95, *, simultaneous: bool = False, monotone: bool = False) -> pd.DataFrame:
         """The curves with pointwise limits, or a simultaneous band for each; optionally all made monotone."""
         table = super().bands(level, simultaneous=simultaneous)
-        return (
-            table.apply(lambda column: self._wide(column).apply(_projected).to_numpy().ravel()) if monotone else table
-        )
+        return table.apply(lambda column: self.wide(column).apply(_projected).to_numpy().ravel()) if monotone else table

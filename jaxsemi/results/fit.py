@@ -59,7 +59,7 @@ class Fit(Reported):
         diagnostics: counts and checks that describe the fit, by name.
         df: degrees of freedom of t intervals if `small_sample` was asked for, else None.
         notes: lines that `summary` shows above the table.
-        problem: what was solved, from which the bootstrap and further curves are found.
+        problem: the `extend.Problem` that was solved, from which the bootstrap and further curves are found.
     """
 
     params: pd.Series
@@ -95,7 +95,8 @@ class Fit(Reported):
         values[self.problem.sample.used] = self._resolved().influence
         return pd.DataFrame(values, index=self.problem.sample.index, columns=self.params.index)
 
-    def _critical_value(self, level: float, side: Side = "both") -> float:
+    def critical_value(self, level: float = 0.95, *, side: Side = "both") -> float:
+        """The normal or t quantile that `conf_int` multiplies by a standard error."""
         check_choice("side", side, ["both", "lower", "upper"])
         check_level(level)
         probability = (1 + level) / 2 if side == "both" else level
@@ -111,7 +112,7 @@ class Fit(Reported):
             side: "lower" gives only a lower limit, and "upper" only an upper one.
             simultaneous: widen them (sup-t) so that all hold together with probability `level`.
         """
-        margin = self.se * self._critical_value(level, side)
+        margin = self.se * self.critical_value(level, side=side)
         if simultaneous:
             margin = np.maximum(margin, self._simultaneous_margin(level, side))
         lower = self.params - (np.inf if side == "upper" else margin)
@@ -139,9 +140,6 @@ class Fit(Reported):
             variance += f", small-sample correction (t, {self.df} df)"
         lines = [rows, *self.notes, f"{variance}; {100 * level:g}% intervals"]
         return Report.of(self.method, lines, self.to_frame(level))
-
-    def _report(self) -> Report:
-        return self.summary()
 
     def wald_test(self, terms: Any = None, value: Any = 0.0) -> HypothesisTest:
         """Test that parameters, or linear combinations of them, equal `value`.

@@ -35,10 +35,10 @@ class Report(str):
 
 
 class Reported:
-    """Shows as its report, in a terminal and in a notebook."""
+    """Shows as its report, in a terminal and in a notebook. By default that is its `summary()`."""
 
     def _report(self) -> Report:
-        raise NotImplementedError
+        return self.summary()  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
         return str(self._report())

@@ -66,9 +66,10 @@ class Terms:
     """A design matrix, and what is needed to build the same columns for new rows.
 
     Attributes:
+        matrix: a row for each row of the table.
+        names: those of its columns.
         frame: the columns that the formula reads.
         offset: the sum of the formula's offsets, if it has any.
-        informative: the rows that bear on the coefficients, if not all do.
     """
 
     matrix: Float[np.ndarray, "n p"]
@@ -78,6 +79,7 @@ class Terms:
     _recipe: _Recipe
     strata: Int[np.ndarray, " n"] | None
     informative: Bool[np.ndarray, " n"] | None = None
+    """The rows that bear on the coefficients, if not all do."""
 
     def resting_on(self, sample: Sample) -> tuple[list[str], list[str]]:
         """The terms that one row, or one cluster, determines; and those that a pair of rows does."""
@@ -220,10 +222,12 @@ def read_terms(
     strata: Int[np.ndarray, " n"] | None = None,
     offset: bool = False,
 ) -> Terms:
-    """The design matrix, refused if it is not finite or not of full rank.
+    """The `Terms` of a formula, refused if they are not finite or not of full rank.
 
     Args:
+        table: one whose columns include the formula's `variables`.
         baseline: a baseline hazard (one per stratum) takes the place of the intercept.
+        strata: a code for each row's stratum.
         offset: whether the model can take one.
     """
     parsed = _parsed(formula)

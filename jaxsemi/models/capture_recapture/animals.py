@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxsemi.errors import DataError, listing
+from jaxsemi.extend import Table
 from jaxsemi.frames import cells
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 
 _MOST_UNMATCHED, _UNMATCHED_SHARE = 3, 0.05
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.lone_terms import withhold_lone_terms
-from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, warn
+from jaxsemi.extend import Problem, read_terms, variables, withhold_lone_terms
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.formulas import as_formula, read_terms, refuse_outcomes, variables
+from jaxsemi.frames.formulas import as_formula, refuse_outcomes
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing
 from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts, read_rows, require_stand_ins
@@ -39,7 +38,7 @@ class CaptureFit(Fit):
 
     def population_interval(self, level: float = 0.95) -> pd.DataFrame:
         """Wald and log intervals for N. The log one is normal in log(N − seen), so it stays above the number seen."""
-        seen, z = self.diagnostics["seen"], self._critical_value(level)
+        seen, z = self.diagnostics["seen"], self.critical_value(level)
         N, se = self.params.iloc[-1], self.se.iloc[-1]
         factor = np.exp(z * np.sqrt(np.log1p((se / (N - seen)) ** 2))) if seen < N else 1.0
         limits = [[N - z * se, N + z * se], [seen + (N - seen) / factor, seen + (N - seen) * factor]]

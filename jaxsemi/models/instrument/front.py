@@ -7,14 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxsemi.eager.lone_terms import withhold_lone_terms
-from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, FitError, listing, warn
+from jaxsemi.extend import Problem, Table, Terms, read_terms, variables, withhold_lone_terms
 from jaxsemi.frames.collinearity import first_dependence
 from jaxsemi.frames.follow_up import as_names
-from jaxsemi.frames.formulas import Terms, read_terms, refuse_outcomes, variables
+from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.replicates import read_replicates
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxsemi.errors import DataError, listing
-from jaxsemi.frames.table import Table
+from jaxsemi.extend import Table
 
 _ROUNDING = 0.05  # of the variance that a further measurement would have about their mean
 _RARELY = 1e-6

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing, warn, whole_number
+from jaxsemi.extend import Problem
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.m_estimate import as_start
-from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, warn
+from jaxsemi.extend import Problem, Table
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.measurement_error import labelled, planning
 from jaxsemi.models.measurement_error.error_law import Error
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method, limits
@@ -42,16 +42,16 @@ _JOINT = "These data say too little about the error SD. Give error_sd without es
 class MeasurementErrorFit(Fit):
     """A `Fit` of the parameters of a mean function."""
 
-    _w: list[list[str]]
-    _z: list[str]
+    w_columns: list[list[str]]
+    z_columns: list[str]
 
     def mean_curve(self, x: Any, z: Any = ()) -> Fit:
         """The fitted mean at each true value in `x` (a pair each, for two covariates), for one vector `z`.
 
         A dict, Series or frame is read by the names of the fit's columns.
         """
-        estimator, wanted = self.problem.estimator, (len(self._w), len(self._z))
-        points, fixed = labelled.read_points(x, self._w), labelled.read_profile(z, self._z)
+        estimator, wanted = self.problem.estimator, (len(self.w_columns), len(self.z_columns))
+        points, fixed = labelled.read_points(x, self.w_columns), labelled.read_profile(z, self.z_columns)
         if (points.shape[1], len(fixed)) != wanted:
             raise DataError(f"Each point of x needs {wanted[0]} value(s), and z needs {wanted[1]}.")
         mean = Mean(estimator.mean, Layout.of(estimator.init))
@@ -151,14 +151,14 @@ def measurement_error(
     title = (
         f"Regression with measurement error, {_TITLES[method] if plan else _plain_title(method, estimator, solution)}"
     )
-    fit = problem.fit(title, layout.names, solution, MeasurementErrorFit, _w=groups, _z=list(as_names(z)))
+    fit = problem.fit(title, layout.names, solution, MeasurementErrorFit, w_columns=groups, z_columns=list(as_names(z)))
     if by_likelihood and not solution.diagnostics["likelihood"]:
         fit.notes.append(f"{y} is 0 or 1, but the mean leaves that range, so it has no Bernoulli likelihood.")
     for name, part in solution.nuisance.items():
         labels = [y] if name == "noise_sd" else [group[0] for group in groups]
         fit.nuisance[name] = problem.fit("Noise SD" if name == "noise_sd" else "Error SD", labels, part)
     if plan is not None:
-        _report(fit, solution, estimator, table.sample.observations)
+        _describe(fit, solution, estimator, table.sample.observations)
     return fit
 
 
@@ -193,7 +193,7 @@ def _check_mean(mean: Mean, covariates: int, z_columns: int, start: np.ndarray) 
         pass
 
 
-def _report(fit: Fit, solution: Solution, estimator: MeasurementError, n: int) -> None:
+def _describe(fit: Fit, solution: Solution, estimator: MeasurementError, n: int) -> None:
     estimated = fit.nuisance.get("error_sd")
     sd = estimator.error_sd if estimated is None else estimated.params.to_numpy()
     source = "estimated jointly" if estimator.estimate_error_sd else "given" if estimated is None else "from replicates"

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsemi.errors import DataError, listing
+from jaxsemi.extend import Table
 from jaxsemi.frames.follow_up import as_names
-from jaxsemi.frames.table import Table
 from jaxsemi.models.measurement_error.equation import INTERPOLATION_NODES
 from jaxsemi.models.measurement_error.estimators import MOST_NODES, MeasurementErrorData
 

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxsemi.errors import DataError, listing, suggestion, warn
+from jaxsemi.extend import Table
 from jaxsemi.frames import cells
-from jaxsemi.frames.table import Table
 
 
 class Causes(NamedTuple):

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxsemi.eager.padding import padded_grid
 from jaxsemi.errors import DataError, listing, warn
+from jaxsemi.extend import CurveFit, Table, Terms, padded_grid
 from jaxsemi.frames.follow_up import as_names, curve_times
-from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.profiles import read_profiles
-from jaxsemi.frames.table import Table
 from jaxsemi.models.missing_cause.hazards import Hazards, HazardsData
-from jaxsemi.results.curve import CurveFit, RiskCurves
+from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
@@ -29,19 +27,19 @@ _ADVICE = dict.fromkeys(
 class MissingCauseFit(Fit):
     """A `Fit` of log cause-specific hazard ratios, with the curves that follow from it."""
 
-    _terms: Terms
-    _strata: pd.DataFrame | None
+    design: Terms
+    strata: pd.DataFrame | None
     """The labels of each stratum code."""
-    _rivals: Int[np.ndarray, " rows"] | None
+    rivals: Int[np.ndarray, " rows"] | None
 
     def _stratum(self, stratum: Any) -> int:
-        if self._strata is None:
+        if self.strata is None:
             if stratum is not None:
                 raise ValueError("This fit has no strata.")
             return 0
-        labels = [row[0] if len(row) == 1 else row for row in self._strata.itertuples(index=False, name=None)]
+        labels = [row[0] if len(row) == 1 else row for row in self.strata.itertuples(index=False, name=None)]
         if isinstance(stratum, pd.Series | Mapping):
-            named = tuple(stratum.get(name) for name in self._strata)
+            named = tuple(stratum.get(name) for name in self.strata)
             stratum = named if len(named) > 1 else named[0]
         if stratum not in labels:
             raise ValueError(f"Each stratum has its own baseline hazard. Pass stratum as one of {listing(labels)}.")
@@ -56,7 +54,7 @@ class MissingCauseFit(Fit):
         if grid.max() > end:
             warn(f"Follow-up ends at {end:g}, so the curve is held flat after that.")
         incidence, index = labels is not None, pd.Index(grid, name="time")
-        rivals = self._rivals[self.problem.sample.used] if incidence and self._rivals is not None else None
+        rivals = self.rivals[self.problem.sample.used] if incidence and self.rivals is not None else None
         hazards = Hazards(
             self.problem.estimator,
             padded_grid(grid),
@@ -87,7 +85,7 @@ class MissingCauseFit(Fit):
     def baseline_hazard(self, times: Any = None, *, stratum: Any = None) -> CurveFit:
         """The cumulative hazard of the cause of interest with every term at 0. Its jumps can be negative."""
         origin = np.zeros((1, len(self.params))), np.zeros(1)
-        return self._curves(times, origin, None, stratum, _range=(0, np.inf), _quantity="Cumulative hazard")
+        return self._curves(times, origin, None, stratum, bounds=(0, np.inf), quantity="Cumulative hazard")
 
     def cumulative_incidence(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
@@ -98,8 +96,8 @@ class MissingCauseFit(Fit):
             covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
                 row per profile.
         """
-        table = read_profiles(covariates, self._terms.frame)
-        profiles = self._terms.with_offset_at({name: table.column(name) for name in self._terms.frame})
+        table = read_profiles(covariates, self.design.frame)
+        profiles = self.design.with_offset_at({name: table.column(name) for name in self.design.frame})
         if not all(np.isfinite(part).all() for part in profiles):
             raise DataError("A term is not finite for some profile.")
         return self._curves(times, profiles, table.index, stratum)

@@ -6,9 +6,8 @@ import dataclasses
 import numpy as np
 
 from jaxsemi.errors import DataError, warn
+from jaxsemi.extend import Table, Terms, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.formulas import Terms, read_terms, variables
-from jaxsemi.frames.table import Table
 from jaxsemi.models.missing_cause.causes import Causes
 
 

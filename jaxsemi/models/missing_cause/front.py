@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsemi.eager.lone_terms import withhold_lone_terms
-from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
+from jaxsemi.extend import Problem, Table, Terms, variables, withhold_lone_terms
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
-from jaxsemi.frames.formulas import Terms, as_formula, quoted, variables
+from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.risk_model import read_risk_terms
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
 from jaxsemi.models.missing_cause.curves import MissingCauseFit, stratum_labels
 from jaxsemi.models.missing_cause.data import MissingCauseData
@@ -147,9 +146,9 @@ def missing_cause(
         terms.names,
         solution,
         MissingCauseFit,
-        _terms=dataclasses.replace(terms, matrix=terms.matrix[:0].copy()),
-        _rivals=_rivals(causes, estimator, table),
-        _strata=stratum_labels(table, strata, codes),
+        design=dataclasses.replace(terms, matrix=terms.matrix[:0].copy()),
+        rivals=_rivals(causes, estimator, table),
+        strata=stratum_labels(table, strata, codes),
         diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
         notes=[note.format(of_interest, **counts), competing],
     )

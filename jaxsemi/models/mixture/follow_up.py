@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.errors import warn
-from jaxsemi.frames.sample import Sample
+from jaxsemi.extend import Sample
 from jaxsemi.models.mixture.estimators import MixtureData
 
 SMALL_GROUP = 10

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.padding import padded_grid, padded_size
-from jaxsemi.eager.problem import Problem
+from jaxsemi.eager.padding import padded_size
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
+from jaxsemi.extend import Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import as_names, curve_times, read_time
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank

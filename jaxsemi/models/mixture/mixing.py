@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsemi.errors import DataError, listing
-from jaxsemi.frames.table import Table
+from jaxsemi.extend import Table
 
 _ROUNDING = 0.005  # per column: two printed decimals
 

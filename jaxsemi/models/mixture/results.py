@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxsemi.eager.padding import padded_grid
-from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
+from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.follow_up import read_grid
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
-from jaxsemi.results.curve import CurveFit, RiskCurves
+from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.whole_curve import CurveTest, sign_flip_test
 
@@ -21,28 +21,22 @@ from jaxsemi.results.whole_curve import CurveTest, sign_flip_test
 class MixtureFit(RiskCurves):
     """A `Fit` of F(t) = P(T ≤ t), indexed by time and population. The raw curves need not rise or stay in [0, 1]."""
 
-    _whole_curve: str = "test_equal_curves or bands(simultaneous=True)"
+    whole_curve_advice: str = "test_equal_curves or bands(simultaneous=True)"
 
     @property
     def cdf(self) -> pd.DataFrame:
         """F, as times by populations."""
-        return self._wide(self.params)
+        return self.wide(self.params)
 
     @property
     def cdf_se(self) -> pd.DataFrame:
         """Its standard errors."""
-        return self._wide(self.se)
+        return self.wide(self.se)
 
     @property
     def past_follow_up(self) -> pd.Series:
         """Marks the times that lie past the follow-up of some group."""
         return self.cdf.index.to_series(name="past_follow_up") > self.diagnostics["follow_up_ends"]
-
-    def _indicator(self, population: Any) -> np.ndarray:
-        names = self.params.index.unique(1)
-        if population not in names:
-            raise ValueError(f"There is no population {population!r}. {suggestion(population, names)}")
-        return np.asarray(names == population, float)
 
     def _curves_at(self, times: np.ndarray) -> Any:
         curves: Any = self.problem.estimator
@@ -51,7 +45,7 @@ class MixtureFit(RiskCurves):
     def difference(self, first: Any, second: Any) -> CurveFit:
         """F of one population minus F of another, by time."""
         times = self.cdf.index
-        contrast = Contrast(self._curves_at(times.to_numpy()), self._indicator(first) - self._indicator(second))
+        contrast = Contrast(self._curves_at(times.to_numpy()), indicator(self, first) - indicator(self, second))
         problem: Problem = dataclasses.replace(self.problem, estimator=contrast, outputs=len(times))
         title = f"Difference in cumulative risk: {first} minus {second}"
         return problem.fit(
@@ -60,9 +54,9 @@ class MixtureFit(RiskCurves):
             problem.solve(joint=False),
             CurveFit,
             len(self.cdf.columns),
-            _range=(-1, 1),
-            _quantity="Difference in cumulative risk",
-            _whole_curve=f"test_equal_curves({first!r}, {second!r}) of the mixture fit",
+            bounds=(-1, 1),
+            quantity="Difference in cumulative risk",
+            whole_curve_advice=f"test_equal_curves({first!r}, {second!r}) of the mixture fit",
         )
 
     def test_equal_curves(self, first: Any, second: Any, *, flips: int = 1999, seed: int = 0) -> CurveTest:
@@ -74,14 +68,15 @@ class MixtureFit(RiskCurves):
         if first == second:
             raise ValueError(f"Name two different populations, not {first!r} twice.")
         flips, seed = whole_number("flips", flips, 19, 1_000_000), whole_number("seed", seed, 0, 2**63 - 1)
-        contrast, times = self._indicator(first) - self._indicator(second), self.cdf.index.to_numpy()
+        contrast, times = indicator(self, first) - indicator(self, second), self.cdf.index.to_numpy()
         gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self.problem.data, self.problem.sample)
         if not (used := (times <= end) & np.isfinite(gap)).any():
             raise FitError(
                 f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
             )
-        influence = self._resolved().influence.reshape(self.n, len(times), -1)[:, used] @ contrast
-        return sign_flip_test(gap[used], self.problem.sample.units(influence), times[used], flips, seed)
+        sample, by_time = self.problem.sample, self.influence.to_numpy().reshape(-1, *self.cdf.shape)
+        influence = (by_time @ contrast)[np.ix_(sample.used, used)]
+        return sign_flip_test(gap[used], sample.units(influence), times[used], flips, seed)
 
     def _sums(
         self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,
@@ -117,11 +112,11 @@ class MixtureFit(RiskCurves):
                 age, which is joined by straight lines and taken as known.
         """
         start, stop = _read_span(start, stop)
-        steps, mix, constant = self._steps(start, stop), -self._indicator(population), 0.0
+        steps, mix, constant = self._steps(start, stop), -indicator(self, population), 0.0
         if isinstance(against, pd.Series | dict):
             constant, against = _life_table_years(pd.Series(against), start, stop, given_alive), "the life table"
         else:
-            mix = mix + self._indicator(against)
+            mix = mix + indicator(self, against)
         title = f"Time lost by {population} against {against}, from {start:g} to {stop:g}"
         return self._sums(title, ["years_lost"], *steps, mix[:, None], given_alive, constant)
 
@@ -134,6 +129,14 @@ class MixtureFit(RiskCurves):
             title, names, times, np.eye(len(times))[1:], np.eye(len(self.cdf.columns)), True, kind=CurveFit
         )
         return fit
+
+
+def indicator(fit: MixtureFit, population: Any) -> Float[np.ndarray, " p"]:
+    """1 for that population, and 0 for the others."""
+    names = fit.params.index.unique(1)
+    if population not in names:
+        raise ValueError(f"There is no population {population!r}. {suggestion(population, names)}")
+    return np.asarray(names == population, float)
 
 
 def _read_age(age: Any, argument: str) -> float:

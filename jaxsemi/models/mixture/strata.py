@@ -11,11 +11,11 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.running import run
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, warn, whole_number
-from jaxsemi.models.mixture.results import MixtureFit
+from jaxsemi.extend import Problem
+from jaxsemi.models.mixture.results import MixtureFit, indicator
 from jaxsemi.results.report import Report, Reported
 
 _BATCH = 50
@@ -67,9 +67,11 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         """Every stratum's table."""
         return pd.concat({label: fit.to_frame(level) for label, fit in self.items()}, names=["stratum"])
 
-    def _report(self) -> Report:
+    def summary(self, level: float = 0.95) -> Report:
+        """That table as text, under the method and the rows used."""
         rows = "; ".join(f"{label}: {fit.n}" for label, fit in self.items())
-        return Report.of(f"{next(iter(self.values())).method}, by stratum", [f"Rows used: {rows}"], self.to_frame())
+        title = f"{next(iter(self.values())).method}, by stratum"
+        return Report.of(title, [f"Rows used: {rows}"], self.to_frame(level))
 
     def permutation_test(self, population: Any = None, *, permutations: int = 999, seed: int = 0) -> PermutationTest:
         """Test that all strata have the same curves, or the same curve for one population.
@@ -89,7 +91,7 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
                 f"Some families in column {sample.cluster_name!r} have members in several strata, so families cannot "
                 "be permuted whole."
             )
-        chosen = np.ones(len(first.cdf.columns)) if population is None else first._indicator(population)
+        chosen = np.ones(len(first.cdf.columns)) if population is None else indicator(first, population)
         data, sampling = self._pooled.padded()
         units = np.pad(units, (0, len(sampling.weights) - len(units)))
         distances, estimator = [], self._pooled.estimator

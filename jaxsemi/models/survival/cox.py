@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
-from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.padding import padded_size
-from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError
+from jaxsemi.extend import Problem, Table, variables, withhold_lone_terms
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
-from jaxsemi.frames.formulas import variables
 from jaxsemi.frames.risk_model import read_risk_terms
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status

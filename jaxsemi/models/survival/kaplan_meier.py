@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.padding import padded_grid
-from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import listing, warn
+from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import read_grid, read_time
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.survival.estimators import KaplanMeier, SurvivalData
-from jaxsemi.results.curve import CurveFit
 
 
 class KaplanMeierFit(CurveFit):
@@ -65,6 +63,6 @@ def kaplan_meier(
         KaplanMeierFit,
         parameters=1,
         diagnostics={"events": count},
-        _span=(0.0, float(exits.max())) if times is None else None,
+        span=(0.0, float(exits.max())) if times is None else None,
         notes=[f"Events: {count}"],
     )

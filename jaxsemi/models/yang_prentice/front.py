@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
-from jaxsemi.eager.padding import padded_grid
-from jaxsemi.eager.problem import Problem
 from jaxsemi.errors import DataError, listing, suggestion, warn
+from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import curve_times, read_time
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing, Table
+from jaxsemi.frames.table import Missing
 from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
-from jaxsemi.results.curve import CurveFit, RatioCurve
+from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 from jaxsemi_kernels import Status

@@ -1,0 +1,24 @@
+"""The route from a frame to a `Fit`, for a family of estimators. The built-in families take it too.
+
+Read checked columns from a `Table`, bind them to an `Estimator` in a `Problem`, solve it, and ask it for the `Fit`.
+"""
+
+from jaxsemi.eager.lone_terms import withhold_lone_terms
+from jaxsemi.eager.padding import padded_grid
+from jaxsemi.eager.problem import Problem
+from jaxsemi.frames.formulas import Terms, read_terms, variables
+from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.table import Table
+from jaxsemi.results.curve import CurveFit
+
+__all__ = [
+    "CurveFit",
+    "Problem",
+    "Sample",
+    "Table",
+    "Terms",
+    "padded_grid",
+    "read_terms",
+    "variables",
+    "withhold_lone_terms",
+]
