@@ -34,6 +34,7 @@ from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
 from jaxsemi.models.yang_prentice.front import yang_prentice
 from jaxsemi.results.export import export
 from jaxsemi.results.fit import Fit
+from jaxsemi.results.joint import joint
 from jaxsemi.study.design import Design
 from jaxsemi.study.study import Study, load_study
 from jaxsemi_kernels import Status
@@ -81,6 +82,7 @@ __all__ = [
     "get_design",
     "gmm",
     "instrumental",
+    "joint",
     "kaplan_meier",
     "kin_probabilities",
     "load_study",

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsemi.errors import DataError
+from jaxsemi.frames.fingerprint import Fingerprint
 
 
 class Units(NamedTuple):
@@ -37,14 +38,22 @@ class Sample:
     cluster_name: str = "cluster"
     rows_read: int | None = None
     """If each subject has several rows: how many rows there are. `used` then holds each subject's first."""
+    cluster_labels: pd.Index | None = None
+    """The user's label of each cluster code."""
+    fingerprint: Fingerprint = dataclasses.field(default_factory=dict)
+    """Of all the input's rows."""
 
     def take(self, rows: np.ndarray) -> "Sample":
         """Some of the used rows, by mask or position."""
         weights, frequencies, clusters = (
             None if values is None else values[rows] for values in (self.weights, self.frequencies, self.clusters)
         )
-        clusters = None if clusters is None else pd.factorize(clusters)[0]
-        return Sample(self.index, self.used[rows], weights, frequencies, clusters, self.cluster_name)
+        labels = self.cluster_labels
+        if clusters is not None:
+            clusters, kept = pd.factorize(clusters)
+            labels = None if labels is None else labels[kept]
+        arrays = self.used[rows], weights, frequencies, clusters
+        return Sample(self.index, *arrays, self.cluster_name, cluster_labels=labels, fingerprint=self.fingerprint)
 
     @property
     def case_weights(self) -> Float[np.ndarray, " n"]:

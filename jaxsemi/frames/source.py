@@ -99,6 +99,15 @@ class Source:
             raise DataError(f"More than one column is named {name!r}. Rename or drop the copies.")
         return as_column(self._data[name])
 
+    def is_numeric(self, name: Hashable) -> bool:
+        """Whether this names one column with a number in each row, judged without converting it."""
+        if self.names.count(name) != 1:
+            return False
+        column = self._data[name]
+        if type(column).__module__.startswith("polars"):
+            return bool(column.dtype.is_integer() or column.dtype.is_float() or str(column.dtype) == "Boolean")
+        return column.ndim == 1 and column.dtype.kind in "biuf"
+
     def named_or_given(self, argument: str, value: Any) -> tuple[str, Column]:
         """An argument that is a column name or an array, and what to call it in messages."""
         if isinstance(value, str):

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
+from jaxsemi.frames.fingerprint import fingerprint
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import Column, Source
 
@@ -55,9 +56,16 @@ class Table:
 
         arrays = {key: cells.numbers(name, self._used(column), self.index) for key, (name, column) in weighting.items()}
         name, column = sampling.get("cluster", ("cluster", None))
-        codes = None if column is None else cells.labels(name, self._used(column))[0]
+        codes, labels = (None, None) if column is None else cells.labels(name, self._used(column))
         self.sample = Sample(
-            self.source.index, self.sample.used, arrays.get("weights"), arrays.get("freq_weights"), codes, name
+            self.source.index,
+            self.sample.used,
+            arrays.get("weights"),
+            arrays.get("freq_weights"),
+            codes,
+            name,
+            cluster_labels=labels,
+            fingerprint=fingerprint(self.source, [name for name, _ in needed]),
         )
 
     def __len__(self) -> int:

@@ -59,7 +59,8 @@ class Fit(Reported):
         diagnostics: counts and checks that describe the fit, by name.
         df: degrees of freedom of t intervals if `small_sample` was asked for, else None.
         notes: lines that `summary` shows above the table.
-        problem: the `extend.Problem` that was solved, from which the bootstrap and further curves are found.
+        problem: the `extend.Problem` that was solved, from which the bootstrap and further curves are found. That of a
+            `joint` fit serves only its bootstrap.
     """
 
     params: pd.Series
