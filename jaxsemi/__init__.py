@@ -3,14 +3,16 @@
 from jaxsemi import extend, plot
 from jaxsemi.catalogue import designs, get_design, sample, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
-from jaxsemi.eager.m_estimate import m_estimate
+from jaxsemi.eager.m_estimate import m_estimate, minimize
+from jaxsemi.eager.own_estimator import fit
 from jaxsemi.engine.augmentation import Augmented, TrialData
 from jaxsemi.engine.bootstrap import Bootstrapped
+from jaxsemi.engine.closed_form import closed_form
 from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.gmm import GMM
-from jaxsemi.engine.m_estimator import MEstimator, closed_form, sandwich, solve
+from jaxsemi.engine.m_estimator import MEstimator, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
 from jaxsemi.errors import DataError, FitError, FitWarning
@@ -79,6 +81,7 @@ __all__ = [
     "enable_compilation_cache",
     "export",
     "extend",
+    "fit",
     "get_design",
     "gmm",
     "instrumental",
@@ -88,6 +91,7 @@ __all__ = [
     "load_study",
     "m_estimate",
     "measurement_error",
+    "minimize",
     "missing_cause",
     "mixture",
     "plot",

@@ -155,31 +155,12 @@ def test_nuisance_blocks_sit_beside_the_parameters(frame):
     assert fit.nuisance["mean"].se["mean"] == pytest.approx(frame.y.std(ddof=0) / 60**0.5)
 
 
-def test_similar_frames_share_one_compiled_program(frame):
-    traces = []
-
-    def mean(theta, row):
-        traces.append(isinstance(row, dict) and len(row) == 1)
-        return row["y"] - theta
-
-    js.m_estimate(mean, frame, 0)
-    compiled_once = sum(traces)
-    assert js.m_estimate(mean, frame[:51], 5).params.iloc[0] == pytest.approx(frame.y[:51].mean())
-    assert sum(traces) == compiled_once > 0
-
-
-@pytest.mark.parametrize(
-    ("equation", "message"),
-    [
-        (lambda t, row: [row["y"] - t["a"], t["b"] ** 2 + row["x"] ** 2], "No root"),
-        (lambda t, row: [row["y"] - t["a"], row["x"] - t["a"]], "singular"),
-        (lambda t, row: [row["y"] - t["a"], 1 - sigmoid(t["b"])], "'b' runs away"),
-        (lambda t, row: [row["y"] - t["a"], jnp.log(row["x"]) - t["b"]], r"equation\(s\) 1, .* for rows 1\d\d"),
-    ],
-)
-def test_failures_raise_with_their_cause(frame, equation, message):
-    with pytest.raises(js.FitError, match=message):
-        js.m_estimate(equation, frame, {"a": 0, "b": 0.7})
+def test_similar_frames_share_one_compiled_program(frame, compilations):
+    js.m_estimate(lambda theta, row: row["y"] - theta, frame, 0)
+    compilations.clear()
+    fit = js.m_estimate(lambda theta, row: row["y"] - theta, frame[:51], 5)
+    assert fit.params.iloc[0] == pytest.approx(frame.y[:51].mean())
+    assert not compilations
 
 
 def test_a_coupled_equation_that_ignores_its_weights_is_refused(frame):

@@ -1,7 +1,6 @@
 """Grids, devices, executors and checkpoints."""
 
 import errno
-import functools
 import gc
 import os
 import shutil
@@ -277,17 +276,20 @@ def test_exported_text_stays_text():
     assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()
 
 
-def test_old_programs_are_released_but_not_the_latest_nor_the_users(monkeypatch):
-    monkeypatch.setattr(compilation, "_recent", functools.lru_cache(1)(compilation._recent.__wrapped__))
+def test_old_programs_are_released_but_not_the_latest_nor_the_users(monkeypatch, compilations):
+    monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 1)
     traces, own = [], jax.jit(lambda x: traces.append("own") or x + 1)
-    design = js.Design(lambda key, n: traces.append(n) or {"y": jax.random.normal(key, (n,))}, {"mu": 0})
+    design = js.Design(lambda key, n: {"y": jax.random.normal(key, (n,))}, {"mu": 0})
     average = {"mean": lambda data: js.closed_form(lambda data, w: {"mu": w @ data["y"] / w.sum()}, data)}
     own(1)
-    alive = []
+    alive, compiled = [], []
     for n in (5, 6, 7, 7):
+        compilations.clear()
         js.simulate(design, average, n=n, replicates=2)
+        compiled.append(len(compilations))
         gc.collect()
         alive.append(len(jax.devices()[0].client.live_executables()))
     own(1)
-    assert traces == ["own", 5, 6, 7]
+    assert traces == ["own"]
+    assert [count > 0 for count in compiled] == [True, True, True, False]
     assert len(set(alive)) == 1

@@ -1,23 +1,20 @@
 """GMM from a data frame."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
-import jax
 import numpy as np
 
-from jaxsemi.eager.m_estimate import as_start, locate_not_finite, read_equation_data
-from jaxsemi.eager.problem import Problem
-from jaxsemi.engine.equation import as_equation
+from jaxsemi.eager.own_equation import OwnEquation
+from jaxsemi.eager.own_fit import own_fit
+from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.gmm import GMM, Method
-from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.collinearity import first_dependence
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.user_data import OwnMissing
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
-from jaxsemi_kernels import Status
 
 _TITLES = {"two-step": "two-step", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -39,8 +36,10 @@ def gmm(
     weights: Any = None,
     freq_weights: Any = None,
     cluster: Any = None,
-    missing: Missing = "raise",
+    missing: OwnMissing = "raise",
     small_sample: bool = False,
+    terms: Mapping[str, str] | None = None,
+    names: Sequence[Any] | None = None,
 ) -> GMMFit:
     """The generalised method of moments, for at least as many equations as parameters.
 
@@ -52,27 +51,22 @@ def gmm(
 
     The other arguments are those of `m_estimate`. Clusters enter the weight matrix too.
     """
-    with jax.enable_x64(True):
-        layout = Layout.of(init := as_start(init))
-        theta = layout.unflatten(np.array(flatten(init)))
-        estimator = GMM(
-            as_equation(moments), theta, method, None if first_weight is None else np.array(first_weight, float)
-        )
-        sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-        table, arrays = read_equation_data(estimator.moments, jax.tree.map(jax.numpy.asarray, theta), data, sampling)
-    table.sample.require_more_than(len(layout.names))
-    problem = Problem(estimator, arrays, table.sample, small_sample)
-    solution = problem.solve()
+
+    def build(equation: Equation, start: Any, smooth: bool = False, **_: bool) -> GMM:
+        weight = None if first_weight is None else np.array(first_weight, float)
+        return GMM(equation, start, method, weight, smooth=smooth)
+
+    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
+    own = OwnEquation.read(as_equation(moments), data, init, sampling, terms, names)
+    problem, solution, notes = own.solve(build, small_sample, has_fallback=False)
     covariance = np.asarray(solution.diagnostics["moment_cov"])
-    table.sample.require_more_than(len(covariance), "moment")
+    own.table.sample.require_more_than(len(covariance), "moment")
     if not solution.converged and np.isfinite(covariance).all():
         _refuse_redundant(covariance)
-    if solution.status == Status.NOT_FINITE:
-        where = locate_not_finite(estimator.moments, theta, arrays, table)
-        problem = dataclasses.replace(problem, advice={Status.NOT_FINITE: where})
-    test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(layout.names))
-    notes = [f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}"] if test.df else []
-    return problem.fit(f"GMM, {_TITLES[method]}", layout.names, solution, GMMFit, j_test=test, notes=notes)
+    test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(own.names))
+    notes += [f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}"] if test.df else []
+    title = _TITLES["iterated" if cast(GMM, problem.estimator).smooth else method]
+    return own_fit(problem, f"GMM, {title}", solution, own.labels, GMMFit, j_test=test, notes=notes)
 
 
 def _refuse_redundant(covariance: np.ndarray) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsemi.eager import running
+from jaxsemi.eager.binding import Binding
 from jaxsemi.eager.building import fit_fields
 from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.eager.padding import padded_rows
@@ -55,6 +56,14 @@ class Problem:
     """The nuisance fit that is reported, if not the main one."""
     transforms: tuple[Callable[[Any], Any], ...] = dataclasses.field(default=(), repr=False)
     """Functions of the estimate, applied in turn, whose value is reported instead."""
+    _binding: Binding | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_binding", Binding.of(self.estimator, self.data, self.sample, self._binding))
+
+    @property
+    def _fixed(self) -> Estimator:
+        return self.estimator if self._binding is None else self._binding.frozen
 
     def __reduce__(self) -> tuple:
         """A fit should pickle even when the user's equation is a lambda."""
@@ -73,12 +82,12 @@ class Problem:
 
     def refit(self, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator) -> Float[np.ndarray, "b p"]:
         """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN."""
-        values = running.run_refits(self.estimator, self.data, self.sample, self.part, multipliers, rng)
+        values = running.run_refits(self._fixed, self.data, self.sample, self.part, multipliers, rng)
         return transformed(values[:, : self.outputs], self.transforms)
 
     def padded(self) -> tuple[Any, Sampling]:
         """The data as the estimator sees them, with rows of weight 0 added; and their `weights` and `clusters`."""
-        return padded_rows(self.data, self.sample, self.estimator.paddable)
+        return padded_rows(self.data, self.sample, self._fixed.paddable)
 
     def solve(self, *, joint: bool = True, nuisance: bool = True) -> Solution:
         """Compile and run the estimator in 64 bits, for a `Solution` of NumPy arrays. A failure is only a status.
@@ -87,7 +96,7 @@ class Problem:
             joint: say False for a long curve. Its `Fit` then finds `cov` and `influence` when they are first read.
             nuisance: say False to leave out the nuisance fits, which `nuisance_fit` then finds when first read.
         """
-        return running.run_fit(self.estimator, self.data, self.sample, self.outputs, joint, nuisance)
+        return running.run_fit(self._fixed, self.data, self.sample, self.outputs, joint, nuisance)
 
     def fit(
         self,
@@ -109,6 +118,8 @@ class Problem:
             fields: `notes`, `diagnostics`, and any fields of `kind`.
         """
         raise_on_failure(solution, names, self.advice)
+        if self._binding is not None and solution.part is None:
+            fields["notes"] = [*fields.get("notes", []), *self._binding.check(self.data, self.sample, solution, names)]
         parameters = len(names) if parameters is None else parameters
         numbers = fit_fields(solution, names, self.sample, self.small_sample, parameters, self.solve)
         problem = self if solution.part is None else dataclasses.replace(self, part=solution.part, outputs=None)

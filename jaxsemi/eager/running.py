@@ -21,10 +21,10 @@ _SMALL_FIT = 5_632  # rows
 _SMALL_CURVE = 300_000  # rows times points
 
 
-def run(function: Callable[..., Any], purpose: Purpose, estimator: Estimator, *arguments: Any) -> Any:
-    """`function(estimator, *arguments)`, compiled. Its arrays come back as NumPy: JAX would drop them to 32 bits."""
+def run(function: Callable[..., Any], purpose: Purpose, *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled. Its arrays come back as NumPy: JAX would drop them to 32 bits."""
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, compiled(function, purpose)(estimator, *arguments))
+        return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
 
 
 def _infer(estimator: Estimator, data: PyTree[Any], sampling: Sampling, joint: bool, nuisance: bool) -> Solution:

@@ -2,18 +2,22 @@
 
 import functools
 import os
+import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
-PROGRAMS_KEPT = 8
-"""A study's program holds up to some thousand memory maps, and Linux allows a process 65,530."""
+PROGRAMS_KEPT = 40
+"""A fit's program holds some hundred memory maps, a study's some thousand, and Linux allows a process 65,530."""
+_FITS_PER_STUDY = 5
 
 _ON_CPU: dict[Purpose, dict[str, Any]] = {
     # It runs in milliseconds and compiles in seconds, so optimising it is a loss.
@@ -59,30 +63,50 @@ def _options(purpose: Purpose) -> dict[str, Any]:
     return {option: value for option, value in wanted.items() if _accepted(option, value)}
 
 
-@functools.cache
-def compiled(function: Callable[..., Any], purpose: Purpose) -> Callable[..., Any]:
-    """`function` under `jit`, with every argument but arrays static."""
-    return eqx.filter_jit(function, compiler_options=_options(purpose))  # type: ignore[call-overload]
+class _Programs:
+    """The latest compiled programs. JAX keeps one for as long as its function lives, so each has its own."""
+
+    def __init__(self) -> None:
+        self._kept, self._lock = OrderedDict[Hashable, tuple[Any, int]](), threading.Lock()
+
+    def get(self, key: tuple, build: Callable[[], Any], size: int) -> Any:
+        with self._lock:
+            kept = self._kept.pop(key, None) or (build(), size)
+            self._kept[key] = kept
+            while len(self._kept) > 1 and sum(size for _, size in self._kept.values()) > PROGRAMS_KEPT:
+                self._kept.popitem(last=False)
+            return kept[0]
+
+
+_programs = _Programs()
 
 
 def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *settings: Hashable) -> Any:
-    """`function(subject, *arrays)` as a function of the arrays. Only the latest few programs are kept.
+    """`function(subject, *arrays)` as a function of the arrays.
 
     Subjects that differ only in the values of their arrays share a program, if their `settings` are equal too.
     """
-    arrays, rest = eqx.partition(subject, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    shapes = tuple(np.shape(array) for array in jax.tree.leaves(arrays))
-    return functools.partial(_recent(function, purpose, structure, tuple(leaves), shapes, settings), arrays)
+    structure: Any
+    leaves, structure = jax.tree.flatten(subject)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    rest = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+    def build() -> Any:
+        @functools.wraps(function)
+        def bound(given: list, *more: Any) -> Any:
+            whole = [other if array is None else jnp.asarray(array) for array, other in zip(given, rest, strict=True)]
+            return function(structure.unflatten(whole), *more)
+
+        return jax.jit(bound, compiler_options=options)
+
+    options = _options(purpose)
+    kinds = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    size = _FITS_PER_STUDY if purpose == "study" else 1
+    return functools.partial(_programs.get((function, purpose, structure, kinds, settings), build, size), arrays)
 
 
-@functools.lru_cache(maxsize=PROGRAMS_KEPT)
-def _recent(function: Callable[..., Any], purpose: Purpose, structure: Any, leaves: tuple, *_: Hashable) -> Any:
-    """JAX keeps a program for as long as its function lives, so each gets a function of its own."""
-    rest = jax.tree.unflatten(structure, leaves)
-
-    @functools.wraps(function)
-    def bound(subject: Any, *arrays: Any) -> Any:
-        return function(eqx.combine(subject, rest), *arrays)
-
-    return jax.jit(bound, compiler_options=_options(purpose))
+@functools.cache
+def compiled(function: Callable[..., Any], purpose: Purpose) -> Callable[..., Any]:
+    """`function` under `jit`, with every argument but arrays static."""
+    spread = functools.wraps(function)(lambda arguments: function(*arguments))
+    return lambda *arguments: compiled_for(spread, purpose, arguments)()

@@ -7,12 +7,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
-from jaxsemi.engine.sampling import without_padding
+from jaxsemi.engine.sampling import count_rows, without_padding
+from jaxsemi.engine.tracing import Traced
 from jaxsemi_kernels import Linearisation
 from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT, totals
 
@@ -33,6 +35,14 @@ class Equation(eqx.Module):
         value, change = jax.jvp(lambda w: self(layout.unflatten(theta), data, w), (weights,), (weights * noise,))
         return Linearisation(value, jacobian, jnp.abs(change))
 
+    def by_row(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+        """∂U/∂w."""
+        return jax.jacrev(lambda w: self(theta, data, w))(weights)
+
+    def traced(self, theta: PyTree[Any], data: Any) -> "Equation":
+        """This equation as it is now, for parameters and data of these shapes."""
+        return Coupled(Traced.of(self, theta, data, np.zeros(count_rows(data)), data_from=1))
+
     @property
     def couples_rows(self) -> bool:
         return True
@@ -43,12 +53,24 @@ class Equation(eqx.Module):
 
 
 class RowSum(Equation):
-    """Σ w_i ψ(θ, row_i)."""
+    """Σ w_i ψ(θ, row_i). With `gaps`, rows hold NaN, which ψ can mask only from a forward derivative."""
 
     psi: Callable[[PyTree[Any], Any], PyTree[Any]]
+    gaps: bool = eqx.field(static=True, default=False)
+
+    def term(self, theta: PyTree[Any], row: Any) -> Float[Array, " q"]:
+        return _in_order(self.psi(theta, row), theta)
 
     def terms(self, theta: PyTree[Any], data: Any) -> Float[Array, "n q"]:
-        return jax.vmap(lambda row: flatten(self.psi(theta, row)))(data)
+        return jax.vmap(lambda row: self.term(theta, row))(data)
+
+    def by_row(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+        return self.terms(theta, data).T
+
+    def traced(self, theta: PyTree[Any], data: Any) -> "RowSum":
+        row = jax.tree.map(lambda column: column[0], data)
+        gaps = any(np.isnan(column.sum()) for column in jax.tree.leaves(data))
+        return RowSum(Traced.of(self.term, theta, row, data_from=1), gaps)
 
     def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
         return weights @ self.terms(theta, data)
@@ -57,9 +79,9 @@ class RowSum(Equation):
         self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
     ) -> Linearisation:
         def psi(theta: Array, row: Any) -> Array:
-            return flatten(self.psi(layout.unflatten(theta), row))
+            return self.term(layout.unflatten(theta), row)
 
-        wide = len(theta) > WIDEST_WRITTEN_OUT
+        wide = len(theta) > WIDEST_WRITTEN_OUT and not self.gaps
         if wide and (factors := factored(psi, theta, jax.tree.map(lambda column: column[0], data))):
             return through_indices(factors, data, weights, len(theta))
         slopes, terms = jax.jacfwd(lambda theta: (self.terms(layout.unflatten(theta), data),) * 2, has_aux=True)(theta)
@@ -77,7 +99,7 @@ class Coupled(Equation):
     function: Callable[[PyTree[Any], Any, Float[Array, " n"]], PyTree[Any]]
 
     def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
-        return flatten(self.function(theta, data, weights))
+        return _in_order(self.function(theta, data, weights), theta)
 
 
 class Stack(Equation):
@@ -101,14 +123,35 @@ class Stack(Equation):
                 raise ValueError(f"Block {name!r} has {size} parameter(s) but {len(part.value)} equation(s).")
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
+    def by_row(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+        return jnp.concatenate([equation.by_row(theta, data, weights) for equation in self.equations])
+
+    def traced(self, theta: PyTree[Any], data: Any) -> "Stack":
+        return Stack(self.names, tuple(equation.traced(theta, data) for equation in self.equations))
+
     @property
     def couples_rows(self) -> bool:
         return any(equation.couples_rows for equation in self.equations)
 
 
+def _in_order(values: PyTree[Any], theta: PyTree[Any]) -> Float[Array, " q"]:
+    """One vector. `jax.grad` sorts a dict's keys, and a score's Jacobian is symmetric only in the order of θ."""
+
+    def arranged(values: Any, like: Any) -> Any:
+        alike = isinstance(values, dict) and isinstance(like, dict) and values.keys() == like.keys()
+        return {key: arranged(values[key], like[key]) for key in like} if alike else values
+
+    return flatten(arranged(values, theta))
+
+
+def _without_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A jitted function would keep the constants of its first call."""
+    return getattr(function, "__wrapped__", function) if isinstance(function, jax.stages.Wrapped) else function
+
+
 def as_equation(equation: Callable[..., Any]) -> Equation:
     """An unmarked function is ψ(θ, row)."""
-    return equation if isinstance(equation, Equation) else RowSum(equation)
+    return equation if isinstance(equation, Equation) else RowSum(_without_jit(equation))
 
 
 def coupled(function: Callable[[Any, Any, Float[Array, " n"]], Any]) -> Equation:
@@ -117,7 +160,7 @@ def coupled(function: Callable[[Any, Any, Float[Array, " n"]], Any]) -> Equation
     Use it when rows are not independent terms: risk sets, plug-in curves, inner solves. Weight every sum over
     rows by `weights`, the inner ones too, since the standard error is the derivative in those weights.
     """
-    return Coupled(function)
+    return Coupled(_without_jit(function))
 
 
 def stack(**equations: Callable[..., Any]) -> Equation:

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxsemi.engine.equation import Equation, RowSum, as_equation
+from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_gradient, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import refuse_fixed_overrun
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Linearisation, Root, Status, eigh, find_root, inverse, invert, solve
 from jaxsemi_kernels.minimise import Quadratic, descend
@@ -103,6 +105,7 @@ class GMM(Estimator):
     """Pure GMM. `moments` and `init` are as in `solve`, with at least as many equations as parameters.
 
     The covariance is (G'S⁻¹G)⁻¹ with S at the estimate. `diagnostics["j_statistic"]` is Hansen's J.
+    With `smooth`, for moments that jump in θ, G is a smoothed slope and every method iterates.
     """
 
     moments: Equation = eqx.field(converter=as_equation)
@@ -110,6 +113,7 @@ class GMM(Estimator):
     method: Method = eqx.field(static=True, default="two-step")
     first_weight: Float[ArrayLike, "q q"] | None = None
     _sampling: Sampling | None = None
+    smooth: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, ["two-step", "iterated", "cue"])
@@ -123,10 +127,7 @@ class GMM(Estimator):
 
     def _by_row(self, theta: Vector, data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
         """∂U/∂w."""
-        params = Layout.of(self.init).unflatten(theta)
-        if isinstance(self.moments, RowSum):
-            return self.moments.terms(params, data).T
-        return jax.jacrev(lambda w: self.moments(params, data, w))(weights)
+        return self.moments.by_row(Layout.of(self.init).unflatten(theta), data, weights)
 
     def _moments(self, data: Any, weights: Float[Array, " n"]) -> Moments:
         sampling, layout = self._sampling or Sampling(jnp.ones_like(weights)), Layout.of(self.init)
@@ -154,11 +155,14 @@ class GMM(Estimator):
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
         data = self.moments.usable(data, weights)
         moments, start = self._moments(data, weights), flatten(self.init)
+        refuse_fixed_overrun(moments.total, start)
         count = jax.eval_shape(moments.total, start).size
         if count < len(start):
             raise ValueError(f"There are {count} moment(s) for {len(start)} parameters; GMM needs at least as many.")
         if self.first_weight is not None and jnp.shape(self.first_weight) != (count, count):
             raise ValueError(f"first_weight must be {count} by {count}, with a row for each moment.")
+        if self.smooth:
+            return self._smoothed(moments, data, weights)
         weight = self._default_weight(moments, start, data, weights) if self.first_weight is None else self.first_weight
         first = moments.weighted(jnp.asarray(weight, float), start)
         S = moments.covariance(first.x)
@@ -168,8 +172,16 @@ class GMM(Estimator):
         U, redundant = moments.total(root.x), jnp.isfinite(S).all() & invert(S).singular
         J = U @ solve(S, U) if self.method == "two-step" else moments.objective(root.x)
         diagnostics = {"j_statistic": J, "moment_cov": S, "runaway": first.runaway | root.runaway}
+        diagnostics["last"] = jnp.where(first.status == 0, root.x, first.x)
         status = first_failure(first.status, jnp.where(redundant, int(Status.SINGULAR), 0), root.status)
         return Estimate(Layout.of(self.init).unflatten(root.x), status, diagnostics=diagnostics)
+
+    def _smoothed(self, moments: Moments, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        layout = Layout.of(self.init)
+        root = smoothed_root(self.moments, layout, data, weights, self._sampling, flatten(self.init))
+        J, S = moments.objective(root.x), moments.covariance(root.x)
+        diagnostics = {"j_statistic": J, "moment_cov": S, "slope": root.jacobian, "last": root.x}
+        return Estimate(layout.unflatten(root.x), root.status, diagnostics=diagnostics)
 
     def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
         # The exact derivative of the estimate adds terms in U, which vanish in large samples. Peers leave them out.
@@ -177,7 +189,7 @@ class GMM(Estimator):
         data = self.moments.usable(data, weights)
         result, moments = bound.estimate(data, weights), bound._moments(data, weights)
         theta = flatten(result.params)
-        G = jax.jacfwd(moments.total)(theta)
+        G = result.diagnostics["slope"] if self.smooth else jax.jacfwd(moments.total)(theta)
         projection = solve(moments.covariance(theta), G).T
         gradient = -solve(projection @ G, projection) @ bound._by_row(theta, data, weights)
         solution = from_gradient(theta, gradient, sampling, result.status, Layout.of(self.init))

@@ -1,4 +1,4 @@
-"""Estimators that users write: the root of an equation, or a closed form."""
+"""The root of a user's equation, as a pure estimator."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,10 +10,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.equation import Equation, as_equation
-from jaxsemi.engine.estimator import Estimate, Estimator
+from jaxsemi.engine.estimator import Estimate
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.precision import require_float64
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import refuse_fixed_overrun
 from jaxsemi.errors import suggestion
 from jaxsemi_kernels import Linearisation, Root, Status, find_root, inverse, invert
 
@@ -51,21 +54,37 @@ def root_of(
 
 
 class MEstimator(RootEstimator):
-    """The root of a user's equation; or, with `solve=False`, the sandwich at `init`."""
+    """The root of a user's equation; or, with `solve=False`, the sandwich at `init`.
+
+    `smooth` is as in `solve`. `fallback=False` leaves out the search that follows a failure of Newton's method, which
+    saves compiling it. With `minimum` the equation is the gradient of a loss, and only a minimum is a root.
+    """
 
     equation: Equation
     start: Float[Array, " p"]
     layout: Layout = eqx.field(static=True)
     nuisance: tuple[str, ...] = eqx.field(static=True)
     solve: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    fallback: bool = eqx.field(static=True)
+    minimum: bool = eqx.field(static=True)
+    _sampling: Sampling | None
 
     def __init__(
-        self, equation: Callable[..., Any], init: PyTree[Any], nuisance: Sequence[str] = (), solve: bool = True
+        self,
+        equation: Callable[..., Any],
+        init: PyTree[Any],
+        nuisance: Sequence[str] = (),
+        solve: bool = True,
+        *,
+        smooth: bool = False,
+        fallback: bool = True,
+        minimum: bool = False,
     ) -> None:
         require_float64()
         self.equation, self.start, self.layout = as_equation(equation), flatten(init), Layout.of(init)
         self.nuisance = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance)
-        self.solve = solve
+        self.solve, self.smooth, self.fallback, self.minimum, self._sampling = solve, smooth, fallback, minimum, None
         blocks = list(init) if isinstance(init, dict) else []
         for name in self.nuisance:
             if name not in blocks:
@@ -77,19 +96,31 @@ class MEstimator(RootEstimator):
     def paddable(self) -> bool:  # type: ignore[override]
         return not self.equation.couples_rows
 
+    def bound(self, sampling: Sampling) -> "MEstimator":
+        return eqx.tree_at(lambda m: m._sampling, self, sampling, is_leaf=lambda x: x is None) if self.smooth else self
+
     def value(self, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
         return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
 
     def root(self, data: Any, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
-        return root_of(self.equation, data, self.named(self.start if start is None else start), weights, target)
+        start = self.start if start is None else start
+        if self.smooth:
+            settings = {"target": target, "move": self.solve, "minimum": self.minimum}
+            return smoothed_root(self.equation, self.layout, data, weights, self._sampling, start, **settings)
+        init = self.named(start)
+        return root_of(self.equation, data, init, weights, target, fallback=self.fallback, minimum=self.minimum)
 
     def named(self, theta: Float[Array, " p"]) -> PyTree[Any]:
         return self.layout.unflatten(theta)
 
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
-        if self.solve:
+        refuse_fixed_overrun(lambda theta: self.value(theta, data, weights), self.start)
+        if self.solve or self.smooth:
             root = self.root(data, weights)
-            theta, status, diagnostics = root.x, root.status, {"steps": root.steps, "runaway": root.runaway}
+            theta, status = root.x, root.status
+            diagnostics = {"steps": root.steps, "runaway": root.runaway, "last": root.x}
+            if not self.solve:
+                diagnostics["step_to_root"] = -invert(root.jacobian).inverse @ self.value(self.start, data, weights)
         else:
             theta, status, diagnostics = self._at_start(data, weights)
         params = self.layout.unflatten(theta)
@@ -104,16 +135,7 @@ class MEstimator(RootEstimator):
         status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))
         fixed, moving = (self.value(self.start, data, w) for w in (lax.stop_gradient(weights), weights))
         theta = self.start - inverse(jacobian) @ (moving - fixed)
-        return theta, status, {"step_to_root": -invert(jacobian).inverse @ lax.stop_gradient(value)}
-
-
-class ClosedForm(Estimator):
-    """An estimate that is an explicit function of the data and the case weights."""
-
-    function: Callable[[Any, Float[Array, " n"]], PyTree[Any]]
-
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
-        return Estimate(self.function(data, weights))
+        return theta, status, {"step_to_root": -invert(jacobian).inverse @ lax.stop_gradient(value), "last": theta}
 
 
 def solve(
@@ -125,6 +147,7 @@ def solve(
     freq_weights: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     nuisance: Sequence[str] = (),
+    smooth: bool = False,
 ) -> Solution:
     """Solve an estimating equation and give its sandwich covariance. It works under `jit`, `vmap` and `grad`.
 
@@ -138,8 +161,10 @@ def solve(
         freq_weights: how many identical rows each row stands for.
         cluster: a number per row; rows that share one may be correlated.
         nuisance: keys of `init` to report under `Solution.nuisance` instead of `params`.
+        smooth: say True if the equation jumps in `theta`, as a quantile's does. Autodiff sees no slope in a jump.
     """
-    return MEstimator(equation, init, nuisance)(data, weights=weights, freq_weights=freq_weights, cluster=cluster)
+    estimator = MEstimator(equation, init, nuisance, smooth=smooth)
+    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster)
 
 
 def sandwich(
@@ -151,19 +176,8 @@ def sandwich(
     freq_weights: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     nuisance: Sequence[str] = (),
+    smooth: bool = False,
 ) -> Solution:
     """The covariance at an estimate found elsewhere, without solving. Arguments are those of `solve`."""
-    estimator = MEstimator(equation, estimate, nuisance, solve=False)
+    estimator = MEstimator(equation, estimate, nuisance, solve=False, smooth=smooth)
     return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster)
-
-
-def closed_form(
-    function: Callable[[Any, Float[Array, " n"]], PyTree[Any]],
-    data: Any,
-    *,
-    weights: ArrayLike | None = None,
-    freq_weights: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
-) -> Solution:
-    """Standard errors for an explicit estimator `function(data, weights)`, such as a ratio of weighted sums."""
-    return ClosedForm(function)(data, weights=weights, freq_weights=freq_weights, cluster=cluster)

@@ -1,51 +1,81 @@
 """The data of a user's own equation: only the columns that it reads are checked and passed."""
 
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsemi.errors import DataError, check_choice
 from jaxsemi.frames import cells
-from jaxsemi.frames.source import Source, as_column, is_frame
+from jaxsemi.frames.column_types import Use, types_read
+from jaxsemi.frames.formulas import Terms, as_formula, read_terms, variables
+from jaxsemi.frames.source import as_column, is_frame
 from jaxsemi.frames.table import Table
 
-
-class _Recorder(dict):
-    """A dict of a frame's columns that notes which are read."""
-
-    def __init__(self, source: Source, whole_columns: bool, read: dict[Any, None]) -> None:
-        super().__init__(dict.fromkeys(source.names))
-        self.source, self.whole_columns, self.read = source, whole_columns, read
-
-    def __getitem__(self, name: Any) -> Any:
-        column = self.source.column(name)
-        self.read[name] = None
-        shape = column.shape if self.whole_columns else column.shape[1:]
-        return jax.numpy.zeros(shape, _dtype(column))
-
-    def get(self, name: Any, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
-
-    def values(self) -> Any:
-        return [self[name] for name in self]
-
-    def items(self) -> Any:
-        return [(name, self[name]) for name in self]
+OwnMissing = Literal["raise", "drop", "keep"]
 
 
-def _dtype(column: Any) -> type:
-    # Integers stay integers, so that they can index.
-    return np.int64 if column.dtype.kind in "iu" else np.float64
+class UserData(NamedTuple):
+    """The checked rows, the arrays in the structure that the function expects, and each formula's matrix."""
+
+    table: Table
+    arrays: Any
+    terms: dict[str, Terms]
 
 
-def columns_read(data: Any, uses: list[tuple[Callable[[Any], Any], bool]]) -> list[Any]:
-    """The columns that some functions read. Each takes one row, or whole columns if its flag is set."""
-    source, read = Source(data), dict[Any, None]()
-    for function, whole_columns in uses:
-        jax.eval_shape(lambda: function(_Recorder(source, whole_columns, read)))  # noqa: B023
-    return [name for name in source.names if name in read]
+def read_user_data(
+    uses: Callable[[dict[str, Terms]], list[Use]],
+    data: Any,
+    sampling: dict[str, Any],
+    formulas: Mapping[str, Any] | None = None,
+    also: Sequence[str] = (),
+    baseline: Any = None,
+) -> UserData:
+    """Read what some functions use. They may depend on the formulas' widths, so `uses` is given those.
+
+    The rows must also be complete in the columns `also`, and in those of the formula `baseline`.
+    """
+    check_choice("missing", sampling["missing"], ["raise", "drop", "keep"])
+    keep = sampling["missing"] == "keep"
+    sampling = sampling | ({"missing": "raise"} if keep else {})
+    if not (formulas is None or isinstance(formulas, Mapping)):
+        raise TypeError(f'terms is a dict of formulas, such as {{"x": "age + site"}}, not {formulas!r}.')
+    if not is_flat(data):
+        if also or formulas:
+            raise DataError("augment and terms need a data frame, or a dict of columns.")
+        columns, rebuild = leaves_as_columns(data)
+        table = Table(columns, () if keep else columns, **sampling)
+        types = types_read(table, {}, [_on_tree(use, rebuild) for use in uses({})])
+        return UserData(table, rebuild([_read(table, name, kind) for name, kind in types.items()]), {})
+
+    table = Table(data, also, **sampling)
+    formulas = {key: as_formula(formula, table) for key, formula in (formulas or {}).items()}
+    for formula in (as_formula(baseline, table) or None, *formulas.values()):
+        table = table.complete_in(variables(formula, table))
+    terms = {key: read_terms(table, formula) for key, formula in formulas.items()}
+    types = types_read(table, {key: each.matrix for key, each in terms.items()}, uses(terms))
+    if not types:
+        raise DataError("The function reads no column of the data.")
+    complete = table if keep else table.complete_in(name for name in types if name not in terms)
+    if len(complete) < len(table):
+        terms = {key: read_terms(complete, formula) for key, formula in formulas.items()}
+    arrays = [(name, terms[name].matrix if name in terms else _read(complete, name, types[name])) for name in types]
+    return UserData(complete, OrderedDict(arrays), terms)
+
+
+def _on_tree(use: Use, rebuild: Callable[[list], Any]) -> Use:
+    return Use(lambda columns, weights: use.function(rebuild(columns.values()), weights), use.whole)
+
+
+def _read(table: Table, name: Any, kind: type) -> np.ndarray:
+    values = cells.numbers(name, table.column(name), table.index)
+    if kind is not np.float64:
+        gaps = np.isnan(values).reshape(len(values), -1).any(axis=1)
+        table.check(name, gaps, "is used as an index or a condition, but is empty", "Fill the cells with a code.")
+    return values.astype(kind, copy=False)
 
 
 def is_flat(data: Any) -> bool:
@@ -63,9 +93,3 @@ def leaves_as_columns(data: Any) -> tuple[dict[str, Any], Callable[[list], Any]]
     return {f"data{jax.tree_util.keystr(path)}": as_column(leaf) for path, leaf in leaves}, partial(
         jax.tree.unflatten, structure
     )
-
-
-def read_columns(table: Table, names: list[Any]) -> list[np.ndarray]:
-    """Checked numbers, with integer columns kept as integers."""
-    columns = [(name, table.column(name)) for name in names]
-    return [cells.numbers(name, column, table.index).astype(_dtype(column), copy=False) for name, column in columns]

@@ -1,5 +1,7 @@
 """The delta method, by autodiff."""
 
+import contextlib
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +12,22 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.tracing import Traced, advising, refuse_fixed_overrun
 from jaxsemi.errors import FitError, listing, suggestion
 
 
+def _closes_at_the_end(rest: str) -> bool:
+    """Whether a bracket that opens before `rest` holds all of it. That of `arm[T.b]:age` does not."""
+    depths = list(itertools.accumulate((char == "[") - (char == "]") for char in rest))
+    return -1 in depths and depths.index(-1) == len(rest) - 1
+
+
 def _by_name(names: pd.Index, vector: jax.Array) -> dict[Any, jax.Array]:
-    """Each parameter by name, and `beta[0]`, `beta[1]` together as `beta`."""
+    """Each parameter by name, and `beta[0]`, `beta[age]` together as `beta`."""
     blocks: dict[str, list[int]] = {}
     for position, name in enumerate(names):
         block, _, rest = str(name).partition("[")
-        if rest[:-1].isdigit():
+        if _closes_at_the_end(rest):
             blocks.setdefault(block, []).append(position)
     grouped = {block: vector[np.array(positions)] for block, positions in blocks.items()}
     return grouped | dict(zip(names, vector, strict=True))
@@ -33,7 +42,7 @@ def delta_method(
     """
     layouts = []
 
-    def evaluate(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def evaluate(vector: jax.Array) -> jax.Array:
         try:
             result = function(vector)
         except (TypeError, IndexError) as as_vector:
@@ -45,13 +54,17 @@ def delta_method(
                 key = error.args[0]
                 raise ValueError(f"There is no parameter {key!r}. {suggestion(key, params.index)}") from None
         layouts.append(Layout.of(result))
-        return flatten(result), flatten(result)
+        return flatten(result)
 
+    of_vector: Callable[[jax.Array], jax.Array] = evaluate
     with jax.enable_x64(True):
-        try:
-            jacobian, values = map(np.asarray, jax.jacfwd(evaluate, has_aux=True)(jnp.asarray(params.to_numpy())))
-        except jax.errors.JAXTypeError as error:
-            raise TypeError("Write the function with jax.numpy, so that it can be differentiated.") from error
+        point = jnp.asarray(params.to_numpy())
+        # A Python `if` on the estimate has a derivative, but no trace.
+        with contextlib.suppress(TypeError):
+            of_vector = Traced.of(of_vector, point)
+            refuse_fixed_overrun(of_vector, point)
+        with advising():
+            values, jacobian = np.asarray(of_vector(point)), np.asarray(jax.jacfwd(of_vector)(point))
 
     names: Any = layouts[0].names
     if layouts[0].labels == ("theta",):
@@ -62,4 +75,4 @@ def delta_method(
         raise FitError(
             f"The function or its derivative is not finite at the estimate, for {listing(result.index[bad])}."
         )
-    return result, jacobian, lambda vector: evaluate(vector)[0]
+    return result, jacobian, of_vector

@@ -1,6 +1,7 @@
 """The compiled program of a study: generate, fit and find the variance for a chunk of replicates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import Identified, is_foreign, trace_digest
 from jaxsemi.study.design import PureFit, replicate_key
 
 
@@ -21,6 +23,15 @@ class Outcome(eqx.Module):
     se: Float[Array, "replicates p"]
     status: Int[Array, " replicates"]
     names: tuple[str, ...] = eqx.field(static=True)
+
+
+def _solution(name: str, fit: PureFit, data: Any) -> Solution:
+    if not isinstance(solution := fit(data), Solution):
+        raise TypeError(
+            f"The estimator {name!r} returned a {type(solution).__name__}, not a Solution. Return the result "
+            "of jaxsemi.solve, jaxsemi.closed_form or a pure estimator."
+        )
+    return solution
 
 
 class Program(NamedTuple):
@@ -35,15 +46,24 @@ class Program(NamedTuple):
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
+    def identified(self) -> "Program":
+        """With each function from outside this package known by what it computes now, and not by which object it is."""
+        if not is_foreign([self.generate, self.estimators]):
+            return self
+        digest, data = trace_digest(lambda arrays: self._replace(**arrays[0]).data(arrays[1]), self._inputs())
+        estimators = tuple(
+            (name, Identified(fit, trace_digest(partial(_solution, name, fit), data)[0]) if is_foreign(fit) else fit)
+            for name, fit in self.estimators
+        )
+        return self._replace(generate=Identified(self.generate, digest), estimators=estimators)
+
+    def _inputs(self) -> tuple[dict[str, Any], np.ndarray]:
+        return {"parameters": self.parameters, "seed": self.seed}, np.zeros((), np.uint32)
+
     def outcomes(self, data: Any) -> list[Outcome]:
         outcomes = []
         for name, fit in self.estimators:
-            solution = fit(data)
-            if not isinstance(solution, Solution):
-                raise TypeError(
-                    f"The estimator {name!r} returned a {type(solution).__name__}, not a Solution. Return the result "
-                    "of jaxsemi.solve, jaxsemi.closed_form or a pure estimator."
-                )
+            solution = _solution(name, fit, data)
             outcomes.append(Outcome(solution.estimate, solution.standard_error, solution.status, solution.names))
         return outcomes
 

@@ -43,7 +43,8 @@ class Runner:
     """Calls a study's compiled program. Threads may share it; their tasks go to the devices in turn."""
 
     def __init__(self, program: Program, chunk_size: int | None, memory_limit: float | None) -> None:
-        self.program, devices = program, jax.local_devices()
+        with jax.enable_x64(True):
+            self.program, devices = program.identified(), jax.local_devices()
         self.chunk_size = chunk_size or default_chunk_size(program, jax.default_backend())
         self._devices, self._compiled_for, self._compiling = itertools.cycle(devices), set[Any](), threading.Lock()
         if memory_limit is None and jax.default_backend() != "cpu":

@@ -67,7 +67,13 @@ def _register(primitive: Primitive, step: Callable) -> None:
         leading = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
         return primitive.bind(*jnp.broadcast_arrays(*leading), reverse=reverse), 0
 
-    primitive.def_impl(jax.jit(lambda a, b, reverse: primitive.bind(a, b, reverse=reverse), static_argnames="reverse"))
+    lowered = jax.jit(lambda a, b, reverse: primitive.bind(a, b, reverse=reverse), static_argnames="reverse")
+
+    def run(a: Array, b: Array, *, reverse: bool) -> Array:
+        with jax.disable_jit(False):  # a primitive exists only in compiled form
+            return lowered(a, b, reverse=reverse)
+
+    primitive.def_impl(run)
     primitive.def_abstract_eval(lambda a, b, reverse: b.update(weak_type=False))
     for platform, loop in {None: _in_parallel, "cpu": _in_sequence}.items():
         mlir.register_lowering(primitive, mlir.lower_fun(partial(loop, step=step), multiple_results=False), platform)

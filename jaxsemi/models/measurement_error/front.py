@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsemi.eager.m_estimate import as_start
+from jaxsemi.eager.starts import as_start
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import Traced, refuse_fixed_overrun
 from jaxsemi.errors import DataError, warn
 from jaxsemi.extend import Problem, Table
 from jaxsemi.frames.follow_up import as_names
@@ -20,7 +21,7 @@ from jaxsemi.frames.table import Missing
 from jaxsemi.models.measurement_error import labelled, planning
 from jaxsemi.models.measurement_error.error_law import Error
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method, limits
-from jaxsemi.models.measurement_error.working import Mean
+from jaxsemi.models.measurement_error.working import Mean, as_given
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
@@ -113,7 +114,10 @@ def measurement_error(
         init = as_start(init)
         layout, start = Layout.of(init), np.array(flatten(init))
         box = np.array(limits(labelled.read_bounds(bounds, groups), len(groups)))
-        _check_mean(Mean(mean, layout), len(groups), covariates.shape[1], start)
+        row = as_given(np.zeros(len(groups))), covariates[0]
+        mean = _traced("mean(x, z, beta)", mean, *row, layout.unflatten(start))
+        density = None if density is None else _traced("density(x, z)", density, *row)
+        variance = None if variance is None else _traced("variance(x, z)", variance, *row)
     table.sample.require_more_than(len(start))
 
     given = _read_sd(error_sd, "error_sd", groups)
@@ -172,25 +176,18 @@ def _plain_title(method: Method, estimator: MeasurementError, solution: Solution
     return fitted + (" that ignores the error (naive)" if method == "naive" else ", as the error is 0 or negligible")
 
 
-def _check_mean(mean: Mean, covariates: int, z_columns: int, start: np.ndarray) -> None:
-    """JAX would quietly clamp an index past the end of z or beta; NumPy raises."""
-    x, function = jnp.ones(covariates), cast(Any, mean.function)
+def _traced(signature: str, function: Callable[..., Any], *examples: Any) -> Traced:
     try:
-        jax.eval_shape(mean, x, jnp.zeros(z_columns), start)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError("Write mean(x, z, beta) with jax.numpy, and without branches on its arguments.") from error
-    except IndexError:
-        pass
-    try:
-        with np.errstate(all="ignore"):
-            function(np.ones(covariates).squeeze(), np.ones(z_columns), mean.layout.unflatten(start))
+        traced = Traced.of(function, *examples)
+        refuse_fixed_overrun(lambda: traced(*examples))
     except IndexError as error:
+        x, z, *beta = (sum(map(np.size, jax.tree.leaves(each))) for each in examples)
+        starts = f" and {beta[0]} starting value(s)" if beta else ""
         raise DataError(
-            f"mean(x, z, beta) reads past the end of an argument: there are {covariates} mismeasured covariate(s), "
-            f"{z_columns} column(s) in z and {len(start)} starting value(s)."
+            f"{signature} reads past the end of an argument: there are {x} mismeasured covariate(s), {z} column(s) in "
+            f"z{starts}."
         ) from error
-    except AttributeError:  # it uses something that only JAX arrays have
-        pass
+    return traced
 
 
 def _describe(fit: Fit, solution: Solution, estimator: MeasurementError, n: int) -> None:

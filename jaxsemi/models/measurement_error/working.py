@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -29,7 +30,7 @@ class Row(NamedTuple):
     replicates: Float[Array, " d"] | None
 
 
-def as_given(x: Float[Array, " d"]) -> Array:
+def as_given(x: Float[Array | np.ndarray, " d"]) -> Any:
     """Users' functions get a number if there is one mismeasured covariate, and a vector if there are two."""
     return x[0] if len(x) == 1 else x
 

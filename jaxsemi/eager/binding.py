@@ -1,0 +1,45 @@
+"""An estimator that holds a user's code is traced when it meets its data, and checked when it is first fitted."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsemi.eager.padding import padded_rows
+from jaxsemi.eager.running import run_fit
+from jaxsemi.eager.weight_checks import check_weights
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.frozen import Frozen
+from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import is_foreign
+from jaxsemi.frames.sample import Sample
+
+
+class Binding(NamedTuple):
+    """An estimator as it was `given`, and `frozen` for arrays of some `shapes`."""
+
+    given: Estimator
+    frozen: Frozen
+    shapes: Any
+
+    @classmethod
+    def of(cls, estimator: Estimator, data: Any, sample: Sample, earlier: "Binding | None") -> "Binding | None":
+        """None for the package's own code. An `earlier` binding stands, so that a fit keeps what it fitted."""
+        if not is_foreign(estimator):
+            return None
+        arrays = data, sample.frequencies, sample.clusters
+        shapes = [(np.shape(leaf), np.asarray(leaf).dtype) for leaf in jax.tree.leaves(arrays)]
+        if earlier is not None and earlier.given is estimator and earlier.shapes == shapes:
+            return earlier
+        with jax.enable_x64(True):
+            return cls(estimator, Frozen.of(estimator, *padded_rows(data, sample, paddable=False)), shapes)
+
+    def check(self, data: Any, sample: Sample, solution: Solution, names: Sequence[Any] | Any) -> list[str]:
+        """Notes for the summary; or an error or a warning, if the estimator misuses its weights."""
+        if solution.influence.shape[1] != len(solution.names):  # found without influence values, or cut short
+            solution = run_fit(self.frozen, data, sample, None, joint=True, nuisance=True)
+        labels, exact = dict(zip(solution.names, names, strict=False)), self.frozen.inference is None
+        notes = check_weights(self.frozen, partial(Frozen.of, self.given), data, sample, solution, labels, exact)
+        return notes if self.frozen.scale is None else []

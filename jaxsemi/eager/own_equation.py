@@ -1,0 +1,149 @@
+"""Read a frame for a user's equation, and solve it in the way that the equation needs."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsemi.eager.jump_check import jumps_near
+from jaxsemi.eager.problem import Problem
+from jaxsemi.eager.starts import as_start, parameter_names, widened
+from jaxsemi.eager.weight_checks import check_weights
+from jaxsemi.engine.equation import Equation, RowSum, Stack
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import each_traced, unguarded
+from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.column_types import Use
+from jaxsemi.frames.table import Table
+from jaxsemi.frames.user_data import read_user_data
+from jaxsemi_kernels import Status
+
+Build = Callable[..., Estimator]
+"""`build(equation, init, **settings)`, where the settings are among `smooth`, `fallback` and `solve`."""
+_SMOOTHED = "The equations jump in the parameters, so their slope was found by induced smoothing"
+
+
+class Solved(NamedTuple):
+    problem: Problem
+    solution: Solution
+    notes: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnEquation:
+    """An equation as it was `given`, and as it `traced` on the checked `arrays`."""
+
+    given: Equation
+    traced: Equation
+    init: Any
+    labels: dict[str, Any]
+    table: Table
+    arrays: Any
+
+    @classmethod
+    def read(
+        cls,
+        equation: Equation,
+        data: Any,
+        init: Any,
+        sampling: dict[str, Any],
+        terms: Mapping[str, Any] | None,
+        names: Sequence[Any] | None,
+        also: Sequence[str] = (),
+        baseline: Any = None,
+    ) -> "OwnEquation":
+        init = as_start(init)
+        with jax.enable_x64(True):
+            table, arrays, matrices = read_user_data(
+                lambda terms: _uses(equation, widened(init, terms)), data, sampling, terms, also, baseline
+            )
+            init = widened(init, matrices)
+            labels = parameter_names(Layout.of(init), matrices, names)
+            table.sample.require_more_than(len(labels))
+            return cls(equation, equation.traced(init, arrays), init, labels, table, arrays)
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self.labels.values())
+
+    def solve(self, build: Build, small_sample: bool, has_fallback: bool = True) -> Solved:
+        """Newton's method first. The fallback and the smoothing are compiled only for an equation that needs them."""
+        may_jump = any(each.may_jump for each in each_traced(self.traced))
+
+        def attempt(init: Any = self.init, **settings: bool) -> Solved:
+            with jax.enable_x64(True):
+                estimator = build(self.traced, init, **settings)
+            problem = Problem(estimator, self.arrays, self.table.sample, small_sample)
+            return Solved(problem, problem.solve(), [_SMOOTHED] if "smooth" in settings else [])
+
+        def jumps(solved: Solved) -> bool:
+            whole = solved.solution.converged and may_jump
+            return bool(whole) and jumps_near(self.traced, self.init, self.arrays, self.table.sample, solved.solution)
+
+        solved = attempt()
+        if solved.solution.status == Status.NOT_FINITE:
+            advice = {Status.NOT_FINITE: self._locate_not_finite()}
+            return solved._replace(problem=dataclasses.replace(solved.problem, advice=advice))
+        # A Jacobian of 0 is the mark of a quantile, on which the fallback would be wasted.
+        flat = may_jump and solved.solution.status == Status.SINGULAR
+        if flat and jumps(smoothed := attempt(smooth=True)):
+            return self._checked(smoothed, build)
+        if not solved.solution.converged and has_fallback:
+            solved = attempt(fallback=True)
+        if jumps(solved):
+            root = Layout.of(self.init).unflatten(solved.solution.diagnostics["last"])
+            solved = attempt(root, smooth=True)
+        elif may_jump and not flat and not solved.solution.converged and jumps(smoothed := attempt(smooth=True)):
+            solved = smoothed
+        return self._checked(solved, build)
+
+    def _checked(self, solved: Solved, build: Build) -> Solved:
+        if not (self.given.couples_rows and solved.solution.converged):
+            return solved
+        problem, smooth = solved.problem, bool(solved.notes)
+
+        def refitter(arrays: Any, _: Any) -> Estimator:
+            root = Layout.of(self.init).unflatten(solved.solution.diagnostics["last"])
+            return build(self.given.traced(self.init, arrays), root, smooth=smooth, solve=True)
+
+        fitted = problem.estimator, refitter, self.arrays, problem.sample, solved.solution
+        notes = check_weights(*fitted, self.labels, by_derivative=not smooth)
+        return solved._replace(notes=solved.notes + notes)
+
+    def _locate_not_finite(self) -> str:
+        """Say which equations, and which rows, are not finite at the starting values."""
+        with jax.enable_x64(True):
+            arrays, weights = jax.tree.map(jnp.asarray, (self.arrays, self.table.sample.case_weights))
+            theta = Layout.of(self.init).unflatten(flatten(self.init))
+            positions = np.flatnonzero(~np.isfinite(self.traced(theta, arrays, weights)))
+            if not len(positions):
+                return "They are finite at init, so look for a derivative that is not, such as a root or norm at 0."
+            where = ""
+            if isinstance(self.traced, RowSum):
+                rows = ~np.isfinite(self.traced.terms(theta, arrays)).all(axis=1)
+                where = ", for every row" if rows.all() else f", for rows {listing(self.table.index[rows], 5)}"
+            if np.isfinite(unguarded(self.traced)(theta, arrays, weights)).all():
+                raise DataError(
+                    f"The equation reads an index past the end of an array{where}. Indices count from 0, so codes 1 to "
+                    "k need 1 taken off; and each parameter needs a starting value."
+                )
+        advice = "Try other starting values."
+        if any(np.isnan(column.sum()) for column in jax.tree.leaves(self.arrays)):
+            advice = "Mask empty cells first, as in jnp.where(jnp.isnan(y), 0, y): 0 times NaN is still NaN."
+        return f"At init that holds for equation(s) {listing(positions)}, counting from 0{where}. {advice}"
+
+
+def _uses(equation: Equation, init: Any) -> list[Use]:
+    def theta() -> Any:
+        return Layout.of(init).unflatten(flatten(init))
+
+    if isinstance(equation, Stack):
+        return [use for part in equation.equations for use in _uses(part, init)]
+    if isinstance(equation, RowSum):
+        return [Use(lambda row, _: equation.term(theta(), row), whole=False)]
+    return [Use(lambda columns, weights: equation(theta(), columns, weights), whole=True)]

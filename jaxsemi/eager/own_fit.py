@@ -1,0 +1,38 @@
+"""The `Fit` of a user's own estimator, with its nuisance blocks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsemi.eager.problem import F, Problem
+from jaxsemi.eager.starts import block_names
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import listing, warn
+from jaxsemi.results.fit import Fit
+
+_ROUNDING = 1e-14  # of an estimate
+
+
+def own_fit(
+    problem: Problem,
+    method: str,
+    solution: Solution,
+    labels: Mapping[str, Any],
+    kind: type[F] = Fit,  # type: ignore[assignment]
+    **fields: Any,
+) -> F:
+    """`labels` holds what to call the parameters, where that differs from their own names."""
+    count = sum(len(part.estimate) for part in (solution, *solution.nuisance.values()))
+    fit = problem.fit(method, block_names("", solution, labels), solution, kind, parameters=count, **fields)
+    for block, part in solution.nuisance.items():
+        names = block_names(block, part, labels)
+        fit.nuisance[block] = problem.fit(f"{method}: nuisance block {block}", names, part, parameters=count)
+    every = [fit, *fit.nuisance.values()]
+    if certain := [name for each in every for name in each.se.index[each.se <= _ROUNDING * np.abs(each.params)]]:
+        warn(
+            f"The standard error of {listing(certain)} is 0, or only rounding error: no row's weight moves the "
+            "estimate. Either it is fixed by definition, or the rows that determine it all agree, as a single row "
+            "does. If you expected neither, try other starting values."
+        )
+    return fit

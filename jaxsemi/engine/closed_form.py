@@ -1,0 +1,62 @@
+"""An estimator that a user writes out as a function of the data and the case weights."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from jaxsemi.engine.estimator import Estimate, Estimator, held
+from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.solution import Solution
+from jaxsemi_kernels import Status
+
+
+class ClosedForm(Estimator):
+    """An estimate that is an explicit function of the data and the case weights."""
+
+    function: Callable[[Any, Float[Array, " n"]], PyTree[Any]]
+
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        blind = _blind_to_weights(
+            lambda data, weights: flatten(self.function(data, weights)), held(data), held(weights)
+        )
+        return Estimate(self.function(data, weights), jnp.where(blind, int(Status.SINGULAR), 0))
+
+
+def _blind_to_weights(
+    function: Callable[[Any, Array], Array], data: Any, weights: Float[Array, " n"]
+) -> Bool[Array, ""]:
+    """Whether a result would get a standard error of 0 whatever the data: no derivative links it to the weights.
+
+    A tangent of NaN reaches every result that is linked, even by a slope of 0. Constants are linked to nothing.
+    """
+
+    def linked(of: Callable[[Any], Array], inputs: Any) -> Array:
+        reals, rest = eqx.partition(inputs, eqx.is_inexact_array)
+        tangents = jax.tree.map(lambda each: jnp.full_like(each, jnp.nan), reals)
+        return jnp.isnan(jax.jvp(lambda reals: of(eqx.combine(reals, rest)), (reals,), (tangents,))[1])
+
+    try:
+        to_weights, to_data = linked(partial(function, data), weights), linked(lambda d: function(d, weights), data)
+    except (TypeError, ValueError, NotImplementedError):  # it has only a reverse derivative, or none in the data
+        return jnp.asarray(False)
+    return ~to_weights.any() | (to_data & ~to_weights).any()
+
+
+def closed_form(
+    function: Callable[[Any, Float[Array, " n"]], PyTree[Any]],
+    data: Any,
+    *,
+    weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> Solution:
+    """Standard errors for an explicit estimator `function(data, weights)`, such as a ratio of weighted sums.
+
+    The status is `SINGULAR` if a result has no derivative in the weights, as a median or an unweighted mean has none.
+    """
+    return ClosedForm(function)(data, weights=weights, freq_weights=freq_weights, cluster=cluster)

@@ -1,0 +1,125 @@
+"""A name for what a traced program computes."""
+
+import dataclasses
+import functools
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+import jaxsemi_kernels
+from jaxsemi.engine.tracing.advice import advising
+
+_OURS = ("jaxsemi", "jaxsemi_kernels")
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep
+    for path in (jax.__file__, jaxsemi_kernels.__file__, os.path.dirname(os.path.dirname(__file__)))
+)
+
+
+def is_program(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def inner_programs(equation: JaxprEqn) -> Iterator[Any]:
+    return filter(is_program, jax.tree.leaves(list(equation.params.values()), is_leaf=is_program))
+
+
+def nested(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    """An equation, and all those in its loops, branches and calls."""
+    yield equation
+    for program in inner_programs(equation):
+        for inner in program.eqns:
+            yield from nested(inner)
+
+
+def has_own_derivative(equation: JaxprEqn) -> bool:
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def has_users_derivative(equation: JaxprEqn) -> bool:
+    """A custom derivative is traced only when it is needed, so it is no part of the program."""
+    if not has_own_derivative(equation):
+        return False
+    rule = equation.params.get("jvp_jaxpr_fun") or equation.params.get("bwd")
+    source = getattr(getattr(rule, "debug_info", None), "func_filename", None)
+    return not (source or "").startswith(_LIBRARIES)
+
+
+def copied(constant: Any) -> Any:
+    """A constant that later edits cannot reach. Random keys have no NumPy form, and cannot be edited."""
+    return constant if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key) else np.array(constant)
+
+
+def describe(value: Any) -> Any:
+    """Nested lists of text and bytes, equal only for equal values."""
+    if is_program(value):
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Any:
+            return describe(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+
+        inputs = [(name(each), str(each.aval)) for each in (*value.constvars, *value.invars)]
+        steps = [(operation(step), [*map(name, step.invars)], [*map(name, step.outvars)]) for step in value.eqns]
+        return [inputs, steps, [*map(name, value.outvars)], describe(list(getattr(value, "consts", ())))]
+    if isinstance(value, tuple | list):
+        return [describe(each) for each in value]
+    if hasattr(value, "shape") and hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value if isinstance(copied(value), np.ndarray) else jax.random.key_data(value))
+        return [
+            array.dtype.str,
+            array.shape,
+            hashlib.sha256(array.tobytes()).digest() if array.ndim else array.tobytes(),
+        ]
+    return repr(value)
+
+
+def operation(equation: JaxprEqn) -> Any:
+    """A derivative's rule is a new object at each trace, and the name of a call changes nothing."""
+    rules = has_own_derivative(equation)
+    settings = {
+        key: describe(value)
+        for key, value in equation.params.items()
+        if key != "name" and (is_program(value) or not rules or isinstance(value, int))
+    }
+    return equation.primitive.name, sorted(settings.items())
+
+
+def digest_of(description: Any) -> str:
+    return hashlib.sha256(repr(description).encode()).hexdigest()
+
+
+def trace_digest(function: Callable[..., Any], *examples: Any) -> tuple[str, Any]:
+    """What `function` computes now, constants included; and the shapes of its result."""
+    # JAX remembers the trace of a function that it has seen, so it gets a new one.
+    with advising():
+        program, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
+    return digest_of([describe(program), str(jax.tree.structure(shapes))]), shapes
+
+
+@dataclasses.dataclass(frozen=True)
+class Identified:
+    """A function that equals any other with its digest."""
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    digest: str
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether `value` holds code from outside this package, which may read a variable that has since changed."""
+    if isinstance(value, functools.partial):
+        return is_foreign([value.func, value.args, value.keywords])
+    if isinstance(value, eqx.Module):
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return type(value).__module__.partition(".")[0] not in _OURS or is_foreign(fields)
+    if isinstance(value, dict | list | tuple):
+        return any(map(is_foreign, value.values() if isinstance(value, dict) else value))
+    return callable(value) and str(getattr(value, "__module__", "")).partition(".")[0] not in _OURS

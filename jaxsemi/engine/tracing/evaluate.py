@@ -1,0 +1,87 @@
+"""Run traced steps, without JAX's two silent habits: clamping an index, and letting an integer wrap around."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsemi.engine.tracing.digest import nested
+from jaxsemi.engine.tracing.steps import Step, Steps, flatten_program
+
+_ARITHMETIC = {"add", "sub", "mul", "neg", "abs", "max", "min", "square", "integer_pow", "dot_general"}
+_ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
+_ARITHMETIC |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack", "copy"}
+
+
+def _is_whole(value: Any) -> bool:
+    return getattr(value, "dtype", None) == np.int64
+
+
+def _past_the_end(step: Step, operands: list[Any]) -> Float[Array, "..."] | None:
+    """NaN where a look-up leaves its array, and 0 elsewhere; None if the step is no look-up that JAX would clamp."""
+    settings = step.equation.params
+    if step.name == "dynamic_slice":
+        limits = np.subtract(operands[0].shape, settings["slice_sizes"])
+        inside = [(start >= 0) & (start <= limit) for start, limit in zip(operands[1:], limits, strict=True)]
+        return jnp.where(jnp.array(inside).all(), 0.0, jnp.nan)
+    if step.name == "gather" and settings["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        zeros = jnp.zeros(operands[0].shape)
+        return step([zeros, operands[1]], mode=lax.GatherScatterMode.FILL_OR_DROP, fill_value=np.nan)[0]
+    return None
+
+
+def _as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
+    """The same arithmetic on floats."""
+    if step.name == "convert_element_type":
+        return reals[0]
+    if step.name == "select_n":
+        return step([operands[0], *reals[1:]])[0]
+    if step.name in ("gather", "dynamic_slice"):
+        return step([reals[0], *operands[1:]])[0]
+    wider = {"preferred_element_type": np.dtype(float)} if step.name == "dot_general" else {}
+    return step(reals, **wider)[0] if step.name in _ARITHMETIC else None
+
+
+def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, guarded: Bool[Array, ""]) -> list[Any]:
+    """The outputs, given the `values` of the first `inputs`, of which some are `data`, and of the constants.
+
+    If `guarded`, a parameter or a constant that is read past its end is NaN; with a fixed index, so is every output.
+    """
+    varying, from_data, overrun = set(range(inputs)), set(data), None
+    reals = {number: values[number].astype(float) for number in data if _is_whole(values[number])}
+    for step in program.steps:
+        operands = [values[number] for number in step.inputs]
+        results, first = step(operands), step.outputs[:1]
+        if step.name == "not" and _is_whole(operands[0]):  # a boolean column that is also counted
+            results = [(operands[0] == 0).astype(np.int64)]
+        elif step.name == "convert_element_type" and step.inputs[0] in reals and results[0].dtype.kind == "f":
+            results = [reals[step.inputs[0]].astype(results[0].dtype)]
+        elif first and _is_whole(results[0]) and not reals.keys().isdisjoint(step.inputs):
+            wide = [reals.get(number, values[number]) for number in step.inputs]
+            if (twin := _as_reals(step, operands, [jnp.asarray(each, float) for each in wide])) is not None:
+                reals[first[0]] = twin
+        elif step.name in ("gather", "dynamic_slice") and results[0].dtype == np.float64:
+            fixed_index = varying.isdisjoint(step.inputs[1:])
+            if (fixed_index or step.inputs[0] not in from_data) and (
+                marks := _past_the_end(step, operands)
+            ) is not None:
+                marks = jnp.where(guarded, marks, 0)
+                results = [results[0] + marks]
+                overrun = overrun if not fixed_index else marks.sum() + (0 if overrun is None else overrun)
+        values.update(zip(step.outputs, results, strict=True))
+        for reached in (varying, from_data):
+            reached.update(() if reached.isdisjoint(step.inputs) else step.outputs)
+    outputs = [jnp.asarray(values[number]) for number in program.outputs]
+    return [each + overrun if overrun is not None and each.dtype == np.float64 else each for each in outputs]
+
+
+def negates_whole_numbers_in_a_loop(program: Any) -> bool:
+    """Whether there is a `~` on whole numbers that `evaluate` would not reach."""
+
+    def negates(equation: Any) -> bool:
+        return equation.primitive.name == "not" and _is_whole(equation.invars[0].aval)
+
+    steps = flatten_program(program)[0].steps
+    return any(step.name != "not" and any(map(negates, nested(step.equation))) for step in steps)

@@ -1,0 +1,48 @@
+"""A written index past the end of an array, where JAX would quietly read the last entry."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxsemi.engine.tracing.digest import inner_programs
+
+# What JAX does to an index before it uses it.
+_ON_INDICES: dict[str, Callable[..., Any]] = {
+    "lt": operator.lt,
+    "add": operator.add,
+    "select_n": lambda which, *cases: cases[which],
+    "convert_element_type": int,
+}
+
+
+def _search(program: Any) -> None:
+    known: dict[Any, int] = {}
+
+    def value(atom: Any) -> int | None:
+        if not isinstance(atom, Literal):
+            return known.get(atom)
+        return int(atom.val) if np.ndim(atom.val) == 0 and atom.aval.dtype.kind == "i" else None  # type: ignore[attr-defined]
+
+    for equation in program.eqns:
+        name, operands = equation.primitive.name, [value(atom) for atom in equation.invars]
+        if name in _ON_INDICES and None not in operands:
+            known[equation.outvars[0]] = _ON_INDICES[name](*operands)
+        elif name == "dynamic_slice":
+            axes = zip(operands[1:], equation.params["slice_sizes"], equation.invars[0].aval.shape, strict=True)
+            for start, size, length in axes:
+                if start is not None and size == 1 and not 0 <= start < length:
+                    raise IndexError(
+                        f"Your function reads index {start - length * (start < 0)} of an array of length {length}. "
+                        "Indices count from 0; if that array holds parameters, give a starting value for each."
+                    )
+        for inner in inner_programs(equation):
+            _search(inner)
+
+
+def refuse_fixed_overrun(function: Callable[..., Any], *examples: Any) -> None:
+    """Raise an `IndexError` if `function` has one."""
+    _search(jax.make_jaxpr(function)(*examples))

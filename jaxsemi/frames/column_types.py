@@ -1,0 +1,138 @@
+"""Which columns a user's function reads, and the type in which it gets each.
+
+A column is real numbers wherever the function accepts that, since those neither overflow nor truncate. It stays whole
+only where it must index, or take `~` and `&`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsemi.engine.tracing import advising, negates_whole_numbers_in_a_loop
+from jaxsemi.errors import DataError
+from jaxsemi.frames.source import Column
+from jaxsemi.frames.table import Table
+
+Types = dict[Any, type]
+
+
+class Use(NamedTuple):
+    """A function of one row, or of `whole` columns; and of the weights."""
+
+    function: Callable[[Any, Any], Any]
+    whole: bool
+
+
+@jax.tree_util.register_pytree_node_class
+class _Recorder(dict):
+    """A dict of stand-ins for a frame's columns, which notes those that are read."""
+
+    def __init__(self, names: list[Any], stand_in: Callable[[Any], Any], read: set[Any]) -> None:
+        super().__init__(dict.fromkeys(names))
+        self.stand_in, self.read = stand_in, read
+
+    def __getitem__(self, name: Any) -> Any:
+        self.read.add(name)
+        return self.stand_in(name)
+
+    def __iter__(self) -> Any:  # so that dict(row) and {**row} come through __getitem__
+        return iter(self.keys())
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def values(self) -> Any:
+        return [self[name] for name in self]
+
+    def items(self) -> Any:
+        return [(name, self[name]) for name in self]
+
+    def tree_flatten(self) -> tuple[list[Any], "_Origin"]:
+        return [self.stand_in(name) for name in self], _Origin(self)
+
+    @classmethod
+    def tree_unflatten(cls, origin: "_Origin", leaves: list[Any]) -> "_Recorder":
+        source = origin.recorder
+        given = dict(zip(source, leaves, strict=True))
+        return cls(list(given), lambda name: given[name] if name in given else source.stand_in(name), source.read)
+
+
+class _Origin:
+    """Equal within one trace only, so that `jit` does not answer from an earlier one."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        self.recorder = recorder
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Origin) and other.recorder.read is self.recorder.read
+
+    def __hash__(self) -> int:
+        return id(self.recorder.read)
+
+
+def _own_type(column: Column) -> type:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.categories
+    kind = pd.api.types.infer_dtype(column) if column.dtype == object and column.ndim == 1 else column.dtype.kind
+    return np.bool_ if kind in ("b", "boolean") else np.int64 if kind in ("i", "u", "integer") else np.float64
+
+
+class _Trial(NamedTuple):
+    table: Table
+    matrices: dict[str, np.ndarray]
+    uses: list[Use]
+
+    @property
+    def names(self) -> list[Any]:
+        return list(dict.fromkeys([*self.table.source.names, *self.matrices]))
+
+    def column(self, name: Any) -> Column:
+        return self.matrices[name] if name in self.matrices else self.table.source.column(name)
+
+    def __call__(self, types: Types) -> Types:
+        """The columns that are read, if they have these types or else are real."""
+        read, weights = set[Any](), jax.ShapeDtypeStruct((len(self.table),), float)
+        for function, whole in self.uses:
+
+            def stand_in(name: Any, rows: tuple = (len(self.table),) * whole) -> Any:
+                return jnp.zeros(rows + self.column(name).shape[1:], types.get(name, np.float64))
+
+            program = jax.make_jaxpr(partial(function, _Recorder(self.names, stand_in, read)))(weights)
+            if types and negates_whole_numbers_in_a_loop(program):
+                raise TypeError("Inside a loop or a branch, ~ needs a boolean. Write jnp.logical_not.")
+        return {name: types.get(name, np.float64) for name in self.names if name in read}
+
+    def attempt(self, types: Types) -> Types | Exception:
+        try:
+            return self(types)
+        except DataError:
+            raise
+        except (TypeError, ValueError, IndexError) as error:
+            return error
+
+
+def types_read(table: Table, matrices: dict[str, np.ndarray], uses: list[Use]) -> Types:
+    """The type of each column that is read. `matrices` are further columns."""
+    trial = _Trial(table, matrices, uses)
+    if not isinstance(as_reals := trial.attempt({}), Exception):
+        return as_reals
+    own = {name: _own_type(trial.column(name)) for name in trial.names if table.source.names.count(name) == 1}
+    # As whole numbers, booleans can also be added and subtracted. But they must not select rows by 0 and 1.
+    as_they_are = trial.attempt(own)
+    selects = isinstance(as_they_are, jax.errors.NonConcreteBooleanIndexError) and any(use.whole for use in uses)
+    counted = {name: np.int64 if kind is np.bool_ else kind for name, kind in own.items()}
+    types = as_they_are if selects or counted == own else trial.attempt(counted)
+    types = as_they_are if isinstance(types, Exception) and not isinstance(as_they_are, Exception) else types
+    if isinstance(types, Exception):
+        with advising():
+            raise types
+    whole = [name for name, kind in types.items() if kind is not np.float64]
+    for name in whole if len(whole) > 1 else ():
+        if not isinstance(trial.attempt(types | {name: np.float64}), Exception):
+            types[name] = np.float64
+    return types

@@ -1,0 +1,94 @@
+"""Equations that jump in their parameters get a right slope, and kinks are left alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import jaxsemi as js
+
+Y = np.random.default_rng(0).normal(size=1000)
+
+
+def smoothed(fit):
+    return "induced smoothing" in fit.summary()
+
+
+def test_a_share_above_the_estimated_mean():
+    fit = js.m_estimate(lambda t, row: (row["y"] - t[0], (row["y"] > t[0]) - t[1]), {"y": Y}, [0, 0.5])
+    assert smoothed(fit)
+    assert fit.params.iloc[0] == pytest.approx(Y.mean(), abs=1e-9)
+    assert fit.se.to_numpy() == pytest.approx([stats.sem(Y, ddof=0), np.sqrt((1 / 4 - 0.5 / np.pi) / 1000)], rel=0.1)
+
+
+def test_a_skipped_mean():
+    fit = js.m_estimate(lambda t, row: (row["y"] - t) * (abs(row["y"] - t) < 1.5), {"y": Y}, 0)
+    information = stats.norm.expect(np.square, lb=-1.5, ub=1.5)
+    assert fit.se.item() == pytest.approx((1000 * information) ** -0.5, rel=0.25)
+
+
+@pytest.mark.parametrize(("centre", "scale"), [(0, 1), (3e6, 1e4), (-1e-5, 1e-7)])
+def test_a_quartile_on_any_scale_from_zero(centre, scale):
+    y, se = centre + scale * Y, scale * np.sqrt(3 / 16 / 1000) / stats.norm.pdf(stats.norm.ppf(0.75))
+    fit = js.m_estimate(lambda t, row: 0.75 - (row["y"] <= t), {"y": y}, 0)
+    assert fit.params.item() == pytest.approx(np.quantile(y, 0.75), abs=se / 2)
+    assert fit.se.item() == pytest.approx(se, rel=0.25)
+
+
+def test_copies_in_a_cluster_do_not_sharpen_a_median():
+    once, twice = (
+        js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), {"y": np.repeat(Y[:300], k)}, 0, cluster=ids)
+        for k, ids in [(1, np.arange(300)), (2, np.arange(600) // 2)]
+    )
+    assert twice.se.item() == pytest.approx(once.se.item(), rel=0.02)
+
+
+@pytest.mark.parametrize("as_loss", [False, True])
+def test_median_regression_agrees_with_statsmodels(as_loss):
+    x = sm.add_constant(np.random.default_rng(1).normal(50, 10, 1000))
+    data = {"x": x, "y": x @ [1, 2] + Y}
+    if as_loss:
+        fit = js.minimize(lambda beta, row: abs(row["y"] - row["x"] @ beta), data, np.zeros(2))
+    else:
+        fit = js.m_estimate(lambda beta, row: row["x"] * (0.5 - (row["y"] <= row["x"] @ beta)), data, np.zeros(2))
+    peer = sm.QuantReg(data["y"], x).fit(0.5)
+    assert (abs(fit.params - peer.params) < peer.bse / 2).all()
+    assert fit.se.to_numpy() == pytest.approx(peer.bse, rel=0.25)
+
+
+def test_gmm_with_a_moment_that_jumps():
+    fit = js.gmm(lambda t, row: (row["y"] - t, 0.5 - (row["y"] <= t)), {"y": Y}, 0)
+    assert smoothed(fit)
+    assert fit.se.item() == pytest.approx(stats.sem(Y), rel=0.05)  # for normal data the median adds nothing
+
+
+def test_the_pure_level_smooths_when_asked(x64):
+    samples = np.random.default_rng(2).normal(size=(100, 200))
+    fits = jax.jit(jax.vmap(lambda y: js.solve(lambda t, y: 0.5 - (y <= t), y, 0.0, smooth=True)))(samples)
+    assert fits.converged.all()
+    assert fits.se.mean() == pytest.approx(np.sqrt(np.pi / 400), rel=0.08)
+    assert np.abs(fits.params - np.median(samples, axis=1)).max() < 0.05
+
+
+@pytest.mark.parametrize("rows", [40, 1000])
+def test_kinks_and_indicators_of_the_data_are_no_jumps(rows):
+    def psi(theta, row):
+        r = row["y"] - theta[0]
+        return jnp.where(abs(r) < 1.345, r, 1.345 * jnp.sign(r)), (row["y"] > 0) - theta[1]
+
+    y = Y[:rows]
+    fit = js.m_estimate(psi, {"y": y}, [0, 0])
+    r = y - fit.params.iloc[0]
+    assert not smoothed(fit)
+    assert fit.se.iloc[0] == pytest.approx(np.linalg.norm(r.clip(-1.345, 1.345)) / np.sum(abs(r) < 1.345))
+
+
+def test_a_redescending_fit_to_one_outlier_is_not_quiet():
+    def biweight(theta, row):
+        u = (row["y"] - theta) / 4.685
+        return u * jnp.maximum(1 - u**2, 0) ** 2
+
+    with pytest.warns(js.FitWarning, match="standard error of 'theta' is 0"):
+        js.m_estimate(biweight, {"y": np.append(Y + 10, 0.5)}, 0)

@@ -1,0 +1,143 @@
+"""What a user's function gets from a frame: types, indices, empty cells, formulas and names."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import jaxsemi as js
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng = np.random.default_rng(0)
+    columns = {"age": rng.integers(20, 80, 85), "site": rng.choice(list("abc"), 85), "code": np.arange(85) % 3}
+    columns |= {"ill": rng.random(85) < 0.4, "old": rng.random(85) < 0.6, "pay": rng.integers(50_000, 150_000, 85)}
+    return pd.DataFrame(columns).assign(
+        y=lambda d: d.age / 10 + rng.normal(size=85), unused=np.nan, ward=rng.integers(0, 30, 85)
+    )
+
+
+def mean_of(value, frame, **options):
+    return js.m_estimate(lambda theta, row: value(row) - theta, frame, 0, **options)
+
+
+@pytest.mark.parametrize("fit", [js.m_estimate, js.gmm])
+@pytest.mark.parametrize("index", [2, -3])
+def test_a_written_index_past_the_end_is_refused(frame, fit, index):
+    with pytest.raises(IndexError, match=f"index {index} of an array of length 2"):
+        fit(lambda t, row: (row["y"] - t[0] - t[index] * row["age"]) * jnp.array([1, row["age"]]), frame, np.zeros(2))
+
+
+def test_other_indices_past_the_end_are_refused(frame, x64):
+    with pytest.raises(js.DataError, match=r"index past the end.*rows 2, 5"):
+        js.m_estimate(lambda t, row: (row["y"] - t[row["code"] + 1]) * jnp.ones(3), frame, np.zeros(3))
+    with pytest.raises(IndexError, match="index 1"):
+        js.solve(lambda t, y: y - t[1], frame.y.to_numpy(), np.zeros(1))
+    with pytest.raises(IndexError, match="index 1"):
+        mean_of(lambda row: row["y"], frame).transform(lambda p: p[1])
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda row: row["pay"] ** 4,
+        lambda row: jnp.asarray([1.0, 2.0, 3.0])[row["code"]] * (row["code"] * 10**5) ** 4,
+        lambda row: jnp.full_like(row["pay"], 0.5) * jnp.asarray([1.0, 2.0, 3.0])[row["code"]],
+        lambda row: ~row["ill"],
+        lambda row: row["ill"] + row["old"],
+        lambda row: row["ill"] + row["old"] - (row["ill"] & ~row["old"]),
+        lambda row: jax.lax.cond(row["y"] > 5, lambda: ~row["ill"], lambda: row["old"] | row["ill"]),
+    ],
+    ids=["power", "index and power", "fraction", "not", "sum", "sum and not", "not in a branch"],
+)
+def test_whole_numbers_and_booleans_act_as_in_mathematics(frame, value, request):
+    code, ill, old = frame.code * 1.0, frame.ill * 1.0, frame.old * 1.0
+    expected = {
+        "power": (frame.pay * 1.0) ** 4,
+        "index and power": (code + 1) * code**4 * 1e20,
+        "fraction": (code + 1) / 2,
+        "not": 1 - ill,
+        "sum": ill + old,
+        "sum and not": old + ill * old,
+        "not in a branch": np.where(frame.y > 5, 1 - ill, np.maximum(ill, old)),
+    }
+    assert mean_of(value, frame).params.item() == pytest.approx(expected[request.node.callspec.id].mean())
+
+
+@pytest.mark.parametrize(
+    ("equation", "advice"),
+    [
+        (lambda t, row: (1 if row["y"] > 5 else 0) - t, r"jnp\.where"),
+        (lambda t, row: row["y"] - np.exp(t), r"jnp\.exp"),
+        (js.coupled(lambda t, data, w: data["y"][data["ill"]].sum() - t), "cannot select rows"),
+    ],
+)
+def test_untraceable_code_gets_advice(frame, equation, advice):
+    with pytest.raises(TypeError, match=advice) as raised:
+        js.m_estimate(equation, frame, 0)
+    assert type(raised.value) is TypeError
+
+
+def test_an_equation_may_mask_its_own_empty_cells(frame):
+    gappy = frame.assign(y=frame.y.where(frame.old))
+    terms = gappy.y.fillna(0) / 0.6
+    fit = mean_of(lambda row: jnp.where(row["old"], row["y"], 0) / 0.6, gappy, missing="keep")
+    assert (fit.params.item(), fit.se.item()) == pytest.approx((terms.mean(), stats.sem(terms, ddof=0)))
+    loss = js.minimize(lambda t, row: jnp.where(row["old"], (row["y"] - t) ** 2, 0), gappy, 0, missing="keep")
+    assert loss.params.item() == pytest.approx(gappy.y.mean())
+    with pytest.raises(js.FitError, match="0 times NaN"):
+        mean_of(lambda row: row["old"] * row["y"], gappy, missing="keep")
+
+
+def test_terms_give_rows_starts_and_names(frame):
+    gappy = frame.assign(y=frame.y.where(frame.site != "c"))  # the dropped rows take a level with them
+    peer = smf.ols("y ~ age + site", gappy.dropna(subset="y")).fit(cov_type="HC0")
+    options = {"terms": {"x": "age + site"}, "missing": "drop"}
+    normal = jax.jit(lambda theta, row: row["x"] * (row["y"] - row["x"] @ theta["x"]))
+    squares = jax.checkpoint(lambda theta, row: (row["y"] - row["x"] @ theta["x"]) ** 2)
+    for fit, function in [(js.m_estimate, normal), (js.gmm, normal), (js.minimize, squares)]:
+        fitted = fit(function, gappy, {"x": 0}, **options)
+        assert fitted.params.to_dict() == pytest.approx(peer.params.rename("x[{}]".format).to_dict())
+        assert fitted.se.to_dict() == pytest.approx(peer.bse.rename("x[{}]".format).to_dict())
+    assert fitted.transform(lambda p: p["x"].sum()).params.item() == pytest.approx(peer.params.sum())
+
+
+def test_names_label_every_parameter(frame):
+    def moments(theta, row):
+        return row["y"] - theta["mean"], (row["y"] - theta["mean"]) ** 2 - theta["variance"]
+
+    fit = js.m_estimate(moments, frame, {"mean": 0, "variance": 1}, names=["m", "v"], nuisance="mean")
+    assert fit.params.to_dict() == pytest.approx({"v": frame.y.var(ddof=0)})
+    assert fit.nuisance["mean"].params.to_dict() == pytest.approx({"m": frame.y.mean()})
+    for wrong in (["m"], ["m", "m"]):
+        with pytest.raises(ValueError, match="names needs 2 different"):
+            js.m_estimate(moments, frame, {"mean": 0, "variance": 1}, names=wrong)
+
+
+def test_minimize_finds_only_a_minimum(frame):
+    def deviance(theta, row):
+        return theta["log_sd"] + ((row["y"] - theta["centre"]) / jnp.exp(theta["log_sd"])) ** 2 / 2
+
+    fit, sd = js.minimize(deviance, frame, {"log_sd": 0, "centre": 0}), frame.y.std(ddof=0)
+    assert fit.params.to_dict() == pytest.approx({"log_sd": np.log(sd), "centre": frame.y.mean()})
+    assert fit.diagnostics["loss"] == pytest.approx(85 * (np.log(sd) + 0.5))
+    with pytest.raises(js.FitError, match="no minimum"):
+        js.minimize(lambda theta, row: -((row["y"] - theta) ** 2), frame, 0)
+
+
+def test_any_estimator_fits_a_frame(frame):
+    class Ratio(js.Estimator):
+        def estimate(self, data, weights):
+            bottom = weights @ data["age"]
+            return js.Estimate({"ratio": weights @ data["y"] / bottom}, nuisance={"age": bottom / weights.sum()})
+
+    fit = js.fit(Ratio(), frame, weights="pay", cluster="ward")
+    ratio = frame.pay @ frame.y / (frame.pay @ frame.age)
+    terms = (frame.pay * (frame.y - ratio * frame.age)).groupby(frame.ward).sum() / (frame.pay @ frame.age)
+    assert (fit.params["ratio"], fit.se["ratio"]) == pytest.approx((ratio, np.linalg.norm(terms)))
+    assert fit.nuisance["age"].params["age"] == pytest.approx(np.average(frame.age, weights=frame.pay))
+    assert fit.bootstrap(320).se.item() == pytest.approx(fit.se.item(), rel=0.2)
