@@ -136,3 +136,25 @@ def test_only_a_minimum_is_an_answer():
     assert found.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NOT_MINIMUM]
     assert_allclose(found.x[0], [-1, 0], atol=1e-12)
     assert_allclose(jnp.abs(found.x[1]), [1, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "status"),
+    [
+        (lambda x: x**2 + 1, [0.7], Status.NO_ROOT),
+        (lambda x: jnp.array([x[0] - 1, x[0] - 2]), [0, 0], Status.SINGULAR),
+        (lambda x: jnp.array([x[0] - 3, jnp.exp(-x[1])]), [0, 0], Status.RUNAWAY),
+        pytest.param(lambda x: jnp.exp(30 - x) - 1, [0], Status.CONVERGED, id="Newton alone calls this a runaway"),
+    ],
+)
+def test_the_fallback_keeps_only_the_failures_that_it_bears_out(equations, start, status):
+    assert search(equations, start, fallback=True).status == status
+
+
+def test_a_descent_without_a_floor_leaves_no_false_root():
+    def freudenstein_roth(x):
+        return x[0] - jnp.array([13, 29]) + x[1] * jnp.array([(5 - x[1]) * x[1] - 2, (x[1] + 1) * x[1] - 14])
+
+    solve = jax.jit(lambda start: find_root(freudenstein_roth, start, fallback=True))
+    for factor in (1, 10, 100):
+        assert_allclose(solve(factor * jnp.array([0.5, -2])).x, [5, 4], rtol=1e-10)

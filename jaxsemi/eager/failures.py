@@ -1,4 +1,4 @@
-"""A status code as an error with a cause and a next step."""
+"""A status code as an error that says what is known of the cause, and a next step."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,29 +9,52 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing
 from jaxsemi_kernels import Status
 
+_MOST_SHOWN = 8
+
 _CAUSES = {
-    Status.NO_ROOT: "No root was found: the search stopped with the equations still away from 0.",
-    Status.SINGULAR: "The Jacobian is singular, so the data do not determine every parameter.",
-    Status.RUNAWAY: "The estimate of {runaway} runs away to {limit}, so there is no finite root.",
+    Status.NO_ROOT: "No root was found: the search stalled{where}.",
+    Status.SINGULAR: "The Jacobian is singular{where}, so the equations do not determine every parameter.",
+    Status.RUNAWAY: "The estimate of {runaway} runs away to {limit}.",
     Status.NOT_FINITE: "The equations or their derivatives are not finite (NaN or infinite).",
-    Status.NOT_MINIMUM: "The search found no minimum, only a maximum or a saddle of the loss.",
+    Status.NOT_MINIMUM: "No minimum was found, only a maximum or a saddle of the loss{where}.",
 }
 _NEXT_STEPS = {
-    Status.NO_ROOT: "Try other starting values, and check that the equations can be 0 for these data.",
+    Status.NO_ROOT: (
+        "A root may still exist. Try other starting values, such as a simpler model's estimates, and put the columns "
+        "on similar scales. If a value there is extreme, the data may not bound that parameter."
+    ),
     Status.SINGULAR: "Look for collinear terms, a parameter that no equation uses, or a start where one has no effect.",
-    Status.RUNAWAY: "This is usually separation, where a term predicts the outcome perfectly. Remove or merge it.",
+    Status.RUNAWAY: (
+        "The equations only fade as it grows, so there is no finite root. This is usually separation, where a term "
+        "predicts the outcome perfectly. Remove or merge it. A variance or a chance whose estimate is 0 does the same."
+    ),
     Status.NOT_FINITE: "Look for a division by 0, a log or root of a negative number, or an overflow.",
     Status.NOT_MINIMUM: "Check its sign, since a log-likelihood must be negated, or try other starting values.",
 }
+NEWTON_ALONE = {
+    Status.RUNAWAY: "Either the data do not bound it, or the start is too far from a root. Try other starting values."
+}
+"""Advice for a fit without the solver's fallback: Newton's method also runs away from roots that exist."""
+
+
+def _where(solution: Solution, names: Sequence[Any]) -> str:
+    last = np.ravel(solution.diagnostics.get("last", []))
+    if not last.size or len(last) != len(names):
+        return ""
+    shown = np.sort(np.argsort(-np.abs(last))[:_MOST_SHOWN])
+    values = ", ".join(f"{names[i]} = {last[i]:.4g}" for i in shown)
+    return f" at {values}" + (f" (the largest {len(shown)} of {len(last)})" if len(shown) < len(last) else "")
 
 
 def raise_on_failure(solution: Solution, names: Sequence[Any], advice: Mapping[Status, str]) -> None:
-    """Raise a `FitError` unless the solution converged."""
+    """Raise a `FitError` unless the solution converged. `advice` replaces the usual next steps."""
     status = Status(int(solution.status))
     if status is Status.CONVERGED:
         return
-    flags = np.asarray(solution.diagnostics.get("runaway", []))
+    flags = np.asarray(solution.diagnostics.get("runaway", []), bool)
     runaway = listing(name for name, flag in zip(names, flags, strict=False) if flag) or "a parameter"
     signs = np.asarray(solution.diagnostics["direction"])[flags] if "direction" in solution.diagnostics else []
     limit = "infinity" if len(signs) != 1 else "plus infinity" if signs[0] > 0 else "minus infinity"
-    raise FitError(f"{_CAUSES[status].format(runaway=runaway, limit=limit)} {advice.get(status, _NEXT_STEPS[status])}")
+    cause = _CAUSES[status].format(runaway=runaway, limit=limit, where=_where(solution, names))
+    next_steps = {**_NEXT_STEPS, **({} if flags.any() else NEWTON_ALONE), **advice}
+    raise FitError(f"{cause} {next_steps[status]}")

@@ -8,54 +8,58 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsemi_kernels.linalg import eigh, invert
+from jaxsemi_kernels.linalg import eigh
 from jaxsemi_kernels.newton import Linearisation, Root, Status, newton
-from jaxsemi_kernels.trust_region import Merit, approach
+from jaxsemi_kernels.trust_region import Merit, Route, approach
 
 Equations = Callable[[Float[Array, " p"]], Float[Array, " p"]]
 
-_PROBE = 1e-5  # of an unknown's size: far above rounding error, and too short to feel curvature
+_FAR = 1e6  # times as far out as Newton's method went
 
 
 class _Attempt(NamedTuple):
-    """A descent from the start moved by `jitter`, and then Newton's method."""
+    """A descent, and then Newton's method. It begins at the start moved by `jitter`, or where the last one ended."""
 
-    merit: Any
-    relative: Any = True
+    route: Route
     jitter: Any = 0.0
+    resume: Any = False
     backtrack: Any = True
 
 
-_NEWTON = _Attempt(Merit.NONE)
+def _other_descents(merit: Merit) -> tuple[_Attempt, ...]:
+    return (
+        _Attempt(Route(merit, hold=True)),
+        _Attempt(Route(merit), resume=True),
+        _Attempt(Route(merit, relative=False)),
+        _Attempt(Route(merit), jitter=1.0),
+        _Attempt(Route(merit), jitter=-1.0),
+    )
+
+
+_NEWTON = _Attempt(Route(Merit.NONE))
 # Potentials come first: squared residuals also fall towards a saddle, or wherever a score fades.
 _FOR_A_ROOT = (
     _NEWTON,
-    _Attempt(Merit.POTENTIAL),
-    _Attempt(Merit.OPPOSITE),
-    _Attempt(Merit.POTENTIAL, relative=False),
-    _Attempt(Merit.OPPOSITE, relative=False),
-    _Attempt(Merit.SQUARES, relative=False),
-    _Attempt(Merit.SQUARES, jitter=1e-3),
-    _Attempt(Merit.SCALED_SQUARES, jitter=1e-3),
-    _Attempt(Merit.NONE, jitter=1e-3, backtrack=False),
-    _Attempt(Merit.POTENTIAL, jitter=1.0),
-    _Attempt(Merit.POTENTIAL, jitter=-1.0),
-    _Attempt(Merit.SQUARES, relative=False, jitter=1.0),
-    _Attempt(Merit.SQUARES, relative=False, jitter=-1.0),
+    _Attempt(Route(Merit.POTENTIAL)),
+    _Attempt(Route(Merit.OPPOSITE)),
+    *_other_descents(Merit.POTENTIAL),
+    _Attempt(Route(Merit.OPPOSITE, relative=False)),
+    _Attempt(Route(Merit.SQUARES, relative=False)),
+    _Attempt(Route(Merit.SQUARES), jitter=1e-3),
+    _Attempt(Route(Merit.SCALED_SQUARES), jitter=1e-3),
+    _Attempt(Route(Merit.NONE), jitter=1e-3, backtrack=False),
+    _Attempt(Route(Merit.SQUARES, relative=False), jitter=1.0),
+    _Attempt(Route(Merit.SQUARES, relative=False), jitter=-1.0),
 )
 # Newton's method comes second here, since it may leap to a minimum that is higher than the start.
-_FOR_A_MINIMUM = (
-    _Attempt(Merit.LOSS),
-    _NEWTON,
-    _Attempt(Merit.LOSS, relative=False),
-    _Attempt(Merit.LOSS, jitter=1.0),
-    _Attempt(Merit.LOSS, jitter=-1.0),
-)
+_FOR_A_MINIMUM = (_Attempt(Route(Merit.LOSS)), _NEWTON, *_other_descents(Merit.LOSS))
 
 
 class _Progress(NamedTuple):
     tried: Int[Array, ""]
     steps: Int[Array, ""]
+    reached: Float[Array, " p"]
+    """The end of the latest descent."""
     latest: Root
     plain: Root
     """Newton's method alone. It and `descended` are the first two attempts, which explain a failure."""
@@ -68,25 +72,9 @@ def _select(condition: Array, chosen: Root, other: Root) -> Root:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _uneven(like: Float[Array, " p"], seed: Array | int) -> Float[Array, " p"]:
+def _uneven(like: Float[Array, " p"], seed: Int[Array, ""]) -> Float[Array, " p"]:
     """Fixed numbers between 0.5 and 1, no two alike, which break any symmetry between unknowns."""
     return 0.75 + 0.25 * jnp.cos((jnp.arange(len(like), dtype=like.dtype) + seed) ** 2 * 2**0.5)
-
-
-def _responds(equations: Equations, root: Root, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether the equations change near a root as its Jacobian says. A score that has faded to rounding does not."""
-    size, inverse = jnp.maximum(jnp.abs(root.x), 1), invert(root.jacobian).inverse
-    # The inverse turns the probe towards the direction that the equations determine least.
-    probe = inverse @ (jnp.abs(root.jacobian) @ size * _uneven(size, 1))
-    probe *= _PROBE / jnp.abs(probe / size).max()
-
-    def add_side(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        side, change = state
-        return side + 2, change + side * equations(root.x + side * probe) / 2
-
-    sides = jnp.where(wanted, -1, 3), jnp.zeros_like(probe)
-    _, change = lax.while_loop(lambda state: state[0] <= 1, add_side, sides)
-    return ~wanted | (jnp.abs((inverse @ change - probe) / size).max() < 0.5 * _PROBE)
 
 
 def _positive_definite(matrix: Float[Array, "p p"]) -> Bool[Array, ""]:
@@ -104,7 +92,9 @@ def _failure(progress: _Progress, start: Float[Array, " p"], minimum: bool) -> R
     """Newton's own account where the other attempts bear it out, and otherwise a stall."""
     plain = progress.plain
     borne_out = _ran_away(progress, start) | progress.always_singular | (plain.status >= Status.NOT_FINITE)
-    last = _select(minimum | (plain.status == Status.SINGULAR), progress.descended, plain)
+    # The descent's end says more about a stall, unless the potential had no floor.
+    bounded = jnp.abs(progress.descended.x).max() < _FAR * jnp.maximum(jnp.abs(plain.x).max(), 1)
+    last = _select(minimum | bounded, progress.descended, plain)
     stalled = last._replace(status=jnp.full_like(last.status, Status.NO_ROOT), runaway=jnp.zeros_like(last.runaway))
     return _select(borne_out, plain, stalled)
 
@@ -124,7 +114,7 @@ def search(
     They are the trips of one loop, so the program holds one descent and one Newton iteration however many there are.
     """
     attempts = (_FOR_A_MINIMUM if minimum else _FOR_A_ROOT)[: None if fallback else 2]
-    table = _Attempt(*(jnp.array(column) for column in zip(*attempts, strict=True)))
+    table = jax.tree.map(lambda *column: jnp.array(column), *attempts)
 
     def unfinished(progress: _Progress) -> Bool[Array, ""]:
         # A convex potential that falls for ever has no root anywhere else either.
@@ -134,31 +124,30 @@ def search(
     def attempt(progress: _Progress) -> _Progress:
         # Under `vmap` a member that has finished still comes here, and must not hold up the others.
         active, tried = unfinished(progress), progress.tried
-        how = _Attempt(*(column[tried] for column in table))
+        how = jax.tree.map(lambda column: column[tried], table)
         is_plain, is_descent = tried == int(minimum), tried == int(not minimum)
         moved = start + how.jitter.astype(start.dtype) * _uneven(start, tried) * jnp.maximum(jnp.abs(start), 1)
-        near = approach(equations, linearise, moved, jnp.where(active, how.merit, Merit.NONE), how.relative, **limits)
+        route = how.route._replace(merit=jnp.where(active, how.route.merit, Merit.NONE))
+        near = approach(equations, linearise, jnp.where(how.resume, progress.reached, moved), route, **limits)
         allowed = limits | {"max_steps": jnp.where(active, limits["max_steps"], 0)}
-        root = newton(linearise, near.x, backtrack=how.backtrack & backtrack, **allowed)
-
-        found = root.status == Status.CONVERGED
-        status = jnp.where(_responds(equations, root, found & ~is_plain), root.status, int(Status.NO_ROOT))
+        root = newton(linearise, near.x, backtrack=how.backtrack & backtrack, typical=start, wary=~is_plain, **allowed)
         if minimum:
-            status = jnp.where(found & ~_positive_definite(root.jacobian), int(Status.NOT_MINIMUM), status)
-        root = root._replace(status=status)
+            other = (root.status == Status.CONVERGED) & ~_positive_definite(root.jacobian)
+            root = root._replace(status=jnp.where(other, int(Status.NOT_MINIMUM), root.status))
         return _Progress(
             tried + 1,
             progress.steps + near.steps + root.steps,
+            near.x,
             root,
             _select(is_plain, root, progress.plain),
             _select(is_descent, root, progress.descended),
             jnp.where(is_descent, near.convex, progress.convex),
-            progress.always_singular & ((status == Status.SINGULAR) | (status == Status.NOT_FINITE)),
+            progress.always_singular & ((root.status == Status.SINGULAR) | (root.status == Status.NOT_FINITE)),
         )
 
     count, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(start)
     nothing = Root(start, count + int(Status.NO_ROOT), count, zeros > 0, jnp.outer(zeros, zeros))
-    initial = _Progress(count, count, nothing, nothing, nothing, jnp.asarray(False), jnp.asarray(True))
+    initial = _Progress(count, count, start, nothing, nothing, nothing, jnp.asarray(False), jnp.asarray(True))
     end = lax.while_loop(unfinished, attempt, initial)
     root = _select(end.latest.status == Status.CONVERGED, end.latest, _failure(end, start, minimum))
     return root._replace(steps=end.steps)

@@ -19,6 +19,8 @@ _SHORTEN = 0.25
 _MOST_REJECTIONS = 25
 _SUSPECT_DRIFT = 8  # outward steps after which any breakdown counts as a runaway
 _CERTAIN_DRIFT = 25  # stops short of exp(-36), where a logistic score rounds to an exact zero
+_PROBE = 1e-5  # of the residual's scale: far above rounding error, and too short to feel curvature
+_LONG_SEARCH = 8
 
 
 class Status(enum.IntEnum):
@@ -65,10 +67,12 @@ class Root(NamedTuple):
 class _Point(NamedTuple):
     x: Float[Array, " p"]
     step: Float[Array, " p"]
+    value: Float[Array, " p"]
     jacobian: Float[Array, "p p"]
     inversion: Inversion
     per_unit: Float[Array, " p"]
     """Reciprocal of the length that counts as 1 in each unknown."""
+    probe: Float[Array, " p"]
     drift: Int[Array, " p"]
     """Consecutive outward steps that failed to shrink."""
     solved: Bool[Array, ""]
@@ -85,7 +89,7 @@ class _Search(NamedTuple):
     status: Int[Array, ""]
 
 
-_SEARCHING = -1
+_SEARCHING, _PROBING = -1, -2
 
 
 def _drift(before: _Point, x: Array, step: Array) -> Int[Array, " p"]:
@@ -98,6 +102,14 @@ def _drift(before: _Point, x: Array, step: Array) -> Int[Array, " p"]:
     return jnp.where(collapsed, _CERTAIN_DRIFT, jnp.where(outward, grown, 0))
 
 
+def _responds(root: _Point, probed: _Point) -> Bool[Array, ""]:
+    """Whether the equations changed as their Jacobian says. A score that has faded to rounding error does not."""
+    moved = probed.x - root.x
+    surprise = probed.value - root.value - (root.jacobian + probed.jacobian) @ moved / 2
+    steady = jnp.abs(jnp.sum(root.inversion.inverse.T * (probed.jacobian - root.jacobian))) < _SETTLED_JACOBIAN
+    return steady & (jnp.abs(root.inversion.inverse @ surprise) <= 0.25 * moved).all()
+
+
 def newton(
     linearise: Callable[[Float[Array, " p"]], Linearisation],
     start: Float[Array, " p"],
@@ -106,17 +118,24 @@ def newton(
     max_step: float | Float[Array, "..."] | None = None,
     bound: float | Float[Array, "..."] | None = None,
     backtrack: bool | Bool[Array, ""] = True,
+    typical: Float[Array, " p"] | None = None,
+    wary: bool | Bool[Array, ""] = False,
 ) -> Root:
     """Iterate to a root. See `find_root`, which adds the derivative and documents the options.
 
     Each pass evaluates one trial point, so the equations appear once in the compiled program. A trial is kept
     if the Newton correction computed there with the old Jacobian is shorter than the step that led to it
     (Deuflhard's natural monotonicity test).
+
+    Rounding error is judged on unknowns of the size `typical`, by default that of the start, so that 0 can be a root.
+    A root that may be only rounding error, or any root if `wary`, must stand one more pass at a point beside it.
     """
+    typical = jnp.abs(start if typical is None else typical)
 
     def advance(search: _Search) -> _Search:
         here, first = search.point, search.steps == 0
-        x = here.x + search.fraction * here.step
+        probing = search.status == _PROBING
+        x = here.x + jnp.where(probing, here.probe, search.fraction * here.step)
         value, exact, scale, steering = linearise(x)
         jacobian = exact if steering is None else steering
         inversion = invert(jacobian)
@@ -124,15 +143,18 @@ def newton(
         unit = jnp.abs(inversion.inverse) @ (scale + jnp.abs(value))
         full = search.fraction == 1
         drift = jnp.where(full & ~first, _drift(here, x, step), here.drift)
-        excess = jnp.abs(value) - _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + jnp.abs(start))
+        rounding = _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + typical)
+        excess = jnp.abs(value) - rounding
         solved, fine = ((excess <= part * _TOLERANCE * scale).all() for part in (1, _FINE))
-        trial = _Point(x, step, exact, inversion, jnp.where(unit > 0, 1 / unit, 0), drift, solved)
+        probe = jnp.abs(inversion.inverse) @ (_PROBE * scale + rounding)
+        probe += jnp.where(scale.any(), 0, _TOLERANCE * (jnp.abs(x) + typical))
+        trial = _Point(x, step, value, exact, inversion, jnp.where(unit > 0, 1 / unit, 0), probe, drift, solved)
 
         finite = jnp.isfinite(value).all() & jnp.isfinite(jacobian).all()
         left, before = here.length(here.inversion.inverse @ value), here.length(here.step)
         better = jnp.where(full, left < before, left <= before)  # a short step may cross a plateau
         degenerated = inversion.singular & ~here.inversion.singular
-        accept = finite & (first | (~degenerated & (better | solved | jnp.logical_not(backtrack))))
+        accept = finite & ~probing & (first | (~degenerated & (better | solved | jnp.logical_not(backtrack))))
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, here)
 
         # After a shortened step, let the next one grow only gradually.
@@ -145,24 +167,31 @@ def newton(
         settled = jnp.abs(inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
         stuck = (rejections >= _MOST_REJECTIONS) | (search.steps >= max_steps)
         suspect = (point.drift >= _SUSPECT_DRIFT).any()
+        converged = accept & solved & (fine | here.solved) & settled & ~first
+        # Terms that are only rounding error can cancel exactly, if a search wanders among them for long enough.
+        by_rounding = ((jnp.abs(value) <= _ROUNDING * scale) | (jnp.abs(value) > _TOLERANCE * scale)).any()
+        doubtful = wary | (by_rounding & scale.any() & (search.steps >= _LONG_SEARCH))
         endings = [
+            (probing & (steering is not None or _responds(here, trial)), Status.CONVERGED),
             (first & ~finite, Status.NOT_FINITE),
             (_escaped(point, _CERTAIN_DRIFT, bound).any() | (suspect & (stuck | degenerated)), Status.RUNAWAY),
             (point.inversion.singular & (stuck | (accept & solved & ~first)), Status.SINGULAR),
-            (accept & solved & (fine | here.solved) & settled & ~first, Status.CONVERGED),
-            (stuck, Status.NO_ROOT),
+            (converged & doubtful & (steering is None), _PROBING),
+            (converged, Status.CONVERGED),
+            (stuck | probing, Status.NO_ROOT),
         ]
         status = jnp.asarray(_SEARCHING, jnp.int32)
         for ended, reason in reversed(endings):
             status = jnp.where(ended, int(reason), status)
         fraction = jnp.where(accept, fraction, _SHORTEN * search.fraction)
-        return _Search(point, fraction, rejections, search.steps + 1, status)
+        return _Search(point, fraction, rejections, search.steps + ~probing, status)
 
     zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
     nothing = Inversion(jnp.outer(zeros, zeros), zeros[0], jnp.asarray(False))
-    origin = _Point(start, zeros, nothing.inverse, nothing, zeros, zeros.astype(jnp.int32), nothing.singular)
+    no_drift = zeros.astype(jnp.int32)
+    origin = _Point(start, zeros, zeros, nothing.inverse, nothing, zeros, zeros, no_drift, nothing.singular)
     initial = _Search(origin, zeros[0] + 1, count, count, count + _SEARCHING)
-    end = lax.while_loop(lambda search: search.status == _SEARCHING, advance, initial)
+    end = lax.while_loop(lambda search: search.status < 0, advance, initial)
     x = jnp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
     runaway = (end.status == Status.RUNAWAY) & _escaped(end.point, _SUSPECT_DRIFT, bound)
     return Root(x, end.status, end.steps, runaway, end.point.jacobian)

@@ -37,6 +37,16 @@ class Merit(enum.IntEnum):
     """The same, with each equation divided by the length of its gradient."""
 
 
+class Route(NamedTuple):
+    """How to descend. The fields may be arrays, so that one compiled loop serves every route."""
+
+    merit: Merit | Int[Array, ""]
+    relative: bool | Bool[Array, ""] = True
+    """Measure steps against max(|x|, 1), which suits log and logit scales; or else against the curvature."""
+    hold: bool | Bool[Array, ""] = False
+    """Hold the unknowns that have no curvature at the start, such as the midpoint of a curve that is still flat."""
+
+
 class Descent(NamedTuple):
     """Where a descent ended, and whether it was on a true potential that was convex all the way."""
 
@@ -57,6 +67,8 @@ class _Model(NamedTuple):
     curvatures: Float[Array, " p"]
     axes: Float[Array, "p p"]
     convex: Bool[Array, ""]
+    faded: Float[Array, ""]
+    """The residual below which the curvature may be rounding error."""
 
 
 class _Search(NamedTuple):
@@ -90,44 +102,41 @@ def _best_within(slopes: Array, curvatures: Array, radius: Array) -> Float[Array
     return step.at[0].set(jnp.where(_bends_down(curvatures), jnp.where(step[0] < 0, -rest, rest), step[0]))
 
 
-def _model(x: Array, local: Linearisation, before: _Model, first: Array, merit: Array, relative: Array) -> _Model:
-    value, jacobian = local.value, local.jacobian
+def _model(x: Array, local: Linearisation, before: _Model, first: Array, route: Route) -> _Model:
+    value, jacobian, merit = local.value, local.jacobian, route.merit
     squares, size = merit >= Merit.SQUARES, jnp.maximum(jnp.abs(x), 1)
     usual = jnp.where(jnp.sign(jnp.diag(jacobian)).sum() > 0, 1, -1)
     sign = jnp.where(merit == Merit.LOSS, 1, jnp.where(merit == Merit.POTENTIAL, usual, -usual))
     lengths = jnp.linalg.norm(jacobian * size, axis=1)
     per_row = jnp.where((merit == Merit.SCALED_SQUARES) & (lengths > 0), 1 / lengths, 1)
-    weights = jnp.where(first, jnp.where(squares, per_row, sign), before.weights)
+    held = route.hold & (jnp.diag(jacobian) == 0)
+    weights = jnp.where(first, jnp.where(squares, per_row, sign) * ~held, before.weights)
 
-    weighted = weights[:, None] * jacobian
+    weighted = weights[:, None] * jacobian * (weights != 0)
     gradient = jnp.where(squares, (weights * value) @ weighted, weights * value)
     hessian = jnp.where(squares, weighted.T @ weighted, (weighted + weighted.T) / 2)
     own = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
     remembered = jnp.maximum(own, _MEMORY * before.per_unit)
-    per_unit = jnp.where(relative, 1 / size, jnp.where(remembered > 0, remembered, jnp.where(own.any(), own.max(), 1)))
+    remembered = jnp.where(remembered > 0, remembered, jnp.where(own.any(), own.max(), 1))
+    per_unit = jnp.where(route.relative, 1 / size, remembered)
     curvatures, axes = eigh(hessian / per_unit / per_unit[:, None])
     symmetric = (jnp.abs(weighted - hessian) <= 1e-6 * jnp.outer(own, own)).all()
-    convex = (first | before.convex) & ~squares & symmetric & ~_bends_down(curvatures)
-    return _Model(x, value, weights, per_unit, (gradient / per_unit) @ axes, curvatures, axes, convex)
+    faded = jnp.where(first, _NEGLIGIBLE * jnp.abs(value).max(), before.faded)
+    convex = (first | before.convex) & ((symmetric & ~_bends_down(curvatures)) | (jnp.abs(value).max() < faded))
+    return _Model(x, value, weights, per_unit, (gradient / per_unit) @ axes, curvatures, axes, convex & ~squares, faded)
 
 
 def approach(
     equations: Callable[[Float[Array, " p"]], Float[Array, " p"]],
     linearise: Callable[[Float[Array, " p"]], Linearisation],
     start: Float[Array, " p"],
-    merit: Int[Array, ""],
-    relative: Bool[Array, ""],
+    route: Route,
     *,
     max_steps: int,
     max_step: float | Float[Array, "..."] | None,
     bound: float | Float[Array, "..."] | None,
 ) -> Descent:
-    """Lower a `Merit`, which is an array so that one compiled loop serves them all. `Merit.NONE` takes no trip.
-
-    Steps are measured against max(|x|, 1) if `relative`, which suits log and logit scales; or else against each
-    unknown's curvature, which is free of units.
-    """
-    squares = merit >= Merit.SQUARES
+    """Lower the route's merit for as long as it falls. With `Merit.NONE` the loop takes no trip."""
 
     def gain(here: _Model, step: Array, value: Array) -> Float[Array, ""]:
         """The fall in the merit. A potential's is integrated, and only what exceeds the error counts."""
@@ -135,13 +144,13 @@ def approach(
         slopes = jnp.vstack([here.value, inner, value]) @ (here.weights * step)
         fine, rough = jnp.array([_LOBATTO, _SIMPSON], step.dtype) @ slopes
         in_squares = here.weights**2 @ ((here.value - value) * (here.value + value)) / 2
-        return jnp.where(squares, in_squares, -fine - jnp.abs(fine - rough))
+        return jnp.where(route.merit >= Merit.SQUARES, in_squares, -fine - jnp.abs(fine - rough))
 
     def advance(search: _Search) -> _Search:
         here, first = search.model, search.steps == 0
         x = here.x + search.step
         local = linearise(x)
-        trial = _model(x, local, here, first, merit, relative)
+        trial = _model(x, local, here, first, route)
         usable = jnp.isfinite(trial.slopes + trial.curvatures).all()
         if bound is not None:
             usable &= (jnp.abs(x) <= bound).all()
@@ -152,7 +161,7 @@ def approach(
         length = jnp.linalg.norm(search.step * here.per_unit)
         radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, 2 * length), search.radius)
         radius = jnp.where(ratio > 0.25, radius, jnp.where(accept, 0.5, 0.25) * length)
-        radius = jnp.where(first, jnp.where(relative, 1, jnp.maximum(jnp.linalg.norm(model.slopes), 1)), radius)
+        radius = jnp.where(first, jnp.where(route.relative, 1, jnp.fmax(jnp.linalg.norm(model.slopes), 1)), radius)
         along = _best_within(model.slopes, model.curvatures, radius)
         if max_step is not None:
             along *= jnp.fmin(1, jnp.min(max_step * model.per_unit / jnp.abs(model.axes @ along)))
@@ -160,13 +169,14 @@ def approach(
         promised = -along @ (model.slopes + model.curvatures * along / 2)
 
         rejections = jnp.where(accept, 0, search.rejections + 1)
-        near = accept & (jnp.abs(local.value) <= _NEAR * local.scale).all() & ~_bends_down(model.curvatures)
+        small = (jnp.abs(local.value) <= _NEAR * local.scale) | (model.weights == 0)
+        near = accept & small.all() & ~_bends_down(model.curvatures)
         moving = (promised > 0) & (jnp.abs(step) > _NEGLIGIBLE * jnp.abs(model.x)).any()
         active = moving & ~near & (rejections < _MOST_REJECTIONS) & (search.steps < max_steps)
         return _Search(model, step, promised, radius, rejections, search.steps + 1, active)
 
     zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    origin = _Model(start, zeros, zeros, zeros, zeros, zeros, jnp.outer(zeros, zeros), jnp.asarray(False))
-    initial = _Search(origin, zeros, zeros[0], zeros[0], count, count, merit != Merit.NONE)
+    origin = _Model(start, zeros, zeros, zeros, zeros, zeros, jnp.outer(zeros, zeros), jnp.asarray(False), zeros[0])
+    initial = _Search(origin, zeros, zeros[0], zeros[0], count, count, jnp.not_equal(route.merit, Merit.NONE))
     end = lax.while_loop(lambda search: search.active, advance, initial)
     return Descent(end.model.x, end.steps, end.model.convex)

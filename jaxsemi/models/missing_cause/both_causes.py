@@ -64,4 +64,6 @@ class BothCauses(eqx.Module):
             jacobian, value = jax.jacfwd(lambda theta: (equations(theta),) * 2, has_aux=True)(theta)
             return Linearisation(value, jacobian, jnp.sqrt(jnp.abs(jnp.diag(jacobian)) * events.max()))
 
-        return find_root(equations, jnp.zeros(2 * p + self.ratio_terms.shape[1]), linearise=linearise)
+        # L* is not concave, and one outlying x can stall Newton's method short of its maximum.
+        start = jnp.zeros(2 * p + self.ratio_terms.shape[1])
+        return find_root(equations, start, linearise=linearise, fallback=efficient)

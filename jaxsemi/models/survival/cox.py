@@ -19,7 +19,10 @@ from jaxsemi_kernels import Status
 
 _MOST_REPEATED_EVENTS = 5_000_000
 _ADVICE = {
-    Status.RUNAWAY: "A level has no events, or a term orders the events perfectly. Remove or merge it.",
+    Status.RUNAWAY: (
+        "The partial likelihood only rises as it grows, so there is no finite root. A level has no events, or a term "
+        "orders the events perfectly. Remove or merge it."
+    ),
     Status.SINGULAR: "Some term, or combination of terms, does not vary within the risk sets. Remove it.",
     Status.NO_ROOT: "A term may order the events almost perfectly, or hardly vary within the risk sets. Remove it.",
 }
