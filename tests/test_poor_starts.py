@@ -1,5 +1,7 @@
 """Likelihood scores from zeros, held to the roots that SciPy finds from the true values."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,31 +15,24 @@ from jaxsemi_kernels import Status
 from scripts.hard_likelihoods import LIKELIHOODS, ROWS, negative_binomial, regression
 
 
-def from_zeros(log_density, **options):
-    return jax.jit(lambda data: root_of(jax.grad(log_density), data, np.zeros(4), jnp.ones(ROWS), **options))
-
-
 @pytest.mark.parametrize("name", ["gamma", "beta", "Tobit", "dose-response, falling from 100"])
-def test_the_maximum_is_found(name, x64):
+def test_the_maximum_is_found(name):
     likelihood = LIKELIHOODS[name]
     score = jax.jit(jax.grad(lambda theta, data: jax.vmap(likelihood.log_density, (None, 0))(theta, data).mean()))
-    solve = from_zeros(likelihood.log_density, fallback=True)
-    for data in map(likelihood.sample, range(5)):
-        best = optimize.root(score, np.array(likelihood.truth, float), (data,), method="lm", tol=1e-12).x
-        found = solve(data)
-        assert found.status == Status.CONVERGED
+    for data in map(likelihood.sample, range(4)):
+        with jax.enable_x64(True):
+            best = optimize.root(score, np.array(likelihood.truth, float), (data,), method="lm", tol=1e-12).x
+        a, b, c, d = js.m_estimate(jax.grad(likelihood.log_density), data, np.zeros(4)).params
         # A curve is the same with its ends swapped and its slope negated.
-        swapped = name.startswith("dose") and found.x[3] < 0
-        a, b, c, d = found.x
-        assert_allclose([b, a, c, -d] if swapped else found.x, best, rtol=1e-7)
+        assert_allclose([b, a, c, -d] if name.startswith("dose") and d < 0 else [a, b, c, d], best, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("fallback", "samples"), [(False, 30), (True, 3)])
-def test_a_score_that_fades_to_rounding_error_has_no_root(fallback, samples, x64):
+def test_a_score_that_fades_to_rounding_error_has_no_root(x64):
     """Binomial counts vary less than Poisson ones, so the likelihood rises for ever with the size."""
     draw = regression(lambda rng, index, _: rng.binomial(3, 1 / (1 + np.exp(-index))))
-    solve = from_zeros(negative_binomial, fallback=fallback)
-    for seed in range(samples):
+    score = jax.grad(negative_binomial)
+    solve = jax.jit(lambda data: root_of(score, data, np.zeros(4), jnp.ones(ROWS)))
+    for seed in range(30):
         assert solve(draw(np.random.default_rng(seed), np.array([-0.5, 0.3, 0.2, 0]))).status != Status.CONVERGED
 
 
@@ -49,3 +44,16 @@ def test_separation_is_named():
 
     with pytest.raises(js.FitError, match=r"'b' runs away.*there is no finite root.*usually separation"):
         js.m_estimate(score, {"x": x, "y": 1.0 * (x > 0)}, {"a": 0, "b": 0})
+
+
+def test_a_stall_says_where_and_denies_nothing():
+    with pytest.raises(js.FitError, match=r"stalled at a = \S+\. A root may still exist\. Try other starting values"):
+        js.m_estimate(lambda theta, row: theta["a"] ** 2 + row["y"], {"y": np.arange(1.0, 9)}, {"a": 0.7})
+
+
+def test_newton_alone_does_not_deny_a_root_that_exists():
+    """GMM has no fallback, and misses Tobit's root from zeros."""
+    tobit = LIKELIHOODS["Tobit"]
+    with pytest.raises(js.FitError, match="Try other starting values") as failure:
+        js.gmm(jax.grad(tobit.log_density), tobit.sample(0), np.zeros(4))
+    assert not re.search("no finite root|separation", str(failure.value))

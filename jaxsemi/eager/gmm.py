@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxsemi.eager.failures import NEWTON_ALONE
 from jaxsemi.eager.own_equation import OwnEquation
 from jaxsemi.eager.own_fit import own_fit
 from jaxsemi.engine.equation import Equation, as_equation
@@ -59,6 +60,7 @@ def gmm(
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     own = OwnEquation.read(as_equation(moments), data, init, sampling, terms, names)
     problem, solution, notes = own.solve(build, small_sample, has_fallback=False)
+    problem = dataclasses.replace(problem, advice={**NEWTON_ALONE, **problem.advice})
     covariance = np.asarray(solution.diagnostics["moment_cov"])
     own.table.sample.require_more_than(len(covariance), "moment")
     if not solution.converged and np.isfinite(covariance).all():
