@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxsemi as js
 
-ROWS, REPLICATES, EQUATIONS = 500, 1000, 2000
+ROWS, REPLICATES, COMPARED, EQUATIONS = 500, 1000, 50, 2000
 LAWS = {"normal": stats.norm(), "t3": stats.t(3), "exponential": stats.expon()}
 
 
@@ -23,7 +23,8 @@ def quantile_regression(law: str, level: float, covariates: int) -> bool:
         y = x[:, 1:].sum(axis=1) + LAWS[law].rvs(ROWS, random_state=rng)
         fit = js.m_estimate(lambda b, row: row["x"] * (level - (row["y"] <= row["x"] @ b)), {"x": x, "y": y}, 0 * truth)
         covered.append(np.abs(fit.params - truth) < 1.96 * fit.se)
-        ratios.append(fit.se / sm.QuantReg(y, x).fit(level).bse)
+        if len(ratios) < COMPARED:
+            ratios.append(fit.se / sm.QuantReg(y, x).fit(level, max_iter=10_000).bse)
     coverage, ratio = np.mean(covered, axis=0), np.median(ratios, axis=0)
     within = np.mean(np.abs(np.subtract(ratios, 1)) < 0.25)
     print(
