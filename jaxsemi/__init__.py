@@ -15,7 +15,7 @@ from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
-from jaxsemi.errors import DataError, FitError, FitWarning
+from jaxsemi.errors import DataError, FitError, FitWarning, SmallSampleWarning
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
@@ -66,6 +66,7 @@ __all__ = [
     "Mixture",
     "MixtureData",
     "ResampledMixture",
+    "SmallSampleWarning",
     "Solution",
     "Status",
     "Study",

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsemi.engine.estimator import PureSmallSample
 from jaxsemi.errors import suggestion, whole_number
 from jaxsemi.models.capture_recapture import designs as capture_recapture
 from jaxsemi.models.instrument import designs as instrument
@@ -69,6 +70,7 @@ def simulate(
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
+    small_sample: PureSmallSample = False,
 ) -> Study:
     """Run a Monte Carlo study on all cores and devices. The estimators share each replicate's data.
 
@@ -84,10 +86,13 @@ def simulate(
         chunk_size: replicates per `vmap`. The default suits the backend.
         memory_limit: bytes of working memory for each process, or each accelerator.
         progress: show a progress bar. The default shows one in a terminal or notebook.
+        small_sample: "leverage" gives every estimator that correction. Coverage then uses its degrees of freedom.
     """
     resources = Resources(checkpoint, executor, chunk_size, memory_limit, progress)
     chosen = with_parameters(get_design(design), parameters)
-    return run_study(chosen, _label(design), estimators, n, replicates, seed, resources)
+    return run_study(
+        chosen, _label(design), choose_estimators(chosen, estimators, small_sample), n, replicates, seed, resources
+    )
 
 
 def simulate_grid(
@@ -103,6 +108,7 @@ def simulate_grid(
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
+    small_sample: PureSmallSample = False,
 ) -> StudyGrid:
     """Run `simulate` for every combination of design, sample size and parameter values. All cells use one seed.
 
@@ -129,7 +135,8 @@ def simulate_grid(
     for label, chosen, program in cells:
         folder = cell_folder(checkpoint, label, program.n, {key: x.tolist() for key, x in program.parameters.items()})
         resources = Resources(folder, executor, chunk_size, memory_limit, progress)
-        studies.append(run_study(chosen, label, estimators, program.n, replicates, seed, resources))
+        fits = choose_estimators(chosen, estimators, small_sample)
+        studies.append(run_study(chosen, label, fits, program.n, replicates, seed, resources))
     return StudyGrid(studies, list(varied))
 
 

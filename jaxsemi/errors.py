@@ -23,6 +23,10 @@ class FitWarning(UserWarning):
     """The fit has an answer, but there is reason to doubt it."""
 
 
+class SmallSampleWarning(UserWarning):
+    """A parameter rests on so few rows or clusters that its plain sandwich interval is too short."""
+
+
 def _stack() -> list[tuple[FrameType, bool]]:
     """The calls that led here, innermost first, and whether each is outside this package."""
     package = os.path.dirname(__file__) + os.sep
@@ -34,10 +38,10 @@ def users_frames() -> list[FrameType]:
     return [frame for frame, outside in _stack() if outside]
 
 
-def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the user's line, however deep the call."""
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Issue a warning that points at the user's line, however deep the call."""
     depth = [outside for _, outside in _stack()].index(True)
-    warnings.warn(message, FitWarning, stacklevel=depth + 1)
+    warnings.warn(message, category, stacklevel=depth + 1)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

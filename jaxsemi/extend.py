@@ -3,7 +3,6 @@
 Read checked columns from a `Table`, bind them to an `Estimator` in a `Problem`, solve it, and ask it for the `Fit`.
 """
 
-from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.padding import padded_grid
 from jaxsemi.eager.problem import Problem
 from jaxsemi.frames.formulas import Terms, read_terms, variables
@@ -20,5 +19,4 @@ __all__ = [
     "padded_grid",
     "read_terms",
     "variables",
-    "withhold_lone_terms",
 ]

@@ -55,7 +55,9 @@ def fit_augmented(
     augmented = dataclasses.replace(problem, estimator=estimator, data=TrialData(problem.data, arm, baseline.matrix))
     solution = augmented.solve()
     fit = augmented.fit(f"{method}, augmented", names, solution, kind)
-    unadjusted = problem.fit(method, names, dataclasses.replace(solution.nuisance["unadjusted"], part=None), kind)
+    unadjusted = dataclasses.replace(problem, _derived=True).fit(
+        method, names, dataclasses.replace(solution.nuisance["unadjusted"], part=None), kind
+    )
     fit.nuisance["unadjusted"] = unadjusted
     fit.diagnostics["relative_efficiency"] = gain = ((unadjusted.se / fit.se) ** 2).rename("relative_efficiency")
     fit.notes.append(

@@ -13,6 +13,7 @@ from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.gmm import GMM, Method
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.frames.table import SmallSample
 from jaxsemi.frames.user_data import OwnMissing
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
@@ -38,7 +39,7 @@ def gmm(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: OwnMissing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,
     names: Sequence[Any] | None = None,
 ) -> GMMFit:
@@ -68,7 +69,7 @@ def gmm(
     test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(own.names))
     notes += [f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}"] if test.df else []
     title = _TITLES["iterated" if cast(GMM, problem.estimator).smooth else method]
-    return own_fit(problem, f"GMM, {title}", solution, own.labels, GMMFit, j_test=test, notes=notes)
+    return own_fit(problem, f"GMM, {title}", solution, own.labels, own.terms, GMMFit, j_test=test, notes=notes)
 
 
 def _refuse_redundant(covariance: np.ndarray) -> None:

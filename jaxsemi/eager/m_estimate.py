@@ -18,6 +18,7 @@ from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.errors import FitError, warn
+from jaxsemi.frames.table import SmallSample
 from jaxsemi.frames.user_data import OwnMissing
 from jaxsemi.results.fit import Fit
 
@@ -31,7 +32,7 @@ def m_estimate(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: OwnMissing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
     nuisance: Sequence[str] = (),
     solve: bool = True,
     augment: str | Sequence[str] | None = None,
@@ -50,7 +51,8 @@ def m_estimate(
         freq_weights: how many identical rows each row stands for.
         cluster: rows that share a label may be correlated.
         missing: "raise" at an empty cell in a column that is used, "drop" its row, or "keep" it as NaN.
-        small_sample: scale the covariance (HC1, or CR1 with clusters) and use t intervals.
+        small_sample: "leverage" corrects each row's or cluster's influence for its leverage, and gives each parameter
+            degrees of freedom. True only scales the covariance (HC1, or CR1 with clusters) and uses t intervals.
         nuisance: keys of `init` to report under `Fit.nuisance` instead of `params`.
         solve: say False for the covariance at `init` itself, an estimate found elsewhere.
         augment: in a randomised trial: baseline columns, or a formula in them, with which to augment the equation.
@@ -83,7 +85,7 @@ def minimize(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: OwnMissing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
     nuisance: Sequence[str] = (),
     terms: Mapping[str, str] | None = None,
     names: Sequence[Any] | None = None,
@@ -133,7 +135,7 @@ def _report(own: OwnEquation, solved: Solved, method: str) -> Fit:
     problem, solution, notes = solved
     raise_on_failure(solution, own.names, problem.advice)
     method += ", coupled rows" if own.given.couples_rows else ""
-    fit: Fit = own_fit(problem, method, solution, own.labels, notes=notes)
+    fit: Fit = own_fit(problem, method, solution, own.labels, own.terms, notes=notes)
     if "step_to_root" in solution.diagnostics:
         _describe_supplied(fit, pd.Series(solution.diagnostics["step_to_root"], index=own.names))
     else:

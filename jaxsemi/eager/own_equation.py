@@ -19,7 +19,8 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import each_traced, unguarded
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.column_types import Use
-from jaxsemi.frames.table import Table
+from jaxsemi.frames.formulas import Terms
+from jaxsemi.frames.table import SmallSample, Table
 from jaxsemi.frames.user_data import read_user_data
 from jaxsemi_kernels import Status
 
@@ -44,6 +45,7 @@ class OwnEquation:
     labels: dict[str, Any]
     table: Table
     arrays: Any
+    terms: dict[str, Terms]
 
     @classmethod
     def read(
@@ -65,13 +67,13 @@ class OwnEquation:
             init = widened(init, matrices)
             labels = parameter_names(Layout.of(init), matrices, names)
             table.sample.require_more_than(len(labels))
-            return cls(equation, equation.traced(init, arrays), init, labels, table, arrays)
+            return cls(equation, equation.traced(init, arrays), init, labels, table, arrays, matrices)
 
     @property
     def names(self) -> list[Any]:
         return list(self.labels.values())
 
-    def solve(self, build: Build, small_sample: bool, has_fallback: bool = True) -> Solved:
+    def solve(self, build: Build, small_sample: SmallSample, has_fallback: bool = True) -> Solved:
         """Newton's method first. The fallback and the smoothing are compiled only for an equation that needs them."""
         may_jump = any(each.may_jump for each in each_traced(self.traced))
 

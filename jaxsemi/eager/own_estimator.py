@@ -15,6 +15,7 @@ from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.frames.column_types import Use
+from jaxsemi.frames.table import SmallSample
 from jaxsemi.frames.user_data import OwnMissing, read_user_data
 from jaxsemi.results.fit import Fit
 
@@ -27,7 +28,7 @@ def fit(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: OwnMissing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,
     names: Sequence[Any] | None = None,
 ) -> Fit:
@@ -64,6 +65,6 @@ def fit(
     problem = Problem(estimator, arrays, table.sample, small_sample)
     solution = problem.solve()
     labels = parameter_names(solution.layout, matrices, names)
-    result: Fit = own_fit(problem, type(estimator).__name__, solution, labels)
+    result: Fit = own_fit(problem, type(estimator).__name__, solution, labels, matrices)
     result.diagnostics |= {name: value[()] for name, value in solution.diagnostics.items()}
     return result

@@ -9,6 +9,7 @@ from jaxsemi.eager.problem import F, Problem
 from jaxsemi.eager.starts import block_names
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import listing, warn
+from jaxsemi.frames.formulas import Terms
 from jaxsemi.results.fit import Fit
 
 _ROUNDING = 1e-14  # of an estimate
@@ -19,12 +20,18 @@ def own_fit(
     method: str,
     solution: Solution,
     labels: Mapping[str, Any],
+    terms: Mapping[str, Terms],
     kind: type[F] = Fit,  # type: ignore[assignment]
     **fields: Any,
 ) -> F:
     """`labels` holds what to call the parameters, where that differs from their own names."""
     count = sum(len(part.estimate) for part in (solution, *solution.nuisance.values()))
     fit = problem.fit(method, block_names("", solution, labels), solution, kind, parameters=count, **fields)
+    for key, formula in terms.items():
+        named = {name: labels.get(f"{key}[{position}]") for position, name in enumerate(formula.names)}
+        if f"{key}[{len(named)}]" not in labels and set(named.values()) <= set(fit.params.index):
+            prefix = f"{key}: " * (len(terms) > 1)
+            fit.terms |= {term and prefix + term: [named[n] for n in names] for term, names in formula.by_term.items()}
     for block, part in solution.nuisance.items():
         names = block_names(block, part, labels)
         fit.nuisance[block] = problem.fit(f"{method}: nuisance block {block}", names, part, parameters=count)

@@ -15,11 +15,16 @@ from jaxsemi.eager import running
 from jaxsemi.eager.binding import Binding
 from jaxsemi.eager.building import fit_fields
 from jaxsemi.eager.failures import raise_on_failure
+from jaxsemi.eager.few_units import count_units, warn_of_few_units
+from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.padding import padded_rows
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import check_choice
+from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.bootstrap import transformed
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
@@ -49,7 +54,7 @@ class Problem:
     estimator: Estimator
     data: Any
     sample: Sample
-    small_sample: bool = False
+    small_sample: SmallSample = False
     advice: Mapping[Status, str] = dataclasses.field(default_factory=dict)
     outputs: int | None = None
     part: str | None = dataclasses.field(default=None, repr=False)
@@ -57,8 +62,11 @@ class Problem:
     transforms: tuple[Callable[[Any], Any], ...] = dataclasses.field(default=(), repr=False)
     """Functions of the estimate, applied in turn, whose value is reported instead."""
     _binding: Binding | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
+    _derived: bool = dataclasses.field(default=False, repr=False, kw_only=True)
+    """Whether it comes from the problem of a fit, which has already warned of few units."""
 
     def __post_init__(self) -> None:
+        check_choice("small_sample", self.small_sample, [False, True, "leverage", None])
         object.__setattr__(self, "_binding", Binding.of(self.estimator, self.data, self.sample, self._binding))
 
     @property
@@ -96,7 +104,8 @@ class Problem:
             joint: say False for a long curve. Its `Fit` then finds `cov` and `influence` when they are first read.
             nuisance: say False to leave out the nuisance fits, which `nuisance_fit` then finds when first read.
         """
-        return running.run_fit(self._fixed, self.data, self.sample, self.outputs, joint, nuisance)
+        leverage = self.small_sample == "leverage"
+        return running.run_fit(self._fixed, self.data, self.sample, self.outputs, joint, nuisance, leverage)
 
     def fit(
         self,
@@ -105,6 +114,8 @@ class Problem:
         solution: Solution,
         kind: type[F] = Fit,  # type: ignore[assignment]
         parameters: int | None = None,
+        *,
+        terms: Terms | None = None,
         **fields: Any,
     ) -> F:
         """The `Fit` of a solution of this problem, or the `FitError` that its status calls for.
@@ -115,6 +126,8 @@ class Problem:
             kind: `Fit`, `CurveFit` or a subclass. One with fields of its own is a dataclass, declared with
                 `eq=False, repr=False, kw_only=True`.
             parameters: how many degrees of freedom the fit used, if that is not the number of `names`.
+            terms: the formula whose columns are among `names`. `test_terms` then knows its factors, and a term that
+                one row or cluster determines gets no standard error.
             fields: `notes`, `diagnostics`, and any fields of `kind`.
         """
         raise_on_failure(solution, names, self.advice)
@@ -122,8 +135,17 @@ class Problem:
             fields["notes"] = [*fields.get("notes", []), *self._binding.check(self.data, self.sample, solution, names)]
         parameters = len(names) if parameters is None else parameters
         numbers = fit_fields(solution, names, self.sample, self.small_sample, parameters, self.solve)
-        problem = self if solution.part is None else dataclasses.replace(self, part=solution.part, outputs=None)
-        return kind(method=method, problem=problem, **numbers, **fields)
+        part: dict[str, Any] = {} if solution.part is None else {"part": solution.part, "outputs": None}
+        fit = kind(method=method, problem=dataclasses.replace(self, _derived=True, **part), **numbers, **fields)
+        warned = np.zeros(len(names), bool)
+        if terms is not None:
+            fit.terms, warned = terms.by_term, withhold_lone_terms(fit, terms)
+        if solution.part is None and not self._derived:
+            on_demand = functools.partial(running.run_leverage, self._fixed, self.data, self.sample, solution)
+            counts = count_units(solution, self.sample, on_demand if self.outputs is None else None)
+            skip = warned | fit.se.isna().to_numpy() | (fit.se.to_numpy() == 0)
+            warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
+        return fit
 
     def nuisance_fit(self, part: str, method: str, names: Sequence[Any], solution: Solution) -> Any:
         """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`."""

@@ -11,7 +11,8 @@ from jaxtyping import Float, PyTree
 from jaxsemi.eager.padding import as_stored, from_stored, padded_rows
 from jaxsemi.engine.bootstrap import refit
 from jaxsemi.engine.compilation import Purpose, compiled
-from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.estimator import Estimator, leveraged
+from jaxsemi.engine.leverage import check_size
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
@@ -39,21 +40,38 @@ def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
 
 
 def run_fit(
-    estimator: Estimator, data: PyTree[Any], sample: Sample, outputs: int | None, joint: bool, nuisance: bool
+    estimator: Estimator,
+    data: PyTree[Any],
+    sample: Sample,
+    outputs: int | None,
+    joint: bool,
+    nuisance: bool,
+    leverage: bool = False,
 ) -> Solution:
     """The solution, cut to its first `outputs` numbers."""
     rows, kept = len(sample.used), slice(outputs)
-    data, sampling = padded_rows(data, sample, estimator.paddable)
-    if rows >= MANY_ROWS:
-        data = as_stored(data)
-    solution = run(_infer, _purpose(estimator, rows, outputs), estimator, data, sampling, joint, nuisance)
+    purpose, padded = _purpose(estimator, rows, outputs), padded_rows(data, sample, estimator.paddable)
+    if leverage:
+        check_size(rows, outputs or 1)
+    stored = as_stored(padded[0]) if rows >= MANY_ROWS else padded[0]
+    solution = run(_infer, purpose, estimator, stored, padded[1], joint or leverage, nuisance)
+    if leverage and solution.converged:
+        solution = run_leverage(estimator, data, sample, solution)
     return dataclasses.replace(
         solution,
         estimate=solution.estimate[kept],
         standard_error=solution.standard_error[kept],
         cov=solution.cov[kept, kept],
         influence=solution.influence[:, kept],
+        df=None if solution.df is None else solution.df[kept],
+        leverage=None if solution.leverage is None else solution.leverage.first(outputs),
     )
+
+
+def run_leverage(estimator: Estimator, data: PyTree[Any], sample: Sample, solution: Solution) -> Solution:
+    """A whole `solution` under the small-sample rule."""
+    purpose = _purpose(estimator, len(sample.used), len(solution.estimate))
+    return run(leveraged, purpose, estimator, *padded_rows(data, sample, estimator.paddable), solution)
 
 
 def run_refits(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxsemi.engine.estimator import Estimate, Estimator, held
+from jaxsemi.engine.estimator import Estimate, Estimator, PureSmallSample, held
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi_kernels import Status
@@ -54,9 +54,12 @@ def closed_form(
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
+    small_sample: PureSmallSample = False,
 ) -> Solution:
     """Standard errors for an explicit estimator `function(data, weights)`, such as a ratio of weighted sums.
 
     The status is `SINGULAR` if a result has no derivative in the weights, as a median or an unweighted mean has none.
     """
-    return ClosedForm(function)(data, weights=weights, freq_weights=freq_weights, cluster=cluster)
+    return ClosedForm(function)(
+        data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample
+    )

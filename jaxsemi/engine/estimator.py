@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -13,11 +13,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status
 
+PureSmallSample = Literal[False, "leverage"]
 _GRADIENT_ENTRIES = 2**22  # reverse passes run together until they hold this many derivatives
 
 
@@ -104,14 +107,19 @@ class Estimator(eqx.Module):
         freq_weights: ArrayLike | None = None,
         cluster: ArrayLike | None = None,
         joint: bool = True,
+        small_sample: PureSmallSample = False,
     ) -> Solution:
         """Fit to a pytree of arrays with a common first axis. It works under `jit`, `vmap` and `grad`.
 
         `joint=False` may leave out the covariance and influence values, which is faster for a long curve.
+        `small_sample="leverage"` corrects the covariance for small samples, and gives degrees of freedom.
         """
         require_float64()
         data = jax.tree.map(jnp.asarray, data)
-        return self.infer(data, Sampling.of(count_rows(data), weights, freq_weights, cluster), joint=joint)
+        sampling = Sampling.of(count_rows(data), weights, freq_weights, cluster)
+        check_choice("small_sample", small_sample, [False, "leverage"])
+        solution = self.infer(data, sampling, joint=joint or bool(small_sample))
+        return leveraged(self, data, sampling, solution) if small_sample else solution
 
     def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The infinitesimal jackknife. A subclass may replace it by a closed form, tested against this.
@@ -159,6 +167,16 @@ class Estimator(eqx.Module):
                 nuisance[name] = dataclasses.replace(fitted, part=name)
         solution = dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
         return solution if undefined is None else _blank(solution, undefined.ravel())
+
+
+def leveraged(estimator: Estimator, data: Any, sampling: Sampling, solution: Solution) -> Solution:
+    """The estimator's `solution`, which must have influence values, under the small-sample rule."""
+
+    def numbers(weights: Array) -> Array:
+        result = estimator.bound(sampling).estimate(data, weights)
+        return jnp.concatenate([flatten(result.params), *(flatten(result.nuisance[key]) for key in solution.nuisance)])
+
+    return with_leverage(numbers, sampling, solution)
 
 
 def _blank(solution: Solution, undefined: Bool[Array, " p"]) -> Solution:

@@ -19,6 +19,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import refuse_fixed_overrun
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Linearisation, Root, Status, eigh, find_root, inverse, invert, solve
+from jaxsemi_kernels.marks import marked
 from jaxsemi_kernels.minimise import Quadratic, descend
 
 Method = Literal["two-step", "iterated", "cue"]
@@ -174,7 +175,9 @@ class GMM(Estimator):
         diagnostics = {"j_statistic": J, "moment_cov": S, "runaway": first.runaway | root.runaway}
         diagnostics["last"] = jnp.where(first.status == 0, root.x, first.x)
         status = first_failure(first.status, jnp.where(redundant, int(Status.SINGULAR), 0), root.status)
-        return Estimate(Layout.of(self.init).unflatten(root.x), status, diagnostics=diagnostics)
+        projection = held(solve(S, jax.jacfwd(moments.total)(root.x)).T)
+        x = marked(root.x, lambda theta: projection @ moments.total(theta))  # the equations that the variance is of
+        return Estimate(Layout.of(self.init).unflatten(x), status, diagnostics=diagnostics)
 
     def _smoothed(self, moments: Moments, data: Any, weights: Float[Array, " n"]) -> Estimate:
         layout = Layout.of(self.init)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.equation import Equation, as_equation
-from jaxsemi.engine.estimator import Estimate
+from jaxsemi.engine.estimator import Estimate, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling
@@ -19,6 +19,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import refuse_fixed_overrun
 from jaxsemi.errors import suggestion
 from jaxsemi_kernels import Linearisation, Root, Status, find_root, inverse, invert
+from jaxsemi_kernels.marks import marked
 
 
 def linearise(
@@ -134,7 +135,7 @@ class MEstimator(RootEstimator):
         status = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
         status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))
         fixed, moving = (self.value(self.start, data, w) for w in (lax.stop_gradient(weights), weights))
-        theta = self.start - inverse(jacobian) @ (moving - fixed)
+        theta = marked(self.start - inverse(jacobian) @ (moving - fixed), lambda x: self.value(x, data, weights))
         return theta, status, {"step_to_root": -invert(jacobian).inverse @ lax.stop_gradient(value), "last": theta}
 
 
@@ -148,6 +149,7 @@ def solve(
     cluster: ArrayLike | None = None,
     nuisance: Sequence[str] = (),
     smooth: bool = False,
+    small_sample: PureSmallSample = False,
 ) -> Solution:
     """Solve an estimating equation and give its sandwich covariance. It works under `jit`, `vmap` and `grad`.
 
@@ -162,9 +164,10 @@ def solve(
         cluster: a number per row; rows that share one may be correlated.
         nuisance: keys of `init` to report under `Solution.nuisance` instead of `params`.
         smooth: say True if the equation jumps in `theta`, as a quantile's does. Autodiff sees no slope in a jump.
+        small_sample: "leverage" corrects the covariance for small samples, and gives `Solution.df`.
     """
     estimator = MEstimator(equation, init, nuisance, smooth=smooth)
-    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster)
+    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)
 
 
 def sandwich(
@@ -177,7 +180,8 @@ def sandwich(
     cluster: ArrayLike | None = None,
     nuisance: Sequence[str] = (),
     smooth: bool = False,
+    small_sample: PureSmallSample = False,
 ) -> Solution:
     """The covariance at an estimate found elsewhere, without solving. Arguments are those of `solve`."""
     estimator = MEstimator(equation, estimate, nuisance, solve=False, smooth=smooth)
-    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster)
+    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)

@@ -80,3 +80,20 @@ class Sampling(NamedTuple):
             return self.influence(gradient)
         terms = jnp.where(self.case_weights == 0, 0, gradient) * self.case_weights
         return jnp.zeros_like(terms).at[..., self.clusters].add(terms)
+
+    def by_unit(self, gradient: Float[Array, "*p n"]) -> Float[Array, "*p n"]:
+        """The change due to each cluster, or else to one copy of each row."""
+        if self.clusters is not None:
+            return self.independent_terms(gradient)
+        return jnp.where(self.case_weights == 0, 0, gradient) * self.weights
+
+    def unit_influence(self, influence: Float[Array, "n p"]) -> Float[Array, "n p"]:
+        """The same from influence values."""
+        return self.by_unit(influence.T / jnp.where(self.case_weights == 0, 1, self.influence_weights)).T
+
+    @property
+    def unit_shares(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """Each unit's share of the weight, and how many such units there are: 0 for padding."""
+        share = self.by_unit(jnp.ones_like(self.weights)) / self.case_weights.sum()
+        repeated = self.clusters is None and self.frequencies is not None
+        return share, (share != 0) * (self.frequencies if repeated else 1.0)  # type: ignore[operator]

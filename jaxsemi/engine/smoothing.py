@@ -20,6 +20,7 @@ from jaxsemi.engine.jumps import Paths, at_each
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi_kernels import Root, Status, eigh, invert
+from jaxsemi_kernels.marks import marked
 
 Vector = Float[Array, " p"]
 Matrix = Float[Array, "p p"]
@@ -188,6 +189,16 @@ def smoothed_root(
     no_minimum = minimum and ~(eigh(state.H.T @ (slope + slope.T) @ state.H)[0] > 0).all()
     endings = [~finite, (state.near < _STEPS_WHEN_NEAR) | no_minimum, singular]
     status = jnp.select(endings, [int(Status.NOT_FINITE), int(Status.NO_ROOT), int(Status.SINGULAR)], 0)
-    value = equation(layout.unflatten(theta), data, weights) - target
-    theta -= P @ (value - held(value))
-    return Root(theta, status.astype(jnp.int32), state.steps, jnp.zeros(len(theta), bool), slope)
+    ending = status.astype(jnp.int32), state.steps, jnp.zeros(len(theta), bool), slope
+
+    def total(theta: Vector) -> Array:
+        return equation(layout.unflatten(theta), data, weights) - target
+
+    value = total(theta)
+
+    def linearised(x: Vector) -> Vector:
+        moves = smoother.draws @ state.H.T
+        rise = lax.map(jax.checkpoint(lambda move: total(theta + move) - total(theta - move)), moves) / 2
+        return P @ (rise.T @ smoother.draws / len(moves)) @ invert(state.H).inverse @ x
+
+    return Root(marked(theta - P @ (value - held(value)), linearised), *ending)

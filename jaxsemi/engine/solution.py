@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsemi.engine.freedom import Leverage
 from jaxsemi.engine.layout import Layout
 from jaxsemi_kernels import Status
 
@@ -21,6 +22,7 @@ class Solution(eqx.Module):
         nuisance: a `Solution` for each nuisance fit, by name.
         diagnostics: arrays that describe the fit, by name.
         part: its name among the nuisance fits, if it is one.
+        df: each parameter's degrees of freedom, under `small_sample="leverage"`; otherwise None.
     """
 
     estimate: Float[Array, "*batch p"]
@@ -32,6 +34,8 @@ class Solution(eqx.Module):
     nuisance: dict[str, "Solution"] = eqx.field(default_factory=dict)
     diagnostics: dict[str, Array] = eqx.field(default_factory=dict)
     part: str | None = eqx.field(static=True, default=None)
+    df: Float[Array, "*batch p"] | None = None
+    leverage: Leverage | None = eqx.field(default=None, repr=False)
 
     @property
     def params(self) -> PyTree[Any]:

@@ -15,6 +15,7 @@ from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import Column, Source
 
 Missing = Literal["raise", "drop"]
+SmallSample = bool | Literal["leverage"]
 
 
 class Table:

@@ -114,7 +114,7 @@ def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = N
     """How a term of an instrumental fit depends on the error SD, with the fit's own estimate as a dashed line."""
     check_choice("term", term, fit.params.index)
     path, ax = fit.sensitivity(13).xs(term, level="term"), axes(ax)
-    margin = fit.critical_value(level) * path["se"]
+    margin = pd.Series(fit.critical_value(level), fit.params.index)[term] * path["se"]
     line = band(ax, path.assign(lower=path["estimate"] - margin, upper=path["estimate"] + margin), steps=False)
     legend(
         ax, {"working estimate": line, f"this fit ({fit.diagnostics['method']})": ax.axhline(fit.params[term], **GUIDE)}

@@ -1,12 +1,16 @@
 """Fits whose parameters are points on curves."""
 
 import dataclasses
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxsemi.errors import check_choice
 from jaxsemi.frames.sample import Units
+from jaxsemi.results import scales
 from jaxsemi.results.fit import Fit, Side
 from jaxsemi.results.hypothesis import sup_t
 from jaxsemi.results.whole_curve import largest_jump
@@ -36,15 +40,25 @@ class CurveFit(Fit):
         most_false = 0.15 if restrictions <= _FEW_TIMES else 0.075
         return most_false, f"Test a few well-spaced times, or use {self.whole_curve_advice} for the whole curve."
 
-    def _simultaneous_margin(self, level: float, side: Side) -> pd.Series:
+    def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
+        scale = scales.logit if tuple(self.bounds) == (0, 1) else scales.plain
+        return np.array(scale(self.params.to_numpy(), self.se.to_numpy(), critical))
+
+    def _critical_by_curve(self, level: float, side: Side) -> Iterator[tuple[Int[np.ndarray, " t"], Any]]:
         """Each curve has a band of its own."""
-        index, cov, margin = self.params.index, self._resolved().cov, self.se.copy()
+        index, cov = self.params.index, self._resolved().cov
         curves = pd.factorize(index.get_level_values(1))[0] if index.nlevels > 1 else np.zeros(len(index), int)
         for curve in range(curves.max() + 1):
             points = np.flatnonzero(curves == curve)
-            critical = sup_t(cov[np.ix_(points, points)], level, side == "both", self.df)
-            margin.iloc[points] = critical * self._band_scale(points)
-        return margin
+            df = self.df.iloc[points] if isinstance(self.df, pd.Series) else self.df
+            yield points, sup_t(cov[np.ix_(points, points)], level, side == "both", df)
+
+    def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
+        """Not on the logit scale, where a band fails at the first events."""
+        margin = np.zeros(len(self.params))
+        for points, critical in self._critical_by_curve(level, side):
+            margin[points] = critical * self._band_scale(points)
+        return np.array(scales.plain(self.params.to_numpy(), margin, 1))
 
     def _band_scale(self, points: Int[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
         """Where a step curve rests on a few events, its standard error is too small just when it is most wrong."""
@@ -55,16 +69,53 @@ class CurveFit(Fit):
         return self.problem.sample.units(self._resolved().influence[:, points])
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
-        """Wald intervals, cut to the values that the curve can take. A simultaneous band covers one whole curve."""
+        """Limits within `bounds`, on the logit scale for a probability. A simultaneous band covers one whole curve."""
         return super().conf_int(level, side=side, simultaneous=simultaneous).clip(*self.bounds)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and pointwise intervals."""
-        return super().to_frame(level)[["estimate", "se", "lower", "upper"]]
+        return super().to_frame(level).drop(columns=["z", "t", "pvalue"], errors="ignore")
 
     def bands(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """The curves with pointwise limits, or with a simultaneous band for each."""
         return pd.concat([self.params, self.conf_int(level, simultaneous=simultaneous)], axis=1)
+
+    def difference(self, first: Any, second: Any = None) -> "CurveFit":
+        """One curve minus another, with limits that allow for their correlation.
+
+        Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
+        """
+        if isinstance(first, CurveFit) and second is None:
+            from jaxsemi.results.joint import joint  # which builds on this class
+
+            if first.quantity != self.quantity or not first.params.index.equals(self.params.index):
+                raise ValueError("The two curves must show one quantity at the same times. Give both the same `times`.")
+            both, index, title = (
+                joint({"first": self, "second": first}),
+                self.params.index,
+                "the first minus the second",
+            )
+            plus, minus = np.arange(2 * len(index)).reshape(2, -1)
+        else:
+            places = pd.Series(np.arange(len(self.params)), self.params.index)
+            if places.index.nlevels == 1:
+                raise ValueError("This fit has one curve. Give another CurveFit to take from it.")
+            table = self.wide(places)
+            check_choice("first", first, table.columns)
+            check_choice("second", second, table.columns.drop(first))
+            table = table[[first, second]].dropna().astype(int)
+            both, index, title, (plus, minus) = self, table.index, f"{first} minus {second}", table.to_numpy().T
+        identity, values, width = np.eye(len(both.params)), both.params.to_numpy(), self.bounds[1] - self.bounds[0]
+        quantity = f"Difference in {self.quantity.lower()}"
+        return both._mapped(
+            pd.Series(values[plus] - values[minus], index),
+            identity[plus] - identity[minus],
+            lambda x: x[plus] - x[minus],
+            CurveFit,
+            method=f"{quantity}: {title}",
+            quantity=quantity,
+            bounds=(-width, width),
+        )
 
     def wide(self, values: pd.Series) -> pd.DataFrame:
         """Values by time and curve, such as `params` or `se`, as a frame of times by curves in their own order."""
@@ -79,14 +130,17 @@ class RatioCurve(CurveFit):
     """A hazard ratio over time, whose intervals are symmetric on the log scale."""
 
     quantity: str = "Hazard ratio"
+    bounds: tuple[float, float] = (0.0, np.inf)
 
-    def _band_scale(self, points: Int[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
+    def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
+        return np.array(scales.log(self.params.to_numpy(), self.se.to_numpy(), critical))
+
+    def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
         """A model's ratio rests on all the events at every time."""
-        return self.se.to_numpy()[points]
-
-    def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
-        limits = Fit.conf_int(self, level, side=side, simultaneous=simultaneous)
-        return np.exp(limits.div(self.params, axis=0) - 1).mul(self.params, axis=0)
+        criticals = np.zeros(len(self.params))
+        for points, critical in self._critical_by_curve(level, side):
+            criticals[points] = critical
+        return self._limits(criticals)
 
 
 def _projected(curve: pd.Series) -> pd.Series:

@@ -4,16 +4,17 @@ import dataclasses
 import functools
 from collections import UserDict
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxsemi.errors import FitError, check_choice, check_level, listing, whole_number
+from jaxsemi.errors import FitError, check_choice, check_level, listing, warn, whole_number
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.delta import delta_method
+from jaxsemi.results.freedom import Freedom
 from jaxsemi.results.hypothesis import (
     HypothesisTest,
     contrasts,
@@ -24,8 +25,10 @@ from jaxsemi.results.hypothesis import (
     wald,
 )
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.results.scales import Scale, plain
 
 Side = Literal["both", "lower", "upper"]
+F = TypeVar("F", bound="Fit")
 
 
 class Joint(NamedTuple):
@@ -57,7 +60,9 @@ class Fit(Reported):
         method: what was fitted.
         nuisance: a `Fit` for each nuisance model, by name.
         diagnostics: counts and checks that describe the fit, by name.
-        df: degrees of freedom of t intervals if `small_sample` was asked for, else None.
+        df: degrees of freedom of t intervals: a Series under `small_sample="leverage"`, one number under
+            `small_sample=True`, and otherwise None.
+        terms: the parameters of each term of the formula. The intercept's term is "".
         notes: lines that `summary` shows above the table.
         problem: the `extend.Problem` that was solved, from which the bootstrap and further curves are found. That of a
             `joint` fit serves only its bootstrap.
@@ -68,11 +73,15 @@ class Fit(Reported):
     method: str
     nuisance: Fits = dataclasses.field(default_factory=Fits)
     diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
-    df: int | None = None
+    df: int | pd.Series | None = None
+    terms: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    scales: dict[Any, Scale] = dataclasses.field(default_factory=dict, repr=False)
+    """How to form the limits of some parameters, if not symmetrically."""
     notes: list[str] = dataclasses.field(default_factory=list)
     problem: Any
     _joint: Joint | Callable[[], Joint]
     """Deferred for a whole curve, where influence values would fill an n × n array."""
+    _freedom: Freedom | None = None
 
     def _resolved(self) -> Joint:
         if not isinstance(self._joint, Joint):
@@ -96,35 +105,50 @@ class Fit(Reported):
         values[self.problem.sample.used] = self._resolved().influence
         return pd.DataFrame(values, index=self.problem.sample.index, columns=self.params.index)
 
-    def critical_value(self, level: float = 0.95, *, side: Side = "both") -> float:
-        """The normal or t quantile that `conf_int` multiplies by a standard error."""
+    def critical_value(self, level: float = 0.95, *, side: Side = "both") -> Any:
+        """The normal or t quantile behind `conf_int`: a Series if `df` is one, and otherwise a number."""
         check_choice("side", side, ["both", "lower", "upper"])
         check_level(level)
         probability = (1 + level) / 2 if side == "both" else level
         return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
 
-    def _simultaneous_margin(self, level: float, side: Side) -> pd.Series:
-        return self.se * sup_t(self._resolved().cov, level, side == "both", self.df)
+    @property
+    def _least_df(self) -> Any:
+        return self.df.min() if isinstance(self.df, pd.Series) else self.df
+
+    def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
+        numbers = np.array([self.params, self.se, critical])
+        limits = np.array(plain(*numbers))
+        for name, scale in self.scales.items():
+            position = [self.params.index.get_loc(name)]
+            limits[:, position] = scale(*numbers[:, position])
+        return limits
+
+    def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
+        cov = self._resolved().cov
+        return self._limits(sup_t(cov, level, side == "both", self.df) * np.ones(len(cov)))
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
-        """Wald intervals.
+        """Wald intervals. Those of a probability are formed on the logit scale, and those of N are Chao's.
 
         Args:
             side: "lower" gives only a lower limit, and "upper" only an upper one.
             simultaneous: widen them (sup-t) so that all hold together with probability `level`.
         """
-        margin = self.se * self.critical_value(level, side=side)
+        lower, upper = self._limits(np.asarray(self.critical_value(level, side=side)) * np.ones(len(self.params)))
         if simultaneous:
-            margin = np.maximum(margin, self._simultaneous_margin(level, side))
-        lower = self.params - (np.inf if side == "upper" else margin)
-        return pd.DataFrame({"lower": lower, "upper": self.params + (np.inf if side == "lower" else margin)})
+            band = self._band(level, side)
+            lower, upper = np.minimum(lower, band[0]), np.maximum(upper, band[1])
+        lower, upper = lower - (np.inf if side == "upper" else 0), upper + (np.inf if side == "lower" else 0)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, two-sided tests of 0, and intervals."""
         ratio = self.params / self.se.where(self.se > 0)
         tail = special.ndtr(-ratio.abs()) if self.df is None else special.stdtr(self.df, -ratio.abs())
         table = {"estimate": self.params, "se": self.se, "z" if self.df is None else "t": ratio, "pvalue": 2 * tail}
-        return pd.concat([pd.DataFrame(table), self.conf_int(level)], axis=1)
+        table |= dict(self.conf_int(level).items())
+        return pd.DataFrame(table | ({"df": self.df} if isinstance(self.df, pd.Series) else {}))
 
     def summary(self, level: float = 0.95) -> Report:
         """The table as text, under the method, the variance and the rows used."""
@@ -138,7 +162,10 @@ class Fit(Reported):
         if sample.clusters is not None:
             variance += f", {sample.independent_units} clusters by {sample.cluster_name}"
         if self.df is not None:
-            variance += f", small-sample correction (t, {self.df} df)"
+            by_leverage = isinstance(self.df, pd.Series)
+            variance += (
+                ", corrected for leverage (t)" if by_leverage else f", small-sample correction (t, {self.df} df)"
+            )
         lines = [rows, *self.notes, f"{variance}; {100 * level:g}% intervals"]
         return Report.of(self.method, lines, self.to_frame(level))
 
@@ -162,17 +189,40 @@ class Fit(Reported):
             raise FitError(
                 f"There is no standard error for {listing(self.params.index[unknown])}, so no test. Leave these out."
             )
-        matrix, (most_false, advice) = matrix[:, involved], self._wald_limit(len(matrix))
-        cov = matrix @ cov[np.ix_(involved, involved)] @ matrix.T
-        test = wald(matrix @ self.params.to_numpy()[involved] - null, cov, self.df, advice)
-        effective = effective_units(self.problem.sample.units(influence[:, involved] @ matrix.T), cov)
-        if (rate := false_rejections(test.df, effective, self.df)) > most_false:
+        used, (most_false, advice) = matrix[:, involved], self._wald_limit(len(matrix))
+        cov, df, hotelling = used @ cov[np.ix_(involved, involved)] @ used.T, self._least_df, self._freedom is not None
+        gap = used @ self.params.to_numpy()[involved] - null
+        if self._freedom is not None and (np.diag(cov) > 0).all():
+            df = self._freedom.df_together(matrix, cov)
+        test = wald(gap, cov, df, advice, hotelling)
+        units = self.problem.sample.units(influence[:, involved] @ used.T)
+        effective = effective_units(units, (units.influence.T * units.copies) @ units.influence if hotelling else cov)
+        if (rate := false_rejections(test.df, effective, df, hotelling)) > most_false:
             raise FitError(
                 f"The covariance of these {test.df} restrictions rests in effect on {effective:.0f} independent rows, "
                 f"events or clusters. With so few, a 5% Wald test rejects roughly {rate:.0%} of true hypotheses. "
                 + advice
             )
         return test
+
+    def test_terms(self) -> pd.DataFrame:
+        """A Wald test of each term of the formula, such as a whole factor or spline, given all the others.
+
+        A parameter outside the formula has a row of its own. A test that `wald_test` refuses is NaN, with a warning.
+        """
+        term_of = {name: term for term, names in self.terms.items() for name in names}
+        members: dict[Any, list[Any]] = {}
+        for name in self.params.index.drop(list(self.scales)):
+            members.setdefault(term_of.get(name, name), []).append(name)
+        members.pop("", None)
+        rows = {}
+        for term, names in members.items():
+            try:
+                rows[term] = self.wald_test([{name: 1} for name in names])
+            except FitError as refusal:
+                warn(f"No test of {term!r}. {refusal}")
+                rows[term] = HypothesisTest(np.nan, len(names), np.nan)
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), HypothesisTest._fields)
 
     def _wald_limit(self, restrictions: int) -> tuple[float, str]:
         """The rate of false rejections at which a 5% Wald test is refused, and what to do then."""
@@ -191,18 +241,30 @@ class Fit(Reported):
         `lambda p: {"ratio": p["a"] / p["b"]}`. A dict names the results.
         """
         params, jacobian, of_vector = delta_method(function, self.params)
+        return self._mapped(params, jacobian, of_vector, Fit, method=f"{self.method}, transformed (delta method)")
+
+    def exp(self) -> "Fit":
+        """Hazard, odds or rate ratios. Their limits are exp of the limits, and their p-values test a ratio of 1."""
+        from jaxsemi.results.ratios import ratios_of  # which builds on this class
+
+        return ratios_of(self)
+
+    def _mapped(
+        self, params: pd.Series, jacobian: Float[np.ndarray, "k p"], of_vector: Any, kind: type[F], **fields: Any
+    ) -> F:
         cov, influence = self._resolved()
         # A parameter without a standard error spoils only the results that depend on it.
         factor = np.where(jacobian[:, np.isnan(np.diag(cov))].any(axis=1), np.nan, 1)
         cov, influence = jacobian @ np.nan_to_num(cov) @ jacobian.T, np.nan_to_num(influence) @ jacobian.T
         joint = Joint(cov * np.outer(factor, factor), influence * factor)
         se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
-        method = f"{self.method}, transformed (delta method)"
-        return Fit(
+        freedom = None if self._freedom is None else self._freedom.then(jacobian)
+        return kind(
             params=params.rename("estimate"),
             se=se,
-            method=method,
-            df=self.df,
+            df=self._least_df if freedom is None else pd.Series(freedom.df, params.index, name="df"),
+            _freedom=freedom,
             _joint=joint,
             problem=self.problem.then(of_vector),
+            **fields,
         )

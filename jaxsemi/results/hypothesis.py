@@ -77,16 +77,29 @@ def null_values(value: Any, matrix: Float[np.ndarray, "k p"], names: pd.Index) -
 
 
 def wald(
-    gap: Float[np.ndarray, " k"], cov: Float[np.ndarray, "k k"], residual_df: int | None, advice: str = _DROP_IMPLIED
+    gap: Float[np.ndarray, " k"],
+    cov: Float[np.ndarray, "k k"],
+    residual_df: float | None,
+    advice: str = _DROP_IMPLIED,
+    hotelling: bool = False,
 ) -> HypothesisTest:
-    """The χ² test that `gap` is 0; an F test for its p-value if there are residual degrees of freedom."""
+    """The χ² test that `gap` is 0. With residual degrees of freedom its p-value is from F, or from Hotelling's T²."""
     se = np.sqrt(np.maximum(np.diag(cov), 0))
     if not (se > 0).all() or np.linalg.eigvalsh(correlation := cov / np.outer(se, se))[0] < 1e-12:
         raise FitError(f"The restrictions have a singular covariance. {advice}")
     statistic = float((gap / se) @ np.linalg.solve(correlation, gap / se))
     if residual_df is None:
         return HypothesisTest.chi_square(statistic, len(gap))
-    return HypothesisTest(statistic, len(gap), float(special.fdtrc(len(gap), residual_df, statistic / len(gap))))
+    df, factor = _as_f(len(gap), residual_df, hotelling)
+    if not df > 0:
+        raise FitError(f"{residual_df:.1f} degrees of freedom cannot support {len(gap)} restrictions. {advice}")
+    return HypothesisTest(statistic, len(gap), float(special.fdtrc(len(gap), df, statistic / factor)))
+
+
+def _as_f(k: int, residual_df: float, hotelling: bool) -> tuple[float, float]:
+    """The statistic is an F with this denominator df, times this factor."""
+    df = residual_df - k + 1 if hotelling else residual_df
+    return df, k * residual_df / max(df, 1e-300)
 
 
 def effective_units(units: Units, cov: Float[np.ndarray, "k k"]) -> float:
@@ -101,18 +114,24 @@ def effective_units(units: Units, cov: Float[np.ndarray, "k k"]) -> float:
     return k * (k + 1) / max(units.copies @ leverage**2 - k / count, k * (k + 1) / count)
 
 
-def false_rejections(k: int, effective: float, residual_df: int | None) -> float:
+def false_rejections(k: int, effective: float, residual_df: float | None, hotelling: bool = False) -> float:
     """How often a 5% Wald test of k true restrictions rejects, if its statistic is Hotelling's T²."""
-    critical = special.chdtri(k, 0.05) if residual_df is None else k * special.fdtri(k, residual_df, 0.95)
+    critical = special.chdtri(k, 0.05)
+    if residual_df is not None:
+        df, factor = _as_f(k, residual_df, hotelling)
+        critical = factor * special.fdtri(k, df, 0.95)
     left = effective - k + 1
     return float(special.fdtrc(k, left, critical * left / (effective * k))) if left > 0 else 1.0
 
 
-def sup_t(cov: Float[np.ndarray, "k k"], level: float, two_sided: bool, residual_df: int | None) -> float:
+def sup_t(cov: Float[np.ndarray, "k k"], level: float, two_sided: bool, residual_df: Any) -> Any:
     """The quantile of the largest t statistic under the covariance of the influence values, by fixed draws.
 
-    Parameters with no variance, or a NaN one, have no t statistic and take no part.
+    Parameters with no variance, or a NaN one, have no t statistic and take no part. Where each has its own
+    degrees of freedom, each gets its own t quantile at the level that the normal draws call for.
     """
+    if np.ndim(residual_df):
+        return special.stdtrit(np.asarray(residual_df), special.ndtr(sup_t(cov, level, two_sided, None)))
     varies = np.diag(cov) > 1e-24 * np.nanmax(np.diag(cov), initial=0)
     if not varies.any():
         return 0.0

@@ -18,6 +18,7 @@ from jaxsemi.results.bootstrap import transformed
 from jaxsemi.results.cross_covariance import joint_covariance
 from jaxsemi.results.curve import CurveFit, RatioCurve
 from jaxsemi.results.fit import Fit
+from jaxsemi.results.freedom import Freedom
 
 
 def joint(fits: Mapping[Any, Fit]) -> Fit:
@@ -41,16 +42,31 @@ def joint(fits: Mapping[Any, Fit]) -> Fit:
     kind, index, fields = _as_curves(fits) or (Fit, _names(fits), {})
     if index.has_duplicates:
         raise ValueError(f"Two parameters would both be named {listing(index[index.duplicated()], 1)}. Rename a fit.")
+    owned = [(fit, name) for fit in each for name in fit.params.index]
     return kind(
         params=pd.Series(np.concatenate([fit.params for fit in each]), index, name="estimate"),
         se=pd.Series(np.concatenate([fit.se for fit in each]), index, name="se"),
         method="Joint fit",
-        df=min((fit.df for fit in each if fit.df is not None), default=None),
+        **_degrees_of_freedom(each, pooled, index),
+        scales={index[k]: fit.scales[name] for k, (fit, name) in enumerate(owned) if name in fit.scales},
         notes=[*(f"{name}: {fit.method}" for name, fit in fits.items()), _overlap(pooled)],
         problem=_Together([fit.problem for fit in each], pooled.sample, pooled.rows),
         _joint=functools.partial(joint_covariance, each, pooled),
         **fields,
     )
+
+
+def _degrees_of_freedom(fits: Sequence[Fit], pooled: Pooled, index: pd.Index) -> dict[str, Any]:
+    """By leverage if every fit has that correction; otherwise the fewest of any fit."""
+    freedoms = [fit._freedom for fit in fits if fit._freedom is not None]
+    if len(freedoms) < len(fits):
+        return {"df": min((fit._least_df for fit in fits if fit.df is not None), default=None)}
+    places, clusters = list(pooled.rows), pooled.sample.clusters
+    if clusters is not None:
+        firsts = [np.unique(fit.problem.sample.clusters, return_index=True)[1] for fit in fits]
+        places = [clusters[rows[first]] for rows, first in zip(pooled.rows, firsts, strict=True)]
+    df = pd.Series(np.concatenate([fit.df for fit in fits]), index, name="df")  # type: ignore[misc]
+    return {"df": df, "_freedom": Freedom.pooled(freedoms, places, pooled.sample)}
 
 
 def _checked(fits: Any) -> dict[Any, Fit]:

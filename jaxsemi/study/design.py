@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
 
@@ -68,10 +68,12 @@ class OnColumns(eqx.Module):
     arrays: Callable[[Columns], Any]
     cluster: str | None = eqx.field(static=True, default=None)
     """The name of the column that holds cluster codes."""
+    small_sample: PureSmallSample = eqx.field(static=True, default=False)
 
     def __call__(self, columns: Columns) -> Solution:
         cluster = None if self.cluster is None else columns[self.cluster]
-        return self.estimator(self.arrays(columns), weights=columns.get(PRESENT), cluster=cluster, joint=False)
+        sampling = {"weights": columns.get(PRESENT), "cluster": cluster}
+        return self.estimator(self.arrays(columns), **sampling, joint=False, small_sample=self.small_sample)
 
 
 def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:

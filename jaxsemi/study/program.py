@@ -22,6 +22,8 @@ class Outcome(eqx.Module):
     estimate: Float[Array, "replicates p"]
     se: Float[Array, "replicates p"]
     status: Int[Array, " replicates"]
+    df: Float[Array, "replicates p"]
+    """Infinite for normal intervals."""
     names: tuple[str, ...] = eqx.field(static=True)
 
 
@@ -64,7 +66,8 @@ class Program(NamedTuple):
         outcomes = []
         for name, fit in self.estimators:
             solution = _solution(name, fit, data)
-            outcomes.append(Outcome(solution.estimate, solution.standard_error, solution.status, solution.names))
+            df = jnp.full_like(solution.estimate, jnp.inf) if solution.df is None else solution.df
+            outcomes.append(Outcome(solution.estimate, solution.standard_error, solution.status, df, solution.names))
         return outcomes
 
 

@@ -17,6 +17,7 @@ class Block(NamedTuple):
     estimate: Float[np.ndarray, "r parameters"]
     se: Float[np.ndarray, "r parameters"]
     status: Int[np.ndarray, "r estimators"]
+    df: Float[np.ndarray, "r parameters"]
 
     @property
     def replicates(self) -> range:
@@ -24,7 +25,7 @@ class Block(NamedTuple):
 
     def part(self, replicates: range) -> "Block":
         rows = slice(replicates.start - self.start, replicates.stop - self.start)
-        return Block(replicates.start, self.estimate[rows], self.se[rows], self.status[rows])
+        return Block(replicates.start, *(values[rows] for values in self[1:]))
 
     def agrees_with(self, other: "Block") -> bool:
         """Whether the replicates that both hold are equal, but for rounding."""

@@ -4,10 +4,13 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxsemi.engine.bootstrap import Bootstrapped
-from jaxsemi.errors import suggestion, whole_number
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import check_choice, suggestion, whole_number
 from jaxsemi.study.design import Design, OnColumns, PureFit
 from jaxsemi.study.program import Program
 
@@ -38,8 +41,31 @@ def _named(design: Design, name: str) -> PureFit:
     raise ValueError(f"This design has no estimator {name!r}. {hint}")
 
 
-def choose_estimators(design: Design, estimators: Estimators) -> dict[str, PureFit]:
+def _by_leverage(label: str, fit: PureFit) -> PureFit:
+    if isinstance(fit, OnColumns):
+        return dataclasses.replace(fit, small_sample="leverage")
+    return _Leveraged(fit, label)
+
+
+class _Leveraged(eqx.Module):
+    """A function cannot be given the option, so it must have taken it itself."""
+
+    fit: Any
+    label: str = eqx.field(static=True)
+
+    def __call__(self, data: Any) -> Solution:
+        solution = self.fit(data, small_sample="leverage") if isinstance(self.fit, Estimator) else self.fit(data)
+        if isinstance(solution, Solution) and solution.df is None:
+            raise ValueError(
+                f'The estimator {self.label!r} is a function of your own, so pass small_sample="leverage" in its call '
+                "of jaxsemi.solve or of a pure estimator."
+            )
+        return solution
+
+
+def choose_estimators(design: Design, estimators: Estimators, small_sample: Any = False) -> dict[str, PureFit]:
     """Resolve names against the design's own estimators."""
+    check_choice("small_sample", small_sample, [False, "leverage"])
     if estimators is None:
         estimators = design.defaults or list(design.estimators)
     if isinstance(estimators, str):
@@ -52,7 +78,7 @@ def choose_estimators(design: Design, estimators: Estimators) -> dict[str, PureF
         if not isinstance(label, str):
             raise ValueError(f'Name each estimator with a string, as in {{"mine": fit}}, not {label!r}.')
         chosen[label] = _named(design, estimator) if isinstance(estimator, str) else estimator
-    return chosen
+    return {label: _by_leverage(label, fit) for label, fit in chosen.items()} if small_sample else chosen
 
 
 def build_program(design: Design, estimators: Mapping[str, PureFit], n: int | None, seed: int) -> Program:

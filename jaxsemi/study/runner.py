@@ -85,11 +85,11 @@ class Runner:
     def __call__(self, replicates: range) -> Result:
         size = self.chunk_size * CHUNKS_PER_TASK
         tasks = [self._run_task(replicates[start : start + size]) for start in range(0, len(replicates), size)]
-        estimate, se, status = (
+        numbers = (
             np.concatenate([np.column_stack([getattr(outcome, field) for outcome in outcomes]) for outcomes in tasks])
-            for field in ("estimate", "se", "status")
+            for field in ("estimate", "se", "status", "df")
         )
-        return [list(outcome.names) for outcome in tasks[0]], Block(replicates.start, estimate, se, status)
+        return [list(outcome.names) for outcome in tasks[0]], Block(replicates.start, *numbers)
 
 
 _unpacking = threading.Lock()

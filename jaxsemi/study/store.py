@@ -9,7 +9,7 @@ import uuid
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -82,11 +82,12 @@ class Store:
         start, stop = map(int, match.groups())
         try:
             with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
-                block = Block(start, arrays["estimate"], arrays["se"], arrays["status"])
+                df = arrays["df"] if "df" in arrays else np.full(arrays["se"].shape, np.inf)
+                block = Block(start, arrays["estimate"], arrays["se"], arrays["status"], df)
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError, NotImplementedError, RuntimeError):
             return None
         wide, narrow = (stop - start, sum(map(len, self.names))), (stop - start, len(self.names))
-        return block if (block.estimate.shape, block.se.shape, block.status.shape) == (wide, wide, narrow) else None
+        return block if [values.shape for values in block[1:]] == [wide, wide, narrow, wide] else None
 
     def begin(self, names: list[list[str]], replicates: int) -> None:
         """Write the manifest, if it is new or the study has grown."""
@@ -99,7 +100,8 @@ class Store:
 
     def write(self, block: Block) -> None:
         content = io.BytesIO()
-        np.savez(content, estimate=block.estimate, se=block.se, status=block.status.astype(np.int8))
+        df: Any = {} if np.isinf(block.df).all() else {"df": block.df}
+        np.savez(content, estimate=block.estimate, se=block.se, status=block.status.astype(np.int8), **df)
         self._put(f"chunk-{block.start:09d}-{block.replicates.stop:09d}.npz", content.getvalue())
 
     def _put(self, name: str, content: bytes) -> None:

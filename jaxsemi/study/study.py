@@ -24,7 +24,8 @@ class Study(Reported):
     """Every replicate's estimates, and their summary.
 
     Attributes:
-        replicates: a row per replicate, estimator and parameter, with estimate, se and status.
+        replicates: a row per replicate, estimator and parameter, with estimate, se and status; and df, if some
+            estimator has degrees of freedom.
         truth: the true value of each parameter.
         design: the design's name.
         n: the sample size.
@@ -45,7 +46,7 @@ class Study(Reported):
         numbers = np.concatenate([np.asarray(block.replicates) for block in blocks])
         numbers, rows = np.unique(numbers, return_index=True)
         numbers, rows = numbers[numbers < total], rows[numbers < total]
-        estimate, se, status = (np.concatenate([block[field] for block in blocks])[rows] for field in (1, 2, 3))
+        estimate, se, status, df = (np.concatenate([block[field] for block in blocks])[rows] for field in (1, 2, 3, 4))
         owners = np.repeat(np.arange(len(names)), list(map(len, names)))
         replicates = {
             "replicate": np.repeat(numbers, len(owners)),
@@ -55,22 +56,27 @@ class Study(Reported):
             "se": se.ravel(),
             "status": pd.Categorical.from_codes(status[:, owners].ravel(), _STATUS_LABELS),
         }
+        replicates |= {} if np.isinf(df).all() else {"df": df.ravel()}
         truth = pd.Series(identity.truth, name="truth", dtype=float)
         return cls(pd.DataFrame(replicates), truth, identity.design, identity.n, identity.seed, identity.parameters)
+
+    @property
+    def _with_df(self) -> pd.DataFrame:
+        return self.replicates if "df" in self.replicates else self.replicates.assign(df=np.inf)
 
     def save(self, folder: str | os.PathLike) -> None:
         """Write the study in the checkpoint format, to a new folder or to one that holds this same study."""
         first = self.replicates[self.replicates["replicate"] == self.replicates["replicate"].iloc[0]]
         names = {label: list(rows["parameter"]) for label, rows in first.groupby("estimator", sort=False)}
         identity = Identity(self.design, self.n, self.seed, self.parameters, self.truth.to_dict(), list(names))
-        numbers, estimate, se = (
-            self.replicates[name].to_numpy().reshape(-1, len(first)) for name in ("replicate", "estimate", "se")
+        numbers, estimate, se, df = (
+            self._with_df[name].to_numpy().reshape(-1, len(first)) for name in ("replicate", "estimate", "se", "df")
         )
         status = (
             self.replicates["status"].cat.codes.to_numpy().reshape(-1, len(first))[:, ~first["estimator"].duplicated()]
         )
         runs = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers[:, 0]) != 1) + 1)
-        blocks = [Block(int(numbers[run[0], 0]), estimate[run], se[run], status[run]) for run in runs]
+        blocks = [Block(int(numbers[run[0], 0]), estimate[run], se[run], status[run], df[run]) for run in runs]
         store = Store(folder, identity)
         store.require_agreement(list(names.values()), blocks)
         store.begin(list(names.values()), blocks[-1].replicates.stop)
@@ -84,9 +90,9 @@ class Study(Reported):
         """
         rows = {
             key: performance(
-                group["estimate"].to_numpy(), group["se"].to_numpy(), self.truth.get(key[1], np.nan), level
+                group["estimate"].to_numpy(), group["se"].to_numpy(), self.truth.get(key[1], np.nan), level, group["df"]
             )
-            for key, group in self.replicates.groupby(["estimator", "parameter"], sort=False)
+            for key, group in self._with_df.groupby(["estimator", "parameter"], sort=False)
         }
         return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]))
 

@@ -1,5 +1,6 @@
 """Roots that can be differentiated, by the implicit function theorem."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi_kernels.fallback import Equations, search
 from jaxsemi_kernels.linalg import solve
+from jaxsemi_kernels.marks import ROOT_MARK
 from jaxsemi_kernels.newton import Linearisation, Root, newton
 
 
@@ -58,25 +60,31 @@ def find_root(
     root = (method if fallback or minimum else newton)(
         partial(local, local_fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack
     )
-    return root._replace(x=_implicit(residual, local, root.x, constants, local_constants, root.jacobian))
+    x = _implicit(residual, local, root.x, constants, local_constants, root.jacobian)
+    return root._replace(x=ROOT_MARK.bind(x, *constants, equations=residual.program))
 
 
 def implicit_root(equations: Equations, root: Float[Array, " p"]) -> Float[Array, " p"]:
     """Give a root that was found by other means the derivative that `find_root` would give it."""
     residual, constants = _hoist(equations, root)
-    return _implicit(residual, partial(_linearise, residual), lax.stop_gradient(root), constants, constants, None)
+    x = _implicit(residual, partial(_linearise, residual), lax.stop_gradient(root), constants, constants, None)
+    return ROOT_MARK.bind(x, *constants, equations=residual.program)
 
 
-def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[list, Array], Any], list]:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Hoisted:
+    program: Any
+    structure: Any
+
+    def __call__(self, constants: list, x: Array) -> Any:
+        return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(self.program, constants, x))
+
+
+def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[_Hoisted, list]:
     """Turn what `function` closes over into an argument, which a custom derivative needs."""
     # JAX remembers the trace of a function that it has seen, though a global that it reads may have changed since.
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
-
-    def closed(constants: list, x: Array) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, x))
-
-    return closed, list(traced.consts)
+    return _Hoisted(traced.jaxpr, jax.tree.structure(shapes)), list(traced.consts)
 
 
 def _as_steering(equations: Equations, linearise: Callable[[Array], Linearisation], x: Array) -> Linearisation:

@@ -52,8 +52,9 @@ def has_users_derivative(equation: JaxprEqn) -> bool:
 
 
 def copied(constant: Any) -> Any:
-    """A constant that later edits cannot reach. Random keys have no NumPy form, and cannot be edited."""
-    return constant if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key) else np.array(constant)
+    """A constant that later edits cannot reach. Tracers and random keys have no NumPy form, nor edits."""
+    as_it_is = isinstance(constant, jax.core.Tracer) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return constant if as_it_is else np.array(constant)
 
 
 def describe(value: Any) -> Any:

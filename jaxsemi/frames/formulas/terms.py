@@ -78,12 +78,14 @@ class Terms:
     offset: Float[np.ndarray, " n"] | None
     _recipe: _Recipe
     strata: Int[np.ndarray, " n"] | None
+    by_term: dict[str, list[str]]
+    sample: Sample
     informative: Bool[np.ndarray, " n"] | None = None
     """The rows that bear on the coefficients, if not all do."""
 
-    def resting_on(self, sample: Sample) -> tuple[list[str], list[str]]:
+    def resting_on(self) -> tuple[list[str], list[str]]:
         """The terms that one row, or one cluster, determines; and those that a pair of rows does."""
-        matrix, strata = self.matrix, self.strata
+        matrix, strata, sample = self.matrix, self.strata, self.sample
         if self.informative is not None and not self.informative.all():
             matrix, sample = matrix[self.informative], sample.take(self.informative)
             strata = None if strata is None else strata[self.informative]
@@ -253,7 +255,7 @@ def read_terms(
         raise DataError(f"The formula {formula!r} has no terms to estimate.")
     refuse_identifiers(terms, values, table.sample.observations)
     recipe = _Recipe(terms, absorbed, offsets, expressions, values)
-    (matrix, names, _), known = recipe.columns(values, len(table)), recipe.offset(values)
+    (matrix, names, owners), known = recipe.columns(values, len(table)), recipe.offset(values)
 
     if not np.isfinite(matrix).all():
         for name, column in zip(names, matrix.T, strict=True):
@@ -265,4 +267,5 @@ def read_terms(
     if len(set(names)) < len(names):
         raise DataError(f"Two terms of {formula!r} would share a name, among {listing(names)}. Rename a column.")
     refuse_collinear(matrix, names, baseline=baseline, strata=strata)
-    return Terms(matrix, names, frame, known, recipe, strata)
+    by_term = {":".join(term): [n for n, owner in zip(names, owners, strict=True) if owner == term] for term in terms}
+    return Terms(matrix, names, frame, known, recipe, strata, by_term, table.sample)

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.errors import DataError, warn
-from jaxsemi.extend import Problem, read_terms, variables, withhold_lone_terms
+from jaxsemi.extend import Problem, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts, read_rows, require_stand_ins
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
 from jaxsemi.models.capture_recapture.semiparametric import Law
 from jaxsemi.results.fit import Fit
+from jaxsemi.results.scales import Chao
 from jaxsemi_kernels import Status
 
 _TITLES = {
@@ -37,11 +38,9 @@ class CaptureFit(Fit):
     """A `Fit` whose last parameter is the population size N."""
 
     def population_interval(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald and log intervals for N. The log one is normal in log(N − seen), so it stays above the number seen."""
-        seen, z = self.diagnostics["seen"], self.critical_value(level)
-        N, se = self.params.iloc[-1], self.se.iloc[-1]
-        factor = np.exp(z * np.sqrt(np.log1p((se / (N - seen)) ** 2))) if seen < N else 1.0
-        limits = [[N - z * se, N + z * se], [seen + (N - seen) / factor, seen + (N - seen) * factor]]
+        """The Wald interval for N, beside Chao's log interval, which is the one that the tables show."""
+        N, margin = self.params.iloc[-1], (self.se * self.critical_value(level)).iloc[-1]
+        limits = [[N - margin, N + margin], list(self.conf_int(level).iloc[-1])]
         return pd.DataFrame(limits, index=["wald", "log"], columns=["lower", "upper"])
 
 
@@ -60,7 +59,7 @@ def capture_recapture(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> CaptureFit:
     """The size N of a closed population whose capture probability is logistic in a noisy covariate.
 
@@ -113,15 +112,16 @@ def capture_recapture(
     counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(seen.captures > 1)}
     counts["incomplete"] = sample.count(~seen.complete)
     title = f"Capture-recapture, {_TITLES[chosen]}"
-    fit = problem.fit(title, names, solution, CaptureFit, diagnostics=counts | {"method": chosen}, notes=notes)
+    scales, diagnostics = {names[-1]: Chao(counts["seen"])}, counts | {"method": chosen}
+    fit = problem.fit(
+        title, names, solution, CaptureFit, terms=terms, diagnostics=diagnostics, notes=notes, scales=scales
+    )
     notes.append(f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}")
     if counts["incomplete"]:
         notes.append(f"Incomplete animals: {counts['incomplete']}, in N as missing at random given their captures")
     if "error_sd" in solution.nuisance:
         fit.nuisance["error_sd"] = problem.fit("Error SD", [measurement], solution.nuisance["error_sd"])
         notes.append(f"Error SD: {fit.nuisance['error_sd'].params.iloc[0]:.4g}, from the recaptures")
-    if terms is not None:
-        withhold_lone_terms(fit, terms, animals.table.sample)
     if fit.se["N"] > fit.params["N"]:
         warn("N is barely determined: its standard error exceeds it. Some animals seem almost impossible to catch.")
     return fit

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsemi.errors import DataError, FitError, listing, warn
-from jaxsemi.extend import Problem, Table, Terms, read_terms, variables, withhold_lone_terms
+from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
 from jaxsemi.frames.collinearity import first_dependence
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.replicates import read_replicates
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
@@ -54,7 +54,7 @@ def instrumental(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> InstrumentFit:
     """Regression on a mismeasured covariate, with the help of instruments.
 
@@ -109,8 +109,9 @@ def instrumental(
     if link == "log":
         shifted = solution.diagnostics["intercept_shifted"]
         title += "; the intercept is shifted by the error" if shifted else ", corrected for normal error"
-    fit = problem.fit(title, terms.names, solution, InstrumentFit, diagnostics={"method": estimator.chosen})
-    withhold_lone_terms(fit, terms, table.sample)
+    fit = problem.fit(
+        title, terms.names, solution, InstrumentFit, terms=terms, diagnostics={"method": estimator.chosen}
+    )
     if "first_stage" in solution.nuisance:
         title = f"First stage for {mismeasured} ({first_stage_method})"
         fit.nuisance["first_stage"] = problem.fit(title, stage.names, solution.nuisance["first_stage"])

@@ -17,7 +17,7 @@ from jaxsemi.errors import DataError, warn
 from jaxsemi.extend import Problem, Table
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.measurement_error import labelled, planning
 from jaxsemi.models.measurement_error.error_law import Error
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method, limits
@@ -82,7 +82,7 @@ def measurement_error(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> MeasurementErrorFit:
     """Fit E(Y | X, Z) = mean(x, z, beta) when X is seen only as W = X + U.
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
-from jaxsemi.extend import Problem, Table, Terms, variables, withhold_lone_terms
+from jaxsemi.extend import Problem, Table, Terms, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.risk_model import read_risk_terms
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
 from jaxsemi.models.missing_cause.curves import MissingCauseFit, stratum_labels
 from jaxsemi.models.missing_cause.data import MissingCauseData
@@ -64,7 +64,7 @@ def missing_cause(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
     unknown: Any = None,
 ) -> MissingCauseFit:
     """Cox regression for one cause of failure, when some causes are unknown.
@@ -146,13 +146,13 @@ def missing_cause(
         terms.names,
         solution,
         MissingCauseFit,
+        terms=terms,
         design=dataclasses.replace(terms, matrix=terms.matrix[:0].copy()),
         rivals=_rivals(causes, estimator, table),
         strata=stratum_labels(table, strata, codes),
         diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
         notes=[note.format(of_interest, **counts), competing],
     )
-    withhold_lone_terms(fit, terms, table.sample)
     if method == "mi":
         fit.notes.append(f"Imputations: {imputations:g}")
     if ratio is not None:

@@ -12,7 +12,7 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import as_names, curve_times, read_time
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
@@ -63,7 +63,7 @@ def mixture(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> Any:
     """The distribution of an event time in each of several populations, when membership is known only in probability.
 

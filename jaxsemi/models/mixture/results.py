@@ -42,8 +42,10 @@ class MixtureFit(RiskCurves):
         curves: Any = self.problem.estimator
         return dataclasses.replace(curves, times=padded_grid(times))
 
-    def difference(self, first: Any, second: Any) -> CurveFit:
-        """F of one population minus F of another, by time."""
+    def difference(self, first: Any, second: Any = None) -> CurveFit:
+        """F of one population minus F of another, by time; or these curves minus those of another fit."""
+        if second is None:
+            return super().difference(first)
         times = self.cdf.index
         contrast = Contrast(self._curves_at(times.to_numpy()), indicator(self, first) - indicator(self, second))
         problem: Problem = dataclasses.replace(self.problem, estimator=contrast, outputs=len(times))

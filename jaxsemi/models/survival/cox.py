@@ -9,10 +9,10 @@ import pandas as pd
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.padding import padded_size
 from jaxsemi.errors import DataError
-from jaxsemi.extend import Problem, Table, variables, withhold_lone_terms
+from jaxsemi.extend import Problem, Table, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.risk_model import read_risk_terms
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
@@ -43,7 +43,7 @@ def cox(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> Fit:
     """Cox regression with robust standard errors. The parameters are log hazard ratios.
 
@@ -93,9 +93,7 @@ def cox(
         "steps": int(solution.diagnostics["steps"]),
     }
     notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
-    fit = problem.fit(method, terms.names, solution, diagnostics=diagnostics, notes=notes)
-    withhold_lone_terms(fit, terms, table.sample)
-    return fit
+    return problem.fit(method, terms.names, solution, terms=terms, diagnostics=diagnostics, notes=notes)
 
 
 def _with_repeats(events: np.ndarray) -> RepeatedCox:

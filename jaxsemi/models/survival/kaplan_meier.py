@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsemi.errors import listing, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import read_grid, read_time
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.estimators import KaplanMeier, SurvivalData
 
 
@@ -36,7 +36,7 @@ def kaplan_meier(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> KaplanMeierFit:
     """The Kaplan-Meier survival curve, with standard errors.
 

@@ -12,7 +12,7 @@ from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import curve_times, read_time
 from jaxsemi.frames.settings import read_non_negative
-from jaxsemi.frames.table import Missing
+from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
 from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
@@ -83,7 +83,7 @@ def yang_prentice(
     freq_weights: Any = None,
     cluster: Any = None,
     missing: Missing = "raise",
-    small_sample: bool = False,
+    small_sample: SmallSample = False,
 ) -> YangPrenticeFit:
     """Compare two arms by a hazard ratio that moves from a short-term to a long-term value, so curves may cross.
 
