@@ -1,4 +1,4 @@
-"""Times, late entry and strata."""
+"""Times, events, late entry and strata."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.errors import DataError
+from jaxsemi.errors import DataError, listing, suggestion
+from jaxsemi.frames import cells
 from jaxsemi.frames.settings import read_numbers
 from jaxsemi.frames.table import Table
 
@@ -23,6 +24,44 @@ def read_time(table: Table, name: str) -> Float[np.ndarray, " n"]:
     time = table.numbers(name)
     table.check(name, time < 0, "has a negative time")
     return time
+
+
+def read_event(table: Table, name: str, label: Any = None) -> Float[np.ndarray, " n"]:
+    """1 for an event and 0 for a censored time: from a 0/1 column, or from the label or labels that mean an event."""
+    column = table.column(name)
+    if label is None:
+        if cells.is_text(column).any() or (cells.is_plain_number(column) and _coded_from_one(np.asarray(column))):
+            raise DataError(_how_to_name_the_event(name, pd.unique(column).tolist()))
+        return table.binary(name)
+    wanted = list(label) if pd.api.types.is_list_like(label) else [label]
+    if not wanted:
+        raise DataError(f"event_label is empty. Give the value of column {name!r} that means an event.")
+    codes, index = table.labels(name)
+    labels = index.tolist()
+    # A label whose rows were all dropped, or have no weight, is no misspelling.
+    known = labels if set(wanted) <= set(labels) else pd.Series(table.source.column(name)).dropna().unique().tolist()
+    for each in wanted:
+        if each not in known:
+            raise DataError(f"Column {name!r} has no event_label {each!r}. {suggestion(each, known)}")
+    events = np.array([each in wanted for each in labels])[codes]
+    if not events.any():
+        raise DataError(f"Column {name!r} has no events: no row used has the label {listing(wanted)}.")
+    return events.astype(float)
+
+
+def _coded_from_one(values: np.ndarray) -> bool:
+    return bool((values == 2).any() and np.isin(values, (1, 2)).all())
+
+
+def _how_to_name_the_event(name: str, values: list[Any]) -> str:
+    if all(str(value).strip().isdigit() for value in values) and any(isinstance(value, str) for value in values):
+        return f"Column {name!r} holds numbers stored as text. Convert it with pandas.to_numeric, or pass event_label."
+    if set(values) <= {1, 2}:
+        return f"Column {name!r} is coded 1/2. Pass event_label=2 if 2 is the event, or recode it as 0/1."
+    return (
+        f"Column {name!r} has text ({listing(values, 4)}), not 0 and 1. Pass the label that means an event as "
+        "event_label; any other is then a censored time."
+    )
 
 
 def read_entry(table: Table, name: str | None, time: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"] | None:

@@ -11,7 +11,7 @@ from jaxsemi.eager.padding import padded_size
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Table, padded_grid
-from jaxsemi.frames.follow_up import as_names, curve_times, read_time
+from jaxsemi.frames.follow_up import as_names, curve_times, read_event, read_time
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
@@ -49,6 +49,7 @@ def mixture(
     *,
     time: str,
     event: str,
+    event_label: Any = None,
     q: Sequence[str],
     times: Any = None,
     method: str = "auto",
@@ -96,7 +97,7 @@ def mixture(
         raise ValueError("per_family and the resampling methods need the families. Pass cluster.")
     options = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     table = Table(df, [time, event, strata, *names], **options)  # type: ignore[arg-type]
-    exits, events, mixing = read_time(table, time), table.binary(event), read_q(table, names)
+    exits, events, mixing = read_time(table, time), read_event(table, event, event_label), read_q(table, names)
     if times is None and not events.any():
         raise DataError(f"Column {event!r} has no events, so there is no curve to estimate.")
     grid = curve_times(times, exits[events == 1])

@@ -10,7 +10,7 @@ from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.padding import padded_size
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, variables
-from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
+from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_strata, read_time
 from jaxsemi.frames.risk_model import read_risk_terms
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
@@ -34,6 +34,7 @@ def cox(
     *,
     time: str,
     event: str,
+    event_label: Any = None,
     entry: str | None = None,
     strata: str | Sequence[str] | None = None,
     ties: Literal["efron", "breslow"] = "efron",
@@ -52,6 +53,7 @@ def cox(
         formula: the right-hand side, such as `"age + C(stage)"`.
         time: column of exit times.
         event: column that is 1 for an event and 0 for a censored time.
+        event_label: the value, or list of values, that means an event, such as "Dead". Any other is censored.
         entry: column of entry times; a row is at risk on (entry, time].
         strata: column or columns whose levels have their own baseline hazards.
         ties: Efron's or Breslow's rule for tied events.
@@ -65,7 +67,7 @@ def cox(
     columns = [time, event, entry, *as_names(strata), *variables(formula, df)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     table, baseline = baseline_terms(table, augment, allocation, [time, event, *variables(formula, df)])
-    times, events, codes = read_time(table, time), table.binary(event), read_strata(table, strata)
+    times, events, codes = read_time(table, time), read_event(table, event, event_label), read_strata(table, strata)
     entries = read_entry(table, entry, times)
     terms = read_risk_terms(table, formula, time=time, outcome=event, entries=entries, failed=events == 1, strata=codes)
     table.sample.require_more_than(len(terms.names))

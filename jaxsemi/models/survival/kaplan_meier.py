@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsemi.errors import listing, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
-from jaxsemi.frames.follow_up import read_grid, read_time
+from jaxsemi.frames.follow_up import read_event, read_grid, read_time
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.estimators import KaplanMeier, SurvivalData
 
@@ -31,6 +31,7 @@ def kaplan_meier(
     *,
     time: str,
     event: str,
+    event_label: Any = None,
     times: Any = None,
     weights: Any = None,
     freq_weights: Any = None,
@@ -46,7 +47,7 @@ def kaplan_meier(
     The other arguments are those of `cox`.
     """
     table = Table(df, [time, event], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    exits, events = read_time(table, time), table.binary(event)
+    exits, events = read_time(table, time), read_event(table, event, event_label)
     table.sample.require_more_than(1)
     grid = np.unique(exits[events == 1]) if times is None else read_grid(times)
     late = grid[grid > exits.max()]

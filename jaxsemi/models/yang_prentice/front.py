@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
-from jaxsemi.frames.follow_up import curve_times, read_time
+from jaxsemi.frames.follow_up import curve_times, read_event, read_time
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
@@ -73,6 +73,7 @@ def yang_prentice(
     *,
     time: str,
     event: str,
+    event_label: Any = None,
     arm: str,
     control: Any,
     augment: str | Sequence[str] | None = None,
@@ -105,7 +106,7 @@ def yang_prentice(
     penalty = ridge * sample.case_weights.sum() / sample.observations
     estimator, data = (
         YangPrentice(model, ridge=np.asarray(penalty)),
-        TwoArmData(read_time(table, time), table.binary(event), treated),
+        TwoArmData(read_time(table, time), read_event(table, event, event_label), treated),
     )
     exits, events = np.asarray(data.time), np.asarray(data.event)
     for code, label in enumerate(arms):
