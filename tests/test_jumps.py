@@ -92,3 +92,15 @@ def test_a_redescending_fit_to_one_outlier_is_not_quiet():
 
     with pytest.warns(js.FitWarning, match="standard error of 'theta' is 0"):
         js.m_estimate(biweight, {"y": np.append(Y + 10, 0.5)}, 0)
+
+
+@pytest.mark.parametrize("y", [120 + 15 * Y, np.exp(10 + Y)], ids=["normal", "skewed"])
+@pytest.mark.parametrize("level", [0.01, 0.99])
+def test_a_tail_quantile_from_zero(y, level):
+    fit = js.m_estimate(lambda t, row: level - (row["y"] <= t), {"y": y}, 0)
+    assert np.mean(y <= fit.params.item()) == pytest.approx(level, abs=0.0021)
+
+
+def test_a_quantile_among_many_ties_is_not_quiet():
+    with pytest.warns(js.FitWarning, match="many rows are tied"):
+        js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), {"y": np.round(2 * Y + 0.4)}, 0)

@@ -141,3 +141,24 @@ def test_any_estimator_fits_a_frame(frame):
     assert (fit.params["ratio"], fit.se["ratio"]) == pytest.approx((ratio, np.linalg.norm(terms)))
     assert fit.nuisance["age"].params["age"] == pytest.approx(np.average(frame.age, weights=frame.pay))
     assert fit.bootstrap(320).se.item() == pytest.approx(fit.se.item(), rel=0.2)
+
+
+def test_long_ids_keep_every_digit():
+    ids = {"a": 10**17 + np.arange(80), "b": 10**17 + np.arange(80) // 2 * 2}
+    assert mean_of(lambda row: row["a"] == row["b"], ids).params.item() == pytest.approx(0.5)
+
+
+def test_a_code_that_writes_past_the_end_is_refused(frame):
+    class Summed(js.Estimator):
+        shift: int
+
+        def estimate(self, data, weights):
+            return js.Estimate(
+                jax.ops.segment_sum(weights * data["y"], data["code"] + self.shift, 3).sum() / weights.sum()
+            )
+
+    assert js.fit(Summed(0), frame).params.item() == pytest.approx(frame.y.mean())
+    with pytest.raises(js.DataError, match="past the end"):
+        js.fit(Summed(1), frame)
+    with pytest.raises(js.DataError, match="past the end"):
+        mean_of(lambda row: jnp.zeros(3).at[row["code"] + 1].add(row["y"]).sum(), frame)

@@ -13,8 +13,10 @@ from jaxsemi.eager.weight_checks import check_weights
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.frozen import Frozen
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import is_foreign
+from jaxsemi.engine.tracing import INDEX_ADVICE, is_foreign, unguarded
+from jaxsemi.errors import DataError
 from jaxsemi.frames.sample import Sample
+from jaxsemi_kernels import Status
 
 
 class Binding(NamedTuple):
@@ -35,6 +37,14 @@ class Binding(NamedTuple):
             return earlier
         with jax.enable_x64(True):
             return cls(estimator, Frozen.of(estimator, *padded_rows(data, sample, paddable=False)), shapes)
+
+    def refuse_overrun(self, data: Any, sample: Sample, solution: Solution) -> None:
+        """Name the cause, if a fit failed only because an index was past the end."""
+        if (
+            solution.status == Status.NOT_FINITE
+            and run_fit(unguarded(self.frozen), data, sample, None, True, False).converged
+        ):
+            raise DataError(f"The estimator uses an index past the end of an array. {INDEX_ADVICE}")
 
     def check(self, data: Any, sample: Sample, solution: Solution, names: Sequence[Any] | Any) -> list[str]:
         """Notes for the summary; or an error or a warning, if the estimator misuses its weights."""

@@ -1,8 +1,9 @@
 """Whether an equation jumps within a few standard errors of its root."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,6 +12,7 @@ from jaxsemi.eager.running import run
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.jumps import Paths
 from jaxsemi.engine.layout import Layout, ordered
+from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
 
@@ -19,12 +21,25 @@ _MISSED_BY_AUTODIFF = 0.02  # share of an equation's change, which is about the 
 _REACH = np.array([1, 2, 3])  # standard errors
 
 
-def _share(
-    equation: Equation, layout: Layout, data: Any, weights: Array, root: Array, directions: Array
-) -> Float[Array, ""]:
-    return Paths(
-        lambda theta: equation(layout.unflatten(theta), data, weights), root, directions, len(weights)
-    ).jumping()
+class Jumps(NamedTuple):
+    """The share of an equation's change that is due to jumps, and a large one in standard deviations of U."""
+
+    share: Any
+    size: Any
+
+    @property
+    def matter(self) -> bool:
+        return bool(self.share > _MISSED_BY_AUTODIFF)
+
+
+def _measure(
+    equation: Equation, layout: Layout, data: Any, sampling: Sampling, root: Array, directions: Array
+) -> Jumps:
+    weights = sampling.case_weights
+    paths = Paths(lambda theta: equation(layout.unflatten(theta), data, weights), root, directions, len(weights))
+    share, jump = paths.jumping()
+    sd = jnp.linalg.norm(sampling.independent_terms(equation.by_row(layout.unflatten(root), data, weights)), axis=1)
+    return Jumps(share, jnp.max(jump / sd, where=sd > 0, initial=0))
 
 
 def _influence(layout: Layout, solution: Solution) -> Float[np.ndarray, "n p"]:
@@ -37,7 +52,7 @@ def _influence(layout: Layout, solution: Solution) -> Float[np.ndarray, "n p"]:
     return np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(in_order)])
 
 
-def jumps_near(equation: Equation, init: Any, data: Any, sample: Sample, solution: Solution) -> bool:
+def jumps_near(equation: Equation, init: Any, data: Any, sample: Sample, solution: Solution) -> Jumps:
     """Compare the equation's change with its slope, along paths such as sampling noise would move the root on."""
     layout, rng, rows = Layout.of(init), np.random.default_rng(0), len(sample.used)
     influence = _influence(layout, solution)
@@ -49,6 +64,5 @@ def jumps_near(equation: Equation, init: Any, data: Any, sample: Sample, solutio
         data, sample = jax.tree.map(lambda column: column[part], data), sample.take(part)
         directions *= np.sqrt(rows / _MOST_ROWS)
     data, sampling = padded_rows(data, sample, not equation.couples_rows)
-    root = solution.diagnostics["last"]
-    share = run(_share, "small fit", equation, layout, data, sampling.case_weights, root, directions)
-    return bool(share > _MISSED_BY_AUTODIFF)
+    jumps = run(_measure, "small fit", equation, layout, data, sampling, solution.diagnostics["last"], directions)
+    return Jumps(jumps.share, jumps.size * np.sqrt(rows / len(sample.used)))

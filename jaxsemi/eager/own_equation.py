@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsemi.eager.jump_check import jumps_near
+from jaxsemi.eager.jump_check import Jumps, jumps_near
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.starts import as_start, parameter_names, widened
 from jaxsemi.eager.weight_checks import check_weights
@@ -16,8 +16,8 @@ from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import each_traced, unguarded
-from jaxsemi.errors import DataError, listing
+from jaxsemi.engine.tracing import INDEX_ADVICE, each_traced, unguarded
+from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames.column_types import Use
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import SmallSample, Table
@@ -27,12 +27,20 @@ from jaxsemi_kernels import Status
 Build = Callable[..., Estimator]
 """`build(equation, init, **settings)`, where the settings are among `smooth`, `fallback` and `solve`."""
 _SMOOTHED = "The equations jump in the parameters, so their slope was found by induced smoothing"
+_NOT_SMOOTHED = (
+    "If the equation jumps, smoothing found no root either: it needs many distinct values near the root, and a start "
+    "that is not too far from it."
+)
+_COARSE = 2.5
 
 
 class Solved(NamedTuple):
     problem: Problem
     solution: Solution
     notes: list[str]
+
+    def advised(self, advice: dict[Status, str]) -> "Solved":
+        return self._replace(problem=dataclasses.replace(self.problem, advice=advice))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,25 +91,39 @@ class OwnEquation:
             problem = Problem(estimator, self.arrays, self.table.sample, small_sample)
             return Solved(problem, problem.solve(), [_SMOOTHED] if "smooth" in settings else [])
 
-        def jumps(solved: Solved) -> bool:
-            whole = solved.solution.converged and may_jump
-            return bool(whole) and jumps_near(self.traced, self.init, self.arrays, self.table.sample, solved.solution)
+        def jumps(solved: Solved) -> Jumps:
+            if not (solved.solution.converged and may_jump):
+                return Jumps(0, 0)
+            return jumps_near(self.traced, self.init, self.arrays, self.table.sample, solved.solution)
+
+        def smoothed(init: Any = self.init) -> tuple[Solved, Jumps]:
+            solved = attempt(init, smooth=True)
+            if (found := jumps(solved)).size > _COARSE:
+                warn(
+                    f"Near the estimate an equation jumps at once by {found.size:.0f} of its standard deviations, as "
+                    "a quantile's does where many rows are tied. Smoothing needs small jumps, so neither the estimate "
+                    "nor its standard error can be trusted."
+                )
+            return solved, found
 
         solved = attempt()
         if solved.solution.status == Status.NOT_FINITE:
-            advice = {Status.NOT_FINITE: self._locate_not_finite()}
-            return solved._replace(problem=dataclasses.replace(solved.problem, advice=advice))
+            return solved.advised({Status.NOT_FINITE: self._locate_not_finite()})
         # A Jacobian of 0 is the mark of a quantile, on which the fallback would be wasted.
         flat = may_jump and solved.solution.status == Status.SINGULAR
-        if flat and jumps(smoothed := attempt(smooth=True)):
-            return self._checked(smoothed, build)
+        if flat and (tried := smoothed())[1].matter:
+            return self._checked(tried[0], build)
         if not solved.solution.converged and has_fallback:
             solved = attempt(fallback=True)
-        if jumps(solved):
-            root = Layout.of(self.init).unflatten(solved.solution.diagnostics["last"])
-            solved = attempt(root, smooth=True)
-        elif may_jump and not flat and not solved.solution.converged and jumps(smoothed := attempt(smooth=True)):
-            solved = smoothed
+        if jumps(solved).matter:
+            solved = smoothed(Layout.of(self.init).unflatten(solved.solution.diagnostics["last"]))[0]
+            solved = solved.advised(dict.fromkeys(Status, _NOT_SMOOTHED))
+        elif may_jump and not flat and not solved.solution.converged and (tried := smoothed())[1].matter:
+            solved = tried[0]
+        elif flat:
+            solved = solved.advised(
+                {Status.SINGULAR: f"Look for collinear terms or an unused parameter. {_NOT_SMOOTHED}"}
+            )
         return self._checked(solved, build)
 
     def _checked(self, solved: Solved, build: Build) -> Solved:
@@ -130,10 +152,7 @@ class OwnEquation:
                 rows = ~np.isfinite(self.traced.terms(theta, arrays)).all(axis=1)
                 where = ", for every row" if rows.all() else f", for rows {listing(self.table.index[rows], 5)}"
             if np.isfinite(unguarded(self.traced)(theta, arrays, weights)).all():
-                raise DataError(
-                    f"The equation reads an index past the end of an array{where}. Indices count from 0, so codes 1 to "
-                    "k need 1 taken off; and each parameter needs a starting value."
-                )
+                raise DataError(f"The equation uses an index past the end of an array{where}. {INDEX_ADVICE}")
         advice = "Try other starting values."
         if any(np.isnan(column.sum()) for column in jax.tree.leaves(self.arrays)):
             advice = "Mask empty cells first, as in jnp.where(jnp.isnan(y), 0, y): 0 times NaN is still NaN."

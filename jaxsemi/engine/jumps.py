@@ -60,8 +60,11 @@ class Paths(NamedTuple):
         left, right, change = self._panels()
         return _gap(left, right).sum(axis=(0, 1)) / change
 
-    def jumping(self) -> Float[Array, ""]:
-        """The greatest such share; or 0 if it comes from a kink, a bend or a pole, as halving its worst panel shows."""
+    def jumping(self) -> tuple[Float[Array, ""], Float[Array, " q"]]:
+        """The greatest such share, and the jump in its worst panel.
+
+        Both are 0 if it comes from a kink, a bend or a pole, as halving that panel shows.
+        """
         left, right, change = self._panels()
         shares = _gap(left, right) / jnp.where(change > 0, change, jnp.inf)
         output = shares.sum(axis=(0, 1)).argmax()
@@ -74,4 +77,5 @@ class Paths(NamedTuple):
 
         ends = lax.fori_loop(0, _HALVINGS, halve, jax.tree.map(lambda each: each[path, panel], (left, right)))
         left_over = _gap(*ends)[output] / change[output]
-        return jnp.where((left_over > _LEAST_JUMP) & (left_over < 10), shares[..., output].sum(), 0)
+        real = (left_over > _LEAST_JUMP) & (left_over < 10)
+        return jnp.where(real, shares[..., output].sum(), 0), jnp.where(real, _gap(*ends), 0)

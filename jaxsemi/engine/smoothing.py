@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.estimator import held
+from jaxsemi.engine.freedom import effective_count
 from jaxsemi.engine.jumps import Paths, at_each
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
@@ -24,7 +25,7 @@ from jaxsemi_kernels.marks import marked
 
 Vector = Float[Array, " p"]
 Matrix = Float[Array, "p p"]
-_MOST_STEPS, _STEPS_WHEN_NEAR, _NARROW_STEPS = 200, 5, 12
+_MOST_STEPS, _STEPS_WHEN_NEAR, _NARROW_STEPS = 300, 14, 20
 _NARROW = 0.4  # standard errors
 _MISSED_BY_AUTODIFF = 0.01  # share of an equation's change, above which it is smoothed
 
@@ -54,11 +55,21 @@ def _projection(slope: Float[Array, "q p"], S: Float[Array, "q q"]) -> tuple[Flo
 class _State(NamedTuple):
     theta: Vector
     H: Matrix
+    width: Float[Array, ""]
     slope: Float[Array, "q p"]
     jumps: Bool[Array, " q"]
     near: Int[Array, ""]
-    """How many steps in a row have hardly moved θ or H."""
+    """Grows while the steps ask little of θ and H. They then shrink, since a few rows make both jitter."""
     steps: Int[Array, ""]
+
+
+class _Average(NamedTuple):
+    """The mean of U over the draws, its slope in Z, the share of draws at which it is finite, and its values."""
+
+    mean: Float[Array, " q"]
+    rise: Float[Array, "q p"]
+    finite: Float[Array, ""]
+    values: Float[Array, "2 m q"]
 
 
 class _Smoother(NamedTuple):
@@ -69,10 +80,14 @@ class _Smoother(NamedTuple):
     sampling: Sampling
     draws: Float[np.ndarray, "m p"]
 
-    @property
-    def width(self) -> Array:
-        """H in standard errors. A row sees all p parameters move, so each needs less."""
-        return jnp.maximum(1, 0.9 * self.sampling.independent_units**0.25 / self.draws.shape[1] ** (1 / 3))
+    def width(self, theta: Vector) -> Array:
+        """H in standard errors. It grows with the units that make up S, which are few in a tail.
+
+        A row sees all p parameters move, so each needs less.
+        """
+        squares, copies = self.sampling.by_unit(held(self.by_row(theta))) ** 2, self.sampling.unit_shares[1]
+        units = effective_count(squares.T, copies).max()
+        return jnp.maximum(1, 0.9 * units**0.25 / self.draws.shape[1] ** (1 / 3))
 
     def _both_sides(self, theta: Vector, moves: Float[Array, "m p"]) -> Float[Array, "2 m q"]:
         points = jnp.concatenate([theta + moves, theta - moves])
@@ -81,12 +96,12 @@ class _Smoother(NamedTuple):
     def exact(self, theta: Vector) -> tuple[Float[Array, "q p"], Float[Array, " q"]]:
         return held(jax.jacfwd(lambda theta: (self.total(theta),) * 2, has_aux=True)(theta))
 
-    def averaged(self, theta: Vector, H: Matrix) -> tuple[Float[Array, " q"], Float[Array, "q p"], Float[Array, ""]]:
-        """The mean of U, its slope in Z, and the share of draws at which it is finite."""
-        plus, minus = self._both_sides(theta, self.draws @ H.T)
+    def averaged(self, theta: Vector, H: Matrix) -> _Average:
+        plus, minus = both = self._both_sides(theta, self.draws @ H.T)
         finite = jnp.isfinite(plus + minus).all(axis=1, keepdims=True)
         Z, rise = self.draws * finite, jnp.where(finite, plus - minus, 0) / 2
-        return jnp.mean((plus + minus) / 2, axis=0, where=finite), rise.T @ Z @ invert(Z.T @ Z).inverse, finite.mean()
+        mean = jnp.mean((plus + minus) / 2, axis=0, where=finite)
+        return _Average(mean, rise.T @ Z @ invert(Z.T @ Z).inverse, finite.mean(), jnp.where(finite, both, mean))
 
     def noise(self, theta: Vector) -> tuple[Float[Array, "q q"], Bool[Array, " q"]]:
         """S; and the equations that are the same in every row, as one that only defines a contrast is."""
@@ -108,28 +123,35 @@ class _Smoother(NamedTuple):
         missed = held(Paths(self.total, theta, self.draws[:3] @ H.T, len(self.sampling.weights)).unexplained())
         jumps = state.jumps | (missed > _MISSED_BY_AUTODIFF)
         smoothed, (jacobian, value) = jumps | jnp.isnan(missed), self.exact(theta)
-        mean, rise, finite = self.averaged(theta, H)
+        (mean, rise, finite, drawn), (S, rowless) = self.averaged(theta, H), self.noise(theta)
+        # From outside the data, a root in a tail is at the edge of the draws' sight. So make for the middle first.
+        low, high = drawn.min(axis=(0, 1)), drawn.max(axis=(0, 1))
+        flat = jnp.mean(jnp.abs(drawn - value) <= 1e-9 * (high - low), axis=(0, 1)) > 0.4
+        at_an_end = jnp.minimum(value - low, high - value) <= 1e-9 * (high - low)
+        outside = flat & (flat & at_an_end & (high - low > 10 * jnp.sqrt(jnp.diag(S)))).any() & move
+        mean, S = jnp.where(outside, mean - (low + high) / 2, mean), S * jnp.outer(~outside, ~outside)
         value, rise = jnp.where(smoothed, mean, value), jnp.where(smoothed[:, None], rise, jacobian @ H)
-        slope, (S, rowless) = rise @ invert(H).inverse, self.noise(theta)
+        slope = rise @ invert(H).inverse
         P, singular = _projection(rise, S)
         # Such an equation has no noise, which would flatten H; so it borrows that of the parameters in it.
         S += jnp.diag(jnp.where(rowless, slope**2 @ jnp.diag(H @ P @ S @ P.T @ H.T), 0))
         z = -P @ value * move
         # H stays wide enough to reach the root, and changes by at most a factor of 2.
-        values, vectors = eigh(self.width**2 * P @ S @ P.T + jnp.outer(z, z))
+        values, vectors = eigh(state.width**2 * P @ S @ P.T + jnp.outer(z, z) / jnp.where(outside.any(), 25, 4))
         factors = jnp.clip(values, 0.25, 4)
-        near = (z @ z < 0.05) & (jnp.abs(jnp.log(factors)) < 0.3).all()
-        gain = jnp.where(state.near > 1, 0.5, 1)
+        near = (z @ z < 0.5) & (jnp.abs(jnp.log(factors)) < 1).all() & ~outside.any()
+        gain = jnp.maximum(1 / (1 + state.near / 4), 0.2) * jnp.where(state.steps > 60, 0.5, 1)
         spread = vectors * factors**gain @ vectors.T
         lost = singular | (finite < 0.7) | ~jnp.isfinite(spread).all()
         spread = jnp.where(lost, jnp.where(finite < 0.7, 0.25, 9) * jnp.eye(size), spread)
         theta += jnp.where(lost, 0, H @ z * jnp.minimum(gain, 1.5 / jnp.linalg.norm(z)))
-        near = jnp.where(near & ~lost, state.near + 1, 0)
-        return _State(theta, _square_root(H @ spread @ H.T), slope, jumps, near, state.steps + 1)
+        near = jnp.where(near & ~lost, state.near + 1, jnp.maximum(state.near - 2, 0))
+        width = state.width + gain / 2 * (self.width(theta) - state.width)
+        return _State(theta, _square_root(H @ spread @ H.T), width, slope, jumps, near, state.steps + 1)
 
     def narrowed(self, state: _State, P: Float[Array, "p q"]) -> Vector:
         def step(count: Array, theta: Vector) -> Vector:
-            mean = self.averaged(theta, state.H * _NARROW / self.width)[0]
+            mean = self.averaged(theta, state.H * _NARROW / state.width)[0]
             return theta - P @ jnp.where(state.jumps, mean, held(self.total(theta))) / jnp.maximum(1, count / 3)
 
         return lax.fori_loop(0, _NARROW_STEPS, step, state.theta)
@@ -144,7 +166,7 @@ class _Smoother(NamedTuple):
             return at[0] + move, move
 
         root, last = lax.fori_loop(0, _NARROW_STEPS, step, (theta, theta))
-        per_se = self.width * invert(state.H).inverse
+        per_se = state.width * invert(state.H).inverse
         found = (jnp.linalg.norm(per_se @ last) < 1e-6) & (jnp.linalg.norm(per_se @ (root - theta)) < len(theta) ** 0.5)
         return jnp.where(found, root, theta)
 
@@ -173,7 +195,13 @@ def smoothed_root(
     first, zero = held(smoother.total(start)), jnp.zeros((), int)
     finite, equations = jnp.isfinite(first).all(), len(first)
     state = _State(
-        start, smoother.first_spread(start), jnp.outer(first, start) * 0, jnp.zeros(equations, bool), zero, zero
+        start,
+        smoother.first_spread(start),
+        jnp.ones(()),
+        jnp.outer(first, start) * 0,
+        jnp.zeros(equations, bool),
+        zero,
+        zero,
     )
     state = lax.while_loop(
         lambda state: finite & (state.near < _STEPS_WHEN_NEAR) & (state.steps < _MOST_STEPS),

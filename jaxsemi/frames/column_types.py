@@ -82,6 +82,14 @@ def _own_type(column: Column) -> type:
     return np.bool_ if kind in ("b", "boolean") else np.int64 if kind in ("i", "u", "integer") else np.float64
 
 
+def _too_long(column: Column) -> bool:
+    """Whether it holds whole numbers, such as ids, that floats would round."""
+    if column.dtype.kind == "f" or _own_type(column) is not np.int64:
+        return False
+    values = np.asarray(column if column.ndim > 1 else column.dropna())
+    return bool(values.size) and max(int(values.max()), -int(values.min())) > 2**53
+
+
 class _Trial(NamedTuple):
     table: Table
     matrices: dict[str, np.ndarray]
@@ -120,7 +128,8 @@ def types_read(table: Table, matrices: dict[str, np.ndarray], uses: list[Use]) -
     """The type of each column that is read. `matrices` are further columns."""
     trial = _Trial(table, matrices, uses)
     if not isinstance(as_reals := trial.attempt({}), Exception):
-        return as_reals
+        exact: Types = {name: np.int64 for name in as_reals if _too_long(trial.column(name))}
+        return trial(exact) if exact else as_reals
     own = {name: _own_type(trial.column(name)) for name in trial.names if table.source.names.count(name) == 1}
     # As whole numbers, booleans can also be added and subtracted. But they must not select rows by 0 and 1.
     as_they_are = trial.attempt(own)
@@ -133,6 +142,6 @@ def types_read(table: Table, matrices: dict[str, np.ndarray], uses: list[Use]) -
             raise types
     whole = [name for name, kind in types.items() if kind is not np.float64]
     for name in whole if len(whole) > 1 else ():
-        if not isinstance(trial.attempt(types | {name: np.float64}), Exception):
+        if not (_too_long(trial.column(name)) or isinstance(trial.attempt(types | {name: np.float64}), Exception)):
             types[name] = np.float64
     return types

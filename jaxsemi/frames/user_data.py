@@ -71,11 +71,16 @@ def _on_tree(use: Use, rebuild: Callable[[list], Any]) -> Use:
 
 
 def _read(table: Table, name: Any, kind: type) -> np.ndarray:
-    values = cells.numbers(name, table.column(name), table.index)
-    if kind is not np.float64:
-        gaps = np.isnan(values).reshape(len(values), -1).any(axis=1)
-        table.check(name, gaps, "is used as an index or a condition, but is empty", "Fill the cells with a code.")
-    return values.astype(kind, copy=False)
+    column = table.column(name)
+    if column.ndim == 1 and cells.is_text(column).any() and not cells.reads_as_numbers(*table.labels(name)):
+        cells.refuse_text(name, column, table.index, 'For labels, pass terms={"x": "a formula"} or give them codes.')
+    values = cells.numbers(name, column, table.index)
+    if kind is np.float64:
+        return values
+    gaps, too_large = (flags.reshape(len(values), -1).any(axis=1) for flags in (np.isnan(values), values >= 2.0**63))
+    table.check(name, gaps, "is used as an index, an id or a condition, but is empty", "Fill the cells with a code.")
+    table.check(name, too_large, "is too large for a 64-bit integer", "Recode it, as with pandas.factorize.")
+    return np.array(column, kind)
 
 
 def is_flat(data: Any) -> bool:

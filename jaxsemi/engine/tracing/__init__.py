@@ -1,12 +1,13 @@
 """A user's function as what it traces to, which is what a fit keeps and what its compiled program is known by."""
 
-from jaxsemi.engine.tracing.advice import advising
+from jaxsemi.engine.tracing.advice import INDEX_ADVICE, advising
 from jaxsemi.engine.tracing.digest import Identified, is_foreign, trace_digest
 from jaxsemi.engine.tracing.evaluate import negates_whole_numbers_in_a_loop
 from jaxsemi.engine.tracing.overrun import refuse_fixed_overrun
 from jaxsemi.engine.tracing.traced import Traced, each_traced, unguarded
 
 __all__ = [
+    "INDEX_ADVICE",
     "Identified",
     "Traced",
     "advising",

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from jax import errors
 
+INDEX_ADVICE = "Indices count from 0, so codes 1 to k need 1 taken off; and each parameter needs a starting value."
 _ADVICE: dict[type[Exception], str] = {
     errors.TracerBoolConversionError: (
         "A Python `if`, `and`, `or`, `max` or `min` cannot look at a parameter or a column. Write "

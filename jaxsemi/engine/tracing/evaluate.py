@@ -13,6 +13,7 @@ from jaxsemi.engine.tracing.steps import Step, Steps, flatten_program
 _ARITHMETIC = {"add", "sub", "mul", "neg", "abs", "max", "min", "square", "integer_pow", "dot_general"}
 _ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 _ARITHMETIC |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack", "copy"}
+_ON_CODES = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "concatenate", "add", "sub", "lt"}
 
 
 def _is_whole(value: Any) -> bool:
@@ -32,6 +33,18 @@ def _past_the_end(step: Step, operands: list[Any]) -> Float[Array, "..."] | None
     return None
 
 
+def _keeps_codes(step: Step, codes: set[int], varying: set[int]) -> bool:
+    """Whether a step only reshapes or shifts a column of codes. A choice may send rows past the end on purpose."""
+    if step.name == "select_n":
+        return codes.issuperset(step.inputs)
+    return step.name in _ON_CODES and not codes.isdisjoint(step.inputs) and varying.intersection(step.inputs) <= codes
+
+
+def _writes_past_the_end(step: Step, operands: list[Any]) -> Bool[Array, ""]:
+    axes = step.equation.params["dimension_numbers"].scatter_dims_to_operand_dims
+    return (operands[1] >= np.take(operands[0].shape, axes)).any()
+
+
 def _as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
     """The same arithmetic on floats."""
     if step.name == "convert_element_type":
@@ -47,9 +60,10 @@ def _as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None
 def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, guarded: Bool[Array, ""]) -> list[Any]:
     """The outputs, given the `values` of the first `inputs`, of which some are `data`, and of the constants.
 
-    If `guarded`, a parameter or a constant that is read past its end is NaN; with a fixed index, so is every output.
+    If `guarded`, a parameter or a constant that is read past its end is NaN; with a fixed index, so is every output,
+    as it is when a column's code writes past an end.
     """
-    varying, from_data, overrun = set(range(inputs)), set(data), None
+    varying, from_data, codes, overrun = set(range(inputs)), set(data), set(data), None
     reals = {number: values[number].astype(float) for number in data if _is_whole(values[number])}
     for step in program.steps:
         operands = [values[number] for number in step.inputs]
@@ -70,6 +84,10 @@ def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, g
                 marks = jnp.where(guarded, marks, 0)
                 results = [results[0] + marks]
                 overrun = overrun if not fixed_index else marks.sum() + (0 if overrun is None else overrun)
+        elif step.name.startswith("scatter") and step.inputs[1] in codes and results[0].dtype == np.float64:
+            mark = jnp.where(guarded & _writes_past_the_end(step, operands), jnp.nan, 0)
+            overrun = mark if overrun is None else overrun + mark
+        codes.update(step.outputs if _keeps_codes(step, codes, varying) else ())
         values.update(zip(step.outputs, results, strict=True))
         for reached in (varying, from_data):
             reached.update(() if reached.isdisjoint(step.inputs) else step.outputs)
