@@ -43,7 +43,7 @@ def _check_repetition(probe: Probe, names: np.ndarray) -> bool:
             "are uncorrelated."
         )
         return False
-    advice = "Weight every sum and mean over rows by `weights`, the inner ones too, and read every row's values from the data."
+    advice = "Weight every sum and mean over rows by `weights`, inner ones too, and read rows only from the data."
     if unit == "cluster":
         advice += " But in a product of sums within one cluster, as in a GEE, use the cluster's weight once only."
     message = (

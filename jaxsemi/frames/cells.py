@@ -25,7 +25,7 @@ def refuse(name: Hashable, problem: str, rows: pd.Index, advice: str = "") -> No
     raise DataError(f"Column {name!r} {problem} in {where}{more}. {advice}".strip())
 
 
-def _any_in_row(flags: Bool[np.ndarray, "n *k"]) -> Bool[np.ndarray, " n"]:
+def any_in_row(flags: Bool[np.ndarray, "n *k"]) -> Bool[np.ndarray, " n"]:
     if flags.ndim == 1:
         return flags
     return np.asarray(flags.reshape(len(flags), -1).any(axis=1)) if flags.any() else np.zeros(len(flags), bool)
@@ -39,7 +39,7 @@ def is_plain_number(column: Column) -> bool:
 def empty(column: Column) -> Bool[np.ndarray, " n"]:
     """Rows with nothing in them. Blank text counts."""
     if is_plain_number(column) or column.ndim > 1:
-        return _any_in_row(np.asarray(pd.isna(column)))
+        return any_in_row(np.asarray(pd.isna(column)))
     codes, values = pd.factorize(column)
     return np.array([isinstance(value, str) and not value.strip() for value in values] + [True])[codes]
 
@@ -101,7 +101,7 @@ def numbers(name: Hashable, column: Column, index: pd.Index, *, finite: bool = T
         values = np.array(column, float) if column.ndim > 1 else column.to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"Column {name!r} should hold numbers: {error}.") from None
-    if finite and (infinite := _any_in_row(np.isinf(values))).any():
+    if finite and (infinite := any_in_row(np.isinf(values))).any():
         refuse(name, "is infinite", index[infinite])
     return values
 

@@ -77,7 +77,7 @@ def _read(table: Table, name: Any, kind: type) -> np.ndarray:
     values = cells.numbers(name, column, table.index)
     if kind is np.float64:
         return values
-    gaps, too_large = (flags.reshape(len(values), -1).any(axis=1) for flags in (np.isnan(values), values >= 2.0**63))
+    gaps, too_large = (cells.any_in_row(flags) for flags in (np.isnan(values), values >= 2.0**63))
     table.check(name, gaps, "is used as an index, an id or a condition, but is empty", "Fill the cells with a code.")
     table.check(name, too_large, "is too large for a 64-bit integer", "Recode it, as with pandas.factorize.")
     return np.array(column, kind)
