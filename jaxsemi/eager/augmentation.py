@@ -40,8 +40,9 @@ def fit_augmented(
     baseline: Terms,
     allocation: float | None,
     kind: type[F] = Fit,  # type: ignore[assignment]
+    plain_kind: Any = None,
 ) -> F:
-    """The augmented fit of `problem`, with the plain one beside it and the efficiency gained."""
+    """The augmented fit of `problem` and the efficiency gained, beside the plain fit, whose kind may be its own."""
     sample = problem.sample
     if arm.min() == arm.max():
         raise DataError("All the rows used are in one arm, so there is no randomisation to exploit.")
@@ -56,7 +57,7 @@ def fit_augmented(
     solution = augmented.solve()
     fit = augmented.fit(f"{method}, augmented", names, solution, kind)
     unadjusted = dataclasses.replace(problem, _derived=True).fit(
-        method, names, dataclasses.replace(solution.nuisance["unadjusted"], part=None), kind
+        method, names, dataclasses.replace(solution.nuisance["unadjusted"], part=None), plain_kind or kind
     )
     fit.nuisance["unadjusted"] = unadjusted
     fit.diagnostics["relative_efficiency"] = gain = ((unadjusted.se / fit.se) ** 2).rename("relative_efficiency")

@@ -98,8 +98,19 @@ class PartialLikelihood(eqx.Module):
         terms = self._terms(beta)
         jumps, mean = terms.events / terms.s0, terms.mean
         exposed = self._while_at_risk(terms, jnp.vstack([jumps, jumps * mean.T]).T)
-        shared = mean if self.efron is None else self.risk.tied(self.efron.share[:, None] * mean)
-        return self.x - shared, exposed[:, 1:] - self.x * exposed[:, :1]
+        return self._schoenfeld(terms), exposed[:, 1:] - self.x * exposed[:, :1]
+
+    def _schoenfeld(self, terms: _Terms) -> Float[Array, "n p"]:
+        return self.x - (terms.mean if self.efron is None else self.risk.tied(self.efron.share[:, None] * terms.mean))
+
+    def schoenfeld(self, beta: Float[Array, " p"]) -> Float[Array, "n p"]:
+        """x − S1/S0 at each row's own time. Under Efron's rule, tied failures share the average of their means."""
+        return self._schoenfeld(self._terms(beta))
+
+    def expected(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
+        """Each row's cumulative hazard over its time at risk."""
+        terms = self._terms(beta)
+        return self._while_at_risk(terms, (terms.events / terms.s0)[:, None])[:, 0]
 
     def log_likelihood(self, beta: Float[Array, " p"]) -> Float[Array, ""]:
         terms = self._terms(beta)

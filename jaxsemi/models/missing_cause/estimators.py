@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.partial_likelihood import PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice, whole_number
 from jaxsemi.models.missing_cause.both_causes import BothCauses
@@ -41,6 +42,12 @@ class Fitted(NamedTuple):
     centre: Float[Array, " p"]
     """What was taken off x in them."""
 
+    @property
+    def hazard(self) -> FittedHazard:
+        """Of the cause of interest."""
+        beta, status = self.estimate.params, self.estimate.status
+        return FittedHazard(self.of_interest, beta, status, self.centre, self.of_interest.risk.order)
+
 
 class MissingCause(Estimator):
     """Log cause-specific hazard ratios from `MissingCauseData`. The fields are arguments of `missing_cause`."""
@@ -65,6 +72,9 @@ class MissingCause(Estimator):
 
     def estimate(self, data: MissingCauseData, weights: Float[Array, " n"]) -> Estimate:
         return self.fit(data, weights).estimate
+
+    def hazard(self, data: MissingCauseData, weights: Float[Array, " n"]) -> FittedHazard:
+        return self.fit(data, weights).hazard
 
     def fit(self, data: MissingCauseData, weights: Float[Array, " n"]) -> Fitted:
         delta, R, D = (jnp.asarray(flag, float) for flag in (data.failed, data.known, data.of_interest))

@@ -1,12 +1,12 @@
 """Missing-cause regression from a data frame."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxsemi.eager.hazard_fit import hazard_fields
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
 from jaxsemi.extend import Problem, Table, Terms, variables
@@ -15,7 +15,7 @@ from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.risk_model import read_risk_terms
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
-from jaxsemi.models.missing_cause.curves import MissingCauseFit, stratum_labels
+from jaxsemi.models.missing_cause.curves import MissingCauseFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.models.missing_cause.failure_terms import complete_on_failures, read_models, read_ratio
@@ -147,11 +147,10 @@ def missing_cause(
         solution,
         MissingCauseFit,
         terms=terms,
-        design=dataclasses.replace(terms, matrix=terms.matrix[:0].copy()),
         rivals=_rivals(causes, estimator, table),
-        strata=stratum_labels(table, strata, codes),
         diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
         notes=[note.format(of_interest, **counts), competing],
+        **hazard_fields(table, terms, strata, codes),
     )
     if method == "mi":
         fit.notes.append(f"Imputations: {imputations:g}")

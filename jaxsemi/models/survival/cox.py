@@ -1,5 +1,6 @@
 """Cox regression from a data frame."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -7,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
+from jaxsemi.eager.hazard_fit import hazard_fields
 from jaxsemi.eager.padding import padded_size
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_strata, read_time
 from jaxsemi.frames.risk_model import read_risk_terms
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
-from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
 _MOST_REPEATED_EVENTS = 5_000_000
@@ -45,7 +47,7 @@ def cox(
     cluster: Any = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
-) -> Fit:
+) -> CoxFit | AugmentedCoxFit:
     """Cox regression with robust standard errors. The parameters are log hazard ratios.
 
     Args:
@@ -79,12 +81,15 @@ def cox(
         estimator = Cox("breslow")  # without ties the two rules agree, and this one is faster
     problem = Problem(estimator, data, table.sample, small_sample, _ADVICE)
     method = f"Cox regression, {ties.capitalize()} ties"
+    fields = hazard_fields(table, terms, strata, codes)
     if baseline is not None:
         if terms.matrix.shape[1] > 1 or not np.isin(terms.matrix, (0, 1)).all():
             raise DataError(
                 f"With augment, the formula must be the arm alone, with two levels coded 0/1, not {formula!r}."
             )
-        fit: Fit = fit_augmented(problem, method, terms.names, terms.matrix[:, 0], baseline, allocation)
+        plain = functools.partial(CoxFit, terms=terms.by_term, **fields)
+        arm = terms.matrix[:, 0]
+        fit = fit_augmented(problem, method, terms.names, arm, baseline, allocation, AugmentedCoxFit, plain)
         fit.diagnostics["events"] = table.sample.count(events)
         return fit
     solution = problem.solve()
@@ -95,7 +100,9 @@ def cox(
         "steps": int(solution.diagnostics["steps"]),
     }
     notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
-    return problem.fit(method, terms.names, solution, terms=terms, diagnostics=diagnostics, notes=notes)
+    return problem.fit(
+        method, terms.names, solution, CoxFit, terms=terms, diagnostics=diagnostics, notes=notes, **fields
+    )
 
 
 def _with_repeats(events: np.ndarray) -> RepeatedCox:

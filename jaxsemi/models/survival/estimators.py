@@ -12,6 +12,7 @@ from jaxsemi.engine.estimator import Estimate, Estimator, from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
+from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice
@@ -63,6 +64,11 @@ class Cox(RootEstimator):
         }
         return Estimate(root.x, root.status, diagnostics=diagnostics)
 
+    def hazard(self, data: SurvivalData, weights: Float[Array, " n"]) -> FittedHazard:
+        likelihood = self.likelihood(data, weights)
+        root, centre = likelihood.root(), centre_of(jnp.asarray(data.x, float), weights)
+        return FittedHazard(likelihood, root.x, root.status, centre, likelihood.risk.order)
+
     def bound(self, sampling: Sampling) -> "Cox":
         if self.ties == "efron" and sampling.frequencies is not None:
             raise ValueError(
@@ -78,9 +84,16 @@ class RepeatedCox(Cox):
     rows: Int[ArrayLike, " copies"] = eqx.field(kw_only=True)
     shares: Float[ArrayLike, " copies"] = eqx.field(kw_only=True)
 
-    def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
+    def _copies(self, data: SurvivalData, weights: Float[Array, " n"]) -> tuple[SurvivalData, Float[Array, " copies"]]:
         data, weights = jax.tree.map(lambda column: column[self.rows], (data, weights))
-        return super().likelihood(data, weights * self.shares)
+        return data, weights * self.shares
+
+    def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
+        return super().likelihood(*self._copies(data, weights))
+
+    def hazard(self, data: SurvivalData, weights: Float[Array, " n"]) -> FittedHazard:
+        fit = Cox(self.ties).hazard(*self._copies(data, weights))
+        return fit._replace(rows=jnp.asarray(self.rows)[fit.rows])
 
     def bound(self, sampling: Sampling) -> "RepeatedCox":
         return self

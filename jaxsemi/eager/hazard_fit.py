@@ -1,0 +1,116 @@
+"""What the fits of proportional hazards models share: curves for a profile, and the test of proportionality."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxsemi.eager.padding import padded_grid
+from jaxsemi.eager.problem import Problem
+from jaxsemi.eager.proportionality import trend_tests
+from jaxsemi.equations.fitted_hazard import CumulativeHazard, ProfileCurves
+from jaxsemi.errors import DataError, check_choice, listing, warn
+from jaxsemi.frames.follow_up import as_names, curve_times
+from jaxsemi.frames.formulas import Terms
+from jaxsemi.frames.profiles import read_profiles
+from jaxsemi.frames.table import Table
+from jaxsemi.frames.time_scales import Transform, transformed_time
+from jaxsemi.results.curve import CurveFit
+from jaxsemi.results.fit import Fit
+
+Profiles = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
+
+
+def hazard_fields(table: Table, terms: Terms, strata: Any, codes: Int[np.ndarray, " n"] | None) -> dict[str, Any]:
+    """The fields that a `HazardFit` adds, from the names of the strata's columns and each row's code."""
+    labels = None
+    if codes is not None:
+        first = np.unique(codes, return_index=True)[1]
+        labels = pd.DataFrame({name: np.asarray(table.column(name))[first] for name in as_names(strata)})
+    return {"design": dataclasses.replace(terms, matrix=terms.matrix[:0].copy()), "strata": labels}
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class HazardFit(Fit):
+    """A `Fit` of log hazard ratios. `CoxFit` and `MissingCauseFit` have its methods."""
+
+    design: Terms
+    strata: pd.DataFrame | None
+    """The labels of each stratum code."""
+
+    def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+        """The rows that are known to have the event, and those that may count towards its hazard."""
+        raise NotImplementedError
+
+    def _stratum(self, stratum: Any) -> int:
+        if self.strata is None:
+            if stratum is not None:
+                raise ValueError("This fit has no strata.")
+            return 0
+        labels = [row[0] if len(row) == 1 else row for row in self.strata.itertuples(index=False, name=None)]
+        if isinstance(stratum, pd.Series | Mapping):
+            named = tuple(stratum.get(name) for name in self.strata)
+            stratum = named if len(named) > 1 else named[0]
+        if stratum not in labels:
+            raise ValueError(f"Each stratum has its own baseline hazard. Pass stratum as one of {listing(labels)}.")
+        return labels.index(stratum)
+
+    def _profiles(self, covariates: Any) -> Profiles:
+        """Each profile's terms, offset and label."""
+        table = read_profiles(covariates, self.design.frame)
+        x, offsets = self.design.with_offset_at({name: table.column(name) for name in self.design.frame})
+        if not (np.isfinite(x).all() and np.isfinite(offsets).all()):
+            raise DataError("A term is not finite for some profile.")
+        return x, offsets, table.index
+
+    def _curves(
+        self, kind: type[ProfileCurves], profiles: Profiles, times: Any, stratum: Any, **settings: Any
+    ) -> tuple[Problem, pd.Index]:
+        """The problem of some curves, and their index: by time, and by profile if the profiles have labels."""
+        data, code, (x, offsets, labels) = self.problem.data, self._stratum(stratum), profiles
+        rows = np.ones(len(data.time), bool) if data.strata is None else data.strata == code
+        grid, end = curve_times(times, data.time[rows & self._events()[0]]), data.time[rows].max()
+        if grid.max() > end:
+            warn(f"Follow-up ends at {end:g}, so the curve is held flat after that.")
+        estimator = kind(self.problem.estimator, padded_grid(grid), x, offsets, np.asarray(code), **settings)
+        index = pd.Index(grid, name="time")
+        if labels is not None:
+            index = pd.MultiIndex.from_product([index, labels], names=["time", "profile"])
+        return dataclasses.replace(self.problem, estimator=estimator, outputs=len(index)), index
+
+    def _solved(self, title: str, problem: Problem, index: pd.Index, **fields: Any) -> CurveFit:
+        return problem.fit(title, index, problem.solve(joint=False), CurveFit, len(self.params), **fields)
+
+    def baseline_hazard(self, times: Any = None, *, stratum: Any = None) -> CurveFit:
+        """The cumulative hazard with every term, and any offset, at 0. With missing causes its jumps can be negative.
+
+        Args:
+            times: the default is the distinct event times, thinned to 500.
+            stratum: its label, which a stratified fit needs; a tuple or a dict if several columns make the strata.
+        """
+        curve = self._curves(CumulativeHazard, (np.zeros((1, len(self.params))), np.zeros(1), None), times, stratum)
+        return self._solved("Baseline cumulative hazard", *curve, bounds=(0, np.inf), quantity="Cumulative hazard")
+
+    def test_proportional_hazards(self, transform: Transform = "km", *, robust: bool | None = None) -> pd.DataFrame:
+        """Score tests that the log hazard ratios have no trend in time: a row for each term, and the last, "GLOBAL".
+
+        Args:
+            transform: the scale of time: "km" (1 less the Kaplan-Meier curve), "rank", "identity", "log", or a function
+                of an array of times.
+            robust: whether the score's variance is the sandwich. By default it is where it must be: with sampling
+                weights, clusters or estimated weights for unknown causes. Otherwise it is the model's information, and
+                the test is that of R's `cox.zph`.
+        """
+        check_choice("robust", robust, [None, True, False])
+        (events, failed), data, sample = self._events(), self.problem.data, self.problem.sample
+        plain = sample.weights is None and sample.clusters is None and (events == failed).all()
+        if robust is not None and not robust and not plain:
+            raise ValueError(
+                "The model's information is not the score's variance with sampling weights, clusters, unknown causes "
+                "or a model of both causes. Leave out robust=False."
+            )
+        g = transformed_time(transform, data.time, data.entry, events, failed, sample.case_weights)
+        return trend_tests(self, g, bool(robust) or not plain)

@@ -1,0 +1,69 @@
+"""A fitted proportional hazards model, and the cumulative hazard that follows from it."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxsemi.engine.estimator import Estimate, Estimator
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.equations.partial_likelihood import PartialLikelihood
+from jaxsemi.equations.product_limit import step_function
+from jaxsemi_kernels import cumulative_sum
+
+
+class FittedHazard(NamedTuple):
+    """A partial likelihood and the coefficients at which to read it, both differentiable in the case weights."""
+
+    likelihood: PartialLikelihood
+    beta: Float[Array, " p"]
+    status: Int[ArrayLike, ""]
+    centre: Float[Array, " p"]
+    """What was taken off x in the likelihood."""
+    rows: Int[Array, " m"]
+    """The row of the data behind each row of the likelihood."""
+
+
+class FromHazard(Estimator):
+    """What follows from a `model`: an estimator whose method `hazard(data, weights)` gives a `FittedHazard`."""
+
+    model: Any
+
+    def bound(self, sampling: Sampling) -> Self:
+        return dataclasses.replace(self, model=self.model.bound(sampling))
+
+
+class ProfileCurves(FromHazard):
+    """Curves in one stratum, for each row of `profiles` with its offset. The data have `time` and `strata`."""
+
+    times: Float[ArrayLike, " t"]
+    profiles: Float[ArrayLike, "k p"]
+    offsets: Float[ArrayLike, " k"]
+    stratum: Int[ArrayLike, ""]
+
+    def jumps(self, fit: FittedHazard, data: Any) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
+        """Sorted times, and the jumps of each profile's hazard. Tied rows are counted at the first of them."""
+        risk, time = fit.likelihood.risk, jnp.asarray(data.time)[fit.rows]
+        counted = risk.first_tied == jnp.arange(len(time))
+        if data.strata is not None:  # other strata's rows go before or after all times, which keeps them sorted
+            strata = jnp.asarray(data.strata)[fit.rows]
+            counted &= strata == self.stratum
+            time = jnp.select([strata < self.stratum, strata > self.stratum], [-jnp.inf, jnp.inf], time)
+        index = (self.profiles - fit.centre) @ fit.beta + self.offsets
+        return time, jnp.where(counted[:, None], risk.tied(fit.likelihood.hazard_jumps(fit.beta, index)), 0)
+
+    def summed(self, time: Float[Array, " m"], jumps: Float[Array, "m k"]) -> Float[Array, "t k"]:
+        return step_function(time, cumulative_sum(jumps), jnp.asarray(self.times), 0.0)
+
+
+class CumulativeHazard(ProfileCurves):
+    """Λ(t | x), or with `survival` exp{−Λ(t | x)}."""
+
+    survival: bool = eqx.field(static=True, default=False)
+
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        fit = self.model.hazard(data, weights)
+        hazard = self.summed(*self.jumps(fit, data))
+        return Estimate(jnp.exp(-hazard) if self.survival else hazard, fit.status)

@@ -1,0 +1,109 @@
+"""What follows from a Cox fit: survival for a profile, and residuals."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxsemi.eager.hazard_fit import HazardFit
+from jaxsemi.equations.fitted_hazard import CumulativeHazard
+from jaxsemi.errors import DataError, check_choice
+from jaxsemi.extend import CurveFit, padded_grid
+from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
+from jaxsemi.results.fit import Fit
+
+_KNOTS, _POINTS = 4, 64
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class CoxFit(HazardFit):
+    """A `HazardFit` from `cox`, with survival curves and residuals."""
+
+    def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+        return (self.problem.data.event == 1,) * 2
+
+    def survival(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> CurveFit:
+        """The chance exp{−Λ(t | x)} of no event by each time, indexed by time and profile.
+
+        Args:
+            covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
+                row per profile.
+
+        The other arguments are those of `baseline_hazard`.
+        """
+        curves = self._curves(CumulativeHazard, self._profiles(covariates), times, stratum, survival=True)
+        return self._solved("Survival by the Cox model", *curves)
+
+    def _residuals(self, kind: str) -> np.ndarray:
+        problem = dataclasses.replace(self.problem, estimator=Residuals(self.problem.estimator), small_sample=False)
+        return problem.solve(joint=False).diagnostics[kind][: self.n]
+
+    def martingale_residuals(self) -> pd.Series:
+        """Each input row's events, observed less expected, and not multiplied by its weight. NaN if it was not used."""
+        values = np.full(len(self.problem.sample.index), np.nan)
+        values[self.problem.sample.used] = self._residuals("martingale")
+        return pd.Series(values, self.problem.sample.index, name="martingale")
+
+    def schoenfeld_residuals(self, *, scaled: bool = False) -> pd.DataFrame:
+        """Each event's terms less their mean in its risk set, with the labels and in the order of the input's rows.
+
+        Args:
+            scaled: put them on the scale of the coefficients and add those, so that their mean at time t is about the
+                log hazard ratio at t.
+        """
+        sample, events = self.problem.sample, self._events()[0]
+        values = self._residuals("scaled" if scaled else "schoenfeld")
+        return pd.DataFrame(values[events], sample.index[sample.used[events]], self.params.index)
+
+    def smoothed_residuals(self, term: str, times: Any = None) -> CurveFit:
+        """A first look at how a log hazard ratio changes: a natural spline through its scaled Schoenfeld residuals.
+
+        The spline has four knots, at quantiles of the event times. `diagnostics["residuals"]` holds those, by time.
+        """
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        check_choice("term", term, self.params.index)
+        time, events = self.problem.data.time, self._events()[0]
+        shares = np.linspace(0, 1, _KNOTS)
+        order = np.argsort(time[events])
+        passed = np.cumsum(self.problem.sample.case_weights[events][order])
+        knots = np.unique(time[events][order][np.searchsorted(passed, shares * passed[-1])])
+        if len(knots) < 2:
+            raise DataError("All the events have one time, so there is no trend in time to show.")
+        spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        grid = np.interp(np.linspace(0, 1, _POINTS), np.linspace(0, 1, len(knots)), knots)
+        grid = grid if times is None else read_grid(times)
+        if grid.min() < knots[0] or grid.max() > knots[-1]:
+            raise DataError(f"times must lie between the first and last events, at {knots[0]:g} and {knots[-1]:g}.")
+        column = np.asarray(self.params.index.get_loc(term))
+        problem = dataclasses.replace(
+            self.problem,
+            estimator=SmoothedResiduals(self.problem.estimator, column, spline(padded_grid(grid))),
+            data=(self.problem.data, spline(time.clip(knots[0], knots[-1]))),
+            outputs=len(grid),
+        )
+        points = self.schoenfeld_residuals(scaled=True)[term].set_axis(pd.Index(time[events], name="time"))
+        return self._solved(
+            f"Smoothed Schoenfeld residuals of {term}",
+            problem,
+            pd.Index(grid, name="time"),
+            quantity="Log hazard ratio",
+            bounds=(-np.inf, np.inf),
+            diagnostics={"residuals": points},
+        )
+
+
+class AugmentedCoxFit(Fit):
+    """A `Fit` from `cox` with `augment`. For curves, residuals and the test, use `nuisance["unadjusted"]`."""
+
+    def _refuse(self, *arguments: Any, **options: Any) -> Any:
+        raise ValueError(
+            "An augmented fit has no curves, residuals or test of proportional hazards, since its estimate does not "
+            'solve the Cox score equation. Use the plain fit of the same rows, fit.nuisance["unadjusted"].'
+        )
+
+    baseline_hazard = survival = test_proportional_hazards = _refuse
+    martingale_residuals = schoenfeld_residuals = smoothed_residuals = _refuse
