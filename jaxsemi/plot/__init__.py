@@ -1,6 +1,8 @@
 """Plots. Each takes optional matplotlib axes as `ax`, and returns the axes. They need the `plot` extra."""
 
 from jaxsemi.plot.fits import coefficients, curves, influence, mean_curves, replicate_qq, sensitivity
+from jaxsemi.plot.ratio_forest import ratios
+from jaxsemi.plot.schoenfeld import residuals
 from jaxsemi.plot.studies import bias, coverage, zip_plot
 
 __all__ = [
@@ -10,7 +12,9 @@ __all__ = [
     "curves",
     "influence",
     "mean_curves",
+    "ratios",
     "replicate_qq",
+    "residuals",
     "sensitivity",
     "zip_plot",
 ]

@@ -40,14 +40,43 @@ def legend(ax: Axes, handles: Mapping[Any, Any], *, above: bool = False) -> None
         ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False, **placement)
 
 
-def forest(ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: str) -> Axes:
-    """Points with bars: a line for each row label, and a series for each table of estimate, lower and upper."""
+def forest_heights(tables: Mapping[Any, pd.DataFrame]) -> list[np.ndarray]:
+    """Where `forest` puts the rows of each table."""
     rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
-    offsets, handles = (np.arange(len(tables)) - (len(tables) - 1) / 2) * 0.6 / max(len(tables), 3), {}
-    for k, (name, table) in enumerate(tables.items()):
-        heights = np.array([rows.index(row) for row in table.index]) + offsets[k]
-        (handles[name],) = ax.plot(table["estimate"].to_numpy(), heights, _MARKERS[k % len(_MARKERS)], markersize=5)
-        ax.hlines(heights, table["lower"].to_numpy(), table["upper"].to_numpy(), color=handles[name].get_color())
+    offsets = (np.arange(len(tables)) - (len(tables) - 1) / 2) * 0.7 / max(len(tables), 2)
+    return [
+        np.array([rows.index(row) for row in table.index]) + offset
+        for table, offset in zip(tables.values(), offsets, strict=True)
+    ]
+
+
+def forest(
+    ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: str, span: tuple[float, float] | None = None
+) -> Axes:
+    """Points with bars: a line for each row label, and a series for each table of estimate, lower and upper.
+
+    A bar that leaves `span` ends in an arrow.
+    """
+    rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
+    handles = {}
+    for k, ((name, table), heights) in enumerate(zip(tables.items(), forest_heights(tables), strict=True)):
+        estimate, lower, upper = (table[column].to_numpy() for column in ("estimate", "lower", "upper"))
+        (handles[name],) = ax.plot(estimate, heights, _MARKERS[k % len(_MARKERS)], markersize=5)
+        colour = handles[name].get_color()
+        if span is not None:
+            for end, beyond, arrow in [(span[0], lower < span[0], "<"), (span[1], upper > span[1], ">")]:
+                ax.plot(
+                    np.full(beyond.sum(), end),
+                    heights[beyond],
+                    arrow,
+                    color=colour,
+                    markersize=5,
+                    clip_on=False,
+                    in_layout=False,
+                )
+            lower, upper, bare = lower.clip(*span), upper.clip(*span), np.isnan(lower) | np.isnan(upper)
+            ax.plot(estimate[bare], heights[bare], handles[name].get_marker(), color=colour, markersize=5, mfc="white")
+        ax.hlines(heights, lower, upper, color=colour)
     ax.axvline(guide, **GUIDE)
     ax.set_yticks(range(len(rows)), [text(row) for row in rows])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)

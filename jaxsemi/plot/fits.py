@@ -17,8 +17,17 @@ from jaxsemi.results.fit import Fit
 _LABELLED_ROWS = 3
 
 
-def _labelled(fits: Any) -> Mapping[Any, Any]:
+def by_name(fits: Any) -> Mapping[Any, Any]:
     return fits if isinstance(fits, Mapping) else {"": fits}
+
+
+def chosen_terms(tables: dict[Any, pd.DataFrame], terms: str | Sequence[str] | None) -> dict[Any, pd.DataFrame]:
+    """Those rows of each table, in that order."""
+    for term in as_names(terms):
+        check_choice("Each term", term, dict.fromkeys(name for table in tables.values() for name in table.index))
+    if terms is None:
+        return tables
+    return {name: table.reindex(as_names(terms)).dropna(subset="estimate") for name, table in tables.items()}
 
 
 def coefficients(
@@ -29,12 +38,8 @@ def coefficients(
     ax: Axes | None = None,
 ) -> Axes:
     """Estimates and intervals, of one fit or of a dict of fits side by side."""
-    tables = {name: fit.to_frame(level) for name, fit in _labelled(fits).items()}
-    for term in as_names(terms):
-        check_choice("Each term", term, dict.fromkeys(name for table in tables.values() for name in table.index))
-    if terms is not None:
-        tables = {name: table.reindex(as_names(terms)).dropna(subset="estimate") for name, table in tables.items()}
-    return forest(axes(ax), tables, 0, f"Estimate and {100 * level:g}% interval")
+    tables = {name: fit.to_frame(level) for name, fit in by_name(fits).items()}
+    return forest(axes(ax), chosen_terms(tables, terms), 0, f"Estimate and {100 * level:g}% interval")
 
 
 def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
@@ -56,7 +61,7 @@ def curves(
     `monotone` applies to mixture and incidence curves.
     """
     ax, handles = axes(ax), {}
-    for name, fit in _labelled(fits).items():
+    for name, fit in by_name(fits).items():
         if not isinstance(fit, CurveFit) or (monotone and not hasattr(fit, "monotone")):
             raise TypeError("curves needs a fit that is indexed by time, and with monotone, one of cumulative risks.")
         table = fit.bands(level, simultaneous=simultaneous, **({"monotone": True} if monotone else {}))
@@ -90,7 +95,7 @@ def mean_curves(
     ax = axes(ax)
     if points is not None:
         ax.plot(*map(np.asarray, points), ".", color="0.7", markersize=3, zorder=0)
-    tables = {name: fit.mean_curve(x, z).to_frame(level) for name, fit in _labelled(fits).items()}
+    tables = {name: fit.mean_curve(x, z).to_frame(level) for name, fit in by_name(fits).items()}
     legend(ax, {name: band(ax, table, steps=False) for name, table in tables.items()})
     ax.set(xlabel="Covariate", ylabel="Mean response")
     return ax
