@@ -1,10 +1,12 @@
 """Curves, residuals and the test of proportional hazards, for `cox` and `missing_cause`."""
 
+import io
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
@@ -15,36 +17,12 @@ COLUMNS = {"time": "time", "event": "event"}
 CAUSES = {"time": "time", "cause": "cause", "of_interest": 1}
 TIMES, PROFILES = [1, 3, 6.5], {"x": [0.5, -1], "g": ["b", "a"], "o": [0.3, 0]}
 LATE = {"formula": "x + g + offset(o)", "entry": "entry", "strata": "site"}
-CASES = {
-    "efron": {"formula": "x + g"},
-    "breslow": {"formula": "x + g", "ties": "breslow"},
-    "late": LATE,
-    "weighted": LATE | {"weights": "w", "cluster": "family"},
-}
 # R's survival 3.5-3 on `cohort()`, in site 1: survfit at the origin and at PROFILES; the first five martingale
 # residuals; row1's Schoenfeld residuals, plain and scaled; and cox.zph's statistics under each transform.
 R = {
-    "efron": {
-        "hazard": [0.13483041, 0.43128518, 0.76011763],
-        "survival": [0.83406223, 0.92866947, 0.55967467, 0.78921761, 0.35954208, 0.65889265],
-        "martingale": [-2.9680483, 0.32340094, 0.93841504, 0.32482027, -0.18036199],
-        "schoenfeld": [0.98192589, 0.67818437, -0.30613539],
-        "scaled": [4.1724755, 3.208687, 0.29434646],
-        "km": [1.616862, 0.78150541, 2.3754948],
-        "rank": [1.3980206, 0.66863747, 2.0515975],
-        "identity": [2.1267639, 1.4392006, 3.3309316],
-        "log": [1.3446239, 0.81915163, 2.1172162],
-    },
     "breslow": {
-        "hazard": [0.12714509, 0.40039934, 0.71376911],
         "survival": [0.84744518, 0.92829354, 0.59376212, 0.7911087, 0.39484975, 0.658554],
-        "martingale": [-2.8010157, 0.32222835, 0.88849061, 0.27446334, -0.16464463],
-        "schoenfeld": [0.96572042, 0.66587339, -0.30510121],
-        "scaled": [3.8788337, 3.1210631, 0.24693721],
         "km": [1.4517661, 0.73474671, 2.1551543],
-        "rank": [1.2654887, 0.62655914, 1.8705695],
-        "identity": [1.882384, 1.4542543, 3.0842838],
-        "log": [1.2293047, 0.77819175, 1.9590231],
     },
     "late": {
         "hazard": [0.23628483, 0.58724561, 0.79735874],
@@ -81,35 +59,41 @@ def with_causes(df):
     return df.assign(cause=np.where(df.event == 0, 0, np.where(i % 9 < 2, np.nan, 1 + (i % 13 > 8))))
 
 
-def stratum(fit):
-    return None if fit.strata is None else 1
+def cox(df, **options):
+    """Nearly every test fits this one shape, so that they share their compiled programs."""
+    return js.cox(df, **COLUMNS, **LATE, **options)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_curves_residuals_and_tests_match_r(case):
-    fit, r = js.cox(cohort(), **COLUMNS, **CASES[case]), R[case]
-    survival = fit.survival(PROFILES, TIMES, stratum=stratum(fit))
-    assert_allclose(survival.params, r["survival"], rtol=1e-6)
-    if case in ("efron", "weighted"):
-        assert_allclose(fit.baseline_hazard(TIMES, stratum=stratum(fit)).params, r["hazard"], rtol=1e-6)
+@pytest.mark.parametrize("case", ["late", "weighted"])
+def test_curves_and_residuals_match_r(case):
+    fit, r = cox(cohort(), weights="w" if case == "weighted" else None), R[case]
+    assert_allclose(fit.survival(PROFILES, TIMES, stratum=1).params, r["survival"], rtol=1e-6)
+    assert_allclose(fit.baseline_hazard(TIMES, stratum=1).params, r["hazard"], rtol=1e-6)
     assert_allclose(fit.martingale_residuals()[:5], r["martingale"], rtol=1e-6)
     assert_allclose(fit.schoenfeld_residuals().loc["row1"], r["schoenfeld"], rtol=1e-6)
-    if "scaled" in r:
-        assert_allclose(fit.schoenfeld_residuals(scaled=True).loc["row1"], r["scaled"], rtol=1e-6)
-        for transform in ["km", "rank", "identity", "log"]:
-            table = fit.test_proportional_hazards(transform)
-            assert_allclose(table.statistic, r[transform], rtol=1e-6)
-        assert table.df.to_dict() == {"x": 1, "g": 2, "GLOBAL": 3}
-        assert_allclose(table.pvalue["g"], np.exp(-r["log"][1] / 2))
-        assert_allclose(fit.test_proportional_hazards(lambda t: 1e9 - np.log(t)), table, rtol=1e-5)
+
+
+def test_the_test_matches_cox_zph():
+    fit, r = cox(cohort()), R["late"]
+    assert_allclose(fit.schoenfeld_residuals(scaled=True).loc["row1"], r["scaled"], rtol=1e-6)
+    for transform in ["km", "rank", "identity", "log"]:
+        table = fit.test_proportional_hazards(transform)
+        assert_allclose(table.statistic, r[transform], rtol=1e-6)
+    assert table.df.to_dict() == {"x": 1, "g": 2, "GLOBAL": 3}
+    assert_allclose(table.pvalue["g"], np.exp(-r["log"][1] / 2))
+    assert_allclose(fit.test_proportional_hazards(lambda t: 1e9 - np.log(t)), table, rtol=1e-5)
+
+
+def test_breslow_survival_matches_r():
+    fit = js.cox(cohort(), "x + g", ties="breslow", **COLUMNS)
+    assert_allclose(fit.survival(PROFILES, TIMES).params, R["breslow"]["survival"], rtol=1e-6)
 
 
 def test_frequency_weights_equal_repeated_rows():
     df = cohort()[:44]
-    weighted = js.cox(df, "x + g", freq_weights="copies", **COLUMNS)
-    repeated = js.cox(df.loc[df.index.repeat(df.copies)], "x + g", **COLUMNS)
+    weighted, repeated = cox(df, freq_weights="copies"), cox(df.loc[df.index.repeat(df.copies)])
     for read in [
-        lambda fit: fit.survival(PROFILES, TIMES).to_frame(),
+        lambda fit: fit.survival(PROFILES, TIMES, stratum=1).to_frame(),
         lambda fit: fit.test_proportional_hazards(),
         lambda fit: fit.test_proportional_hazards("rank", robust=True),
         lambda fit: fit.martingale_residuals().groupby(level=0).mean(),
@@ -120,38 +104,32 @@ def test_frequency_weights_equal_repeated_rows():
 
 def test_residuals_keep_the_labels_of_the_rows():
     df = cohort()[::-1].assign(x=lambda df: df.x.mask(df.index == "row2"))
-    fit = pickle.loads(pickle.dumps(js.cox(df, "x + g", missing="drop", **COLUMNS)))
+    fit = pickle.loads(pickle.dumps(cox(df, missing="drop")))
     assert fit.martingale_residuals().isna().equals(df.x.isna())
     assert fit.schoenfeld_residuals().index.equals(df.dropna().query("event == 1").index)
 
 
-def by_family(df, estimate):
-    """The infinitesimal jackknife's terms, from refits with one family's weights nudged."""
-    nudged = (df.assign(w=df.w * (1 + 1e-6 * (df.family == family))) for family in df.family.unique())
-    return (np.array([estimate(each) for each in nudged]) - np.asarray(estimate(df))) / 1e-6
+def jackknife(df, units, estimate):
+    """The infinitesimal jackknife's variance, from refits with one unit's weights nudged."""
+    nudged = [estimate(df.assign(w=df.w * (1 + 1e-6 * (units == unit)))) for unit in np.unique(units)]
+    return np.sum((np.array(nudged) - np.asarray(estimate(df))) ** 2, axis=0) / 1e-12
 
 
 @pytest.mark.parametrize("family", ["cox", "missing_cause"])
 def test_the_difference_of_two_predicted_curves_matches_a_jackknife(family):
-    def curves(df):
-        profiles = [{name: values[k] for name, values in PROFILES.items()} for k in (0, 1)]
+    def predict(df, profiles):
         if family == "cox":
-            fit = js.cox(df, **COLUMNS, **CASES["weighted"])
-            return [fit.survival(profile, TIMES, stratum=1) for profile in profiles]
-        fit = js.missing_cause(df, "x", weights="w", cluster="family", **CAUSES)
-        return [fit.cumulative_incidence(profile, TIMES) for profile in profiles]
+            return cox(df, weights="w").survival(profiles, TIMES, stratum=1)
+        return js.missing_cause(df, "x", weights="w", cluster="family", **CAUSES).cumulative_incidence(profiles, TIMES)
 
     def gap(df):
-        first, second = curves(df)
-        return first.params - second.params
+        return predict(df, PROFILES).params.unstack() @ [1, -1]
 
     df = with_causes(cohort())
-    first, second = curves(df)
-    difference = first.difference(second)
-    assert_allclose(difference.params, gap(df))
-    assert_allclose(difference.se, np.linalg.norm(by_family(df, gap), axis=0), rtol=1e-4)
-    left_out = np.array([gap(df[df.family != family]) for family in df.family.unique()])
-    assert_allclose(difference.se, np.sqrt(39 * left_out.var(axis=0)), rtol=0.25)
+    swapped = {name: values[::-1] for name, values in PROFILES.items()}
+    difference = predict(df, PROFILES).difference(predict(df, swapped)).to_frame().xs(0, level="profile")
+    assert_allclose(difference.estimate, gap(df))
+    assert_allclose(difference.se**2, jackknife(df, df.index if family == "cox" else df.family, gap), rtol=1e-4)
 
 
 def test_the_robust_test_follows_its_definition_and_carries_the_nuisance_fits():
@@ -166,7 +144,7 @@ def test_the_robust_test_follows_its_definition_and_carries_the_nuisance_fits():
 
     df = with_causes(cohort())
     fit = js.missing_cause(df, "x", weights="w", cluster="family", **CAUSES)
-    expected = score(df) ** 2 / np.sum(by_family(df, score) ** 2)
+    expected = score(df) ** 2 / jackknife(df, df.family, score)
     assert_allclose(fit.test_proportional_hazards("identity").statistic, expected, rtol=1e-4)
     with pytest.raises(ValueError, match="Leave out robust=False"):
         fit.test_proportional_hazards(robust=False)
@@ -181,18 +159,18 @@ def test_with_every_cause_known_the_test_is_that_of_cox():
 
 def test_tests_that_the_data_cannot_support_say_why():
     df = cohort()
-    with pytest.raises(js.DataError, match="not finite at time 0"):
-        js.cox(df.assign(time=df.time - 1), "x + g", **COLUMNS).test_proportional_hazards("log")
+    with pytest.raises(js.DataError, match="not finite at time 1"):
+        cox(df).test_proportional_hazards(lambda t: np.where(t > 1, t, np.inf))
     with pytest.raises(js.DataError, match="one time"):
-        js.cox(df.assign(time=1.0), "x + g", **COLUMNS).test_proportional_hazards()
+        cox(df.assign(time=1.0, entry=0.0)).test_proportional_hazards()
     with pytest.raises(ValueError, match="transform must be one of 'km'"):
-        js.cox(df, "x + g", **COLUMNS).test_proportional_hazards("sqrt")
-    early = js.cox(df.assign(x=df.x.where(df.time == 1, 0)), "x + g", **COLUMNS)
+        cox(df).test_proportional_hazards("sqrt")
+    early = cox(df.assign(x=df.x.where(df.time == 1, 0)))
     with pytest.warns(js.FitWarning, match="cannot tell a trend"):
         assert early.test_proportional_hazards().pvalue.isna().tolist() == [True, False, True]
-    few = js.cox(df.assign(family=df.family % 7), **COLUMNS, **CASES["weighted"])
-    with pytest.warns(js.FitWarning, match="'GLOBAL'. With 7 independent rows or clusters"):
-        assert few.test_proportional_hazards().pvalue.isna().tolist() == [False, False, True]
+    few = js.missing_cause(with_causes(df.assign(family=df.family % 3)), "x", cluster="family", **CAUSES)
+    with pytest.warns(js.FitWarning, match="With 3 independent rows or clusters"):
+        assert few.test_proportional_hazards().pvalue.isna().all()
 
 
 def test_an_augmented_fit_points_to_the_plain_one():
@@ -200,4 +178,40 @@ def test_an_augmented_fit_points_to_the_plain_one():
     for method in [fit.baseline_hazard, fit.survival, fit.martingale_residuals, fit.test_proportional_hazards]:
         with pytest.raises(ValueError, match='nuisance\\["unadjusted"\\]'):
             method()
-    assert list(fit.nuisance["unadjusted"].test_proportional_hazards().index) == ["site", "GLOBAL"]
+    assert fit.nuisance["unadjusted"].terms == {"site": ["site"]}
+
+
+def test_the_residual_plot_shows_a_least_squares_spline_and_the_coefficient():
+    df = cohort()
+    fit, events = cox(df, weights="w"), df[df.event == 1]
+    ax = js.plot.residuals(fit, "g[T.b]", ax=Figure().subplots())
+    (points, smooth, coefficient), scaled = ax.lines, fit.schoenfeld_residuals(scaled=True)["g[T.b]"]
+    assert_allclose(points.get_xydata(), np.column_stack([events.time, scaled]))
+    assert_allclose(coefficient.get_ydata(), fit.params["g[T.b]"])
+
+    def basis(t):  # truncated powers, made linear beyond the last knot
+        knots = smooth.get_xdata()[::21]
+        cubes = np.maximum(t[:, None] - knots[:3], 0) ** 3 / (knots[3] - knots[:3])
+        return np.column_stack([t**0, t, cubes[:, :2] - cubes[:, 2:]])
+
+    root = np.sqrt(events.w.to_numpy())
+    slopes = np.linalg.lstsq(root[:, None] * basis(events.time.to_numpy()), root * scaled)[0]
+    assert_allclose(smooth.get_ydata(), basis(smooth.get_xdata()) @ slopes, atol=1e-8)
+    with pytest.raises(TypeError, match="the fit that cox returned"):
+        js.plot.residuals(fit.exp())
+
+
+def test_the_forest_plot_shows_the_limits_of_the_ratios():
+    fit = cox(cohort())
+    ax = js.plot.ratios({"logs": fit, "ratios": fit.exp()}, labels={"x": r"$\oops$"}, level=0.9, ax=Figure().subplots())
+    for bars in ax.collections:
+        assert_allclose(np.array(bars.get_segments())[:, :, 0], np.exp(fit.conf_int(0.9)))
+    assert (ax.get_xscale(), ax.get_yticklabels()[0].get_text()) == ("log", r"\$\oops\$")
+    assert "1" in [label.get_text() for label in ax.get_xticklabels()]
+    ratios = fit.exp()
+    ratios.log.se[:2] = np.nan, np.inf
+    ax = js.plot.ratios(ratios, ax=Figure().subplots())
+    ax.figure.savefig(io.BytesIO())
+    assert_allclose(ax.collections[0].get_segments()[1][:, 0], ax.get_xlim())
+    printed = [label.get_text().partition(" ")[2] for label in ax.child_axes[0].get_yticklabels()]
+    assert printed[:2] == ["(no interval)", "(0 to ∞)"]

@@ -18,9 +18,10 @@ _FLAT = 1e-9  # the share of a trend's information that is left once the coeffic
 
 def trend_tests(fit: Fit, g: Float[np.ndarray, " n"], robust: bool) -> pd.DataFrame:
     """A test that each term's coefficients do not drift with `g`, and one of all the terms together."""
-    # A score's influence values are not centred, so with few units its variance errs on the large side already.
+    # A score's influence values are not centred, which does for it what t limits do. So only leverage is kept.
+    small_sample = fit.problem.small_sample if robust else False
     problem = dataclasses.replace(
-        fit.problem, estimator=TrendScore(fit.problem.estimator), data=(fit.problem.data, g), small_sample=False
+        fit.problem, estimator=TrendScore(fit.problem.estimator), data=(fit.problem.data, g), small_sample=small_sample
     )
     solution, names = problem.solve(), fit.params.index
     raise_on_failure(solution, names, problem.advice)
@@ -35,9 +36,9 @@ def trend_tests(fit: Fit, g: Float[np.ndarray, " n"], robust: bool) -> pd.DataFr
                 "The data cannot tell a trend from the fitted coefficients, as when a term varies within the risk sets "
                 "at only one value of the transformed time."
             )
-        if robust and units <= special.chdtri(len(columns), 0.05):  # the statistic cannot exceed their number
+        if robust and units <= special.chdtri(len(columns), 0.05):  # the statistic can hardly exceed their number
             raise FitError(
-                f"With {units} independent rows or clusters, a test on {len(columns)} df could never reject."
+                f"With {units} independent rows or clusters, a test on {len(columns)} df has no power."
             )
         return wald(score[columns], cov[block], None, "Too few rows or clusters bear on it.")
 
