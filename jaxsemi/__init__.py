@@ -29,8 +29,10 @@ from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
 from jaxsemi.models.mixture.genotypes import kin_probabilities, qtl_probabilities
 from jaxsemi.models.mixture.resampling import ResampledMixture
+from jaxsemi.models.survival.aalen_johansen import aalen_johansen
 from jaxsemi.models.survival.cox import cox
-from jaxsemi.models.survival.estimators import Cox, KaplanMeier, SurvivalData
+from jaxsemi.models.survival.curve_estimators import AalenJohansen, KaplanMeier
+from jaxsemi.models.survival.estimators import Cox, SurvivalData
 from jaxsemi.models.survival.kaplan_meier import kaplan_meier
 from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
 from jaxsemi.models.yang_prentice.front import yang_prentice
@@ -43,6 +45,7 @@ from jaxsemi_kernels import Status
 
 __all__ = [
     "GMM",
+    "AalenJohansen",
     "Augmented",
     "Bootstrapped",
     "CaptureData",
@@ -74,6 +77,7 @@ __all__ = [
     "TrialData",
     "TwoArmData",
     "YangPrentice",
+    "aalen_johansen",
     "capture_recapture",
     "closed_form",
     "coupled",

@@ -3,6 +3,7 @@
 Read checked columns from a `Table`, bind them to an `Estimator` in a `Problem`, solve it, and ask it for the `Fit`.
 """
 
+from jaxsemi.eager.by_group import fit_by_group
 from jaxsemi.eager.padding import padded_grid
 from jaxsemi.eager.problem import Problem
 from jaxsemi.frames.formulas import Terms, read_terms, variables
@@ -16,6 +17,7 @@ __all__ = [
     "Sample",
     "Table",
     "Terms",
+    "fit_by_group",
     "padded_grid",
     "read_terms",
     "variables",

@@ -113,11 +113,26 @@ def cox(formula, **options):
     return Case(YP, 200, "w", lambda d, _, **s: js.cox(d, formula, time="time", event="event", **options, **s))
 
 
+def late(frame):
+    """Some rows enter late, and the arms fail from different causes."""
+    return frame.assign(entry=frame.time / 2 * (frame[X] > 0), cause=frame.event * (1 + frame.arm))
+
+
+FOLLOWED = {"time": "time", "entry": "entry"}
 LU3, YP = "missing-cause/lu3-pi-good", "yang-prentice/yp-cross-c30-r7"
 CASES = {
     "m_estimate": Case("instrument/normal", 200, "w", lambda d, _, **s: js.m_estimate(line, d, [0, 0], **s)),
     "kaplan_meier": Case(
         YP, 200, "w", lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", times=[u], **s)
+    ),
+    "kaplan_meier-by-entry": Case(
+        YP, 200, "w", lambda d, u, **s: js.kaplan_meier(late(d), **FOLLOWED, event="event", by="arm", times=[u], **s)
+    ),
+    "restricted_mean": Case(
+        YP, 200, "w", lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", by="arm", **s).restricted_mean(u)
+    ),
+    "aalen_johansen": Case(
+        YP, 200, "w", lambda d, u, **s: js.aalen_johansen(late(d), **FOLLOWED, cause="cause", times=[u], **s)
     ),
     "cox-breslow": cox(f"{TERM} + arm", ties="breslow"),
     "cox-efron": cox(f"{TERM} + arm"),

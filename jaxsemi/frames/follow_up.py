@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError, listing, suggestion
 from jaxsemi.frames import cells
+from jaxsemi.frames.causes import as_labels
 from jaxsemi.frames.settings import read_numbers
 from jaxsemi.frames.table import Table
 
@@ -33,7 +34,7 @@ def read_event(table: Table, name: str, label: Any = None) -> Float[np.ndarray, 
         if cells.is_text(column).any() or (cells.is_plain_number(column) and _coded_from_one(np.asarray(column))):
             raise DataError(_how_to_name_the_event(name, pd.unique(column).tolist()))
         return table.binary(name)
-    wanted = list(label) if pd.api.types.is_list_like(label) else [label]
+    wanted = as_labels(label)
     if not wanted:
         raise DataError(f"event_label is empty. Give the value of column {name!r} that means an event.")
     codes, index = table.labels(name)

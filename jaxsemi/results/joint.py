@@ -17,7 +17,7 @@ from jaxsemi.frames.sample import Sample
 from jaxsemi.results.bootstrap import transformed
 from jaxsemi.results.cross_covariance import joint_covariance
 from jaxsemi.results.curve import CurveFit, RatioCurve
-from jaxsemi.results.fit import Fit
+from jaxsemi.results.fit import F, Fit
 from jaxsemi.results.freedom import Freedom
 
 
@@ -43,15 +43,26 @@ def joint(fits: Mapping[Any, Fit]) -> Fit:
     if index.has_duplicates:
         raise ValueError(f"Two parameters would both be named {listing(index[index.duplicated()], 1)}. Rename a fit.")
     owned = [(fit, name) for fit in each for name in fit.params.index]
-    return kind(
-        params=pd.Series(np.concatenate([fit.params for fit in each]), index, name="estimate"),
-        se=pd.Series(np.concatenate([fit.se for fit in each]), index, name="se"),
+    return side_by_side(
+        each,
+        pooled,
+        index,
+        kind,
         method="Joint fit",
-        **_degrees_of_freedom(each, pooled, index),
         scales={index[k]: fit.scales[name] for k, (fit, name) in enumerate(owned) if name in fit.scales},
         notes=[*(f"{name}: {fit.method}" for name, fit in fits.items()), _overlap(pooled)],
         problem=_Together([fit.problem for fit in each], pooled.sample, pooled.rows),
-        _joint=functools.partial(joint_covariance, each, pooled),
+        **fields,
+    )
+
+
+def side_by_side(fits: Sequence[Fit], pooled: Pooled, index: pd.Index, kind: type[F], **fields: Any) -> F:
+    """The numbers of fits whose rows are already matched, as one fit."""
+    return kind(
+        params=pd.Series(np.concatenate([fit.params for fit in fits]), index, name="estimate"),
+        se=pd.Series(np.concatenate([fit.se for fit in fits]), index, name="se"),
+        **_degrees_of_freedom(fits, pooled, index),
+        _joint=functools.partial(joint_covariance, fits, pooled),
         **fields,
     )
 

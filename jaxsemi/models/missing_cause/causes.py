@@ -1,6 +1,5 @@
 """Read a column of causes."""
 
-import difflib
 import itertools
 from typing import Any, NamedTuple
 
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxsemi.errors import DataError, listing, suggestion, warn
+from jaxsemi.errors import DataError, suggestion, warn
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
+from jaxsemi.frames.causes import as_labels, check_censored, refuse_misspelt
 
 
 class Causes(NamedTuple):
@@ -20,10 +20,6 @@ class Causes(NamedTuple):
     known: Bool[np.ndarray, " n"]
     of_interest: Bool[np.ndarray, " n"]
     competing: dict[Any, Bool[np.ndarray, " n"]]
-
-
-def _as_list(labels: Any) -> list[Any]:
-    return [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
 
 
 def read_causes(table: Table, name: str, of_interest: Any, censored: Any, unknown: Any) -> Causes:
@@ -36,7 +32,7 @@ def read_causes(table: Table, name: str, of_interest: Any, censored: Any, unknow
     if pd.api.types.is_list_like(of_interest):
         raise DataError(f"of_interest is one label, not {of_interest!r}. Give those causes one label in {name!r}.")
     # Empty cells are unknown causes already.
-    censored, unknown = _as_list(censored), [x for x in _as_list(unknown) if pd.notna(x) and str(x).strip()]
+    censored, unknown = as_labels(censored), [x for x in as_labels(unknown) if pd.notna(x) and str(x).strip()]
     roles = {"of_interest": [of_interest], "censored": censored, "unknown": unknown}
     for (first, these), (second, those) in itertools.combinations(roles.items(), 2):
         if both := [label for label in these if label in those]:
@@ -48,28 +44,14 @@ def read_causes(table: Table, name: str, of_interest: Any, censored: Any, unknow
             f"Column {name!r} has no events of the cause {of_interest!r}. {suggestion(of_interest, labels)}"
         )
     others = [label for label in labels if not any(label in given for given in roles.values())]
-    # A numeric column may well have no 0, but a label that is absent is more likely a slip.
-    if censored and not any(label in labels for label in censored) and (is_text or censored != [0]):
-        raise DataError(
-            f"Column {name!r} has the labels {listing(labels)}, but not censored={listing(censored)}. Name the label "
-            "of censored rows, or pass censored=None if there are none."
-        )
+    check_censored(name, labels, censored)
     for role in ("censored", "unknown"):
-        _refuse_misspelt(name, role, [label for label in roles[role] if label not in labels], others)
+        refuse_misspelt(name, role, [label for label in roles[role] if label not in labels], others)
 
     def has(given: list[Any]) -> np.ndarray:
         return np.append([label in given for label in labels], False)[codes]
 
     return Causes(~has(censored), (codes >= 0) & ~has(unknown), has([of_interest]), {x: has([x]) for x in others})
-
-
-def _refuse_misspelt(name: str, role: str, absent: list[Any], others: list[Any]) -> None:
-    """A label may be absent from some data, but not while its near twin counts as a competing cause."""
-    for label, other in itertools.product(absent, others):
-        given, found = (str(each).strip().casefold().removesuffix(".0") for each in (label, other))
-        words = not any(character.isdigit() for character in given)
-        if given == found or (words and difflib.SequenceMatcher(None, given, found).ratio() > 0.85):
-            raise DataError(f"Column {name!r} has no label {label!r}, which {role} names. Did you mean {other!r}?")
 
 
 def describe_competing(causes: Causes, table: Table, name: str) -> str:

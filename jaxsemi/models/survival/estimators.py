@@ -1,4 +1,4 @@
-"""Pure Cox and Kaplan-Meier estimators."""
+"""The pure Cox estimator, and the data of every survival fit."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -8,19 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.augmentation import RootEstimator
-from jaxsemi.engine.estimator import Estimate, Estimator, from_variance
-from jaxsemi.engine.layout import Layout
+from jaxsemi.engine.estimator import Estimate
 from jaxsemi.engine.sampling import Sampling
-from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import FittedHazard
-from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Root, invert, risk_sets
 
 
 class SurvivalData(NamedTuple):
-    """Right-censored times. `KaplanMeier` reads only `time` and `event`."""
+    """Right-censored times. The curves read only `time`, `event` and `entry`."""
 
     time: Float[ArrayLike, " n"]
     event: Float[ArrayLike, " n"]
@@ -97,23 +94,3 @@ class RepeatedCox(Cox):
 
     def bound(self, sampling: Sampling) -> "RepeatedCox":
         return self
-
-
-class KaplanMeier(Estimator):
-    """The survival probability P(T > t) at each of `times`, from `SurvivalData`."""
-
-    times: Float[ArrayLike, " k"]
-
-    def _curves(self, data: SurvivalData) -> GroupCurves:
-        return GroupCurves.of(data.time, data.event, jnp.atleast_1d(jnp.asarray(self.times, float)))
-
-    def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
-        return Estimate(self._curves(data).survival(weights)[1][:, 0])
-
-    def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
-        if joint or sampling.clusters is not None:
-            return super().infer(data, sampling, joint=joint)
-        curves = self._curves(data)
-        S = curves.survival(sampling.case_weights)[1][:, 0]
-        squares = curves.influence_moments(sampling.case_weights, sampling.influence_weights)[2][:, 0]
-        return from_variance(S, S**2 * squares, 0, Layout.of(S))

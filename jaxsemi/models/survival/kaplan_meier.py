@@ -1,29 +1,80 @@
-"""The Kaplan-Meier curve from a data frame."""
+"""Kaplan-Meier curves from a data frame, and what is read from them."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxsemi.errors import listing, warn
-from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
-from jaxsemi.frames.follow_up import read_event, read_grid, read_time
+from jaxsemi.errors import DataError
+from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
+from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_grid, read_time
+from jaxsemi.frames.groups import read_groups
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.models.survival.estimators import KaplanMeier, SurvivalData
+from jaxsemi.models.survival.cohort import Cohort, CohortCurves
+from jaxsemi.models.survival.curve_estimators import KaplanMeier, LogRank, RestrictedMean
+from jaxsemi.models.survival.estimators import SurvivalData
+from jaxsemi.models.survival.logrank import logrank
+from jaxsemi.results.fit import Fit
+from jaxsemi.results.hypothesis import HypothesisTest
+
+_ROUNDING = 1e-9
 
 
-class KaplanMeierFit(CurveFit):
-    """A `Fit` whose parameters are survival probabilities, by time."""
+def _halfway(curve: pd.Series) -> float:
+    """When a curve first falls to a half. If it rests at exactly a half, the middle of that stretch."""
+    reached, passed = (curve.index[curve < 0.5 + slack] for slack in (_ROUNDING, -_ROUNDING))
+    return (reached[0] + (passed[0] if len(passed) else curve.index[-1])) / 2 if len(reached) else np.nan
+
+
+class KaplanMeierFit(CohortCurves):
+    """A `Fit` whose parameters are survival probabilities, by time, or by time and group."""
+
+    def _estimator(self, times: Float[np.ndarray, " t"]) -> KaplanMeier:
+        return KaplanMeier(times)
 
     @property
-    def survival(self) -> pd.Series:
-        """P(T > t)."""
-        return self.params.rename("survival")
+    def survival(self) -> Any:
+        """P(T > t): a Series, or with `by` a frame of times by groups."""
+        return self.wide(self.params) if self.cohort.grouped else self.params.rename("survival")
 
     @property
-    def survival_se(self) -> pd.Series:
+    def survival_se(self) -> Any:
         """Greenwood's standard error, or its weighted or clustered form."""
-        return self.se.rename("survival_se")
+        return self.wide(self.se) if self.cohort.grouped else self.se.rename("survival_se")
+
+    def steps(self, level: float = 0.95) -> dict[Any, pd.DataFrame]:
+        """Each group's whole curve over its own follow-up: estimate, lower, upper, and whether a row is censored."""
+        return {label: tables[0] for label, tables in self._steps(level, 1).items()}
+
+    def median(self, level: float = 0.95) -> pd.DataFrame:
+        """By group, when the curve and its pointwise limits fall to a half. NaN if follow-up ends first."""
+        rows = [
+            # A curve at 0 has no variance, which is no evidence for an upper limit.
+            [_halfway(table["estimate"]), _halfway(table["lower"]), _halfway(table["upper"].where(table["upper"] > 0))]
+            for table in self.steps(level).values()
+        ]
+        return pd.DataFrame(rows, self.cohort.labels, ["estimate", "lower", "upper"])
+
+    def restricted_mean(self, t: float) -> Fit:
+        """By group, the mean time free of the event up to `t`: the area under the curve from 0."""
+        until = read_grid(t, "t")
+        if len(until) > 1 or until[0] == 0:
+            raise DataError(f"t must be one positive time, not {t!r}.")
+        self.cohort.warn_past_follow_up(until)
+        problem = self._pooled(RestrictedMean(np.asarray(until[0])))
+        title = f"Restricted mean survival time, up to {until[0]:g}"
+        return fit_by_group(problem, self.cohort.codes, title, self.cohort.labels, Fit, 1)
+
+    def logrank_test(self) -> HypothesisTest:
+        """Test that all groups have one hazard. With sampling weights or clusters it is the robust score test."""
+        groups = len(self.cohort.labels)
+        if groups < 2:
+            raise ValueError("The log-rank test compares groups. Pass by, with a column that has two labels or more.")
+        data = self.cohort.data._replace(strata=self.cohort.codes)
+        return logrank(dataclasses.replace(self._pooled(LogRank(groups)), data=data, small_sample=False), groups)
 
 
 def kaplan_meier(
@@ -32,6 +83,8 @@ def kaplan_meier(
     time: str,
     event: str,
     event_label: Any = None,
+    by: str | Sequence[str] | None = None,
+    entry: str | None = None,
     times: Any = None,
     weights: Any = None,
     freq_weights: Any = None,
@@ -39,31 +92,24 @@ def kaplan_meier(
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> KaplanMeierFit:
-    """The Kaplan-Meier survival curve, with standard errors.
+    """Kaplan-Meier survival curves, with standard errors.
 
     Args:
-        times: where to read the curve. The default is every distinct event time.
+        by: column or columns whose labels each get a curve. Clusters may span these groups.
+        times: where to read the curves. The default is every distinct event time.
 
     The other arguments are those of `cox`.
     """
-    table = Table(df, [time, event], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    columns = [time, event, entry, *as_names(by)]
+    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     exits, events = read_time(table, time), read_event(table, event, event_label)
-    table.sample.require_more_than(1)
-    grid = np.unique(exits[events == 1]) if times is None else read_grid(times)
-    late = grid[grid > exits.max()]
-    if len(late) and not events[exits == exits.max()].all():
-        warn(f"Follow-up ends at {exits.max():g}, so the curve is held flat at the times {listing(late)}.")
-    problem = Problem(
-        KaplanMeier(padded_grid(grid)), SurvivalData(exits, events), table.sample, small_sample, outputs=len(grid)
-    )
-    count = table.sample.count(events)
-    return problem.fit(
-        "Kaplan-Meier survival",
-        pd.Index(grid, name=time),
-        problem.solve(joint=False),
-        KaplanMeierFit,
-        parameters=1,
-        diagnostics={"events": count},
-        span=(0.0, float(exits.max())) if times is None else None,
-        notes=[f"Events: {count}"],
-    )
+    data = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
+    cohort = Cohort(data, table.sample, *read_groups(table, by), bool(as_names(by)))
+    grid = cohort.checked_times(times)
+    problem = Problem(KaplanMeier(padded_grid(grid)), data, table.sample, small_sample, outputs=len(grid))
+    index = pd.Index(grid, name=time)
+    if cohort.grouped:
+        index = pd.MultiIndex.from_product([cohort.labels, index]).swaplevel()
+    span = cohort.span if times is None and not cohort.grouped else None
+    title, fields = "Kaplan-Meier survival", cohort.description()
+    return fit_by_group(problem, cohort.codes, title, index, KaplanMeierFit, 1, joint=False, span=span, **fields)

@@ -1,0 +1,32 @@
+"""The labels that give a column of causes its roles."""
+
+import difflib
+import itertools
+from typing import Any
+
+import pandas as pd
+
+from jaxsemi.errors import DataError, listing
+
+
+def as_labels(labels: Any) -> list[Any]:
+    return [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
+
+
+def check_censored(name: str, labels: list[Any], censored: list[Any]) -> None:
+    is_text = any(isinstance(label, str) for label in labels)
+    # A numeric column may well have no 0, but a label that is absent is more likely a slip.
+    if censored and not any(label in labels for label in censored) and (is_text or censored != [0]):
+        raise DataError(
+            f"Column {name!r} has the labels {listing(labels)}, but not censored={listing(censored)}. Name the label "
+            "of censored rows, or pass censored=None if there are none."
+        )
+
+
+def refuse_misspelt(name: str, role: str, absent: list[Any], others: list[Any]) -> None:
+    """A label may be absent from some data, but not while its near twin counts as a competing cause."""
+    for label, other in itertools.product(absent, others):
+        given, found = (str(each).strip().casefold().removesuffix(".0") for each in (label, other))
+        words = not any(character.isdigit() for character in given)
+        if given == found or (words and difflib.SequenceMatcher(None, given, found).ratio() > 0.85):
+            raise DataError(f"Column {name!r} has no label {label!r}, which {role} names. Did you mean {other!r}?")

@@ -1,0 +1,42 @@
+"""Columns whose labels each get a curve, in the order in which to show them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxsemi.errors import DataError
+from jaxsemi.frames.follow_up import as_names
+from jaxsemi.frames.table import Table
+
+_MOST_GROUPS = 500
+
+
+def ordered_labels(table: Table, name: str) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+    """Codes and labels, in the order of a categorical column, or else sorted."""
+    codes, labels = table.labels(name)
+    values, dtype = labels.tolist(), table.column(name).dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        order = np.argsort(dtype.categories.get_indexer(labels))
+    else:
+        order = np.array(sorted(range(len(values)), key=lambda k: (isinstance(values[k], str), values[k])))
+    return np.argsort(order)[codes], labels[order].rename(name)
+
+
+def read_groups(table: Table, by: str | Sequence[str] | None) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+    """Without columns there is one group, "all". Several columns give labels such as "placebo, 3"."""
+    columns = [ordered_labels(table, name) for name in as_names(by)]
+    if not columns:
+        return np.zeros(len(table), int), pd.Index(["all"], name="group")
+    codes, labels = columns[0]
+    if len(columns) > 1:
+        cells, codes = np.unique(np.column_stack([own for own, _ in columns]), axis=0, return_inverse=True)
+        spelt = [", ".join(str(each[k]) for (_, each), k in zip(columns, cell, strict=True)) for cell in cells]
+        codes, labels = codes.ravel(), pd.Index(spelt, name=", ".join(map(str, as_names(by))))
+    if len(labels) > _MOST_GROUPS:
+        raise DataError(
+            f"by={by!r} makes {len(labels):,} groups, and at most {_MOST_GROUPS} can each have a curve. Cut a "
+            "measurement into a few ranges first, as with pandas.qcut."
+        )
+    return codes, labels

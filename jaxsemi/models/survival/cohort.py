@@ -1,0 +1,186 @@
+"""What Kaplan-Meier and Aalen-Johansen fits share: groups under follow-up, their risk sets and their whole curves."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsemi.eager.by_group import group_problem, group_rows
+from jaxsemi.errors import DataError, check_level, listing, warn
+from jaxsemi.extend import CurveFit, Problem, Sample, padded_grid
+from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.models.survival.estimators import SurvivalData
+
+_MOST_LEVERAGES = 10_000_000  # rows times event times
+
+
+def _count_from(times: np.ndarray, weights: np.ndarray, grid: np.ndarray, side: Any) -> Float[np.ndarray, " t"]:
+    """The weight of the `times` from each point of the grid on; for the side "right", after it."""
+    order = np.argsort(times)
+    return np.append(np.cumsum(weights[order][::-1])[::-1], 0)[np.searchsorted(times[order], grid, side)]
+
+
+def _at_risk(data: Any, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarray, " t"]:
+    staying = _count_from(data.time, weights, grid, "left")
+    if data.entry is None:
+        return staying
+    # A row that enters at 0 is there from the start.
+    return staying - _count_from(np.where(data.entry == 0, -1, data.entry), weights, grid, "left")
+
+
+def _span(data: Any) -> tuple[float, float]:
+    return 0.0 if data.entry is None else float(data.entry.min()), float(data.time.max())
+
+
+def _all_fail(data: Any) -> float:
+    """The first time at which everyone at risk fails, after which the curves cannot move."""
+    times, deaths = np.unique(data.time[data.event > 0], return_counts=True)
+    return float(times[_at_risk(data, np.ones(len(data.time)), times) == deaths].min(initial=np.inf))
+
+
+def _gaps(data: Any) -> Float[np.ndarray, "g 2"]:
+    """The stretches between the first entry and the last exit in which no one is at risk."""
+    order = np.argsort(data.entry)
+    stretches = np.column_stack([np.maximum.accumulate(data.time[order])[:-1], data.entry[order][1:]])
+    return stretches[stretches[:, 0] < stretches[:, 1]]
+
+
+class Cohort(NamedTuple):
+    """Checked rows, and the group of each. `grouped` says whether the user asked for groups."""
+
+    data: SurvivalData
+    sample: Sample
+    codes: Int[np.ndarray, " n"]
+    labels: pd.Index
+    grouped: bool
+
+    def groups(self) -> list[tuple[Any, Int[np.ndarray, " _"], Any]]:
+        """Each group's label, rows and data."""
+        return [
+            (label, rows, SurvivalData(*(None if x is None else np.asarray(x)[rows] for x in self.data)))  # type: ignore[arg-type]
+            for label, rows in zip(self.labels.tolist(), group_rows(self.codes), strict=True)
+        ]
+
+    def _within(self, label: Any) -> str:
+        return f" in the group {label!r}" if self.grouped else ""
+
+    def checked_times(self, times: Any) -> Float[np.ndarray, " t"]:
+        """The times asked for, or else every event time; after checking that the curves can be read there."""
+        grid = (
+            np.unique(np.asarray(self.data.time)[np.asarray(self.data.event) > 0])
+            if times is None
+            else read_grid(times)
+        )
+        self._check(np.inf if times is None else grid.max())
+        if times is not None:
+            self.warn_past_follow_up(grid)
+        return grid
+
+    def _check(self, last_time: float) -> None:
+        """Refuse what has no standard error, and warn of what late entry leaves unknown up to `last_time`."""
+        self.sample.require_more_than(1)
+        for label, rows, data in self.groups():
+            own = self.sample.take(rows)
+            if own.independent_units == 1 < own.observations and data.event.any():
+                raise DataError(
+                    f"The group {label!r} lies within one cluster of column {own.cluster_name!r}, so its curve has no "
+                    "standard error. Merge it with another group, or leave it out."
+                )
+            if data.entry is None:
+                continue
+            gaps, emptied = _gaps(data), _all_fail(data)
+            if emptied < min(last_time, data.time.max()):
+                warn(
+                    f"Everyone at risk{self._within(label)} fails at {emptied:g}, so the rows that enter later cannot "
+                    "move the curve. Start from a later time: drop the rows that leave before it, and raise earlier "
+                    "entries to it."
+                )
+            elif len(gaps) and gaps[0, 0] < last_time:
+                warn(
+                    f"No one is at risk{self._within(label)} between {gaps[0, 0]:g} and {gaps[0, 1]:g}. The curve is "
+                    "held flat there, so from then on it leaves out the risk of that stretch."
+                )
+
+    def warn_past_follow_up(self, times: Float[np.ndarray, " t"]) -> None:
+        for label, _, data in self.groups():
+            end = data.time.max()
+            if (times > end).any() and _all_fail(data) > end:
+                late = listing(times[times > end])
+                warn(f"Follow-up ends at {end:g}{self._within(label)}, so the curve is held flat at the times {late}.")
+
+    def description(self) -> dict[str, Any]:
+        """The diagnostics and notes of a fit."""
+        failed = np.asarray(self.data.event) > 0
+        count, groups = self.sample.count(failed), self.groups()
+        ends = pd.Series([data.time.max() for *_, data in groups], self.labels)
+        note = f"Events: {count}"
+        if self.grouped:
+            each = (f"{label}: {self.sample.take(rows).count(failed[rows])}" for label, rows, _ in groups)
+            note += f" ({'; '.join(each)})"
+        diagnostics = {"events": count, "follow_up_ends": ends if self.grouped else float(ends.iloc[0])}
+        return {"diagnostics": diagnostics, "notes": [note], "cohort": self}
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return _span(self.data)
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class CohortCurves(CurveFit):
+    """Curves that assume no model, by group."""
+
+    cohort: Cohort
+
+    def _pooled(self, estimator: Any, outputs: int | None = None) -> Problem:
+        """Another estimator, on the rows of all the groups."""
+        return dataclasses.replace(self.problem, estimator=estimator, data=self.cohort.data, outputs=outputs)
+
+    def _estimator(self, times: Float[np.ndarray, " t"]) -> Any:
+        raise NotImplementedError
+
+    def at_risk(self, times: Any, *, weighted: bool = False) -> Any:
+        """How many are at risk at each time: a Series, or with `by` a frame of times by groups.
+
+        A row counts on (entry, time], by its frequency weight. `weighted` adds up sampling weights too.
+        """
+        grid, sample = read_grid(times), self.cohort.sample
+        copies = np.ones(self.n) if sample.frequencies is None else sample.frequencies
+        weights = sample.case_weights if weighted else copies.astype(int)
+        counts = np.column_stack([_at_risk(data, weights[rows], grid) for _, rows, data in self.cohort.groups()])
+        table = pd.DataFrame(counts.clip(0), pd.Index(grid, name=self.params.index.names[0]), self.cohort.labels)
+        return table if self.cohort.grouped else table.iloc[:, 0].rename("at_risk")
+
+    def _steps(self, level: float, curves: int) -> dict[Any, list[pd.DataFrame]]:
+        """Each group's `curves`, with limits, at its start and at each of its exit times."""
+        check_level(level)
+        tables = {}
+        for label, rows, data in self.cohort.groups():
+            start = _span(data)[0]
+            times, knots = np.union1d(start, data.time), np.union1d(start, data.time[data.event > 0])
+            values = self._whole(rows, knots, level, curves)[np.searchsorted(knots, times, "right") - 1]
+            index, censored = pd.Index(times, name=self.params.index.names[0]), data.time[data.event == 0]
+            frames = (pd.DataFrame(values[:, k], index, ["estimate", "lower", "upper"]) for k in range(curves))
+            tables[label] = [frame.assign(censored=np.isin(times, censored)) for frame in frames]
+        return tables
+
+    def _whole(
+        self, rows: Int[np.ndarray, " _"], knots: Float[np.ndarray, " t"], level: float, curves: int
+    ) -> Float[np.ndarray, "t curves 3"]:
+        def bands(times: np.ndarray, **changes: Any) -> np.ndarray:
+            outputs = len(times) * curves
+            pooled = dataclasses.replace(self._pooled(self._estimator(padded_grid(times)), outputs), **changes)
+            own = group_problem(pooled, rows)
+            fit = own.fit(self.method, pd.RangeIndex(outputs), own.solve(joint=False), CurveFit, 1)
+            return fit.bands(level).to_numpy().reshape(len(times), curves, 3)
+
+        if self.problem.small_sample != "leverage" or len(rows) * len(knots) * curves <= _MOST_LEVERAGES:
+            return bands(knots)
+        # Leverage holds every row's influence at every time. The margins vary slowly, so a hundred times serve.
+        some = np.unique(np.linspace(0, len(knots) - 1, 100).round().astype(int))
+        corrected, estimates = bands(knots[some]), bands(knots, small_sample=False)[..., :1]
+        margins = np.apply_along_axis(
+            lambda margin: np.interp(np.arange(len(knots)), some, margin), 0, corrected - corrected[..., :1]
+        )
+        return (estimates + margins).clip(0, 1)
