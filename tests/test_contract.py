@@ -115,6 +115,7 @@ def cox(formula, **options):
 
 def late(frame):
     """Some rows enter late, and the arms fail from different causes."""
+    frame = pd.DataFrame(frame.to_dict(as_series=False)) if isinstance(frame, pl.DataFrame) else frame
     return frame.assign(entry=frame.time / 2 * (frame[X] > 0), cause=frame.event * (1 + frame.arm))
 
 
@@ -129,7 +130,10 @@ CASES = {
         YP, 200, "w", lambda d, u, **s: js.kaplan_meier(late(d), **FOLLOWED, event="event", by="arm", times=[u], **s)
     ),
     "restricted_mean": Case(
-        YP, 200, "w", lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", by="arm", **s).restricted_mean(u)
+        YP,
+        200,
+        "w",
+        lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", by="arm", times=[u], **s).restricted_mean(u),
     ),
     "aalen_johansen": Case(
         YP, 200, "w", lambda d, u, **s: js.aalen_johansen(late(d), **FOLLOWED, cause="cause", times=[u], **s)

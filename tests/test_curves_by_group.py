@@ -92,6 +92,11 @@ def test_logrank_matches_r(options, statistic):
     close(km(**options).logrank_test(), [statistic, 2, np.exp(-statistic / 2)])
 
 
+def test_the_correction_reaches_only_the_robust_logrank_test():
+    close(km(small_sample=True).logrank_test().statistic, 4.6338583)
+    close(km(small_sample=True, **ROBUST).logrank_test().statistic, 2.995468 * 19 / 20)
+
+
 def test_incidence_matches_survfit():
     fit = aj()  # survfit(Surv(time, factor(cause)) ~ 1)
     assert list(fit.incidence.columns) == [1, 2]
@@ -179,6 +184,10 @@ def test_gaps_with_no_one_at_risk():
         fit = km(df, by=None, entry="entry", times=[3, 6])
     close(fit.survival, [1 / 2, 1 / 4])
     assert list(fit.at_risk([0, 2, 3, 5, 6])) == [2, 1, 0, 0, 2]
+    assert km(DF.assign(time=DF.time + 5, entry=5), by=None, entry="entry", times=[6]).at_risk([4, 5]).tolist() == [
+        0,
+        60,
+    ]
     with pytest.warns(js.FitWarning, match="Everyone at risk fails at 2"):
         close(km(df.assign(event=1), by=None, entry="entry", times=[3, 6]).survival, [0, 0])
 

@@ -16,6 +16,8 @@ _MOST_GROUPS = 500
 def ordered_labels(table: Table, name: str) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """Codes and labels, in the order of a categorical column, or else sorted."""
     codes, labels = table.labels(name)
+    if labels.dtype.kind == "f" and all(label.is_integer() and abs(label) < 2**53 for label in labels):
+        labels = labels.astype(int)  # an empty cell is enough to make codes floats
     values, dtype = labels.tolist(), table.column(name).dtype
     if isinstance(dtype, pd.CategoricalDtype):
         order = np.argsort(dtype.categories.get_indexer(labels))

@@ -38,7 +38,7 @@ def draw_risk_table(ax: Axes, counts: pd.DataFrame, keys: Mapping[Any, dict[str,
     depth += 0.8 * size
     for group, column in counts.items():
         label = wrapped(group) if named else ""
-        height = size * (1.2 * (label.count("\n") + 1) + 0.3)
+        height = size * (1.3 * (label.count("\n") + 1) + 0.3)
         y, depth = -depth - height / 2, depth + height
         for time, count in column.items():
             write(f"{count:,}", time, "data", (0, y), ha="center")

@@ -26,8 +26,8 @@ def _at_risk(data: Any, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarr
     staying = _count_from(data.time, weights, grid, "left")
     if data.entry is None:
         return staying
-    # A row that enters at 0 is there from the start.
-    return staying - _count_from(np.where(data.entry == 0, -1, data.entry), weights, grid, "left")
+    # The first rows to enter are counted at the start, or every table would begin with 0.
+    return staying - _count_from(np.where(data.entry == data.entry.min(), -1, data.entry), weights, grid, "left")
 
 
 def _span(data: Any) -> tuple[float, float]:
@@ -143,7 +143,8 @@ class CohortCurves(CurveFit):
     def at_risk(self, times: Any, *, weighted: bool = False) -> Any:
         """How many are at risk at each time: a Series, or with `by` a frame of times by groups.
 
-        A row counts on (entry, time], by its frequency weight. `weighted` adds up sampling weights too.
+        A row counts on (entry, time], by its frequency weight; a group's first entrants count at their entry too.
+        `weighted` adds up sampling weights too.
         """
         grid, sample = read_grid(times), self.cohort.sample
         copies = np.ones(self.n) if sample.frequencies is None else sample.frequencies

@@ -74,7 +74,7 @@ class KaplanMeierFit(CohortCurves):
         if groups < 2:
             raise ValueError("The log-rank test compares groups. Pass by, with a column that has two labels or more.")
         data = self.cohort.data._replace(strata=self.cohort.codes)
-        return logrank(dataclasses.replace(self._pooled(LogRank(groups)), data=data, small_sample=False), groups)
+        return logrank(dataclasses.replace(self._pooled(LogRank(groups)), data=data), groups)
 
 
 def kaplan_meier(

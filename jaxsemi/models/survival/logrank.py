@@ -1,11 +1,13 @@
 """The log-rank test of equal hazards."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.errors import FitError
 from jaxsemi.extend import Problem
+from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest, wald
 
 _ADVICE = "There are too few events or clusters to compare so many groups. Merge some."
@@ -21,14 +23,15 @@ def _free_scores(overlap: Float[np.ndarray, "m m"]) -> Int[np.ndarray, " k"]:
 
 def logrank(problem: Problem, groups: int) -> HypothesisTest:
     """The test from a problem whose estimator is `LogRank`."""
-    sample = problem.sample
+    robust = problem.sample.weights is not None or problem.sample.clusters is not None
+    problem = problem if robust else dataclasses.replace(problem, small_sample=False)
     solution = problem.solve()
-    raise_on_failure(solution, range(groups), {})
+    fit: Fit = problem.fit("Log-rank scores", [str(code) for code in range(groups)], solution, parameters=1)
     free = _free_scores(np.asarray(solution.diagnostics["overlap"]))
     if not len(free):
         raise FitError("No event happens while two of the groups are at risk, so they cannot be compared.")
-    scores, block = np.asarray(solution.estimate)[free], np.ix_(free, free)
-    if sample.weights is None and sample.clusters is None:
-        return wald(scores, np.asarray(solution.diagnostics["cov"])[block], None, _ADVICE)
-    sample.require_more_than(len(free), "comparison")
-    return wald(scores, np.asarray(solution.cov)[block], None, _ADVICE)
+    problem.sample.require_more_than(len(free), "comparison")
+    cov = np.asarray(fit.cov if robust else solution.diagnostics["cov"])
+    # The variance is taken about 0, not about the mean score, which already shortens the tails. An F law would
+    # allow for few units twice.
+    return wald(fit.params.to_numpy()[free], cov[np.ix_(free, free)], None, _ADVICE)
