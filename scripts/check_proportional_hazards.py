@@ -16,7 +16,6 @@ import pandas as pd
 import jaxsemi as js
 
 
-
 def cohort(seed: int, rows: int, clusters: int, drift: float) -> pd.DataFrame:
     """A cluster shares its arm, and its times are correlated. Each row's own hazard follows the model."""
     rng = np.random.default_rng(seed)

@@ -37,9 +37,7 @@ def trend_tests(fit: Fit, g: Float[np.ndarray, " n"], robust: bool) -> pd.DataFr
                 "at only one value of the transformed time."
             )
         if robust and units <= special.chdtri(len(columns), 0.05):  # the statistic can hardly exceed their number
-            raise FitError(
-                f"With {units} independent rows or clusters, a test on {len(columns)} df has no power."
-            )
+            raise FitError(f"With {units} independent rows or clusters, a test on {len(columns)} df has no power.")
         return wald(score[columns], cov[block], None, "Too few rows or clusters bear on it.")
 
     groups, rows = [*fit.terms.items(), ("GLOBAL", names)], []

@@ -27,7 +27,8 @@ def _at_risk(data: Any, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarr
     if data.entry is None:
         return staying
     # The first rows to enter are counted at the start, or every table would begin with 0.
-    return staying - _count_from(np.where(data.entry == data.entry.min(), -1, data.entry), weights, grid, "left")
+    waiting = _count_from(data.entry, weights, grid, "left")
+    return staying - np.where(grid == data.entry.min(), _count_from(data.entry, weights, grid, "right"), waiting)
 
 
 def _span(data: Any) -> tuple[float, float]:
