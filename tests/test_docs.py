@@ -16,8 +16,12 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_run(page, tmp_path, monkeypatch, dataset):
+    for folder in ["shared/data", "work"]:
+        (tmp_path / folder).mkdir(parents=True)
+    for name in re.findall(r"\.\./shared/data/(\w+)\.csv", "".join(examples(page))):  # skips where they are absent
+        dataset(name).to_csv(tmp_path / "shared" / "data" / f"{name}.csv", index=False)
+    monkeypatch.chdir(tmp_path / "work")
     namespace = {"__name__": "example"}
     try:
         for example in examples(page):
