@@ -168,8 +168,9 @@ def test_tests_that_the_data_cannot_support_say_why():
     early = cox(df.assign(x=df.x.where(df.time == 1, 0)))
     with pytest.warns(js.FitWarning, match="cannot tell a trend"):
         assert early.test_proportional_hazards().pvalue.isna().tolist() == [True, False, True]
-    few = js.missing_cause(with_causes(df.assign(family=df.family % 3)), "x", cluster="family", **CAUSES)
-    with pytest.warns(js.FitWarning, match="With 3 independent rows or clusters"):
+    with pytest.warns(js.FitWarning, match="one or two clusters"):
+        few = js.missing_cause(with_causes(df.assign(family=df.site)), "x", cluster="family", **CAUSES)
+    with pytest.warns(js.FitWarning, match="With 2 independent rows or clusters"):
         assert few.test_proportional_hazards().pvalue.isna().all()
 
 
