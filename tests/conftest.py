@@ -32,9 +32,11 @@ def _shared(name):
 
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
-    """Each compiled program holds hundreds of memory maps, and Linux aborts a process at 65,530."""
+    """JAX keeps the programs of pure calls for good, with hundreds of memory maps each. Linux aborts at 65,530."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

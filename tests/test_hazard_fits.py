@@ -129,6 +129,8 @@ def test_the_difference_of_two_predicted_curves_matches_a_jackknife(family):
     swapped = {name: values[::-1] for name, values in PROFILES.items()}
     difference = predict(df, PROFILES).difference(predict(df, swapped)).to_frame().xs(0, level="profile")
     assert_allclose(difference.estimate, gap(df))
+    first, second = (predict(df, pd.DataFrame(PROFILES).iloc[[row]]) for row in (0, 1))
+    assert_allclose(first.difference(second).to_frame(), difference)
     assert_allclose(difference.se**2, jackknife(df, df.index if family == "cox" else df.family, gap), rtol=1e-4)
 
 

@@ -88,13 +88,8 @@ class CurveFit(Fit):
         if isinstance(first, CurveFit) and second is None:
             from jaxsemi.results.joint import joint  # which builds on this class
 
-            if first.quantity != self.quantity or not first.params.index.equals(self.params.index):
-                raise ValueError("The two curves must show one quantity at the same times. Give both the same `times`.")
-            both, index, title = (
-                joint({"first": self, "second": first}),
-                self.params.index,
-                "the first minus the second",
-            )
+            index, title = self._paired_with(first), "the first minus the second"
+            both = joint({"first": self, "second": first})
             plus, minus = np.arange(2 * len(index)).reshape(2, -1)
         else:
             places = pd.Series(np.arange(len(self.params)), self.params.index)
@@ -116,6 +111,16 @@ class CurveFit(Fit):
             quantity=quantity,
             bounds=(-width, width),
         )
+
+    def _paired_with(self, other: "CurveFit") -> pd.Index:
+        """The points that both have. Two single curves need only the same times, whatever their names."""
+        ours, theirs = self.params.index, other.params.index
+        times = ours.get_level_values(0)
+        if other.quantity == self.quantity and ours.equals(theirs):
+            return ours
+        if other.quantity == self.quantity and times.is_unique and times.equals(theirs.get_level_values(0)):
+            return times
+        raise ValueError("The two fits must show one quantity at the same times, on one curve or on curves named alike.")
 
     def wide(self, values: pd.Series) -> pd.DataFrame:
         """Values by time and curve, such as `params` or `se`, as a frame of times by curves in their own order."""
