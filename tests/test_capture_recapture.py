@@ -99,9 +99,9 @@ def test_the_variance_of_n_and_its_intervals_by_hand(captures):
     assert_allclose(se**2, total @ total - N, rtol=1e-6)
     assert_allclose(fit.influence.T @ fit.influence, fit.cov)
     factor = np.exp(1.959964 * np.log(1 + se**2 / (N - seen) ** 2) ** 0.5)
-    assert_allclose(
-        fit.population_interval(), [fit.conf_int().loc["N"], seen + (N - seen) * np.array([1 / factor, factor])]
-    )
+    chao = seen + (N - seen) * np.array([1 / factor, factor])
+    assert_allclose(fit.population_interval(), [N + 1.959964 * se * np.array([-1, 1]), chao])
+    assert_allclose(fit.conf_int().loc["N"], chao)
 
 
 @pytest.mark.parametrize("running_means", [False, True])

@@ -102,5 +102,10 @@ def test_a_tail_quantile_from_zero(y, level):
 
 
 def test_a_quantile_among_many_ties_is_not_quiet():
+    def median(y):
+        return js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), {"y": y}, 0)
+
     with pytest.warns(js.FitWarning, match="many rows are tied"):
-        js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), {"y": np.round(2 * Y + 0.4)}, 0)
+        median(np.round(4 * Y + 0.4))
+    with pytest.raises(js.FitError, match="many distinct values"):
+        median(1.0 * (Y > -0.5))

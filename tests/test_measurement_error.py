@@ -79,6 +79,7 @@ def test_the_estimate_equals_the_recipe_in_numpy(frame):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.filterwarnings("ignore:.*one or two clusters")  # one site has most rows
 def test_the_corrected_fit_follows_the_recipe_on_awkward_data(frame, seed):
     rng, units = np.random.default_rng(seed), 10.0 ** (4 * seed - 2)
     data = frame.assign(w=frame.w.round(1), **awkward_sampling(rng, len(frame)))
@@ -309,6 +310,7 @@ def test_a_binary_outcome_without_correction_is_logistic_regression(seed, option
 
 
 @pytest.mark.parametrize("outlier", [(20, 0), (999, 0), (99, 1)])
+@pytest.mark.filterwarnings("ignore:.*one or two clusters")  # the outlier may decide the slope
 def test_logistic_regression_with_a_far_outlier(outlier):
     data = binary_study(0)
     data.loc[0, ["w", "y"]] = outlier

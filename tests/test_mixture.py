@@ -330,6 +330,7 @@ def test_monotone_copy_is_the_clipped_isotonic_regression():
     close(result.bands(monotone=True)["estimate"], result.monotone().to_numpy().ravel())
 
 
+@pytest.mark.filterwarnings("ignore:.*one or two clusters")  # as it must
 def test_permutation_test_moves_whole_families():
     """Two big families to a stratum can be dealt in only six ways, so the exact p-value is known."""
     df = DF.assign(family=np.arange(N) // 60, site=np.arange(N) // 120)

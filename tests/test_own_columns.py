@@ -125,7 +125,7 @@ def test_minimize_finds_only_a_minimum(frame):
     fit, sd = js.minimize(deviance, frame, {"log_sd": 0, "centre": 0}), frame.y.std(ddof=0)
     assert fit.params.to_dict() == pytest.approx({"log_sd": np.log(sd), "centre": frame.y.mean()})
     assert fit.diagnostics["loss"] == pytest.approx(85 * (np.log(sd) + 0.5))
-    with pytest.raises(js.FitError, match="no minimum"):
+    with pytest.raises(js.FitError, match="No minimum"):
         js.minimize(lambda theta, row: -((row["y"] - theta) ** 2), frame, 0)
 
 

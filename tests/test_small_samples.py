@@ -125,6 +125,25 @@ def test_few_units_are_named(frame):
     assert not issubclass(js.SmallSampleWarning, js.FitWarning)
 
 
+def test_a_small_population_of_a_mixture_rests_on_its_own_rows(frame):
+    frame, options = (
+        frame.assign(rare=1.0 * (frame.index % 27 == 0)).eval("common = 1 - rare"),
+        {"time": "t", "event": "d", "times": [0.6]},
+    )
+    with pytest.warns(js.SmallSampleWarning, match=r"'rare'\) rests in effect on as few as 6 rows"):
+        js.mixture(frame, q=["rare", "common"], **options)
+    fit, alone = (
+        js.mixture(frame, q=["rare", "common"], **options, **LEVERAGE),
+        js.kaplan_meier(frame[frame.rare == 1], **options, **LEVERAGE),
+    )
+    assert_allclose([fit.se.iloc[0], *fit.df], [alone.se.item(), 5, 155])
+
+
+def test_a_rare_exposure_in_a_long_risk_set_is_named(frame):
+    with pytest.warns(js.SmallSampleWarning, match="of 'rare' rests"):
+        js.cox(frame.assign(rare=1.0 * (frame.index % 14 == 0)), "rare + x", time="t", event="d")
+
+
 @pytest.mark.parametrize("exposed", [1, 2])
 @pytest.mark.parametrize("option", [False, "leverage"])
 def test_one_or_two_units_are_a_fit_warning(frame, exposed, option):

@@ -51,14 +51,13 @@ def script(tmp_path, body):
     return [sys.executable, str(tmp_path / "main.py")]
 
 
-def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path):
-    traces = []
-    counted = js.Design(
-        lambda key, n, mu: traces.append(n) or DESIGN.generate(key, n, mu), DESIGN.truth, parameters={"mu": 0}
-    )
+def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilations):
+    counted = js.Design(lambda key, n, mu: DESIGN.generate(key, n, mu), DESIGN.truth, parameters={"mu": 0})
+    js.simulate_grid({"normal": counted}, ESTIMATORS, n=[20, 30], replicates=2)
+    compilations.clear()
     options = {"n": [20, 30], "parameters": {"mu": [0, 2, 5]}, "replicates": 200, "checkpoint": tmp_path}
     grid = js.simulate_grid({"normal": counted}, ESTIMATORS, **options)
-    assert traces == [20, 30]
+    assert not compilations
     assert grid.summary()[["design", "n", "mu", "truth"]].to_numpy().tolist()[3:5] == [
         ["normal", 30, 0, 0],
         ["normal", 30, 2, 2],

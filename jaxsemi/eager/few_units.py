@@ -18,6 +18,7 @@ from jaxsemi.frames.sample import Sample, Units
 
 _FEW, _ONE_OR_TWO = 15, 2.5
 _FEW_BY_INFLUENCE = 7  # normal residuals make the count by influence a third of that by leverage
+_MOSTLY, _NEARLY_ALL = 0.78, 0.98
 _MOST_ENTRIES = 20_000_000  # of all the leverages
 Counts = Float[np.ndarray, " p"]
 
@@ -32,35 +33,47 @@ def _by_weight(sample: Sample) -> float:
     return sample.case_weights.sum() ** 2 / (sample.case_weights @ sample.weights)
 
 
-def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts, bool]:
-    """Counts by influence, and by its direction alone; and whether `cov` is singular, as a lone unit makes it."""
+def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts]:
+    """Counts by influence; and the part of each variance that comes from the few units with most.
+
+    The counts are 0 if `cov` is singular, as a lone unit makes it.
+    """
     se = np.sqrt(np.diag(cov))
-    if not (se > 0).all():
-        return np.zeros_like(se), np.full_like(se, np.inf), True
-    squares = np.square(units.influence / se)
-    directions = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
-    counts = [(units.copies @ each) ** 2 / (units.copies @ each**2 + 1e-300) for each in (squares, directions)]
-    return counts[0], counts[1], bool(np.linalg.eigvalsh(cov / np.outer(se, se))[0] < 1e-10)
+    if not (se > 0).all() or np.linalg.eigvalsh(cov / np.outer(se, se))[0] < 1e-10:
+        return np.zeros_like(se), np.zeros_like(se)
+    squares = np.square(units.influence.T / se[:, None], order="C")
+    total, largest = squares @ units.copies + 1e-300, min(_FEW, squares.shape[1])
+    top = np.partition(squares, -largest)[:, -largest:].sum(axis=1)
+    return total**2 / (squares**2 @ units.copies + 1e-300), top / total
 
 
-def count_units(solution: Solution, sample: Sample, leveraged: Callable[[], Solution] | None) -> Counts:
-    """How many units each parameter rests on, where that may be few. `leveraged` gives the leverages, if it can."""
-    counts = np.full(len(solution.estimate), _by_weight(sample))
+def count_units(
+    solution: Solution, sample: Sample, leveraged: Callable[[], Solution] | None, uneven: Counts | None
+) -> Counts:
+    """How many units each parameter rests on, where that may be few.
+
+    `leveraged` gives the leverages, if it can. `uneven` holds a closed form's counts, if its rows differ in importance.
+    """
+    counts = np.resize(_by_weight(sample) if uneven is None else uneven, len(solution.estimate)).astype(float)
     if solution.leverage is None and leveraged is not None and solution.cov.size and np.isfinite(solution.cov).all():
         units = sample.units(np.asarray(solution.influence)[: len(sample.used)])
-        by_influence, by_direction, singular = _screen(units, np.asarray(solution.cov))
+        by_influence, in_a_few = _screen(units, np.asarray(solution.cov))
         if sample.independent_units < _FEW:  # few in any case, so the only question is whether one or two
-            doubtful = sample.independent_units > 2 and (singular or by_influence.min() < 2.1)
+            doubtful = sample.independent_units > 2 and by_influence.min() < 2.1
         else:
-            doubtful = singular or by_influence.min() < _FEW_BY_INFLUENCE or min(*by_direction, counts[0]) < _FEW + 1
-        if doubtful:
-            counts = np.minimum(counts, by_direction)
+            doubtful = by_influence.min() < _FEW_BY_INFLUENCE or in_a_few.max() > _MOSTLY or counts[0] < _FEW + 1
+            counts = np.where(in_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), counts)  # for want of leverages
         if doubtful and len(sample.used) * len(counts) ** 2 < _MOST_ENTRIES:
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it has no second derivative
                 solution = leveraged()
     if (leverage := solution.leverage) is None:
         return counts
-    return np.where(leverage.alone, 1, effective_count(leverage.shares(), leverage.copies))
+    # Risk sets and nuisance fits give every unit a small share of either sign. Those add up to 0, and count for none.
+    shares = leverage.shares()
+    gross = effective_count(shares, leverage.copies)
+    net = gross * ((leverage.copies @ shares) / (leverage.copies @ np.abs(shares) + 1e-300)) ** 2
+    net = np.where(shares.any(axis=0), net, gross)
+    return np.where(leverage.alone, 1, np.maximum(net, np.minimum(gross, _ONE_OR_TWO)))
 
 
 def warn_of_few_units(
@@ -78,8 +91,9 @@ def warn_of_few_units(
             "and no correction can mend that."
         )
     if not corrected and (few := (counts < _FEW - 1e-6) & ~hopeless & ~skip).any():
+        least = min(round(counts[few].min()), _FEW - 1)
         warn(
-            f"{subject(few)} rests in effect on as few as {counts[few].min():.0f} {unit}s. With fewer than {_FEW}, "
-            'plain sandwich intervals are too short. Pass small_sample="leverage".',
+            f"{subject(few)} rests in effect on as few as {least} {unit}s. With fewer than {_FEW}, plain sandwich "
+            'intervals are too short. Pass small_sample="leverage".',
             SmallSampleWarning,
         )

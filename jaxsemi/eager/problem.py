@@ -144,7 +144,8 @@ class Problem:
             fit.terms, warned = terms.by_term, withhold_lone_terms(fit, terms)
         if solution.part is None and not self._derived:
             on_demand = functools.partial(running.run_leverage, self._fixed, self.data, self.sample, solution)
-            counts = count_units(solution, self.sample, on_demand if self.outputs is None else None)
+            uneven = running.count_by_importance(self._fixed, self.data, self.sample)
+            counts = count_units(solution, self.sample, on_demand if self.outputs is None else None, uneven)
             skip = warned | fit.se.isna().to_numpy() | (fit.se.to_numpy() == 0)
             warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
         return fit

@@ -12,6 +12,7 @@ from jaxsemi.eager.padding import as_stored, from_stored, padded_rows
 from jaxsemi.engine.bootstrap import refit
 from jaxsemi.engine.compilation import Purpose, compiled
 from jaxsemi.engine.estimator import Estimator, leveraged
+from jaxsemi.engine.freedom import effective_count
 from jaxsemi.engine.leverage import check_size
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
@@ -72,6 +73,20 @@ def run_leverage(estimator: Estimator, data: PyTree[Any], sample: Sample, soluti
     """A whole `solution` under the small-sample rule."""
     purpose = _purpose(estimator, len(sample.used), len(solution.estimate))
     return run(leveraged, purpose, estimator, *padded_rows(data, sample, estimator.paddable), solution)
+
+
+def _count(estimator: Estimator, data: PyTree[Any], sampling: Sampling) -> Any:
+    importance: Any = estimator.importance(data, sampling.case_weights)
+    return effective_count(sampling.shares_of(importance), sampling.unit_shares[1])
+
+
+def count_by_importance(estimator: Estimator, data: PyTree[Any], sample: Sample) -> Float[np.ndarray, " m"] | None:
+    """The effective number of units for each column of the estimator's `importance`, if it has one."""
+    if type(estimator).importance is Estimator.importance:
+        return None
+    return run(
+        _count, _purpose(estimator, len(sample.used), None), estimator, *padded_rows(data, sample, estimator.paddable)
+    )
 
 
 def run_refits(

@@ -92,6 +92,13 @@ class Estimator(eqx.Module):
         """This estimator with any settings that depend on the sampling scheme, which `estimate` does not see."""
         return self
 
+    def importance(self, data: Any, weights: Float[Array, " n"]) -> Float[Array, "n m"] | None:
+        """For a closed form that rests on some rows more than others: each row's part in it, per unit of weight.
+
+        The columns serve the estimates in turn, and then again. None means equal parts.
+        """
+        return None
+
     def resample_scale(self, data: Any, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
         """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw.
 
@@ -176,7 +183,7 @@ def leveraged(estimator: Estimator, data: Any, sampling: Sampling, solution: Sol
         result = estimator.bound(sampling).estimate(data, weights)
         return jnp.concatenate([flatten(result.params), *(flatten(result.nuisance[key]) for key in solution.nuisance)])
 
-    return with_leverage(numbers, sampling, solution)
+    return with_leverage(numbers, sampling, solution, estimator.importance(data, sampling.case_weights))
 
 
 def _blank(solution: Solution, undefined: Bool[Array, " p"]) -> Solution:

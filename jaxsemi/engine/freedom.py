@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Bool, Float
 
 _TINY = 1e-300
 
@@ -11,34 +11,43 @@ class Leverage(NamedTuple):
     """What each unit contributes to the variance of any contrast of k estimates, which rest on roots x.
 
     Attributes:
-        excess: the unit's leverage in x, less its `share` of the weight.
+        of_roots: the unit's leverage in x.
         slopes: of the estimates in x.
-        moves: the covariance of x with the estimates, whose own plain covariance is `cov`.
+        moves: the covariance of x with the estimates.
+        share: the unit's leverage in what else moves each estimate.
         copies: how many units each entry stands for, which may be 0.
+        rest: the covariance of that with the estimates.
         alone: marks the estimates that a single unit decides.
     """
 
-    excess: Float[Any, "g p p"]
+    of_roots: Float[Any, "g p p"]
     slopes: Float[Any, "k p"]
     moves: Float[Any, "p k"]
-    share: Float[Any, " g"]
+    share: Float[Any, "g k"]
     copies: Float[Any, " g"]
-    cov: Float[Any, "k k"]
+    rest: Float[Any, "k k"]
     alone: Bool[Any, " k"]
 
-    def shares(self, contrasts: Float[ArrayLike, "c k"] | None = None) -> Float[Any, "g c"]:
+    def shares(self, contrasts: Float[Any, "c k"] | None = None) -> Float[Any, "g c"]:
         """s_g = c'L_g V c, for each contrast or else each estimate."""
-        slopes, moves, variance = self.slopes, self.moves, self.cov.diagonal()
-        if contrasts is not None:
-            slopes, moves = contrasts @ slopes, (contrasts @ moves.T).T
-            variance = (contrasts @ self.cov * contrasts).sum(axis=1)
-        pairs = (slopes.T[:, None] * moves).reshape(-1, len(variance))
-        return self.share[:, None] * variance + self.excess.reshape(len(self.share), len(pairs)) @ pairs
+        if contrasts is None:
+            slopes, moves, direct = self.slopes, self.moves, self.share * self.rest.diagonal()
+        else:
+            slopes, moves = contrasts @ self.slopes, self.moves @ contrasts.T
+            direct = self.share @ (contrasts.T * (self.rest @ contrasts.T))
+        pairs = (slopes.T[:, None] * moves).reshape(len(moves) ** 2, direct.shape[1])
+        return direct + self.of_roots.reshape(len(direct), len(pairs)) @ pairs
 
     def first(self, count: int | None) -> "Leverage":
-        kept = slice(count)
-        return self._replace(
-            slopes=self.slopes[kept], moves=self.moves[:, kept], cov=self.cov[kept, kept], alone=self.alone[kept]
+        k = slice(count)
+        return Leverage(
+            self.of_roots,
+            self.slopes[k],
+            self.moves[:, k],
+            self.share[:, k],
+            self.copies,
+            self.rest[k, k],
+            self.alone[k],
         )
 
 

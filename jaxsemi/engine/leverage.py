@@ -72,14 +72,23 @@ def _of_root(within: RootsWithin, root: Step, sampling: Sampling) -> tuple[Array
     return jnp.nan_to_num(influence), *_capped(L)
 
 
-def with_leverage(estimate: Callable[[Array], Float[Array, " k"]], sampling: Sampling, solution: Solution) -> Solution:
+def with_leverage(
+    estimate: Callable[[Array], Float[Array, " k"]],
+    sampling: Sampling,
+    solution: Solution,
+    importance: Float[Array, "n m"] | None,
+) -> Solution:
     """`solution` under the rule. `estimate` gives its numbers, then its nuisance fits', from the case weights."""
     parts = [solution, *solution.nuisance.values()]
     phi = sampling.unit_influence(jnp.nan_to_num(jnp.concatenate([part.influence for part in parts], axis=1)))
     (share, copies), within = sampling.unit_shares, RootsWithin(estimate, sampling.case_weights)
-    own = jnp.minimum(share, _MOST_LEVERAGE)
-    jackknife, lone = phi / (1 - own[:, None]), jnp.zeros(phi.shape[1])
-    D, excess, phi_x = jnp.zeros((phi.shape[1], 0)), jnp.zeros((len(phi), 0, 0)), phi[:, :0]
+    own = jnp.broadcast_to(share[:, None], phi.shape)
+    if importance is not None:
+        count = len(solution.estimate)
+        own = own.at[:, :count].set(jnp.tile(sampling.shares_of(importance), count // importance.shape[1]))
+    own = jnp.minimum(own, _MOST_LEVERAGE)
+    jackknife, lone = phi / (1 - own), jnp.zeros(phi.shape[1])
+    D, L, phi_x = jnp.zeros((phi.shape[1], 0)), jnp.zeros((len(phi), 0, 0)), phi[:, :0]
     if within.roots:
         slopes = jax.jacfwd(within.estimate_at)([within.value(root) for root in within.roots])
         influences, leverages, directions = zip(
@@ -88,8 +97,8 @@ def with_leverage(estimate: Callable[[Array], Float[Array, " k"]], sampling: Sam
         D, phi_x = jnp.nan_to_num(jnp.hstack(slopes)), jnp.hstack(influences)
         L, identity = jax.vmap(block_diag)(*leverages), jnp.eye(D.shape[1])
         one_step = jnp.einsum("gab,gb->ga", jax.vmap(invert)(identity - L).inverse, phi_x)
-        jackknife += (one_step - phi_x / (1 - own[:, None])) @ D.T
-        excess, lone = L - own[:, None, None] * identity, jnp.abs(D @ block_diag(*directions).T)
+        jackknife = one_step @ D.T + (phi - phi_x @ D.T) / (1 - own)
+        lone = jnp.abs(D @ block_diag(*directions).T)
     psi, edges = (phi + jackknife) / 2, [0]
 
     def corrected(part: Solution) -> Solution:
@@ -99,7 +108,7 @@ def with_leverage(estimate: Callable[[Array], Float[Array, " k"]], sampling: Sam
         cov = part.cov + inflated - plain  # a variance that is more than its influence values keeps the rest
         moves = (phi_x.T * copies) @ phi[:, block]
         alone = _rests_on_one(lone[block], part.standard_error) if within.roots else jnp.zeros(len(cov), bool)
-        leverage = Leverage(excess, D[block], moves, own, copies, plain, alone)
+        leverage = Leverage(L, D[block], moves, own[:, block], copies, plain - D[block] @ moves, alone)
         df = degrees_of_freedom(leverage.shares(), copies)
         se = jnp.sqrt(jnp.maximum(jnp.diag(cov), 0))
         return dataclasses.replace(part, standard_error=se, cov=cov, df=df, leverage=leverage)

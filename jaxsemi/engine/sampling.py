@@ -97,3 +97,8 @@ class Sampling(NamedTuple):
         share = self.by_unit(jnp.ones_like(self.weights)) / self.case_weights.sum()
         repeated = self.clusters is None and self.frequencies is not None
         return share, (share != 0) * (self.frequencies if repeated else 1.0)  # type: ignore[operator]
+
+    def shares_of(self, importance: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        """Each unit's share when its rows count by their `importance`."""
+        parts = self.by_unit(jnp.nan_to_num(importance).T).T
+        return parts / jnp.maximum(self.unit_shares[1] @ parts, 1e-300)

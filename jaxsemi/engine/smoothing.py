@@ -26,7 +26,7 @@ from jaxsemi_kernels.marks import marked
 Vector = Float[Array, " p"]
 Matrix = Float[Array, "p p"]
 _MOST_STEPS, _STEPS_WHEN_NEAR, _NARROW_STEPS = 300, 14, 20
-_NARROW = 0.4  # standard errors
+_NARROW = 0.3  # standard errors
 _MISSED_BY_AUTODIFF = 0.01  # share of an equation's change, above which it is smoothed
 
 
@@ -87,7 +87,7 @@ class _Smoother(NamedTuple):
         """
         squares, copies = self.sampling.by_unit(held(self.by_row(theta))) ** 2, self.sampling.unit_shares[1]
         units = effective_count(squares.T, copies).max()
-        return jnp.maximum(1, 0.9 * units**0.25 / self.draws.shape[1] ** (1 / 3))
+        return jnp.maximum(1, 0.9 * units**0.25 / self.draws.shape[1] ** 0.5)
 
     def _both_sides(self, theta: Vector, moves: Float[Array, "m p"]) -> Float[Array, "2 m q"]:
         points = jnp.concatenate([theta + moves, theta - moves])

@@ -120,7 +120,9 @@ class CurveFit(Fit):
             return ours
         if other.quantity == self.quantity and times.is_unique and times.equals(theirs.get_level_values(0)):
             return times
-        raise ValueError("The two fits must show one quantity at the same times, on one curve or on curves named alike.")
+        raise ValueError(
+            "The two fits must show one quantity at the same times, on one curve or on curves named alike."
+        )
 
     def wide(self, values: pd.Series) -> pd.DataFrame:
         """Values by time and curve, such as `params` or `se`, as a frame of times by curves in their own order."""

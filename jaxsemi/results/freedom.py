@@ -32,8 +32,8 @@ class Freedom(NamedTuple):
     @classmethod
     def of(cls, leverage: Leverage, sample: Sample) -> "Freedom":
         units = slice(len(copies := _copies(sample)))
-        real = leverage._replace(excess=leverage.excess[units], share=leverage.share[units], copies=copies)
-        return cls([_Part(real, np.arange(len(copies)), np.eye(len(leverage.cov)))], copies)
+        real = leverage._replace(of_roots=leverage.of_roots[units], share=leverage.share[units], copies=copies)
+        return cls([_Part(real, np.arange(len(copies)), np.eye(len(leverage.rest)))], copies)
 
     @classmethod
     def pooled(cls, each: Sequence["Freedom"], places: Sequence[Int[np.ndarray, " _"]], sample: Sample) -> "Freedom":

@@ -61,6 +61,12 @@ def rank_status(q: Float[ArrayLike, "n p"], weights: Float[Array, " n"]) -> Int[
     return jnp.where(invert((q.T * weights) @ q).singular, int(Status.SINGULAR), 0)
 
 
+def regression_rows(data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
+    """Each row's coefficient in a least-squares F. Its square is the row's part in the variance."""
+    q = without_padding(jnp.asarray(data.q, float), weights)
+    return q @ invert((q.T * weights) @ q).inverse
+
+
 class Mixture(Estimator):
     """F(t) = P(T ≤ t) in each population, from `MixtureData`. `params` has a row for each of `times`.
 
@@ -133,6 +139,9 @@ class Mixture(Estimator):
         elif self.method == "type1-weighted":
             divisor = groups.model_greenwood(times, floor)
         return groups.least_squares(safe_ratio(A, divisor), safe_ratio(B, divisor))
+
+    def importance(self, data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
+        return regression_rows(data, weights) ** 2
 
     def bound(self, sampling: Sampling) -> "Mixture":
         return dataclasses.replace(self, units=sampling.independent_units) if self.units is None else self

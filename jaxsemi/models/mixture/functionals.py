@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
-from jaxsemi.models.mixture.estimators import MixtureData
+from jaxsemi.models.mixture.estimators import MixtureData, regression_rows
 from jaxsemi_kernels import Status
 
 
@@ -20,6 +20,9 @@ class Contrast(Estimator):
         return Estimate(
             F.params @ self.coefficients, F.status, undefined=None if F.undefined is None else F.undefined[:, 0]
         )
+
+    def importance(self, data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n 1"]:
+        return (regression_rows(data, weights) @ self.coefficients)[:, None] ** 2
 
 
 class SurvivalSums(Estimator):
@@ -42,3 +45,6 @@ class SurvivalSums(Estimator):
             S, defined = S / jnp.where(alive, S[0], 1), defined & (alive | ~jnp.any(self.by_population, axis=1)).all()
         status = first_failure(F.status, jnp.where(defined, 0, int(Status.SINGULAR)))
         return Estimate(self.constant + self.by_time @ S @ self.by_population, status)
+
+    def importance(self, data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n r"]:
+        return (regression_rows(data, weights) @ self.by_population) ** 2

@@ -14,7 +14,7 @@ from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.errors import check_choice, whole_number
-from jaxsemi.models.mixture.estimators import MixtureData, group_codes, rank_status
+from jaxsemi.models.mixture.estimators import MixtureData, group_codes, rank_status, regression_rows
 from jaxsemi.models.mixture.regression import regress
 from jaxsemi_kernels import cumulative_sum, solve
 
@@ -112,6 +112,9 @@ class ResampledMixture(Estimator):
         estimate = centre + jnp.einsum("tpk,tk->tp", combine, equations(F, slopes))
         status = first_failure(grouped, rank_status(data.q, weights))
         return Estimate(estimate, status, diagnostics={"deviations": deviations})
+
+    def importance(self, data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
+        return regression_rows(data, weights) ** 2
 
     def _combination(self, draws: Float[Array, "b rp"], slope: Float[Array, "rp p"]) -> Float[Array, "p rp"]:
         """(J'U⁻¹J)⁻¹J'U⁻¹. A slight ridge stands in for the pseudo-inverse, and gives equal weights where U = 0."""
