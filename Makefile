@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint contract notebooks validate benchmark install-check
+.PHONY: run test slow lint contract notebooks validate benchmark install-check
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not every_method"
+	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not every_method and not slow"
+
+slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto -m slow
 
 contract: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto -m every_method

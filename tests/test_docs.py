@@ -16,6 +16,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch, dataset):
     for folder in ["shared/data", "work"]:
         (tmp_path / folder).mkdir(parents=True)

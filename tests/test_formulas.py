@@ -166,6 +166,7 @@ def test_an_offset_agrees_with_statsmodels(model):
     assert_allclose(model(UNTIED, "age + offset(log(w)) + offset(arm)").params, peer.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_rows_split_at_every_event_may_use_their_exit_time():
     early = DF[:40].assign(time=np.tile([1, 2, 2, 2], 10), event=np.tile([1, 1, 0, 0, 0], 8))
     first = early.assign(entry=0, time=1, event=early.event * (early.time == 1))
@@ -235,6 +236,7 @@ def test_one_subject_on_several_rows_is_still_one_subject():
     assert cox(df, "I(id == 4) + age").se.notna().all()
 
 
+@pytest.mark.slow
 def test_the_other_families_withhold_such_a_term_too():
     df = js.sample("instrument/normal", 200).assign(lone=np.arange(200) == 3)
     roles = {"y": "y", "mismeasured": "w", "first_stage": "s + lone", "link": "identity"}

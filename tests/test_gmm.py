@@ -29,6 +29,7 @@ rng = np.random.default_rng(0)
 FRAME = pd.DataFrame({"a": rng.normal(3, 1, 80), "b": rng.normal(3, 10, 80), "site": np.arange(80) // 4})
 
 
+@pytest.mark.slow
 def test_clustered_cue_minimises_its_objective_and_weights_the_variance():
     def sums(mean):
         return (FRAME[["a", "b"]] - mean).groupby(FRAME.site).sum().to_numpy()

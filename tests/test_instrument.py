@@ -72,6 +72,7 @@ def test_the_estimated_error_variance_solves_its_equation_and_the_path_warns(fra
     assert_allclose(result.diagnostics["against_adjusted"].statistic, gap**2 / (difference @ difference))
 
 
+@pytest.mark.slow
 def test_replicates_give_the_error_sd(frame):
     noise = np.random.default_rng(0).normal(0, 0.9, len(frame))
     data = frame.assign(again=frame.w + noise, low=frame.w - noise)
@@ -81,6 +82,7 @@ def test_replicates_give_the_error_sd(frame):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_score_vanishes_without_a_ridge_and_a_large_ridge_gives_the_working_score(frame, x64):
     A, C, score, posterior = map(np.asarray, discretised_equation("logit", 0.4, 1.0, 0.7))
     assert np.abs(score).min() > 0.01
@@ -230,6 +232,7 @@ def unequal_replicates(n=5000):
 
 
 @pytest.mark.filterwarnings("ignore:The unexplained part")
+@pytest.mark.slow
 def test_the_mean_of_unequal_numbers_of_replicates():
     data, options = unequal_replicates(), {"link": "probit", "replicates": ["r0", "r1", "r2", "r3"]}
     result, (x, r, _), readings = fit(data, **options), pieces(data), data[options["replicates"]]

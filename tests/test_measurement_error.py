@@ -130,6 +130,7 @@ def assert_consistent(fit, truth):
 
 
 @pytest.mark.parametrize("method", ["basis", "tm-hom", "tm-het"])
+@pytest.mark.slow
 def test_comparison_methods_remove_the_naive_bias(method):
     rng = np.random.default_rng(0)
     x = rng.uniform(0.5, 2, 20_000)

@@ -275,6 +275,7 @@ def test_bad_arguments(options, message):
         fit(trial(), **options)
 
 
+@pytest.mark.slow
 def test_the_route_for_large_frames_gives_the_same_fit(monkeypatch):
     frame = js.sample("missing-cause/lu3-pi-good").assign(u=np.arange(500) % 7, site=np.arange(500) // 3)
     options = {"time": "time", "cause": "cause", "of_interest": 2, "auxiliary": "a", "cluster": "site"}

@@ -38,6 +38,7 @@ def test_the_limit_of_imputation_agrees_with_r(dataset, reference, column):
     )
 
 
+@pytest.mark.slow
 def test_many_imputations_approach_the_limit_in_any_row_order(frame):
     limit, many = (js.missing_cause(frame, "x", method="mi", imputations=m, **ROLES) for m in (np.inf, 400))
     assert_allclose([many.params, many.se], [limit.params, limit.se], atol=0.02 * limit.se["x"] + 0.01)

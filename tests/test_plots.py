@@ -27,6 +27,7 @@ def labels(ax):
     return [label.get_text() for label in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_coefficients_influence_and_the_sensitivity_path(ax):
     frame = js.sample("instrument/normal", 300)
     fit = js.instrumental(frame, "w + z", y="y", mismeasured="w", first_stage="s", link="probit", error_sd=0.77)

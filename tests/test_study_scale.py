@@ -107,6 +107,7 @@ assert used == {0, 1, 2}, used
         ("yang-prentice/yp-cross-c30-r7", ["augmented"]),
     ],
 )
+@pytest.mark.slow
 def test_every_family_lowers_for_cuda_without_host_callbacks(x64, design, estimators):
     design = js.get_design(design)
     built = request.build_program(design, request.choose_estimators(design, estimators), 50, 0)
@@ -117,6 +118,7 @@ def test_every_family_lowers_for_cuda_without_host_callbacks(x64, design, estima
     assert "lapack" not in text
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker_with_a_design_in_main(tmp_path):
     pytest.importorskip("distributed")
     body = """

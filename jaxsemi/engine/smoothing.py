@@ -87,7 +87,7 @@ class _Smoother(NamedTuple):
         """
         squares, copies = self.sampling.by_unit(held(self.by_row(theta))) ** 2, self.sampling.unit_shares[1]
         units = effective_count(squares.T, copies).max()
-        return jnp.maximum(1, 0.9 * units**0.25 / self.draws.shape[1] ** 0.5)
+        return jnp.maximum(1, 1.15 * units**0.2 / self.draws.shape[1] ** 0.4)
 
     def _both_sides(self, theta: Vector, moves: Float[Array, "m p"]) -> Float[Array, "2 m q"]:
         points = jnp.concatenate([theta + moves, theta - moves])
