@@ -51,9 +51,24 @@ def test_a_stall_says_where_and_denies_nothing():
         js.m_estimate(lambda theta, row: theta["a"] ** 2 + row["y"], {"y": np.arange(1.0, 9)}, {"a": 0.7})
 
 
-def test_newton_alone_does_not_deny_a_root_that_exists():
-    """GMM has no fallback, and misses Tobit's root from zeros."""
+@pytest.mark.slow
+@pytest.mark.parametrize("spare", [0, 1])
+def test_gmm_from_zeros_finds_what_it_finds_from_the_truth(spare):
     tobit = LIKELIHOODS["Tobit"]
-    with pytest.raises(js.FitError, match="Try other starting values") as failure:
-        js.gmm(jax.grad(tobit.log_density), tobit.sample(0), np.zeros(4))
+
+    def moments(theta, row):
+        score = jax.grad(tobit.log_density)(theta, row)
+        return jnp.append(score, score[:spare] * jnp.cos(row["x"][1]))
+
+    far, near = (js.gmm(moments, tobit.sample(0), start, method="iterated") for start in (np.zeros(4), tobit.truth))
+    assert_allclose(far.params, near.params, rtol=1e-6)
+    assert_allclose(far.se, near.se, rtol=1e-6)
+
+
+def test_gmm_does_not_deny_a_root_that_may_exist():
+    def moments(theta, row):
+        return row["y"] * jnp.exp(theta) * jnp.array([1, row["y"]])
+
+    with pytest.raises(js.FitError, match="starting values") as failure:
+        js.gmm(moments, {"y": np.arange(1.0, 30)}, 0.0)
     assert not re.search("no finite root|separation", str(failure.value))

@@ -34,7 +34,7 @@ _NEXT_STEPS = {
 NEWTON_ALONE = {
     Status.RUNAWAY: "Either the data do not bound it, or the start is too far from a root. Try other starting values."
 }
-"""Advice for a fit without the solver's fallback: Newton's method also runs away from roots that exist."""
+"""Advice where only Newton's method saw the runaway: it also runs away from roots that exist."""
 
 
 def _where(solution: Solution, names: Sequence[Any]) -> str:

@@ -54,13 +54,13 @@ def gmm(
     The other arguments are those of `m_estimate`. Clusters enter the weight matrix too.
     """
 
-    def build(equation: Equation, start: Any, smooth: bool = False, **_: bool) -> GMM:
+    def build(equation: Equation, start: Any, smooth: bool = False, fallback: bool = False, **_: bool) -> GMM:
         weight = None if first_weight is None else np.array(first_weight, float)
-        return GMM(equation, start, method, weight, smooth=smooth)
+        return GMM(equation, start, method, weight, smooth=smooth, fallback=fallback)
 
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     own = OwnEquation.read(as_equation(moments), data, init, sampling, terms, names)
-    problem, solution, notes = own.solve(build, small_sample, has_fallback=False)
+    problem, solution, notes = own.solve(build, small_sample)
     problem = dataclasses.replace(problem, advice={**NEWTON_ALONE, **problem.advice})
     covariance = np.asarray(solution.diagnostics["moment_cov"])
     own.table.sample.require_more_than(len(covariance), "moment")

@@ -106,7 +106,8 @@ class GMM(Estimator):
     """Pure GMM. `moments` and `init` are as in `solve`, with at least as many equations as parameters.
 
     The covariance is (G'S⁻¹G)⁻¹ with S at the estimate. `diagnostics["j_statistic"]` is Hansen's J.
-    With `smooth`, for moments that jump in θ, G is a smoothed slope and every method iterates.
+    With `smooth`, for moments that jump in θ, G is a smoothed slope and every method iterates. With `fallback`, for a
+    poor `init`, the search starts from a root of the first moments, one for each parameter, if `solve` finds one.
     """
 
     moments: Equation = eqx.field(converter=as_equation)
@@ -115,6 +116,7 @@ class GMM(Estimator):
     first_weight: Float[ArrayLike, "q q"] | None = None
     _sampling: Sampling | None = None
     smooth: bool = eqx.field(static=True, default=False, kw_only=True)
+    fallback: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, ["two-step", "iterated", "cue"])
@@ -153,6 +155,17 @@ class GMM(Estimator):
         sizes = self._by_row(start, data, weights) ** 2 @ weights
         return inverse(jnp.where(usable, gram, jnp.diag(jnp.where(sizes > 0, sizes, 1))))
 
+    def _better_start(self, moments: Moments, start: Vector, data: Any, weights: Float[Array, " n"]) -> Vector:
+        """U'WU can have a local minimum, or fall for ever, where the equations themselves still lead to a root."""
+        leading = slice(len(start))
+
+        def linearise(theta: Vector) -> Linearisation:
+            local = self.moments.linearise(Layout.of(self.init), theta, data, weights)
+            return jax.tree.map(lambda part: part[leading], local)
+
+        root = find_root(lambda theta: moments.total(theta)[leading], start, linearise=linearise, fallback=True)
+        return held(jnp.where(root.status == 0, root.x, start))
+
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
         data = self.moments.usable(data, weights)
         moments, start = self._moments(data, weights), flatten(self.init)
@@ -164,6 +177,8 @@ class GMM(Estimator):
             raise ValueError(f"first_weight must be {count} by {count}, with a row for each moment.")
         if self.smooth:
             return self._smoothed(moments, data, weights)
+        if self.fallback:
+            start = self._better_start(moments, start, data, weights)
         weight = self._default_weight(moments, start, data, weights) if self.first_weight is None else self.first_weight
         first = moments.weighted(jnp.asarray(weight, float), start)
         S = moments.covariance(first.x)

@@ -52,7 +52,8 @@ def refuse_collinear(
 
 def first_dependence(gram: Float[np.ndarray, "p p"]) -> tuple[int, list[int]] | None:
     """The first variable that earlier ones determine, and those that it involves."""
-    correlation = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    sizes = np.sqrt(np.diag(gram))
+    correlation = gram / sizes / sizes[:, None]
     root = np.zeros_like(correlation)  # Cholesky's, a column at a time
     for position in range(len(gram)):
         left = correlation[position:, position] - root[position:, :position] @ root[position, :position]
