@@ -77,6 +77,14 @@ def kaplan_meier(rng: Rng, tails: bool) -> tuple[Fitter, list]:
     return fit, list(np.exp(np.negative(times)))
 
 
+def restricted_mean(rng: Rng) -> tuple[Fitter, list]:
+    frame, hazards = clustered(rng, 13), np.exp([0, 0.5])
+    curves = partial(
+        js.kaplan_meier, followed(rng, frame, 0.5 * frame.arm), time="t", event="d", by="arm", cluster="id"
+    )
+    return lambda **options: curves(**options).restricted_mean(1), list(-np.expm1(-hazards) / hazards)
+
+
 def mixture(rng: Rng) -> tuple[Fitter, list]:
     frame = clustered(rng, 13)
     carrier = rng.choice([0.02, 0.5, 1], len(frame))
@@ -128,7 +136,7 @@ def yang_prentice(rng: Rng) -> tuple[Fitter, list]:
     return partial(js.yang_prentice, frame, time="time", event="event", arm="arm", control=0), [0.5, -0.5]
 
 
-DESIGNS = {design.__name__: design for design in (linear, logistic, poisson, mixture, missing_cause)}
+DESIGNS = {design.__name__: design for design in (linear, logistic, poisson, restricted_mean, mixture, missing_cause)}
 DESIGNS |= {"cox_rare": partial(cox, rare=True), "cox_clusters": partial(cox, rare=False)}
 DESIGNS |= {"km_tails": partial(kaplan_meier, tails=True), "km_clusters": partial(kaplan_meier, tails=False)}
 DESIGNS |= {design.__name__: design for design in (measurement_error, instrument, capture, yang_prentice)}

@@ -51,6 +51,7 @@ def test_the_efficient_score_has_mean_zero_at_every_x(x64, law):
     ("name", "measurement", "occasions", "covariates"),
     [("prinia1993", "wing", 17, None), ("prinia1991", "wing_std", 19, "fat"), ("hares", "kg", 5, None)],
 )
+@pytest.mark.slow
 def test_without_error_it_is_huggins(dataset, reference, name, measurement, occasions, covariates):
     data, peer = dataset(name), reference[f"huggins_{name}"]
     data = data.assign(kg=data.get("weight_first", 0) / 1000)
@@ -78,6 +79,7 @@ def fit_high(frame, **options):
     return js.capture_recapture(frame, id="id", measurement="w", **{"occasions": 5, **options})
 
 
+@pytest.mark.slow
 def test_semipar_tends_to_huggins_as_the_error_vanishes(captures):
     assert_allclose(fit_high(captures, error_sd=1e-5).params, fit_high(captures, method="naive").params, rtol=1e-6)
 
@@ -157,6 +159,7 @@ def test_arbitrary_clusters_leave_the_standard_error_of_n_about_the_same(capture
         assert_allclose(np.mean(variances) ** 0.5, plain.se["N"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_n_ignores_the_sizes_and_weights_of_clusters(captures):
     rng = np.random.default_rng(0)
     sampling = {"weights": rng.choice([0.2, 3], 500), "cluster": rng.choice(80, 500, p=rng.dirichlet(np.ones(80)))}

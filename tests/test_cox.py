@@ -91,6 +91,7 @@ def test_closed_form_jacobian_matches_autodiff(x64, kind):
 
 
 @both_rules
+@pytest.mark.slow
 def test_frequency_weights_equal_repeated_rows(ties):
     df = tied_sample()
     weighted = js.cox(df, "x", ties=ties, freq_weights="copies", **COLUMNS)

@@ -89,6 +89,7 @@ def test_breslow_survival_matches_r():
     assert_allclose(fit.survival(PROFILES, TIMES).params, R["breslow"]["survival"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_frequency_weights_equal_repeated_rows():
     df = cohort()[:44]
     weighted, repeated = cox(df, freq_weights="copies"), cox(df.loc[df.index.repeat(df.copies)])
@@ -116,6 +117,7 @@ def jackknife(df, units, estimate):
 
 
 @pytest.mark.parametrize("family", ["cox", "missing_cause"])
+@pytest.mark.slow
 def test_the_difference_of_two_predicted_curves_matches_a_jackknife(family):
     def predict(df, profiles):
         if family == "cox":

@@ -51,6 +51,7 @@ def test_the_adjusted_score_is_zero_at_the_default_logit_fit(frame):
 
 
 @pytest.mark.parametrize(("link", "cdf"), [("logit", special.expit), ("probit", special.ndtr)])
+@pytest.mark.slow
 def test_a_supplied_variance_gives_the_working_maximum_likelihood(frame, link, cdf):
     v = np.minimum(frame.s**2 / 2, 1).to_numpy()
     result = fit(frame.assign(v=v), link=link, method="working", working_variance="v")

@@ -58,6 +58,7 @@ def test_median_regression_agrees_with_statsmodels(as_loss):
     assert fit.se.to_numpy() == pytest.approx(peer.bse, rel=0.25)
 
 
+@pytest.mark.slow
 def test_gmm_with_a_moment_that_jumps():
     fit = js.gmm(lambda t, row: (row["y"] - t, 0.5 - (row["y"] <= t)), {"y": Y}, 0)
     assert smoothed(fit)

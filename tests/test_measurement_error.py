@@ -141,6 +141,7 @@ def test_comparison_methods_remove_the_naive_bias(method):
     assert abs(naive.params["rate"] - 0.5) > 8 * naive.se["rate"]
 
 
+@pytest.mark.slow
 def test_laplace_error_with_unequal_replicates():
     def errors(rng, n):
         return np.where(np.arange(3)[:, None] <= np.arange(n) % 3, rng.laplace(0, 0.5 / 2**0.5, (3, n)), np.nan)
@@ -161,6 +162,7 @@ def test_the_density_of_a_mean_of_laplace_errors_is_the_convolution(x64):
     assert_allclose(ours / ours.max(), three / three.max(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mean_outside_its_domain_needs_bounds_and_takes_working_models():
     def logarithm(x, z, beta):
         return beta[0] + beta[1] * jnp.log(x)
@@ -173,6 +175,7 @@ def test_a_mean_outside_its_domain_needs_bounds_and_takes_working_models():
     assert_consistent(js.measurement_error(data, logarithm, [0, 1], bounds=(0.25, None), **wrong, **roles), [1, 2])
 
 
+@pytest.mark.slow
 def test_two_mismeasured_covariates():
     def product(x, z, beta):
         return beta[0] * x[0] + beta[1] * x[0] * x[1]
@@ -184,6 +187,7 @@ def test_two_mismeasured_covariates():
     assert_consistent(js.measurement_error(data, product, [0, 0], y="y", w=[["a"], ["b"]], error_sd=[0.5, 0.6]), [1, 2])
 
 
+@pytest.mark.slow
 def test_the_error_sd_can_be_estimated_jointly_with_a_warning_when_weak():
     def wave(x, z, beta):  # its height is known, so the damping of the wave reveals the error
         return beta[0] + jnp.sin(beta[1] * x)
@@ -197,6 +201,7 @@ def test_the_error_sd_can_be_estimated_jointly_with_a_warning_when_weak():
         js.measurement_error(diluted, wave, [0, 1.5], y="y", w="w0", estimate_error_sd=True)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_and_a_sharp_mean_warn(frame):
     with pytest.warns(js.FitWarning, match="solved only roughly"):
         fit_bump(frame, nodes=8, error_sd=0.1)
@@ -210,6 +215,7 @@ def test_a_coarse_grid_and_a_sharp_mean_warn(frame):
     assert any("regularisation" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_interpolation_in_z_equals_a_solve_per_row(x64):
     design = js.get_design("measurement-error/with-z")
     data = js.MeasurementErrorData(*js.sample(design, n=200)[["y", "w", "z"]].to_numpy().T)
@@ -229,6 +235,7 @@ def test_blocked_row_sums_and_their_gradient_equal_the_plain_ones(x64):
     assert_allclose(total[1], np.sin(rows))
 
 
+@pytest.mark.slow
 def test_framingham_agrees_with_the_classical_corrections(dataset, reference):
     data = dataset("framingham")
     exams = {f"w{exam}": np.log((data[f"sbp{exam}1"] + data[f"sbp{exam}2"]) / 2 - 50) for exam in (2, 3)}

@@ -49,6 +49,7 @@ def test_many_imputations_approach_the_limit_in_any_row_order(frame):
 
 
 @pytest.mark.parametrize(("method", "ratio"), [("epl", "time"), ("gr", None)])
+@pytest.mark.slow
 def test_the_likelihood_methods_solve_their_equations(frame, method, ratio):
     time, x, at_risk, *kinds = columns(frame)
     fit = js.missing_cause(frame, "x", method=method, baseline_ratio=ratio, **ROLES)
@@ -89,6 +90,7 @@ def test_the_baseline_hazard_agrees_with_r(dataset, reference):
     )
 
 
+@pytest.mark.slow
 def test_incidence_in_a_stratum_by_hand_and_its_influence_by_refitting(frame):
     frame = frame.assign(site=np.array(["north", "south", "west"])[frame.index % 3], w=1.0)
 

@@ -137,6 +137,7 @@ def type_one(t):
         ("type1", "pooled", type_one),
     ],
 )
+@pytest.mark.slow
 def test_closed_forms_match_their_row_by_row_versions(method, censoring, literal):
     result = fit(method=method, censoring=censoring)
     close(result.cdf, [literal(t) for t in TIMES])
@@ -220,6 +221,7 @@ def test_closed_form_variance_is_the_jackknife(kind):
 
 
 @pytest.mark.parametrize("method", ["type2", "cox", "recursion", "ipw-eff", "imp-wls"])
+@pytest.mark.slow
 def test_influence_is_the_effect_of_a_nudged_weight(method):
     direction = np.random.default_rng(2).normal(size=N)
     up, down = (fit(method=method, weights=1 + step * direction).params for step in (1e-3, -1e-3))

@@ -16,6 +16,7 @@ from scripts.hard_likelihoods import LIKELIHOODS, ROWS, negative_binomial, regre
 
 
 @pytest.mark.parametrize("name", ["gamma", "beta", "Tobit", "dose-response, falling from 100"])
+@pytest.mark.slow
 def test_the_maximum_is_found(name):
     likelihood = LIKELIHOODS[name]
     score = jax.jit(jax.grad(lambda theta, data: jax.vmap(likelihood.log_density, (None, 0))(theta, data).mean()))

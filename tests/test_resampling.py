@@ -47,6 +47,7 @@ def test_failed_resamples_are_counted():
     assert abs(draws.failed / 300 - 0.95**20) < 0.11  # four binomial standard errors
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_a_population_size_varies_the_number_seen():
     fit = js.capture_recapture(
         js.sample("capture-recapture/high"), id="id", measurement="w", occasions=5, method="naive"

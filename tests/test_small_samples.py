@@ -51,6 +51,7 @@ def test_linear_models_agree_with_cr2(frame):
     assert_allclose(ols(frame, weights="w", **LEVERAGE).se, cr2(frame, np.arange(162)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_way_to_write_a_model_gets_the_same_correction(frame, x64):
     options, coupled = (
         {"cluster": "ward", **LEVERAGE},

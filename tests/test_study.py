@@ -109,6 +109,7 @@ def test_the_command_line_lists_designs_and_explains_mistakes():
     assert "Did you mean 'ipwdr'" in wrong.output
 
 
+@pytest.mark.slow
 def test_the_main_job(plain_environment):
     arguments = ["simulate", "missing-cause/lu3-pi-good", "-e", "cc", "-e", "ipwcc", "-e", "ipwdr"]
     command = [sys.executable, "-c", "from jaxsemi.cli import app; app()", *arguments]
@@ -119,6 +120,7 @@ def test_the_main_job(plain_environment):
     assert bias == pytest.approx({"cc": -0.2257, "ipwcc": -0.0039, "ipwdr": -0.0006}, abs=0.025)
 
 
+@pytest.mark.slow
 def test_the_command_fills_a_disk_cache_and_local_workers_agree(tmp_path):
     def run(*arguments, cache):
         study = ["simulate", "mixture/ph20", "-e", "km", "-r", "20", "--format", "csv", *arguments]

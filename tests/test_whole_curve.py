@@ -23,6 +23,7 @@ def fit(df, times=TIMES, **options):
     return js.mixture(df, time="time", event="event", q=["a", "b"], times=times, **options)
 
 
+@pytest.mark.slow
 def test_equal_curves_give_uniform_pvalues_and_unequal_ones_small_pvalues():
     def pvalues(scale, count):
         return np.array([fit(draw(seed, scale)).test_equal_curves("a", "b", flips=199).pvalue for seed in range(count)])
@@ -33,6 +34,7 @@ def test_equal_curves_give_uniform_pvalues_and_unequal_ones_small_pvalues():
     assert np.mean(pvalues(50, 30) <= 0.05) > 0.8
 
 
+@pytest.mark.slow
 def test_a_band_covers_the_whole_curve_though_its_ends_rest_on_few_events():
     def covers(seed):
         result = fit(draw(seed))
