@@ -36,11 +36,14 @@ def _by_weight(sample: Sample) -> float:
 def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts]:
     """Counts by influence; and the part of each variance that comes from the few units with most.
 
-    The counts are 0 if `cov` is singular, as a lone unit makes it.
+    The counts are 0 if `cov` is singular, as a lone unit makes it. A sample that is clearly large gets only bounds.
     """
     se = np.sqrt(np.diag(cov))
     if not (se > 0).all() or np.linalg.eigvalsh(cov / np.outer(se, se))[0] < 1e-10:
         return np.zeros_like(se), np.zeros_like(se)
+    peak = np.abs(units.influence.T, order="C").max(axis=1) / se
+    if _FEW * peak.max() ** 2 < _MOSTLY:
+        return 1 / (peak**2 + 1e-300), _FEW * peak**2
     squares = np.square(units.influence.T / se[:, None], order="C")
     total, largest = squares @ units.copies + 1e-300, min(_FEW, squares.shape[1])
     top = np.partition(squares, -largest)[:, -largest:].sum(axis=1)
@@ -54,7 +57,8 @@ def count_units(
 
     `leveraged` gives the leverages, if it can. `uneven` holds a closed form's counts, if its rows differ in importance.
     """
-    counts = np.resize(_by_weight(sample) if uneven is None else uneven, len(solution.estimate)).astype(float)
+    by_curve = np.atleast_1d(_by_weight(sample) if uneven is None else uneven).astype(float)
+    counts = by_curve[np.arange(len(solution.estimate)) % len(by_curve)]
     if solution.leverage is None and leveraged is not None and solution.cov.size and np.isfinite(solution.cov).all():
         units = sample.units(np.asarray(solution.influence)[: len(sample.used)])
         by_influence, in_a_few = _screen(units, np.asarray(solution.cov))

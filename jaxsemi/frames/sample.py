@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxsemi.errors import DataError
 from jaxsemi.frames.fingerprint import Fingerprint
@@ -79,8 +80,9 @@ class Sample:
         """Some influence values of the used rows, by independent unit."""
         copies = np.ones(len(influence)) if self.frequencies is None else self.frequencies
         if self.clusters is None:
-            return Units(influence / np.sqrt(copies)[:, None], copies)
-        sums = pd.DataFrame(influence * np.sqrt(copies)[:, None]).groupby(self.clusters).sum().to_numpy()
+            return Units(influence if self.frequencies is None else influence / np.sqrt(copies)[:, None], copies)
+        membership = sparse.csc_array((np.sqrt(copies), self.clusters, np.arange(len(copies) + 1)))
+        sums = membership @ influence
         return Units(sums, np.ones(len(sums)))
 
     def covariance(self, influence: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
