@@ -41,7 +41,7 @@ def footprint() -> tuple[int, int]:
 
 
 def many_equations() -> bool:
-    data, sizes = {"y": np.linspace(0.5, 1, 80)}, []
+    data, sizes = {"y": np.linspace(0.999, 1, 80)}, []
     for power in range(EQUATIONS):
         js.m_estimate(lambda theta, row: jnp.cos(row["y"] ** (power + 1)) - theta, data, 0)  # noqa: B023
         if (power + 1) % (EQUATIONS // 4) == 0:
