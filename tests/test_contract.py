@@ -196,9 +196,8 @@ def assert_same(fit, other, factor=1):
     assert_allclose(other.se * factor, fit.se, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in DEFAULTS else pytest.mark.every_method) for n in CASES]
-)
+@pytest.mark.every_method
+@pytest.mark.parametrize("name", CASES)
 def test_contract(name, traces):
     case, settings = CASES[name], dict(jax.config.values)
     frame = case.frame()

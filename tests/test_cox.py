@@ -43,6 +43,7 @@ def assert_matches_peer(fit, entry, ties):
 
 @both_rules
 @pytest.mark.parametrize("case", PROSTATE_OPTIONS)
+@pytest.mark.slow
 def test_prostate_matches_coxph(dataset, reference, case, ties):
     df, entry = dataset("prostate").dropna(subset="cause"), reference[f"cox_prostate_{case}"]
     df = df.assign(event=df.cause == 1, other=df.cause == 2, weight=0.5 + df.id % 4 / 2, group=df.id // 10)

@@ -18,6 +18,7 @@ def shuffled(series):
 
 
 @pytest.mark.parametrize("container", ["frame", "arrays"])
+@pytest.mark.slow
 def test_editing_the_data_changes_no_later_result(container):
     def results(edit):
         frame = CAUSES.astype({"time": float}).assign(died=1.0 * DF.event).drop(columns="site").copy()

@@ -247,6 +247,7 @@ def test_the_mean_of_unequal_numbers_of_replicates():
         fit(data.assign(w=(data.w + data.r0) / 2), **options)
 
 
+@pytest.mark.slow
 def test_the_sensitivity_path_spans_the_possible_error_sds(frame):
     path = fit(frame, link="probit", error_sd=0.7).sensitivity(4).xs("w", level="term")
     assert_allclose(path.index[[0, -1]], [pieces(frame)[1].std(), 0], rtol=1e-6)

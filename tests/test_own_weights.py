@@ -80,6 +80,7 @@ def test_an_equation_for_sorted_rows_is_quiet():
 
 
 @pytest.mark.parametrize("sizes", [np.full(30, 6), np.arange(2, 22)], ids=["balanced", "all different"])
+@pytest.mark.slow
 def test_a_gee_must_use_each_clusters_weight_once(sizes):
     rng, ids = np.random.default_rng(2), np.repeat(np.arange(len(sizes)), sizes)
     x = np.column_stack([np.ones(len(ids)), rng.normal(size=len(ids))])

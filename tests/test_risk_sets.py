@@ -113,6 +113,7 @@ def event_and_risk_weights(df, method, w):
 
 @pytest.mark.parametrize("trouble", TROUBLES)
 @pytest.mark.parametrize("method", ["ipwdr", "ipwcc"])
+@pytest.mark.slow
 def test_weighted_partial_likelihoods(method, trouble):
     for seed in range(2):
         df = awkward(seed, trouble)
@@ -126,6 +127,7 @@ def test_weighted_partial_likelihoods(method, trouble):
 
 
 @pytest.mark.parametrize("trouble", ["none", "late entrant", "wild weights"])
+@pytest.mark.slow
 def test_the_efficient_partial_likelihood(trouble):
     df = awkward(0, trouble)
     fit, slow = missing_cause(df, "epl"), Definition(df)

@@ -53,6 +53,7 @@ def test_estimators_share_data_and_failures_are_counted_not_redrawn(study):
     assert js.sample(NORMAL, seed=4, replicate=failed.idxmax()).y[0] <= 1
 
 
+@pytest.mark.slow
 def test_a_replicate_depends_only_on_the_seed_and_its_number(study):
     fewer = js.simulate(NORMAL, ESTIMATORS, replicates=70, seed=4)
     pd.testing.assert_frame_equal(fewer.replicates, study.replicates[:140], check_exact=True)

@@ -55,6 +55,7 @@ def test_the_pairs_of_actg175_that_have_no_root_say_so(dataset):
     assert runaways == [(pair, True) for pair in [(0, 1), (0, 2), (0, 3), (1, 2)]]
 
 
+@pytest.mark.slow
 def test_the_root_curves_and_tests_by_hand(trial):
     fit = js.yang_prentice(trial, **ROLES)
     score, survival = walk(trial, fit.params)

@@ -70,6 +70,8 @@ def describe(value: Any) -> Any:
         return [inputs, steps, [*map(name, value.outvars)], describe(list(getattr(value, "consts", ())))]
     if isinstance(value, tuple | list):
         return [describe(each) for each in value]
+    if isinstance(value, jax.core.Tracer):  # newer JAX leaves these on a root's program, whose operands they are
+        return str(jax.typeof(value))
     if hasattr(value, "shape") and hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value if isinstance(copied(value), np.ndarray) else jax.random.key_data(value))
         return [
