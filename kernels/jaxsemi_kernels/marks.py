@@ -8,7 +8,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-ROOT_MARK = Primitive("root_of")
+
+class _Mark(Primitive):
+    def is_high(self, *avals: Any, **params: Any) -> bool:
+        """A mark never runs its program, so JAX need not rewrite that in its own primitives."""
+        return False
+
+
+ROOT_MARK = _Mark("root_of")
 """Its operands are the root, then the constants of the program `equations`, whose one input is the root."""
 
 
