@@ -1,6 +1,6 @@
 """Semiparametric estimation in JAX. Only what the reference lists is public: these names, and `jaxsemi_kernels`."""
 
-from jaxsemi import extend, plot
+from jaxsemi import extend, laws, plot
 from jaxsemi.catalogue import designs, get_design, sample, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate, minimize
@@ -15,11 +15,13 @@ from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
+from jaxsemi.equations.latent.estimator import Latent
 from jaxsemi.errors import DataError, FitError, FitWarning, SmallSampleWarning
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
+from jaxsemi.models.latent.front import latent
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.missing_cause.data import MissingCauseData
@@ -61,6 +63,7 @@ __all__ = [
     "InstrumentData",
     "Instrumental",
     "KaplanMeier",
+    "Latent",
     "MEstimator",
     "MeasurementError",
     "MeasurementErrorData",
@@ -93,6 +96,8 @@ __all__ = [
     "joint",
     "kaplan_meier",
     "kin_probabilities",
+    "latent",
+    "laws",
     "load_study",
     "m_estimate",
     "measurement_error",

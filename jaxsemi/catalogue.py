@@ -14,6 +14,7 @@ from jaxsemi.engine.estimator import PureSmallSample
 from jaxsemi.errors import suggestion, whole_number
 from jaxsemi.models.capture_recapture import designs as capture_recapture
 from jaxsemi.models.instrument import designs as instrument
+from jaxsemi.models.latent import designs as latent
 from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
@@ -31,6 +32,7 @@ _FAMILIES = {
     "capture-recapture": capture_recapture,
     "instrument": instrument,
     "yang-prentice": yang_prentice,
+    "latent": latent,
 }
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()

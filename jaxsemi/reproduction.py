@@ -17,13 +17,18 @@ _FAILED_ALLOWANCE = 0.01  # no paper reports a failed fit
 
 
 def families() -> list[str]:
-    return list(dict.fromkeys(name.partition("/")[0] for name in designs()))
+    """Those with printed tables."""
+    return [name for name in dict.fromkeys(name.partition("/")[0] for name in designs()) if _printed(name).is_file()]
+
+
+def _printed(family: str) -> Any:
+    return resources.files(f"jaxsemi.models.{family.replace('-', '_')}") / "printed.csv"
 
 
 def printed_rows(family: str) -> pd.DataFrame:
     """A family's printed figures, with which of them can be checked and why the others cannot."""
     check_choice("family", family, families())
-    with (resources.files(f"jaxsemi.models.{family.replace('-', '_')}") / "printed.csv").open(encoding="utf-8") as file:
+    with _printed(family).open(encoding="utf-8") as file:
         rows = pd.read_csv(file, dtype={"table": str})
     rows = rows.reindex(columns=list(dict.fromkeys([*rows.columns, "failed_allowance", *_TEXT])))
     rows[_TEXT] = rows[_TEXT].astype(object).where(rows[_TEXT].notna(), "")

@@ -88,7 +88,7 @@ def _descendants(kind: type) -> list[type]:
 
 def reference() -> str:
     returned = {js.Fit, js.Solution, js.Study, Bootstrap, CurveFit, StratifiedMixture, StudyGrid, *_descendants(js.Fit)}
-    public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "plot")}
+    public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "plot")}
     route = {name: getattr(js.extend, name) for name in js.extend.__all__}
     never_built = {js.Estimator, js.extend.Sample, js.extend.Terms}
     sections = {
@@ -108,6 +108,9 @@ def reference() -> str:
                 for name, item in route.items()
                 if item not in returned
             ),
+        ],
+        "Laws": [
+            _entry(f"laws.{name}", getattr(js.laws, name), built_by_users=name != "Law") for name in js.laws.__all__
         ],
         "Plots": [_entry(f"plot.{name}", getattr(js.plot, name)) for name in js.plot.__all__],
         "Kernels": [_entry(f"kernels.{name}", getattr(jaxsemi_kernels, name)) for name in jaxsemi_kernels.__all__],

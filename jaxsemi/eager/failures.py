@@ -17,6 +17,7 @@ _CAUSES = {
     Status.RUNAWAY: "The estimate of {runaway} runs away to {limit}.",
     Status.NOT_FINITE: "The equations or their derivatives are not finite (NaN or infinite).",
     Status.NOT_MINIMUM: "No minimum was found, only a maximum or a saddle of the loss{where}.",
+    Status.UNRESOLVED: "The estimator's grid is too coarse for these data.",
 }
 _NEXT_STEPS = {
     Status.NO_ROOT: (
@@ -30,6 +31,7 @@ _NEXT_STEPS = {
     ),
     Status.NOT_FINITE: "Look for a division by 0, a log or root of a negative number, or an overflow.",
     Status.NOT_MINIMUM: "Check its sign, since a log-likelihood must be negated, or try other starting values.",
+    Status.UNRESOLVED: "Give it more nodes or levels.",
 }
 NEWTON_ALONE = {
     Status.RUNAWAY: "Either the data do not bound it, or the start is too far from a root. Try other starting values."

@@ -44,6 +44,8 @@ def refit(
     def once(multipliers: Array, normal: Array) -> Array:
         return _refit_once(bound, data, scale(multipliers, normal[0]) * weights * multipliers, normal[1:], part)
 
+    if estimator.uneven:
+        return lax.map(lambda draw: once(*draw), (multipliers, normals))
     return jax.vmap(once)(multipliers, normals)
 
 

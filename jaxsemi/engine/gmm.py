@@ -56,7 +56,7 @@ class Moments(eqx.Module):
             U, G = self._with_jacobian(theta)
             return Quadratic(U @ weight @ U / 2, G.T @ weight @ U, G.T @ weight @ G)
 
-        return self._root(lambda theta: local(theta).gradient, descend(local, start), weight)
+        return self._root(lambda theta: local(theta).gradient, descend(local, start)[0], weight)
 
     def iterated(self, start: Vector) -> Root:
         """The fixed point of re-weighting: G'S⁻¹U = 0, with S at the same θ."""

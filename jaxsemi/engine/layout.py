@@ -53,10 +53,17 @@ class Layout:
             for position in np.ndindex(shape)
         )
 
-    def unflatten(self, vector: Float[Array | np.ndarray, "*batch p"]) -> PyTree[Any]:
-        """The inverse of `flatten`. Leading axes, such as `vmap` adds, are kept."""
+    def split(self, vector: Float[Array | np.ndarray, "*batch p"]) -> list[Any]:
+        """The leaves that a vector holds."""
         leaves, start = [], 0
         for shape in self.shapes:
             leaves.append(vector[..., start : start + math.prod(shape)].reshape(vector.shape[:-1] + shape))
             start += math.prod(shape)
+        return leaves
+
+    def assemble(self, leaves: list[Any]) -> PyTree[Any]:
         return _plain(self.structure.unflatten(leaves))
+
+    def unflatten(self, vector: Float[Array | np.ndarray, "*batch p"]) -> PyTree[Any]:
+        """The inverse of `flatten`. Leading axes, such as `vmap` adds, are kept."""
+        return self.assemble(self.split(vector))

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxsemi_kernels.linalg import solve
+from jaxsemi_kernels.linalg import solve, solvers
 from jaxsemi_kernels.quadrature import Rule, check_size
 
 # The operator is held as a dense matrix: 200 MB at this size.
@@ -54,6 +54,26 @@ def regularised_solve(
     _check_ridge(ridge)
     values = solve(matrix + jnp.diag(penalty * ridge), rhs)
     return FredholmSolution(values, _relative_residual(matrix @ values, rhs))
+
+
+def project(
+    basis: Float[Array, "j m"], weights: Float[Array, " j"], target: Float[Array, "j k"], ridges: Float[Array, "r m"]
+) -> Float[Array, "r m k"]:
+    """The a that minimises Σ w_j |target_j − aᵀ basis_j|² + Σ ridge_s |a_s|², for each row of `ridges`.
+
+    Its derivative never forms that of the Gram matrix, which would cost m times as much.
+    """
+    fixed, root = lax.stop_gradient((basis, jnp.sqrt(weights)))
+    gram, rhs = (fixed.T * root) @ (fixed.T * root).T, basis.T @ (weights[:, None] * target)
+
+    def under(ridge: Array) -> Array:
+        def times(a: Array) -> Array:
+            return basis.T @ (weights[:, None] * (basis @ a)) + ridge[:, None] * a
+
+        solver, _ = solvers(gram + jnp.diag(ridge))
+        return lax.custom_linear_solve(times, rhs, lambda _, b: solver(b), symmetric=True)
+
+    return under(ridges[0])[None] if len(ridges) == 1 else jax.vmap(under)(ridges)
 
 
 def _check_ridge(ridge: ArrayLike) -> None:

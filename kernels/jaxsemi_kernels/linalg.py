@@ -87,6 +87,16 @@ def _lu_solver(factors: tuple[Array, Array], transposed: int) -> Callable[[Array
     return partial(lax.platform_dependent, *factors, cpu=on_cpu, default=plain)
 
 
+def solvers(matrix: Float[Array, "p p"]) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Factor once, for functions that solve with the matrix and with its transpose. They hold the matrix constant."""
+    if matrix.shape[0] <= _LARGEST_ELIMINATED:
+        inversion = invert(matrix)
+        inverted = jnp.where(jnp.isfinite(inversion.log_abs_det), inversion.inverse, jnp.nan)
+        return partial(jnp.matmul, inverted), partial(jnp.matmul, inverted.T)
+    factors = _one_at_a_time_on_cpu(lambda a: jax.scipy.linalg.lu_factor(a), lax.stop_gradient(matrix))
+    return _lu_solver(factors, 0), _lu_solver(factors, 1)
+
+
 @jax.jit
 def solve(matrix: Float[Array, "p p"], rhs: Float[Array, "p *k"]) -> Float[Array, "p *k"]:
     """Solve `matrix @ x = rhs`, for a vector or a matrix of right sides. Differentiable to any order.
@@ -95,17 +105,9 @@ def solve(matrix: Float[Array, "p p"], rhs: Float[Array, "p *k"]) -> Float[Array
     """
     dtype = jnp.result_type(matrix, rhs, float)
     matrix, rhs = matrix.astype(dtype), rhs.astype(dtype)
-    forward: Callable[[Array], Array]
-    backward: Callable[[Array], Array]
     if matrix.shape[0] == 1:
         return rhs / matrix[0, 0]
-    if matrix.shape[0] <= _LARGEST_ELIMINATED:
-        inversion = invert(matrix)
-        inverted = jnp.where(jnp.isfinite(inversion.log_abs_det), inversion.inverse, jnp.nan)
-        forward, backward = partial(jnp.matmul, inverted), partial(jnp.matmul, inverted.T)
-    else:
-        factors = _one_at_a_time_on_cpu(lambda a: jax.scipy.linalg.lu_factor(a), lax.stop_gradient(matrix))
-        forward, backward = _lu_solver(factors, 0), _lu_solver(factors, 1)
+    forward, backward = solvers(matrix)
     return lax.custom_linear_solve(lambda x: matrix @ x, rhs, lambda _, b: forward(b), lambda _, b: backward(b))
 
 

@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     """The equations are NaN or infinite at the start."""
     NOT_MINIMUM = 5
     """A minimum was asked for, and the only root found is a maximum or a saddle."""
+    UNRESOLVED = 6
+    """A grid of fixed size is too coarse for these data."""
 
 
 class Linearisation(NamedTuple):

@@ -122,7 +122,7 @@ class MeasurementError(Estimator):
         def at_w(beta: Array, row: Row) -> tuple[Array, Array]:
             return mean.with_gradient(jnp.clip(row.w, *bounds.T), row.z, beta)
 
-        naive = descend(sum_of_squares(at_w, rows, share, 1), flatten(self.init))
+        naive, _ = descend(sum_of_squares(at_w, rows, share, 1), flatten(self.init))
         if self.method == "naive" or (isinstance(self.error_sd, int | float) and self.error_sd == 0):
             return self._uncorrected(at_w, rows, weights, naive, bounds)
         if sd is None:

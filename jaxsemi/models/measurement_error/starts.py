@@ -50,7 +50,7 @@ def calibrate(
         return posterior(row) @ m, posterior(row) @ gradient
 
     squares = sum_of_squares(fitted, rows, share, width)
-    beta = implicit_root(lambda beta: squares(beta).gradient, descend(squares, start))
+    beta = implicit_root(lambda beta: squares(beta).gradient, descend(squares, start)[0])
     if binary:
         working = dataclasses.replace(working, variance=_Bernoulli(working.mean, beta))
 

@@ -47,7 +47,7 @@ def bernoulli(
     # Least squares cares little for an outlier, and may give it a chance that rounds to 0.
     starts = jax.lax.stop_gradient(jnp.vstack([jnp.outer(jnp.array(_SHRINKAGE), squares), init]))
     losses = jax.vmap(lambda beta: loss(beta).value)(starts)
-    best = descend(loss, starts[jnp.argmin(jnp.where(jnp.isfinite(losses), losses, jnp.inf))])
+    best, _ = descend(loss, starts[jnp.argmin(jnp.where(jnp.isfinite(losses), losses, jnp.inf))])
     means = jax.vmap(lambda row: fitted(best, row)[0])(rows)
     exists = ((means >= 0) & (means <= 1)).all()
 

@@ -1,0 +1,179 @@
+"""The pure estimator of a latent-variable model."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.layout import Layout, flatten, ordered
+from jaxsemi.engine.sampling import without_padding
+from jaxsemi.engine.tracing import Traced
+from jaxsemi.equations.latent.anchors import Anchors, Plan
+from jaxsemi.equations.latent.model import Model, Numbers
+from jaxsemi.equations.latent.reading import UserModel
+from jaxsemi.equations.latent.score import Score, entries_per_solve
+from jaxsemi.equations.latent.start import Start, approach, on_grid, resolves
+from jaxsemi.errors import FitError, check_choice, whole_number
+from jaxsemi.laws import Law
+from jaxsemi_kernels import Linearisation, Root, Status, find_root
+
+MOST_NODES = {1: 400, 2: 32}
+"""Along each latent variable, by their number."""
+MOST_ENTRIES, _MOST_ENTRIES_IN_ALL = 40_000_000, 2_000_000_000
+MOST_INTERPOLATION_ERROR = 0.1  # in standard errors
+_MOST_DRIFT = 0.5  # from where the grid was laid: a squared length in one row's working information
+
+
+class Latent(Estimator):
+    """The pure form of `latent`, on a dict of columns. A grid that is too coarse gives the status `UNRESOLVED`.
+
+    Attributes:
+        model, init, working, dimension: as for `latent`.
+        nodes: grid points along each latent variable. The default is 48 for one and 24 each for two, or fewer if
+            every column is enumerated.
+        levels: at most how many distinct rows the covariates have. Without it, a single index is interpolated, and
+            several mean a solve for each row.
+    """
+
+    slow_to_compile: ClassVar[bool] = True
+    uneven: ClassVar[bool] = True
+
+    model: UserModel
+    init: Any
+    working: Law | Sequence[Law] | None = None
+    _: dataclasses.KW_ONLY
+    dimension: int | None = eqx.field(static=True, default=None)
+    nodes: int | tuple[int, ...] | None = eqx.field(static=True, default=None)
+    levels: int | None = eqx.field(static=True, default=None)
+
+    def __post_init__(self) -> None:
+        self.init = ordered(self.init)
+
+    def __check_init__(self) -> None:
+        check_choice("dimension", self.dimension, [None, 1, 2])
+
+    def estimate(self, data: Mapping[Any, Any], weights: Float[Array, " n"]) -> Estimate:
+        return self.traced(data).estimate(data, weights)
+
+    def traced(self, data: Mapping[Any, Any]) -> "TracedLatent":
+        """The estimator as it is now, for columns of these shapes."""
+        layout = Layout.of(self.init)
+        model = Model.of(self.model, layout, data, self.dimension)
+        if self.levels is not None:
+            plan = Plan(whole_number("levels", self.levels, 1, 10**6))
+        elif len(model.indices) == 1 and model.indices[0].real and not model.enumerated:
+            plan = Plan(interpolated=(0,))
+        else:
+            plan = None if model.indices else Plan()
+        working = None if self.working is None else _traced_working(self.working, model.latents)
+        return TracedLatent(model, layout.split(flatten(self.init)), working, layout, _sizes(model, self.nodes), plan)
+
+
+def _sizes(model: Model, nodes: int | tuple[int, ...] | None) -> tuple[int, ...]:
+    if nodes is None:
+        nodes = 48 if model.latents == 1 else 24
+        if model.enumerated:  # k trials can move no further than π√k in all
+            trials = sum(len(support) - 1 for support in model.supports)  # type: ignore[arg-type]
+            nodes = min(nodes, max(16, 8 * math.ceil(3 * math.pi * math.sqrt(trials) / model.latents / 8)))
+    sizes = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * model.latents
+    if len(sizes) != model.latents:
+        raise ValueError(f"nodes must be a number, or one for each of the {model.latents} latent variable(s).")
+    return tuple(whole_number("nodes", size, 8, MOST_NODES[model.latents]) for size in sizes)
+
+
+def _log_density(laws: Sequence[Law], x: Numbers) -> Float[Array, ""]:
+    return sum(law.log_prob(value) for law, value in zip(laws, x, strict=True))  # type: ignore[return-value]
+
+
+def _traced_working(working: Any, latents: int) -> Traced:
+    laws = list(working) if isinstance(working, Sequence) else [working] * latents
+    if len(laws) != latents or not all(isinstance(law, Law) for law in laws):
+        raise TypeError(f"working must be a law from js.laws, or one for each latent variable, not {working!r}.")
+    if any(law.support is not None for law in laws):
+        raise TypeError("working must be a continuous law, such as js.laws.Normal, even if x is discrete.")
+    return Traced.of(partial(_log_density, laws), (0.0,) * latents)
+
+
+class TracedLatent(Estimator):
+    """A `Latent` whose user's code has been traced, with the grid's `sizes` and the `plan` of solves settled."""
+
+    slow_to_compile: ClassVar[bool] = True
+    uneven: ClassVar[bool] = True
+
+    model: Model
+    init: list[Array]
+    working: Traced | None
+    layout: Layout = eqx.field(static=True)
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    plan: Plan | None = eqx.field(static=True)
+
+    def refuse_if_too_large(self, rows: int) -> None:
+        nodes, solves = math.prod(self.sizes), rows if self.plan is None else self.plan.solves
+        entries = entries_per_solve(self.model, nodes)
+        if entries > MOST_ENTRIES:
+            raise FitError(
+                f"The model is too large to enumerate. Its {len(self.model.cells)} observed columns take "
+                f"{self.model.outcomes:,} combinations of values, which on {nodes} nodes for x make {entries:.2g} "
+                f"terms, and the limit is {MOST_ENTRIES:.2g}. Use fewer columns, or replace several by their sum or "
+                "mean where that has a known law."
+            )
+        if entries * solves > _MOST_ENTRIES_IN_ALL:
+            raise FitError(
+                f"The model is too large to solve. Its covariates act through {len(self.model.indices)} separate "
+                f"indices, which call for {solves:,} solves of {entries:.2g} terms each. Group the covariates into a "
+                "few levels, or let them enter through one linear index."
+            )
+
+    def estimate(self, data: Mapping[Any, Any], weights: Float[Array, " n"]) -> Estimate:
+        self.refuse_if_too_large(len(weights))
+        rows, init = without_padding(self.model.rows(data), weights), flatten(self.init)
+        anchors = None if self.plan is None else Anchors.of(self.plan, self.model, rows)
+        unplaced = Score(self.model, rows, weights / weights.sum(), anchors, (), init, None)
+        start = approach(*held((unplaced, init)), self.sizes, held(self.working))
+
+        found, possible, lengths = start.found, start.grid[0].possible, jnp.stack([axis.length for axis in start.grid])
+        error = found.interpolation_error / jnp.linalg.norm(held(unplaced.share))
+        usable = first_failure(
+            _unless(possible.all(), Status.NOT_FINITE),
+            _unless(resolves(start.grid) & (True if anchors is None else anchors.complete), Status.UNRESOLVED),
+            _unless(jnp.isfinite(start.survey.efficient).all(), Status.NOT_FINITE),
+            _unless(~found.uninformed.any(), Status.SINGULAR),
+            _unless(error < MOST_INTERPOLATION_ERROR, Status.UNRESOLVED),
+        )
+        root = _root(on_grid(unplaced, start.grid, start.beta, self.working), start, usable == 0)
+        drift = held(root.x) - start.beta
+        status = first_failure(
+            usable, root.status, _unless(drift @ start.survey.working @ drift < _MOST_DRIFT, Status.NO_ROOT)
+        )
+        diagnostics = found._asdict() | {
+            "interpolation_error": error,
+            "mass_error": start.survey.mass_error,
+            "grid": jnp.stack([axis.nodes[jnp.array([0, -1])] for axis in start.grid]),
+            "grid_length": lengths,
+            "possible": possible,
+            "steps": start.rounds + root.steps,
+            "runaway": root.runaway,
+            "last": jnp.where(usable == 0, held(root.x), start.beta),
+        }
+        return Estimate(self.layout.unflatten(root.x), status, diagnostics=diagnostics)
+
+
+def _unless(holds: Array, status: Status) -> Array:
+    return jnp.where(holds, 0, int(status))
+
+
+def _root(score: Score, start: Start, worthwhile: Array) -> Root:
+    scale = jnp.sqrt(jnp.diag(start.survey.efficient))
+
+    def linearise(beta: Array) -> Linearisation:
+        jacobian, value = jax.jacfwd(lambda beta: (score(beta),) * 2, has_aux=True)(beta)
+        return Linearisation(value, jacobian, scale)
+
+    return find_root(score, start.beta + start.step, linearise=linearise, max_steps=jnp.where(worthwhile, 30, 0))  # type: ignore[arg-type]

@@ -1,0 +1,173 @@
+"""Laws of observed columns for `latent`: each has a log density, and a way to integrate over its values."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxsemi_kernels import Rule, gauss_hermite, gauss_laguerre
+
+__all__ = ["Bernoulli", "Binomial", "Laplace", "Law", "LogNormal", "Normal", "Poisson"]
+
+_COUNT_NODES = 24
+_LEAST_CHANCE = 1e-15
+
+
+class Law(eqx.Module):
+    """The base of every law. A subclass declares its parameters as fields, and writes `log_prob` and either
+    `support` or `rule`. Which values are possible must not depend on x or on a fitted parameter."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        """The log density or mass of one value, with its normalising constant. An impossible value gets −∞."""
+
+    @property
+    def support(self) -> Sequence[float] | None:
+        """Every possible value as plain numbers, if there are few. None means that the law has a `rule`."""
+        return None
+
+    def rule(self, size: int) -> Rule:
+        """Nodes, and weights that sum to 1, for expectations under the law. Be as exact as `size` Gauss nodes."""
+        raise TypeError(f"The law {type(self).__name__} needs a method rule(size), or a property support.")
+
+
+def _unless(impossible: Bool[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(impossible, -jnp.inf, 0.0)
+
+
+def _not_a_count(value: Float[Array, ""]) -> Bool[Array, ""]:
+    return (value < 0) | (value != jnp.floor(value))
+
+
+def _count_rule(law: Law, mean: Array, sd: Array, most: ArrayLike = jnp.inf) -> Rule:
+    """Evenly strided counts within 6 SDs of the mean, with their masses renormalised."""
+    lowest, highest = jnp.floor(jnp.maximum(0, mean - 6 * sd - 4)), jnp.minimum(most, mean + 6 * sd + 4)
+    counts = lowest + jnp.maximum(1, jnp.ceil((highest - lowest) / (_COUNT_NODES - 1))) * jnp.arange(_COUNT_NODES)
+    nodes = jnp.minimum(counts, most)
+    return Rule(nodes, jax.nn.softmax(jax.vmap(law.log_prob)(nodes) + _unless(counts > most)))
+
+
+class Normal(Law):
+    """With mean `loc` and standard deviation `scale`."""
+
+    loc: Float[ArrayLike, ""]
+    scale: Float[ArrayLike, ""]
+
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        return -0.5 * ((value - self.loc) / self.scale) ** 2 - jnp.log(math.sqrt(2 * math.pi) * self.scale)
+
+    def rule(self, size: int) -> Rule:
+        return gauss_hermite(size, self.loc, self.scale)
+
+
+class LogNormal(Law):
+    """Its logarithm is normal, with mean `loc` and standard deviation `scale`."""
+
+    loc: Float[ArrayLike, ""]
+    scale: Float[ArrayLike, ""]
+
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        log = jnp.log(jnp.where(value > 0, value, 1))
+        return Normal(self.loc, self.scale).log_prob(log) + (_unless(value <= 0) - log)
+
+    def rule(self, size: int) -> Rule:
+        logs, weights = Normal(self.loc, self.scale).rule(size)
+        return Rule(jnp.exp(logs), weights)
+
+
+class Laplace(Law):
+    """With median `loc` and mean absolute deviation `scale`. Its standard deviation is √2 `scale`."""
+
+    loc: Float[ArrayLike, ""]
+    scale: Float[ArrayLike, ""]
+
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        return -jnp.abs(value - self.loc) / self.scale - jnp.log(2.0 * self.scale)
+
+    def rule(self, size: int) -> Rule:
+        distances, weights = gauss_laguerre(size)
+        return Rule(self.loc + self.scale * jnp.concatenate([-distances, distances]), jnp.tile(weights / 2, 2))
+
+
+def _check_one_of(law: Law, logits: Any, probs: Any) -> None:
+    if (logits is None) == (probs is None):
+        raise TypeError(f"{type(law).__name__} takes exactly one of logits= and probs=.")
+
+
+def _log_chance(successes: Array, trials: ArrayLike, logits: Any, probs: Any) -> Float[Array, ""]:
+    """Of one sequence of trials. A chance outside [0, 1] gives NaN, which marks the end of x's range."""
+    if probs is None:
+        return successes * logits - trials * jax.nn.softplus(1.0 * logits)
+    chance = jnp.where((probs < 0) | (probs > 1), jnp.nan, jnp.clip(probs, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+    return successes * jnp.log(chance) + (trials - successes) * jnp.log1p(-chance)
+
+
+class Bernoulli(Law):
+    """0 or 1. Give the log odds of a 1 as `logits`, or its chance as `probs`."""
+
+    logits: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
+    probs: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check_one_of(self, self.logits, self.probs)
+
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        return _log_chance(value, 1, self.logits, self.probs) + _unless((value != 0) & (value != 1))
+
+    @property
+    def support(self) -> Sequence[float]:
+        return (0, 1)
+
+
+def _as_trials(n: Any) -> Any:
+    """Whole numbers, so that no solution is interpolated between them. A fraction makes every count impossible."""
+    if isinstance(n, jax.core.Tracer) or np.ndim(n):
+        return jnp.where(n == jnp.floor(n), n, -1).astype(int)
+    if n < 1 or n % 1:
+        raise ValueError(f"Binomial needs a whole number of trials, at least 1, not {n!r}.")
+    return int(n)
+
+
+class Binomial(Law):
+    """The successes in `n` trials, which is a number or a column. Give `logits` or `probs`, as for `Bernoulli`."""
+
+    n: Any = eqx.field(converter=_as_trials)
+    logits: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
+    probs: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check_one_of(self, self.logits, self.probs)
+
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        n = 1.0 * self.n
+        orders = gammaln(n + 1) - gammaln(value + 1) - gammaln(n - value + 1)
+        orders = jnp.where(_not_a_count(value) | (value > n), -jnp.inf, jax.lax.stop_gradient(orders))
+        return _log_chance(value, n, self.logits, self.probs) + orders
+
+    @property
+    def support(self) -> Sequence[float] | None:
+        return range(self.n + 1) if isinstance(self.n, int) and self.n < _COUNT_NODES else None
+
+    def rule(self, size: int) -> Rule:
+        chance = jax.nn.sigmoid(self.logits) if self.probs is None else self.probs
+        return _count_rule(self, self.n * chance, jnp.sqrt(self.n * chance * (1 - chance)), self.n)
+
+
+class Poisson(Law):
+    """A count with mean `rate`."""
+
+    rate: Float[ArrayLike, ""]
+
+    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        orders = jnp.where(_not_a_count(value), jnp.inf, gammaln(value + 1.0))
+        return value * jnp.log(self.rate) - self.rate - orders
+
+    def rule(self, size: int) -> Rule:
+        return _count_rule(self, jnp.asarray(self.rate), jnp.sqrt(self.rate))

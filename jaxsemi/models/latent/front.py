@@ -1,0 +1,101 @@
+"""A latent-variable model, from a frame to a `Fit`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsemi.eager.own_fit import own_fit
+from jaxsemi.eager.starts import as_start, parameter_names, widened
+from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.equations.latent.estimator import Latent, TracedLatent
+from jaxsemi.equations.latent.reading import UserModel, laws_of, with_latent
+from jaxsemi.errors import DataError, check_choice, listing
+from jaxsemi.extend import Problem
+from jaxsemi.frames.column_types import Use
+from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.frames.user_data import is_flat, read_user_data
+from jaxsemi.laws import Law
+from jaxsemi.models.latent import verdict
+from jaxsemi.models.latent.planning import solve_resolved
+from jaxsemi.results.fit import Fit
+
+
+def latent(
+    model: UserModel,
+    data: Any,
+    init: Any,
+    working: Law | Sequence[Law] | None = None,
+    *,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: Missing = "raise",
+    small_sample: SmallSample = False,
+    terms: Mapping[str, str] | None = None,
+    names: Sequence[Any] | None = None,
+    dimension: int | None = None,
+) -> Fit:
+    """Fit a model for the observed columns given a latent x, assuming nothing about the law of x.
+
+    `diagnostics` holds `kept_information`, `ridge_movement`, the `grid`'s first and last nodes, and their number.
+
+    Args:
+        model: `model(x, row, beta)` returns a dict with a law from `laws` for each observed column. A law may read
+            earlier columns of that dict from `row`; any other column that it reads is a covariate.
+        data: a data frame, or a dict of columns.
+        init: starting values: an array, or a dict that names the parameters. `beta` has the same form.
+        working: a guess at the law of x, or one for each latent variable. It affects only precision. The default is
+            fitted to the data.
+        missing: "raise" at an empty cell in a column that is used, or "drop" its row.
+        dimension: 2 makes x an array of two latent variables. By default it is one if the model indexes or unpacks it.
+
+    The other arguments are those of `m_estimate`.
+    """
+    check_choice("missing", missing, ["raise", "drop"])
+    if not is_flat(data):
+        raise DataError(
+            f"latent(model, data, init) needs a data frame or a dict of columns, not a {type(data).__name__}."
+        )
+    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
+    init = as_start(init)
+    with jax.enable_x64(True):
+        table, arrays, matrices = read_user_data(
+            lambda matrices: [_reading(model, widened(init, matrices), dimension)], data, sampling, terms
+        )
+        estimator = Latent(model, widened(init, matrices), working, dimension=dimension).traced(arrays)
+    labels = parameter_names(estimator.layout, matrices, names)
+    table.sample.require_more_than(len(labels))
+
+    problem, solution = solve_resolved(Problem(estimator, arrays, table.sample, small_sample, verdict.ADVICE))
+    verdict.refuse_impossible_rows(estimator, arrays, table, solution)
+    verdict.refuse_no_information(solution, list(labels.values()))
+    method = "Latent-variable model, efficient score"
+    fit: Fit = own_fit(problem, method, solution, labels, matrices, notes=_notes(estimator, working))
+    verdict.warn_of_doubts(solution, list(labels.values()))
+    fit.diagnostics |= {name: float(solution.diagnostics[name]) for name in ("kept_information", "ridge_movement")}
+    fit.diagnostics["grid"] = solution.diagnostics["grid"].squeeze().tolist()
+    fit.diagnostics["nodes"] = math.prod(problem.estimator.sizes)  # type: ignore[attr-defined]
+    return fit
+
+
+def _reading(model: UserModel, init: Any, dimension: int | None) -> Use:
+    """A call of the model that touches every column it needs."""
+
+    def read(row: Any, _: Any) -> None:
+        beta = Layout.of(init).unflatten(flatten(init))
+        for name in with_latent(lambda shape: laws_of(model, jnp.zeros(shape), row, beta), dimension):
+            row[name]
+
+    return Use(read, whole=False)
+
+
+def _notes(estimator: TracedLatent, working: Any) -> list[str]:
+    model = estimator.model
+    observed = listing(dict.fromkeys(cell.column for cell in model.cells))
+    return [
+        f"Observed: {observed}; covariates: {listing(model.covariates) or 'none'}",
+        f"Latent variables: {model.latents}; working law: {'fitted' if working is None else 'given'}",
+    ]

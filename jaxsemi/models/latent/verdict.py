@@ -1,0 +1,87 @@
+"""Say why a latent model has no answer, or why its answer is doubtful."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.solution import Solution
+from jaxsemi.equations.latent.estimator import TracedLatent
+from jaxsemi.equations.latent.survey import MOST_MOVEMENT
+from jaxsemi.errors import DataError, FitError, listing, warn
+from jaxsemi.extend import Table
+from jaxsemi_kernels import Status
+
+_MOST_MASS_ERROR = 0.02
+_TRIAL_X = np.sinh(np.linspace(-35, 35, 141)) * 1e-3
+ADVICE = {
+    Status.NO_ROOT: (
+        "With few rows or a large error the efficient score may have none. Otherwise try other starting values, such "
+        "as those of a fit that ignores the error, and centre the covariates."
+    ),
+    Status.NOT_FINITE: (
+        "Look for a law that is undefined at some value of x or of a parameter, such as a negative scale, or whose "
+        "possible values depend on x. Write a positive parameter as the exponential of a free one."
+    ),
+}
+
+
+def _named(names: Sequence[Any], flags: np.ndarray) -> str:
+    return listing(name for name, flag in zip(names, flags, strict=True) if flag)
+
+
+def refuse_impossible_rows(estimator: TracedLatent, data: Any, table: Table, solution: Solution) -> None:
+    """Name the column, if some rows have no likelihood at any x."""
+    impossible, model = ~solution.diagnostics["possible"][: len(table)], estimator.model
+    if not impossible.any():
+        return
+    with jax.enable_x64(True):
+        rows, init = model.rows(jax.tree.map(lambda column: column[impossible], data)), flatten(estimator.init)
+
+        def best(o: tuple, eta: tuple) -> Any:
+            values = jax.vmap(lambda x: jnp.stack(model.log_densities(init, (x,) * model.latents, o, eta)))(_TRIAL_X)
+            return jnp.isfinite(values).any(axis=0), jnp.isneginf(values).any(axis=0)
+
+        finite, excluded = map(np.asarray, jax.jit(jax.vmap(best))(rows.o, model.eta(init, rows)))
+    for (name, _), bad, outside in zip(model.cells, ~finite.T, excluded.T, strict=True):
+        flags = np.zeros(len(table), bool)
+        flags[impossible] = bad & outside
+        advice = "Bernoulli takes 0 and 1, a count is whole and no more than its trials, and LogNormal is positive."
+        table.check(name, flags, "has a value that its law cannot give", advice)
+        if bad.any():
+            raise DataError(
+                f"At init, the law of {name!r} is undefined at every x tried, for rows "
+                f"{listing(table.index[impossible][bad], 5)}. A scale or a rate must be positive, a chance must lie "
+                "between 0 and 1, and an index must lie within its array."
+            )
+
+
+def refuse_no_information(solution: Solution, names: Sequence[Any]) -> None:
+    found = solution.diagnostics
+    if solution.status == Status.SINGULAR and found["uninformed"].any():
+        where = ", ".join(f"{name} = {value:.3g}" for name, value in zip(names[:8], found["last"], strict=False))
+        raise FitError(
+            f"No information is left on {_named(names, found['uninformed'])} once the law of x is free (at {where}). "
+            "Another law for x may undo a change in it, as with an intercept beside an effect for each subject; or "
+            "terms are collinear or unused; or, if a value is extreme, the data do not bound it. Fix it or leave it "
+            "out, or add a column that measures x."
+        )
+
+
+def warn_of_doubts(solution: Solution, names: Sequence[Any]) -> None:
+    found = solution.diagnostics
+    if found["ridge_movement"] > MOST_MOVEMENT:
+        warn(
+            f"The score for {_named(names, found['ridge_borne'])} owes its existence to the ridge: it moves by "
+            f"{found['ridge_movement']:.0%} under a stiffer one. The model may have no exact score, or only a very weak "
+            "one, so the estimate can be biased if the working law is wrong. Compare fits under other working laws."
+        )
+    if found["mass_error"] > _MOST_MASS_ERROR:
+        warn(
+            f"Under the laws' rules, the chances of the observed columns miss a total of 1 by {found['mass_error']:.0%}, "
+            "so the estimate may be biased. In a law of your own, check that log_prob has its normalising constant and "
+            "that rule or support describes the same law."
+        )
