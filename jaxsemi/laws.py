@@ -93,7 +93,7 @@ class Laplace(Law):
 
     def rule(self, size: int) -> Rule:
         distances, weights = gauss_laguerre(size)
-        return Rule(self.loc + self.scale * jnp.concatenate([-distances, distances]), jnp.tile(weights / 2, 2))
+        return Rule(jnp.concatenate([-distances, distances]) * self.scale + self.loc, jnp.tile(weights / 2, 2))
 
 
 def _check_one_of(law: Law, logits: Any, probs: Any) -> None:
@@ -156,7 +156,7 @@ class Binomial(Law):
         return range(self.n + 1) if isinstance(self.n, int) and self.n < _COUNT_NODES else None
 
     def rule(self, size: int) -> Rule:
-        chance = jax.nn.sigmoid(self.logits) if self.probs is None else self.probs
+        chance = self.probs if self.logits is None else jax.nn.sigmoid(self.logits)
         return _count_rule(self, self.n * chance, jnp.sqrt(self.n * chance * (1 - chance)), self.n)
 
 

@@ -35,7 +35,7 @@ def _infer(estimator: Estimator, data: PyTree[Any], sampling: Sampling, joint: b
 
 
 def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
-    if rows <= _SMALL_FIT and rows * (outputs or 1) <= _SMALL_CURVE:
+    if rows <= _SMALL_FIT and not estimator.slow_to_run and rows * (outputs or 1) <= _SMALL_CURVE:
         return "small fit"
     return "medium fit" if rows <= (MANY_ROWS if estimator.slow_to_compile else _SMALL_FIT) else "large fit"
 

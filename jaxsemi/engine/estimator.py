@@ -68,6 +68,8 @@ class Estimator(eqx.Module):
 
     slow_to_compile: ClassVar[bool] = False
     """Whether compiling takes longer than fitting even 100,000 rows."""
+    slow_to_run: ClassVar[bool] = False
+    """Whether even a small fit does enough arithmetic to repay an optimised program."""
     uneven: ClassVar[bool] = False
     """Whether some data sets take far more steps than others, so that a vmapped chunk would mostly wait."""
 

@@ -64,10 +64,15 @@ def find_root(
     return root._replace(x=ROOT_MARK.bind(x, *constants, equations=residual.program))
 
 
-def implicit_root(equations: Equations, root: Float[Array, " p"]) -> Float[Array, " p"]:
-    """Give a root that was found by other means the derivative that `find_root` would give it."""
-    residual, constants = _hoist(equations, root)
-    x = _implicit(residual, partial(_linearise, residual), lax.stop_gradient(root), constants, constants, None)
+def implicit_root(
+    equations: Equations, root: Float[Array, " p"], jacobian: Float[Array, "p p"] | None = None
+) -> Float[Array, " p"]:
+    """Give a root that was found by other means the derivative that `find_root` would give it.
+
+    Passing the `jacobian` there saves computing it again.
+    """
+    (residual, constants), (root, jacobian) = _hoist(equations, root), lax.stop_gradient((root, jacobian))
+    x = _implicit(residual, partial(_linearise, residual), root, constants, constants, jacobian)
     return ROOT_MARK.bind(x, *constants, equations=residual.program)
 
 

@@ -110,7 +110,7 @@ class Separation:
                 pairs = [None if term is None else (term, factor)[:: 1 - 2 * at] for term in terms[at]]
                 return [_Terms(*(pair and self._apply(step, pair) for pair in pairs))]  # type: ignore[arg-type]
         operands = [self._whole(number, exposed) for number in step.inputs]
-        results = self._add(operation(step.equation), step, operands, len(step.outputs))
+        results = self._add(operation(step.equation), step.__call__, operands, len(step.outputs))
         return [_Terms(None, each) if holding and not exposed else _Terms(each, None) for each in results]
 
     def _upstream(self, targets: Iterable[int], given: Iterable[int]) -> tuple[list[_Node], set[int]]:

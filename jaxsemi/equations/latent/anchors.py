@@ -1,6 +1,5 @@
 """Where the integral equation is solved: at each level of some indices, times Chebyshev nodes along the others."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,7 +94,7 @@ class Anchors(eqx.Module):
             if not interpolated:
                 return table[0 if levels == 1 else level, 0]
             parts = [scale.weights(eta[k], points) for k, scale in zip(interpolated, scales, strict=True)]
-            weights = math.prod(tensor(parts))
+            weights = jnp.stack(tensor(parts)).prod(axis=0)
             if levels > _FEW_LEVELS:
                 return jnp.tensordot(weights, table[level], 1)
             return jnp.tensordot(jnp.outer(jnp.arange(levels) == level, weights), table, 2)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,16 +18,16 @@ from jaxsemi.equations.latent.anchors import Anchors, Plan
 from jaxsemi.equations.latent.model import Model, Numbers
 from jaxsemi.equations.latent.reading import UserModel
 from jaxsemi.equations.latent.score import Score, entries_per_solve
-from jaxsemi.equations.latent.start import Start, approach, on_grid, resolves
+from jaxsemi.equations.latent.search import search_for_root
 from jaxsemi.errors import FitError, check_choice, whole_number
 from jaxsemi.laws import Law
-from jaxsemi_kernels import Linearisation, Root, Status, find_root
+from jaxsemi_kernels import Status
+from jaxsemi_kernels.roots import implicit_root
 
 MOST_NODES = {1: 400, 2: 32}
 """Along each latent variable, by their number."""
 MOST_ENTRIES, _MOST_ENTRIES_IN_ALL = 40_000_000, 2_000_000_000
-MOST_INTERPOLATION_ERROR = 0.1  # in standard errors
-_MOST_DRIFT = 0.5  # from where the grid was laid: a squared length in one row's working information
+_MOST_INTERPOLATION_ERROR = 0.1  # in standard errors
 
 
 class Latent(Estimator):
@@ -43,6 +42,7 @@ class Latent(Estimator):
     """
 
     slow_to_compile: ClassVar[bool] = True
+    slow_to_run: ClassVar[bool] = True
     uneven: ClassVar[bool] = True
 
     model: UserModel
@@ -66,6 +66,7 @@ class Latent(Estimator):
         """The estimator as it is now, for columns of these shapes."""
         layout = Layout.of(self.init)
         model = Model.of(self.model, layout, data, self.dimension)
+        plan: Plan | None
         if self.levels is not None:
             plan = Plan(whole_number("levels", self.levels, 1, 10**6))
         elif len(model.indices) == 1 and model.indices[0].real and not model.enumerated:
@@ -80,8 +81,8 @@ def _sizes(model: Model, nodes: int | tuple[int, ...] | None) -> tuple[int, ...]
     if nodes is None:
         nodes = 48 if model.latents == 1 else 24
         if model.enumerated:  # k trials can move no further than π√k in all
-            trials = sum(len(support) - 1 for support in model.supports)  # type: ignore[arg-type]
-            nodes = min(nodes, max(16, 8 * math.ceil(3 * math.pi * math.sqrt(trials) / model.latents / 8)))
+            trials = sum(len(support) - 1 for support in model.supports if support)
+            nodes = min(nodes, max(16, 8 * math.ceil(2.5 * math.pi * math.sqrt(trials) / model.latents / 8)))
     sizes = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * model.latents
     if len(sizes) != model.latents:
         raise ValueError(f"nodes must be a number, or one for each of the {model.latents} latent variable(s).")
@@ -105,6 +106,7 @@ class TracedLatent(Estimator):
     """A `Latent` whose user's code has been traced, with the grid's `sizes` and the `plan` of solves settled."""
 
     slow_to_compile: ClassVar[bool] = True
+    slow_to_run: ClassVar[bool] = True
     uneven: ClassVar[bool] = True
 
     model: Model
@@ -136,44 +138,20 @@ class TracedLatent(Estimator):
         rows, init = without_padding(self.model.rows(data), weights), flatten(self.init)
         anchors = None if self.plan is None else Anchors.of(self.plan, self.model, rows)
         unplaced = Score(self.model, rows, weights / weights.sum(), anchors, (), init, None)
-        start = approach(*held((unplaced, init)), self.sizes, held(self.working))
+        search = search_for_root(held(unplaced), self.sizes, held(self.working))
+        _, _, survey, found = search.point
+        beta = implicit_root(search.on_grid(unplaced, self.working), search.trial, survey.jacobian)
 
-        found, possible, lengths = start.found, start.grid[0].possible, jnp.stack([axis.length for axis in start.grid])
         error = found.interpolation_error / jnp.linalg.norm(held(unplaced.share))
-        usable = first_failure(
-            _unless(possible.all(), Status.NOT_FINITE),
-            _unless(resolves(start.grid) & (True if anchors is None else anchors.complete), Status.UNRESOLVED),
-            _unless(jnp.isfinite(start.survey.efficient).all(), Status.NOT_FINITE),
-            _unless(~found.uninformed.any(), Status.SINGULAR),
-            _unless(error < MOST_INTERPOLATION_ERROR, Status.UNRESOLVED),
-        )
-        root = _root(on_grid(unplaced, start.grid, start.beta, self.working), start, usable == 0)
-        drift = held(root.x) - start.beta
-        status = first_failure(
-            usable, root.status, _unless(drift @ start.survey.working @ drift < _MOST_DRIFT, Status.NO_ROOT)
-        )
+        coarse = (error > _MOST_INTERPOLATION_ERROR) | (False if anchors is None else ~anchors.complete)
         diagnostics = found._asdict() | {
             "interpolation_error": error,
-            "mass_error": start.survey.mass_error,
-            "grid": jnp.stack([axis.nodes[jnp.array([0, -1])] for axis in start.grid]),
-            "grid_length": lengths,
-            "possible": possible,
-            "steps": start.rounds + root.steps,
-            "runaway": root.runaway,
-            "last": jnp.where(usable == 0, held(root.x), start.beta),
+            "mass_error": survey.mass_error,
+            "grid": jnp.stack([axis.nodes[jnp.array([0, -1])] for axis in search.grid]),
+            "grid_length": jnp.stack([axis.length for axis in search.grid]),
+            "possible": search.grid[0].possible,
+            "steps": search.rounds,
+            "last": search.point.beta,
         }
-        return Estimate(self.layout.unflatten(root.x), status, diagnostics=diagnostics)
-
-
-def _unless(holds: Array, status: Status) -> Array:
-    return jnp.where(holds, 0, int(status))
-
-
-def _root(score: Score, start: Start, worthwhile: Array) -> Root:
-    scale = jnp.sqrt(jnp.diag(start.survey.efficient))
-
-    def linearise(beta: Array) -> Linearisation:
-        jacobian, value = jax.jacfwd(lambda beta: (score(beta),) * 2, has_aux=True)(beta)
-        return Linearisation(value, jacobian, scale)
-
-    return find_root(score, start.beta + start.step, linearise=linearise, max_steps=jnp.where(worthwhile, 30, 0))  # type: ignore[arg-type]
+        status = first_failure(search.status, jnp.where(coarse, int(Status.UNRESOLVED), 0))
+        return Estimate(self.layout.unflatten(beta), status, diagnostics=diagnostics)

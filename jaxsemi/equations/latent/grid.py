@@ -60,12 +60,19 @@ def _probes(eta: Numbers) -> Numbers:
 
 
 class _Scan(NamedTuple):
-    """What one pass learns at its points. `nearness` is at least 0 where x is within some row's range."""
+    """What one pass learns at its points.
+
+    Attributes:
+        nearness: at least 0 where x is within some row's range.
+        peaks: where some row's likelihood is higher than on either side.
+        steps, doubts: each cell's arc length, and how much more it may hide, up to 1.
+    """
 
     points: Float[Array, " m"]
     nearness: Float[Array, " m"]
     peaks: Bool[Array, " m"]
     steps: Float[Array, " m-1"]
+    doubts: Float[Array, " m-1"]
     possible: Bool[Array, " n"]
 
     def bracket(self) -> tuple[Array, Array]:
@@ -79,9 +86,9 @@ class _Scan(NamedTuple):
 
     def closer(self) -> Float[Array, " m"]:
         """Points for the next pass: mostly by arc length, but also beside maxima and at every order of magnitude."""
-        measures = jnp.stack([self.steps, self.peaks[1:] | self.peaks[:-1], jnp.diff(_magnitude(self.points))])
-        measures = jnp.where(self.within(), measures, 0)
-        shares = jnp.array([0.7, 0.15, 0.15]) @ (measures / jnp.maximum(measures.sum(axis=1, keepdims=True), 1e-300))
+        measures = self.steps + self.doubts, self.peaks[1:] | self.peaks[:-1], jnp.diff(_magnitude(self.points))
+        shares = jnp.where(self.within(), jnp.stack(measures), 0)
+        shares = jnp.array([0.7, 0.15, 0.15]) @ (shares / jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-300))
         return _quantiles(self.points, shares, jnp.linspace(1e-9, 1 - 1e-9, _SCAN_POINTS))
 
 
@@ -113,9 +120,10 @@ def _scan(model: Model, beta: Array, o: Numbers, eta: Numbers, grid: Grid, axis:
         values = jax.vmap(log_likelihood)(*others).max(axis=0) if others else log_likelihood()
         return jnp.where(jnp.isfinite(values), values - values.max(), -jnp.inf), jnp.isfinite(values.max())
 
-    def of_rows(rows: tuple[Numbers, Numbers]) -> tuple[Array, Array]:
+    def of_rows(rows: tuple[Numbers, Numbers]) -> tuple[Array, Array, Array]:
         fall, possible = jax.vmap(of_row)(rows)
-        return fall.max(axis=0), possible
+        peaks = (fall[:, 1:-1] == 0) & (jnp.maximum(fall[:, :-2], fall[:, 2:]) < -1e-6)
+        return fall.max(axis=0), peaks.any(axis=0), possible
 
     def speed(eta: Numbers, *other: Array) -> Array:
         values = jax.vmap(lambda value: model.information(beta, at(value, *other), eta, axis))(points)
@@ -124,15 +132,16 @@ def _scan(model: Model, beta: Array, o: Numbers, eta: Numbers, grid: Grid, axis:
     count, width = len(o[0]), _SCAN_POINTS * sum(map(len, others), 1)
     blocks = -(-count * width // _ENTRIES_AT_ONCE)
     positions = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    fall, possible = lax.map(of_rows, jax.tree.map(lambda column: column[positions], (o, eta)))
-    fall, probes = fall.max(axis=0), _probes(eta)
+    fall, peaks, possible = lax.map(of_rows, jax.tree.map(lambda column: column[positions], (o, eta)))
+    fall, peaks, probes = fall.max(axis=0), jnp.pad(peaks.any(axis=0), 1), _probes(eta)
     if others:
         probes = jax.tree.map(lambda each: jnp.repeat(each, 3), probes)
         others = [jnp.tile(others[0][np.array([0, len(others[0]) // 2, -1])], len(probes[0]) // 3 if eta else 1)]
     speeds = jnp.fmax(0, jax.vmap(speed)(probes, *others)).max(axis=0) if eta or others else speed(())
     steps = jnp.sqrt(speeds[1:] * speeds[:-1]) * jnp.diff(points)
     steps = jnp.where(jnp.isfinite(steps), steps, 0)
-    return _Scan(points, fall + _REACH, fall == 0, steps, possible.ravel()[:count])
+    doubts = jnp.fmin(1, jnp.fmax(0, jnp.fmax(speeds[1:], speeds[:-1]) * jnp.diff(points) - steps))
+    return _Scan(points, fall + _REACH, peaks, steps, doubts, possible.ravel()[:count])
 
 
 def _cells(scan: _Scan, size: int) -> Axis:
@@ -152,13 +161,13 @@ def _place_axis(model: Model, beta: Array, o: Numbers, eta: Numbers, grid: Grid,
     def advance(state: tuple) -> tuple:
         points, _, passes, _ = state
         scan = _scan(model, beta, o, eta, grid, axis, points)
-        kept = jnp.where(scan.within(), scan.steps, 0)
-        resolved = (kept.sum() > 0.8 * scan.steps.sum()) & (kept.max() < 0.05 * kept.sum())
+        length, longest = scan.within() @ scan.steps, jnp.max(scan.within() * (scan.steps + scan.doubts))
+        resolved = (length > 0.8 * scan.steps.sum()) & (longest < 0.05 * length)
         return scan.closer(), scan, passes + 1, (passes + 1 >= _LEAST_PASSES) & resolved
 
     reach = np.arcsinh(_FARTHEST / _FINEST)
     points = jnp.asarray(_FINEST * np.sinh(np.linspace(-reach, reach, _SCAN_POINTS)))
-    nothing = _Scan(points, points, points > 0, points[1:], grid[axis].possible)
+    nothing = _Scan(points, points, points > 0, points[1:], points[1:], grid[axis].possible)
     state = points, nothing, 0, jnp.asarray(False)
     scan = lax.while_loop(lambda state: ~state[3] & (state[2] < _MOST_PASSES), advance, state)[1]
     return _cells(scan, len(grid[axis].nodes))

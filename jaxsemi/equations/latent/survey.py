@@ -22,6 +22,7 @@ class Survey(NamedTuple):
     """
 
     score: Float[Array, " p"]
+    jacobian: Float[Array, "p p"]
     working: Float[Array, "p p"]
     efficient: Float[Array, "p p"]
     stiffer: Float[Array, "p p"]
@@ -36,13 +37,17 @@ class Survey(NamedTuple):
             vectors = jnp.stack([scores.working, S, stiffer, S - stiffer])
             return S, vectors[:, :, None] * vectors[:, None], S - (lower or [S])[0], scores.mass_error
 
-        mean, squares, interpolated, mass_error = score.average(beta, term, versions=True)
-        return cls(mean, *squares, interpolated, mass_error)  # type: ignore[call-arg]
+        def means(beta: Array) -> tuple[Array, tuple]:
+            every = score.average(beta, term, versions=True)
+            return every[0], every
+
+        jacobian, (mean, squares, interpolated, mass_error) = jax.jacfwd(means, has_aux=True)(beta)
+        return cls(mean, jacobian, *squares, interpolated, mass_error)  # type: ignore[call-arg]
 
     @classmethod
     def blank(cls, size: int) -> "Survey":
         vector, matrix = jnp.zeros(size), jnp.zeros((size, size))
-        return cls(vector, matrix, matrix, matrix, matrix, vector, jnp.zeros(()))
+        return cls(vector, matrix, matrix, matrix, matrix, matrix, vector, jnp.zeros(()))
 
 
 class Findings(NamedTuple):

@@ -13,7 +13,7 @@ from jaxsemi import laws
 from jaxsemi.engine.m_estimator import solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.latent.estimator import Latent
-from jaxsemi.study.design import Columns, Design, OnColumns, uniforms
+from jaxsemi.study.design import Columns, Design, OnColumns, PureFit, uniforms
 
 Draw = Callable[[Float[Array, "4 n"]], Float[Array, " n"]]
 Error = Callable[[Array], Any]
@@ -81,7 +81,7 @@ def _as_given(columns: Columns) -> Columns:
 def _design(draw: Draw, error: Error, beta: tuple[float, ...], about: str, counts: bool = False) -> Design:
     truth, model = dict(zip("abc", beta, strict=False)), partial(_regression, error, counts)
     init = dict.fromkeys(truth, 0.0)
-    estimators = {
+    estimators: dict[str, PureFit] = {
         "latent": OnColumns(Latent(model, init), _as_given),
         "wrong-working": OnColumns(Latent(model, init, laws.Normal(1.0, 0.7)), _as_given),
         "naive": partial(_naive, tuple(truth), counts),

@@ -29,7 +29,7 @@ ADVICE = {
 }
 
 
-def _named(names: Sequence[Any], flags: np.ndarray) -> str:
+def _named(names: Sequence[Any], flags: Any) -> str:
     return listing(name for name, flag in zip(names, flags, strict=True) if flag)
 
 
@@ -76,12 +76,12 @@ def warn_of_doubts(solution: Solution, names: Sequence[Any]) -> None:
     if found["ridge_movement"] > MOST_MOVEMENT:
         warn(
             f"The score for {_named(names, found['ridge_borne'])} owes its existence to the ridge: it moves by "
-            f"{found['ridge_movement']:.0%} under a stiffer one. The model may have no exact score, or only a very weak "
-            "one, so the estimate can be biased if the working law is wrong. Compare fits under other working laws."
+            f"{found['ridge_movement']:.0%} under a stiffer one. The model may have no exact score, or only a "
+            "very weak one, so the estimate can be biased if the working law is wrong. Compare other working laws."
         )
     if found["mass_error"] > _MOST_MASS_ERROR:
         warn(
-            f"Under the laws' rules, the chances of the observed columns miss a total of 1 by {found['mass_error']:.0%}, "
+            f"Under the laws' rules, the chances of a row's values miss a total of 1 by {found['mass_error']:.0%}, "
             "so the estimate may be biased. In a law of your own, check that log_prob has its normalising constant and "
             "that rule or support describes the same law."
         )
