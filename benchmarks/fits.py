@@ -100,6 +100,19 @@ def million_failures(by_hand: bool) -> Work:
     return lambda: _missing_cause(df, "x0 + x1 + x2 + x3").to_frame().T[:2]
 
 
+def latent(n: int, covariates: int) -> Work:
+    rng = np.random.default_rng(0)
+    x, z = (rng.gamma(2, size=n) - 2) / 2**0.5, rng.normal(size=(covariates, n))
+    df = pd.DataFrame({f"z{k}": column for k, column in enumerate(z)} | {"w": x + rng.normal(0, 0.5, n)})
+    df["y"] = rng.binomial(1, 1 / (1 + np.exp(0.5 - x - 0.5 * z.sum(axis=0))))
+
+    def model(x: Any, row: Any, beta: Any) -> dict[str, js.laws.Law]:
+        terms = jnp.array([1, x, *(row[f"z{k}"] for k in range(covariates))])
+        return {"w": js.laws.Normal(x, 0.5), "y": js.laws.Bernoulli(logits=terms @ beta)}
+
+    return lambda: js.latent(model, df, np.zeros(2 + covariates)).se
+
+
 def _first_fit(name: str) -> Case:
     prepare = partial(family_fit, name, 500, shrinking=True)
     names = {"jaxsemi": False, "with the disk cache": True}
@@ -140,6 +153,12 @@ CASES = [
         "fit-missing-cause",
         "ipwdr, n = 1,000,000, p = 4",
         [Contender("jaxsemi", partial(million_failures, False)), Contender("NumPy", partial(million_failures, True))],
+    ),
+    Case(
+        "fit-latent",
+        "logistic regression on a noisy covariate",
+        [Contender(f"n = {n:,}, {k} covariates", partial(latent, n, k)) for n, k in [(1000, 0), (1000, 1), (5000, 6)]],
+        None,
     ),
     *map(_first_fit, FAMILIES),
     *map(_tenfold, FAMILIES | METHODS),

@@ -83,6 +83,7 @@ CASES = [
         ],
     ),
     _alone("study-measurement-error", "measurement-error/m2-t5-hom", "semipar"),
+    _alone("study-latent", "latent/logistic", "latent"),
     _alone("study-capture", "capture-recapture/high", "semipar"),
     _alone("study-instrument", "instrument/normal", "working"),
     Case(

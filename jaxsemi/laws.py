@@ -156,7 +156,7 @@ class Binomial(Law):
         return range(self.n + 1) if isinstance(self.n, int) and self.n < _COUNT_NODES else None
 
     def rule(self, size: int) -> Rule:
-        chance = self.probs if self.logits is None else jax.nn.sigmoid(self.logits)
+        chance: Any = self.probs if self.logits is None else jax.nn.sigmoid(self.logits)
         return _count_rule(self, self.n * chance, jnp.sqrt(self.n * chance * (1 - chance)), self.n)
 
 

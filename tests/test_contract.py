@@ -104,6 +104,13 @@ def instrument(ridge=None, **options):
     return Case("instrument/normal", 200, "w", fit)
 
 
+def latent(frame, units, **sampling):
+    def model(x, row, beta):
+        return {X: js.laws.Normal(x, 0.5 * units), "y": js.laws.Bernoulli(logits=beta[0] + beta[1] * x)}
+
+    return js.latent(model, frame, [0, 0], **sampling)
+
+
 def trial(**options):
     roles = {"time": "time", "event": "event", "arm": "arm", "control": 0}
     return Case(YP, 200, "w", lambda d, _, **s: js.yang_prentice(d, **roles, **options, **s))
@@ -162,6 +169,7 @@ CASES = {
     "instrument-ridge": instrument(link="probit", ridge=0.01),
     **{f"yang_prentice-{model}": trial(model=model) for model in ("full", "equal", "proportional-odds")},
     "yang_prentice-augmented": trial(augment=[X]),
+    "latent": Case("latent/logistic", 200, "w", latent),
 }
 DEFAULTS = {
     "m_estimate",

@@ -17,9 +17,9 @@ from jaxsemi_kernels import (
     chebyshev_interpolate,
     chebyshev_nodes,
     gauss_hermite,
-    regularised_solve,
     uniform_grid,
 )
+from jaxsemi_kernels.fredholm import project
 
 Law = Literal["normal", "uniform"]
 _BASIS_SIZE, _POSTERIOR_NODES, _W_NODES, _OFFSET_NODES = 14, 12, 48, 16
@@ -77,7 +77,7 @@ def _coefficients(model: Model, law: WorkingLaw, offset: Array) -> Float[Array, 
 
     parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), jnp.asarray(log_binomials(model.occasions)))
     weight, S, B = (lax.collapse(part, 0, 2) for part in parts)
-    return regularised_solve((B.T * weight) @ B, (B.T * weight) @ S, _RIDGE).values
+    return project(B, weight, S, jnp.full((1, _BASIS_SIZE), _RIDGE))[0]
 
 
 def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " p"]]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxsemi.models.measurement_error.scores import KAPPA, Score
 from jaxsemi.models.measurement_error.working import Row, Working
-from jaxsemi_kernels import Rule, gauss_hermite, hermite_basis, regularised_solve, solve
+from jaxsemi_kernels import Rule, gauss_hermite, hermite_basis, solve
+from jaxsemi_kernels.fredholm import project
 from jaxsemi_kernels.sorting import extremes
 
 _Y_NODES = 64
@@ -59,7 +60,7 @@ class TsiatisMa(Score):
         root_pi = jnp.sqrt(by_w @ by_y.T + 1e-100)
         scaled = (by_w[:, None] * by_y / root_pi[..., None]).reshape(-1, len(p))  # √π P
         score = jnp.einsum("js,ksq->jkq", by_w, by_y[..., None] * full_score) / root_pi[..., None]  # √π S*
-        return regularised_solve(scaled.T @ scaled, scaled.T @ score.reshape(-1, len(theta)), 1 / KAPPA, p).values
+        return project(scaled, jnp.ones(len(scaled)), score.reshape(-1, len(theta)), p[None] / KAPPA)[0]
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
         log_density, full_score = self._full_data(working, theta, row.y, row.z)
