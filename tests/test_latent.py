@@ -85,7 +85,7 @@ def test_logistic_regression_agrees_with_the_conditional_score_on_any_scale():
     ours = np.array([fit.params for fit in fits])
     theirs = np.array([conditional_score(d.w.to_numpy(), d.y.to_numpy(), 0.5, np.zeros((1000, 0))) for d in frames])
     assert np.corrcoef(ours[:, 1], theirs[:, 1])[0, 1] > 0.97
-    assert np.abs(ours - theirs).max() < 0.5 * fits[0].se["b"]
+    assert np.sqrt(np.mean((ours - theirs)[:, 1] ** 2)) < 0.2 * fits[0].se["b"]  # a correlation of 0.99 gives 0.14
 
     frame, fit = frames[0], fits[0]
     for shift, unit in [(2000, 1), (0, 1e-4), (-3e5, 1e5)]:
@@ -178,7 +178,7 @@ def test_the_pure_estimator_has_the_derivative_of_its_estimate(x64):
     data = {name: column.to_numpy() for name, column in js.sample("latent/logistic", 300).items()}
 
     def slope(sd):
-        solution = js.Latent(logistic(sd), AB, Normal(1.0, sd))(data)
+        solution = js.Latent(logistic(sd), AB)(data)
         return solution.params["b"], solution.status
 
     sds = jnp.array([0.499, 0.5, 0.501, 0.01])
@@ -186,3 +186,45 @@ def test_the_pure_estimator_has_the_derivative_of_its_estimate(x64):
     assert_allclose(gradient[1], (values[2] - values[0]) / 0.002, rtol=2e-3)
     assert status.tolist() == [0, 0, 0, js.Status.UNRESOLVED]
     assert np.isnan(values[3])
+
+
+def test_a_dynamic_logit_panel_has_chamberlains_estimate_and_no_warning():
+    rng = np.random.default_rng(5)
+    effect = rng.normal(size=3000)
+    y = [rng.binomial(1, special.expit(effect))]
+    for _ in range(3):
+        y.append(rng.binomial(1, special.expit(effect + 0.8 * y[-1])))
+
+    def model(x, row, beta):
+        return {t: Bernoulli(logits=x + beta * row[t - 1]) for t in (1, 2, 3)}
+
+    fit, switched = js.latent(model, pd.DataFrame(np.transpose(y)), 0.0), y[1] + y[2] == 1
+    assert fit.diagnostics["ridge_movement"] > 0.1
+    assert_allclose(fit.params, sm.Logit(y[1][switched], (y[0] - y[3])[switched]).fit(disp=0).params, atol=1e-3)
+
+
+def test_a_rule_that_is_not_its_laws_is_warned_of():
+    class Narrow(Normal):
+        def rule(self, size):
+            return Normal(self.loc, self.scale / 2**0.5).rule(size)
+
+    with pytest.warns(js.FitWarning, match="rule or support describes the same law"):
+        js.latent(
+            lambda x, row, beta: logistic(0.5)(x, row, beta) | {"w": Narrow(x, 0.5)}, js.sample("latent/logistic"), AB
+        )
+
+
+@pytest.mark.parametrize("working", [None, Normal(1.0, 0.7)], ids=["fitted", "wrong"])
+def test_on_the_whole_population_the_estimate_is_the_truth(working):
+    """The rows are a fine lattice, weighted by their true chances under a bimodal X."""
+    x, w = np.linspace(-4, 4, 401), np.linspace(-5, 5, 201)
+    joint = np.exp(-2 * (w[:, None] - x) ** 2) * (np.exp(-2 * (x - 1) ** 2) + np.exp(-2 * (x + 1) ** 2))
+    chance = special.expit(-1 + 0.7 * x + 0.7 * x**2)
+    df = pd.DataFrame(
+        {"w": np.tile(w, 2), "y": np.repeat([0, 1], len(w)), "p": np.append(joint @ (1 - chance), joint @ chance)}
+    )
+
+    def model(x, row, beta):
+        return {"w": Normal(x, 0.5), "y": Bernoulli(logits=beta[0] + beta[1] * x + beta[2] * x**2)}
+
+    assert_allclose(js.latent(model, df, np.zeros(3), working, weights="p").params, [-1, 0.7, 0.7], atol=1e-4)

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
@@ -27,6 +28,7 @@ from jaxsemi_kernels.roots import implicit_root
 MOST_NODES = {1: 400, 2: 32}
 """Along each latent variable, by their number."""
 MOST_ENTRIES, _MOST_ENTRIES_IN_ALL = 40_000_000, 2_000_000_000
+_RIDGE = 1e-8
 _MOST_INTERPOLATION_ERROR = 0.1  # in standard errors
 
 
@@ -115,6 +117,7 @@ class TracedLatent(Estimator):
     layout: Layout = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
     plan: Plan | None = eqx.field(static=True)
+    ridge: Float[ArrayLike, ""] = eqx.field(default_factory=lambda: np.asarray(_RIDGE))
 
     def refuse_if_too_large(self, rows: int) -> None:
         nodes, solves = math.prod(self.sizes), rows if self.plan is None else self.plan.solves
@@ -124,7 +127,7 @@ class TracedLatent(Estimator):
                 f"The model is too large to enumerate. Its {len(self.model.cells)} observed columns take "
                 f"{self.model.outcomes:,} combinations of values, which on {nodes} nodes for x make {entries:.2g} "
                 f"terms, and the limit is {MOST_ENTRIES:.2g}. Use fewer columns, or replace several by their sum or "
-                "mean where that has a known law."
+                "mean where that has a known law. Two latent variables leave room for about three continuous columns."
             )
         if entries * solves > _MOST_ENTRIES_IN_ALL:
             raise FitError(
@@ -137,7 +140,7 @@ class TracedLatent(Estimator):
         self.refuse_if_too_large(len(weights))
         rows, init = without_padding(self.model.rows(data), weights), flatten(self.init)
         anchors = None if self.plan is None else Anchors.of(self.plan, self.model, rows)
-        unplaced = Score(self.model, rows, weights / weights.sum(), anchors, (), init, None)
+        unplaced = Score(self.model, rows, weights / weights.sum(), anchors, (), init, None, jnp.asarray(self.ridge))
         search = search_for_root(held(unplaced), self.sizes, held(self.working))
         _, _, survey, found = search.point
         beta = implicit_root(search.on_grid(unplaced, self.working), search.trial, survey.jacobian)
@@ -147,7 +150,7 @@ class TracedLatent(Estimator):
         diagnostics = found._asdict() | {
             "interpolation_error": error,
             "mass_error": survey.mass_error,
-            "grid": jnp.stack([axis.nodes[jnp.array([0, -1])] for axis in search.grid]),
+            "grid": jnp.stack([axis.ends for axis in search.grid]),
             "grid_length": jnp.stack([axis.length for axis in search.grid]),
             "possible": search.grid[0].possible,
             "steps": search.rounds,

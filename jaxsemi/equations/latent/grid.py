@@ -30,6 +30,7 @@ class Axis(NamedTuple):
 
     nodes: Float[Array, " g"]
     widths: Float[Array, " g"]
+    ends: Float[Array, " 2"]
     length: Float[Array, ""]
     possible: Bool[Array, " n"]
 
@@ -39,7 +40,9 @@ Grid = tuple[Axis, ...]
 
 def first_guess(sizes: tuple[int, ...], rows: int) -> Grid:
     """Where one latent variable is held while the other is first sought. Logs and chances are both defined there."""
-    return tuple(Axis(jnp.full(size, 0.5), jnp.ones(size), jnp.zeros(()), jnp.ones(rows, bool)) for size in sizes)
+    return tuple(
+        Axis(jnp.full(size, 0.5), jnp.ones(size), jnp.zeros(2), jnp.zeros(()), jnp.ones(rows, bool)) for size in sizes
+    )
 
 
 def tensor(parts: list[Array]) -> Numbers:
@@ -154,7 +157,7 @@ def _cells(scan: _Scan, size: int) -> Axis:
     gaps = jnp.diff(scan.points)
     points = scan.points + jnp.append((1 - rise) * gaps, 0) - jnp.append(0, (1 - fall) * gaps)
     marks = _quantiles(points, steps, jnp.linspace(1e-9, 1 - 1e-9, 2 * size + 1))
-    return Axis(marks[1::2], jnp.diff(marks[::2]), steps.sum(), scan.possible)
+    return Axis(marks[1::2], jnp.diff(marks[::2]), marks[:: 2 * size], steps.sum(), scan.possible)
 
 
 def _place_axis(model: Model, beta: Array, o: Numbers, eta: Numbers, grid: Grid, axis: int) -> Axis:

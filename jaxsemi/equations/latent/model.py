@@ -62,13 +62,14 @@ class Model(eqx.Module):
             np.zeros(len(layout.names)),
             *((0.0,) * k for k in (reading.latents, len(cells), len(indices))),
         )
+        log_densities = Traced.of(reading.log_densities, beta, x, o, eta, data_from=1)
         size = _rule_size(supports.count(None), reading.latents)
         ruled = range(len(cells)) if None in supports else ()
         rules = tuple(Traced.of(partial(reading.rule, cell, size), beta, x, o[:cell], eta) for cell in ruled)
         sizes = [len(support or jax.eval_shape(rules[k], beta, x, o[:k], eta)[0]) for k, support in enumerate(supports)]
         return cls(
             Traced.of(reading.index_values, beta, tuple(row[name] for name in reading.covariates), data_from=1),
-            Traced.of(reading.log_densities, beta, x, o, eta, data_from=1),
+            log_densities,
             rules,
             reading.latents,
             cells,

@@ -15,7 +15,6 @@ from jaxsemi.equations.latent.grid import Grid, tensor
 from jaxsemi.equations.latent.model import Model, Numbers, Rows
 from jaxsemi_kernels.fredholm import project
 
-RIDGE = 1e-8
 STIFFER = 100
 """The factor on the ridge by which its part in the score is judged."""
 _EM_STEPS, _EQUAL_SHARE = 10, 0.02
@@ -46,7 +45,7 @@ class Scores(NamedTuple):
     working: Float[Array, " p"]
     efficient: Float[Array, "versions p"]
     mass_error: Float[Array, ""]
-    """How far the rule's total chance given x is from 1, on average over the working law."""
+    """How far the rule's total chance given x is from 1, at the worst node."""
 
 
 class Score(eqx.Module):
@@ -65,6 +64,7 @@ class Score(eqx.Module):
     nodes: Numbers
     centre: Float[Array, " p"]
     masses: Float[Array, " s"] | None
+    ridge: Float[Array, ""]
 
     def log_likelihoods(self, beta: Float[Array, " p"]) -> Float[Array, "n s"]:
         on_grid = jax.vmap(lambda o, eta: self.model.on_grid(beta, self.nodes, o, eta))
@@ -103,7 +103,7 @@ class Score(eqx.Module):
             pooled = jax.vmap(lambda x: model.over_rule(at, self.centre, x, at_centre))(self.nodes)
             (P, working, ratio), g = jax.tree.map(lambda each: lax.collapse(each, 0, 2), pooled)
             pi = g * ratio
-        return project(P, pi, working, jnp.array(ridges)[:, None] * p), jnp.abs(pi @ P - p).sum()
+        return project(P, pi, working, jnp.array(ridges)[:, None] * p), jnp.abs(pi @ P / p - 1).max()
 
     def average(self, beta: Float[Array, " p"], term: Callable[[Scores], Any], versions: bool = False) -> Any:
         """The weighted mean of `term` over the rows.
@@ -112,7 +112,7 @@ class Score(eqx.Module):
         """
         model, rows, anchors, size = self.model, self.rows, self.anchors, len(self.nodes[0])
         p = fitted_masses(self.log_likelihoods(beta), self.share) if self.masses is None else self.masses
-        ridges, work = (RIDGE, STIFFER * RIDGE)[: 1 + versions], entries_per_solve(model, size)
+        ridges, work = (self.ridge, STIFFER * self.ridge)[: 1 + versions], entries_per_solve(model, size)
         eta, at_centre = model.eta(beta, rows), lax.stop_gradient(model.eta(self.centre, rows))
 
         def solve(etas: tuple[Numbers, Numbers]) -> tuple[Array, Array]:

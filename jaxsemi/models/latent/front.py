@@ -40,7 +40,7 @@ def latent(
 ) -> Fit:
     """Fit a model for the observed columns given a latent x, assuming nothing about the law of x.
 
-    `diagnostics` holds `kept_information`, `ridge_movement`, the `grid`'s first and last nodes, and their number.
+    `diagnostics` holds `kept_information`, `ridge_movement`, the ends of the `grid`, and its number of `nodes`.
 
     Args:
         model: `model(x, row, beta)` returns a dict with a law from `laws` for each observed column. A law may read
@@ -74,7 +74,7 @@ def latent(
     verdict.refuse_no_information(solution, list(labels.values()))
     method = "Latent-variable model, efficient score"
     fit: Fit = own_fit(problem, method, solution, labels, matrices, notes=_notes(estimator, working))
-    verdict.warn_of_doubts(solution, list(labels.values()))
+    verdict.warn_of_doubts(problem, solution, list(labels.values()))
     fit.diagnostics |= {name: float(solution.diagnostics[name]) for name in ("kept_information", "ridge_movement")}
     fit.diagnostics["grid"] = solution.diagnostics["grid"].squeeze().tolist()
     fit.diagnostics["nodes"] = math.prod(problem.estimator.sizes)  # type: ignore[attr-defined]

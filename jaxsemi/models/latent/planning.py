@@ -14,7 +14,7 @@ from jaxsemi.equations.latent.anchors import Plan
 from jaxsemi.equations.latent.estimator import MOST_NODES, TracedLatent
 from jaxsemi.equations.latent.model import Model
 from jaxsemi.equations.latent.score import entries_per_solve
-from jaxsemi.errors import FitError
+from jaxsemi.errors import FitError, listing
 from jaxsemi.extend import Problem
 
 _QUICK, _COSTLY = 2e6, 3e7  # terms in all solves together
@@ -50,8 +50,19 @@ def _is_costly(estimator: TracedLatent, rows: int) -> bool:
     return solves * entries_per_solve(estimator.model, math.prod(estimator.sizes)) > _COSTLY
 
 
-def _sizes_for(estimator: TracedLatent, solution: Solution, rows: int) -> tuple[int, ...]:
+def _most_extreme(problem: Problem) -> str:
+    """The observed value that lies farthest from its column's median, in mean absolute deviations."""
+    cells = problem.estimator.model.cells  # type: ignore[attr-defined]
+    values = np.array([problem.data[name][:, *place] for name, place in cells])
+    distance = np.abs(values - np.median(values, axis=1, keepdims=True))
+    cell, row = np.unravel_index(np.argmax(distance / (distance.mean(axis=1, keepdims=True) + 1e-300)), values.shape)
+    label = problem.sample.index[problem.sample.used[[row]]]
+    return f"{values[cell, row]:.4g}, in column {cells[cell].column!r} and row {listing(label)}"
+
+
+def _sizes_for(problem: Problem, solution: Solution) -> tuple[int, ...]:
     """Cells of at most 0.75 in arc length; or of 1, where nodes are dear. A grid that is fine enough stays."""
+    estimator: Any = problem.estimator
     lengths, most = solution.diagnostics["grid_length"], MOST_NODES[estimator.model.latents]
     if (lengths > most).any():
         axis = int(lengths.argmax())
@@ -59,9 +70,10 @@ def _sizes_for(estimator: TracedLatent, solution: Solution, rows: int) -> tuple[
         raise FitError(
             f"The grid cannot cover {x}. The rows put it between about {lower:.4g} and {upper:.4g}, which is "
             f"{lengths[axis]:,.0f} times the precision with which one row fixes it, and the limit is {most}. Either "
-            "its tails are very long, so look for outliers; or the rows measure it so well that it need not be latent."
+            "its tails are very long, or its error is tiny beside its spread. "
+            f"The value that stands out most is {_most_extreme(problem)}."
         )
-    dear = len(lengths) > 1 or _is_costly(estimator, rows)
+    dear = len(lengths) > 1 or _is_costly(estimator, len(problem.sample.used))
 
     def size(length: float, now: int) -> int:
         widest, step = (1, 4) if dear else (0.75, 16) if length < 0.75 * _FINE_NODES else (1, 32)
@@ -84,7 +96,7 @@ def solve_resolved(problem: Problem) -> tuple[Problem, Solution]:
         found = solution.diagnostics
         if not found["possible"].all() or not np.isfinite(found["grid_length"]).all():
             return problem, solution
-        if (sizes := _sizes_for(estimator, solution, rows)) != estimator.sizes:
+        if (sizes := _sizes_for(problem, solution)) != estimator.sizes:
             estimator = dataclasses.replace(estimator, sizes=sizes)
         elif found["interpolation_error"] > _INTERPOLATION_ERROR and not found["uninformed"].any():
             estimator = dataclasses.replace(estimator, plan=_cheapest_plan(estimator, data, next(points, None)))
