@@ -20,7 +20,7 @@ def report(case: Case) -> bool:
     ours, agree = None, True
     for contender in case.contenders:
         if not contender.available:
-            print(f"  {contender.name:<26}skipped: {contender.needs} is not installed")
+            print(f"  {contender.name:<26}skipped: it needs {contender.needs}")
             continue
         result = measure(case, contender)
         line = f"  {contender.name:<26}{result['cold']:>9.3f}{result['warm']:>9.3f}{result['peak']:>9.0f}"

@@ -32,7 +32,7 @@ class Contender:
     """`prepare()` is not timed. It returns the work, which returns the numbers that contenders must agree on.
 
     Attributes:
-        needs: "R", or a Python package, without which it is skipped.
+        needs: "R", "a GPU", or a Python package, without which it is skipped.
         share: the part of the case's work that a slow contender does. Its times are scaled up.
         expected: what jaxsemi gives for this contender's model, if that is not the case's own.
         disk_cache: first fill a compilation cache on disk, in a process that is not reported.
@@ -52,6 +52,9 @@ class Contender:
         if self.needs == "R":
             check = ["Rscript", "-e", "library(survival)"]
             return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+        if self.needs == "a GPU":  # asked in another process, since JAX would keep most of its memory
+            check = [sys.executable, "-c", "import jax; jax.devices('gpu')"]
+            return not subprocess.run(check, capture_output=True).returncode
         return self.needs is None or importlib.util.find_spec(self.needs) is not None
 
 

@@ -1,7 +1,7 @@
 """Semiparametric estimation in JAX. Only what the reference lists is public: these names, and `jaxsemi_kernels`."""
 
 from jaxsemi import extend, laws, plot
-from jaxsemi.catalogue import designs, get_design, sample, simulate, simulate_grid
+from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.m_estimate import m_estimate, minimize
 from jaxsemi.eager.own_estimator import fit
@@ -42,6 +42,7 @@ from jaxsemi.results.export import export
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.joint import joint
 from jaxsemi.study.design import Design
+from jaxsemi.study.external import external
 from jaxsemi.study.study import Study, load_study
 from jaxsemi_kernels import Status
 
@@ -89,6 +90,7 @@ __all__ = [
     "enable_compilation_cache",
     "export",
     "extend",
+    "external",
     "fit",
     "get_design",
     "gmm",
@@ -107,6 +109,7 @@ __all__ = [
     "plot",
     "qtl_probabilities",
     "sample",
+    "sample_size",
     "sandwich",
     "simulate",
     "simulate_grid",

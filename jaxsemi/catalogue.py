@@ -2,11 +2,9 @@
 
 import itertools
 import os
-from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -19,10 +17,11 @@ from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
 from jaxsemi.models.yang_prentice import designs as yang_prentice
-from jaxsemi.study.design import PRESENT, Design
+from jaxsemi.study.design import Design, true_values
 from jaxsemi.study.grid import StudyGrid, cell_folder
 from jaxsemi.study.request import Estimators, build_program, choose_estimators, with_parameters
 from jaxsemi.study.run import Resources, run_study
+from jaxsemi.study.sample_size import SampleSize, search, share_of_all
 from jaxsemi.study.study import Study
 
 _FAMILIES = {
@@ -78,14 +77,14 @@ def simulate(
 
     Args:
         design: one of `designs()`, or a `Design`.
-        estimators: names of the design's estimators, or a dict of pure functions `data -> Solution`.
+        estimators: names of the design's estimators, or a dict of functions: pure `data -> Solution`, or `external`.
         n: the sample size. The default is the design's.
         replicates: how many data sets. Failed fits are counted, never redrawn.
         seed: replicate r's data depend only on this and r.
         parameters: new values for some of the design's parameters.
         checkpoint: a folder in which to keep finished chunks. A rerun continues from them.
         executor: a `dask.distributed.Client` or a `concurrent.futures` executor to run on.
-        chunk_size: replicates per `vmap`. The default suits the backend.
+        chunk_size: replicates per `vmap`. The default suits the CPU's cache, or an accelerator's memory.
         memory_limit: bytes of working memory for each process, or each accelerator.
         progress: show a progress bar. The default shows one in a terminal or notebook.
         small_sample: "leverage" gives every estimator that correction. Coverage then uses its degrees of freedom.
@@ -117,7 +116,7 @@ def simulate_grid(
     Args:
         designs: a design, a list of names, or a dict that labels designs.
         n: a sample size, or several.
-        parameters: the values to try, by name. Changing them does not recompile.
+        parameters: the numbers or labels to try, by name. Changing a number does not recompile.
         checkpoint: a folder, in which each cell gets a checkpoint of its own.
 
     The other arguments are those of `simulate`.
@@ -135,7 +134,7 @@ def simulate_grid(
         cells.append((label, chosen, build_program(chosen, choose_estimators(chosen, estimators), size, seed)))
     studies = []
     for label, chosen, program in cells:
-        folder = cell_folder(checkpoint, label, program.n, {key: x.tolist() for key, x in program.parameters.items()})
+        folder = cell_folder(checkpoint, label, program.n, program.settings)
         resources = Resources(folder, executor, chunk_size, memory_limit, progress)
         fits = choose_estimators(chosen, estimators, small_sample)
         studies.append(run_study(chosen, label, fits, program.n, replicates, seed, resources))
@@ -152,20 +151,53 @@ def sample(
 ) -> pd.DataFrame:
     """One data set of a design: the one that `simulate` gives that replicate under the same seed."""
     program = build_program(with_parameters(get_design(design), parameters), {}, n, seed)
-    number = np.asarray(whole_number("replicate", replicate, 0, 2**32 - 1), np.uint32)
-    with jax.enable_x64(True):
-        data = program.data(number)
-        data = data if (rearrange := get_design(design).as_frame) is None else rearrange(data)
-        named = data._asdict() if hasattr(data, "_asdict") else data
-        leaves = {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "data": np.asarray(leaf)
-            for path, leaf in jax.tree.leaves_with_path(OrderedDict(named) if isinstance(named, Mapping) else named)
-        }
-    columns: dict[str, np.ndarray] = {}
-    for name, values in leaves.items():
-        flat = values.reshape(len(values), -1)
-        columns |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(flat.T)}
-    if PRESENT in columns and columns[PRESENT].dtype == bool:
-        present = columns.pop(PRESENT)
-        columns = {name: values[present] for name, values in columns.items()}
-    return pd.DataFrame(columns)
+    return program.frame(whole_number("replicate", replicate, 0, 2**32 - 1))
+
+
+def sample_size(
+    design: str | Design,
+    estimator: Any,
+    parameter: str,
+    power: float = 0.8,
+    *,
+    null: float = 0,
+    alpha: float = 0.05,
+    sizes: range = range(4, 100_001),
+    replicates: int = 1000,
+    seed: int = 0,
+    parameters: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    small_sample: PureSmallSample = False,
+) -> SampleSize:
+    """Find by simulation the n at which the two-sided test of `Study.power` has this power. It tries about five sizes.
+
+    Args:
+        estimator: the name of one of the design's estimators, a pure function `data -> Solution`, or an `external` one.
+        parameter: the one that is tested.
+        sizes: the sample sizes allowed, such as `range(20, 5001, 2)` for two equal arms.
+        replicates: how many at each size. Each size has a seed of its own, `seed + n`.
+
+    The other arguments are those of `simulate` and `Study.power`.
+    """
+    if not 0 < alpha < power < 1:
+        raise ValueError(f"power must lie between alpha and 1, and alpha above 0, not {power!r} and {alpha!r}.")
+    if not (isinstance(sizes, range) and len(sizes) > 1 and sizes.step > 0):
+        raise ValueError(f"sizes must be a rising range, such as range(20, 5001, 2), not {sizes!r}.")
+    chosen = with_parameters(get_design(design), parameters)
+    fits = estimator if isinstance(estimator, str | Mapping) else {"estimator": estimator}
+    if len(fits := choose_estimators(chosen, fits, small_sample)) > 1:
+        raise ValueError("sample_size takes one estimator.")
+    start = chosen.n or 100
+    if true_values(chosen, start).get(parameter) == null:
+        raise ValueError(f"The true value of {parameter!r} is the null, {null:g}, so no sample size gives power.")
+
+    def rejections(n: int) -> dict[str, float]:
+        folder = cell_folder(checkpoint, _label(design), n, build_program(chosen, fits, n, seed).settings)
+        study = run_study(
+            chosen, _label(design), fits, n, replicates, seed + n, Resources(folder, executor, progress=progress)
+        )
+        return share_of_all(study.power({parameter: null}, alpha).iloc[0], replicates)
+
+    return search(rejections, sizes, start, power, alpha, replicates)

@@ -16,6 +16,7 @@ from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
 from jaxsemi.study.printed import validated
+from jaxsemi.study.worker import end_with_parent
 
 app = typer.Typer(
     help="Monte Carlo studies of semiparametric estimators.",
@@ -45,7 +46,7 @@ def _plain_errors() -> Iterator[None]:
     """A mistake in the arguments needs a message, not a traceback."""
     try:
         yield
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, MemoryError) as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(2) from None
 
@@ -54,7 +55,8 @@ def _executor(scheduler: str | None, workers: int | None) -> contextlib.Abstract
     if scheduler is not None and workers is not None:
         raise ValueError("Give --scheduler or --workers, not both.")
     if workers is not None:
-        return ProcessPoolExecutor(whole_number("--workers", workers, 1, 512), multiprocessing.get_context("spawn"))
+        count = whole_number("--workers", workers, 1, 512)
+        return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=end_with_parent)
     if scheduler is None:
         return contextlib.nullcontext()
     try:
@@ -109,12 +111,15 @@ def simulate(
     workers: Workers = None,
     style: Style = Format.text,
     progress: Progress = True,
+    chunk_size: Annotated[int | None, typer.Option(help="Replicates that run side by side.")] = None,
+    memory_limit: Annotated[float | None, typer.Option(help="Bytes for each process or accelerator.")] = None,
 ) -> None:
     """Run a study, or a grid of them, and print the summary."""
     names = [name.strip() for given in estimators for name in given.split(",")] if estimators else None
     with _plain_errors(), _executor(scheduler, workers) as executor:
         values = _parameter_values(parameter or [])
         options: Any = {"replicates": replicates, "seed": seed, "checkpoint": checkpoint, "executor": executor}
+        options |= {"chunk_size": chunk_size, "memory_limit": memory_limit}
         result: Any
         if len(design) > 1 or len(n or []) > 1 or any(len(each) > 1 for each in values.values()):
             result = catalogue.simulate_grid(

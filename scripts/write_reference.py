@@ -13,6 +13,7 @@ from jaxsemi.models.mixture.strata import StratifiedMixture
 from jaxsemi.results.bootstrap import Bootstrap
 from jaxsemi.results.curve import CurveFit
 from jaxsemi.study.grid import StudyGrid
+from jaxsemi.study.sample_size import SampleSize
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 OPENING = """# Reference
@@ -87,7 +88,17 @@ def _descendants(kind: type) -> list[type]:
 
 
 def reference() -> str:
-    returned = {js.Fit, js.Solution, js.Study, Bootstrap, CurveFit, StratifiedMixture, StudyGrid, *_descendants(js.Fit)}
+    returned = {
+        js.Fit,
+        js.Solution,
+        js.Study,
+        Bootstrap,
+        CurveFit,
+        SampleSize,
+        StratifiedMixture,
+        StudyGrid,
+        *_descendants(js.Fit),
+    }
     public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "plot")}
     route = {name: getattr(js.extend, name) for name in js.extend.__all__}
     never_built = {js.Estimator, js.extend.Sample, js.extend.Terms}

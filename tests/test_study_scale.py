@@ -21,7 +21,7 @@ from typer.testing import CliRunner
 import jaxsemi as js
 from jaxsemi import cli, reproduction
 from jaxsemi.engine import compilation
-from jaxsemi.study import program, request, runner
+from jaxsemi.study import plan, program, request, runner
 
 SETUP = """
 import jax, jaxsemi as js
@@ -72,11 +72,7 @@ def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilati
 
 def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
     built = request.build_program(DESIGN, ESTIMATORS, None, 0)
-    assert (
-        runner.Runner(built, None, 20_000).chunk_size
-        < runner.default_chunk_size(built, "cpu")
-        < runner.default_chunk_size(built, "gpu")
-    )
+    assert runner.Runner(runner.Job(built, ("mu",), None, 20_000, (200,))).chunk_size < plan.cpu_chunk_size(built)
     assert_same(run(chunk_size=None, memory_limit=20_000), run())
     with pytest.raises(ValueError, match="One replicate needs"):
         run(memory_limit=10)
@@ -238,8 +234,12 @@ def test_a_version_1_folder_opens_and_extends(tmp_path):
     study = js.load_study(folder)
     assert (study.design, study.n, study.seed, study.parameters) == ("a custom design", 30, 7, {"mu": 2.0})
     assert study.replicates.estimate[39] == pytest.approx(js.sample(DESIGN, seed=7, replicate=39).y.mean())
-    assert_same(run(60, seed=7, checkpoint=folder), run(60, seed=7))
-    (folder / "study.json").write_text((folder / "study.json").read_text().replace('"version": 1', '"version": 99'))
+    old = {name: file for name, file in snapshot(folder).items() if name != "study.json"}
+    with pytest.warns(UserWarning, match="run again as a probe"):
+        assert_same(run(60, seed=7, checkpoint=folder), run(60, seed=7))
+    assert old.items() <= snapshot(folder).items()
+    assert_same(js.load_study(folder), run(60, seed=7))
+    (folder / "study.json").write_text((folder / "study.json").read_text().replace('"version": 2', '"version": 99'))
     with pytest.raises(js.DataError, match="version 99; upgrade"):
         js.load_study(folder)
 

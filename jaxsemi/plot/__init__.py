@@ -4,16 +4,18 @@ from jaxsemi.plot.fits import coefficients, curves, influence, mean_curves, repl
 from jaxsemi.plot.follow_up import incidence, survival
 from jaxsemi.plot.ratio_forest import ratios
 from jaxsemi.plot.schoenfeld import residuals
-from jaxsemi.plot.studies import bias, coverage, zip_plot
+from jaxsemi.plot.studies import bias, coverage, efficiency, power, zip_plot
 
 __all__ = [
     "bias",
     "coefficients",
     "coverage",
     "curves",
+    "efficiency",
     "incidence",
     "influence",
     "mean_curves",
+    "power",
     "ratios",
     "replicate_qq",
     "residuals",

@@ -6,31 +6,41 @@ import pandas as pd
 from scipy import special
 
 from jaxsemi.errors import check_choice, check_level
-from jaxsemi.plot.drawing import GUIDE, Axes, axes, forest, legend, text
+from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, forest, legend, text
 from jaxsemi.study.grid import StudyGrid
+from jaxsemi.study.performance import answered, limits
+from jaxsemi.study.sample_size import SampleSize
 from jaxsemi.study.study import Study
 
 
-def _measure(study: Study | StudyGrid, measure: str, parameter: str | None, level: float) -> dict[Any, pd.DataFrame]:
-    """A table for each estimator, with a row for each parameter and cell."""
-    table = study.summary(level)
-    table = table.reset_index() if isinstance(study, Study) else table
+def _tidy(table: pd.DataFrame, parameter: str | None) -> tuple[pd.DataFrame, list[str]]:
+    """A study's or a grid's table, and the columns that tell its cells apart."""
+    table = table if "estimator" in table else table.reset_index()
     if parameter is not None:
         check_choice("parameter", parameter, table["parameter"].unique())
         table = table[table["parameter"] == parameter]
-    keys = [name for name in table.columns[: table.columns.get_loc("estimator")] if table[name].nunique() > 1]
-    cells = [
-        ", ".join([*(str(row[key]) if key == "design" else f"{key} = {row[key]}" for key in keys), row["parameter"]])
-        for row in table.to_dict("records")
-    ]
+    return table, [name for name in table.columns[: table.columns.get_loc("estimator")] if table[name].nunique() > 1]
+
+
+def _cell(row: Any, keys: list[str]) -> list[str]:
+    return [str(row[key]) if key == "design" else f"{key} = {row[key]}" for key in keys]
+
+
+def _with_bars(table: pd.DataFrame, measure: str) -> pd.DataFrame:
     value, margin = table[measure], special.ndtri(0.975) * table[f"{measure}_mcse"]
-    limits = pd.DataFrame({"estimate": value, "lower": value - margin, "upper": value + margin}).set_axis(cells)
-    return dict(list(limits.groupby(table["estimator"].to_numpy(), sort=False)))
+    return pd.DataFrame({"estimate": value, "lower": value - margin, "upper": value + margin})
+
+
+def _measure(table: pd.DataFrame, measure: str, parameter: str | None) -> dict[Any, pd.DataFrame]:
+    """A table for each estimator, with a row for each parameter and cell."""
+    table, keys = _tidy(table, parameter)
+    cells = [", ".join([*_cell(row, keys), row["parameter"]]) for row in table.to_dict("records")]
+    return dict(list(_with_bars(table, measure).set_axis(cells).groupby(table["estimator"].to_numpy(), sort=False)))
 
 
 def bias(study: Study | StudyGrid, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each estimator's bias, with 95% Monte Carlo bars."""
-    return forest(axes(ax), _measure(study, "bias", parameter, 0.95), 0, "Bias, with 95% Monte Carlo bars")
+    return forest(axes(ax), _measure(study.summary(), "bias", parameter), 0, "Bias, with 95% Monte Carlo bars")
 
 
 def coverage(
@@ -38,7 +48,54 @@ def coverage(
 ) -> Axes:
     """Each estimator's coverage, with 95% Monte Carlo bars."""
     label = f"Coverage of {100 * level:g}% intervals, with 95% Monte Carlo bars"
-    return forest(axes(ax), _measure(study, "coverage", parameter, level), level, label)
+    return forest(axes(ax), _measure(study.summary(level), "coverage", parameter), level, label)
+
+
+def efficiency(
+    study: Study | StudyGrid, reference: str, parameter: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each estimator's efficiency relative to `reference`, with 95% Monte Carlo bars."""
+    tables = _measure(study.compare(reference), "relative_efficiency", parameter)
+    others = {label: table for label, table in tables.items() if label != reference} or tables
+    whose = f" of {next(iter(others))}" if len(others) == 1 else ""
+    return forest(axes(ax), others, 1, text(f"Efficiency{whose} relative to {reference}, with 95% Monte Carlo bars"))
+
+
+def power(
+    result: StudyGrid | Study | SampleSize,
+    parameter: str | None = None,
+    *,
+    x: str | None = None,
+    null: float = 0,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Power curves with 95% Monte Carlo bands, along the column `x` of a grid or the n of `sample_size`.
+
+    The default `x` is the last number that the grid varies. If it varies none, each cell gets a point with a bar.
+    """
+    ax = axes(ax)
+    if isinstance(result, SampleSize):
+        band(ax, _with_bars(result.curve, "rejection"), steps=False).set_marker("o")
+        ax.axhline(result.power, **GUIDE)
+        ax.axvline(result.n, **GUIDE)
+        ax.set(xlabel="n", ylabel="Power", ylim=(0, 1.02))
+        return ax
+    table, keys = _tidy(result.power(null, alpha), parameter)
+    numbers = [key for key in keys if table[key].dtype.kind in "iuf"]
+    if x is None and not numbers:
+        return forest(ax, _measure(table, "rejection", None), alpha, "Rejection rate, with 95% Monte Carlo bars")
+    check_choice("x", x := x or numbers[-1], numbers)
+    keys, several, handles = [key for key in keys if key != x], table["parameter"].nunique() > 1, {}
+    for _, rows in table.groupby(["estimator", "parameter", *keys], sort=False):
+        first = rows.iloc[0]
+        label = ", ".join([first["estimator"], *[first["parameter"]] * several, *_cell(first, keys)])
+        handles[label] = band(ax, _with_bars(rows.set_index(x), "rejection"), steps=False)
+        handles[label].set(marker="o", markersize=4)
+    ax.axhline(alpha, **GUIDE)
+    ax.set(xlabel=text(x), ylabel="Rejection rate", ylim=(0, 1.02))
+    legend(ax, handles)
+    return ax
 
 
 def zip_plot(
@@ -60,12 +117,12 @@ def zip_plot(
         check_choice(column, chosen, fits[column].unique())
         fits = fits[fits[column] == chosen]
     name, label = fits["parameter"].iloc[0], fits["estimator"].iloc[0]
-    truth, fitted, ax = study.truth[name], fits.dropna(subset="estimate"), axes(ax)
-    distance, critical = (fitted["estimate"] - truth).abs() / fitted["se"], special.ndtri((1 + level) / 2)
+    truth, fitted, ax = study.truth[name], fits[answered(fits)], axes(ax)
+    lower, upper = limits(fitted, level)
+    distance = pd.Series(abs(lower + upper - 2 * truth) / (upper - lower))  # in half-widths
     height, handles = 100 * distance.rank(method="first", pct=True), {}
-    for kind, rows, colour in [("covers", distance <= critical, "C0"), ("misses", distance > critical, "C3")]:
-        centre, margin = fitted["estimate"][rows], critical * fitted["se"][rows]
-        handles[kind] = ax.hlines(height[rows], centre - margin, centre + margin, color=colour, linewidth=0.6)
+    for kind, rows, colour in [("covers", distance <= 1, "C0"), ("misses", distance > 1, "C3")]:
+        handles[kind] = ax.hlines(height[rows], lower[rows], upper[rows], color=colour, linewidth=0.6)
     ax.axvline(truth, color="black", linewidth=0.8)
     ax.axhline(100 * level, **GUIDE | {"zorder": 3})
     failed = f" ({len(fits) - len(fitted)} failed)" if len(fitted) < len(fits) else ""

@@ -1,8 +1,9 @@
 """How a study's data arise, and what is true of them."""
 
+import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -26,11 +27,11 @@ class Design:
     """A data-generating process.
 
     Attributes:
-        generate: `generate(key, n, **parameters) -> data`, a pure JAX function.
+        generate: `generate(key, n, **parameters) -> data`, a pure JAX function; or an `external` one.
         truth: the true parameters: a dict by name, an array in the estimator's order, or a function of
             `parameters` (and of `n`, if it asks for it) that returns one of those.
         n: the default sample size.
-        parameters: numbers passed to `generate`. Changing one does not recompile.
+        parameters: numbers or labels (strings) passed to `generate`. Changing a number does not recompile.
         estimators: pure functions `data -> Solution` that `simulate` can then pick by name.
         defaults: the names that run when none are given; all of them if this is empty.
         as_frame: rearranges the generated data into the columns that `sample` returns.
@@ -78,7 +79,15 @@ class OnColumns(eqx.Module):
 
 def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:
     """Replicate r's data depend only on the seed and r."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
+    offset = jax.config.jax_random_seed_offset  # type: ignore[attr-defined]
+    return jax.random.fold_in(jax.random.key(seed - offset, impl="threefry2x32"), replicate)
+
+
+@contextlib.contextmanager
+def study_settings() -> Iterator[None]:
+    """64 bits and one random stream, whatever this process or thread has chosen."""
+    with jax.enable_x64(True), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
+        yield
 
 
 def uniforms(key: PRNGKeyArray, *shape: int) -> Float[Array, "..."]:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +31,10 @@ class StudyGrid(Reported):
     _varied: list[str]
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        """A parameter named like one of the tables' columns gets the ending `_parameter`."""
+        taken = {"design", "n"}.union(*(table.columns for table in tables))
         for study, table in zip(self.studies, tables, strict=True):
-            varied = {name: study.parameters[name] for name in self._varied}
+            varied = {name + "_parameter" * (name in taken): study.parameters[name] for name in self._varied}
             cell: dict[str, Any] = {"design": study.design, "n": study.n} | varied
             for position, (name, value) in enumerate(cell.items()):
                 table.insert(position, name, [tuple(value)] * len(table) if np.ndim(value) else value)
@@ -46,7 +49,15 @@ class StudyGrid(Reported):
         """One tidy table, with a row per cell, estimator and parameter."""
         return self._stacked([study.summary(level).reset_index() for study in self.studies])
 
+    def power(self, null: float | Mapping[str, float] = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """`Study.power` for every cell, as one tidy table."""
+        return self._stacked([study.power(null, alpha).reset_index() for study in self.studies])
+
+    def compare(self, reference: str) -> pd.DataFrame:
+        """`Study.compare` for every cell, as one tidy table."""
+        return self._stacked([study.compare(reference).reset_index() for study in self.studies])
+
     def _report(self) -> Report:
         table = self.summary().drop(columns=[f"{measure}_mcse" for measure in MEASURES])
-        table = table.set_index(["design", "n", *self._varied, "estimator", "parameter"])
+        table = table.set_index(list(table.columns[: len(self._varied) + 4]))
         return Report.of(f"Grid of {len(self.studies)} studies", ["summary() adds the Monte Carlo errors."], table)

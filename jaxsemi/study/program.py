@@ -1,6 +1,8 @@
 """The compiled program of a study: generate, fit and find the variance for a chunk of replicates."""
 
-from collections.abc import Callable
+import contextlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,12 +10,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import Identified, is_foreign, trace_digest
-from jaxsemi.study.design import PureFit, replicate_key
+from jaxsemi.engine.tracing import Identified, is_foreign, trace_now
+from jaxsemi.engine.tracing.steps import flatten_program
+from jaxsemi.errors import DataError
+from jaxsemi.study.design import PRESENT, PureFit, replicate_key, study_settings
+from jaxsemi.study.external import External, draw_frame, numeric_columns
 
 
 class Outcome(eqx.Module):
@@ -27,6 +33,9 @@ class Outcome(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
 
+Results = tuple[list[Outcome], Mapping[str, Array]]
+
+
 def _solution(name: str, fit: PureFit, data: Any) -> Solution:
     if not isinstance(solution := fit(data), Solution):
         raise TypeError(
@@ -37,30 +46,91 @@ def _solution(name: str, fit: PureFit, data: Any) -> Solution:
 
 
 class Program(NamedTuple):
-    """A study's ingredients. Arrays in it are arguments of the compiled program; the rest is compiled in."""
+    """A study's ingredients. Arrays in it are arguments of the compiled program; the rest is compiled in.
+
+    Attributes:
+        keeps_data: whether the compiled program also returns each replicate's columns, for external estimators.
+    """
 
     generate: Callable[..., Any]
-    parameters: dict[str, np.ndarray]
+    parameters: dict[str, np.ndarray | str]
     estimators: tuple[tuple[str, PureFit], ...]
     n: int
     seed: np.ndarray
+    as_frame: Callable[[Any], Any] | None = None
+    keeps_data: bool = False
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The parameters as plain values."""
+        return {name: np.asarray(value).tolist() for name, value in self.parameters.items()}
+
+    @property
+    def externals(self) -> dict[str, External]:
+        return {name: fit for name, fit in self.estimators if isinstance(fit, External)}
+
+    @property
+    def runs_python(self) -> bool:
+        return isinstance(self.generate, External) or bool(self.externals)
 
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
-    def identified(self) -> "Program":
-        """With each function from outside this package known by what it computes now, and not by which object it is."""
-        if not is_foreign([self.generate, self.estimators]):
-            return self
-        digest, data = trace_digest(lambda arrays: self._replace(**arrays[0]).data(arrays[1]), self._inputs())
-        estimators = tuple(
-            (name, Identified(fit, trace_digest(partial(_solution, name, fit), data)[0]) if is_foreign(fit) else fit)
-            for name, fit in self.estimators
-        )
-        return self._replace(generate=Identified(self.generate, digest), estimators=estimators)
+    def columns(self, data: Any) -> OrderedDict[str, Array]:
+        """Generated data by name, as `frame_of` takes them."""
+        data = data if self.as_frame is None else self.as_frame(data)
+        named = data._asdict() if hasattr(data, "_asdict") else data
+        leaves = jax.tree.leaves_with_path(OrderedDict(named) if isinstance(named, Mapping) else named)
+        return OrderedDict((jax.tree_util.keystr(path, simple=True, separator=".") or "data", x) for path, x in leaves)
 
-    def _inputs(self) -> tuple[dict[str, Any], np.ndarray]:
-        return {"parameters": self.parameters, "seed": self.seed}, np.zeros((), np.uint32)
+    def frame(self, replicate: int) -> pd.DataFrame:
+        """One replicate's data, as its user sees them."""
+        if isinstance(self.generate, External):
+            return draw_frame(self.generate, int(self.seed), replicate, self.n, self.parameters)
+        with study_settings():
+            return frame_of(self.columns(self.data(np.asarray(replicate, np.uint32))))
+
+    def identified(self) -> "Program":
+        """With each JAX function from outside this package known by what it computes now, not by which object it is."""
+        program = self._replace(as_frame=self.as_frame if self.externals else None)
+        traced = {name for name, fit in self.estimators if name not in self.externals and is_foreign(fit)}
+        if isinstance(self.generate, External):
+            data = numeric_columns(self.frame(0)) if traced else None
+        elif traced or is_foreign([self.generate, program.as_frame]):
+            program, data = program._with_identified_generator()
+
+        def known(name: str, fit: PureFit) -> Identified:
+            with study_settings(), _pointing_to_external(f"the estimator {name!r}"):
+                return Identified.of(fit, *trace_now(partial(_solution, name, fit), data))
+
+        return program._replace(
+            estimators=tuple((name, known(name, fit) if name in traced else fit) for name, fit in self.estimators)
+        )
+
+    def _with_identified_generator(self) -> tuple["Program", Any]:
+        numbers = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
+
+        def generate(replicate: Array, seed: np.ndarray, numbers: dict) -> Any:
+            return self._replace(seed=seed, parameters=self.parameters | numbers).data(replicate)
+
+        with study_settings(), _pointing_to_external("the generator"):
+            traces = [trace_now(generate, np.uint32(0), self.seed, numbers) for _ in range(2)]
+            (trace, data), as_frame = traces[0], self.as_frame
+            as_frame = as_frame and Identified.of(as_frame, *trace_now(as_frame, data))
+        first, again = (Identified.of(self.generate, *each) for each in traces)
+        if first.lasting != again.lasting or not _varies_by_replicate(trace):
+            raise DataError(
+                "The generator does not take all its randomness from key. It runs only once, when it is compiled, so "
+                "draws from NumPy would be the same in every replicate. Use jax.random with the key; or write "
+                "generate(rng, n) in NumPy, returning a frame, and mark it with jaxsemi.external."
+            )
+        return self._replace(generate=first, as_frame=as_frame), data
+
+    def compiled_part(self) -> "Program":
+        estimators = tuple((name, fit) for name, fit in self.estimators if name not in self.externals)
+        if isinstance(self.generate, External):
+            return Program(draw_frame, {}, estimators, 0, np.zeros(()))
+        return self._replace(estimators=estimators, keeps_data=bool(self.externals))
 
     def outcomes(self, data: Any) -> list[Outcome]:
         outcomes = []
@@ -70,15 +140,64 @@ class Program(NamedTuple):
             outcomes.append(Outcome(solution.estimate, solution.standard_error, solution.status, df, solution.names))
         return outcomes
 
+    def results(self, data: Any) -> Results:
+        return self.outcomes(data), self.columns(data) if self.keeps_data else {}
 
-def task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> list[Outcome]:
+
+@contextlib.contextmanager
+def _pointing_to_external(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This arose while JAX traced {what}. If that is plain Python, mark it with jaxsemi.external.")
+        raise
+
+
+def _varies_by_replicate(trace: Any) -> bool:
+    """Whether the replicate's number, which is the first input, reaches the data."""
+    program, reached = flatten_program(trace)[0], {0}
+    for step in program.steps:
+        reached.update(step.outputs if reached.intersection(step.inputs) else ())
+    return not reached.isdisjoint(program.outputs)
+
+
+def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A matrix becomes numbered columns, and rows that are not `present` are dropped."""
+    flat: dict[str, np.ndarray] = {}
+    for name, values in jax.tree.map(np.asarray, columns).items():
+        parts = values.reshape(len(values), -1).T
+        flat |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(parts)}
+    if PRESENT in flat and flat[PRESENT].dtype == bool:
+        present = flat.pop(PRESENT)
+        flat = {name: values[present] for name, values in flat.items()}
+    return pd.DataFrame(flat)
+
+
+class _Ordered(NamedTuple):
+    """A generator's dict on its way through `jit`, which would sort the columns."""
+
+    columns: OrderedDict
+
+
+def _in_order(data: Any) -> Any:
+    return _Ordered(OrderedDict(data)) if type(data) is dict else data
+
+
+def _as_given(data: Any) -> Any:
+    return dict(data.columns) if isinstance(data, _Ordered) else data
+
+
+def task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> Results:
     """The first `needed` chunks. That count is an argument, so one program serves any number of replicates."""
-    generate, fit = jax.jit(jax.vmap(program.data)), jax.jit(jax.vmap(program.outcomes))
+    generate, fit = (
+        jax.jit(jax.vmap(lambda replicate: _in_order(program.data(replicate)))),
+        jax.jit(jax.vmap(lambda data: program.results(_as_given(data)))),
+    )
     columns = generate.eval_shape(replicates[0])
     shapes = fit.eval_shape(columns)
     blank = jax.tree.map(lambda each: jnp.zeros((len(replicates), *each.shape), each.dtype), shapes)
 
-    def fill(k: Int[Array, ""], outcomes: list[Outcome]) -> list[Outcome]:
+    def fill(k: Int[Array, ""], outcomes: Results) -> Results:
         # The branch makes XLA store the data. It might else compute a time afresh for each use, and round it
         # differently, so that it no longer ties with itself. JAX 0.10 drops an `optimization_barrier` too early.
         data = lax.cond(k < needed, generate, lambda _: jax.tree.map(jnp.zeros_like, columns), replicates[k])

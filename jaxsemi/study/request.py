@@ -12,6 +12,7 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice, suggestion, whole_number
 from jaxsemi.study.design import Design, OnColumns, PureFit
+from jaxsemi.study.external import External
 from jaxsemi.study.program import Program
 
 Estimators = Sequence[str] | Mapping[str, PureFit | str] | str | None
@@ -24,7 +25,12 @@ def with_parameters(design: Design, parameters: Mapping[str, Any] | None) -> Des
             hint = suggestion(name, design.parameters) if design.parameters else "It has none."
             raise ValueError(f"This design has no parameter {name!r}. {hint}")
         shape, given = np.shape(design.parameters[name]), np.asarray(value)
-        if given.dtype.kind not in "biuf" or given.shape != shape or not np.isfinite(given).all():
+        if isinstance(design.parameters[name], str):
+            if not isinstance(value, str):
+                raise ValueError(
+                    f"The parameter {name!r} takes a label like {design.parameters[name]!r}, not {value!r}."
+                )
+        elif given.dtype.kind not in "biuf" or given.shape != shape or not np.isfinite(given).all():
             raise ValueError(
                 f"The parameter {name!r} takes finite numbers like {design.parameters[name]}, not {value!r}."
             )
@@ -42,6 +48,8 @@ def _named(design: Design, name: str) -> PureFit:
 
 
 def _by_leverage(label: str, fit: PureFit) -> PureFit:
+    if isinstance(fit, External):
+        return fit
     if isinstance(fit, OnColumns):
         return dataclasses.replace(fit, small_sample="leverage")
     return _Leveraged(fit, label)
@@ -81,13 +89,27 @@ def choose_estimators(design: Design, estimators: Estimators, small_sample: Any 
     return {label: _by_leverage(label, fit) for label, fit in chosen.items()} if small_sample else chosen
 
 
+def _as_parameter(name: str, value: Any, keep_whole: bool) -> np.ndarray | str:
+    if isinstance(value, str):
+        return str(value)
+    if np.asarray(value).dtype.kind not in "biuf":
+        raise ValueError(
+            f"The parameter {name!r} must be a number, an array or a label such as 'normal', not {value!r}."
+        )
+    return np.asarray(value, None if keep_whole else float)
+
+
 def build_program(design: Design, estimators: Mapping[str, PureFit], n: int | None, seed: int) -> Program:
     if n is None and design.n is None:
         raise ValueError("This design has no default sample size. Pass n.")
     return Program(
         design.generate,
-        {name: np.asarray(value, float) for name, value in design.parameters.items()},
+        {
+            name: _as_parameter(name, value, isinstance(design.generate, External))
+            for name, value in design.parameters.items()
+        },
         tuple(estimators.items()),
         whole_number("n", design.n if n is None else n, 2, 10**8),
         np.asarray(whole_number("seed", seed, 0, 2**63 - 1)),
+        design.as_frame,
     )

@@ -1,30 +1,31 @@
-"""Run a study: in threads or on an executor, and from or into a checkpoint."""
+"""Run a study, from or into a checkpoint."""
 
 import contextlib
 import dataclasses
 import os
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
-from functools import partial
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import cloudpickle
-import jax
+import numpy as np
 from tqdm import tqdm
 
-from jaxsemi.errors import whole_number
+from jaxsemi.errors import warn, whole_number
 from jaxsemi.study.design import Design, true_values
+from jaxsemi.study.dispatch import Workers, run_blocks, workers_for
+from jaxsemi.study.fingerprint import traces_of
 from jaxsemi.study.program import Program
-from jaxsemi.study.records import Identity, missing_replicates, name_parameters
+from jaxsemi.study.records import Block, Identity, missing_replicates, name_parameters
 from jaxsemi.study.request import Estimators, build_program, choose_estimators
-from jaxsemi.study.runner import CHUNKS_PER_TASK, Result, Runner, default_chunk_size, run_packed, thread_count
+from jaxsemi.study.runner import Job, Result
 from jaxsemi.study.store import Store
 from jaxsemi.study.study import Study
+from jaxsemi.study.tables import commonest_errors
 
-_MOST_BLOCKS = 500
 _MOST_RESULTS = 50_000_000  # replicates times parameters, held in memory
-_PROBED = 8
+_PROBED, _PROBES = 8, 8  # replicates in a probe, and probes where the traces cannot vouch for a checkpoint
+Namer = Callable[[Result], list[list[str]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,31 +52,38 @@ class Resources:
             )
 
 
-@contextlib.contextmanager
-def _workers(program: Program, resources: Resources) -> Iterator[Callable[[list[range]], Iterator[Result]]]:
-    """A function that runs blocks of replicates and yields them as they finish. Leaving cancels the rest."""
-    settings, executor = (program, resources.chunk_size, resources.memory_limit), resources.executor
-    futures: list[Future] = []
-    with contextlib.ExitStack() as stack:
-        work: Callable[[range], Result]
-        if executor is None or isinstance(executor, ThreadPoolExecutor):
-            executor, work = executor or stack.enter_context(ThreadPoolExecutor(thread_count())), Runner(*settings)
-        else:
-            executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-            work = partial(run_packed, cloudpickle.dumps(settings))
-        stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
+def _probe(store: Store, workers: Workers, program: Program, named: Namer) -> None:
+    """Repeat some stored replicates, to catch a change that no trace shows."""
+    count = int(not store.vouched) if workers.pace.wide else 1 if store.vouched else _PROBES
+    places = np.unique(np.linspace(0, len(store.blocks) - 1, count).astype(int))
+    runs = [store.blocks[place].replicates[:_PROBED] for place in places]
 
-        def run(blocks: list[range]) -> Iterator[Result]:
-            submitted = [executor.submit(work, block) for block in blocks]
-            futures.extend(submitted)
-            return (future.result() for future in as_completed(submitted))
+    def repeat() -> list[Result]:
+        results: list[Result] = []
+        run_blocks(workers, runs, results.append, whole_tasks=True)
+        return sorted(results, key=lambda result: result.block.start)
 
-        yield run
+    if not (first := repeat()):
+        return
+    names, fresh, random = named(first[0]), [result.block for result in first], np.asarray(False)
+    if program.runs_python and store.differences(names, fresh).any():  # an estimator may make draws of its own
+        again = [result.block for result in repeat()]
+        random = np.any([one.differs_from(other) for one in fresh for other in again], axis=0)
+    store.require_agreement(names, fresh, excused=random)
+    if not store.vouched:
+        warn(
+            f"The checkpoint {str(store.folder)!r} was made with another version of jaxsemi or JAX, or on another kind "
+            f"of machine, so its functions cannot be compared with these. Instead {sum(map(len, runs))} of its "
+            "replicates were run again as a probe, and agree. An edit that changes only others would go unseen.",
+            UserWarning,
+        )
 
 
-def _blocks(gaps: list[range], task_size: int) -> list[range]:
-    size = task_size * max(1, sum(map(len, gaps)) // (task_size * _MOST_BLOCKS))
-    return [gap[start : start + size] for gap in gaps for start in range(0, len(gap), size)]
+def _warn_of_estimators_that_never_ran(study: Study, labels: Sequence[str]) -> None:
+    errors, table = commonest_errors(study.replicates) if labels else {}, study.replicates
+    for label, error in errors.items():
+        if (table.loc[table["estimator"] == label, "status"] == "exception").all():
+            warn(f"The estimator {label!r} raised an exception in every replicate, most often {error}", UserWarning)
 
 
 def run_study(
@@ -85,32 +93,33 @@ def run_study(
     program = build_program(design, chosen, n, seed)
     truth = true_values(design, program.n)
     replicates = whole_number("replicates", replicates, 1, _MOST_RESULTS // (len(chosen) * len(truth)))
-    parameters = {key: value.tolist() for key, value in program.parameters.items()}
-    identity = Identity(name, program.n, int(program.seed), parameters, truth, list(chosen))
-    store = None if resources.checkpoint is None else Store(resources.checkpoint, identity)
-    blocks = [] if store is None else list(store.blocks)
-    task_size = CHUNKS_PER_TASK * (resources.chunk_size or default_chunk_size(program, jax.default_backend()))
-    gaps = missing_replicates(blocks, replicates)
+    program, externals = program.identified(), list(program.externals)
+    identity = Identity(name, program.n, int(program.seed), program.settings, truth, list(chosen), externals)
+    traces = traces_of(program)
+    store = None if resources.checkpoint is None else Store(resources.checkpoint, identity, traces)
+    blocks, names = (list[Block](), list[list[str]]()) if store is None else (list(store.blocks), list(store.names))
+    runs = missing_replicates(blocks, replicates)
+    job = Job(program, tuple(truth), resources.chunk_size, resources.memory_limit, tuple(map(len, runs)) or (_PROBED,))
 
-    def named(own: list[list[str]]) -> list[list[str]]:
-        return [name_parameters(label, each, truth) for label, each in zip(chosen, own, strict=True)]
+    def named(result: Result) -> list[list[str]]:
+        return [name_parameters(label, each, truth) for label, each in zip(chosen, result.names, strict=True)]
 
-    done = replicates - sum(map(len, gaps))
+    def keep(result: Result) -> None:
+        names[:] = named(result)
+        if store is not None:
+            store.begin(list(names), replicates)
+            store.write(result.block)
+        blocks.append(result.block)
+        bar.update(len(result.block.replicates))
+
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    hidden = not (watched if resources.progress is None else resources.progress)
-    with (
-        tqdm(total=replicates, initial=done, desc=name, unit=" replicates", disable=hidden) as bar,
-        _workers(program, resources) as run,
-    ):
+    hidden, done = not (watched if resources.progress is None else resources.progress), replicates - sum(map(len, runs))
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(tqdm(total=replicates, initial=done, desc=name, unit=" replicates", disable=hidden))
+        workers = stack.enter_context(workers_for(job, resources.executor))
         if store is not None and blocks:
-            ((own, probe),) = run([blocks[0].replicates[:_PROBED]])
-            store.require_agreement(named(own), [probe])
-        for own, block in run(_blocks(gaps, task_size)):
-            names = named(own)
-            if store is not None:
-                store.require_agreement(names, [])
-                store.begin(names, replicates)
-                store.write(block)
-            blocks.append(block)
-            bar.update(len(block.replicates))
-    return Study._of(identity, named(own), blocks, replicates)
+            _probe(store, workers, program, named)
+        run_blocks(workers, runs, keep, whole_tasks=resources.chunk_size is not None)
+    study = Study._of(identity, names, traces, blocks, replicates)
+    _warn_of_estimators_that_never_ran(study, externals)
+    return study

@@ -1,57 +1,89 @@
 """A study on disk: `study.json` and a NumPy file per chunk. docs/studies.md defines the format."""
 
 import dataclasses
-import io
 import json
 import os
-import re
+import time
 import uuid
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsemi.errors import DataError
-from jaxsemi.study.records import Block, Identity
+from jaxsemi.study import chunks
+from jaxsemi.study.records import Block, Identity, Traces
 
-FORMAT, VERSION = "jaxsemi-study", 1
+FORMAT, VERSION = "jaxsemi-study", 2
 _MANIFEST, _UNFINISHED = "study.json", ".partial"
-_CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
+_CLAIM_SECONDS = 2
+
+
+def _checksum(fields: Any) -> str:
+    return chunks.checksum("", json.dumps(fields).encode())
 
 
 class Store:
     """A folder's good chunks. With an `identity`, the folder must be new, empty or of that same study.
 
     Opening a store changes nothing on disk.
+
+    Attributes:
+        vouched: whether the stored traces show that the study's functions are unchanged.
     """
 
     identity: Identity
 
-    def __init__(self, folder: str | os.PathLike, identity: Identity | None = None) -> None:
+    def __init__(
+        self, folder: str | os.PathLike, identity: Identity | None = None, traces: Traces | None = None
+    ) -> None:
         self.folder, self.names, self.replicates, self.blocks = Path(folder), list[list[str]](), 0, list[Block]()
+        self.traces, self.vouched = dict(traces or {}), False
+        self._seal: str | None = None
+        self._unsealed, self._written = dict[str, str](), dict[str, Any]()
+        # Listed first, so that a folder which another run claims meanwhile is not taken for something else.
+        listed = sorted(path for path in self.folder.glob("*") if not path.name.startswith("."))
         if (self.folder / _MANIFEST).is_file():
-            self._read_manifest()
-            if identity is not None:
-                self._require_same(identity)
-            self.blocks = [block for path in sorted(self.folder.iterdir()) if (block := self._read_chunk(path))]
+            self._open(identity)
+            self.blocks = [block for path in listed if (block := self._read_chunk(path))]
         elif identity is None:
             raise DataError(f"There is no study in {str(folder)!r}: it has no {_MANIFEST}.")
-        elif self.folder.is_file() or any(not path.name.startswith(".") for path in self.folder.glob("*")):
+        elif self.folder.is_file() or listed:
             raise DataError(f"{str(folder)!r} holds something other than a study. Name a new or empty folder.")
         else:
             self.identity = identity
 
-    def _read_manifest(self) -> None:
+    def _read_manifest(self) -> dict[str, Any]:
+        path, deadline = self.folder / _MANIFEST, time.monotonic() + _CLAIM_SECONDS
+        while not path.stat().st_size and time.monotonic() < deadline:  # another run is between claiming and writing
+            time.sleep(0.02)
+        manifest: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        if manifest["format"] != FORMAT or manifest["version"] not in (1, VERSION):
+            raise ValueError(f"its format is {manifest['format']} version {manifest['version']}; upgrade jaxsemi")
+        if manifest.pop("checksum", None) not in (None, _checksum(manifest)):
+            raise ValueError('it was edited or damaged; if its contents are right, remove its "checksum"')
+        return manifest
+
+    def _open(self, wanted: Identity | None) -> None:
         try:
-            manifest = json.loads((self.folder / _MANIFEST).read_text(encoding="utf-8"))
-            if (manifest["format"], manifest["version"]) != (FORMAT, VERSION):
-                raise ValueError(f"its format is {manifest['format']} version {manifest['version']}; upgrade jaxsemi")
-            fields = {field.name: manifest[field.name] for field in dataclasses.fields(Identity)}
-            self.identity, self.names, self.replicates = Identity(**fields), manifest["names"], manifest["replicates"]
+            manifest = self._written = self._read_manifest()
+            fields: dict[str, Any] = {"externals": []} | manifest
+            self.identity = Identity(**{field.name: fields[field.name] for field in dataclasses.fields(Identity)})
+            self.names, self.replicates, stored = manifest["names"], manifest["replicates"], dict[str, Any]()
+            if manifest["version"] > 1:
+                self._seal, self._unsealed, stored = manifest["id"], manifest["unsealed"], manifest["traces"]
         except (ValueError, KeyError, TypeError) as error:
             raise DataError(f"Cannot read {str(self.folder / _MANIFEST)!r} ({error}). It was left as it is.") from None
+        if wanted is not None:
+            self._require_same(wanted)
+        for software in stored.keys() & self.traces.keys():
+            for part, digest in self.traces[software].items():
+                if stored[software].get(part) != digest:
+                    self._refuse(f"{part} has changed")
+            self.vouched = True
+        self.traces = stored | self.traces
 
     def _refuse(self, difference: str) -> NoReturn:
         raise DataError(
@@ -68,52 +100,84 @@ class Store:
             if not same:
                 self._refuse(f"it has {name} = {stored!r:.200}, not {wanted!r:.200}")
 
-    def require_agreement(self, names: list[list[str]], fresh: Sequence[Block]) -> None:
-        """Names cannot show that a function was edited, but its results can."""
+    def differences(self, names: list[list[str]], fresh: Sequence[Block]) -> Bool[np.ndarray, " parameters"]:
+        """The columns in which `fresh` replicates differ from the stored ones."""
         if self.names and self.names != names:
             self._refuse(f"its estimators have the parameters {self.names}, not {names}")
-        if not all(stored.agrees_with(block) for stored in self.blocks for block in fresh):
+        found = [stored.differs_from(block) for stored in self.blocks for block in fresh]
+        return np.any([np.zeros(sum(map(len, names)), bool), *found], axis=0)  # type: ignore[no-any-return]
+
+    def require_agreement(self, names: list[list[str]], fresh: Sequence[Block], excused: Any = False) -> None:
+        if (self.differences(names, fresh) & ~np.asarray(excused)).any():
             self._refuse("the same replicates now give other results, so the design or an estimator has changed")
 
     def _read_chunk(self, path: Path) -> Block | None:
-        """None for a damaged chunk, which will be run again. The archive's checksums show any damage."""
-        if not (match := _CHUNK.fullmatch(path.name)):
+        """None for a damaged chunk, which will be run again."""
+        if not chunks.NAME.fullmatch(path.name):
             return None
-        start, stop = map(int, match.groups())
-        try:
-            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
-                df = arrays["df"] if "df" in arrays else np.full(arrays["se"].shape, np.inf)
-                block = Block(start, arrays["estimate"], arrays["se"], arrays["status"], df)
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError, NotImplementedError, RuntimeError):
-            return None
-        wide, narrow = (stop - start, sum(map(len, self.names))), (stop - start, len(self.names))
-        return block if [values.shape for values in block[1:]] == [wide, wide, narrow, wide] else None
+        content = path.read_bytes()
+        if (study := chunks.study_of(path.name, content)) is None:
+            digest = chunks.checksum(path.name, content)
+            if self._seal is None:  # format 1 has no seals, so its chunks are listed when the folder is next written
+                self._unsealed[path.name] = digest
+            if self._unsealed.get(path.name) != digest:
+                return None
+        elif study != self._seal:
+            raise DataError(f"{str(path)!r} belongs to another study. Move it out of that folder; nothing was changed.")
+        return chunks.decode(path.name, content, self.names)
 
     def begin(self, names: list[list[str]], replicates: int) -> None:
-        """Write the manifest, if it is new or the study has grown."""
-        if self.names and replicates <= self.replicates:
+        """Claim a new folder, or bring the manifest up to date. Of two studies that claim at once, one is refused."""
+        self.require_agreement(names, [])
+        described = dataclasses.asdict(self.identity)
+        seal = self._seal or _checksum([described, self.traces])
+        manifest = {"format": FORMAT, "version": VERSION, **described, "names": names}
+        manifest |= {"replicates": max(replicates, self.replicates), "id": seal}
+        manifest |= {"traces": self.traces, "unsealed": self._unsealed}
+        if json.dumps(manifest) == json.dumps(self._written):
             return
-        self.names, self.replicates = names, max(replicates, self.replicates)
-        header = {"format": FORMAT, "version": VERSION, **dataclasses.asdict(self.identity)}
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._put(_MANIFEST, json.dumps(header | {"names": names, "replicates": self.replicates}, indent=1).encode())
+        content = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode()
+        try:
+            self._put(_MANIFEST, content, only_if_new=not self._written)
+        except FileExistsError:
+            # Opened apart, so that a refusal leaves this store without the other study's seal.
+            if not (rival := Store(self.folder, self.identity, self.traces)).vouched:
+                self._refuse("another run has just claimed it")
+            vars(self).update(vars(rival))
+            return self.begin(names, replicates)
+        self.names, self.replicates, self._seal, self._written = names, manifest["replicates"], seal, manifest
 
     def write(self, block: Block) -> None:
-        content = io.BytesIO()
-        df: Any = {} if np.isinf(block.df).all() else {"df": block.df}
-        np.savez(content, estimate=block.estimate, se=block.se, status=block.status.astype(np.int8), **df)
-        self._put(f"chunk-{block.start:09d}-{block.replicates.stop:09d}.npz", content.getvalue())
+        self._put(chunks.name_of(block), chunks.encode(block, str(self._seal)))
 
-    def _put(self, name: str, content: bytes) -> None:
+    def _put(self, name: str, content: bytes, only_if_new: bool = False) -> None:
         """A file appears under its name whole, or not at all."""
-        unfinished = self.folder / f".{uuid.uuid4().hex}{_UNFINISHED}"
+        unfinished, path = self.folder / f".{uuid.uuid4().hex}{_UNFINISHED}", self.folder / name
         try:
             with unfinished.open("wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            unfinished.replace(self.folder / name)
+            if only_if_new:
+                _claim(unfinished, path)
+            else:
+                unfinished.replace(path)
+        except FileExistsError:
+            raise
         except OSError as error:
-            unfinished.unlink(missing_ok=True)
             message = f"Cannot write to {str(self.folder)!r}: {error.strerror}. Finished chunks are kept for a rerun"
             raise OSError(error.errno, message) from None
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+
+def _claim(source: Path, path: Path) -> None:
+    """Give `source` the name `path`, or raise `FileExistsError`. A hard link does so in one step, over NFS too."""
+    try:
+        os.link(source, path)
+    except FileExistsError:
+        raise
+    except OSError:  # this file system has no hard links
+        path.touch(exist_ok=False)
+        source.replace(path)

@@ -2,21 +2,27 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi.errors import DataError, warn
+from jaxsemi.errors import DataError, check_choice, warn
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.curves import by_curve, curve_points, integrate
-from jaxsemi.study.performance import MEASURES, performance
-from jaxsemi.study.records import Block, Identity, missing_replicates
+from jaxsemi.study.performance import MEASURES, performance, rejection, relative_efficiency
+from jaxsemi.study.records import Block, Identity, Traces, missing_replicates
 from jaxsemi.study.store import Store
-from jaxsemi_kernels import Status
+from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, without_unreported
 
-_STATUS_LABELS = [status.name.lower() for status in Status]
+
+class _Origin(NamedTuple):
+    """What a saved study needs beyond its table."""
+
+    names: list[list[str]]
+    externals: list[str]
+    traces: Traces
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -24,8 +30,8 @@ class Study(Reported):
     """Every replicate's estimates, and their summary.
 
     Attributes:
-        replicates: a row per replicate, estimator and parameter, with estimate, se and status; and df, if some
-            estimator has degrees of freedom.
+        replicates: a row per replicate, estimator and parameter, with estimate, se and status; and df, lower,
+            upper, pvalue and error, each if some estimator gives it.
         truth: the true value of each parameter.
         design: the design's name.
         n: the sample size.
@@ -39,62 +45,68 @@ class Study(Reported):
     n: int
     seed: int
     parameters: dict[str, Any]
+    _origin: _Origin = dataclasses.field(default_factory=lambda: _Origin([], [], {}), kw_only=True)
 
     @classmethod
-    def _of(cls, identity: Identity, names: list[list[str]], blocks: Sequence[Block], total: int) -> "Study":
+    def _of(
+        cls, identity: Identity, names: list[list[str]], traces: Traces, blocks: Sequence[Block], total: int
+    ) -> "Study":
         """The first `total` replicates. Blocks may overlap, and come in any order."""
-        numbers = np.concatenate([np.asarray(block.replicates) for block in blocks])
-        numbers, rows = np.unique(numbers, return_index=True)
-        numbers, rows = numbers[numbers < total], rows[numbers < total]
-        estimate, se, status, df = (np.concatenate([block[field] for block in blocks])[rows] for field in (1, 2, 3, 4))
-        owners = np.repeat(np.arange(len(names)), list(map(len, names)))
-        replicates = {
-            "replicate": np.repeat(numbers, len(owners)),
-            "estimator": np.tile(np.array(identity.estimators, object)[owners], len(numbers)),
-            "parameter": np.tile(np.array([name for each in names for name in each], object), len(numbers)),
-            "estimate": estimate.ravel(),
-            "se": se.ravel(),
-            "status": pd.Categorical.from_codes(status[:, owners].ravel(), _STATUS_LABELS),
-        }
-        replicates |= {} if np.isinf(df).all() else {"df": df.ravel()}
-        truth = pd.Series(identity.truth, name="truth", dtype=float)
-        return cls(pd.DataFrame(replicates), truth, identity.design, identity.n, identity.seed, identity.parameters)
-
-    @property
-    def _with_df(self) -> pd.DataFrame:
-        return self.replicates if "df" in self.replicates else self.replicates.assign(df=np.inf)
+        table = without_unreported(as_table(identity.estimators, names, blocks, total), identity.externals)
+        truth, origin = pd.Series(identity.truth, name="truth", dtype=float), _Origin(names, identity.externals, traces)
+        return cls(table, truth, identity.design, identity.n, identity.seed, identity.parameters, _origin=origin)
 
     def save(self, folder: str | os.PathLike) -> None:
         """Write the study in the checkpoint format, to a new folder or to one that holds this same study."""
-        first = self.replicates[self.replicates["replicate"] == self.replicates["replicate"].iloc[0]]
-        names = {label: list(rows["parameter"]) for label, rows in first.groupby("estimator", sort=False)}
-        identity = Identity(self.design, self.n, self.seed, self.parameters, self.truth.to_dict(), list(names))
-        numbers, estimate, se, df = (
-            self._with_df[name].to_numpy().reshape(-1, len(first)) for name in ("replicate", "estimate", "se", "df")
-        )
-        status = (
-            self.replicates["status"].cat.codes.to_numpy().reshape(-1, len(first))[:, ~first["estimator"].duplicated()]
-        )
-        runs = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers[:, 0]) != 1) + 1)
-        blocks = [Block(int(numbers[run[0], 0]), estimate[run], se[run], status[run], df[run]) for run in runs]
-        store = Store(folder, identity)
+        names, blocks = as_blocks(self.replicates, self._origin.names)
+        settings = self.design, self.n, self.seed, self.parameters, self.truth.to_dict()
+        identity = Identity(*settings, list(names), self._origin.externals)
+        store = Store(folder, identity, self._origin.traces)
         store.require_agreement(list(names.values()), blocks)
         store.begin(list(names.values()), blocks[-1].replicates.stop)
         for block in blocks:
             store.write(block)
+
+    def _by_parameter(self, measure: Callable[[str, pd.DataFrame], dict[str, float]]) -> pd.DataFrame:
+        groups = self.replicates.groupby(["estimator", "parameter"], sort=False)
+        rows = {key: measure(key[1], group) for key, group in groups}
+        return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Performance by estimator and parameter, each measure with its Monte Carlo standard error.
 
         Failed replicates are counted under `failed` and left out of the other columns.
         """
-        rows = {
-            key: performance(
-                group["estimate"].to_numpy(), group["se"].to_numpy(), self.truth.get(key[1], np.nan), level, group["df"]
-            )
-            for key, group in self._with_df.groupby(["estimator", "parameter"], sort=False)
-        }
-        return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]))
+        return self._by_parameter(lambda name, fits: performance(fits, self.truth.get(name, np.nan), level))
+
+    def power(self, null: float | Mapping[str, float] = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """How often a two-sided test at level `alpha` rejects, by estimator and parameter: its size, if the null holds.
+
+        `null` is one value, or a value for each of some parameters. Failed replicates are counted and left out.
+        """
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+        known = self.replicates["parameter"].unique()
+        nulls = dict(null) if isinstance(null, Mapping | pd.Series) else dict.fromkeys(known, null)
+        for name in nulls:
+            check_choice("Each parameter in null", name, known)
+        table = self._by_parameter(lambda name, fits: rejection(fits, float(nulls.get(name, np.nan)), alpha))
+        return table[table.index.get_level_values("parameter").isin(nulls)]
+
+    def compare(self, reference: str) -> pd.DataFrame:
+        """Each estimator's `relative_efficiency`: the variance of `reference` over its own, so that above 1 is better.
+
+        It uses the `pairs` of replicates that both fitted. Variance ignores bias, so read it beside `summary`.
+        """
+        check_choice("reference", reference, self.replicates["estimator"].unique())
+        rows = self.replicates[self.replicates["estimator"] == reference]
+        theirs = rows.pivot(index="replicate", columns="parameter", values="estimate")
+
+        def measure(name: str, fits: pd.DataFrame) -> dict[str, float]:
+            paired = theirs.reindex(index=fits["replicate"], columns=[name])[name]
+            return relative_efficiency(fits["estimate"].to_numpy(), paired.to_numpy())
+
+        return self._by_parameter(measure)
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
         """The summary of parameters named like `F1(2.5)`, indexed by estimator, curve and time."""
@@ -132,10 +144,9 @@ class Study(Reported):
             digits = 3 if measure == "coverage" else 4
             pairs = zip(summary[measure], summary[f"{measure}_mcse"], strict=True)
             table[measure] = [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in pairs]
-        lines = [
-            size,
-            "Coverage is of 95% Wald intervals. Monte Carlo standard errors are in brackets.",
-        ]
+        intervals = "intervals, each estimator's own or Wald's" if "lower" in self.replicates else "Wald intervals"
+        lines = [size, f"Coverage is of 95% {intervals}. Monte Carlo standard errors are in brackets."]
+        lines += [f"{label} raised most often: {error}" for label, error in commonest_errors(self.replicates).items()]
         return Report.of(title, lines, table.assign(failed=summary["failed"]))
 
 
@@ -147,4 +158,4 @@ def load_study(folder: str | os.PathLike) -> Study:
     total = max(store.replicates, *(block.replicates.stop for block in store.blocks))
     if lost := sum(map(len, missing_replicates(store.blocks, total))):
         warn(f"{lost:,} of {total:,} replicates are missing or damaged. Run the study again with this checkpoint.")
-    return Study._of(store.identity, store.names, store.blocks, total)
+    return Study._of(store.identity, store.names, store.traces, store.blocks, total)

@@ -1,7 +1,7 @@
 """A user's function as what it traces to, which is what a fit keeps and what its compiled program is known by."""
 
 from jaxsemi.engine.tracing.advice import INDEX_ADVICE, advising
-from jaxsemi.engine.tracing.digest import Identified, is_foreign, trace_digest
+from jaxsemi.engine.tracing.digest import Identified, is_foreign, trace_now
 from jaxsemi.engine.tracing.evaluate import negates_whole_numbers_in_a_loop
 from jaxsemi.engine.tracing.overrun import refuse_fixed_overrun
 from jaxsemi.engine.tracing.traced import Traced, each_traced, unguarded
@@ -15,6 +15,6 @@ __all__ = [
     "is_foreign",
     "negates_whole_numbers_in_a_loop",
     "refuse_fixed_overrun",
-    "trace_digest",
+    "trace_now",
     "unguarded",
 ]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -97,23 +98,29 @@ def digest_of(description: Any) -> str:
     return hashlib.sha256(repr(description).encode()).hexdigest()
 
 
-def trace_digest(function: Callable[..., Any], *examples: Any) -> tuple[str, Any]:
-    """What `function` computes now, constants included; and the shapes of its result."""
-    # JAX remembers the trace of a function that it has seen, so it gets a new one.
-    with advising():
-        program, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
-    return digest_of([describe(program), str(jax.tree.structure(shapes))]), shapes
-
-
 @dataclasses.dataclass(frozen=True)
 class Identified:
-    """A function that equals any other with its digest."""
+    """A function that equals any other with its digest. `lasting` is one that holds in other processes too."""
 
     function: Callable[..., Any] = dataclasses.field(compare=False)
     digest: str
+    lasting: str = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], program: Any, shapes: Any) -> "Identified":
+        """By what it traced to, constants included."""
+        text = repr([describe(program), str(jax.tree.structure(shapes))])
+        return cls(function, digest_of(text), digest_of(re.sub(r" at 0x[0-9a-fA-F]+", "", text)))
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
+
+
+def trace_now(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+    """What `function` computes now, and the shapes of its result."""
+    # JAX remembers the trace of a function that it has seen, so it gets a new one.
+    with advising():
+        return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
 
 
 def is_foreign(value: Any) -> bool:
