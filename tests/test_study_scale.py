@@ -1,16 +1,14 @@
-"""Grids, devices, executors and checkpoints."""
+"""Grids, devices and executors."""
 
-import errno
+import dataclasses
 import gc
 import os
-import shutil
-import signal
+import shlex
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -22,33 +20,7 @@ import jaxsemi as js
 from jaxsemi import cli, reproduction
 from jaxsemi.engine import compilation
 from jaxsemi.study import plan, program, request, runner
-
-SETUP = """
-import jax, jaxsemi as js
-design = js.Design(lambda key, n, mu: {"y": mu + jax.random.normal(key, (n,))}, lambda mu: {"mu": mu}, n=30,
-                   parameters={"mu": 2})
-estimators = {"mean": lambda data: js.closed_form(lambda d, w: {"mu": w @ d["y"] / w.sum()}, data)}
-"""
-namespace = {}
-exec(SETUP, namespace)
-DESIGN, ESTIMATORS = namespace["design"], namespace["estimators"]
-
-
-def run(replicates=200, **options):
-    return js.simulate(DESIGN, **{"estimators": ESTIMATORS, "chunk_size": 4, **options}, replicates=replicates)
-
-
-def assert_same(study, other):
-    pd.testing.assert_frame_equal(study.replicates, other.replicates, rtol=1e-12)
-
-
-def snapshot(folder):
-    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
-
-
-def script(tmp_path, body):
-    (tmp_path / "main.py").write_text(SETUP + body)
-    return [sys.executable, str(tmp_path / "main.py")]
+from tests.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
 
 
 def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilations):
@@ -80,16 +52,90 @@ def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
         run(10**9)
 
 
+@pytest.mark.slow
 def test_chunks_spread_over_host_devices(tmp_path):
     body = """
 used, put = set(), jax.device_put
 jax.device_put = lambda x, device: used.add(device.id) or put(x, device)
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: compiled.append((event, str(about))))
 js.simulate(design, estimators, replicates=200, chunk_size=2).save("out")
 assert used == {0, 1, 2}, used
+
+from jaxsemi.study import plan, runner
+plan.hardware = lambda: plan.Hardware(tuple(jax.local_devices()), accelerator_memory=60_000)
+widths, work = [], runner.Runner._run_compiled
+runner.Runner._run_compiled = lambda self, some: widths.append((len(some), self.chunk_size)) or work(self, some)
+compiled.clear()
+js.simulate(design, estimators, replicates=200).save("wide")
+assert sum("backend_compile" in event and "every_device" in about for event, about in compiled) == 1, compiled
+assert widths[0][1] > 10 and sum(count + -count % size for count, size in widths) < 220, widths
 """
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
     subprocess.run(script(tmp_path, body), cwd=tmp_path, check=True, env=os.environ | {"XLA_FLAGS": flags}, timeout=120)
     assert_same(js.load_study(tmp_path / "out"), run())
+    assert_same(js.load_study(tmp_path / "wide"), run())
+
+
+def test_an_accelerators_chunks_are_wide_and_hardly_padded():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        most, devices, total = (int(10 ** rng.uniform(0, top)) for top in (4.8, 1, 6))
+        size = plan.even_chunk_size(most, [total], devices)
+        assert size <= most
+        assert size >= min(most, total / devices) / 2.5 or total < 11 * devices  # too few to pad at all
+        runs = rng.integers(1, total + 1, 5).tolist()
+        for each, width in (([total], size), (runs, plan.even_chunk_size(most, runs, devices))):
+            assert sum(-(-run // width) * width for run in each) < 1.1 * sum(each)
+
+
+def test_running_out_of_memory_names_the_chunk_size(monkeypatch):
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes.")
+
+    monkeypatch.setattr(runner.Runner, "_run_compiled", exhausted)
+    with pytest.raises(MemoryError, match=r"chunk_size=4\. Pass a smaller chunk_size"):
+        run()
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [("jax_threefry_partitionable", False), ("jax_random_seed_offset", 5), ("jax_default_prng_impl", "rbg")],
+)
+def test_a_replicates_data_ignore_jaxs_random_settings(setting, value):
+    expected, before = run(4), jax.config.values[setting]
+    jax.config.update(setting, value)
+    try:
+        assert_same(run(4, chunk_size=3), expected)
+        assert js.sample(DESIGN, replicate=3).y.mean() == pytest.approx(expected.replicates.estimate[3], abs=1e-12)
+    finally:
+        jax.config.update(setting, before)
+
+
+def test_a_grid_parameter_may_be_named_like_a_column():
+    design = js.Design(lambda key, n, bias: DESIGN.generate(key, n, bias), {"mu": 0}, n=30, parameters={"bias": 0})
+    grid = js.simulate_grid(design, ESTIMATORS, parameters={"bias": [0, 5]}, replicates=16)
+    np.testing.assert_allclose(grid.summary()["bias"], grid.summary()["bias_parameter"], atol=0.2)
+    assert set(grid.replicates["bias"]) == {0, 5}
+    assert "bias_parameter" in repr(grid)
+
+
+@pytest.mark.slow
+def test_workers_end_when_the_command_is_killed(tmp_path):
+    psutil = pytest.importorskip("psutil")
+    arguments = shlex.split("--no-cache simulate mixture/ph20 -e km -r 2000000 --workers 2 --checkpoint out")
+    with subprocess.Popen(
+        [sys.executable, "-c", "from jaxsemi.cli import app; app()", *arguments], cwd=tmp_path
+    ) as parent:
+        while not list(tmp_path.glob("out/*.npz")) and parent.poll() is None:
+            time.sleep(0.1)
+        children = psutil.Process(parent.pid).children(recursive=True)
+        parent.kill()
+    assert len(children) >= 2
+    left = [child for child in psutil.wait_procs(children, timeout=20)[1] if child.status() != psutil.STATUS_ZOMBIE]
+    for child in left:
+        child.kill()
+    assert not left
 
 
 @pytest.mark.parametrize(
@@ -145,103 +191,22 @@ if __name__ == "__main__":
 
 
 def test_spawned_workers_agree_and_forked_ones_are_refused():
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        assert_same(run(executor=pool), run())
+    with jax.enable_x64(True):
+        centre = jax.numpy.asarray(1e9 + 14.49)
+    design = dataclasses.replace(DESIGN, generate=lambda key, n, mu: DESIGN.generate(key, n, centre))
+    options, sent = {"estimators": ESTIMATORS | {"t": t_test}, "design": design}, []
+
+    class Counting(ProcessPoolExecutor):
+        def submit(self, function, *arguments):
+            sent.extend(each for each in arguments if isinstance(each, bytes))
+            return super().submit(function, *arguments)
+
+    with Counting(1, get_context("spawn")) as pool:
+        assert_same(study := run(executor=pool, **options), run(**options))
+    assert study.replicates.estimate.mean() == pytest.approx(1e9 + 14.49, abs=0.05)
+    assert len(sent) == 1
     with ProcessPoolExecutor(1, get_context("fork")) as pool, pytest.raises(ValueError, match="spawn"):
         run(executor=pool)
-
-
-def test_a_rerun_after_kill_9_keeps_the_finished_chunks(tmp_path):
-    body = """
-import time
-from jaxsemi.study.store import Store
-write = Store.write
-Store.write = lambda self, block: write(self, block) or time.sleep(0.2)
-js.simulate(design, estimators, replicates=2000, chunk_size=4, checkpoint="out")
-"""
-    folder = tmp_path / "out"
-    with subprocess.Popen(script(tmp_path, body), cwd=tmp_path) as process:
-        while len(list(folder.glob("chunk*"))) < 2 and process.poll() is None:
-            time.sleep(0.02)
-        process.send_signal(signal.SIGKILL)
-    before = snapshot(folder)
-    with pytest.warns(js.FitWarning, match="of 2,000 replicates are missing"):
-        js.load_study(folder)
-    assert_same(run(2000, checkpoint=folder), run(2000))
-    assert before.items() <= snapshot(folder).items()
-
-
-def test_damaged_chunks_are_redone_and_a_study_can_be_extended(tmp_path):
-    run(100, checkpoint=tmp_path)
-    cut, flipped, good, _ = sorted(tmp_path.glob("chunk*"))
-    cut.write_bytes(cut.read_bytes()[:300])
-    flipped.write_bytes(flipped.read_bytes()[:250] + b"\0" * 8 + flipped.read_bytes()[258:])
-    kept = snapshot(tmp_path)[good.name]
-    assert_same(run(200, checkpoint=tmp_path, chunk_size=7), run(200))
-    assert snapshot(tmp_path)[good.name] == kept
-    assert_same(run(50, checkpoint=tmp_path), run(50))
-    assert_same(js.load_study(tmp_path), run(200))
-
-
-def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
-    room, sync = iter(range(3, -1, -1)), os.fsync
-
-    def filling(descriptor):
-        if not next(room):
-            raise OSError(errno.ENOSPC, "No space left on device")
-        sync(descriptor)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", filling)
-        with pytest.raises(OSError, match=r"No space left.*kept"):
-            run(checkpoint=tmp_path)
-    before = snapshot(tmp_path)
-    assert len(before) == 3
-    assert_same(run(checkpoint=tmp_path), run())
-    assert before.items() <= snapshot(tmp_path).items()
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"seed": 1}, "seed = 0, not 1"),
-        ({"n": 31}, "n = 30, not 31"),
-        ({"parameters": {"mu": 3}}, "parameters ="),
-        ({"estimators": {"other": ESTIMATORS["mean"]}}, "estimators ="),
-        ({"estimators": {"mean": lambda data: ESTIMATORS["mean"]({"y": data["y"][1:]})}}, "has changed"),
-    ],
-)
-def test_another_studys_folder_is_refused_and_left_alone(tmp_path, change, message):
-    run(40, checkpoint=tmp_path)
-    before = snapshot(tmp_path)
-    with pytest.raises(js.DataError, match=message):
-        run(checkpoint=tmp_path, **change)
-    assert snapshot(tmp_path) == before
-
-
-def test_saving_round_trips_and_never_overwrites_other_files(tmp_path):
-    run().save(tmp_path / "study")
-    assert_same(js.load_study(tmp_path / "study"), run())
-    assert_same(run(300, checkpoint=tmp_path / "study"), run(300))
-    with pytest.raises(js.DataError, match="different study"):
-        run(seed=1).save(tmp_path / "study")
-    with pytest.raises(js.DataError, match="something other than a study"):
-        run().save(tmp_path)
-
-
-def test_a_version_1_folder_opens_and_extends(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "study-v1", tmp_path / "study")
-    study = js.load_study(folder)
-    assert (study.design, study.n, study.seed, study.parameters) == ("a custom design", 30, 7, {"mu": 2.0})
-    assert study.replicates.estimate[39] == pytest.approx(js.sample(DESIGN, seed=7, replicate=39).y.mean())
-    old = {name: file for name, file in snapshot(folder).items() if name != "study.json"}
-    with pytest.warns(UserWarning, match="run again as a probe"):
-        assert_same(run(60, seed=7, checkpoint=folder), run(60, seed=7))
-    assert old.items() <= snapshot(folder).items()
-    assert_same(js.load_study(folder), run(60, seed=7))
-    (folder / "study.json").write_text((folder / "study.json").read_text().replace('"version": 2', '"version": 99'))
-    with pytest.raises(js.DataError, match="version 99; upgrade"):
-        js.load_study(folder)
 
 
 def test_reproduce_resumes_writes_other_formats_and_fails_on_a_mismatch(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from jaxsemi.engine.tracing.digest import inner_programs
 from jaxsemi.study.program import Program
 
 _CPU_ROWS, _CPU_REPLICATES = 8_000, 64
-_WIDEST, _MOST_PADDING = 65_536, 0.05
+_WIDEST, _MOST_PADDING = 65_536, 0.09
 _USUAL_MEMORY = 2**33
 
 
