@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxsemi.engine.disk_cache import remove_damaged_entries
+
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
 PROGRAMS_KEPT = 40
 """A fit's program holds some hundred memory maps, a study's some thousand, and Linux allows a process 65,530."""
@@ -42,6 +44,7 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsemi"
     path = Path(folder or jax.config.jax_compilation_cache_dir or default).expanduser()  # type: ignore[attr-defined]
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    remove_damaged_entries(path)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     compilation_cache.reset_cache()  # JAX looks for the folder only once

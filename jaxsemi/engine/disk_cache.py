@@ -1,0 +1,69 @@
+"""Repair of JAX's disk cache. JAX writes an entry in place and never replaces it, so one that was cut off stays."""
+
+import contextlib
+import importlib
+import os
+import re
+import tempfile
+import zlib
+from pathlib import Path
+from types import ModuleType
+
+_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")  # strict, since the folder may hold the user's own files
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+
+def _zstd() -> ModuleType | None:
+    """JAX compresses with the first of these that it finds, or else with zlib."""
+    for name in ("compression.zstd", "zstandard"):
+        with contextlib.suppress(ImportError):
+            return importlib.import_module(name)
+    return None
+
+
+def _damaged(content: bytes, zstd: ModuleType | None) -> bool:
+    if not content.startswith(_ZSTD_MAGIC):
+        decompress, failure = zlib.decompress, zlib.error
+    elif zstd is not None:
+        decompress, failure = zstd.decompress, zstd.ZstdError
+    else:
+        return False  # another environment's entry, which only that one can judge
+    try:
+        decompress(content)
+    except failure:
+        return True
+    return False
+
+
+def _last_check(stamp: Path, now: int) -> int:
+    try:
+        last = int(stamp.read_bytes())
+    except (OSError, ValueError):
+        return 0
+    return last if last <= now else 0  # the clock was set back
+
+
+def remove_damaged_entries(folder: Path) -> None:
+    """Delete the entries that do not decompress, reading only those changed since the last check.
+
+    An entry that another process is still writing may go too, which costs one compilation and no more.
+    """
+    zstd = _zstd()
+    stamp = folder / (".checked-zlib" if zstd is None else ".checked-zstd")
+    try:
+        # Entries are dated by the file system's clock, which on a network is not ours.
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            now = os.fstat(probe.fileno()).st_ctime_ns
+        entries = [folder / name for name in os.listdir(folder) if _ENTRY.fullmatch(name)]
+    except OSError:
+        return  # nothing can be deleted from a read-only folder
+    last, read_any = _last_check(stamp, now), False
+    for entry in entries:
+        with contextlib.suppress(OSError):  # another process may have deleted it
+            if entry.stat().st_ctime_ns >= last:
+                read_any = True
+                if _damaged(entry.read_bytes(), zstd):
+                    entry.unlink()
+    if read_any:
+        with contextlib.suppress(OSError):
+            stamp.write_text(str(now))  # if cut off it reads as an earlier time, which is safe
