@@ -2,14 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TESTS := -q -n auto --dist loadfile -m "not every_method and not slow"
 
-.PHONY: run test slow lint contract notebooks validate benchmark install-check
+.PHONY: run test slow lint contract notebooks validate benchmark install-check oldest
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not every_method and not slow"
+	$(BIN)/python -m pytest $(TESTS)
 
 slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto -m slow
@@ -22,6 +23,9 @@ notebooks: $(VENV)/.notebooks
 
 install-check:
 	scripts/check_install $(PYTHON)
+
+oldest:
+	scripts/check_oldest $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
