@@ -9,6 +9,7 @@ import signal
 import subprocess
 import threading
 import time
+import types
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 

@@ -155,10 +155,10 @@ def test_the_search_for_n_is_as_accurate_as_it_says(effect):
         return {"rejection": rng.binomial(1000, stats.nct.sf(critical, n - 1, effect * n**0.5)) / 1000}
 
     found = [sample_size.search(simulate, range(4, 100_001), 100, 0.9, 0.05, 1000) for _ in range(40)]
-    errors = np.array([each.n - 0.5 - exact for each in found])
-    spread = np.sqrt(np.mean([each.n_mcse**2 for each in found]) + 1 / 12)  # with the rounding up
-    assert abs(errors.mean()) < 0.6 * spread + 0.2
-    assert np.sqrt(np.mean(errors**2)) < 1.4 * spread
+    errors = np.array([each.n for each in found]) - np.ceil(exact)
+    stated = np.sqrt(np.mean([each.n_mcse**2 for each in found]))
+    assert abs(errors.mean()) < 0.5 * stated + 0.5  # sizes are whole numbers
+    assert np.sqrt(np.mean(errors**2)) < 1.3 * stated + 0.5
 
 
 def test_sample_size_finds_the_t_tests_and_refuses_what_has_none():

@@ -13,6 +13,7 @@ from multiprocessing import get_context
 import jax
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -122,7 +123,6 @@ def test_a_grid_parameter_may_be_named_like_a_column():
 
 @pytest.mark.slow
 def test_workers_end_when_the_command_is_killed(tmp_path):
-    psutil = pytest.importorskip("psutil")
     arguments = shlex.split("--no-cache simulate mixture/ph20 -e km -r 2000000 --workers 2 --checkpoint out")
     with subprocess.Popen(
         [sys.executable, "-c", "from jaxsemi.cli import app; app()", *arguments], cwd=tmp_path
