@@ -87,7 +87,7 @@ def simulate(
         chunk_size: replicates per `vmap`. The default suits the CPU's cache, or an accelerator's memory.
         memory_limit: bytes of working memory for each process, or each accelerator.
         progress: show a progress bar. The default shows one in a terminal or notebook.
-        small_sample: "leverage" gives every estimator that correction. Coverage then uses its degrees of freedom.
+        small_sample: "leverage" gives every compiled estimator that correction. Coverage then uses its `df`.
     """
     resources = Resources(checkpoint, executor, chunk_size, memory_limit, progress)
     chosen = with_parameters(get_design(design), parameters)
@@ -176,13 +176,17 @@ def sample_size(
     Args:
         estimator: the name of one of the design's estimators, a pure function `data -> Solution`, or an `external` one.
         parameter: the one that is tested.
-        sizes: the sample sizes allowed, such as `range(20, 5001, 2)` for two equal arms.
+        sizes: the sample sizes allowed, such as `range(20, 5001, 2)` for two equal arms. The default is 4 to 100,000.
         replicates: how many at each size. Each size has a seed of its own, `seed + n`.
 
     The other arguments are those of `simulate` and `Study.power`.
     """
     if not 0 < alpha < power < 1:
         raise ValueError(f"power must lie between alpha and 1, and alpha above 0, not {power!r} and {alpha!r}.")
+    if replicates * (1 - power) < 4.999:
+        raise ValueError(
+            f"A power of {power:g} cannot be told from 1 with fewer than {5 / (1 - power):,.0f} replicates."
+        )
     if not (isinstance(sizes, range) and len(sizes) > 1 and sizes.step > 0):
         raise ValueError(f"sizes must be a rising range, such as range(20, 5001, 2), not {sizes!r}.")
     chosen = with_parameters(get_design(design), parameters)

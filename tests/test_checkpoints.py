@@ -300,3 +300,50 @@ def test_a_block_takes_about_a_minute_at_most_however_long_the_study(seconds_eac
     assert [r for result in results for r in result.block.replicates] == list(range(total))
     assert max(result.seconds for result in results) <= 60
     assert len(results) < 50 + max(500, total * seconds_each / 40)
+
+
+class Trimmer:
+    limit = 50.0
+
+    def __init__(self, extra):
+        self.extra, self.calls, self.log = extra, 0, []
+
+    def fit(self, frame):
+        self.calls += 1
+        self.log.append(len(frame))
+        return t_test(frame[frame.y < self.limit + self.extra])
+
+
+def test_an_external_is_known_by_its_settings_but_not_by_its_logs(tmp_path, monkeypatch):
+    settings, seen, counts, trimmer = {"limits": [50.0]}, [], {"calls": 0}, Trimmer(1.0)
+
+    def fit(frame):
+        seen.append(1)
+        counts["calls"] += 1
+        return t_test(frame[frame.y < settings["limits"][0]])
+
+    def resume():
+        return run(
+            4, estimators={"function": js.external(fit), "method": js.external(trimmer.fit)}, checkpoint=tmp_path
+        )
+
+    assert_same(resume(), resume())
+    for edit in [(settings, "limits", [51.0]), (vars(trimmer), "extra", 2.0), (Trimmer, "limit", 51.0)]:
+        with monkeypatch.context() as patch:
+            (patch.setitem if isinstance(edit[0], dict) else patch.setattr)(*edit)
+            with pytest.raises(js.DataError, match="' has changed"):
+                resume()
+
+
+def test_a_random_standard_error_does_not_excuse_a_changed_estimate(tmp_path):
+    (shift := tmp_path / "shift").write_text("0")
+
+    def fit(frame):
+        return pd.DataFrame(
+            {"estimate": frame.y.mean() + int(shift.read_text()), "se": frame.y.sample(9).sem()}, ["mu"]
+        )
+
+    run(4, estimators={"t": js.external(fit)}, checkpoint=tmp_path / "study")
+    shift.write_text("100")
+    with pytest.raises(js.DataError, match="now give other results"):
+        run(8, estimators={"t": js.external(fit)}, checkpoint=tmp_path / "study")

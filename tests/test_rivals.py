@@ -112,6 +112,7 @@ def test_a_fit_brings_its_own_limits():
     ("result", "message"),
     [
         (1.5, "returned a float"),
+        (pd.DataFrame({"lower": [1], "upper": [0]}), "lower limit above"),
         (pd.DataFrame({"coef": [1]}), "columns 'coef'"),
         (pd.DataFrame({"estimate": 1}, ["m"]), "same names"),
     ],
@@ -169,3 +170,43 @@ def test_sample_size_finds_the_t_tests_and_refuses_what_has_none():
         js.sample_size(NUMPY, t_test, "mu", null=0.7)
     with pytest.raises(js.FitError, match="No sample size up to 11"):
         js.sample_size(NUMPY, t_test, "mu", sizes=range(4, 12), replicates=50)
+
+
+def test_a_discrete_test_gets_a_size_that_has_the_power():
+    def sign_test(n):
+        critical = stats.binom.isf(0.025, n, 0.5)
+        return {"rejection": stats.binom.sf(critical, n, 0.9)}
+
+    found = sample_size.search(sign_test, range(4, 1000), 100, 0.8, 0.05, 1000)
+    assert found.n == min(n for n in range(4, 50) if sign_test(n)["rejection"] >= 0.8)
+
+
+def test_plain_python_draws_only_from_the_stream_that_it_is_given():
+    shared = np.random.default_rng(0)
+    for stream in (lambda: shared, lambda: np.random.default_rng(1)):
+        design = js.Design(js.external(lambda rng, n, stream=stream: {"y": stream().normal(size=n)}), {"mu": 0}, n=5)
+        with pytest.raises(js.DataError, match="randomness from rng"):
+            js.simulate(design, {"t": t_test})
+    noise = {"noise": js.external(lambda frame, rng: pd.DataFrame({"estimate": [0.7 + rng.normal()]}))}
+    first, second = (js.simulate(NUMPY, noise, replicates=20, chunk_size=size) for size in (1, 7))
+    assert_same(first, second)
+    assert len({*first.replicates.estimate, *draws(20, NUMPY)[:, 0]}) == 40
+
+
+def test_a_figure_that_is_only_sometimes_missing_is_a_failure():
+    def without_se(when):
+        return js.external(lambda frame: t_test(frame).assign(**{"se": np.nan} if when(frame.y[0]) else {}))
+
+    study = js.simulate(
+        NUMPY, {"always": without_se(lambda y: True), "often": without_se(lambda y: y > 1)}, replicates=30
+    )
+    summary, y = study.summary(), draws(30, NUMPY)
+    assert summary["failed"].tolist() == [0, (y[:, 0] > 1).sum()]
+    assert_allclose(summary["bias"], [y.mean() - 0.7, y[y[:, 0] <= 1].mean() - 0.7])
+    assert summary["coverage"].isna().tolist() == [True, False]
+
+
+def test_rows_that_change_their_order_are_not_paired_by_position():
+    shuffling = js.external(lambda frame: pd.DataFrame({"estimate": frame.y[:2].sort_values()}).rename(index=str))
+    with pytest.raises(ValueError, match="change their order"):
+        js.simulate(dataclasses.replace(NUMPY, truth=np.zeros(2)), {"rival": shuffling})

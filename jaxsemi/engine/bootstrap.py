@@ -60,6 +60,8 @@ class Bootstrapped(Estimator):
     seed: Int[ArrayLike, ""] = 0
 
     def __check_init__(self) -> None:
+        if not hasattr(self.estimator, "infer"):
+            raise TypeError("Bootstrapped takes an Estimator, such as js.MEstimator(psi, init), not a plain function.")
         whole_number("resamples", self.resamples, 2, 100_000)
 
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:

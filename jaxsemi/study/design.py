@@ -34,7 +34,7 @@ class Design:
         parameters: numbers or labels (strings) passed to `generate`. Changing a number does not recompile.
         estimators: pure functions `data -> Solution` that `simulate` can then pick by name.
         defaults: the names that run when none are given; all of them if this is empty.
-        as_frame: rearranges the generated data into the columns that `sample` returns.
+        as_frame: a JAX function that rearranges the generated data into the columns that `sample` returns.
         description: one line about the design.
     """
 

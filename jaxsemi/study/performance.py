@@ -21,8 +21,10 @@ def _column(fits: pd.DataFrame, name: str, absent: float = np.nan) -> Values:
 
 
 def answered(fits: pd.DataFrame) -> Bool[np.ndarray, " r"]:
-    """A failed replicate has no estimate, limits or test."""
-    return ~np.isnan([_column(fits, name) for name in ("estimate", "lower", "pvalue")]).all(axis=0)  # type: ignore[return-value]
+    """A replicate has failed if it lacks an estimate, an interval or a test that the estimator gives in others."""
+    estimate, se, lower, pvalue = (~np.isnan(_column(fits, name)) for name in ("estimate", "se", "lower", "pvalue"))
+    given = np.array([estimate, se | lower, pvalue])
+    return np.asarray(given.any(axis=0) & given[given.any(axis=1)].all(axis=0))
 
 
 def wald_limits(estimate: Values, se: Values, df: Any, level: float) -> Float[np.ndarray, "2 r"]:

@@ -21,6 +21,8 @@ from jaxsemi.errors import DataError
 from jaxsemi.study.design import PRESENT, PureFit, replicate_key, study_settings
 from jaxsemi.study.external import External, draw_frame, numeric_columns
 
+_DRAWS_COMPARED = 20
+
 
 class Outcome(eqx.Module):
     """What is kept of one estimator's fits."""
@@ -83,10 +85,23 @@ class Program(NamedTuple):
         leaves = jax.tree.leaves_with_path(OrderedDict(named) if isinstance(named, Mapping) else named)
         return OrderedDict((jax.tree_util.keystr(path, simple=True, separator=".") or "data", x) for path, x in leaves)
 
+    def drawn(self, replicate: int) -> pd.DataFrame:
+        """An external generator's frame, with any padding."""
+        return draw_frame(self.generate, int(self.seed), replicate, self.n, self.parameters)  # type: ignore[arg-type]
+
+    def _checked_draw(self) -> pd.DataFrame:
+        first = self.drawn(0)
+        if not first.equals(self.drawn(0)) or all(first.equals(self.drawn(r)) for r in range(1, _DRAWS_COMPARED)):
+            raise DataError(
+                "The generator does not take all its randomness from rng, so replicates would repeat across workers "
+                "and reruns. Draw from rng, as in rng.normal(), or pass it on, as in stats.t.rvs(3, random_state=rng)."
+            )
+        return first
+
     def frame(self, replicate: int) -> pd.DataFrame:
         """One replicate's data, as its user sees them."""
         if isinstance(self.generate, External):
-            return draw_frame(self.generate, int(self.seed), replicate, self.n, self.parameters)
+            return without_padding(self.drawn(replicate))
         with study_settings():
             return frame_of(self.columns(self.data(np.asarray(replicate, np.uint32))))
 
@@ -95,7 +110,7 @@ class Program(NamedTuple):
         program = self._replace(as_frame=self.as_frame if self.externals else None)
         traced = {name for name, fit in self.estimators if name not in self.externals and is_foreign(fit)}
         if isinstance(self.generate, External):
-            data = numeric_columns(self.frame(0)) if traced else None
+            data = numeric_columns(self._checked_draw())
         elif traced or is_foreign([self.generate, program.as_frame]):
             program, data = program._with_identified_generator()
 
@@ -115,7 +130,8 @@ class Program(NamedTuple):
 
         with study_settings(), _pointing_to_external("the generator"):
             traces = [trace_now(generate, np.uint32(0), self.seed, numbers) for _ in range(2)]
-            (trace, data), as_frame = traces[0], self.as_frame
+        (trace, data), as_frame = traces[0], self.as_frame
+        with study_settings(), _pointing_to_external("the design's as_frame"):
             as_frame = as_frame and Identified.of(as_frame, *trace_now(as_frame, data))
         first, again = (Identified.of(self.generate, *each) for each in traces)
         if first.lasting != again.lasting or not _varies_by_replicate(trace):
@@ -167,10 +183,13 @@ def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
     for name, values in jax.tree.map(np.asarray, columns).items():
         parts = values.reshape(len(values), -1).T
         flat |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(parts)}
-    if PRESENT in flat and flat[PRESENT].dtype == bool:
-        present = flat.pop(PRESENT)
-        flat = {name: values[present] for name, values in flat.items()}
-    return pd.DataFrame(flat)
+    return without_padding(pd.DataFrame(flat))
+
+
+def without_padding(frame: pd.DataFrame) -> pd.DataFrame:
+    if PRESENT not in frame or frame[PRESENT].dtype != bool:
+        return frame
+    return frame[frame[PRESENT]].drop(columns=PRESENT).reset_index(drop=True)
 
 
 class _Ordered(NamedTuple):

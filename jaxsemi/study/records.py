@@ -57,11 +57,11 @@ class Block(NamedTuple):
         extras = {field: values[rows] for field, values in self.extras.items()}
         return Block(replicates.start, self.estimate[rows], self.se[rows], self.status[rows], extras)
 
-    def differs_from(self, other: "Block") -> Bool[np.ndarray, " parameters"]:
-        """The columns in which a replicate that both hold is unequal, beyond rounding."""
+    def differs_from(self, other: "Block") -> Bool[np.ndarray, "fields parameters"]:
+        """The fields and columns in which a replicate that both hold is unequal, beyond rounding."""
         common = range(max(self.start, other.start), min(self.replicates.stop, other.replicates.stop))
         if not common:
-            return np.zeros(self.se.shape[1], bool)
+            return np.zeros((5, self.se.shape[1]), bool)
         ours, theirs = (
             np.stack([block.estimate, block.se, block.extra("lower"), block.extra("upper"), block.extra("pvalue")])
             for block in (self.part(common), other.part(common))
@@ -69,7 +69,7 @@ class Block(NamedTuple):
         rounding = np.where(ours[1] >= 0, 1e-5 * ours[1] + 1e-12 * np.abs(ours[0]), np.nan)
         with np.errstate(invalid="ignore"):  # one-sided limits are infinite
             gap = np.abs(ours - theirs) - np.where(np.isnan(rounding), 1e-6 * np.abs(ours), rounding)
-        return ((gap > 0) | (np.isnan(ours) != np.isnan(theirs))).any(axis=(0, 1))  # type: ignore[no-any-return]
+        return ((gap > 0) | (np.isnan(ours) != np.isnan(theirs))).any(axis=1)  # type: ignore[no-any-return]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,19 +97,19 @@ def missing_replicates(blocks: Sequence[Block], total: int) -> list[range]:
     return [gap for gap in [*gaps, range(reached, total)] if gap]
 
 
+def is_unnamed(labels: Collection[str]) -> bool:
+    return all(label.partition("[")[0] == "theta" for label in labels)
+
+
 def name_parameters(estimator: str, names: Sequence[str], truth: Collection[str]) -> list[str]:
     """Pair an estimator's parameters with the truth: by name if both have names, else by position."""
-
-    def unnamed(labels: Collection[str]) -> bool:
-        return all(label.partition("[")[0] == "theta" for label in labels)
-
-    if not unnamed(names) and set(names) & set(truth):
+    if not is_unnamed(names) and set(names) & set(truth):
         return list(names)
-    if len(names) == len(truth) and (unnamed(names) or unnamed(truth)):
+    if len(names) == len(truth) and (is_unnamed(names) or is_unnamed(truth)):
         return list(truth)
-    if set(names) & set(truth) and not unnamed(truth):
+    if set(names) & set(truth) and not is_unnamed(truth):
         return list(names)
     raise ValueError(
         f"The estimator {estimator!r} has the parameters {listing(names)}, but the design's truth has "
-        f"{listing(truth)}. Give them the same names, or the same length."
+        f"{listing(truth)}. Give them the same names; a plain array on either side is paired by position."
     )

@@ -14,8 +14,8 @@ from jaxtyping import Array, Int
 from jaxsemi.engine.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.design import study_settings
-from jaxsemi.study.external import External, fit_externally, numeric_columns
-from jaxsemi.study.program import Outcome, Program, Results, frame_of, task
+from jaxsemi.study.external import External, Rival, numeric_columns
+from jaxsemi.study.program import Outcome, Program, Results, frame_of, task, without_padding
 from jaxsemi.study.records import Block
 
 CHUNKS_PER_TASK = 8  # run in one call on each device, so that Python's share of the time is small
@@ -89,6 +89,8 @@ class Runner:
                 if self._wide and job.chunk_size is None:
                     self.chunk_size = self._even(plan.replicates_that_fit(self._compiled, self._limit))
                 slots = self._fit_into(self._limit)
+        seed = int(job.program.seed)
+        self._rivals = {label: Rival(label, fit, job.truth, seed) for label, fit in job.program.externals.items()}
         self._slots = threading.Semaphore(slots)
 
     @property
@@ -165,18 +167,17 @@ class Runner:
     def _run_task(self, replicates: range) -> tuple[list[list[str]], Block]:
         program, truth = self.job.program, self.job.truth
         if isinstance(program.generate, External):
-            frames = [program.frame(replicates.start)]
-            outcomes = self._fit_a_frame(frames[0])
+            drawn = program.drawn(replicates.start)
+            frames, outcomes = [without_padding(drawn)], self._fit_a_frame(drawn)
         else:
             outcomes, columns = self._run_compiled(replicates)
             count = len(replicates) if program.externals else 0
             frames = [frame_of(jax.tree.map(lambda each, k=k: each[k], columns)) for k in range(count)]
         names, blocks, compiled = [], [], iter(outcomes)
-        for label, fit in program.estimators:
-            if isinstance(fit, External):
-                fits = [fit_externally(label, fit, *pair, truth) for pair in zip(frames, replicates, strict=True)]
+        for label, _ in program.estimators:
+            if label in self._rivals:
                 names.append(list(truth))
-                blocks.append(Block.joined(fits, 0))
+                blocks.append(Block.joined(list(map(self._rivals[label], frames, replicates)), 0))
             else:
                 names.append(list((outcome := next(compiled)).names))
                 blocks.append(_as_block(replicates.start, outcome))

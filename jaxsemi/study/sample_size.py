@@ -20,7 +20,7 @@ class SampleSize(Reported):
     """What `sample_size` returns.
 
     Attributes:
-        n: the least sample size with the power asked for.
+        n: where the power reaches that asked for. A discrete test's may also do so at some smaller sizes.
         n_mcse: its Monte Carlo standard error; NaN if even the smallest size allowed has that power.
         curve: `rejection`, `rejection_mcse` and `failed` at each n that was simulated. A failed fit does not reject.
         power: the power asked for.
@@ -82,6 +82,18 @@ def search(
     def curve() -> pd.DataFrame:
         return pd.DataFrame.from_dict(seen, orient="index").sort_index().rename_axis("n")
 
+    def confirmed(n: int, error: float) -> int:
+        """The line can mislead at small n, and for a discrete test, so simulate its answer and move if need be."""
+        noise = 2 * math.sqrt(power * (1 - power) / replicates) * (error > sizes.step / 2)
+        for _ in range(_MOST_ROUNDS):
+            if power_at(n) < power - noise and n < sizes[-1]:
+                n += sizes.step
+            elif not noise and n > sizes[0] and power_at(n - sizes.step) >= power:
+                n -= sizes.step
+            else:
+                break
+        return n
+
     guess, critical = allowed(start), special.ndtri(1 - alpha / 2)
     for _ in range(_MOST_ROUNDS):
         reached = power_at(guess)
@@ -102,7 +114,7 @@ def search(
             near = curve().loc[min(following / _NEAR, *around) : max(following * _NEAR, *around)]
             answer, error = _crossing(near, power, replicates) if len(near) > 1 else (np.nan, np.nan)
             if near.index[0] <= answer <= near.index[-1]:
-                return SampleSize(allowed(answer), error, curve(), power)
+                return SampleSize(confirmed(allowed(answer), error), error, curve(), power)
             following = following if np.isnan(answer) else np.clip(answer, following / 2, following * 2)
         guess = allowed(following)
     tried = ", ".join(f"{row['rejection']:.2f} at n = {n:,}" for n, row in sorted(seen.items()))

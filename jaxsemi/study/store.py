@@ -49,7 +49,10 @@ class Store:
             self._open(identity)
             self.blocks = [block for path in listed if (block := self._read_chunk(path))]
         elif identity is None:
-            raise DataError(f"There is no study in {str(folder)!r}: it has no {_MANIFEST}.")
+            cells = " It holds a grid's cells: open one, or run the grid again." * any(
+                self.folder.glob(f"*/{_MANIFEST}")
+            )
+            raise DataError(f"There is no study in {str(folder)!r}: it has no {_MANIFEST}.{cells}")
         elif self.folder.is_file() or listed:
             raise DataError(f"{str(folder)!r} holds something other than a study. Name a new or empty folder.")
         else:
@@ -100,12 +103,12 @@ class Store:
             if not same:
                 self._refuse(f"it has {name} = {stored!r:.200}, not {wanted!r:.200}")
 
-    def differences(self, names: list[list[str]], fresh: Sequence[Block]) -> Bool[np.ndarray, " parameters"]:
-        """The columns in which `fresh` replicates differ from the stored ones."""
+    def differences(self, names: list[list[str]], fresh: Sequence[Block]) -> Bool[np.ndarray, "..."]:
+        """The fields and columns in which `fresh` replicates differ from the stored ones."""
         if self.names and self.names != names:
             self._refuse(f"its estimators have the parameters {self.names}, not {names}")
         found = [stored.differs_from(block) for stored in self.blocks for block in fresh]
-        return np.any([np.zeros(sum(map(len, names)), bool), *found], axis=0)  # type: ignore[no-any-return]
+        return np.asarray(np.any(found, axis=0))
 
     def require_agreement(self, names: list[list[str]], fresh: Sequence[Block], excused: Any = False) -> None:
         if (self.differences(names, fresh) & ~np.asarray(excused)).any():

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsemi.errors import DataError, check_choice, warn
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.curves import by_curve, curve_points, integrate
-from jaxsemi.study.performance import MEASURES, performance, rejection, relative_efficiency
+from jaxsemi.study.performance import MEASURES, answered, performance, rejection, relative_efficiency
 from jaxsemi.study.records import Block, Identity, Traces, missing_replicates
 from jaxsemi.study.store import Store
 from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, without_unreported
@@ -82,7 +82,8 @@ class Study(Reported):
     def power(self, null: float | Mapping[str, float] = 0, alpha: float = 0.05) -> pd.DataFrame:
         """How often a two-sided test at level `alpha` rejects, by estimator and parameter: its size, if the null holds.
 
-        `null` is one value, or a value for each of some parameters. Failed replicates are counted and left out.
+        `null` is one value, or a value for each of some parameters; for a ratio it is 1. Failed replicates are counted
+        and left out.
         """
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
@@ -100,11 +101,11 @@ class Study(Reported):
         """
         check_choice("reference", reference, self.replicates["estimator"].unique())
         rows = self.replicates[self.replicates["estimator"] == reference]
-        theirs = rows.pivot(index="replicate", columns="parameter", values="estimate")
 
         def measure(name: str, fits: pd.DataFrame) -> dict[str, float]:
-            paired = theirs.reindex(index=fits["replicate"], columns=[name])[name]
-            return relative_efficiency(fits["estimate"].to_numpy(), paired.to_numpy())
+            both = fits, rows[rows["parameter"] == name]
+            own, theirs = (each[answered(each)].set_index("replicate")["estimate"] for each in both)
+            return relative_efficiency(own.to_numpy(), theirs.reindex(own.index).to_numpy())
 
         return self._by_parameter(measure)
 
