@@ -3,6 +3,7 @@
 from jaxsemi import extend, laws, plot
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
 from jaxsemi.eager.gmm import gmm
+from jaxsemi.eager.latent.front import latent
 from jaxsemi.eager.m_estimate import m_estimate, minimize
 from jaxsemi.eager.own_estimator import fit
 from jaxsemi.engine.augmentation import Augmented, TrialData
@@ -21,7 +22,6 @@ from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureReca
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
-from jaxsemi.models.latent.front import latent
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.missing_cause.data import MissingCauseData

@@ -94,6 +94,7 @@ def test_logistic_regression_agrees_with_the_conditional_score_on_any_scale():
         assert_allclose(moved.se["b"] * unit, fit.se["b"], rtol=1e-4)
     assert_allclose(js.latent(logistic(0.5), frame, {"a": 5, "b": -4}).params, fit.params, atol=2e-4 * fit.se.min())
 
+    assert_allclose(js.fit(js.Latent(logistic(0.5), AB), frame.assign(note="text")).params, fit.params)
     assert_allclose(fit.bootstrap(100).se, fit.se, rtol=0.25)
     assert_allclose(pickle.loads(pickle.dumps(fit)).bootstrap(5).estimates, fit.bootstrap(5).estimates)
     corrected = js.latent(logistic(0.5), frame, AB, small_sample="leverage")

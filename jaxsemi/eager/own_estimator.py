@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxsemi.eager.gmm import gmm
+from jaxsemi.eager.latent.front import latent
 from jaxsemi.eager.m_estimate import m_estimate
 from jaxsemi.eager.own_fit import own_fit
 from jaxsemi.eager.problem import Problem
@@ -14,6 +15,7 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.equations.latent.estimator import Latent
 from jaxsemi.frames.column_types import Use
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.frames.user_data import OwnMissing, read_user_data
@@ -52,6 +54,8 @@ def fit(
         with jax.enable_x64(True):
             init = estimator.named(estimator.start)
         return m_estimate(estimator.equation, data, init, nuisance=estimator.nuisance, solve=estimator.solve, **shared)
+    if type(estimator) is Latent:
+        return latent(estimator.model, data, estimator.init, estimator.working, dimension=estimator.dimension, **shared)
     if type(estimator) is GMM:
         moments, first = estimator.moments, estimator.first_weight
         return gmm(moments, data, estimator.init, method=estimator.method, first_weight=first, **shared)

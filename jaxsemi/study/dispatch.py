@@ -1,7 +1,7 @@
 """Hand blocks of replicates to threads or an executor, and lose none that finish."""
 
 import contextlib
-import uuid
+import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -53,11 +53,8 @@ class _Remote(Workers):
         if hasattr(executor, "get_executor"):
             threads, executor = executor.nthreads(), executor.get_executor(pure=False)
             processes, self.slots = max(1, len(threads)), sum(threads.values()) or _UNKNOWN_SLOTS
-        self._executor, self._key, self._packed = (
-            executor,
-            uuid.uuid4().hex,
-            worker.pack(job._replace(workers=processes)),
-        )
+        self._executor, self._packed = executor, worker.pack(job._replace(workers=processes))
+        self._key = hashlib.sha256(self._packed).hexdigest()
         greetings = [executor.submit(worker.work, self._key, self._packed, None) for _ in range(processes)]
         self.pace = next(futures.as_completed(greetings)).result()
 

@@ -1,1 +1,1 @@
-"""Any model for observed columns given a latent variable."""
+"""Designs for `Latent`."""

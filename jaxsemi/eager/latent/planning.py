@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.latent.anchors import Plan
 from jaxsemi.equations.latent.estimator import MOST_NODES, TracedLatent
 from jaxsemi.equations.latent.model import Model
 from jaxsemi.equations.latent.score import entries_per_solve
 from jaxsemi.errors import FitError, listing
-from jaxsemi.extend import Problem
 
 _QUICK, _COSTLY = 2e6, 3e7  # terms in all solves together
 _POINTS = (16, 32, 64)

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.latent.estimator import TracedLatent
 from jaxsemi.equations.latent.score import STIFFER
 from jaxsemi.equations.latent.survey import MOST_MOVEMENT
 from jaxsemi.errors import DataError, FitError, listing, warn
-from jaxsemi.extend import Problem, Table
+from jaxsemi.frames.table import Table
 from jaxsemi_kernels import Status
 
 _MOST_MASS_ERROR, _SETTLED = 0.02, 0.02

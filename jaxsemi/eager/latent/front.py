@@ -7,19 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsemi.eager.latent import verdict
+from jaxsemi.eager.latent.planning import solve_resolved
 from jaxsemi.eager.own_fit import own_fit
+from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.starts import as_start, parameter_names, widened
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.equations.latent.estimator import Latent, TracedLatent
 from jaxsemi.equations.latent.reading import UserModel, laws_of, with_latent
 from jaxsemi.errors import DataError, check_choice, listing
-from jaxsemi.extend import Problem
 from jaxsemi.frames.column_types import Use
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.frames.user_data import is_flat, read_user_data
 from jaxsemi.laws import Law
-from jaxsemi.models.latent import verdict
-from jaxsemi.models.latent.planning import solve_resolved
 from jaxsemi.results.fit import Fit
 
 
