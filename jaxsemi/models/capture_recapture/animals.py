@@ -11,6 +11,7 @@ from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
 from jaxsemi.frames.table import Missing
+from jaxsemi.models.capture_recapture.histories import read_measurements
 
 _MOST_UNMATCHED, _UNMATCHED_SHARE = 3, 0.05
 
@@ -80,14 +81,27 @@ def from_captures(table: Table, id: str, measurement: str, fixed: list[str], occ
 def from_counts(
     table: Table, id: str | None, captures: str, measurement: str, fixed: list[str], occasions: int
 ) -> Animals:
-    if id is not None:
-        named = table.complete_in([id])
-        repeated = pd.Series(named.labels(id)[0]).duplicated().to_numpy()
-        named.check(id, repeated, "repeats an animal", "With `captures`, give one row per animal.")
+    _refuse_repeats(table, id, "captures")
     complete, counts = _among(table, table.complete_in([captures, measurement, *fixed])), table.numbers(captures)
     table.check(captures, (counts < 1) | (counts % 1 > 0), "is not a whole number of at least 1")
     table.check(captures, counts > occasions, f"has more captures than the {occasions} occasions")
     return Animals(table, counts, table.numbers(measurement)[:, None], complete)
+
+
+def from_histories(
+    table: Table, id: str | None, caught: Float[np.ndarray, "n J"], measurements: list[str], fixed: list[str]
+) -> Animals:
+    _refuse_repeats(table, id, "history")
+    w, captures = read_measurements(table, measurements, caught), caught.sum(axis=1)
+    described = table.complete_in(measurements[:1], np.isnan(w[:, 0])).complete_in(fixed)
+    return Animals(table, captures, w, _among(table, described) & ~np.isnan(captures + w[:, 0]))
+
+
+def _refuse_repeats(table: Table, id: str | None, argument: str) -> None:
+    if id is not None:
+        named = table.complete_in([id])
+        repeated = pd.Series(named.labels(id)[0]).duplicated().to_numpy()
+        named.check(id, repeated, "repeats an animal", f"With `{argument}`, give one row per animal.")
 
 
 def require_stand_ins(animals: Animals) -> None:

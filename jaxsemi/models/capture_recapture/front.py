@@ -10,11 +10,20 @@ import pandas as pd
 from jaxsemi.errors import DataError, warn
 from jaxsemi.extend import Problem, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
+from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.models.capture_recapture.animals import Animals, from_captures, from_counts, read_rows, require_stand_ins
+from jaxsemi.models.capture_recapture.animals import (
+    Animals,
+    from_captures,
+    from_counts,
+    from_histories,
+    read_rows,
+    require_stand_ins,
+)
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
+from jaxsemi.models.capture_recapture.histories import read_histories
 from jaxsemi.models.capture_recapture.semiparametric import Law
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.scales import Chao
@@ -48,8 +57,8 @@ def capture_recapture(
     df: Any,
     *,
     id: str | None = None,
-    measurement: str,
-    occasions: int,
+    measurement: str | Sequence[str],
+    occasions: int | None = None,
     covariates: str | Sequence[str] | None = None,
     error_sd: float | None = None,
     method: Method = "semipar",
@@ -60,35 +69,42 @@ def capture_recapture(
     cluster: Any = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
+    history: str | Sequence[str] | None = None,
 ) -> CaptureFit:
     """The size N of a closed population whose capture probability is logistic in a noisy covariate.
 
     Args:
-        df: a row per capture, in order of capture; or, with `captures`, a row per animal.
+        df: a row per capture, in order of capture; or, with `captures` or `history`, a row per animal.
         id: column that identifies the animal.
-        measurement: column of the noisy covariate. A capture with an empty cell still counts.
-        occasions: the number of trapping occasions.
+        measurement: column of the noisy covariate. A capture with an empty cell still counts. With `history` it may
+            be a list, with a column for each occasion.
+        occasions: the number of trapping occasions. A `history` usually shows it.
         covariates: error-free columns, or a formula in them.
         error_sd: SD of one measurement's error. The default pools the recaptures.
         method: "semipar", "cs", "cs-averaged", "gmm1", "gmm2" or "naive".
         captures: column of capture counts, for data with one row and one measurement per animal.
         working_law: "normal" or "uniform", for "semipar". It affects precision only.
+        history: a 0/1 column for each occasion, or one column of text such as "00101".
 
     The other arguments are those of `m_estimate`, and apply to whole animals. With `missing="drop"`, an animal that
     lacks the measurement or a covariate still counts in N: the complete ones caught as often stand in for it.
     """
-    estimator = CaptureRecapture(occasions, method, working_law=working_law)
-    if id is None and captures is None:
-        raise DataError("Give id for data with a row per capture, or captures for data with a row per animal.")
+    measurements = _check_layout(id, captures, history, measurement, occasions)
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    table = read_rows(df, id if captures is None else None, missing, **sampling)
+    table = read_rows(df, id if captures is None and history is None else None, missing, **sampling)
+    caught = None if history is None else read_histories(table, history, occasions and int(occasions))
+    count: Any = occasions if caught is None else caught.shape[1]
+    estimator = CaptureRecapture(count, method, working_law=working_law)
+    occasions, measurement = int(count), measurements[0]
     formula = as_formula(covariates, table)
     fixed = variables(formula or None, df)
-    refuse_outcomes(formula, table, [captures])
-    if captures is not None:
-        seen = from_counts(table, id, captures, measurement, fixed, int(occasions))
+    refuse_outcomes(formula, table, [captures, *as_names(history)])
+    if caught is not None:
+        seen = from_histories(table, id, caught, measurements, fixed)
+    elif captures is not None:
+        seen = from_counts(table, id, captures, measurement, fixed, occasions)
     else:
-        seen = from_captures(table, str(id), measurement, fixed, int(occasions))
+        seen = from_captures(table, str(id), measurement, fixed, occasions)
     require_stand_ins(seen)
     animals, sample = seen.only_complete(), seen.table.sample
     terms = read_terms(animals.table, formula, baseline=True) if formula else None
@@ -104,7 +120,7 @@ def capture_recapture(
     given = read_non_negative(error_sd, "error_sd", 1)
     chosen, notes = _choose_method(method, animals, measurement)
     sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
-    estimator = dataclasses.replace(estimator, occasions=int(occasions), method=chosen, error_sd=sd)
+    estimator = dataclasses.replace(estimator, occasions=occasions, method=chosen, error_sd=sd)
     z_of_all = np.full((len(seen.w), z.shape[1]), np.nan)
     z_of_all[seen.complete] = z
     problem = Problem(estimator, CaptureData(seen.captures, seen.w, z_of_all), sample, small_sample, _ADVICE)
@@ -125,6 +141,22 @@ def capture_recapture(
     if fit.se["N"] > fit.params["N"]:
         warn("N is barely determined: its standard error exceeds it. Some animals seem almost impossible to catch.")
     return fit
+
+
+def _check_layout(id: Any, captures: Any, history: Any, measurement: Any, occasions: Any) -> list[str]:
+    """The columns of measurements, if the arguments describe one layout of the data."""
+    if id is None and captures is None and history is None:
+        raise DataError("Give id for data with a row per capture, or captures or history for a row per animal.")
+    if captures is not None and history is not None:
+        raise ValueError("Give captures or history, not both.")
+    if history is None and occasions is None:
+        raise TypeError("capture_recapture needs occasions, unless it is given a history.")
+    if occasions is not None:
+        CaptureRecapture(occasions)
+    names = list(measurement) if isinstance(measurement, list | tuple | pd.Index) else [measurement]
+    if not names or (len(names) > 1 and history is None):
+        raise ValueError("measurement is one column. A column for each occasion needs history.")
+    return names
 
 
 def _choose_method(method: Method, animals: Animals, measurement: str) -> tuple[Method, list[str]]:

@@ -38,6 +38,19 @@ class MixtureFit(RiskCurves):
         """Marks the times that lie past the follow-up of some group."""
         return self.cdf.index.to_series(name="past_follow_up") > self.diagnostics["follow_up_ends"]
 
+    def life_table(self, level: float = 0.95, *, as_text: bool = False) -> pd.DataFrame:
+        """A row for each time of the fit, with each population's cumulative risk, `lower` and `upper` side by side.
+
+        `as_text` gives a column for each population, in percent, as papers print it: "56.2 (40.1–71.0)".
+        """
+        table = self.to_frame(level)
+        risk, lower, upper = (self.wide(table[column]) for column in ("estimate", "lower", "upper"))
+        if as_text:
+            risk, lower, upper = ((100 * each).map("{:.1f}".format) for each in (risk, lower, upper))
+            return (risk + " (" + lower + "–" + upper + ")").mask(risk == "nan", "").rename_axis(columns=None)
+        parts = {"": risk, " lower": lower, " upper": upper}
+        return pd.DataFrame({f"{name}{end}": part[name] for name in risk for end, part in parts.items()})
+
     def _curves_at(self, times: np.ndarray) -> Any:
         curves: Any = self.problem.estimator
         return dataclasses.replace(curves, times=padded_grid(times))

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxsemi.eager.running import run
 from jaxsemi.engine.estimator import Estimator
-from jaxsemi.errors import DataError, FitError, warn, whole_number
-from jaxsemi.extend import Problem
+from jaxsemi.errors import DataError, FitError, check_choice, warn, whole_number
+from jaxsemi.extend import CurveFit, Problem
 from jaxsemi.models.mixture.results import MixtureFit, indicator
 from jaxsemi.results.report import Report, Reported
 
@@ -73,6 +73,19 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         title = f"{next(iter(self.values())).method}, by stratum"
         return Report.of(title, [f"Rows used: {rows}"], self.to_frame(level))
 
+    def difference(self, first: Any, second: Any) -> CurveFit:
+        """One stratum's curves minus another's, by time and population. The strata may share families."""
+        check_choice("first", first, self)
+        check_choice("second", second, [label for label in self if label != first])
+        gap = self[first].difference(self[second])
+        gap.method = f"{gap.quantity}: {first} minus {second}"
+        return gap
+
+    def life_table(self, level: float = 0.95, *, as_text: bool = False) -> pd.DataFrame:
+        """Every stratum's `life_table`."""
+        tables = {label: fit.life_table(level, as_text=as_text) for label, fit in self.items()}
+        return pd.concat(tables, names=["stratum"])
+
     def permutation_test(self, population: Any = None, *, permutations: int = 999, seed: int = 0) -> PermutationTest:
         """Test that all strata have the same curves, or the same curve for one population.
 
@@ -89,7 +102,7 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         if (of_unit[units] != self._codes).any():
             raise DataError(
                 f"Some families in column {sample.cluster_name!r} have members in several strata, so families cannot "
-                "be permuted whole."
+                "be permuted whole. Compare the strata with difference()."
             )
         chosen = np.ones(len(first.cdf.columns)) if population is None else indicator(first, population)
         data, sampling = self._pooled.padded()

@@ -1,0 +1,80 @@
+"""Capture histories as field workers keep them: a 0/1 column for each occasion, or text such as "00101"."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsemi.errors import DataError
+from jaxsemi.extend import Table
+
+_EXACT_DIGITS = 15  # of a 64-bit float
+_AS_TEXT = "Read the file with dtype=str for that column"
+
+
+def read_histories(table: Table, history: str | Sequence[str], occasions: int | None) -> Float[np.ndarray, "n J"]:
+    """1 where an animal was caught, 0 where it was not, and NaN where that is not recorded."""
+    names = [history] if isinstance(history, str) else list(history)
+    table.complete_in(names)
+    if len(set(names)) < len(names) or not names:
+        raise DataError(f"history must name one column of text, or a different column for each occasion, not {names}.")
+    caught = _from_text(table, names[0], occasions) if len(names) == 1 else _from_columns(table, names)
+    if occasions not in (None, caught.shape[1]):
+        raise DataError(f"history names {caught.shape[1]} columns, but occasions is {occasions}.")
+    table.check(names[0], caught.sum(axis=1) == 0, "begins a history with no capture", "Keep only the animals seen.")
+    return caught
+
+
+def _from_columns(table: Table, names: list[str]) -> Float[np.ndarray, "n J"]:
+    columns = [table.numbers(name) for name in names]
+    for name, values in zip(names, columns, strict=True):
+        table.check(name, ~np.isin(np.nan_to_num(values), (0, 1)), "is neither 0 nor 1", "Use 1 for a capture.")
+    return np.column_stack(columns)
+
+
+def _spelt(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    return f"{value:.0f}" if isinstance(value, float | np.floating) and value % 1 == 0 else str(value).strip()
+
+
+def _from_text(table: Table, name: str, occasions: int | None) -> Float[np.ndarray, "n J"]:
+    values = list(pd.Series(table.column(name), dtype=object))
+    spelt = pd.Series([_spelt(value) for value in values])
+    given, lengths = (spelt != "").to_numpy(), spelt.str.len().to_numpy()
+    rounded = np.array([isinstance(value, float | np.floating) for value in values]) & (lengths > _EXACT_DIGITS)
+    table.check(name, rounded, "was read as a number, and has lost its last digits", f"{_AS_TEXT}.")
+    table.check(name, ~spelt.str.fullmatch("[01]*").to_numpy(bool), 'is not a history of 0s and 1s, such as "00101"')
+    if occasions is None:
+        # Only a history that still begins with 0 shows that no leading zero was lost.
+        as_numbers = any(isinstance(value, numbers.Number) for value, there in zip(values, given, strict=True) if there)
+        if as_numbers or len(set(lengths[given])) != 1 or not spelt.str.startswith("0").any():
+            raise DataError(
+                f"The histories in column {name!r} may have lost their leading zeros, so the number of occasions is "
+                f"not known. Pass occasions=, and the zeros are put back. Or: {_AS_TEXT.lower()}."
+            )
+        occasions = int(lengths.max())
+    table.check(name, lengths > occasions, f"has a history longer than the {occasions} occasions")
+    if spelt.str.startswith("0").any():  # then no reader dropped zeros, and a short history is incomplete
+        table.check(name, given & (lengths < occasions), f"has a history shorter than the {occasions} occasions")
+    caught = np.array([list(map(float, text.zfill(occasions))) for text in spelt])
+    return np.where(given[:, None], caught, np.nan)
+
+
+def read_measurements(table: Table, names: list[str], caught: Float[np.ndarray, "n J"]) -> Float[np.ndarray, "n slots"]:
+    """Each animal's measurements in order, then NaN. There is one column in all, or one for each occasion."""
+    w = np.column_stack([table.numbers(name) for name in names])
+    if len(names) == 1:
+        return w
+    if len(names) != caught.shape[1]:
+        raise DataError(
+            f"measurement names {len(names)} columns. Give one, or one for each of {caught.shape[1]} occasions."
+        )
+    for name, values, present in zip(names, w.T, caught.T, strict=True):
+        table.check(
+            name, ~np.isnan(values) & (present == 0), "has a value where the animal was not caught", "Empty it."
+        )
+    return np.take_along_axis(w, np.argsort(np.isnan(w), axis=1, kind="stable"), axis=1)
