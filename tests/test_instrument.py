@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
@@ -266,3 +267,18 @@ def test_a_fit_keeps_its_own_first_stage_coefficients(frame):
     known = np.ones(2)
     result = fit(frame, link="identity", first_stage_coefficients=known)
     assert not np.shares_memory(result.problem.estimator.first_stage_coefficients, known)
+
+
+@pytest.mark.slow
+def test_predictions_are_at_the_true_covariate():
+    """Without error, and with a copy of W as the instrument, they are those of the ordinary model."""
+    frame = js.sample("instrument/normal", 300).assign(s=lambda d: d.w, group=lambda d: np.where(d.z > 0, "b", "a"))
+    new = pd.DataFrame({"w": [-1.0, 2.0], "group": ["b", "a"]}, index=["low", "high"])
+    roles = {"y": "y", "mismeasured": "w", "first_stage": "s + group"}
+    for link, family in [("logit", sm.families.Binomial()), ("identity", sm.families.Gaussian())]:
+        peer = sm.GLM.from_formula("y ~ w + group", frame, family=family).fit(cov_type="HC0")
+        ours = js.instrumental(frame, "w + group", link=link, **roles).predict(new, 0.9)
+        assert_allclose(ours, peer.get_prediction(new).summary_frame(0.1), rtol=1e-5)
+        assert list(ours.index) == ["low", "high"]
+    with pytest.raises(js.FitError, match="shifts this model's intercept"):
+        js.instrumental(frame, "w + group", link="log", **roles).predict(new)

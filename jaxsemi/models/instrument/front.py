@@ -106,11 +106,12 @@ def instrumental(
     solution = problem.solve()
     title = f"Instrumented {link} regression, {_TITLES[estimator.chosen]}"
     title += "" if ridge is None else f", ridge {ridge:g}"
+    diagnostics: dict[str, Any] = {"method": estimator.chosen}
     if link == "log":
-        shifted = solution.diagnostics["intercept_shifted"]
+        shifted = diagnostics["intercept_shifted"] = bool(solution.diagnostics["intercept_shifted"])
         title += "; the intercept is shifted by the error" if shifted else ", corrected for normal error"
     fit = problem.fit(
-        title, terms.names, solution, InstrumentFit, terms=terms, diagnostics={"method": estimator.chosen}
+        title, terms.names, solution, InstrumentFit, terms=terms, diagnostics=diagnostics, outcome_terms=terms
     )
     if "first_stage" in solution.nuisance:
         title = f"First stage for {mismeasured} ({first_stage_method})"

@@ -3,19 +3,28 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing, warn, whole_number
-from jaxsemi.extend import Problem
+from jaxsemi.extend import Problem, Terms
+from jaxsemi.frames.profiles import read_profiles
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 
 _LARGE_INDEX_VARIANCE = 1.0
 _RARELY = 1e-4  # the one-sided level of the checks on the first stage
 _MARGIN = 1.1  # an error variance from replicates has noise of its own
+_MEANS: dict[str, tuple[Any, Any]] = {
+    "logit": (special.expit, lambda index: special.expit(index) * special.expit(-index)),
+    "probit": (special.ndtr, lambda index: np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)),
+    "identity": (np.positive, np.ones_like),
+    "log": (np.exp, np.exp),
+}
+"""Each link's inverse, and the derivative of that."""
 
 
 def _refit(problem: Problem, **changes: Any) -> Problem:
@@ -25,8 +34,31 @@ def _refit(problem: Problem, **changes: Any) -> Problem:
     return dataclasses.replace(problem, estimator=estimator, data=data)
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class InstrumentFit(Fit):
-    """A `Fit` with the sensitivity path of the working method."""
+    """A `Fit` with predictions, and the sensitivity path of the working method."""
+
+    outcome_terms: Terms | None = None
+
+    def predict(self, covariates: Any, level: float = 0.95) -> pd.DataFrame:
+        """The outcome's probability, or its mean, at true values of the covariates. Its limits are those of the index.
+
+        `covariates` is a frame with a row per profile, or a dict. The mismeasured column stands for its true value.
+        """
+        if self.outcome_terms is None:
+            raise FitError("This fit was saved without its formula. Fit it again.")
+        if self.diagnostics.get("intercept_shifted"):
+            raise FitError(
+                "The error shifts this model's intercept by an unknown amount, so only ratios of means are known."
+            )
+        profiles = read_profiles(covariates, self.outcome_terms.frame.columns)
+        terms = self.outcome_terms.at({name: profiles.column(name) for name in self.outcome_terms.frame})
+        index, (mean, slope) = (
+            self.transform(lambda beta: terms @ jnp.asarray(beta)),
+            _MEANS[self.problem.estimator.link],
+        )
+        table = pd.DataFrame({"estimate": mean(index.params), "se": slope(index.params) * index.se})
+        return table.join(mean(index.conf_int(level))).set_axis(profiles.index)
 
     def sensitivity(self, points: int = 9) -> pd.DataFrame:
         """The working estimate by error SD and term, over the SDs that are possible.
