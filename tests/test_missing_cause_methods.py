@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
@@ -168,3 +169,29 @@ def test_incidence_where_a_level_has_no_competing_failure():
         curves = js.missing_cause(df, "x", **ROLES).cumulative_incidence({"x": [0, 1]}, [2])
     assert_allclose(curves.params, [10 / 36 + 20 / 36 / 2, 10 / 36 + 26 / 36 / 2], rtol=1e-7)
     assert (curves.se < 0.2).all()
+
+
+@pytest.mark.slow
+def test_a_shift_runs_from_the_fit_itself_to_recoding_the_unknown_causes():
+    frame, roles = js.sample("missing-cause/lu3-pi-good", 300), {"time": "time", "cause": "cause", "of_interest": 2}
+    fit = js.missing_cause(frame, "x", **roles, method="mi", auxiliary="a")
+    path = fit.sensitivity([-20, 0, 20]).xs("x", level="term")
+    assert_allclose(path.loc[0], fit.to_frame().loc["x", ["estimate", "se", "lower", "upper"]])
+    for shift, cause in [(-20, 1), (20, 2)]:
+        recoded = frame.assign(event=frame.cause.fillna(cause) == 2)
+        cox = js.cox(recoded, "x", time="time", event="event", ties="breslow")
+        assert_allclose(path.loc[shift, ["estimate", "se"]], [cox.params["x"], cox.se["x"]], rtol=1e-5)
+
+    robust = js.missing_cause(frame, "x", **roles, auxiliary="a")
+    line = js.plot.sensitivity(robust, "x", shifts=[0, 1], ax=Figure().subplots()).lines[0].get_ydata()
+    assert_allclose(line[0], robust.params["x"])
+    assert abs(line[1] - line[0]) > 0.01
+    with pytest.raises(ValueError, match="'cc' has none"):
+        js.missing_cause(frame, "x", **roles, method="cc").sensitivity([1])
+
+
+@pytest.mark.slow
+def test_the_true_shift_removes_the_bias_of_causes_missing_not_at_random():
+    summary = js.simulate("missing-cause/not-at-random", n=4000, replicates=40).summary()
+    biased, shifted = summary["bias"].abs() / summary["bias_mcse"]
+    assert shifted < 3 < 10 < biased

@@ -1,5 +1,6 @@
 """Plots of fits."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -115,16 +116,23 @@ def replicate_qq(df: Any, first: str, second: str, *, ax: Axes | None = None) ->
     return ax
 
 
-def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """How a term of an instrumental fit depends on the error SD, with the fit's own estimate as a dashed line."""
+def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = None, shifts: Any = None) -> Axes:
+    """How a term depends on what the data cannot show, with the fit's own estimate as a dashed line.
+
+    That is the error SD of an instrumental fit, or the `shifts` of a missing-cause fit, by default −2 to 2.
+    """
     check_choice("term", term, fit.params.index)
-    path, ax = fit.sensitivity(13).xs(term, level="term"), axes(ax)
-    margin = pd.Series(fit.critical_value(level), fit.params.index)[term] * path["se"]
-    line = band(ax, path.assign(lower=path["estimate"] - margin, upper=path["estimate"] + margin), steps=False)
-    legend(
-        ax, {"working estimate": line, f"this fit ({fit.diagnostics['method']})": ax.axhline(fit.params[term], **GUIDE)}
-    )
-    ax.set(xlabel="Assumed error SD", ylabel=text(term))
+    if "shifts" in inspect.signature(fit.sensitivity).parameters:
+        path = fit.sensitivity(np.linspace(-2, 2, 9) if shifts is None else shifts, level).xs(term, level="term")
+        labels, xlabel = ("shifted estimate", "missing at random"), "Log odds ratio of the cause, unknown against known"
+    else:
+        path = fit.sensitivity(13).xs(term, level="term")
+        margin = pd.Series(fit.critical_value(level), fit.params.index)[term] * path["se"]
+        path = path.assign(lower=path["estimate"] - margin, upper=path["estimate"] + margin)
+        labels, xlabel = ("working estimate", f"this fit ({fit.diagnostics['method']})"), "Assumed error SD"
+    ax = axes(ax)
+    legend(ax, dict(zip(labels, (band(ax, path, steps=False), ax.axhline(fit.params[term], **GUIDE)), strict=True)))
+    ax.set(xlabel=xlabel, ylabel=text(term))
     return ax
 
 

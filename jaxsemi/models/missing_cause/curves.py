@@ -1,17 +1,21 @@
-"""The cumulative incidence that follows from a fit."""
+"""What follows from a fit: the cumulative incidence, and its sensitivity to causes missing not at random."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxsemi.eager.hazard_fit import HazardFit
 from jaxsemi.errors import listing, warn
+from jaxsemi.frames.settings import read_numbers
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
 from jaxsemi.results.curve import RiskCurves
+from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
+_LARGEST_SHIFT = 20
 _ADVICE = dict.fromkeys(
     [Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR],
     "Incidence needs a Cox model of the other causes too, and they are too few at some level of a term. Merge it.",
@@ -29,6 +33,30 @@ class MissingCauseFit(HazardFit):
         # With every cause known this is the Cox fit. Otherwise any failure may have an event weight.
         is_cox = data.known.all() and self.problem.estimator.method != "epl"
         return data.of_interest, data.of_interest if is_cox else data.failed
+
+    def sensitivity(self, shifts: Any = (-1, -0.5, 0, 0.5, 1), level: float = 0.95) -> pd.DataFrame:
+        """The fit if causes are missing not at random: a row for each shift and term, with limits.
+
+        A shift is the log odds ratio of the cause of interest, unknown against known causes, given the terms of
+        `cause_model`. At 0 it is this fit. The method must be "ipwdr", "ipwle" or "mi".
+        """
+        values = read_numbers(shifts, "shifts").ravel()
+        if not len(values) or np.abs(values).max() > _LARGEST_SHIFT:
+            raise ValueError(
+                f"shifts are log odds ratios between -{_LARGEST_SHIFT} and {_LARGEST_SHIFT}, not {shifts!r}."
+            )
+
+        def at(shift: float) -> pd.DataFrame:
+            fit: Fit = self
+            if not self.problem.data.known.all():
+                estimator = dataclasses.replace(self.problem.estimator, shift=np.asarray(shift))
+                problem = dataclasses.replace(self.problem, estimator=estimator)
+                fit = problem.fit(self.method, self.params.index, problem.solve(nuisance=False))
+            table = fit.to_frame(level)[["estimate", "se", "lower", "upper"]]
+            table.loc[self.se.isna(), ["se", "lower", "upper"]] = np.nan
+            return table
+
+        return pd.concat({shift: at(shift) for shift in values.tolist()}, names=["shift", "term"])
 
     def cumulative_incidence(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.

@@ -1,5 +1,6 @@
 """The simulation designs of Lu's three chapters. Cause 2 is the cause of interest, and X is a fair coin."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 
@@ -45,6 +46,14 @@ def _lu2(key: PRNGKeyArray, n: int, beta: float, *, psi: tuple[float, ...], gamm
     return {"time": time, "cause": _mask(status, psi[0] + psi[1] * time + psi[2] * x, u[4]), "x": x}
 
 
+def _by_cause(key: PRNGKeyArray, n: int, beta: float) -> Columns:
+    """As `_lu2`, but the odds of an unknown cause are e times as high for the cause of interest."""
+    u = uniforms(key, 5, n)
+    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
+    time, status = _observe(e[0] * jnp.exp(-beta * x) / 0.8, e[1] * jnp.exp(0.5 * x), e[2] / 0.4)
+    return {"time": time, "cause": _mask(status, 2 - 2 * x - (status == 2), u[4]), "x": x}
+
+
 def _lu3(key: PRNGKeyArray, n: int, beta: float, *, correct: str) -> Columns:
     u = uniforms(key, 6, n)
     x, e = (u[0] < 0.5).astype(float), -log(u[1:5])
@@ -85,6 +94,17 @@ def _design(generate: Callable[..., Columns], beta: float, about: str, intercept
     )
 
 
+def _not_at_random() -> Design:
+    plain, arrays = (
+        _design(_by_cause, 0.5, "causes missing not at random, with a shift of 1"),
+        partial(_arrays, intercept_only=None),
+    )
+    shifted = {
+        f"{method}-shifted": OnColumns(MissingCause(method, shift=1.0), arrays) for method in ("ipwdr", "ipwle", "mi")
+    }  # type: ignore[arg-type]
+    return dataclasses.replace(plain, estimators={**plain.estimators, **shifted}, defaults=("ipwdr", "ipwdr-shifted"))
+
+
 DESIGNS = {
     "lu1-mcar": _design(partial(_lu1, psi=(-1, 0, 0, 0), weibull=False), -0.2, "causes missing completely at random"),
     "lu1-mar1": _design(partial(_lu1, psi=(-1, 1, -3, 2), weibull=False), -0.2, "missing by time, arm and auxiliary"),
@@ -97,4 +117,5 @@ DESIGNS = {
     "lu3-pi-poor": _design(partial(_lu3, correct="pi"), 0.4, "right missingness model, constant cause model", "rho"),
     "lu3-rho-good": _design(partial(_lu3, correct="rho"), 0.4, "right cause model, close missingness model"),
     "lu3-rho-poor": _design(partial(_lu3, correct="rho"), 0.4, "right cause model, constant missingness model", "pi"),
+    "not-at-random": _not_at_random(),
 }

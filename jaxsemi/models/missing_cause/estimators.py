@@ -5,6 +5,7 @@ import math
 from typing import Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -49,16 +50,32 @@ class Fitted(NamedTuple):
         return FittedHazard(self.of_interest, beta, status, self.centre, self.of_interest.risk.order)
 
 
+def _not_at_random(logit: Float[Array, " n"], D: Float[Array, " n"], shift: ArrayLike) -> tuple[Array, Array]:
+    """ρ among the unknown causes; and the ratio of a cause's chance among those to its chance among the known."""
+    sign = 2 * D - 1
+    tilt = jnp.exp(jax.nn.log_sigmoid(sign * (logit + shift)) - jax.nn.log_sigmoid(sign * logit))
+    return jax.nn.sigmoid(logit + shift), tilt
+
+
 class MissingCause(Estimator):
-    """Log cause-specific hazard ratios from `MissingCauseData`. The fields are arguments of `missing_cause`."""
+    """Log cause-specific hazard ratios from `MissingCauseData`. Most fields are arguments of `missing_cause`.
+
+    Attributes:
+        shift: the log odds ratio of the cause of interest, unknown against known. None means missing at random.
+    """
 
     method: Method = eqx.field(static=True, default="ipwdr")
     _: dataclasses.KW_ONLY
     imputations: float = eqx.field(static=True, default=math.inf)
     seed: Int[ArrayLike, ""] = 0
+    shift: Float[ArrayLike, ""] | None = None
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, NUISANCE_MODELS)
+        if self.shift is not None and "cause_model" not in NUISANCE_MODELS[self.method]:
+            raise ValueError(
+                f'A shift moves the cause model, and {self.method!r} has none. Use "ipwdr", "ipwle" or "mi".'
+            )
         if self.imputations != math.inf:
             whole_number("imputations", self.imputations, 1, MOST_IMPUTATIONS)
             check_choice("With imputations, method", self.method, ["mi"])
@@ -90,10 +107,13 @@ class MissingCause(Estimator):
             pi = jnp.where((weights * delta > 0) & any_missing, models["missing_model"].fitted, 1)
             diagnostics["least_pi"], inverse_pi = pi.min(), R / jnp.where(R > 0, pi, 1)
         rho = models["cause_model"].fitted if "cause_model" in models else jnp.zeros_like(D)
+        tilt: Array | float = 1.0
+        if self.shift is not None:
+            rho, tilt = _not_at_random(models["cause_model"].logit, D, self.shift)
         if self.method == "ipwcc":
             e, v = inverse_pi * D, inverse_pi
         elif self.method in ("ipwdr", "ipwle"):
-            e = delta * (rho + inverse_pi * (D - rho))
+            e = delta * (rho + (inverse_pi if self.shift is None else R + (inverse_pi - R) * tilt) * (D - rho))
         elif self.method == "mi" and self.imputations == math.inf:
             e = D + (1 - R) * rho
 
