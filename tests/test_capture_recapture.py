@@ -59,6 +59,7 @@ def test_without_error_it_is_huggins(dataset, reference, name, measurement, occa
     assert_allclose(js.capture_recapture(data, error_sd=0, **roles).params, [*peer["coef"], peer["N_hat"]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_hares_fit_with_defaults_and_unmeasured_animals_are_named(dataset):
     hares = dataset("hares_captures")
     fit = js.capture_recapture(hares, id="id", measurement="weight", occasions=5)
@@ -150,6 +151,7 @@ def test_a_common_weight_scales_n_and_its_standard_error(captures, weight):
     assert_allclose([weighted.params, weighted.se], np.array([plain.params, plain.se]) * [1, 1, weight])
 
 
+@pytest.mark.slow
 def test_arbitrary_clusters_leave_the_standard_error_of_n_about_the_same(captures):
     plain, rng = fit_huggins(captures), np.random.default_rng(0)
     assert_allclose(fit_huggins(captures, cluster="id").cov, plain.cov)

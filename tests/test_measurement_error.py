@@ -80,6 +80,7 @@ def test_the_estimate_equals_the_recipe_in_numpy(frame):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.filterwarnings("ignore:.*one or two clusters")  # one site has most rows
+@pytest.mark.slow
 def test_the_corrected_fit_follows_the_recipe_on_awkward_data(frame, seed):
     rng, units = np.random.default_rng(seed), 10.0 ** (4 * seed - 2)
     data = frame.assign(w=frame.w.round(1), **awkward_sampling(rng, len(frame)))
@@ -104,6 +105,7 @@ def test_a_poor_start_and_other_units_give_the_same_answer(frame):
     assert_allclose(other.se / units, fit.se, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_outside_standard_error_adds_the_delta_method_term(frame):
     slope = (fit_bump(frame, error_sd=SD + 1e-4).params - fit_bump(frame, error_sd=SD - 1e-4).params) / 2e-4
     assert_allclose(

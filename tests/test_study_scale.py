@@ -190,6 +190,7 @@ if __name__ == "__main__":
     assert_same(js.load_study(tmp_path / "out"), run(3200))
 
 
+@pytest.mark.slow
 def test_spawned_workers_agree_and_forked_ones_are_refused():
     with jax.enable_x64(True):
         centre = jax.numpy.asarray(1e9 + 14.49)
