@@ -210,3 +210,13 @@ def test_rows_that_change_their_order_are_not_paired_by_position():
     shuffling = js.external(lambda frame: pd.DataFrame({"estimate": frame.y[:2].sort_values()}).rename(index=str))
     with pytest.raises(ValueError, match="change their order"):
         js.simulate(dataclasses.replace(NUMPY, truth=np.zeros(2)), {"rival": shuffling})
+
+
+def test_a_compiled_estimator_gets_its_columns_sorted_by_name():
+    def first_column(data):
+        return ESTIMATORS["mean"]({"y": next(iter(data.values()))})
+
+    def generate(key, n, mu):
+        return {"z": DESIGN.generate(key, n, 100)["y"], **DESIGN.generate(key, n, mu)}
+
+    assert_same(run(4, dataclasses.replace(DESIGN, generate=generate), estimators={"mean": first_column}), run(4))

@@ -157,7 +157,8 @@ class Program(NamedTuple):
         return outcomes
 
     def results(self, data: Any) -> Results:
-        return self.outcomes(data), self.columns(data) if self.keeps_data else {}
+        by_key = jax.tree.map(lambda leaf: leaf, data)  # an estimator gets a dict sorted, as under any `jit`
+        return self.outcomes(by_key), self.columns(data) if self.keeps_data else {}
 
 
 @contextlib.contextmanager
