@@ -16,6 +16,7 @@ from jaxsemi.models.latent import designs as latent
 from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
+from jaxsemi.models.survival import designs as survival
 from jaxsemi.models.yang_prentice import designs as yang_prentice
 from jaxsemi.study.design import Design, true_values
 from jaxsemi.study.grid import StudyGrid, cell_folder
@@ -32,6 +33,7 @@ _FAMILIES = {
     "instrument": instrument,
     "yang-prentice": yang_prentice,
     "latent": latent,
+    "survival": survival,
 }
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()

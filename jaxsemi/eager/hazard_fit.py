@@ -8,36 +8,44 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.eager.padding import padded_grid
+from jaxsemi.eager.padding import padded_grid, padded_size
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.proportionality import trend_tests
-from jaxsemi.equations.fitted_hazard import CumulativeHazard, ProfileCurves
-from jaxsemi.errors import DataError, check_choice, listing, warn
+from jaxsemi.equations.fitted_hazard import CumulativeHazard, HazardRatios, ProfileCurves
+from jaxsemi.errors import check_choice, listing, warn
 from jaxsemi.frames.follow_up import as_names, curve_times
-from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.profiles import read_profiles
+from jaxsemi.frames.risk_model import RiskModel
 from jaxsemi.frames.table import Table
 from jaxsemi.frames.time_scales import Transform, transformed_time
-from jaxsemi.results.curve import CurveFit
+from jaxsemi.results.curve import CurveFit, RatioCurve
 from jaxsemi.results.fit import Fit
 
 Profiles = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
 
 
-def hazard_fields(table: Table, terms: Terms, strata: Any, codes: Int[np.ndarray, " n"] | None) -> dict[str, Any]:
+def hazard_fields(table: Table, model: RiskModel, strata: Any, codes: Int[np.ndarray, " n"] | None) -> dict[str, Any]:
     """The fields that a `HazardFit` adds, from the names of the strata's columns and each row's code."""
     labels = None
     if codes is not None:
         first = np.unique(codes, return_index=True)[1]
         labels = pd.DataFrame({name: np.asarray(table.column(name))[first] for name in as_names(strata)})
-    return {"design": dataclasses.replace(terms, matrix=terms.matrix[:0].copy()), "strata": labels}
+    return {"design": model.without_rows(), "strata": labels}
+
+
+def most_event_times(data: Any, failed: Bool[np.ndarray, " n"]) -> int | None:
+    """An estimator's `event_times`, rounded up so that similar frames share a program."""
+    if data.time_factors is None:
+        return None
+    times = np.column_stack([data.time, np.zeros(len(failed)) if data.strata is None else data.strata])
+    return padded_size(len(np.unique(times[failed], axis=0)))
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class HazardFit(Fit):
     """A `Fit` of log hazard ratios. `CoxFit` and `MissingCauseFit` have its methods."""
 
-    design: Terms
+    design: RiskModel
     strata: pd.DataFrame | None
     """The labels of each stratum code."""
 
@@ -60,11 +68,8 @@ class HazardFit(Fit):
 
     def _profiles(self, covariates: Any) -> Profiles:
         """Each profile's terms, offset and label."""
-        table = read_profiles(covariates, self.design.frame)
-        x, offsets = self.design.with_offset_at({name: table.column(name) for name in self.design.frame})
-        if not (np.isfinite(x).all() and np.isfinite(offsets).all()):
-            raise DataError("A term is not finite for some profile.")
-        return x, offsets, table.index
+        table = read_profiles(covariates, self.design.columns)
+        return *self.design.at(table), table.index
 
     def _curves(
         self, kind: type[ProfileCurves], profiles: Profiles, times: Any, stratum: Any, **settings: Any
@@ -93,6 +98,17 @@ class HazardFit(Fit):
         """
         curve = self._curves(CumulativeHazard, (np.zeros((1, len(self.params))), np.zeros(1), None), times, stratum)
         return self._solved("Baseline cumulative hazard", *curve, bounds=(0, np.inf), quantity="Cumulative hazard")
+
+    def hazard_ratio(self, term: str, times: Any = None) -> RatioCurve:
+        """The hazard ratio of one coefficient's column over time, with any part of it that is in `varying`.
+
+        `times` is as for `baseline_hazard`.
+        """
+        grid = curve_times(times, self.problem.data.time[self._events()[0]])
+        estimator = HazardRatios(self.problem.estimator, self.design.contrasts(term, padded_grid(grid)))
+        problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid))
+        index = pd.Index(grid, name="time")
+        return problem.fit(f"Hazard ratio of {term}", index, problem.solve(), RatioCurve, len(self.params))
 
     def test_proportional_hazards(self, transform: Transform = "km", *, robust: bool | None = None) -> pd.DataFrame:
         """Score tests that the log hazard ratios have no trend in time: a row for each term, and the last, "GLOBAL".

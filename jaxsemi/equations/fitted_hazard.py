@@ -31,8 +31,22 @@ class FromHazard(Estimator):
 
     model: Any
 
+    @property
+    def slow_to_run(self) -> bool:  # type: ignore[override]
+        return bool(self.model.slow_to_run)
+
     def bound(self, sampling: Sampling) -> Self:
         return dataclasses.replace(self, model=self.model.bound(sampling))
+
+
+class HazardRatios(FromHazard):
+    """exp(c'β), for each row c of `contrasts`."""
+
+    contrasts: Float[ArrayLike, "t p"]
+
+    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+        fit = self.model.hazard(data, weights)
+        return Estimate(jnp.exp(self.contrasts @ fit.beta), fit.status)
 
 
 class ProfileCurves(FromHazard):
@@ -51,8 +65,8 @@ class ProfileCurves(FromHazard):
             strata = jnp.asarray(data.strata)[fit.rows]
             counted &= strata == self.stratum
             time = jnp.select([strata < self.stratum, strata > self.stratum], [-jnp.inf, jnp.inf], time)
-        index = (self.profiles - fit.centre) @ fit.beta + self.offsets
-        return time, jnp.where(counted[:, None], risk.tied(fit.likelihood.hazard_jumps(fit.beta, index)), 0)
+        jumps = fit.likelihood.hazard_jumps(fit.beta, jnp.asarray(self.profiles) - fit.centre, self.offsets)
+        return time, jnp.where(counted[:, None], risk.tied(jumps), 0)
 
     def summed(self, time: Float[Array, " m"], jumps: Float[Array, "m k"]) -> Float[Array, "t k"]:
         return step_function(time, cumulative_sum(jumps), jnp.asarray(self.times), 0.0)

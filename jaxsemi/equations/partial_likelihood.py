@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi_kernels import Linearisation, RiskSets, Root, find_root
+from jaxsemi.equations.changing_risks import ChangingRisks, TimeFactors
+from jaxsemi_kernels import Linearisation, RiskSets, Root, Status, find_root
 from jaxsemi_kernels.products import combine, moments
 from jaxsemi_kernels.risk import RelativeRisks, bounded_exp
 from jaxsemi_kernels.scans import stored
@@ -36,7 +37,7 @@ class _Terms(NamedTuple):
     """What the likelihood needs at one β. Each risk set is in units of exp(`relative.shift`)."""
 
     log_risk: Float[Array, " n"]
-    relative: RelativeRisks
+    relative: RelativeRisks | ChangingRisks
     own: Float[Array, " n"]
     """Each row's relative risk at its own time."""
     events: Float[Array, " n"]
@@ -53,7 +54,8 @@ class PartialLikelihood(eqx.Module):
         events: e, case weight included. It may be negative.
         exposure: v, case weight included.
         efron: None for Breslow's rule.
-        varying: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i.
+        reweighting: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i.
+        factors: g(t), if the last terms are columns of x times functions of time.
     """
 
     risk: RiskSets
@@ -61,12 +63,33 @@ class PartialLikelihood(eqx.Module):
     events: Float[Array, " n"]
     exposure: Float[Array, " n"]
     efron: Efron | None = None
-    varying: tuple[Float[Array, "n nodes"], Float[Array, "n nodes"]] | None = None
+    reweighting: tuple[Float[Array, "n nodes"], Float[Array, "n nodes"]] | None = None
     offset: Float[Array, " n"] | None = None
+    factors: TimeFactors | None = None
 
-    def _risk_sum(self, relative: RelativeRisks, own: Float[Array, " n"], values: Float[Array, "n k"]) -> Array:
-        if self.varying is not None:
-            by_time, by_row = self.varying
+    @property
+    def fixed_terms(self) -> int:
+        """How many terms do not change with time."""
+        return self.x.shape[1] - (0 if self.factors is None else self.factors.own.shape[1])
+
+    def at_own_times(self, x: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
+        """The terms of `x` at each failure's time."""
+        return x if self.factors is None else x * self.factors.for_columns(self.x.shape[1])
+
+    def relative_risks(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], RelativeRisks | ChangingRisks]:
+        """Each row's log relative risk at its own time, and the risk sets weighted by everyone's."""
+        fixed, present = self.fixed_terms, self.exposure != 0
+        index = combine(self.x.T[:fixed], beta[:fixed]) + (0 if self.offset is None else self.offset)
+        if self.factors is None:
+            return index, self.risk.relative(index, present)
+        x, theta = self.x[:, fixed:], beta[fixed:]
+        return index + (x * self.factors.own) @ theta, self.factors.relative(index, x, theta, present)
+
+    def _risk_sum(
+        self, relative: RelativeRisks | ChangingRisks, own: Float[Array, " n"], values: Float[Array, "n k"]
+    ) -> Array:
+        if self.reweighting is not None:
+            by_time, by_row = self.reweighting
             return jnp.sum(by_time[..., None] * relative.at_risk(by_row[..., None] * values[:, None]), axis=1)
         total = relative.at_risk(values)
         if self.efron is None:
@@ -77,31 +100,32 @@ class PartialLikelihood(eqx.Module):
         return jax.vjp(partial(self._risk_sum, terms.relative, terms.own), values)[1](values)[0]
 
     def _terms(self, beta: Float[Array, " p"]) -> _Terms:
-        index = combine(self.x.T, beta) + (0 if self.offset is None else self.offset)
-        relative = self.risk.relative(index, self.exposure != 0)
+        index, relative = self.relative_risks(beta)
         own = bounded_exp(index - relative.shift)
         sums = self._risk_sum(relative, own, jnp.vstack([self.exposure, self.exposure * self.x.T]).T)
         events = self.events if self.efron is None else self.efron.share * self.risk.tied(self.events)
         # A risk set may be empty only where nothing happens, and must not divide by 0 there.
         s0 = jnp.where((events == 0) & (sums[:, 0] <= 0), 1, sums[:, 0])
-        return _Terms(index, relative, own, events, s0, sums[:, 1:] / s0[:, None])
+        return _Terms(index, relative, own, events, s0, self.at_own_times(sums[:, 1:] / s0[:, None]))
 
     def score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         return _score((self.events, self.exposure), (dataclasses.replace(self, events=None, exposure=None), beta))  # type: ignore[arg-type]
 
     def _plain_score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         terms = self._terms(beta)
-        return self.events @ self.x - terms.events @ terms.mean
+        return self.events @ self.at_own_times(self.x) - terms.events @ terms.mean
 
     def _residuals(self, beta: Float[Array, " p"]) -> tuple[Float[Array, "n p"], Float[Array, "n p"]]:
         """∂U/∂e and ∂U/∂v. Autodiff gives the same through an n × p × p array."""
         terms = self._terms(beta)
         jumps, mean = terms.events / terms.s0, terms.mean
-        exposed = self._while_at_risk(terms, jnp.vstack([jumps, jumps * mean.T]).T)
-        return self._schoenfeld(terms), exposed[:, 1:] - self.x * exposed[:, :1]
+        scaled = jumps[:, None] if self.factors is None else self.at_own_times(jumps[:, None])
+        exposed, columns = self._while_at_risk(terms, jnp.vstack([scaled.T, jumps * mean.T]).T), scaled.shape[1]
+        return self._schoenfeld(terms), exposed[:, columns:] - self.x * exposed[:, :columns]
 
     def _schoenfeld(self, terms: _Terms) -> Float[Array, "n p"]:
-        return self.x - (terms.mean if self.efron is None else self.risk.tied(self.efron.share[:, None] * terms.mean))
+        mean = terms.mean if self.efron is None else self.risk.tied(self.efron.share[:, None] * terms.mean)
+        return self.at_own_times(self.x) - mean
 
     def schoenfeld(self, beta: Float[Array, " p"]) -> Float[Array, "n p"]:
         """x − S1/S0 at each row's own time. Under Efron's rule, tied failures share the average of their means."""
@@ -118,20 +142,36 @@ class PartialLikelihood(eqx.Module):
 
     def _in_doubt(self, terms: _Terms) -> Float[Array, " n"]:
         """0 for a failure that outweighs the rest of its risk set to the last digits, and 1 for other rows."""
-        weight = self.exposure * (1 if self.varying is None else jnp.sum(self.varying[0] * self.varying[1], axis=1))
+        further = 1 if self.reweighting is None else jnp.sum(self.reweighting[0] * self.reweighting[1], axis=1)
+        weight = self.exposure * further
         rounding = _LAST_DIGITS * (1 + jnp.abs(terms.log_risk))
         alone = jnp.abs(terms.s0 - weight * terms.own) <= rounding * terms.s0
         untied = True if self.efron is None else self.efron.share == 1
         return stored(1.0 - (alone & untied))
+
+    def _moments(self, terms: _Terms, failures: Array, jumps: Array) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+        """Σ e x, and Σ e S2/S0. Summed by row at risk instead of by failure, that needs no n × p × p array."""
+        if self.factors is None:
+            return moments(self.x.T, failures, self.exposure * self._while_at_risk(terms, jumps[:, None])[:, 0])
+        g = jnp.column_stack([jnp.ones_like(jumps), self.factors.own])
+        pairs = jumps[:, None, None] * g[:, :, None] * g[:, None]
+        exposed = self.exposure[:, None] * self._while_at_risk(terms, pairs.reshape(len(g), -1))
+        exposed, fixed, changing = (
+            exposed.reshape(pairs.shape),
+            self.x[:, : self.fixed_terms],
+            self.x[:, self.fixed_terms :],
+        )
+        between = fixed.T @ (exposed[:, 0, 1:] * changing)
+        within = jnp.sum(exposed[:, 1:, 1:] * changing[:, :, None] * changing[:, None], axis=0)
+        squares = jnp.block([[(fixed.T * exposed[:, 0, 0]) @ fixed, between], [between.T, within]])
+        return failures @ self.at_own_times(self.x), squares
 
     def linearise(self, beta: Float[Array, " p"]) -> Linearisation:
         terms = self._terms(beta)
         # A certain failure adds exactly 0, but with a huge x its rounding error would swamp the other rows.
         in_doubt = self._in_doubt(terms)
         failures, events = in_doubt * self.events, in_doubt * terms.events
-        # Σ_i e_i S2(T_i)/S0(T_i), summed by row at risk instead, needs no n × p × p array.
-        expected = self.exposure * self._while_at_risk(terms, (events / terms.s0)[:, None])[:, 0]
-        observed, squares = moments(self.x.T, failures, expected)
+        observed, squares = self._moments(terms, failures, events / terms.s0)
         fitted, squared_means = moments(terms.mean.T, events, events)
         information = squares - squared_means
         # A term that never varies within a risk set leaves rounding error here, which must not pass for information.
@@ -142,13 +182,20 @@ class PartialLikelihood(eqx.Module):
 
     def root(self, target: Float[Array, " p"] | float = 0.0, start: Array | None = None) -> Root:
         start = jnp.zeros(self.x.shape[1]) if start is None else start
-        return find_root(
+        root = find_root(
             lambda beta: self.score(beta) - target, start, linearise=lambda b: self.linearise(b).less(target)
         )
+        return self.checked(root)
 
-    def hazard_jumps(self, beta: Float[Array, " p"], index: Float[Array, " k"]) -> Float[Array, "n k"]:
-        """Each row's share of the hazard, for subjects with the log relative risks `index`."""
-        terms = self._terms(beta)
+    def checked(self, root: Root) -> Root:
+        """A failure, if there are more event times than were allowed for."""
+        if self.factors is None:
+            return root
+        return root._replace(status=jnp.where(self.factors.complete, root.status, int(Status.UNRESOLVED)))
+
+    def hazard_jumps(self, beta: Float[Array, " p"], x: Float[Array, "k p"], offsets: Float[ArrayLike, " k"]) -> Array:
+        """Each row's share of the hazard of subjects with the terms `x`, as an n × k array."""
+        terms, index = self._terms(beta), self.at_own_times(beta) @ x.T + offsets
         return (terms.events / terms.s0)[:, None] * bounded_exp(index - terms.relative.shift[:, None])
 
 

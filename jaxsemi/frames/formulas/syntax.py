@@ -153,3 +153,10 @@ def parse(formula: str) -> Parsed:
         raise DataError(f"An offset can only be added, and in {formula!r} it is not. For a minus, write offset(-x).")
     terms = tuple(tuple(found[name].label for name in term) for term in expanded)
     return Parsed(terms, {found[name].label: found[name] for term in expanded for name in term})
+
+
+def renamed(formula: str, name: str, other: str) -> str:
+    """The formula with `other` wherever it reads the plain `name` as a value."""
+    pieces = _PIECES.split(formula)
+    pieces[::2] = [re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", lambda _: other, piece) for piece in pieces[::2]]
+    return "".join(pieces)

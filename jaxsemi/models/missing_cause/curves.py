@@ -9,6 +9,8 @@ from jaxtyping import Bool, Int
 
 from jaxsemi.eager.hazard_fit import HazardFit
 from jaxsemi.errors import listing, warn
+from jaxsemi.frames.profiles import read_profiles
+from jaxsemi.frames.risk_model import RiskModel
 from jaxsemi.frames.settings import read_numbers
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
 from jaxsemi.results.curve import RiskCurves
@@ -27,6 +29,7 @@ class MissingCauseFit(HazardFit):
     """A `HazardFit` of log cause-specific hazard ratios, with the incidence that follows from it."""
 
     rivals: Int[np.ndarray, " rows"] | None
+    competing_design: RiskModel
 
     def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         data = self.problem.data
@@ -61,23 +64,28 @@ class MissingCauseFit(HazardFit):
     def cumulative_incidence(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
 
-        The other causes, taken together, get a Cox model in the same terms.
+        The other causes, taken together, get a Cox model in the same terms, or in those of `competing`.
 
         Args:
             covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
                 row per profile.
         """
         rivals = None if self.rivals is None else self.rivals[self.problem.sample.used]
+        table = read_profiles(covariates, dict.fromkeys([*self.design.columns, *self.competing_design.columns]))
+        x, offsets = self.competing_design.at(table)
         others = {
+            "competing_profiles": x,
+            "competing_offsets": offsets,
             "competing": self.diagnostics["competing"] > 0,
             "rivals": 0 if rivals is None else int(rivals.max()) + 1,
         }
-        problem, index = self._curves(Incidence, self._profiles(covariates), times, stratum, **others)
+        problem, index = self._curves(Incidence, (*self.design.at(table), table.index), times, stratum, **others)
         problem = dataclasses.replace(problem, data=IncidenceData(problem.data, rivals), advice=_ADVICE)
         solution = problem.solve(joint=False)
         if solution.converged and (infinite := np.asarray(solution.diagnostics["infinite"])).any():
+            names = pd.Index(self.competing_design.names)[infinite]
             warn(
-                f"The other causes have no finite coefficient for {listing(self.params.index[infinite])}, as when a "
+                f"The other causes have no finite coefficient for {listing(names)}, as when a "
                 "level has no such failure. Their hazard there is taken as 0, with no uncertainty."
             )
         return problem.fit("Cumulative incidence", index, solution, RiskCurves, len(self.params))

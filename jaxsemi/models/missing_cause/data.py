@@ -28,3 +28,8 @@ class MissingCauseData(NamedTuple):
     """Functions of time for the log ratio of the two baseline hazards, in "epl" and "gr". None means a constant."""
     offset: Float[ArrayLike, " n"] | None = None
     """A known part of the log relative risk, of every cause."""
+    time_factors: Float[ArrayLike, "n q"] | None = None
+    """Functions of time, at each row's own, by which the last q columns of `x` are multiplied in every risk set."""
+    competing_x: Float[ArrayLike, "n r"] | None = None
+    """The other causes' terms, if they are not those of `x`. They then have `competing_offset` in place of `offset`."""
+    competing_offset: Float[ArrayLike, " n"] | None = None

@@ -1,7 +1,7 @@
 """The simulation designs of Lu's three chapters. Cause 2 is the cause of interest, and X is a fair coin."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi.models.missing_cause.data import MissingCauseData
-from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, MissingCause
+from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.study.design import Columns, Design, OnColumns, log, uniforms
 
 Vector = Float[Array, " n"]
@@ -54,6 +54,25 @@ def _by_cause(key: PRNGKeyArray, n: int, beta: float) -> Columns:
     return {"time": time, "cause": _mask(status, 2 - 2 * x - (status == 2), u[4]), "x": x}
 
 
+def _fading(key: PRNGKeyArray, n: int, beta: float, theta: float) -> Columns:
+    """The hazard of interest is 0.8 exp{x(β + θ log t)}, which is Weibull's."""
+    u = uniforms(key, 5, n)
+    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
+    shape = 1 + theta * x
+    t2 = (shape * e[0] * jnp.exp(-beta * x) / 0.8) ** (1 / shape)
+    time, status = _observe(t2, e[1] * jnp.exp(0.5 * x), e[2] / 0.4)
+    return {"time": time, "cause": _mask(status, 0.5 + time, u[4]), "x": x}
+
+
+def _own_risks(key: PRNGKeyArray, n: int, beta: float) -> Columns:
+    """The other cause depends on `a` alone, which is related to x."""
+    u = uniforms(key, 6, n)
+    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
+    a = x + jax.scipy.special.ndtri(u[5])
+    time, status = _observe(e[0] * jnp.exp(-beta * x) / 0.8, e[1] * jnp.exp(0.5 - a), e[2] / 0.4)
+    return {"time": time, "cause": _mask(status, 0.5 + time, u[4]), "x": x, "a": a}
+
+
 def _lu3(key: PRNGKeyArray, n: int, beta: float, *, correct: str) -> Columns:
     u = uniforms(key, 6, n)
     x, e = (u[0] < 0.5).astype(float), -log(u[1:5])
@@ -74,8 +93,26 @@ def _arrays(columns: Columns, intercept_only: str | None) -> MissingCauseData:
     return MissingCauseData(time, cause != 0, ~jnp.isnan(cause), cause == 2, columns["x"][:, None], pi_terms, rho_terms)
 
 
+def _varying_arrays(columns: Columns) -> MissingCauseData:
+    data, x, g = _arrays(columns, None), columns["x"], log(columns["time"])
+    return data._replace(
+        x=jnp.column_stack([x, x]),
+        time_factors=g[:, None],
+        missing_terms=jnp.column_stack([jnp.asarray(data.missing_terms), g, x * g]),
+        ratio_terms=jnp.column_stack([jnp.ones_like(g), g]),
+    )
+
+
+def _competing_arrays(columns: Columns) -> MissingCauseData:
+    return _arrays(columns, None)._replace(competing_x=columns["a"][:, None])
+
+
 def _truth(beta: float) -> dict[str, float]:
     return {"beta": beta}
+
+
+def _with_trend(beta: float, theta: float) -> dict[str, float]:
+    return {"beta": beta, "theta": theta}
 
 
 def _design(generate: Callable[..., Columns], beta: float, about: str, intercept_only: str | None = None) -> Design:
@@ -105,6 +142,10 @@ def _not_at_random() -> Design:
     return dataclasses.replace(plain, estimators={**plain.estimators, **shifted}, defaults=("ipwdr", "ipwdr-shifted"))
 
 
+def _of_methods(methods: Iterable[Method], arrays: Callable[[Columns], MissingCauseData]) -> dict[str, OnColumns]:
+    return {method: OnColumns(MissingCause(method), arrays) for method in methods}
+
+
 DESIGNS = {
     "lu1-mcar": _design(partial(_lu1, psi=(-1, 0, 0, 0), weibull=False), -0.2, "causes missing completely at random"),
     "lu1-mar1": _design(partial(_lu1, psi=(-1, 1, -3, 2), weibull=False), -0.2, "missing by time, arm and auxiliary"),
@@ -118,4 +159,21 @@ DESIGNS = {
     "lu3-rho-good": _design(partial(_lu3, correct="rho"), 0.4, "right cause model, close missingness model"),
     "lu3-rho-poor": _design(partial(_lu3, correct="rho"), 0.4, "right cause model, constant missingness model", "pi"),
     "not-at-random": _not_at_random(),
+    "varying": Design(
+        _fading,
+        _with_trend,
+        n=1000,
+        parameters={"beta": 0.5, "theta": -0.3},
+        estimators=_of_methods(NUISANCE_MODELS, _varying_arrays),
+        defaults=("ipwdr",),
+        description="a log hazard ratio of beta + theta log t",
+    ),
+    "competing": Design(
+        _own_risks,
+        _truth,
+        n=500,
+        parameters={"beta": 0.5},
+        estimators=_of_methods(("epl", "gr"), _competing_arrays),
+        description="the other cause has a covariate of its own",
+    ),
 }

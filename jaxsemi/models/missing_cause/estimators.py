@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.equations.changing_risks import TimeFactors
 from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.partial_likelihood import PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice, whole_number
-from jaxsemi.models.missing_cause.both_causes import BothCauses
+from jaxsemi.models.missing_cause.both_causes import BothCauses, Cause
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.efficiency import efficient_weights
 from jaxsemi.models.missing_cause.imputation import impute
@@ -38,16 +39,13 @@ class Fitted(NamedTuple):
     """An estimate, with the likelihoods from which both causes' baseline hazards follow."""
 
     estimate: Estimate
-    of_interest: PartialLikelihood
-    competing: PartialLikelihood
-    centre: Float[Array, " p"]
-    """What was taken off x in them."""
+    of_interest: Cause
+    competing: Cause
 
     @property
     def hazard(self) -> FittedHazard:
         """Of the cause of interest."""
-        beta, status = self.estimate.params, self.estimate.status
-        return FittedHazard(self.of_interest, beta, status, self.centre, self.of_interest.risk.order)
+        return self.of_interest.hazard(self.estimate.params, self.estimate.status)
 
 
 def _not_at_random(logit: Float[Array, " n"], D: Float[Array, " n"], shift: ArrayLike) -> tuple[Array, Array]:
@@ -57,11 +55,22 @@ def _not_at_random(logit: Float[Array, " n"], D: Float[Array, " n"], shift: Arra
     return jax.nn.sigmoid(logit + shift), tilt
 
 
+def _other_causes(data: MissingCauseData, shared: PartialLikelihood, weights: Float[Array, " n"]) -> Cause | None:
+    """None unless they have terms of their own."""
+    if data.competing_x is None:
+        return None
+    x = jnp.asarray(data.competing_x, float)
+    centre = centre_of(x, weights)
+    x, offset = shared.risk.sort((x - centre, data.competing_offset))
+    return Cause(dataclasses.replace(shared, x=x, offset=offset, factors=None), centre)
+
+
 class MissingCause(Estimator):
     """Log cause-specific hazard ratios from `MissingCauseData`. Most fields are arguments of `missing_cause`.
 
     Attributes:
         shift: the log odds ratio of the cause of interest, unknown against known. None means missing at random.
+        event_times: as for `Cox`; every failure counts.
     """
 
     method: Method = eqx.field(static=True, default="ipwdr")
@@ -69,6 +78,11 @@ class MissingCause(Estimator):
     imputations: float = eqx.field(static=True, default=math.inf)
     seed: Int[ArrayLike, ""] = 0
     shift: Float[ArrayLike, ""] | None = None
+    event_times: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def slow_to_run(self) -> bool:  # type: ignore[override]
+        return self.event_times is not None
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, NUISANCE_MODELS)
@@ -121,20 +135,22 @@ class MissingCause(Estimator):
         centre = centre_of(x, weights)
         x = x - centre
         sorted_x, events, exposure, offset = risk.sort((x, weights * e, weights * v, data.offset))
-        likelihood = PartialLikelihood(risk, sorted_x, events, exposure, offset=offset)
+        factors = TimeFactors.of(risk, data, delta, self.event_times)
+        likelihood = PartialLikelihood(risk, sorted_x, events, exposure, offset=offset, factors=factors)
+        cause, others = Cause(likelihood, centre), _other_causes(data, likelihood, weights)
         imputed: Array | float = 0.0
         if self.method in ("epl", "gr"):
-            root, imputed, others = self._both_causes(data, likelihood, centre)
-            nuisance |= others
+            root, imputed, nuisance = self._both_causes(data, cause, others)
         elif self.imputations != math.inf:
             time, unknown, rho = risk.sort((data.time, 1 - R, rho))
             root, imputed = impute(likelihood, time, unknown, rho, int(self.imputations), self.seed)
         elif self.method == "ipwle":
             logits = models["missing_model"].logit, models["cause_model"].logit
-            by_time, by_row = risk.sort(efficient_weights(jnp.asarray(data.time), x, weights * delta, *logits))
+            fixed = x[:, : likelihood.fixed_terms]
+            by_time, by_row = risk.sort(efficient_weights(jnp.asarray(data.time), fixed, weights * delta, *logits))
             by_row = jnp.where(any_missing, by_row, 1)
             events = likelihood.events * jnp.sum(by_time * by_row, axis=1)
-            root = dataclasses.replace(likelihood, events=events, varying=(by_time, by_row)).root()
+            root = dataclasses.replace(likelihood, events=events, reweighting=(by_time, by_row)).root()
         else:
             root = likelihood.root()
 
@@ -142,22 +158,19 @@ class MissingCause(Estimator):
         status = first_failure(*(model.status for model in models.values()), root.status)
         return Fitted(
             Estimate(root.x, status, nuisance, diagnostics | {"steps": root.steps, "runaway": root.runaway}),
-            dataclasses.replace(likelihood, events=events),
-            dataclasses.replace(likelihood, events=likelihood.exposure * risk.sort(delta) - events),
-            centre,
+            cause.with_events(events),
+            (others or cause).with_events(likelihood.exposure * risk.sort(delta) - events),
         )
 
     def _both_causes(
-        self, data: MissingCauseData, known: PartialLikelihood, centre: Float[Array, " p"]
+        self, data: MissingCauseData, cause: Cause, others: Cause | None
     ) -> tuple[Root, Float[Array, " n"], dict[str, Array]]:
         """The root for β, each unknown failure's chance of the cause of interest, and the other parameters."""
-        delta, R, D = (
-            jnp.asarray(flag, float) for flag in known.risk.sort((data.failed, data.known, data.of_interest))
-        )
-        terms = jnp.ones((len(R), 1)) if data.ratio_terms is None else known.risk.sort(jnp.asarray(data.ratio_terms))
-        kinds = jnp.column_stack([D, delta * R - D, 1 - R])
-        model = BothCauses(known.risk, known.x, centre, terms, kinds, known.exposure, known.offset)
-        root, p = model.root(efficient=self.method == "epl"), len(centre)
-        beta, gamma, xi = jnp.split(root.x, [p, 2 * p])
-        nuisance = {"competing": gamma, "baseline_ratio": xi.at[0].add((beta - gamma) @ centre)}
-        return root._replace(x=beta, runaway=root.runaway[:p]), (1 - R) * model.share_of_interest(root.x), nuisance
+        risk = cause.likelihood.risk
+        delta, R, D = (jnp.asarray(flag, float) for flag in risk.sort((data.failed, data.known, data.of_interest)))
+        terms = jnp.ones((len(R), 1)) if data.ratio_terms is None else risk.sort(jnp.asarray(data.ratio_terms))
+        model = BothCauses(cause, others, terms, jnp.column_stack([D, delta * R - D, 1 - R]))
+        root = model.root(efficient=self.method == "epl")
+        (beta, gamma, xi), imputed = model.parameters(root.x), (1 - R) * model.share_of_interest(root.x)
+        nuisance = {"competing": gamma, "baseline_ratio": xi}
+        return root._replace(x=beta, runaway=root.runaway[: len(beta)]), imputed, nuisance

@@ -1,19 +1,22 @@
 """Missing-cause regression from a data frame."""
 
+import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsemi.eager.hazard_fit import hazard_fields
+from jaxsemi.eager.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
 from jaxsemi.extend import Problem, Table, Terms, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import as_formula, quoted
-from jaxsemi.frames.risk_model import read_risk_terms
+from jaxsemi.frames.risk_model import RiskModel, read_risk_model
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.frames.varying import varying_columns
 from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
 from jaxsemi.models.missing_cause.curves import MissingCauseFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
@@ -66,6 +69,8 @@ def missing_cause(
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     unknown: Any = None,
+    varying: Mapping[str, str] | None = None,
+    competing: str | None = None,
 ) -> MissingCauseFit:
     """Cox regression for one cause of failure, when some causes are unknown.
 
@@ -83,6 +88,8 @@ def missing_cause(
         seed: for those draws.
         baseline_ratio: for "epl" and "gr", a formula in time for the log ratio of the baseline hazards.
         unknown: a label, or a list of labels, that means a failure of unknown cause, as an empty cell does.
+        competing: formula for the hazard of the other causes, in "epl", "gr" and the cumulative incidence. By default
+            they have the same terms as the cause of interest, with `varying`.
 
     The other arguments are those of `cox`.
     """
@@ -90,73 +97,105 @@ def missing_cause(
     estimator, both_causes = MissingCause(method, imputations=imputations, seed=key), method in ("epl", "gr")
     if baseline_ratio is not None and not (both_causes and set(variables(baseline_ratio, df)) <= {time}):
         raise ValueError(f'baseline_ratio is a formula in {time!r} alone, for the methods "epl" and "gr".')
-    columns = [time, entry, *as_names(strata), *variables(formula, df)]
-    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    default = " + ".join(filter(str.strip, [quoted(time), formula, as_formula(auxiliary, table) or "1", "1"]))
-    given = {"missing_model": missing_model, "cause_model": cause_model}
-    for name in variables(default, df) + variables(missing_model, df) + variables(cause_model, df):
-        table.source.column(name)
-    formulas = {name: given[name] or default for name in NUISANCE_MODELS[method]}
-
+    covariates = [*variables(formula, df), *varying_columns(varying, df), *variables(competing, df)]
+    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
+    table = Table(df, [time, entry, *as_names(strata), *covariates], **sampling)
+    default = _all_of(quoted(time), formula, competing, as_formula(auxiliary, table))
+    formulas = _nuisance_formulas(table, method, default, missing_model=missing_model, cause_model=cause_model)
     causes = read_causes(table, cause, of_interest, censored, unknown)
     if not causes.known.all():
         table = complete_on_failures(table, causes, formulas)
         causes = read_causes(table, cause, of_interest, censored, unknown)
-    competing = describe_competing(causes, table, cause)
+    notes = [_describe_causes(causes, table, of_interest), describe_competing(causes, table, cause)]
+
     times, codes = read_time(table, time), read_strata(table, strata)
     entries = read_entry(table, entry, times)
-    terms = read_risk_terms(
-        table, formula, time=time, outcome=cause, entries=entries, failed=causes.failed, strata=codes
+    read_hazard = functools.partial(
+        read_risk_model, table, time=time, outcome=cause, entries=entries, failed=causes.failed, strata=codes
     )
-    table.sample.require_more_than(len(terms.names))
-    models = {} if causes.known.all() else read_models(table, causes, formulas, default)
-    missing_terms, cause_terms = (models[name].matrix if name in models else None for name in given)
-    if cause_terms is missing_terms:
-        cause_terms = None
-    ratio = read_ratio(table, causes, cause, baseline_ratio) if both_causes else None
-    data = MissingCauseData(
+    hazard, others = read_hazard(formula, varying), None if competing is None else read_hazard(competing, None)
+    models = {} if causes.known.all() else read_models(table, causes, formulas, default, [hazard, others])
+    ratio = read_ratio(table, causes, cause, baseline_ratio, hazard) if both_causes else None
+    data = _arrays(times, causes, hazard, others, models, ratio)._replace(entry=entries, strata=codes)
+
+    fitted = estimator if models or both_causes else MissingCause("cc")
+    fitted = dataclasses.replace(fitted, event_times=most_event_times(data, causes.failed))
+    problem = Problem(fitted, data, table.sample, small_sample, _ADVICE).in_order_of(times)
+    solution = problem.solve(nuisance=len(table) <= _NUISANCE_AT_ONCE)
+    _raise_on_nuisance_failure(solution, models)
+    fit = problem.fit(
+        f"Cause-specific Cox regression with missing causes, {_TITLES[method]}",
+        hazard.names,
+        solution,
+        MissingCauseFit,
+        terms=hazard.grouped,
+        rivals=_rivals(causes, estimator, table) if others is None else None,
+        competing_design=(others or hazard).without_rows(),
+        diagnostics=_counts(causes, table) | {"steps": int(solution.diagnostics["steps"])},
+        notes=notes + [f"Imputations: {imputations:g}"] * (method == "mi"),
+        **hazard_fields(table, hazard, strata, codes),
+    )
+    if ratio is not None:
+        for name, labels in {"competing": (others or hazard).names, "baseline_ratio": ratio.names}.items():
+            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
+    _report_models(fit, problem, solution, models)
+    if "missing_model" in formulas:
+        _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))
+    return fit
+
+
+def _all_of(*formulas: str | None) -> str:
+    return " + ".join(formula for formula in (*formulas, "1") if formula and formula.strip())
+
+
+def _nuisance_formulas(table: Table, method: Method, default: str, **given: str | None) -> dict[str, str]:
+    """Those of the models that the method fits. A misspelt column is refused even in one that it does not."""
+    for formula in (default, *given.values()):
+        for name in variables(formula, table):
+            table.source.column(name)
+    return {name: given[name] or default for name in NUISANCE_MODELS[method]}
+
+
+def _arrays(
+    times: np.ndarray,
+    causes: Causes,
+    hazard: RiskModel,
+    others: RiskModel | None,
+    models: dict[str, Terms],
+    ratio: Terms | None,
+) -> MissingCauseData:
+    missing_terms, cause_terms = (models[name].matrix if name in models else None for name in NUISANCE_MODELS["ipwdr"])
+    return MissingCauseData(
         times,
         causes.failed,
         causes.known,
         causes.of_interest,
-        terms.matrix,
+        hazard.x,
         missing_terms,
-        cause_terms,
-        entries,
-        codes,
-        None if ratio is None else ratio.matrix,
-        terms.offset,
+        None if cause_terms is missing_terms else cause_terms,
+        ratio_terms=None if ratio is None else ratio.matrix,
+        offset=hazard.terms.offset,
+        time_factors=hazard.time_factors(causes.failed),
+        competing_x=None if others is None else others.x,
+        competing_offset=None if others is None else others.terms.offset,
     )
 
-    problem = Problem(
-        estimator if models or both_causes else MissingCause("cc"), data, table.sample, small_sample, _ADVICE
-    )
-    problem = problem.in_order_of(times)
-    solution = problem.solve(nuisance=len(table) <= _NUISANCE_AT_ONCE)
-    _raise_on_nuisance_failure(solution, models)
-    counts = {
+
+def _counts(causes: Causes, table: Table) -> dict[str, Any]:
+    return {
         "events": table.sample.count(causes.of_interest),
         "competing": table.sample.count(causes.failed & causes.known & ~causes.of_interest),
         "unknown": table.sample.count(~causes.known),
         "censored": table.sample.count(~causes.failed),
     }
+
+
+def _describe_causes(causes: Causes, table: Table, of_interest: Any) -> str:
     note = "Cause {!r}: {events}; other causes: {competing}; unknown: {unknown}; censored: {censored}"
-    fit = problem.fit(
-        f"Cause-specific Cox regression with missing causes, {_TITLES[method]}",
-        terms.names,
-        solution,
-        MissingCauseFit,
-        terms=terms,
-        rivals=_rivals(causes, estimator, table),
-        diagnostics=counts | {"steps": int(solution.diagnostics["steps"])},
-        notes=[note.format(of_interest, **counts), competing],
-        **hazard_fields(table, terms, strata, codes),
-    )
-    if method == "mi":
-        fit.notes.append(f"Imputations: {imputations:g}")
-    if ratio is not None:
-        for name, labels in {"competing": terms.names, "baseline_ratio": ratio.names}.items():
-            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
+    return note.format(of_interest, **_counts(causes, table))
+
+
+def _report_models(fit: Fit, problem: Problem, solution: Solution, models: dict[str, Terms]) -> None:
     for name, model in models.items():
         fit.diagnostics[f"{name}_separated"] = separated = bool(solution.diagnostics[f"{name}_separated"])
         if separated:
@@ -166,9 +205,6 @@ def missing_cause(
             )
         else:
             fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], model.names, solution)
-    if "missing_model" in formulas:
-        _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))
-    return fit
 
 
 def _rivals(causes: Causes, estimator: MissingCause, table: Table) -> np.ndarray | None:

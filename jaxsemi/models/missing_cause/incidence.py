@@ -1,5 +1,6 @@
 """The pure estimator of the cumulative incidence that follows from a fit."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -37,20 +38,24 @@ class Incidence(ProfileCurves):
     Attributes:
         competing: whether any failure has another cause.
         rivals: how many other causes there are, if their separate fits can disagree with this one about S.
+        competing_profiles, competing_offsets: the same subjects, in the other causes' terms.
     """
 
     competing: bool = eqx.field(static=True)
     rivals: int = eqx.field(static=True)
+    competing_profiles: Float[ArrayLike, "k r"]
+    competing_offsets: Float[ArrayLike, " k"]
 
     def _steps(self, data: MissingCauseData, weights: Float[Array, " n"]) -> _Steps:
         fit = self.model.fit(data, weights)
         time, own = self.jumps(fit.hazard, data)
-        total, status, runaway = own, fit.estimate.status, jnp.zeros(len(fit.centre), bool)
+        total, status, runaway = own, fit.estimate.status, jnp.zeros(len(fit.competing.centre), bool)
         if self.competing:
-            other = fit.competing.root()
+            other = fit.competing.likelihood.root()
             # With no competing failure at some level, a coefficient diverges but the hazards converge.
             diverged = other.status == int(Status.RUNAWAY)
-            total = own + self.jumps(fit.hazard._replace(likelihood=fit.competing, beta=other.x), data)[1]
+            theirs = dataclasses.replace(self, profiles=self.competing_profiles, offsets=self.competing_offsets)
+            total = own + theirs.jumps(fit.competing.hazard(other.x, other.status), data)[1]
             status, runaway = first_failure(status, jnp.where(diverged, 0, other.status)), other.runaway
         # A profile of high risk can have jumps that add up to over 1. No more than all who are left can fail.
         excess = jnp.maximum(total, 1)

@@ -1,20 +1,21 @@
 """Cox regression from a data frame."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
-from jaxsemi.eager.hazard_fit import hazard_fields
+from jaxsemi.eager.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.eager.padding import padded_size
-from jaxsemi.errors import DataError
-from jaxsemi.extend import Problem, Table, variables
+from jaxsemi.errors import DataError, check_choice
+from jaxsemi.extend import Problem, Sample, Table, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_strata, read_time
-from jaxsemi.frames.risk_model import read_risk_terms
+from jaxsemi.frames.risk_model import RiskModel, read_risk_model
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.frames.varying import varying_columns
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
 from jaxsemi_kernels import Status
@@ -47,6 +48,7 @@ def cox(
     cluster: Any = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
+    varying: Mapping[str, str] | None = None,
 ) -> CoxFit | AugmentedCoxFit:
     """Cox regression with robust standard errors. The parameters are log hazard ratios.
 
@@ -62,50 +64,59 @@ def cox(
         augment: in a randomised trial whose arm is the only term: baseline columns, or a formula in them, that
             sharpen the estimate without changing its meaning.
         allocation: the known chance of the arm coded 1. The default is estimated.
+        varying: effects that change with time. `{"arm": "log(t)"}` adds the term `arm` times that formula, in which
+            `t` or its own name stands for the time column.
 
     The other arguments are those of `m_estimate`.
     """
-    estimator = Cox(ties)
-    columns = [time, event, entry, *as_names(strata), *variables(formula, df)]
+    check_choice("ties", ties, ["efron", "breslow"])
+    if varying and augment is not None:
+        raise DataError("augment cannot be combined with varying: it sharpens the one hazard ratio of a trial's arm.")
+    columns = [time, event, entry, *as_names(strata), *variables(formula, df), *varying_columns(varying, df)]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     table, baseline = baseline_terms(table, augment, allocation, [time, event, *variables(formula, df)])
     times, events, codes = read_time(table, time), read_event(table, event, event_label), read_strata(table, strata)
-    entries = read_entry(table, entry, times)
-    terms = read_risk_terms(table, formula, time=time, outcome=event, entries=entries, failed=events == 1, strata=codes)
-    table.sample.require_more_than(len(terms.names))
-    data = SurvivalData(times, events, terms.matrix, entries, codes, terms.offset)
+    entries, failed = read_entry(table, entry, times), events == 1
+    model = read_risk_model(
+        table, formula, varying, time=time, outcome=event, entries=entries, failed=failed, strata=codes
+    )
+    data = SurvivalData(times, events, model.x, entries, codes, model.terms.offset, model.time_factors(failed))
 
-    if ties == "efron" and table.sample.frequencies is not None:
-        estimator = _with_repeats(table.sample.frequencies * events)
-    elif np.diff(np.sort(times[events == 1])).all():
-        estimator = Cox("breslow")  # without ties the two rules agree, and this one is faster
-    problem = Problem(estimator, data, table.sample, small_sample, _ADVICE)
-    method = f"Cox regression, {ties.capitalize()} ties"
-    fields = hazard_fields(table, terms, strata, codes)
-    if baseline is not None:
-        if terms.matrix.shape[1] > 1 or not np.isin(terms.matrix, (0, 1)).all():
-            raise DataError(
-                f"With augment, the formula must be the arm alone, with two levels coded 0/1, not {formula!r}."
-            )
-        plain = functools.partial(CoxFit, terms=terms.by_term, **fields)
-        arm = terms.matrix[:, 0]
-        fit = fit_augmented(problem, method, terms.names, arm, baseline, allocation, AugmentedCoxFit, plain)
-        fit.diagnostics["events"] = table.sample.count(events)
-        return fit
-    solution = problem.solve()
+    problem = Problem(_estimator(ties, data, table.sample), data, table.sample, small_sample, _ADVICE)
+    method, fields = f"Cox regression, {ties.capitalize()} ties", hazard_fields(table, model, strata, codes)
+    if baseline is None:
+        return _fit(problem, method, model, fields)
+    if len(model.names) > 1 or not np.isin(model.x, (0, 1)).all():
+        raise DataError(f"With augment, the formula must be the arm alone, with two levels coded 0/1, not {formula!r}.")
+    plain = functools.partial(CoxFit, terms=model.terms.by_term, **fields)
+    fit = fit_augmented(problem, method, model.names, model.x[:, 0], baseline, allocation, AugmentedCoxFit, plain)
+    fit.diagnostics["events"] = table.sample.count(events)
+    return fit
+
+
+def _estimator(ties: Literal["efron", "breslow"], data: Any, sample: Sample) -> Cox:
+    event_times = most_event_times(data, data.event == 1)
+    if ties == "efron" and sample.frequencies is not None:
+        return _with_repeats(sample.frequencies * data.event, event_times)
+    untied = np.diff(np.sort(data.time[data.event == 1])).all()
+    return Cox("breslow" if untied else ties, event_times=event_times)  # the rules then agree, and this one is faster
+
+
+def _fit(problem: Problem, method: str, model: RiskModel, fields: dict[str, Any]) -> CoxFit:
+    solution, data = problem.solve(), problem.data
     diagnostics = {
-        "events": table.sample.count(events),
+        "events": problem.sample.count(data.event),
         "log_likelihood": float(solution.diagnostics["log_likelihood"]),
-        "model_se": pd.Series(solution.diagnostics["model_se"], index=terms.names),
+        "model_se": pd.Series(solution.diagnostics["model_se"], index=model.names),
         "steps": int(solution.diagnostics["steps"]),
     }
-    notes = [f"Events: {diagnostics['events']}" + ("" if codes is None else f"; strata: {codes.max() + 1}")]
+    notes = [f"Events: {diagnostics['events']}" + ("" if data.strata is None else f"; strata: {data.strata.max() + 1}")]
     return problem.fit(
-        method, terms.names, solution, CoxFit, terms=terms, diagnostics=diagnostics, notes=notes, **fields
+        method, model.names, solution, CoxFit, terms=model.grouped, diagnostics=diagnostics, notes=notes, **fields
     )
 
 
-def _with_repeats(events: np.ndarray) -> RepeatedCox:
+def _with_repeats(events: np.ndarray, event_times: int | None) -> RepeatedCox:
     """Efron's rule for rows that stand for `events` tied events each."""
     if events.sum() > _MOST_REPEATED_EVENTS:
         raise DataError(
@@ -115,4 +126,4 @@ def _with_repeats(events: np.ndarray) -> RepeatedCox:
     copies = np.maximum(events, 1).astype(int)
     rows = np.repeat(np.arange(len(copies)), copies)
     spare = (0, padded_size(len(rows)) - len(rows))
-    return RepeatedCox(rows=np.pad(rows, spare), shares=np.pad(1 / copies[rows], spare))
+    return RepeatedCox(rows=np.pad(rows, spare), shares=np.pad(1 / copies[rows], spare), event_times=event_times)

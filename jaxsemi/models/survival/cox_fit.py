@@ -41,6 +41,13 @@ class CoxFit(HazardFit):
         problem = dataclasses.replace(self.problem, estimator=Residuals(self.problem.estimator), small_sample=False)
         return problem.solve(joint=False).diagnostics[kind][: self.n]
 
+    def _refuse_if_varying(self) -> None:
+        if self.design.effects:
+            raise ValueError(
+                "Scaled Schoenfeld residuals assume that the terms have one variance at all times, which those of "
+                "varying do not. Use hazard_ratio(term), or the residuals of a fit without varying."
+            )
+
     def martingale_residuals(self) -> pd.Series:
         """Each input row's events, observed less expected, and not multiplied by its weight. NaN if it was not used."""
         values = np.full(len(self.problem.sample.index), np.nan)
@@ -54,6 +61,8 @@ class CoxFit(HazardFit):
             scaled: put them on the scale of the coefficients and add those, so that their mean at time t is about the
                 log hazard ratio at t.
         """
+        if scaled:
+            self._refuse_if_varying()
         sample, events = self.problem.sample, self._events()[0]
         values = self._residuals("scaled" if scaled else "schoenfeld")
         return pd.DataFrame(values[events], sample.index[sample.used[events]], self.params.index)
@@ -65,6 +74,7 @@ class CoxFit(HazardFit):
         """
         from scipy.interpolate import CubicSpline  # slow to import
 
+        self._refuse_if_varying()
         check_choice("term", term, self.params.index)
         time, events = self.problem.data.time, self._events()[0]
         shares = np.linspace(0, 1, _KNOTS)
@@ -105,5 +115,5 @@ class AugmentedCoxFit(Fit):
             'solve the Cox score equation. Use the plain fit of the same rows, fit.nuisance["unadjusted"].'
         )
 
-    baseline_hazard = survival = test_proportional_hazards = _refuse
+    baseline_hazard = hazard_ratio = survival = test_proportional_hazards = _refuse
     martingale_residuals = schoenfeld_residuals = smoothed_residuals = _refuse

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.estimator import Estimate
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.equations.changing_risks import TimeFactors
 from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice
@@ -25,12 +26,24 @@ class SurvivalData(NamedTuple):
     entry: Float[ArrayLike, " n"] | None = None
     strata: Int[ArrayLike, " n"] | None = None
     offset: Float[ArrayLike, " n"] | None = None
+    time_factors: Float[ArrayLike, "n q"] | None = None
+    """Functions of time, at each row's own, by which the last q columns of `x` are multiplied in every risk set."""
 
 
 class Cox(RootEstimator):
-    """Cox regression on `SurvivalData`. The parameters are log hazard ratios."""
+    """Cox regression on `SurvivalData`. The parameters are log hazard ratios.
+
+    Attributes:
+        event_times: with `time_factors`, at most how many distinct event times there are, stratum by stratum. The
+            work is in proportion to it, and the default is the number of rows. Too few give the status `UNRESOLVED`.
+    """
 
     ties: Literal["efron", "breslow"] = eqx.field(static=True, default="efron")
+    event_times: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @property
+    def slow_to_run(self) -> bool:  # type: ignore[override]
+        return self.event_times is not None
 
     def __check_init__(self) -> None:
         check_choice("ties", self.ties, ["efron", "breslow"])
@@ -40,7 +53,8 @@ class Cox(RootEstimator):
         x = jnp.asarray(data.x, float)
         x, event, weights, offset = risk.sort((x - centre_of(x, weights), data.event, weights, data.offset))
         efron = Efron.of(risk, jnp.where(weights > 0, event, 0.0)) if self.ties == "efron" else None
-        return PartialLikelihood(risk, x, weights * event, weights, efron, offset=offset)
+        factors = TimeFactors.of(risk, data, data.event, self.event_times)
+        return PartialLikelihood(risk, x, weights * event, weights, efron, offset=offset, factors=factors)
 
     def value(self, theta: Float[Array, " p"], data: SurvivalData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
         return self.likelihood(data, weights).score(theta)
@@ -89,7 +103,7 @@ class RepeatedCox(Cox):
         return super().likelihood(*self._copies(data, weights))
 
     def hazard(self, data: SurvivalData, weights: Float[Array, " n"]) -> FittedHazard:
-        fit = Cox(self.ties).hazard(*self._copies(data, weights))
+        fit = Cox(self.ties, event_times=self.event_times).hazard(*self._copies(data, weights))
         return fit._replace(rows=jnp.asarray(self.rows)[fit.rows])
 
     def bound(self, sampling: Sampling) -> "RepeatedCox":
