@@ -18,7 +18,9 @@ def cohort(n=120, seed=0):
     rng = np.random.default_rng(seed)
     time = np.ceil(20 * rng.exponential(size=n)) / 20
     frame = pd.DataFrame({"time": time, "entry": time * rng.uniform(size=n) * (rng.random(n) < 0.4)})
-    frame = frame.assign(x=rng.normal(3, 1, n), z=rng.normal(size=n), s=rng.integers(2, size=n), o=rng.normal(0, 0.2, n))
+    frame = frame.assign(
+        x=rng.normal(3, 1, n), z=rng.normal(size=n), s=rng.integers(2, size=n), o=rng.normal(0, 0.2, n)
+    )
     frame["cause"] = rng.choice([0, 1, 2, np.nan], n, p=[0.15, 0.3, 0.35, 0.2])
     return frame.assign(event=frame.cause != 0, **awkward_sampling(rng, n, clusters=8))
 

@@ -1,5 +1,6 @@
 """One way to read a column from a pandas frame, a polars frame or a dict of arrays."""
 
+import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -85,7 +86,7 @@ class Source:
             )
         if not rows:
             raise DataError("The data have no rows.")
-        self.names, self._labels = column_names(data), labels
+        self.names, self._labels, self._replaced = column_names(data), labels, dict[Hashable, Column]()
         self.index = pd.RangeIndex(rows) if labels is None else labels.copy(deep=True)
 
     def column(self, name: Hashable) -> Column:
@@ -97,7 +98,13 @@ class Source:
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}")
         if self.names.count(name) > 1:
             raise DataError(f"More than one column is named {name!r}. Rename or drop the copies.")
-        return as_column(self._data[name])
+        return self._replaced[name] if name in self._replaced else as_column(self._data[name])
+
+    def with_column(self, name: Hashable, values: np.ndarray) -> "Source":
+        """The same data, with other values in one of their columns."""
+        source = copy.copy(self)
+        source._replaced = self._replaced | {name: pd.Series(values)}
+        return source
 
     def is_numeric(self, name: Hashable) -> bool:
         """Whether this names one column with a number in each row, judged without converting it."""

@@ -108,6 +108,13 @@ class Table:
         table.sample = self.sample.take(rows)
         return table
 
+    def with_numbers(self, name: Hashable, values: Float[np.ndarray, " n"]) -> "Table":
+        """The same rows, with other values in one column."""
+        table, column = copy.copy(self), np.full(len(self.source.index), np.nan)
+        column[self.sample.used] = values
+        table.source = self.source.with_column(name, column)
+        return table
+
     def check(self, name: Hashable, bad: Bool[np.ndarray, " n"], problem: str, advice: str = "") -> None:
         """Raise a `DataError` that names the column and the first `bad` rows, if there are any."""
         if bad.any():

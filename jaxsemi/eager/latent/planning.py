@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.latent.anchors import Plan
+from jaxsemi.equations.anchors import Plan
 from jaxsemi.equations.latent.estimator import MOST_NODES, TracedLatent
 from jaxsemi.equations.latent.model import Model
 from jaxsemi.equations.latent.score import entries_per_solve

@@ -52,6 +52,7 @@ class Separation:
 
     Attributes:
         indices: the values, functions of parameters and covariates alone, through which the covariates act.
+        added: those indices that are only ever added to a result.
         outputs: the program's results, as functions of parameters, variables and `indices`.
     """
 
@@ -61,12 +62,15 @@ class Separation:
         self._nodes, self._known, self._numbers = list[_Node](), dict[Any, tuple[int, ...]](), itertools.count(-1, -1)
         self._terms, self._varying = {number: _Terms(None, number) for number in covariates}, set(variables)
         self._shapes = {number: atom.aval for number, atom in enumerate(program.invars)}
+        self._variables = variables
         self.indices: list[int] = []
         for step in flat.steps:
             self._shapes |= dict(zip(step.outputs, (atom.aval for atom in step.equation.outvars), strict=True))
             self._terms |= dict(zip(step.outputs, self._separate(step), strict=True))
             self._varying.update(() if self._varying.isdisjoint(step.inputs) else step.outputs)
+        inner = len(self.indices)
         self.outputs = [self._whole(number, exposed=True) for number in flat.outputs]
+        self.added = self.indices[inner:]
         used = self.reads(self.outputs, given=self.indices)
         self.indices = [number for number in self.indices if number in used]
 
@@ -124,6 +128,17 @@ class Separation:
     def reads(self, targets: Iterable[int], given: Iterable[int] = ()) -> set[int]:
         """Every value on which `targets` depend, if those `given` are not computed."""
         return self._upstream(targets, given)[1]
+
+    def coefficients(self, parameters: Iterable[int]) -> list[int]:
+        """The functions of `parameters` alone that the outputs read beside the variables and the indices."""
+        mixed, moving, found = {*self._variables, *self.indices}, set(parameters), list[int]()
+        for node in self._upstream(self.outputs, self.indices)[0]:
+            if not mixed.isdisjoint(node.inputs):
+                found += [number for number in node.inputs if number in moving]
+                mixed.update(node.outputs)
+            elif not moving.isdisjoint(node.inputs):
+                moving.update(node.outputs)
+        return list(dict.fromkeys(found + [number for number in self.outputs if number in moving]))
 
     def compute(self, targets: Sequence[int], given: dict[int, Any]) -> list[jax.Array]:
         values = self._constants | given

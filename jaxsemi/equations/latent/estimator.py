@@ -15,8 +15,8 @@ from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.engine.tracing import Traced
-from jaxsemi.equations.latent.anchors import Anchors, Plan
-from jaxsemi.equations.latent.model import Model, Numbers
+from jaxsemi.equations.anchors import Numbers, Plan
+from jaxsemi.equations.latent.model import Model
 from jaxsemi.equations.latent.reading import UserModel
 from jaxsemi.equations.latent.score import Score, entries_per_solve
 from jaxsemi.equations.latent.search import search_for_root
@@ -139,7 +139,7 @@ class TracedLatent(Estimator):
     def estimate(self, data: Mapping[Any, Any], weights: Float[Array, " n"]) -> Estimate:
         self.refuse_if_too_large(len(weights))
         rows, init = without_padding(self.model.rows(data), weights), flatten(self.init)
-        anchors = None if self.plan is None else Anchors.of(self.plan, self.model, rows)
+        anchors = None if self.plan is None else self.model.anchors(self.plan, rows)
         unplaced = Score(self.model, rows, weights / weights.sum(), anchors, (), init, None, jnp.asarray(self.ridge))
         search = search_for_root(held(unplaced), self.sizes, held(self.working))
         _, _, survey, found = search.point

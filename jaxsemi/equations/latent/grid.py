@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.equations.latent.model import Model, Numbers
+from jaxsemi.equations.anchors import Numbers
+from jaxsemi.equations.latent.model import Model
 
 _SCAN_POINTS, _FINEST, _FARTHEST = 128, 1e-12, 1e15
 _LEAST_PASSES, _MOST_PASSES = 3, 16
@@ -43,10 +44,6 @@ def first_guess(sizes: tuple[int, ...], rows: int) -> Grid:
     return tuple(
         Axis(jnp.full(size, 0.5), jnp.ones(size), jnp.zeros(2), jnp.zeros(()), jnp.ones(rows, bool)) for size in sizes
     )
-
-
-def tensor(parts: list[Array]) -> Numbers:
-    return tuple(each.ravel() for each in jnp.meshgrid(*parts, indexing="ij"))
 
 
 def _probes(eta: Numbers) -> Numbers:

@@ -14,10 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.tracing import Traced
+from jaxsemi.equations.anchors import Anchors, Numbers, Plan
 from jaxsemi.equations.latent.reading import Cell, Index, Reading, UserModel
-
-Numbers = tuple[Float[Array, "..."], ...]
-"""The parts of x, o or η stay apart, so that under `vmap` each term is computed only along the axes it varies on."""
 
 
 class Rows(NamedTuple):
@@ -87,6 +85,11 @@ class Model(eqx.Module):
     def rows(self, data: Mapping[Any, Any]) -> Rows:
         o = tuple(jnp.asarray(data[name], float)[:, *place] for name, place in self.cells)
         return Rows(o, tuple(data[name] for name in self.covariates))
+
+    def anchors(self, plan: Plan, rows: Rows) -> Anchors:
+        exact = {name for k, index in enumerate(self.indices) if k not in plan.interpolated for name in index.columns}
+        columns = [z for name, z in zip(self.covariates, rows.z, strict=True) if name in exact]
+        return Anchors.of(plan, columns, len(rows.o[0]))
 
     def eta(self, beta: Float[Array, " p"], rows: Rows) -> Numbers:
         """Each index, for every row."""

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsemi.engine.estimator import held
 from jaxsemi.engine.row_sums import sum_rows
-from jaxsemi.equations.latent.anchors import Anchors
-from jaxsemi.equations.latent.grid import Grid, tensor
-from jaxsemi.equations.latent.model import Model, Numbers, Rows
+from jaxsemi.equations.anchors import Anchors, Numbers, tensor
+from jaxsemi.equations.latent.grid import Grid
+from jaxsemi.equations.latent.model import Model, Rows
 from jaxsemi_kernels.fredholm import project
 
 STIFFER = 100
 """The factor on the ridge by which its part in the score is judged."""
 _EM_STEPS, _EQUAL_SHARE = 10, 0.02
-_ENTRIES_AT_ONCE = 2**21
 
 
 def _with_floor(masses: Float[Array, " s"]) -> Float[Array, " s"]:
@@ -119,11 +119,12 @@ class Score(eqx.Module):
             return self._solve(beta, p, *etas, ridges)
 
         if anchors is not None:
-            points = anchors.points(eta, self.share), anchors.points(at_centre, lax.stop_gradient(self.share))
-            table, errors = _each(solve, points, anchors.plan.solves, work)
+            scales, held_scales = anchors.drawn_in(eta, self.share), anchors.drawn_in(at_centre, held(self.share))
+            points = anchors.points(eta, scales), anchors.points(at_centre, held_scales)
+            table, errors = anchors.at_each(solve, points, work)
             if versions and anchors.plan.interpolated:
                 table = jnp.concatenate([table, anchors.of_lower_degree(table[:, :1])], axis=1)
-            read = anchors.reader(table, eta, self.share)
+            read = anchors.reader(table, scales)
 
         def of_row(each: tuple[Rows, Numbers, Numbers, Array]) -> Any:
             row, eta, at_centre, level = each
@@ -150,10 +151,3 @@ class Score(eqx.Module):
 def entries_per_solve(model: Model, nodes: int) -> int:
     """The size of P, which sets a solve's time and memory."""
     return model.outcomes * nodes * (1 if model.enumerated else nodes)
-
-
-def _each(solve: Callable[[Any], Any], points: Any, count: int, work: int) -> Any:
-    """`solve` at every anchor, in turn if they are too large to hold together."""
-    if count * work <= _ENTRIES_AT_ONCE or count == 1:
-        return jax.vmap(solve, axis_size=count)(points)
-    return lax.map(jax.checkpoint(solve), points)

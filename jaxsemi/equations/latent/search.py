@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi.engine.estimator import first_failure
-from jaxsemi.equations.latent.grid import Grid, first_guess, place, tensor
+from jaxsemi.equations.anchors import tensor
+from jaxsemi.equations.latent.grid import Grid, first_guess, place
 from jaxsemi.equations.latent.score import Score, fitted_masses, given_masses
 from jaxsemi.equations.latent.survey import Findings, Survey, findings
 from jaxsemi_kernels import Status, eigh, invert

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -14,51 +13,16 @@ from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
 from jaxsemi.frames.follow_up import as_names
-from jaxsemi.frames.formulas.design import Columns, Value, as_value, encode, refuse_identifiers
+from jaxsemi.frames.formulas.design import Value, as_value, refuse_identifiers
 from jaxsemi.frames.formulas.expressions import Expression, columns_in
-from jaxsemi.frames.formulas.functions import Labels
+from jaxsemi.frames.formulas.recipe import Recipe, Term, as_numbers
 from jaxsemi.frames.formulas.syntax import Parsed, Variable, parse
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import column_names
 from jaxsemi.frames.table import Table
 
-Term = tuple[str, ...]
 _MOST_REPEATED = 50_000_000
 _ONLY_EVER_GAPS = {".", "nan", "n/a", "#n/a"}
-
-
-@dataclasses.dataclass(frozen=True)
-class _Recipe:
-    """How a formula's columns were made.
-
-    Attributes:
-        absorbed: the terms that a baseline takes the place of. They decide how the others are coded.
-        fitted: each variable's values on the fitted rows.
-    """
-
-    terms: list[Term]
-    absorbed: list[Term]
-    offsets: list[str]
-    expressions: dict[str, Expression]
-    fitted: dict[str, Value]
-
-    def __reduce__(self) -> tuple:
-        """A fit should pickle even when its formula calls a lambda."""
-        return _unpickle, (cloudpickle.dumps(vars(self)),)
-
-    def columns(self, values: dict[str, Value], rows: int) -> Columns:
-        matrix, names, owners = encode([*self.absorbed, *self.terms], values, rows)
-        first = sum(owner in self.absorbed for owner in owners)
-        return Columns(matrix[:, first:], names[first:], owners[first:])
-
-    def offset(self, values: dict[str, Value]) -> Float[np.ndarray, " n"] | None:
-        if wrong := [label for label in self.offsets if not isinstance(values[label], np.ndarray)]:
-            raise DataError(f"{wrong[0]} must be one number for each row.")
-        return np.sum([values[label] for label in self.offsets], axis=0) if self.offsets else None  # type: ignore[arg-type]
-
-
-def _unpickle(fields: bytes) -> _Recipe:
-    return _Recipe(**cloudpickle.loads(fields))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +40,7 @@ class Terms:
     names: list[str]
     frame: pd.DataFrame
     offset: Float[np.ndarray, " n"] | None
-    _recipe: _Recipe
+    recipe: Recipe
     strata: Int[np.ndarray, " n"] | None
     by_term: dict[str, list[str]]
     sample: Sample
@@ -89,7 +53,7 @@ class Terms:
         if self.informative is not None and not self.informative.all():
             matrix, sample = matrix[self.informative], sample.take(self.informative)
             strata = None if strata is None else strata[self.informative]
-        return lone_terms(matrix, self.names, sample, baseline=bool(self._recipe.absorbed), strata=strata)
+        return lone_terms(matrix, self.names, sample, baseline=bool(self.recipe.absorbed), strata=strata)
 
     def at(self, rows: Mapping[str, Any]) -> Float[np.ndarray, "m p"]:
         """The same terms for other values of the columns."""
@@ -104,41 +68,9 @@ class Terms:
                 new[name] = new[name].astype(column.dtype)
             else:
                 new[name] = cells.numbers(name, new[name], new.index)
-        values = {label: self._value_at(label, new) for label in self._recipe.expressions}
-        offset = self._recipe.offset(values)
-        return self._recipe.columns(values, len(new)).matrix, np.zeros(len(new)) if offset is None else offset
-
-    def _value_at(self, label: str, new: pd.DataFrame) -> Value:
-        """New rows are evaluated among the fitted ones. If that changes the fitted rows, it has no one meaning."""
-        expression, fitted, rows = self._recipe.expressions[label], self._recipe.fitted[label], len(new)
-        new = new.set_axis(-1 - new.index)
-        both = pd.concat([new[expression.columns], self.frame[expression.columns]])
-        result = expression(both)
-        if not _unchanged(fitted, _rows(as_value(label, result, both.index), slice(rows, None))):
-            raise DataError(
-                f"The term {label} does not give the fitted rows their fitted values once new rows join them: it "
-                "depends on other rows, or on something that has changed. Make it a column of the frame, and refit."
-            )
-        return _rows(as_value(label, result, both.index, fitted), slice(rows))
-
-
-def _rows(value: Value, rows: slice) -> Value:
-    if isinstance(value, Labels):
-        return value._replace(values=value.values[rows])
-    return {key: part[rows] for key, part in value.items()} if isinstance(value, dict) else value[rows]
-
-
-def _unchanged(before: Value, after: Value) -> bool:
-    if isinstance(before, Labels) and isinstance(after, Labels):
-        return np.array_equal(np.asarray(before.values), np.asarray(after.values))
-    old, new = _as_numbers(before), _as_numbers(after)
-    return old.shape == new.shape and bool((np.abs(new - old) <= 1e-10 * np.abs(old).max(axis=0)).all())
-
-
-def _as_numbers(value: Value) -> Float[np.ndarray, "n k"]:
-    if isinstance(value, Labels):
-        return value.values.codes[:, None].astype(float)
-    return np.column_stack(list(value.values())) if isinstance(value, dict) else value[:, None]
+        values = {label: self.recipe.value_at(label, new, self.frame) for label in self.recipe.expressions}
+        offset = self.recipe.offset(values)
+        return self.recipe.columns(values, len(new)).matrix, np.zeros(len(new)) if offset is None else offset
 
 
 def quoted(name: str) -> str:
@@ -207,7 +139,7 @@ def _absorbed(terms: list[Term], values: dict[str, Value], strata: np.ndarray | 
         return [()]
     first = np.unique(strata, return_index=True)[1][strata]
     crossed = {label for term in terms if len(term) > 1 for label in term}
-    constant = {label for label in crossed if np.array_equal(each := _as_numbers(values[label]), each[first])}
+    constant = {label for label in crossed if np.array_equal(each := as_numbers(values[label]), each[first])}
     parts: dict[frozenset[str], Term] = {frozenset(): ()}
     for term in terms:
         fixed = [label for label in term if label in constant]
@@ -254,7 +186,7 @@ def read_terms(
     if not terms:
         raise DataError(f"The formula {formula!r} has no terms to estimate.")
     refuse_identifiers(terms, values, table.sample.observations)
-    recipe = _Recipe(terms, absorbed, offsets, expressions, values)
+    recipe = Recipe(terms, absorbed, offsets, expressions, values)
     (matrix, names, owners), known = recipe.columns(values, len(table)), recipe.offset(values)
 
     if not np.isfinite(matrix).all():

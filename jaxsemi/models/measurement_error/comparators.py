@@ -64,7 +64,7 @@ class TsiatisMa(Score):
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
         log_density, full_score = self._full_data(working, theta, row.y, row.z)
-        by_w = working.log_kernel(row.w - working.shift(row.z), row.replicates)
+        by_w = working.log_kernel(row.w - working.shift(row.z), row.precision)
         f = jax.nn.softmax(jnp.log(working.prior(row.z)) + by_w + log_density) @ (full_score - solution)
         return f, jnp.outer(f, f)
 
@@ -130,5 +130,5 @@ class TensorBasis(Score):
         return solve(matrix, rhs)
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
-        f = _Tensor.of(working, theta, row.z, row.replicates).K((row.w - working.shift(row.z))[0], row.y) @ solution
+        f = _Tensor.of(working, theta, row.z, row.precision).K((row.w - working.shift(row.z))[0], row.y) @ solution
         return f, jnp.outer(f, f)

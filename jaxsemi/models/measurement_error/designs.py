@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsemi.models.measurement_error import further_designs
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.study.design import Columns, Design, OnColumns
 
@@ -60,10 +61,6 @@ def _arrays(columns: Columns) -> MeasurementErrorData:
     return MeasurementErrorData(columns["y"], columns["w"], columns.get("z"))
 
 
-def _truth(beta: list[float]) -> dict[str, float]:
-    return {"beta": beta[0]} if len(beta) == 1 else {f"beta{k + 1}": value for k, value in enumerate(beta)}
-
-
 def _design(
     mean: Callable, beta: list, start: list, draw: Draw, error_sd: float, about: str, support: Any = None, **grid: Any
 ) -> Design:
@@ -77,7 +74,7 @@ def _design(
     }
     return Design(
         partial(_generate, mean=mean, draw=draw, error_sd=error_sd),
-        _truth,
+        further_designs.numbered,
         n=500,
         parameters={"beta": beta},
         estimators=estimators,
@@ -143,3 +140,4 @@ DESIGNS = {
         interpolate=0,
     ),
 }
+DESIGNS |= further_designs.DESIGNS

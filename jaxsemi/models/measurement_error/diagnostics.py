@@ -20,11 +20,10 @@ def diagnose(equation: Equation, score: LinearScore, theta: Float[Array, " q"]) 
     (se, relaxed), (meat, _) = jax.lax.map(
         lambda k: _working_se(equation, dataclasses.replace(score, kappa=k), theta), kappas
     )
-    z = equation.rows.z
+    z, precision = equation.rows.z, equation.rows.precision
     ranks = (2 * jnp.arange(_PROBED_ROWS) + 1) * len(z) // (2 * _PROBED_ROWS)
-    probes = (
-        jnp.argsort(z.sum(axis=1))[ranks] if z.shape[1] or equation.rows.replicates is not None else jnp.zeros(1, int)
-    )
+    keys = [z.sum(axis=1)] * bool(z.shape[1]) + ([] if precision is None else [precision.sum(axis=1)])
+    probes = jnp.lexsort(keys)[ranks] if keys else jnp.zeros(1, int)
 
     def residual(solution: Array, row: Row) -> Array:
         return _residual(equation, score, theta, solution, row)
@@ -38,7 +37,7 @@ def _working_se(equation: Equation, score: LinearScore, theta: Array) -> tuple[A
     working = equation.working
 
     def term(solution: Array, row: Row) -> tuple[Array, Array, Array]:
-        given = score.given(working, theta, solution, row.w - working.shift(row.z), row.z, row.replicates)
+        given = score.of_row(working, theta, solution, row)
         f = given.A * (row.y - given.mu) + given.c
         return given.information if score.joint else jnp.outer(given.A, given.G), given.information, jnp.outer(f, f)
 
@@ -53,7 +52,7 @@ def _residual(equation: Equation, score: LinearScore, theta: Array, solution: Ar
     nodes, p = working.nodes, working.prior(row.z)
     midpoints = jnp.minimum(nodes + (working.axes[:, 1] - working.axes[:, 0]) / 2, working.axes[:, -1])
     x, p = jnp.vstack([nodes, midpoints]), jnp.tile(p, 2) / 2
-    w, K = working.kernel(row.replicates, 2 if nodes.shape[1] == 1 else 1, x)
-    given = jax.vmap(lambda w: score.given(equation.working, theta, solution, w, row.z, row.replicates))(w)
+    w, K = working.kernel(row.precision, 2 if nodes.shape[1] == 1 else 1, x)
+    given = jax.vmap(lambda w: score.given(equation.working, theta, solution, w, row.z, row.precision))(w)
     r = (K * (working.means(beta, row.z, x)[0] - given.mu[:, None])).T @ given.A + K.T @ given.c
     return (r.T * p) @ r

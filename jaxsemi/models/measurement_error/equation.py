@@ -6,83 +6,34 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxsemi.engine.row_sums import sum_rows
 from jaxsemi.models.measurement_error.scores import Score
+from jaxsemi.models.measurement_error.solutions import ByColumns, ByIndices, Solutions
 from jaxsemi.models.measurement_error.working import Row, Working
-from jaxsemi_kernels import Linearisation, Root, chebyshev_nodes, chebyshev_weights, find_root, invert
-from jaxsemi_kernels.sorting import extremes
-
-INTERPOLATION_NODES = 16
-
-
-class Anchors(eqx.Module):
-    """Where the integral equation is solved: at each level of Z and the replicate count, times Chebyshev nodes
-    along the one column of Z, if any, that is interpolated."""
-
-    levels: Row
-    level_of_row: Int[Array, " n"]
-    limits: tuple[Array, Array] | None
-    interpolate: int | None = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, rows: Row, levels: int, interpolate: int | None) -> "Anchors":
-        z, limits = rows.z, None
-        if interpolate is not None:
-            z, limits = z.at[:, interpolate].set(0), extremes(z[:, interpolate])
-        keys = jax.lax.stop_gradient(z if rows.replicates is None else jnp.hstack([z, rows.replicates]))
-        if levels == 1:
-            first, level = jnp.zeros(1, int), jnp.any(keys != keys[0], axis=1).astype(int)
-        else:
-            _, first, level = jnp.unique(keys, return_index=True, return_inverse=True, axis=0, size=levels)
-        return cls(jax.tree.map(lambda column: column[first], rows), level.ravel(), limits, interpolate)
-
-    @property
-    def complete(self) -> Array:
-        """Whether the stated number of levels was enough."""
-        return self.level_of_row.max() < len(self.levels.y)
-
-    def tabulate(self, solve: Callable[[Array, Array | None], Array]) -> Callable[[Row, Array], Array]:
-        """Solve at every anchor, and return the function that reads off a row's solution."""
-        column, limits, count = self.interpolate, self.limits, len(self.levels.y)
-        if limits is None:
-            table = jax.vmap(solve)(self.levels.z, self.levels.replicates)
-            return lambda row, level: table[0 if count == 1 else level]
-
-        def along(z: Array, replicates: Array | None) -> Array:
-            nodes = chebyshev_nodes(INTERPOLATION_NODES, *limits)
-            return jax.vmap(lambda node: solve(z.at[column].set(node), replicates))(nodes)
-
-        table = jax.vmap(along)(self.levels.z, self.levels.replicates)
-
-        def read(row: Row, level: Array) -> Array:
-            weights = chebyshev_weights(row.z[column], INTERPOLATION_NODES, *limits)
-            return jnp.tensordot(jnp.outer(jnp.arange(count) == level, weights), table, 2)
-
-        return read
+from jaxsemi_kernels import Linearisation, Root, find_root, invert
 
 
 class Equation(eqx.Module):
-    """The mean of f over the rows. `share` sums to 1. Without anchors, each row has a solve of its own."""
+    """The mean of f over the rows. `share` sums to 1. Without `shared` solves, each row has a solve of its own."""
 
     score: Score
     working: Working
     rows: Row
     share: Float[Array, " n"]
-    anchors: Anchors | None
+    shared: ByColumns | ByIndices | None
 
     def average(
         self, theta: Float[Array, " q"], term: Callable[[Array, Row], Any], among: Array | None = None, width: int = 0
     ) -> Any:
         """The mean of `term(solution, row)`, over all rows or equally over those at the positions `among`."""
-
-        def solve(z: Array, count: Array | None) -> Array:
-            return self.score.solve(self.working, theta, z, count)
-
-        width += len(self.working.default_density) + (self.score.work(self.working) if self.anchors is None else 0)
-        read = (lambda row, _: solve(row.z, row.replicates)) if self.anchors is None else self.anchors.tabulate(solve)
-        rows, share = (self.rows, None if self.anchors is None else self.anchors.level_of_row), self.share
+        width += len(self.working.default_density) + (self.score.work(self.working) if self.shared is None else 0)
+        if self.shared is None:
+            keys, read = Solutions(None, lambda row, _: self.score.solve(self.working, theta, row.z, row.precision))
+        else:
+            keys, read = self.shared.solutions(self.score, self.working, theta, self.rows, self.share)
+        rows, share = (self.rows, keys), self.share
         if among is not None:
             rows, share = jax.tree.map(lambda column: column[among], rows), jnp.full(len(among), 1 / len(among))
         return sum_rows(lambda each: term(read(*each), each[0]), rows, share, width)

@@ -10,14 +10,19 @@ from jaxtyping import Array, Float
 
 from jaxsemi_kernels import Rule, tensor_grid, uniform_grid
 
-Error = Literal["normal", "laplace"]
+Error = Literal["normal", "laplace", "lognormal"]
 
 
 class ErrorLaw(eqx.Module):
-    """Errors are independent between covariates and between replicates. `sd` is that of one measurement."""
+    """Errors are independent between covariates and between replicates. `sd` is that of one measurement.
 
-    kind: Error = eqx.field(static=True)
+    Attributes:
+        by_row: each row has an SD of its own, so that one grid for W cannot serve all. It is `sd` over √count.
+    """
+
+    kind: Literal["normal", "laplace"] = eqx.field(static=True)
     most_replicates: int = eqx.field(static=True)
+    by_row: bool = eqx.field(static=True, default=False)
 
     def log_density(
         self, u: Float[Array, "*s d"], sd: Float[Array, " d"], count: Float[Array, " d"]

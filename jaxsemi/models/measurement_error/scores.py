@@ -1,6 +1,7 @@
 """The recommended estimating function, and what every method's must provide."""
 
 import abc
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsemi.models.measurement_error.working import Row, Working
+from jaxsemi.models.measurement_error.working import Row, Working, as_given
 from jaxsemi_kernels import regularised_solve
 
 KAPPA = 1e6
@@ -76,12 +77,12 @@ class LinearScore(Score):
 
     def _moments(self, working: Working, beta: Array, w: Float[Array, " d"], z: Array, count: Array | None) -> Any:
         """P_s, C_s, μ, v, G and E(t | w), where t is the error's own score for its SD."""
-        m, gradient = working.means(beta, z)
         P = working.posterior(w, z, count)
+        m, G = working.averaged(beta, z, P)
         mu = P @ m
         C = P * (m - mu)
         v = P @ working.noise_variance(z) + C @ (m - mu)
-        G, t = P @ gradient, jnp.zeros_like(beta)
+        t = jnp.zeros_like(beta)
         if self.joint:
             score = jax.jacfwd(lambda sd: working.with_sd(sd).log_kernel(w, count))(working.sd) * working.sd
             G, t = jnp.concatenate([G, C @ score]), jnp.concatenate([t, P @ score])
@@ -100,6 +101,16 @@ class LinearScore(Score):
         P, C, mu, v, G, t = self._moments(*self.split(working, theta), w, z, count)
         return Given(mu, v, G, (G + C @ solution) / v, P @ solution + t)
 
+    def of_row(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> Given:
+        given = self.given(working, theta, solution, row.w - working.shift(row.z), row.z, row.precision)
+        if row.exact is None:
+            return given
+        x = jnp.where(row.exact, row.w, working.nodes[0] + working.shift(row.z))  # another W may be out of bounds
+        m, gradient = working.mean.with_gradient(x, row.z, theta)
+        v = working.noise * (1 if working.variance is None else jnp.reshape(working.variance(as_given(x), row.z), ()))
+        exact = Given(m, v, gradient, gradient / v, jnp.zeros_like(gradient))
+        return jax.tree.map(partial(jnp.where, row.exact), exact, given)  # type: ignore[no-any-return]
+
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
-        given = self.given(working, theta, solution, row.w - working.shift(row.z), row.z, row.replicates)
+        given = self.of_row(working, theta, solution, row)
         return given.A * (row.y - given.mu) + given.c, given.information

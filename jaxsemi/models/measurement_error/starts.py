@@ -3,12 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsemi.engine.row_sums import sum_rows
-from jaxsemi.models.measurement_error.working import Mean, Row, Working
+from jaxsemi.models.measurement_error.working import OfFittedMean, Row, Working
 from jaxsemi_kernels.minimise import Quadratic, descend
 from jaxsemi_kernels.roots import implicit_root
 
@@ -25,34 +24,24 @@ def sum_of_squares(fitted: Fitted, rows: Row, share: Float[Array, " n"], width: 
     return lambda beta: sum_rows(lambda row: term(beta, row), rows, share, width)
 
 
-class _Bernoulli(eqx.Module):
-    """The variance of a 0/1 response, kept positive for a mean that leaves (0, 1)."""
-
-    mean: Mean
-    beta: Float[Array, " p"]
-
-    def __call__(self, x: Array, z: Array) -> Float[Array, ""]:
-        m = self.mean(jnp.atleast_1d(x), z, self.beta)
-        return jnp.maximum(m * (1 - m), 1e-3)
-
-
 def calibrate(
-    working: Working, rows: Row, share: Float[Array, " n"], start: Float[Array, " p"], binary: bool
+    working: Working, rows: Row, share: Float[Array, " n"], start: Float[Array, " p"]
 ) -> tuple[Array, Working]:
     """Regress Y on μ(W; β) = E{m(X; β) | W}, and scale the working variance by what is left over."""
     width = len(working.default_density)
 
     def posterior(row: Row) -> Float[Array, " s"]:
-        return working.posterior(row.w - working.shift(row.z), row.z, row.replicates)
+        return working.posterior(row.w - working.shift(row.z), row.z, row.precision)
 
     def fitted(beta: Array, row: Row) -> tuple[Array, Array]:
-        m, gradient = working.means(beta, row.z)
-        return posterior(row) @ m, posterior(row) @ gradient
+        P = posterior(row)
+        m, gradient = working.averaged(beta, row.z, P)
+        return P @ m, gradient
 
     squares = sum_of_squares(fitted, rows, share, width)
     beta = implicit_root(lambda beta: squares(beta).gradient, descend(squares, start)[0])
-    if binary:
-        working = dataclasses.replace(working, variance=_Bernoulli(working.mean, beta))
+    if isinstance(working.variance, OfFittedMean):
+        working = dataclasses.replace(working, variance=dataclasses.replace(working.variance, beta=beta))
 
     def variances(row: Row) -> Float[Array, "3"]:
         p, m = posterior(row), working.means(beta, row.z)[0]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.engine.m_estimator import root_of
@@ -14,14 +15,21 @@ from jaxsemi_kernels import Root
 from jaxsemi_kernels.minimise import Quadratic, descend
 
 _SHRINKAGE = (1, 0.5, 0.1, 0.01, 0.001)
+_SIGNS = np.array([1.0, -1.0])
 
 
-def least_squares(
-    fitted: Fitted, rows: Row, weights: Float[Array, " n"], start: Float[Array, " p"], variance: Callable[[Row], Array]
+def quasi_likelihood(
+    fitted: Fitted,
+    rows: Row,
+    weights: Float[Array, " n"],
+    start: Float[Array, " p"],
+    variance: Callable[[Row, Array], Array | float],
 ) -> Root:
+    """`variance(row, m)` may depend on the mean."""
+
     def score(beta: Array, row: Row) -> Array:
         m, gradient = fitted(beta, row)
-        return (row.y - m) / variance(row) * gradient
+        return (row.y - m) / variance(row, m) * gradient
 
     return root_of(score, rows, start, weights)
 
@@ -29,7 +37,7 @@ def least_squares(
 def bernoulli(
     fitted: Fitted, rows: Row, weights: Float[Array, " n"], squares: Float[Array, " p"], init: Float[Array, " p"]
 ) -> tuple[Root, Bool[Array, ""]]:
-    """The maximum likelihood fit to a 0/1 response, and whether there is such a thing.
+    """The maximum likelihood fit to a 0/1 response or a proportion, and whether there is such a thing.
 
     A mean that leaves [0, 1] is no probability, and keeps its least-squares fit `squares`.
     """
@@ -37,9 +45,9 @@ def bernoulli(
 
     def term(beta: Array, row: Row) -> Quadratic:
         m, gradient = fitted(beta, row)
-        chance = _chance(row.y, m)
-        slope = (1 - 2 * row.y) * gradient / chance
-        return Quadratic(-jnp.log(chance), slope, jnp.outer(slope, slope))
+        parts, chances = _outcomes(row.y, m)
+        curvature = (gradient[:, None] / chances * parts) @ (gradient / chances[:, None])
+        return Quadratic(-parts @ jnp.log(chances), -_SIGNS @ (parts / chances) * gradient, curvature)
 
     def loss(beta: Array) -> Quadratic:
         return sum_rows(lambda row: term(beta, row), rows, share, 1)
@@ -54,11 +62,13 @@ def bernoulli(
     def score(beta: Array, row: Row) -> Array:
         """(Y − m)/{m(1 − m)} is ±1 over the chance of Y, which stays finite where m rounds to Y."""
         m, gradient = fitted(beta, row)
-        chance = jnp.where(exists, _chance(row.y, m), 1)
-        return jnp.where(exists, (2 * row.y - 1) / chance, row.y - m) * gradient
+        parts, chances = _outcomes(row.y, m)
+        return jnp.where(exists, _SIGNS @ (parts / jnp.where(exists, chances, 1)), row.y - m) * gradient
 
     return root_of(score, rows, jnp.where(exists, best, squares), weights), exists
 
 
-def _chance(y: Array, m: Array) -> Array:
-    return jnp.where(y == 1, m, 1 - m)
+def _outcomes(y: Array, m: Array) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
+    """Y's parts in a success and a failure, and the chances of those in which it has a part."""
+    parts = jnp.stack([y, 1 - y])
+    return parts, jnp.where(parts > 0, jnp.stack([m, 1 - m]), 1)

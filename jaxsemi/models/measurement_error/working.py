@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.row_sums import sum_rows
@@ -22,12 +22,18 @@ _UNIFORM_SHARE = 0.02  # keeps every node's weight away from 0
 
 
 class Row(NamedTuple):
-    """One subject. `replicates` is how many measurements `w` is the mean of, or None if always 1."""
+    """One subject.
+
+    Attributes:
+        precision: by what the error variance of `w` is divided, such as its number of replicates; None if always 1.
+        exact: whether `w` has no error, if that can be. Its `precision` is then a stand-in.
+    """
 
     y: Float[Array, ""]
     w: Float[Array, " d"]
     z: Float[Array, " k"]
-    replicates: Float[Array, " d"] | None
+    precision: Float[Array, " d"] | None
+    exact: Bool[Array, ""] | None = None
 
 
 def as_given(x: Float[Array | np.ndarray, " d"]) -> Any:
@@ -50,6 +56,18 @@ class Mean(eqx.Module):
     def with_gradient(self, x: Array, z: Array, beta: Array) -> tuple[Float[Array, ""], Float[Array, " p"]]:
         gradient, value = jax.jacfwd(lambda beta: (self(x, z, beta),) * 2, has_aux=True)(beta)
         return value, gradient
+
+
+class OfFittedMean(eqx.Module):
+    """The variance of a proportion, kept positive for a mean that leaves (0, 1); or of a count."""
+
+    mean: Mean
+    beta: Float[Array, " p"]
+    counts: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array, z: Array) -> Float[Array, ""]:
+        m = self.mean(jnp.atleast_1d(x), z, self.beta)
+        return m if self.counts else jnp.maximum(m * (1 - m), 1e-3)
 
 
 class Working(eqx.Module):
@@ -82,6 +100,12 @@ class Working(eqx.Module):
         x = (self.nodes if nodes is None else nodes) + self.shift(z)
         return jax.vmap(lambda x: self.mean.with_gradient(x, z, beta))(x)
 
+    def averaged(self, beta: Float[Array, " p"], z: Array, P: Float[Array, " s"]) -> tuple[Array, Array]:
+        """m at each node, and Σ P ∂m/∂β. In reverse, the work on z's coefficients is done once and not at each node."""
+        x = self.nodes + self.shift(z)
+        m, pull_back = jax.vjp(lambda beta: jax.vmap(lambda x: self.mean(x, z, beta))(x), beta)
+        return m, pull_back(P)[0]
+
     def _at_nodes(self, function: OfCovariates, z: Array) -> Float[Array, " s"]:
         values = jax.vmap(lambda x: jnp.reshape(function(as_given(x), z), ()))(self.nodes + self.shift(z))
         return jnp.where(values < 0, jnp.nan, values)
@@ -108,7 +132,8 @@ class Working(eqx.Module):
 
     def kernel(self, count: Array | None, fineness: int = 1, nodes: Array | None = None) -> tuple[Array, Array]:
         """The nodes w_j, and K_js with columns that sum to 1."""
-        w, cells = self.law.grid(self.axes, self.sd, fineness)
+        sd = self.sd / jnp.sqrt(count) if self.law.by_row and count is not None else self.sd
+        w, cells = self.law.grid(self.axes, sd, fineness)
         return w, jax.nn.softmax(self.log_kernel(w, count, nodes) + jnp.log(cells)[:, None], axis=0)
 
     def with_sd(self, sd: Float[Array, " d"]) -> "Working":

@@ -1,0 +1,78 @@
+"""Read what is known of the error: an SD, one for each row, or the covariance of two errors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsemi.errors import DataError, listing
+from jaxsemi.extend import Table
+from jaxsemi.frames.settings import read_non_negative, read_numbers
+from jaxsemi.models.measurement_error import labelled
+
+_MOST_CORRELATION = 0.999
+
+
+class ErrorSize(NamedTuple):
+    """At most one of these is given."""
+
+    sd: Float[np.ndarray, " d"] | None = None
+    by_row: Float[np.ndarray, " n"] | None = None
+    cov: Float[np.ndarray, "2 2"] | None = None
+
+
+def sd_column(error_sd: Any) -> str | None:
+    if isinstance(error_sd, list | tuple) and any(isinstance(each, str) for each in error_sd):
+        if len(error_sd) > 1:
+            raise DataError("An error SD for each row is one column, and cannot serve two mismeasured covariates.")
+        return sd_column(error_sd[0])
+    return error_sd if isinstance(error_sd, str) else None
+
+
+def read_sd(value: Any, argument: str, groups: list[list[str]]) -> Float[np.ndarray, " d"] | None:
+    return read_non_negative(labelled.per_covariate(value, groups, argument), argument, len(groups))
+
+
+def read_error_size(table: Table, groups: list[list[str]], error_sd: Any, error_cov: Any) -> ErrorSize:
+    if error_cov is not None:
+        if error_sd is not None:
+            raise ValueError("error_cov cannot be combined with error_sd: its diagonal holds the variances.")
+        return ErrorSize(cov=_read_cov(table, groups, error_cov))
+    if (name := sd_column(error_sd)) is not None:
+        table.check(name, table.numbers(name) < 0, "has a negative error SD")
+        return ErrorSize(by_row=table.numbers(name))
+    if np.ndim(error_sd) == 1 and len(error_sd) == len(table.source.index) > len(groups):
+        raise DataError("For an error SD in each row, put them in a column, and pass its name as error_sd.")
+    return ErrorSize(sd=read_sd(error_sd, "error_sd", groups))
+
+
+def _read_cov(table: Table, groups: list[list[str]], given: Any) -> Float[np.ndarray, "2 2"]:
+    if len(groups) != 2:
+        raise DataError('error_cov is for two mismeasured covariates, as in w=[["a"], ["b"]]. For one, give error_sd.')
+    if isinstance(given, pd.DataFrame | dict):
+        given = [
+            labelled.in_order(column, groups, "error_cov") for column in labelled.in_order(given, groups, "error_cov")
+        ]
+    cov = read_numbers(given, "error_cov")
+    if cov.shape != (2, 2) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
+        raise DataError(f"error_cov must be a 2 by 2 matrix with positive variances, not {cov.tolist()}.")
+    correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
+    if abs(correlation[0, 1] - correlation[1, 0]) > 1e-8:
+        raise DataError(f"error_cov must be symmetric, not {cov.tolist()}.")
+    if abs(correlation[0, 1]) > _MOST_CORRELATION:
+        raise DataError(
+            f"error_cov gives the errors a correlation of {correlation[0, 1]:.4g}, which must be within "
+            f"±{_MOST_CORRELATION}. It holds variances and a covariance, not SDs or a correlation."
+        )
+    _refuse_unpaired(table, groups)
+    return cov
+
+
+def _refuse_unpaired(table: Table, groups: list[list[str]]) -> None:
+    advice = "With error_cov, the replicates of the two covariates come in pairs, in the order of w."
+    if len(groups[0]) != len(groups[1]):
+        raise DataError(f"{advice} {listing(groups[0])} cannot be paired with {listing(groups[1])}.")
+    for first, second in zip(*groups, strict=True):
+        unpaired = np.isnan(table.numbers(first)) != np.isnan(table.numbers(second))
+        table.check(first, unpaired, f"is empty where {second!r} is not, or the reverse,", advice)
