@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsemi_kernels import RiskSets, cumulative_sum
 from jaxsemi_kernels.risk import bounded_exp
 
-_ENTRIES_AT_ONCE, _FEWEST_TIMES_AT_ONCE = 2**18, 8
+_ENTRIES_AT_ONCE, _FEWEST_TIMES_AT_ONCE = 2**16, 8
 _ABSENT = -1e30
 
 
