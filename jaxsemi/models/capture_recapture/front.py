@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.errors import DataError, warn
+from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.extend import Problem, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.follow_up import as_names
@@ -23,7 +23,7 @@ from jaxsemi.models.capture_recapture.animals import (
     require_stand_ins,
 )
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
-from jaxsemi.models.capture_recapture.histories import read_histories
+from jaxsemi.models.capture_recapture.histories import occasion_labels, occasions_with_captures, read_histories
 from jaxsemi.models.capture_recapture.semiparametric import Law
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.scales import Chao
@@ -41,6 +41,7 @@ _SPARSE = (
     'The recaptures are too few, or the error too large, for this model. Drop covariates, or compare method="naive".'
 )
 _ADVICE = dict.fromkeys(set(Status) - {Status.CONVERGED}, _SPARSE)
+_MOST_INTERCEPTS_FOR_LEVERAGE = 6
 
 
 class CaptureFit(Fit):
@@ -70,6 +71,7 @@ def capture_recapture(
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     history: str | Sequence[str] | None = None,
+    by_occasion: bool = False,
 ) -> CaptureFit:
     """The size N of a closed population whose capture probability is logistic in a noisy covariate.
 
@@ -85,16 +87,17 @@ def capture_recapture(
         captures: column of capture counts, for data with one row and one measurement per animal.
         working_law: "normal" or "uniform", for "semipar". It affects precision only.
         history: a 0/1 column for each occasion, or one column of text such as "00101".
+        by_occasion: give each occasion its own intercept. It needs `history`.
 
     The other arguments are those of `m_estimate`, and apply to whole animals. With `missing="drop"`, an animal that
     lacks the measurement or a covariate still counts in N: the complete ones caught as often stand in for it.
     """
-    measurements = _check_layout(id, captures, history, measurement, occasions)
+    measurements = _check_layout(id, captures, history, measurement, occasions, by_occasion)
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     table = read_rows(df, id if captures is None and history is None else None, missing, **sampling)
     caught = None if history is None else read_histories(table, history, occasions and int(occasions))
     count: Any = occasions if caught is None else caught.shape[1]
-    estimator = CaptureRecapture(count, method, working_law=working_law)
+    estimator = CaptureRecapture(count, method, working_law=working_law, by_occasion=by_occasion)
     occasions, measurement = int(count), measurements[0]
     formula = as_formula(covariates, table)
     fixed = variables(formula or None, df)
@@ -109,46 +112,75 @@ def capture_recapture(
     animals, sample = seen.only_complete(), seen.table.sample
     terms = read_terms(animals.table, formula, baseline=True) if formula else None
     z = np.zeros((len(animals.w), 0)) if terms is None else terms.matrix
-    names = ["Intercept", measurement, *([] if terms is None else terms.names), "N"]
-    if len(set(names)) < len(names):
-        raise DataError(f"The parameters would be named {names}. Rename the column that clashes.")
     if not (animals.captures > 1).any():
         raise DataError("No animal was recaptured, so the capture probability, and with it N, cannot be estimated.")
+    intercepts, caught, left_out = _intercepts(caught if by_occasion else None, history)
+    slopes = [measurement, *([] if terms is None else terms.names)]
+    names = [*intercepts, *slopes, "N"]
+    if len(set(names)) < len(names):
+        raise DataError(f"The parameters would be named {names}. Rename the column that clashes.")
     animals.table.sample.require_more_than(len(names))
-    refuse_collinear(np.column_stack([np.nanmean(animals.w, axis=1), z]), names[1:-1], baseline=True)
+    refuse_collinear(np.column_stack([np.nanmean(animals.w, axis=1), z]), slopes, baseline=True)
 
     given = read_non_negative(error_sd, "error_sd", 1)
     chosen, notes = _choose_method(method, animals, measurement)
     sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
-    estimator = dataclasses.replace(estimator, occasions=occasions, method=chosen, error_sd=sd)
+    estimator = dataclasses.replace(estimator, occasions=occasions - len(left_out), method=chosen, error_sd=sd)
     z_of_all = np.full((len(seen.w), z.shape[1]), np.nan)
     z_of_all[seen.complete] = z
-    problem = Problem(estimator, CaptureData(seen.captures, seen.w, z_of_all), sample, small_sample, _ADVICE)
+    # Stating the outputs keeps a sparse occasion from setting off the check by leverages, whose cost grows as J⁴.
+    outputs = len(names) if len(intercepts) > _MOST_INTERCEPTS_FOR_LEVERAGE else None
+    data = CaptureData(seen.captures, seen.w, z_of_all, caught)
+    problem = Problem(estimator, data, sample, small_sample, _ADVICE, outputs)
     solution = problem.solve()
     counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(seen.captures > 1)}
     counts["incomplete"] = sample.count(~seen.complete)
-    title = f"Capture-recapture, {_TITLES[chosen]}"
+    notes += _describe(counts, occasions, left_out)
+    title = f"Capture-recapture{' by occasion' if by_occasion else ''}, {_TITLES[chosen]}"
     scales, diagnostics = {names[-1]: Chao(counts["seen"])}, counts | {"method": chosen}
     fit = problem.fit(
         title, names, solution, CaptureFit, terms=terms, diagnostics=diagnostics, notes=notes, scales=scales
     )
-    notes.append(f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}")
-    if counts["incomplete"]:
-        notes.append(f"Incomplete animals: {counts['incomplete']}, in N as missing at random given their captures")
     if "error_sd" in solution.nuisance:
         fit.nuisance["error_sd"] = problem.fit("Error SD", [measurement], solution.nuisance["error_sd"])
-        notes.append(f"Error SD: {fit.nuisance['error_sd'].params.iloc[0]:.4g}, from the recaptures")
+        fit.notes.append(f"Error SD: {fit.nuisance['error_sd'].params.iloc[0]:.4g}, from the recaptures")
     if fit.se["N"] > fit.params["N"]:
         warn("N is barely determined: its standard error exceeds it. Some animals seem almost impossible to catch.")
     return fit
 
 
-def _check_layout(id: Any, captures: Any, history: Any, measurement: Any, occasions: Any) -> list[str]:
+def _intercepts(caught: np.ndarray | None, history: Any) -> tuple[list[str], np.ndarray | None, list[str]]:
+    """Their names; and if there is one for each occasion, the histories to fit and the occasions left out of them."""
+    if caught is None:
+        return ["Intercept"], None, []
+    labels = np.array(occasion_labels(history, caught.shape[1]))
+    kept = occasions_with_captures(caught, labels.tolist())
+    # A gap anywhere makes an animal's count unknown, even on an occasion that is left out.
+    caught = np.where(np.isnan(caught).any(axis=1, keepdims=True), np.nan, caught[:, kept])
+    return [f"Intercept[{label}]" for label in labels[kept]], caught, labels[~kept].tolist()
+
+
+def _describe(counts: dict[str, float], occasions: int, left_out: list[str]) -> list[str]:
+    notes = [f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}"]
+    if left_out:
+        notes.append(f"Occasions with no capture, and so no intercept: {listing(left_out)}")
+    if counts["incomplete"]:
+        notes.append(f"Incomplete animals: {counts['incomplete']}, in N as missing at random given their captures")
+    return notes
+
+
+def _check_layout(
+    id: Any, captures: Any, history: Any, measurement: Any, occasions: Any, by_occasion: bool
+) -> list[str]:
     """The columns of measurements, if the arguments describe one layout of the data."""
     if id is None and captures is None and history is None:
         raise DataError("Give id for data with a row per capture, or captures or history for a row per animal.")
     if captures is not None and history is not None:
         raise ValueError("Give captures or history, not both.")
+    if history is None and by_occasion:
+        raise ValueError(
+            "by_occasion needs history: counts, or rows of captures, do not say when an animal was caught."
+        )
     if history is None and occasions is None:
         raise TypeError("capture_recapture needs occasions, unless it is given a history.")
     if occasions is not None:

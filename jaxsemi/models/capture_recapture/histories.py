@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxsemi.errors import DataError
+from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 
 _EXACT_DIGITS = 15  # of a 64-bit float
@@ -62,6 +62,24 @@ def _from_text(table: Table, name: str, occasions: int | None) -> Float[np.ndarr
         table.check(name, given & (lengths < occasions), f"has a history shorter than the {occasions} occasions")
     caught = np.array([list(map(float, text.zfill(occasions))) for text in spelt])
     return np.where(given[:, None], caught, np.nan)
+
+
+def occasion_labels(history: str | Sequence[str], occasions: int) -> list[str]:
+    """The columns' names; or, for one column of text, the numbers from 1."""
+    names = [history] if isinstance(history, str) else list(history)
+    return [str(label) for label in (names if len(names) > 1 else range(1, occasions + 1))]
+
+
+def occasions_with_captures(caught: Float[np.ndarray, "n J"], labels: list[str]) -> Bool[np.ndarray, " J"]:
+    """Those that can have an intercept. On the others the chance of capture is 0, which leaves N as it is."""
+    known = caught[~np.isnan(caught).any(axis=1)]
+    if (certain := known.all(axis=0)).any():
+        raise DataError(
+            f"Every animal seen was caught on occasion {listing(np.array(labels)[certain])}. With by_occasion, "
+            "capture then seems certain, so N would be the number seen, with no standard error. Use "
+            "by_occasion=False, unless animals had to be caught then to be in the data."
+        )
+    return known.any(axis=0)
 
 
 def read_measurements(table: Table, names: list[str], caught: Float[np.ndarray, "n J"]) -> Float[np.ndarray, "n slots"]:

@@ -10,7 +10,8 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from jaxsemi.models.capture_recapture.conditional import Animal, Model, log_binomials
+from jaxsemi.models.capture_recapture.conditional import Animal, Model
+from jaxsemi.models.capture_recapture.occasions import sum_over_occasions
 from jaxsemi_kernels import (
     Rule,
     chebyshev_basis,
@@ -54,14 +55,22 @@ class WorkingLaw(eqx.Module):
         return uniform_grid(_W_NODES + 16, self.mu - reach, self.mu + reach)
 
 
+def _given_x(model: Model, index: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """log pr(Y = 0 | X), and E(Y | X)."""
+    if model.effects is not None:
+        return sum_over_occasions(index, model.effects.delta)
+    log_missed = -jax.nn.softplus(index)
+    return model.occasions * log_missed, model.occasions * jnp.exp(index + log_missed)
+
+
 def _posterior_means(model: Model, law: WorkingLaw, offset: Array, y: Array, w: Array) -> tuple[Array, Array, Array]:
     """log{L(y, w)/C(J, y)}, and the means S of the full-data score and B of the basis."""
-    (x, weights), J = law.given_w(w, y, model.sd), model.occasions
+    x, weights = law.given_w(w, y, model.sd)
     index = offset + model.theta[1] * x
-    log_missed = -jax.nn.softplus(index)
-    seen = -jnp.expm1(J * log_missed)
-    log_joint = jnp.log(weights / seen) + y * index + J * log_missed
-    posterior, residual = jax.nn.softmax(log_joint), y - J * jnp.exp(index + log_missed) / seen
+    log_unseen, expected = _given_x(model, index)
+    seen = -jnp.expm1(log_unseen)
+    log_joint = jnp.log(weights / seen) + y * index + log_unseen
+    posterior, residual = jax.nn.softmax(log_joint), y - expected / seen
     u = (x - law.mu) / law.s
     S = jnp.array([posterior @ residual, posterior @ (residual * x)])
     return jax.nn.logsumexp(log_joint), S, posterior @ chebyshev_basis(u / jnp.sqrt(u**2 + 9), _BASIS_SIZE)
@@ -70,18 +79,22 @@ def _posterior_means(model: Model, law: WorkingLaw, offset: Array, y: Array, w: 
 def _coefficients(model: Model, law: WorkingLaw, offset: Array) -> Float[Array, "basis 2"]:
     """b, from E(BB') b = E(BS') under the working law."""
 
-    def caught(y: Array, log_binomial: Array) -> tuple[Array, Array, Array]:
+    def caught(y: Array, log_ways: Array) -> tuple[Array, Array, Array]:
         rule = law.over_w(y, model.sd)
         log_L, S, B = jax.vmap(lambda w: _posterior_means(model, law, offset, y, w))(rule.nodes)
-        return rule.weights * jnp.exp(log_binomial + log_L), S, B
+        return rule.weights * jnp.exp(log_ways + log_L), S, B
 
-    parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), jnp.asarray(log_binomials(model.occasions)))
+    parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), model.log_ways)
     weight, S, B = (lax.collapse(part, 0, 2) for part in parts)
     return project(B, weight, S, jnp.full((1, _BASIS_SIZE), _RIDGE))[0]
 
 
-def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " p"]]:
-    """One animal's score. b depends on Z only through the offset α + γ'Z, in which it is interpolated."""
+def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " q"]]:
+    """One animal's score. b depends on Z only through the offset α + γ'Z, in which it is interpolated.
+
+    The occasions' effects take the averaged conditional score. The histories hold nearly all that is known of them, and
+    an integral equation for each would cost J³.
+    """
     if z.shape[1]:
         offsets = lax.stop_gradient(jax.vmap(model.offset)(z))
         limits = offsets.min() - 0.25, offsets.max() + 0.25
@@ -89,10 +102,13 @@ def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Ca
     else:
         table = _coefficients(model, law, model.theta[0])
 
-    def score(animal: Animal) -> Float[Array, " p"]:
+    def score(animal: Animal) -> Float[Array, " q"]:
         offset = model.offset(animal.z) if z.shape[1] else model.theta[0]
         _, S, B = _posterior_means(model, law, offset, animal.y, animal.mean)
         efficient = S - B @ (chebyshev_interpolate(table, offset, *limits) if z.shape[1] else table)
-        return jnp.concatenate([efficient, efficient[0] * animal.z])
+        for_theta = jnp.concatenate([efficient, efficient[0] * animal.z])
+        if model.effects is None:
+            return for_theta
+        return jnp.concatenate([for_theta, model.averaged_score(animal)[len(for_theta) :]])
 
     return score
