@@ -94,6 +94,21 @@ def capture(method, **options):
     return Case("capture-recapture/high", 200, "w", fit, totals=("N",))
 
 
+def capture_histories(method, by_occasion=True):
+    """The first occasion's measurement is X, and the others follow its units."""
+    history, later = [f"c{j}" for j in range(1, 6)], [f"w{j}" for j in range(2, 6)]
+    roles = {"history": history, "measurement": [X, *later], "method": method, "by_occasion": by_occasion}
+
+    def fit(frame, units, **sampling):
+        return js.capture_recapture(in_units(frame, later, units), **roles, **sampling)
+
+    return Case("capture-recapture/occasions", 200, "w1", fit, totals=("N",))
+
+
+def in_units(frame, columns, units):
+    return frame if units == 1 else frame.assign(**{column: frame[column] * units for column in columns})
+
+
 def instrument(ridge=None, **options):
     def fit(frame, units, **sampling):
         known = {} if ridge is None else {"ridge": ridge, "error_sd": 0.77 * units}
@@ -102,6 +117,16 @@ def instrument(ridge=None, **options):
         )
 
     return Case("instrument/normal", 200, "w", fit)
+
+
+def instruments(formula=f"{TERM} + b + z", error_sd=None, **options):
+    roles = {"y": "y", "mismeasured": [X, "b"], "first_stage": "s1 + s2 + z"}
+
+    def fit(frame, units, **sampling):
+        known = {} if error_sd is None else {"error_sd": [error_sd * units, error_sd]}
+        return js.instrumental(frame, formula, **roles, **options, **known, **sampling)
+
+    return Case("instrument/two", 200, "a", fit)
 
 
 def latent(frame, units, **sampling):
@@ -164,9 +189,14 @@ CASES = {
     **{f"mixture-{method}": mixture(method) for method in (*MIXTURE_METHODS, *RESAMPLED)},
     **{f"capture-{method}": capture(method) for method in CAPTURE_METHODS},
     "capture-uniform": capture("semipar", working_law="uniform"),
+    "capture-history": capture_histories("semipar", by_occasion=False),
+    **{f"capture-by-occasion-{method}": capture_histories(method) for method in CAPTURE_METHODS},
     **{f"instrument-{link}": instrument(link=link) for link in ("logit", "probit", "identity", "log")},
     "instrument-working-wls": instrument(method="working", first_stage_method="wls"),
     "instrument-ridge": instrument(link="probit", ridge=0.01),
+    **{f"instrument-several-{link}": instruments(link=link) for link in ("logit", "probit", "identity", "log")},
+    "instrument-several-log-interaction": instruments(f"{TERM} * z + b", link="log"),
+    "instrument-several-working-wls": instruments(error_sd=0.5, method="working", first_stage_method="wls"),
     **{f"yang_prentice-{model}": trial(model=model) for model in ("full", "equal", "proportional-odds")},
     "yang_prentice-augmented": trial(augment=[X]),
     "latent": Case("latent/logistic", 200, "w", latent),

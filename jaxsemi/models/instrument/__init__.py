@@ -1,1 +1,1 @@
-"""Regression on a mismeasured covariate W = X + U, with an instrument: X = m(S, Z; α) + ε and E(ε | S, Z) = 0."""
+"""Regression on mismeasured covariates W = X + U, with instruments: X = m(S, Z; α) + ε and E(ε | S, Z) = 0."""

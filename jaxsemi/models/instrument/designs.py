@@ -1,4 +1,4 @@
-"""Binary regression with one instrument S ~ N(0, 1), for which m = 1 + S."""
+"""Regression with one instrument S ~ N(0, 1), for which m = 1 + S; and with two mismeasured covariates."""
 
 from functools import partial
 from typing import Any
@@ -59,7 +59,7 @@ class _Named(Estimator):
 
     def estimate(self, data: InstrumentData, weights: Float[Array, " n"]) -> Estimate:
         if self.names is None:
-            alpha = self.inner.fit_first_stage(data, weights / weights.sum()).alpha
+            alpha = self.inner.fit_first_stage(data, weights / weights.sum()).alpha[0]
             return Estimate({"alpha1": alpha[0], "alpha2": alpha[1]})
         result = self.inner.estimate(data, weights)
         return Estimate(dict(zip(self.names, result.params, strict=True)), result.status)
@@ -98,6 +98,47 @@ def _design(law: str, link: str, error_variance: float = 0.6) -> Design:
     )
 
 
+def _generate_two(key: PRNGKeyArray, n: int, beta_a: Array, beta_b: Array, overlap: Array, *, link: str) -> Columns:
+    """Each instrument moves one covariate, and `overlap` times as much the other. ε and U have correlated parts."""
+    normal_key, count_key = jax.random.split(key)
+    s1, s2, z, e1, e2, u1, u2, threshold = jax.random.normal(normal_key, (8, n))
+    a = s1 + overlap * s2 + 0.3 * z + 0.6 * e1
+    b = overlap * s1 + s2 + 0.3 * e1 + 0.5 * e2
+    index = 0.2 + beta_a * a + beta_b * b + 0.5 * z
+    if link == "log":
+        y = jax.random.poisson(count_key, jnp.exp(index)).astype(float)
+    else:
+        y = index + threshold if link == "identity" else _outcome(index, threshold, link)
+    return {"y": y, "a": a + 0.6 * u1, "b": b + 0.2 * u1 + 0.5 * u2, "z": z, "s1": s1, "s2": s2}
+
+
+def _arrays_of_two(columns: Columns) -> InstrumentData:
+    y, z = columns["y"], columns["z"]
+    at_zero = jnp.column_stack([jnp.ones_like(z), 0 * z, 0 * z, z])
+    per_x = jnp.broadcast_to(jnp.eye(4)[1:3], (len(y), 2, 4))
+    first_stage = jnp.column_stack([jnp.ones_like(z), columns["s1"], columns["s2"], z])
+    return InstrumentData(y, jnp.column_stack([columns["a"], columns["b"]]), at_zero, per_x, first_stage)
+
+
+def _truth_of_two(beta_a: float, beta_b: float, overlap: float, *, link: str) -> dict[str, float]:
+    error_variance = (0.6 * beta_a + 0.2 * beta_b) ** 2 + (0.5 * beta_b) ** 2
+    shift = error_variance / 2 if link == "log" else 0  # which that link's intercept absorbs
+    return {"intercept": 0.2 + shift, "beta_a": beta_a, "beta_b": beta_b, "gamma": 0.5}
+
+
+def _design_of_two(link: Any) -> Design:
+    methods: Any = ("adjusted", "working") if link == "logit" else ("auto",)
+    fits = [Instrumental(link, method) for method in methods]
+    return Design(
+        partial(_generate_two, link=link),
+        partial(_truth_of_two, link=link),
+        n=5000,
+        parameters={"beta_a": 0.8, "beta_b": -0.6, "overlap": 0.4},
+        estimators={fit.chosen: OnColumns(fit, _arrays_of_two) for fit in fits},
+        description=f"{link}; two mismeasured covariates, with correlated errors, and two instruments",
+    )
+
+
 _ARM_NAMES = tuple(f"{stem}{k}" for stem in ("beta", "betac") for k in range(1, 5))
 DESIGNS = {
     "normal": _design("normal", "logit"),
@@ -114,4 +155,6 @@ DESIGNS = {
         defaults=("working", "adjusted"),
         description="logit; the slope differs between four arms",
     ),
+    "two": _design_of_two("logit"),
+    **{f"two-{link}": _design_of_two(link) for link in ("probit", "identity", "log")},
 }

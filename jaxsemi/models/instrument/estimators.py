@@ -1,7 +1,7 @@
 """The pure instrumental estimator."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -20,35 +20,46 @@ Method = Literal["auto", "working", "adjusted"]
 
 
 class InstrumentData(NamedTuple):
-    """The outcome model's terms at X = x are `at_zero + x * per_x`."""
+    """The outcome model's terms at X = x are `at_zero + x * per_x`.
+
+    With k mismeasured covariates, `w` and `per_x` have an axis for them, and the terms are `at_zero + x @ per_x`.
+    """
 
     y: Float[ArrayLike, " n"]
-    w: Float[ArrayLike, " n"]
+    w: Float[ArrayLike, "n *k"]
     at_zero: Float[ArrayLike, "n p"]
-    per_x: Float[ArrayLike, "n p"]
+    per_x: Float[ArrayLike, "n *k p"]
     first_stage: Float[ArrayLike, "n a"]
     working_variance: Float[ArrayLike, " n"] | None = None
     """v, if it is supplied."""
-    replicates: Float[ArrayLike, "n k"] | None = None
+    replicates: Float[ArrayLike, "n r"] | None = None
     """Repeated measurements, with NaN in gaps. W is one of them, or their mean if `averaged`."""
+
+    def by_covariate(self) -> "InstrumentData":
+        """With the axis for the mismeasured covariates, even if there is only one."""
+        w, per_x = cast(Array, self.w), cast(Array, self.per_x)
+        return self._replace(w=w.reshape(len(w), -1), per_x=per_x.reshape(len(w), -1, per_x.shape[-1]))
 
 
 class Instrumental(Estimator):
     """The outcome model's coefficients, from `InstrumentData`. Most fields are arguments of `instrumental`.
 
     Attributes:
-        error_sd: None or NaN to estimate it.
+        error_sd: None or NaN to estimate it. Several errors are then taken to be one share of the residuals'
+            covariance, which is right only if no covariate has an interaction.
         averaged: W is the mean of the replicates. Any gap between the two, as from rounding, counts as error.
+        error_cov: the covariance of several covariates' errors, in place of `error_sd`.
     """
 
     link: Link = eqx.field(static=True, default="logit")
     method: Method = eqx.field(static=True, default="auto")
     _: dataclasses.KW_ONLY
     first_stage_method: Literal["ols", "wls"] = eqx.field(static=True, default="ols")
-    first_stage_coefficients: Float[ArrayLike, " a"] | None = None
-    error_sd: Float[ArrayLike, ""] | None = None
+    first_stage_coefficients: Float[ArrayLike, "*k a"] | None = None
+    error_sd: Float[ArrayLike, "*k"] | None = None
     ridge: Float[ArrayLike, ""] | None = None
     averaged: bool = eqx.field(static=True, default=False)
+    error_cov: Float[ArrayLike, "k k"] | None = None
 
     def __check_init__(self) -> None:
         check_choice("link", self.link, ["logit", "probit", "identity", "log"])
@@ -59,6 +70,8 @@ class Instrumental(Estimator):
             raise ValueError(f'The {self.link} link has no method {self.method!r}. Use method="auto".')
         if (self.ridge is not None or self.error_sd is not None) and self.chosen != "working":
             raise ValueError('ridge and error_sd apply only to method="working".')
+        if self.error_cov is not None and (self.chosen != "working" or self.error_sd is not None):
+            raise ValueError('error_cov applies only to method="working", in place of error_sd.')
 
     @property
     def chosen(self) -> str:
@@ -68,16 +81,16 @@ class Instrumental(Estimator):
 
     def fit_first_stage(self, data: InstrumentData, share: Float[Array, " n"]) -> FirstStage:
         known = None if self.first_stage_coefficients is None else jnp.asarray(self.first_stage_coefficients, float)
-        terms, w = jnp.asarray(data.first_stage, float), jnp.asarray(data.w, float)
+        terms, w = jnp.asarray(data.first_stage, float), jnp.asarray(data.w, float).reshape(len(share), -1)
         return fit_first_stage(terms, w, share, self.first_stage_method == "wls", known)
 
     def estimate(self, data: InstrumentData, weights: Float[Array, " n"]) -> Estimate:
-        data, share = without_padding(data, weights), weights / weights.sum()
+        shape, share = jnp.shape(data.w)[1:], weights / weights.sum()
+        data = without_padding(data, weights).by_covariate()
         stage, per_x = self.fit_first_stage(data, share), jnp.asarray(data.per_x, float)
-        subjects = Subjects(
-            jnp.asarray(data.y, float), stage.m[:, None] * per_x + data.at_zero, per_x, jnp.asarray(data.w) - stage.m
-        )
-        nuisance = {"first_stage": stage.alpha} if self.first_stage_coefficients is None else {}
+        at_m = jnp.sum(stage.m[:, :, None] * per_x, axis=1) + data.at_zero
+        subjects = Subjects(jnp.asarray(data.y, float), at_m, per_x, jnp.asarray(data.w) - stage.m)
+        nuisance = {"first_stage": stage.alpha.reshape(*shape, -1)} if self.first_stage_coefficients is None else {}
         diagnostics: dict[str, Array] = {}
         if self.chosen == "working":
             root, diagnostics = self._working(WorkingScore(self.link, subjects, share), stage, data)
@@ -90,26 +103,37 @@ class Instrumental(Estimator):
         return Estimate(root.x, root.status, nuisance, diagnostics | {"runaway": root.runaway})
 
     def _error_variance(self, data: InstrumentData, stage: FirstStage, share: Float[Array, " n"]) -> Array:
-        """The part of V that is due to U; NaN if Y must tell."""
+        """The part of V that is due to U, as a matrix, or one for each row; NaN if Y must tell."""
+        k = stage.m.shape[1]
+        if k > 1 and any(given is not None for given in (data.working_variance, data.replicates, self.ridge)):
+            raise ValueError("working_variance, replicates and ridge need a single mismeasured covariate.")
+        if self.error_cov is not None:
+            return jnp.asarray(self.error_cov, float)
         if data.replicates is None:
-            return jnp.asarray(jnp.nan if self.error_sd is None else self.error_sd, float) ** 2
+            return jnp.eye(k) * jnp.asarray(jnp.nan if self.error_sd is None else self.error_sd, float) ** 2
         taken = ~jnp.isnan(data.replicates)
         count, values = taken.sum(axis=1), jnp.where(taken, data.replicates, 0)
         mean = values.sum(axis=1) / count
         of_one = share @ (taken * (values - mean[:, None]) ** 2).sum(axis=1) / (share @ (count - 1))
+        if not self.averaged:
+            return of_one.reshape(1, 1)
         # V averages over rows with few and with many replicates, so what is taken from it must do the same.
-        return stage.smooth(of_one / count + (data.w - mean) ** 2) if self.averaged else of_one
+        return stage.smooth(of_one / count + (jnp.ravel(data.w) - mean) ** 2)[:, None, None]
 
     def _working(self, score: WorkingScore, stage: FirstStage, data: InstrumentData) -> tuple[Root, dict[str, Array]]:
-        V, limit, error_variance = stage.V, score.share @ stage.V, self._error_variance(data, stage, score.share)
-        unknown = jnp.isnan(error_variance).all() & (data.working_variance is None)
-        ceiling = jnp.where(unknown, limit, jnp.nan_to_num(error_variance))
-        all_error = ~unknown & (jnp.sum(score.share * ceiling) >= limit * (1 - 1e-12))  # which leaves nothing for ε
+        def mean(matrices: Array) -> Float[Array, "k k"]:
+            return jnp.sum(score.share[:, None, None] * matrices, axis=0)
 
-        def variance_at(fraction: Array) -> Float[Array, " n"]:
+        V, limit, error_variance = stage.V, mean(stage.V), self._error_variance(data, stage, score.share)
+        unknown = jnp.isnan(error_variance).any() & (data.working_variance is None)
+        ceiling = jnp.where(unknown, limit, jnp.nan_to_num(error_variance))
+        # Errors as large as the residuals leave nothing for ε.
+        all_error = ~unknown & (jnp.diag(mean(ceiling)) >= jnp.diag(limit) * (1 - 1e-12)).all()
+
+        def variance_at(fraction: Array) -> Float[Array, "n k k"]:
             if data.working_variance is not None:
-                return jnp.asarray(data.working_variance, float)
-            return jnp.where(all_error, 0, jax.nn.relu(V - fraction * ceiling))
+                return jnp.asarray(data.working_variance, float).reshape(-1, 1, 1)
+            return jnp.where(all_error, 0, V - fraction * ceiling)
 
         theta, fraction, interior, status = search_error_variance(score, variance_at, jnp.where(unknown, jnp.nan, 1.0))
 
@@ -128,10 +152,11 @@ class Instrumental(Estimator):
         root, v = both._replace(x=both.x[:-1], runaway=both.runaway[:-1]), variance_at(both.x[-1])
         if self.ridge is not None:
             root = find_root(lambda theta: score.regularised(theta, v, jnp.asarray(self.ridge)), held(root.x))
+        along = score.along(root.x, v)
         diagnostics = {
-            "error_variance": both.x[-1] * jnp.sum(score.share * ceiling),
+            "error_variance": jnp.squeeze(both.x[-1] * mean(ceiling)),
             "at_end_point": unknown & ~interior,
-            "mean_variance": limit,
-            "index_variance": score.share @ ((score.subjects.per_x @ root.x) ** 2 * v),
+            "mean_variance": jnp.squeeze(limit),
+            "index_variance": score.share @ ((along.per_x @ root.x) ** 2 * along.v),
         }
         return root._replace(status=first_failure(status, both.status, root.status)), diagnostics

@@ -5,24 +5,28 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxsemi.errors import DataError, FitError, listing, warn
-from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
-from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.errors import DataError
+from jaxsemi.extend import Problem, Table, read_terms, variables
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import refuse_outcomes
-from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
+from jaxsemi.models.instrument.reading import (
+    read_error,
+    read_known,
+    read_mismeasured,
+    read_outcome,
+    read_ridge,
+    read_variance,
+    split_terms,
+)
 from jaxsemi.models.instrument.replicates import read_replicates
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
+from jaxsemi.models.instrument.strength import check_strength, find_instruments
 from jaxsemi.models.instrument.working import Link
-from jaxsemi.results.fit import Fit
-from jaxsemi.results.hypothesis import wald
 from jaxsemi_kernels import Status
 
-_WEAK_F = 10
 _TITLES = {
     "adjusted": "adjusted score (adjusted)",
     "working": "normal working model (working)",
@@ -40,14 +44,14 @@ def instrumental(
     formula: str,
     *,
     y: str,
-    mismeasured: str,
+    mismeasured: str | Sequence[str],
     first_stage: str,
     link: Link = "logit",
     method: Method = "auto",
     first_stage_method: Literal["ols", "wls"] = "ols",
     first_stage_coefficients: Any = None,
     working_variance: float | str | None = None,
-    error_sd: float | None = None,
+    error_sd: float | Sequence[float] | None = None,
     replicates: str | Sequence[str] | None = None,
     ridge: float | None = None,
     weights: Any = None,
@@ -56,52 +60,58 @@ def instrumental(
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> InstrumentFit:
-    """Regression on a mismeasured covariate, with the help of instruments.
+    """Regression on mismeasured covariates, with the help of instruments.
 
     Args:
-        formula: the outcome model, which must be linear in the mismeasured column; it may have interactions.
+        formula: the outcome model, which must be linear in the mismeasured columns; it may have interactions
+            with error-free ones.
         y: column of the outcome.
-        mismeasured: column of the measurement W.
-        first_stage: formula for the mean of W, in the instruments and the error-free covariates.
+        mismeasured: column of the measurement W; or a list, with a column for each mismeasured covariate.
+        first_stage: formula for the mean of W, in the instruments and the error-free covariates. It needs at
+            least as many instruments as there are mismeasured covariates.
         link: "logit", "probit", "identity" or "log".
         method: "adjusted" (logit only) or "working". "auto" picks the first for logit and the second for probit.
         first_stage_method: "ols", or "wls" with estimated variances.
-        first_stage_coefficients: known coefficients, in order or in a dict by term, instead of a fit.
+        first_stage_coefficients: known coefficients, in order or in a dict by term, instead of a fit. For several
+            covariates, a list of those, or a dict of them by covariate.
         working_variance: var(X | instruments), as a number or a column. For "working", give at most one of this,
             `error_sd` and `replicates`; with none, the outcome is used to estimate the error SD.
-        error_sd: SD of the error in W.
+        error_sd: SD of the error in W; or one for each covariate, whose errors are then taken to be independent.
         replicates: columns with further measurements like W, or the columns that W is the mean of. They may have gaps.
         ridge: solve the paper's discretised integral equation with this ridge. For comparison only.
 
-    The other arguments are those of `m_estimate`.
+    `working_variance`, `replicates` and `ridge` need a single mismeasured covariate. The other arguments are
+    those of `m_estimate`.
     """
-    estimator = Instrumental(link, method, first_stage_method=first_stage_method, ridge=_read_ridge(ridge))
+    estimator = Instrumental(link, method, first_stage_method=first_stage_method, ridge=read_ridge(ridge))
     supplied = [setting is not None for setting in (working_variance, error_sd, replicates)]
     if sum(supplied) > (estimator.chosen == "working"):
         raise ValueError('Give at most one of working_variance, error_sd and replicates, and only to method="working".')
-    columns = [y, mismeasured, *variables(formula, df), *variables(first_stage, df)]
-    columns += [working_variance] if isinstance(working_variance, str) else []
+    noisy = read_mismeasured(mismeasured, working_variance=working_variance, replicates=replicates, ridge=ridge)
+    in_formula, in_stage = variables(formula, df), variables(first_stage, df)
+    columns = [y, *noisy, *in_formula, *in_stage, working_variance if isinstance(working_variance, str) else None]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    if mismeasured not in variables(formula, df) or {mismeasured, y} & set(variables(first_stage, df)):
-        raise DataError(f"Column {mismeasured!r} must be in the formula, and neither it nor {y!r} in first_stage.")
+    for name in noisy:
+        if name not in in_formula or {name, y} & set(in_stage):
+            raise DataError(f"Column {name!r} must be in the formula, and neither it nor {y!r} in first_stage.")
     refuse_outcomes(formula, table, [y])
-    w, outcome = table.numbers(mismeasured), _read_outcome(table, y, link)
+    w, outcome = {name: table.numbers(name) for name in noisy}, read_outcome(table, y, link)
     terms, stage = read_terms(table, formula), read_terms(table, first_stage)
-    at_zero, per_x = _split(terms, mismeasured, w)
-    slopes = np.asarray(per_x.any(axis=0))
-    instruments = _instruments(at_zero[:, ~slopes], stage)
-    table.sample.require_more_than(len(terms.names) + len(stage.names))
+    at_zero, per_x = split_terms(terms, w)
+    slopes = np.any([each.any(axis=0) for each in per_x], axis=0)
+    instruments = find_instruments(at_zero[:, ~slopes], stage, noisy)
+    table.sample.require_more_than(len(terms.names) + len(noisy) * len(stage.names))
 
-    repeated, averaged = read_replicates(table, as_names(replicates), mismeasured)
-    if averaged and (own := [name for name in as_names(replicates) if name in variables(first_stage, df)]):
+    repeated, averaged = read_replicates(table, as_names(replicates), noisy[0])
+    if averaged and (own := [name for name in as_names(replicates) if name in in_stage]):
         raise DataError(
-            f"Column {own[0]!r} is part of the mean {mismeasured!r} and shares its error: it is no instrument."
+            f"Column {own[0]!r} is part of the mean {noisy[0]!r} and shares its error: it is no instrument."
         )
-    data = InstrumentData(outcome, w, at_zero, per_x, stage.matrix, _read_variance(table, working_variance), repeated)
-    settings: dict[str, Any] = {"first_stage_coefficients": _read_coefficients(first_stage_coefficients, stage.names)}
+    variance = read_variance(table, working_variance)
+    data = InstrumentData(outcome, _stack([*w.values()]), at_zero, _stack(per_x), stage.matrix, variance, repeated)
+    settings: dict[str, Any] = {"first_stage_coefficients": read_known(first_stage_coefficients, stage.names, noisy)}
     if estimator.chosen == "working":
-        sd = read_non_negative(error_sd, "error_sd", 1)
-        settings |= {"error_sd": np.asarray(np.nan if sd is None else sd[0]), "averaged": averaged}
+        settings |= read_error(error_sd, per_x) | {"averaged": averaged}
     problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample, _ADVICE)
     solution = problem.solve()
     title = f"Instrumented {link} regression, {_TITLES[estimator.chosen]}"
@@ -114,84 +124,15 @@ def instrumental(
         title, terms.names, solution, InstrumentFit, terms=terms, diagnostics=diagnostics, outcome_terms=terms
     )
     if "first_stage" in solution.nuisance:
-        title = f"First stage for {mismeasured} ({first_stage_method})"
-        fit.nuisance["first_stage"] = problem.fit(title, stage.names, solution.nuisance["first_stage"])
-        _check_strength(fit, instruments)
+        title = f"First stage for {', '.join(noisy)} ({first_stage_method})"
+        names = stage.names if len(noisy) == 1 else [f"{name}.{term}" for name in noisy for term in stage.names]
+        fit.nuisance["first_stage"] = problem.fit(title, names, solution.nuisance["first_stage"])
+        check_strength(fit, stage, instruments, noisy)
     if estimator.chosen == "working":
         check_working_fit(fit, solution, slopes, estimated=not any(supplied))
     return fit
 
 
-def _read_ridge(ridge: float | None) -> np.ndarray | None:
-    if ridge is not None and not 0 < ridge < np.inf:
-        raise ValueError(f"ridge must be positive, not {ridge!r}: without one, the equation's only solution is 0.")
-    return None if ridge is None else np.asarray(float(ridge))
-
-
-def _read_outcome(table: Table, name: str, link: Link) -> Float[np.ndarray, " n"]:
-    values = table.binary(name) if link in ("logit", "probit") else table.numbers(name)
-    table.check(name, (values < 0) & (link == "log"), "is negative", "The log link needs counts or amounts.")
-    if np.ptp(values) == 0:
-        raise DataError(f"Column {name!r} is {values[0]:g} in every row used.")
-    return values
-
-
-def _split(terms: Terms, name: str, w: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
-    """The terms at X = 0, and their change per unit of X."""
-    message = f"The formula must be linear in {name!r}: interactions are allowed, but no powers, logs or levels of it."
-    size = np.abs(w).max()
-    try:
-        at_zero, at_size = (terms.at(terms.frame.assign(**{name: value})) for value in (0.0, size))
-    except ValueError:
-        raise DataError(message) from None
-    with np.errstate(all="ignore"):
-        per_x = (at_size - at_zero) / size
-        if not (np.abs(at_zero + w[:, None] * per_x - terms.matrix) <= 1e-8 * np.abs(terms.matrix).max(axis=0)).all():
-            raise DataError(message)
-    return at_zero, per_x
-
-
-def _instruments(error_free: Float[np.ndarray, "n k"], stage: Terms) -> list[str]:
-    """The first-stage terms that the outcome model's error-free terms do not already span."""
-    kept, found = error_free, list[str]()
-    for name, column in zip(stage.names, stage.matrix.T, strict=True):
-        both = np.column_stack([kept, column])
-        if first_dependence(both.T @ both) is None:
-            kept, found = both, [*found, name]
-    if not (found := [name for name in found if name != "Intercept"]):
-        raise DataError(f"first_stage has no instrument: its terms {listing(stage.names)} are all in the formula.")
-    return found
-
-
-def _read_coefficients(given: Any, names: list[str]) -> Float[np.ndarray, " a"] | None:
-    if given is None:
-        return None
-    by_name = hasattr(given, "keys")
-    values = np.array([given.get(name, np.nan) for name in names] if by_name else given, float)
-    if values.shape != (len(names),) or len(given) != len(names) or not np.isfinite(values).all():
-        raise DataError(f"first_stage_coefficients needs a finite number for each of {listing(names)}.")
-    return values
-
-
-def _read_variance(table: Table, given: float | str | None) -> Float[np.ndarray, " n"] | None:
-    if isinstance(given, str):
-        table.check(given, table.numbers(given) < 0, "has a negative variance")
-        return table.numbers(given)
-    value = read_non_negative(given, "working_variance", 1)
-    return None if value is None else np.full(len(table), value[0])
-
-
-def _check_strength(fit: Fit, instruments: list[str]) -> None:
-    first = fit.nuisance["first_stage"]
-    try:  # not `wald_test`, which refuses many instruments in a small sample
-        slopes, cov = first.params[instruments].to_numpy(), first.cov.loc[instruments, instruments].to_numpy()
-        strength = wald(slopes, cov, None).statistic / len(instruments)
-    except FitError:  # the instruments determine W exactly
-        strength = np.inf
-    fit.diagnostics["first_stage_f"] = strength
-    fit.notes.append(f"Instruments: {', '.join(instruments)}; robust first-stage F = {strength:.4g}")
-    if strength < _WEAK_F:
-        warn(
-            f"Weak instrument: the first-stage F for {listing(instruments)} is {strength:.2g}, below {_WEAK_F}. The "
-            "estimate may be biased and its interval far too short."
-        )
+def _stack(by_covariate: list[np.ndarray]) -> np.ndarray:
+    """`InstrumentData` needs no axis for a single covariate."""
+    return by_covariate[0] if len(by_covariate) == 1 else np.stack(by_covariate, axis=1)

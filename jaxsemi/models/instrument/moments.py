@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.engine.estimator import held
@@ -11,10 +12,11 @@ from jaxsemi.models.instrument.working import Subjects, WorkingScore
 from jaxsemi_kernels import Root
 
 _ROUNDING = 1e-6
+_RIDGE = 1e-6
 
 
 def _eta_w(theta: Array, subject: Subjects) -> Array:
-    return subject.at_m @ theta + subject.r * (subject.per_x @ theta)
+    return subject.at_m @ theta + jnp.sum(subject.r * (subject.per_x @ theta))
 
 
 def _unless_failed(first: Root, second: Root) -> Root:
@@ -28,7 +30,8 @@ def adjusted(subjects: Subjects, share: Float[Array, " n"]) -> Root:
         y, at_m = subject.y, subject.at_m
         return (2 * y - 1) * jnp.exp((0.5 - y) * _eta_w(theta, subject)) * at_m / (2 * jnp.cosh(at_m @ theta / 2))
 
-    calibration = WorkingScore("logit", subjects, share).root(jnp.zeros(()), jnp.zeros(subjects.at_m.shape[1]))
+    _, k, p = subjects.per_x.shape
+    calibration = WorkingScore("logit", subjects, share).root(jnp.zeros((1, k, k)), jnp.zeros(p))
     return _unless_failed(calibration, root_of(score, subjects, held(calibration.x), share))
 
 
@@ -42,34 +45,45 @@ def two_stage(subjects: Subjects, share: Float[Array, " n"]) -> Root:
 
 
 def multiplicative(subjects: Subjects, share: Float[Array, " n"]) -> tuple[Root, Bool[Array, ""]]:
-    """The log link, for which Y exp(−η_W) has the mean E exp(−bU), where b is the subject's slope in X.
+    """The log link, for which Y exp(−η_W) has the mean E exp(−b'U), where b is the subject's slopes in X.
 
     An intercept absorbs that factor if b is the same for all, which is returned too. Otherwise U is taken to be
-    normal, and the factor exp(b²σ_U²/2) is divided out.
+    normal, and the factor exp(b'Σ_U b/2) is divided out.
     """
     constant = held(least_squares(subjects.at_m, jnp.ones_like(share), share))
     has_intercept = jnp.abs(subjects.at_m @ constant - 1).max() < _ROUNDING
     one_slope = jnp.abs(subjects.per_x - subjects.per_x[0]) <= _ROUNDING * jnp.abs(subjects.per_x[0])
     absorbed = has_intercept & one_slope.all()
 
+    _, k, p = subjects.per_x.shape
+    upper = np.triu_indices(k)
+    if k > 1:  # the equations for Σ_U add up the covariates, so these need a common scale
+        unit = jnp.sqrt(share @ (subjects.r**2 + _ROUNDING * (subjects.r == 0).all(axis=0)))
+        subjects = subjects._replace(per_x=subjects.per_x * unit[:, None], r=subjects.r / unit)
+
     def moment(theta: Array, subject: Subjects, variance: Array | float = 0.0) -> Array:
         return (_ratio(theta, variance, subject) - 1) * subject.at_m
 
     def with_variance(both: Array, subject: Subjects) -> Array:
-        """Given X, the ratio times W + bσ_U² has the mean X, as W has."""
-        theta, variance, r = both[:-1], both[-1], subject.r
-        b = subject.per_x @ theta
-        gap = b * (_ratio(theta, variance, subject) * (r + b * variance) - r)
-        return jnp.append(moment(theta, subject, variance), jnp.where(absorbed, variance, gap))
+        """Given X, the ratio times W + Σ_U b has the mean X, as W has."""
+        theta, entries, r = both[:p], both[p:], subject.r
+        b, covariance = subject.per_x @ theta, jnp.zeros((k, k)).at[upper].set(entries).at[upper[::-1]].set(entries)
+        shift = jnp.sum(covariance * b, axis=1)
+        variance = jnp.sum(b * shift)
+        gaps = jnp.outer(b, _ratio(theta, variance, subject) * (r + shift) - r)
+        # Parts of Σ_U that no subject's slopes reach are unknown, and do not matter. The ridge puts them at 0.
+        gaps = (gaps + gaps.T)[upper] / 2 + (k > 1) * _RIDGE * jnp.sum(b**2) * entries
+        return jnp.append(moment(theta, subject, variance), jnp.where(absorbed, entries, gaps))
 
     plain = root_of(moment, subjects, held(constant * jnp.log(share @ subjects.y)), share)
     # A count with a tiny mean gives a wild ratio. These weights lie midway between the best for counts and for amounts.
     eta = subjects.at_m @ plain.x
     steadier = share * jnp.exp(jnp.where(absorbed, 0, eta - held(share @ eta)) / 2)
-    both = root_of(with_variance, subjects, jnp.append(held(plain.x), 0), steadier)
-    root = both._replace(x=both.x[:-1], runaway=both.runaway[:-1], jacobian=both.jacobian[:-1, :-1])
+    both = root_of(with_variance, subjects, jnp.append(held(plain.x), jnp.zeros(len(upper[0]))), steadier)
+    root = both._replace(x=both.x[:p], runaway=both.runaway[:p], jacobian=both.jacobian[:p, :p])
     return _unless_failed(plain, root), absorbed
 
 
 def _ratio(theta: Array, variance: Array | float, subject: Subjects) -> Array:
-    return subject.y * jnp.exp(-_eta_w(theta, subject) - (subject.per_x @ theta) ** 2 * variance / 2)
+    """`variance` is that of b'U."""
+    return subject.y * jnp.exp(-_eta_w(theta, subject) - variance / 2)

@@ -30,7 +30,8 @@ _MEANS: dict[str, tuple[Any, Any]] = {
 def _refit(problem: Problem, **changes: Any) -> Problem:
     """The same rows under other settings, with nothing supplied about the variances."""
     data = problem.data._replace(working_variance=None, replicates=None)
-    estimator = dataclasses.replace(problem.estimator, **{"ridge": None, "averaged": False, **changes})
+    plain = {"ridge": None, "averaged": False, "error_sd": None, "error_cov": None}
+    estimator = dataclasses.replace(problem.estimator, **plain | changes)
     return dataclasses.replace(problem, estimator=estimator, data=data)
 
 
@@ -43,7 +44,7 @@ class InstrumentFit(Fit):
     def predict(self, covariates: Any, level: float = 0.95) -> pd.DataFrame:
         """The outcome's probability, or its mean, at true values of the covariates. Its limits are those of the index.
 
-        `covariates` is a frame with a row per profile, or a dict. The mismeasured column stands for its true value.
+        `covariates` is a frame with a row per profile, or a dict. A mismeasured column stands for its true value.
         """
         if self.outcome_terms is None:
             raise FitError("This fit was saved without its formula. Fit it again.")
@@ -64,28 +65,34 @@ class InstrumentFit(Fit):
         """The working estimate by error SD and term, over the SDs that are possible.
 
         They fall from the SD of the first stage's residuals, where v = 0, to 0. Estimates are NaN where there is no
-        finite root.
+        finite root. With several mismeasured covariates the index is `error_share`: the errors' covariance is that
+        share of the residuals', from 1 to 0.
         """
         if self.problem.estimator.link not in ("logit", "probit"):
             raise ValueError("Only the logit and probit links have a working variance to vary.")
 
-        def at(sd: float) -> Solution:
-            return _refit(self.problem, method="working", error_sd=np.asarray(float(sd))).solve()
+        points, shape = whole_number("points", points, 3, 200), np.shape(self.problem.data.w)[1:]
 
-        largest = at(0).diagnostics["mean_variance"]
-        path = {sd: at(sd) for sd in np.sqrt(np.linspace(largest, 0, whole_number("points", points, 3, 200)))}
+        def at(variance: np.ndarray) -> Solution:
+            error = {"error_cov": variance} if shape else {"error_sd": np.asarray(np.sqrt(variance))}
+            return _refit(self.problem, method="working", **error).solve()
+
+        largest = at(np.zeros(2 * shape)).diagnostics["mean_variance"]
+        variances = np.linspace(largest, 0 * largest, points)
+        name, labels = ("error_share", np.linspace(1, 0, points)) if shape else ("error_sd", np.sqrt(variances))
+        path = {label: at(variance) for label, variance in zip(labels, variances, strict=True)}
         tables = {
-            sd: pd.DataFrame({"estimate": fit.estimate, "se": fit.standard_error}, index=self.params.index)
-            for sd, fit in path.items()
+            label: pd.DataFrame({"estimate": fit.estimate, "se": fit.standard_error}, index=self.params.index)
+            for label, fit in path.items()
         }
-        return pd.concat(tables, names=["error_sd", "term"])
+        return pd.concat(tables, names=[name, "term"])
 
 
 def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray, estimated: bool) -> None:
     """Add the diagnostics of the working method, and warn where it is on weak ground."""
     report = solution.diagnostics
     fit.diagnostics["index_variance"] = float(report["index_variance"])
-    if fit.problem.data.working_variance is None:
+    if fit.problem.data.working_variance is None and report["error_variance"].ndim == 0:
         fit.diagnostics["error_sd"] = float(np.sqrt(np.maximum(report["error_variance"], 0)))
     _check_first_stage(fit, solution)
     if estimated:
@@ -93,10 +100,11 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
         spread = float(np.nan_to_num(np.ptp(path, axis=0) / fit.se[slopes], nan=np.inf).max())
         fit.diagnostics |= {"sensitivity": spread, "error_sd_at_end_point": bool(report["at_end_point"])}
         if spread > 1:
+            remedy = "error_sd" if report["error_variance"].ndim else "replicates or error_sd"
             moves = f"moves by {spread:.2g} standard errors" if spread < 1e300 else "runs to infinity"
             warn(
                 f"The answer rests on the working variance: over the possible error SDs the slope {moves}. See "
-                "fit.sensitivity(), and give replicates or error_sd if you can."
+                f"fit.sensitivity(), and give {remedy} if you can."
             )
     if report["index_variance"] > _LARGE_INDEX_VARIANCE:
         warn(
@@ -109,9 +117,14 @@ def check_working_fit(fit: InstrumentFit, solution: Solution, slopes: np.ndarray
 
 def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
     """The working method, unlike the others, needs m to be right, and v + σ_U² to fit within the residuals."""
-    data, sample, known = fit.problem.data, fit.problem.sample, fit.problem.estimator.first_stage_coefficients
-    m = data.first_stage @ (solution.nuisance["first_stage"].estimate if known is None else known)
-    r, at_m = data.w - m, data.at_zero + m[:, None] * data.per_x
+    data, sample, known = (
+        fit.problem.data.by_covariate(),
+        fit.problem.sample,
+        fit.problem.estimator.first_stage_coefficients,
+    )
+    alpha = solution.nuisance["first_stage"].estimate if known is None else known
+    m = data.first_stage @ alpha.reshape(data.w.shape[1], -1).T
+    r, at_m = data.w - m, data.at_zero + np.einsum("nk,nkp->np", m, data.per_x)
     share = sample.case_weights / sample.case_weights.sum()
     critical = special.stdtrit(sample.independent_units - 1, 1 - _RARELY)
 
@@ -121,17 +134,18 @@ def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
         return sample.covariance((terms - share @ terms) * (share / np.sqrt(copies))[:, None])
 
     supplied = data.working_variance is not None
-    claimed = share @ data.working_variance if supplied else solution.diagnostics["error_variance"]
-    if share @ r**2 + critical * np.sqrt(covariance(r[:, None] ** 2).item()) < claimed / _MARGIN:
-        warn(
-            f"The {'working' if supplied else 'error'} variance ({claimed:.4g}) is more than the first stage's "
-            f"residual variance ({share @ r**2:.4g}), of which it is a part. Check its size and units."
-        )
+    claims = share @ data.working_variance if supplied else solution.diagnostics["error_variance"]
+    for claimed, squares in zip(np.diag(np.atleast_2d(claims)), r.T**2, strict=True):
+        if share @ squares + critical * np.sqrt(covariance(squares[:, None]).item()) < claimed / _MARGIN:
+            warn(
+                f"The {'working' if supplied else 'error'} variance ({claimed:.4g}) is more than the first stage's "
+                f"residual variance ({share @ squares:.4g}), of which it is a part. Check its size and units."
+            )
 
     # To first order, the bias is the regression of the index's residual on the terms.
     root = np.sqrt(share)[:, None]
     basis, triangle = np.linalg.qr(root * at_m)
-    left_out = (basis / root) * (r * (data.per_x @ solution.estimate))[:, None]
+    left_out = (basis / root) * np.sum(r * (data.per_x @ solution.estimate), axis=1, keepdims=True)
     undo = np.linalg.inv(triangle)
     bias, noise = undo @ (share @ left_out), np.sqrt(np.diag(undo @ covariance(left_out) @ undo.T))
     shown = (np.abs(bias) > critical * noise) & (np.abs(bias) > fit.se.to_numpy())
@@ -144,7 +158,7 @@ def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
 
 
 def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.ndarray) -> None:
-    problem = _refit(fit.problem, method="adjusted", error_sd=None)
+    problem = _refit(fit.problem, method="adjusted")
     adjusted = problem.solve()
     try:
         fit.nuisance["adjusted"] = problem.fit("Adjusted score, for comparison", fit.params.index, adjusted)

@@ -19,13 +19,21 @@ _MOST_REFITS = 30
 
 
 class Subjects(NamedTuple):
-    """The index is (at_m + ε per_x)'θ, where `at_m` holds the terms at X = m."""
+    """The index is (at_m + ε'per_x)θ, where `at_m` holds the terms at X = m. X has k parts."""
 
     y: Float[Array, " n"]
     at_m: Float[Array, "n p"]
+    per_x: Float[Array, "n k p"]
+    r: Float[Array, "n k"]
+    """W − m."""
+
+
+class Along(NamedTuple):
+    """The one combination of X that moves a row's index, as a single mismeasured covariate."""
+
     per_x: Float[Array, "n p"]
     r: Float[Array, " n"]
-    """W − m."""
+    v: Float[Array, " n"]
 
 
 def _root_of_variance(v: Array) -> Array:
@@ -86,18 +94,30 @@ class WorkingScore(eqx.Module):
     subjects: Subjects
     share: Float[Array, " n"]
 
-    def _chances(self, theta: Array, v: Array) -> Chances:
-        return chances(self.link, self.subjects.at_m @ theta, self.subjects.per_x @ theta, v)
+    def along(self, theta: Float[Array, " p"], v: Float[Array, "n k k"]) -> Along:
+        """With slopes b, only u'ε matters, where u is b scaled so that u'r has variance 1.
 
-    def scoring(self, theta: Float[Array, " p"], v: Float[Array, " n"]) -> Linearisation:
-        (y, at_m, per_x, _), p = self.subjects, self._chances(theta, v)
+        The rest of ε is replaced by its regression on u'ε, taken from r. That affects precision only.
+        """
+        _, _, per_x, r = self.subjects
+        if r.shape[1] == 1:
+            return Along(per_x[:, 0], r[:, 0], jax.nn.relu(v[:, 0, 0]))
+        b, spread = per_x @ theta, (r.T * self.share) @ r
+        size = _root_of_variance(jnp.sum(b @ spread * b, axis=1, keepdims=True))
+        u = b / jnp.where(size > 0, size, 1)
+        variance = jnp.sum(u[:, :, None] * v * u[:, None, :], axis=(1, 2))
+        return Along(jnp.sum((u @ spread)[:, :, None] * per_x, axis=1), jnp.sum(u * r, axis=1), jax.nn.relu(variance))
+
+    def scoring(self, theta: Float[Array, " p"], variance: Float[Array, "n k k"]) -> Linearisation:
+        (y, at_m, _, _), (per_x, _, v) = self.subjects, self.along(theta, variance)
+        p = chances(self.link, at_m @ theta, per_x @ theta, v)
         gradient = p.density[:, None] * at_m + p.moment[:, None] * per_x
         per_variance = self.share / jnp.maximum(p.one * p.zero, 1e-300)
         information = (gradient.T * per_variance) @ gradient
         value = (per_variance * (y * p.zero - (1 - y) * p.one)) @ gradient
         return Linearisation(value, -information, jnp.sqrt(jnp.diag(information) * self.share.max()))
 
-    def root(self, v: Float[Array, " n"], start: Float[Array, " p"]) -> Root:
+    def root(self, v: Float[Array, "n k k"], start: Float[Array, " p"]) -> Root:
         def value(theta: Array) -> Array:
             return self.scoring(theta, v).value
 
@@ -107,23 +127,25 @@ class WorkingScore(eqx.Module):
 
         return find_root(value, start, linearise=linearise, max_steps=60)
 
-    def covariance_gap(self, theta: Float[Array, " p"], v: Float[Array, " n"]) -> tuple[Array, Array]:
+    def covariance_gap(self, theta: Float[Array, " p"], variance: Float[Array, "n k k"]) -> tuple[Array, Array]:
         """Σ β{(Y − p*)r − βv E*H′}, which rises with σ_U² and is 0 at its true value; and its SD."""
-        slope, p = self.subjects.per_x @ theta, self._chances(theta, v)
-        terms = self.share * slope * ((self.subjects.y - p.one) * self.subjects.r - slope * v * p.density)
+        (y, at_m, _, _), (per_x, r, v) = self.subjects, self.along(theta, variance)
+        slope = per_x @ theta
+        p = chances(self.link, at_m @ theta, slope, v)
+        terms = self.share * slope * ((y - p.one) * r - slope * v * p.density)
         return terms.sum(), jnp.linalg.norm(lax.stop_gradient(terms))
 
-    def regularised(self, theta: Float[Array, " p"], v: Float[Array, " n"], ridge: Array) -> Float[Array, " p"]:
-        def term(row: tuple[Subjects, Array]) -> Array:
-            subject, v = row
-            system = discretised_equation(self.link, subject.at_m @ theta, subject.per_x @ theta, _root_of_variance(v))
-            A, C, score, posterior = system
-            efficient = jnp.array([1 - subject.y, subject.y]) @ (
-                score - posterior @ regularised_solve(A, C, ridge).values
-            )
-            return efficient[0] * subject.at_m + efficient[1] * subject.per_x
+    def regularised(
+        self, theta: Float[Array, " p"], variance: Float[Array, "n k k"], ridge: Array
+    ) -> Float[Array, " p"]:
+        def term(row: tuple[Array, Array, Along]) -> Array:
+            y, at_m, (per_x, _, v) = row
+            A, C, score, posterior = discretised_equation(self.link, at_m @ theta, per_x @ theta, _root_of_variance(v))
+            efficient = jnp.array([1 - y, y]) @ (score - posterior @ regularised_solve(A, C, ridge).values)
+            return efficient[0] * at_m + efficient[1] * per_x
 
-        return sum_rows(term, (self.subjects, v), self.share, _GRID_POINTS**2)
+        rows = self.subjects.y, self.subjects.at_m, self.along(theta, variance)
+        return sum_rows(term, rows, self.share, _GRID_POINTS**2)
 
 
 class _Bracket(NamedTuple):

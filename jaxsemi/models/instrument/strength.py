@@ -1,0 +1,83 @@
+"""Which first-stage terms are instruments, and whether they are enough, and strong enough."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsemi.errors import DataError, FitError, listing, warn
+from jaxsemi.extend import Terms
+from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.results.fit import Fit
+from jaxsemi.results.hypothesis import wald
+
+_WEAK_F = 10
+
+
+def find_instruments(error_free: Float[np.ndarray, "n e"], stage: Terms, mismeasured: list[str]) -> list[str]:
+    """The first-stage terms that the outcome model's error-free terms do not already span."""
+    kept, found = error_free, list[str]()
+    for name, column in zip(stage.names, stage.matrix.T, strict=True):
+        both = np.column_stack([kept, column])
+        if first_dependence(both.T @ both) is None:
+            kept, found = both, [*found, name]
+    if not (found := [name for name in found if name != "Intercept"]):
+        raise DataError(f"first_stage has no instrument: its terms {listing(stage.names)} are all in the formula.")
+    if len(found) < len(mismeasured):
+        raise DataError(
+            f"Too few instruments: first_stage has {len(found)} ({listing(found)}) for the {len(mismeasured)} "
+            f"mismeasured covariates {listing(mismeasured)}. It needs as many terms that are not in the formula."
+        )
+    return found
+
+
+def _slope_products(
+    slopes: Float[np.ndarray, "k l"], stage: Terms, chosen: Bool[np.ndarray, " a"]
+) -> Float[np.ndarray, "k k"]:
+    """The cross-products of what the instruments add to each covariate's fitted values."""
+    terms = stage.matrix * np.sqrt(stage.sample.case_weights)[:, None]
+    triangle = np.linalg.qr(np.hstack([terms[:, ~chosen], terms[:, chosen]])).R
+    added = triangle[-slopes.shape[1] :, -slopes.shape[1] :] @ slopes.T
+    return added.T @ added
+
+
+def conditional_f(first: Fit, stage: Terms, instruments: list[str]) -> Float[np.ndarray, " k"]:
+    """Sanderson and Windmeijer's F for each covariate, with the first stage's robust covariance.
+
+    It tests whether the instruments predict what is left of a covariate after its two-stage regression on the others.
+    With one covariate it is the usual F.
+    """
+    chosen, k = np.isin(stage.names, instruments), len(first.params) // len(stage.names)
+    rows = np.tile(chosen, k)
+    slopes, cov = first.params.to_numpy()[rows], first.cov.to_numpy()[np.ix_(rows, rows)]
+    products = _slope_products(slopes.reshape(k, -1), stage, chosen) if k > 1 else np.ones((1, 1))
+    size = np.sqrt(np.diag(products))
+    correlation = products / np.outer(size, size)
+
+    def strength(own: Bool[np.ndarray, " k"]) -> float:
+        combination = 1.0 * own
+        combination[~own] = -np.linalg.pinv(correlation[np.ix_(~own, ~own)]) @ correlation[~own, own]
+        left = np.kron(combination / size, np.eye(len(instruments)))
+        try:  # not `wald_test`, which refuses many instruments in a small sample
+            return wald(left @ slopes, left @ cov @ left.T, None).statistic / (len(instruments) - k + 1)
+        except FitError:  # the instruments determine it exactly
+            return np.inf
+
+    return np.array([strength(own) for own in np.eye(k, dtype=bool)])
+
+
+def check_strength(fit: Fit, stage: Terms, instruments: list[str], mismeasured: list[str]) -> None:
+    each = conditional_f(fit.nuisance["first_stage"], stage, instruments)
+    least = fit.diagnostics["first_stage_f"] = float(each.min())
+    if len(mismeasured) == 1:
+        report = f"first-stage F = {least:.4g}"
+        weakness = f"Weak instrument: the first-stage F for {listing(instruments)} is {least:.2g}, below {_WEAK_F}."
+    else:
+        by_name = fit.diagnostics["conditional_f"] = dict(zip(mismeasured, each.tolist(), strict=True))
+        report = "conditional F = " + ", ".join(f"{value:.4g} for {name}" for name, value in by_name.items())
+        weak = listing(name for name, value in by_name.items() if value < _WEAK_F)
+        weakness = (
+            f"Weak instruments: {listing(instruments)} barely predict {weak} apart from the other mismeasured "
+            f"covariates. The conditional F is as low as {least:.2g}, below {_WEAK_F}."
+        )
+    fit.notes.append(f"Instruments: {', '.join(instruments)}; robust {report}")
+    if least < _WEAK_F:
+        warn(f"{weakness} The estimate may be biased and its interval far too short.")
