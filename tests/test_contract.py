@@ -74,6 +74,22 @@ def measurement_error(method):
     return Case("measurement-error/m2-mix-het" if method == "tm-het" else "measurement-error/m2-mix-hom", 200, "w", fit)
 
 
+def formula(design, terms, column="w", **options):
+    """Errors that are added follow the units of X. The grid is fixed, so that dropping rows compiles nothing."""
+
+    def fit(frame, units, **sampling):
+        given = {"w": X, "nodes": 28} | options
+        if "error_cov" in given:
+            given["error_cov"] = given["error_cov"] * np.outer([units, 1], [units, 1])
+        elif given["error_sd"] == "sd":
+            frame = in_units(frame, ["sd"], units)
+        elif "error" not in given:
+            given["error_sd"] *= units
+        return js.measurement_error(frame, terms, y="y", **given, **sampling)
+
+    return Case(f"measurement-error/{design}", 200, column, fit)
+
+
 def mixture(method):
     def fit(frame, units, **sampling):
         families = {"cluster": "site"} if method in RESAMPLED else {}
@@ -172,6 +188,7 @@ CASES = {
     ),
     "cox-breslow": cox(f"{TERM} + arm", ties="breslow"),
     "cox-efron": cox(f"{TERM} + arm"),
+    "cox-varying": cox(f"{TERM} + arm", varying={"arm": "t"}, ties="breslow"),
     "cox-augmented": cox("arm", augment=[X], ties="breslow"),
     **{
         f"gmm-{method}": Case(
@@ -184,8 +201,16 @@ CASES = {
         for method in ("two-step", "iterated", "cue")
     },
     **{f"missing_cause-{method}": missing_cause(method=method) for method in NUISANCE_MODELS},
+    "missing_cause-varying": missing_cause(varying={TERM: "t"}),
+    "missing_cause-competing": missing_cause(method="gr", competing="a"),
     "missing_cause-mi-5": missing_cause(method="mi", imputations=5),
     **{f"measurement_error-{m}": measurement_error(m) for m in ("semipar", "basis", "tm-hom", "tm-het", "naive")},
+    "measurement_error-log-link": formula("log-link", f"{TERM} + z1 + z2", error_sd=0.5, link="log"),
+    "measurement_error-sd-by-row": formula("sd-by-row", TERM, error_sd="sd", nodes=56),
+    "measurement_error-lognormal": formula("lognormal", TERM, error_sd=0.25, error="lognormal"),
+    "measurement_error-correlated": formula(
+        "correlated", f"{TERM} + w2", "w1", w=[[X], ["w2"]], error_cov=np.array([[0.25, 0.15], [0.15, 0.25]]), nodes=19
+    ),
     **{f"mixture-{method}": mixture(method) for method in (*MIXTURE_METHODS, *RESAMPLED)},
     **{f"capture-{method}": capture(method) for method in CAPTURE_METHODS},
     "capture-uniform": capture("semipar", working_law="uniform"),

@@ -56,7 +56,7 @@ class Indices:
 
         def at_node(beta: Array, node: Array, z: Array) -> list[Array]:
             x = node + working.shift(z)
-            x = jnp.maximum(x, -jnp.inf) if whole_shift else x  # not linear, so the terms are not followed further
+            x = jnp.maximum(x, -jnp.inf) if whole_shift else x  # a step that is not linear
             return [working.mean(x, z, beta), *(f(as_given(x), z) for f in given.values())]
 
         program = jax.make_jaxpr(at_node)(np.zeros(parameters), np.zeros(len(working.sd)), np.zeros(columns))
