@@ -13,6 +13,7 @@ from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, Mis
 from jaxsemi.study.design import Columns, Design, OnColumns, log, uniforms
 
 Vector = Float[Array, " n"]
+_CHANGE = 0.3  # the time at which the effect changes in the design "varying"
 
 
 def _observe(t2: Vector, t1: Vector, c: Vector) -> tuple[Vector, Vector]:
@@ -55,11 +56,11 @@ def _by_cause(key: PRNGKeyArray, n: int, beta: float) -> Columns:
 
 
 def _fading(key: PRNGKeyArray, n: int, beta: float, theta: float) -> Columns:
-    """The hazard of interest is 0.8 exp{x(β + θ log t)}, which is Weibull's."""
+    """The log hazard ratio of interest is β at first, and β + θ later."""
     u = uniforms(key, 5, n)
     x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
-    shape = 1 + theta * x
-    t2 = (shape * e[0] * jnp.exp(-beta * x) / 0.8) ** (1 / shape)
+    early = e[0] * jnp.exp(-beta * x) / 0.8
+    t2 = jnp.where(early <= _CHANGE, early, _CHANGE + (early - _CHANGE) * jnp.exp(-theta * x))
     time, status = _observe(t2, e[1] * jnp.exp(0.5 * x), e[2] / 0.4)
     return {"time": time, "cause": _mask(status, 0.5 + time, u[4]), "x": x}
 
@@ -94,7 +95,7 @@ def _arrays(columns: Columns, intercept_only: str | None) -> MissingCauseData:
 
 
 def _varying_arrays(columns: Columns) -> MissingCauseData:
-    data, x, g = _arrays(columns, None), columns["x"], log(columns["time"])
+    data, x, g = _arrays(columns, None), columns["x"], (columns["time"] > _CHANGE).astype(float)
     return data._replace(
         x=jnp.column_stack([x, x]),
         time_factors=g[:, None],
@@ -163,10 +164,10 @@ DESIGNS = {
         _fading,
         _with_trend,
         n=1000,
-        parameters={"beta": 0.5, "theta": -0.3},
+        parameters={"beta": 0.5, "theta": -0.5},
         estimators=_of_methods(NUISANCE_MODELS, _varying_arrays),
         defaults=("ipwdr",),
-        description="a log hazard ratio of beta + theta log t",
+        description="a log hazard ratio of beta, and of beta + theta after t = 0.3",
     ),
     "competing": Design(
         _own_risks,
