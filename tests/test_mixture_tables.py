@@ -18,6 +18,7 @@ def twins():
     age = 60 - 10 * carrier + rng.normal(0, 10, 120) + rng.normal(0, 3, (2, 120))
     frame = pd.DataFrame({"age": age.ravel(), "carrier": np.tile(carrier, 2), "sex": np.repeat(["F", "M"], 120)})
     frame = frame.assign(other=1 - frame.carrier, event=1, family=np.tile(range(120), 2))
+    frame.index = frame.index % 120  # as pd.concat([women, men]) leaves it
     roles = {"time": "age", "event": "event", "q": ["carrier", "other"], "strata": "sex", "cluster": "family"}
     return age, js.mixture(frame, times=[50, 60], method="km", **roles)
 

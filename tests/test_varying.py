@@ -215,3 +215,29 @@ def test_memory_grows_with_the_rows_and_too_few_event_times_is_a_failure(x64):
 def test_refusals(options, message):
     with pytest.raises(js.DataError, match=message):
         js.cox(cohort(), "x", time="time", event="event", **options)
+
+
+@pytest.mark.slow
+def test_a_hazard_ratio_follows_its_covariate_however_that_is_spelt():
+    frame = cohort().assign(arm=lambda d: d.s, label=lambda d: d.s.map({0: "placebo", 1: "drug"}))
+
+    def ratio(formula, key):
+        fit = js.cox(frame, formula, time="time", event="event", varying={key: "log(t)"})
+        return fit.hazard_ratio(fit.params.index[0], [0.1, 2]).to_frame()
+
+    assert_allclose(ratio("relevel(label, 'placebo')", "label"), ratio("arm", "arm"), rtol=1e-7)
+    assert_allclose(ratio("I(x / 10)", "x")["estimate"], ratio("x", "x")["estimate"] ** 10, rtol=1e-7)
+    with pytest.raises(js.DataError, match="has no one hazard ratio"):
+        ratio("exp(x)", "x")
+
+
+@pytest.mark.slow
+def test_other_causes_with_no_terms_have_the_nelson_aalen_hazard():
+    frame = cohort(200, 5).dropna()
+    fit, times = js.missing_cause(frame, "x", **ROLES, competing="1"), np.unique(frame.time[frame.time <= 1])
+    own = js.cox(frame, "x", time="time", event="cause", event_label=2, ties="breslow").survival({"x": 3}, times)
+    jumps = np.diff(-np.log(own.params), prepend=0)
+    other = np.array([((frame.time == t) & (frame.cause == 1)).sum() / (frame.time >= t).sum() for t in times])
+    before = np.append(1, np.cumprod(1 - jumps - other)[:-1])
+    assert_allclose(fit.cumulative_incidence({"x": 3}, times).params, np.cumsum(before * jumps), rtol=1e-8)
+    assert list(js.missing_cause(frame, "x", **ROLES, competing="1", method="epl").nuisance) == ["baseline_ratio"]

@@ -105,10 +105,11 @@ class HazardFit(Fit):
         `times` is as for `baseline_hazard`.
         """
         grid = curve_times(times, self.problem.data.time[self._events()[0]])
+        term = term if term in self.params.index else term.strip("`")
         estimator = HazardRatios(self.problem.estimator, self.design.contrasts(term, padded_grid(grid)))
         problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid))
         index = pd.Index(grid, name="time")
-        return problem.fit(f"Hazard ratio of {term}", index, problem.solve(), RatioCurve, len(self.params))
+        return problem.fit(f"Hazard ratio of {term}", index, problem.solve(), RatioCurve, len(self.params), steps=False)
 
     def test_proportional_hazards(self, transform: Transform = "km", *, robust: bool | None = None) -> pd.DataFrame:
         """Score tests that the log hazard ratios have no trend in time: a row for each term, and the last, "GLOBAL".

@@ -79,7 +79,8 @@ class PartialLikelihood(eqx.Module):
     def relative_risks(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], RelativeRisks | ChangingRisks]:
         """Each row's log relative risk at its own time, and the risk sets weighted by everyone's."""
         fixed, present = self.fixed_terms, self.exposure != 0
-        index = combine(self.x.T[:fixed], beta[:fixed]) + (0 if self.offset is None else self.offset)
+        index = combine(self.x.T[:fixed], beta[:fixed]) if fixed else jnp.zeros(len(self.x))
+        index = index if self.offset is None else index + self.offset
         if self.factors is None:
             return index, self.risk.relative(index, present)
         x, theta = self.x[:, fixed:], beta[fixed:]

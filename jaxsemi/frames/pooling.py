@@ -1,5 +1,6 @@
 """The samples of several fits as one, with rows and clusters matched by label."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -37,6 +38,11 @@ class _Member(NamedTuple):
 def pool(samples: Mapping[Any, Sample]) -> Pooled:
     """Match the samples, or raise a `DataError` that says why their labels leave the matching open."""
     each = list(samples.values())
+    if not (read := each[0].index).is_unique and all(sample.index is read for sample in each):
+        # They come from one reading of one frame, so their rows match by position.
+        numbers = pd.RangeIndex(len(read))
+        pooled = pool({name: dataclasses.replace(sample, index=numbers) for name, sample in samples.items()})
+        return pooled._replace(sample=dataclasses.replace(pooled.sample, index=read))
     clustered = _check_each(samples)
     index, rows = _union([sample.index for sample in each], "row")
     labels, clusters = None, [np.zeros(0, int)] * len(each)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.errors import DataError
-from jaxsemi.frames.source import is_frame
+from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.source import column_names, is_frame
 from jaxsemi.frames.table import Table
 
 
@@ -26,6 +26,8 @@ def read_profiles(covariates: Any, names: Iterable[Hashable]) -> Table:
         }
     elif not is_frame(covariates):
         raise DataError(f"Give covariates by name, in a dict, a Series or a frame, not a {type(covariates).__name__}.")
+    if absent := [name for name in names if name not in column_names(covariates)]:
+        raise DataError(f"There is no column {absent[0]!r} in the profiles, which need a value of {listing(names)}.")
     table = Table(covariates, names)
     if not table.index.is_unique:
         raise DataError("Each profile needs a label of its own in the index.")

@@ -55,6 +55,8 @@ class RiskModel(NamedTuple):
     def at(self, profiles: Table) -> tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"]]:
         """x and the offset, for other values of the `columns`."""
         rows = {name: profiles.column(name) for name in self.columns}
+        if not rows:
+            return np.zeros((len(profiles), 0)), np.zeros(len(profiles))
         fixed, offsets = self.terms.with_offset_at(rows)
         x = np.hstack([fixed, *(effect.x(effect.covariates.at(rows)) for effect in self.effects)])
         if not (np.isfinite(x).all() and np.isfinite(offsets).all()):
@@ -63,17 +65,39 @@ class RiskModel(NamedTuple):
 
     def contrasts(self, name: Any, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, "t p"]:
         """The weights on the coefficients that give one covariate's log hazard ratio at each time."""
-        owners = [*self.terms.names, *(owner for effect in self.effects for owner in effect.covariate_names)]
-        check_choice("term", name, list(dict.fromkeys(owners)))
-        factors = [np.ones((len(times), len(self.terms.names)))]
+        own = [owner for effect in self.effects if effect.slopes is None for owner in effect.covariate_names]
+        check_choice("term", name, list(dict.fromkeys([*self.terms.names, *own])))
+        fixed = 1.0 * (pd.Index(self.terms.names) == name)
+        parts = [np.tile(fixed, (len(times), 1))]
         for effect in self.effects:
-            factors.append(effect.factors(effect.functions.at(dict.fromkeys(effect.functions.frame, times))))
-        contrasts = np.where(pd.Index(owners) == name, np.hstack(factors), 0)
+            if effect.slopes is None:
+                self._refuse_if_entangled(name, effect)
+                moves = 1.0 * (pd.Index(effect.covariate_names) == name)
+            else:
+                moves = np.repeat(fixed @ effect.slopes, len(effect.functions.names))
+            g = effect.factors(effect.functions.at(dict.fromkeys(effect.functions.frame, times)))
+            parts.append(np.where(moves != 0, g, 0) * moves)
+        contrasts = np.hstack(parts)
         if (undefined := ~np.isfinite(contrasts).all(axis=1)).any():
             raise DataError(
                 f"The effect of {name!r} is not finite at the times {listing(np.unique(times[undefined]))}."
             )
         return contrasts
+
+    def _columns_of(self, term: str) -> list[str]:
+        recipe = self.terms.recipe
+        labels = next(labels for labels in recipe.terms if ":".join(labels) == term)
+        return [column for label in labels for column in recipe.expressions[label].columns]
+
+    def _refuse_if_entangled(self, name: Any, effect: Effect) -> None:
+        """As with the term `log(age)` and an effect of `age` that changes: neither moves without the other."""
+        fixed = [term for term, names in self.terms.by_term.items() if name in names]
+        read = self._columns_of(fixed[0]) if fixed else self.terms.frame if name in effect.covariate_names else []
+        if shared := [column for column in effect.covariates.frame if column in read]:
+            raise DataError(
+                f"Column {shared[0]!r} is both in varying[{effect.term!r}] and, in another form, in the formula, so "
+                f"{name!r} has no one hazard ratio. Use one form in both, or compare profiles' curves."
+            )
 
     def without_rows(self) -> "RiskModel":
         """All that a fit must keep."""
@@ -95,9 +119,13 @@ def read_risk_model(
     entries: Float[np.ndarray, " n"] | None,
     failed: Bool[np.ndarray, " n"],
     strata: Int[np.ndarray, " n"] | None,
+    empty: bool = False,
 ) -> RiskModel:
-    """Terms that are known before a row fails, with a baseline hazard in place of the intercept."""
-    terms = read_terms(table, formula, baseline=True, strata=strata, offset=True)
+    """Terms that are known before a row fails, with a baseline hazard in place of the intercept.
+
+    `empty` allows a formula with no terms.
+    """
+    terms = read_terms(table, formula, baseline=True, strata=strata, offset=True, empty=empty)
     refuse_outcomes(formula, table, [outcome])
     if time in variables(formula, table) and not split_at_every_event(entries, table.numbers(time), failed):
         refuse_outcomes(formula, table, [time], "For an effect that changes with time, use the argument varying.")

@@ -20,6 +20,8 @@ class Effect(NamedTuple):
     formula: str
     functions: Terms
     """Built on the failures, the only rows at whose times they are read."""
+    slopes: Float[np.ndarray, "p c"] | None
+    """How those columns move with each of the model's fixed terms, if these determine them."""
 
     @property
     def covariate_names(self) -> list[str]:
@@ -56,7 +58,8 @@ def _in_time(formula: str, time: str, table: Table) -> str:
     if (read := variables(formula, table)) != [time]:
         raise DataError(
             f"Each value of varying is a formula in the time column {time!r} alone, but {formula!r} reads "
-            f"{listing(read) or 'no column'}."
+            f"{listing(read) or 'no column'}. Write it as in 'log({quoted(time)})'."
+            + (" The frame has a column 't', so that name cannot stand for time." if "t" in read else "")
         )
     return formula
 
@@ -81,5 +84,15 @@ def read_effects(
         except DataError as error:
             raise DataError(f"In varying[{key!r}], whose function of time is read at the failures: {error}") from None
         columns = [covariates.names.index(name) for name in known or covariates.names]
-        effects.append(Effect(key, covariates, columns, formula, functions))
+        slopes = np.eye(len(terms.names))[:, columns] if known else _slopes(terms.matrix, covariates.matrix)
+        effects.append(Effect(key, covariates, columns, formula, functions, slopes))
     return effects
+
+
+def _slopes(fixed: Float[np.ndarray, "n p"], others: Float[np.ndarray, "n c"]) -> Float[np.ndarray, "p c"] | None:
+    """The same covariate may be spelt two ways, as `arm` and `C(arm)`, or `age` and `I(age / 10)`."""
+    (fixed, units), (others, other_units) = (((m - m.mean(axis=0)) / m.std(axis=0), m.std(axis=0)) for m in (fixed, others))
+    slopes = np.linalg.lstsq(fixed, others)[0]
+    if np.abs(others - fixed @ slopes).max() > 1e-7:
+        return None
+    return np.where(np.abs(slopes) > 1e-9, slopes, 0) * other_units / units[:, None]

@@ -155,6 +155,7 @@ def read_terms(
     baseline: bool = False,
     strata: Int[np.ndarray, " n"] | None = None,
     offset: bool = False,
+    empty: bool = False,
 ) -> Terms:
     """The `Terms` of a formula, refused if they are not finite or not of full rank.
 
@@ -163,6 +164,7 @@ def read_terms(
         baseline: a baseline hazard (one per stratum) takes the place of the intercept.
         strata: a code for each row's stratum.
         offset: whether the model can take one.
+        empty: whether it may have no terms.
     """
     parsed = _parsed(formula)
     uses = {label: columns_in(variable, table.source.names) for label, variable in parsed.variables.items()}
@@ -183,7 +185,7 @@ def read_terms(
     terms = [term for term in parsed.terms if not set(term) & set(offsets)]
     absorbed = _absorbed(terms, values, strata) if baseline else []
     terms = [term for term in terms if set(term) not in map(set, absorbed)]
-    if not terms:
+    if not terms and not empty:
         raise DataError(f"The formula {formula!r} has no terms to estimate.")
     refuse_identifiers(terms, values, table.sample.observations)
     recipe = Recipe(terms, absorbed, offsets, expressions, values)

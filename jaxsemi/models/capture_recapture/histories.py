@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
+from jaxsemi.frames import cells
 
 _EXACT_DIGITS = 15  # of a 64-bit float
 _AS_TEXT = "Read the file with dtype=str for that column"
@@ -18,7 +19,9 @@ _AS_TEXT = "Read the file with dtype=str for that column"
 def read_histories(table: Table, history: str | Sequence[str], occasions: int | None) -> Float[np.ndarray, "n J"]:
     """1 where an animal was caught, 0 where it was not, and NaN where that is not recorded."""
     names = [history] if isinstance(history, str) else list(history)
-    table.complete_in(names)
+    for name in names if table.missing == "raise" else ():
+        advice = 'Write 0 where an animal was not caught. If that is not known, pass missing="drop".'
+        table.check(name, cells.empty(table.column(name)), "is empty", advice)
     if len(set(names)) < len(names) or not names:
         raise DataError(f"history must name one column of text, or a different column for each occasion, not {names}.")
     caught = _from_text(table, names[0], occasions) if len(names) == 1 else _from_columns(table, names)
@@ -51,12 +54,12 @@ def _from_text(table: Table, name: str, occasions: int | None) -> Float[np.ndarr
     if occasions is None:
         # Only a history that still begins with 0 shows that no leading zero was lost.
         as_numbers = any(isinstance(value, numbers.Number) for value, there in zip(values, given, strict=True) if there)
-        if as_numbers or len(set(lengths[given])) != 1 or not spelt.str.startswith("0").any():
+        if as_numbers or not spelt.str.startswith("0").any():
             raise DataError(
                 f"The histories in column {name!r} may have lost their leading zeros, so the number of occasions is "
                 f"not known. Pass occasions=, and the zeros are put back. Or: {_AS_TEXT.lower()}."
             )
-        occasions = int(lengths.max())
+        occasions = int(np.bincount(lengths[given]).argmax())
     table.check(name, lengths > occasions, f"has a history longer than the {occasions} occasions")
     if spelt.str.startswith("0").any():  # then no reader dropped zeros, and a short history is incomplete
         table.check(name, given & (lengths < occasions), f"has a history shorter than the {occasions} occasions")

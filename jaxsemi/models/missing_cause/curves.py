@@ -44,7 +44,7 @@ class MissingCauseFit(HazardFit):
         `cause_model`. At 0 it is this fit. The method must be "ipwdr", "ipwle" or "mi".
         """
         values = read_numbers(shifts, "shifts").ravel()
-        if not len(values) or np.abs(values).max() > _LARGEST_SHIFT:
+        if not len(values) or not np.abs(values).max() <= _LARGEST_SHIFT:
             raise ValueError(
                 f"shifts are log odds ratios between -{_LARGEST_SHIFT} and {_LARGEST_SHIFT}, not {shifts!r}."
             )

@@ -172,5 +172,5 @@ class MissingCause(Estimator):
         model = BothCauses(cause, others, terms, jnp.column_stack([D, delta * R - D, 1 - R]))
         root = model.root(efficient=self.method == "epl")
         (beta, gamma, xi), imputed = model.parameters(root.x), (1 - R) * model.share_of_interest(root.x)
-        nuisance = {"competing": gamma, "baseline_ratio": xi}
+        nuisance = ({"competing": gamma} if len(gamma) else {}) | {"baseline_ratio": xi}
         return root._replace(x=beta, runaway=root.runaway[: len(beta)]), imputed, nuisance

@@ -113,7 +113,7 @@ def missing_cause(
     read_hazard = functools.partial(
         read_risk_model, table, time=time, outcome=cause, entries=entries, failed=causes.failed, strata=codes
     )
-    hazard, others = read_hazard(formula, varying), None if competing is None else read_hazard(competing, None)
+    hazard, others = read_hazard(formula, varying), None if competing is None else read_hazard(competing, None, empty=True)
     models = {} if causes.known.all() else read_models(table, causes, formulas, default, [hazard, others])
     ratio = read_ratio(table, causes, cause, baseline_ratio, hazard) if both_causes else None
     data = _arrays(times, causes, hazard, others, models, ratio)._replace(entry=entries, strata=codes)
@@ -137,7 +137,8 @@ def missing_cause(
     )
     if ratio is not None:
         for name, labels in {"competing": (others or hazard).names, "baseline_ratio": ratio.names}.items():
-            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
+            if labels:
+                fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
     _report_models(fit, problem, solution, models)
     if "missing_model" in formulas:
         _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))

@@ -51,12 +51,15 @@ class Incidence(ProfileCurves):
         time, own = self.jumps(fit.hazard, data)
         total, status, runaway = own, fit.estimate.status, jnp.zeros(len(fit.competing.centre), bool)
         if self.competing:
-            other = fit.competing.likelihood.root()
-            # With no competing failure at some level, a coefficient diverges but the hazards converge.
-            diverged = other.status == int(Status.RUNAWAY)
+            gamma = jnp.zeros(0)
+            if len(runaway):
+                other = fit.competing.likelihood.root()
+                # With no competing failure at some level, a coefficient diverges but the hazards converge.
+                diverged = other.status == int(Status.RUNAWAY)
+                gamma, runaway = other.x, other.runaway
+                status = first_failure(status, jnp.where(diverged, 0, other.status))
             theirs = dataclasses.replace(self, profiles=self.competing_profiles, offsets=self.competing_offsets)
-            total = own + theirs.jumps(fit.competing.hazard(other.x, other.status), data)[1]
-            status, runaway = first_failure(status, jnp.where(diverged, 0, other.status)), other.runaway
+            total = own + theirs.jumps(fit.competing.hazard(gamma, status), data)[1]
         # A profile of high risk can have jumps that add up to over 1. No more than all who are left can fail.
         excess = jnp.maximum(total, 1)
         S = cumulative_product(1 - total / excess)

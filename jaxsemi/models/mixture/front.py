@@ -95,6 +95,8 @@ def mixture(
         raise DataError(f"q must list one distinct column for each population, not {q!r}.")
     if cluster is None and (per_family or method in RESAMPLED):
         raise ValueError("per_family and the resampling methods need the families. Pass cluster.")
+    if isinstance(strata, list):
+        raise DataError(f"strata is one column. For the combinations of {listing(strata)}, make a column of those.")
     options = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     table = Table(df, [time, event, strata, *names], **options)  # type: ignore[arg-type]
     exits, events, mixing = read_time(table, time), read_event(table, event, event_label), read_q(table, names)

@@ -41,10 +41,11 @@ class MixtureFit(RiskCurves):
     def life_table(self, level: float = 0.95, *, as_text: bool = False) -> pd.DataFrame:
         """A row for each time of the fit, with each population's cumulative risk, `lower` and `upper` side by side.
 
-        `as_text` gives a column for each population, in percent, as papers print it: "56.2 (40.1–71.0)".
+        `as_text` gives a column for each population, in percent, as papers print it: "56.2 (40.1–71.0)". Like its
+        limits, a risk is kept between 0 and 1.
         """
         table = self.to_frame(level)
-        risk, lower, upper = (self.wide(table[column]) for column in ("estimate", "lower", "upper"))
+        risk, lower, upper = (self.wide(table[column].clip(0, 1)) for column in ("estimate", "lower", "upper"))
         if as_text:
             risk, lower, upper = ((100 * each).map("{:.1f}".format) for each in (risk, lower, upper))
             return (risk + " (" + lower + "–" + upper + ")").mask(risk == "nan", "").rename_axis(columns=None)
