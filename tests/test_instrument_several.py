@@ -114,6 +114,21 @@ def test_conditional_f_warns_of_instruments_that_cannot_tell_covariates_apart():
 
 
 @pytest.mark.slow
+def test_a_fit_that_fails_names_its_weak_instruments():
+    frame = study(overlap=1).assign(y=lambda frame: 1.0 * (frame.z > 0))
+    with pytest.raises(js.FitError, match="Weak instruments: .* The conditional F is as low as"):
+        fit_of(frame)
+
+
+@pytest.mark.slow
+def test_error_sds_are_read_by_their_labels():
+    in_order, by_name = (
+        fit_of(study("probit"), link="probit", error_sd=sd) for sd in ([0.6, 0.4], pd.Series({"b": 0.4, "a": 0.6}))
+    )
+    assert_allclose(by_name.params, in_order.params)
+
+
+@pytest.mark.slow
 def test_predictions_and_a_known_first_stage():
     frame = study()
     fit = fit_of(frame, "a * z + b")
@@ -131,8 +146,8 @@ def test_predictions_and_a_known_first_stage():
     ("options", "message"),
     [
         ({"first_stage": "s1 + z"}, r"Too few instruments: first_stage has 1 \('s1'\) for the 2"),
-        ({"first_stage": "s1 + s2 + b"}, "Column 'b' must be in the formula, and neither it"),
-        ({"formula": "a + z"}, "Column 'b' must be in the formula"),
+        ({"first_stage": "s1 + s2 + b"}, "Column 'b' cannot be in first_stage"),
+        ({"formula": "a + z"}, "Column 'b' is mismeasured, so it must be in the formula"),
         ({"formula": "a * b"}, "nor their products"),
         ({"mismeasured": ["a", "a"]}, "a different column for each covariate"),
         ({"mismeasured": []}, "must name a column"),

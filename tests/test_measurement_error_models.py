@@ -163,6 +163,8 @@ TWO = {"mean": "w + a", "w": [["w"], ["a"]], "error_sd": None}
         (TWO | {"error_sd": "years"}, "each row cannot be combined with two"),
         ({"error_sd": None, "error_cov": [[1]]}, "error_cov is for two"),
         (TWO | {"error_cov": [[0.1, 0.5], [0.5, 0.1]]}, "a correlation of 5"),
+        (TWO | {"error_cov": [[0.7, 0.65], [0.65, 0.7]]}, "some combination of 'w' and 'a' more variance"),
+        ({"mean": "w + a", "w": ["w", "a"]}, "A flat list holds replicates"),
         (TWO | {"error_cov": np.eye(2) / 9, "bounds": (0, None)}, "error_cov cannot be combined with bounds"),
     ],
 )

@@ -109,7 +109,9 @@ class HazardFit(Fit):
         estimator = HazardRatios(self.problem.estimator, self.design.contrasts(term, padded_grid(grid)))
         problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid))
         index = pd.Index(grid, name="time")
-        return problem.fit(f"Hazard ratio of {term}", index, problem.solve(), RatioCurve, len(self.params), steps=False)
+        return problem.fit(
+            f"Hazard ratio of {term}", index, problem.solve(), RatioCurve, len(self.params), stepwise=False
+        )
 
     def test_proportional_hazards(self, transform: Transform = "km", *, robust: bool | None = None) -> pd.DataFrame:
         """Score tests that the log hazard ratios have no trend in time: a row for each term, and the last, "GLOBAL".

@@ -33,8 +33,8 @@ def trend_tests(fit: Fit, g: Float[np.ndarray, " n"], robust: bool) -> pd.DataFr
         block, units = np.ix_(columns, columns), problem.sample.independent_units
         if np.abs(np.linalg.eigvalsh((information / np.outer(scale, scale))[block])).min() < _FLAT:
             raise FitError(
-                "The data cannot tell a trend from the fitted coefficients, as when varying has that trend already, or a "
-                "term varies within the risk sets at only one value of the transformed time."
+                "The data cannot tell a trend from the fitted coefficients, as when varying has that trend already, or "
+                "a term varies within the risk sets at only one value of the transformed time."
             )
         if robust and units <= special.chdtri(len(columns), 0.05):  # the statistic can hardly exceed their number
             raise FitError(f"With {units} independent rows or clusters, a test on {len(columns)} df has no power.")

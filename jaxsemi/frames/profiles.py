@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.errors import DataError, listing
+from jaxsemi.frames import cells
 from jaxsemi.frames.source import column_names, is_frame
 from jaxsemi.frames.table import Table
 
@@ -25,10 +26,12 @@ def read_profiles(covariates: Any, names: Iterable[Hashable]) -> Table:
             name: value if np.ndim(value) else pd.Series([value] * len(index), index) for name, value in given.items()
         }
     elif not is_frame(covariates):
-        raise DataError(f"Give covariates by name, in a dict, a Series or a frame, not a {type(covariates).__name__}.")
+        raise DataError(f"Give the values of {listing(names)} by name, in a dict, a Series or a frame.")
     if absent := [name for name in names if name not in column_names(covariates)]:
         raise DataError(f"There is no column {absent[0]!r} in the profiles, which need a value of {listing(names)}.")
-    table = Table(covariates, names)
+    table = Table(covariates, [])
+    for name in names:
+        table.check(name, cells.empty(table.column(name)), "is empty", "A profile needs a value of every covariate.")
     if not table.index.is_unique:
         raise DataError("Each profile needs a label of its own in the index.")
     return table

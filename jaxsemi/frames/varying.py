@@ -91,7 +91,9 @@ def read_effects(
 
 def _slopes(fixed: Float[np.ndarray, "n p"], others: Float[np.ndarray, "n c"]) -> Float[np.ndarray, "p c"] | None:
     """The same covariate may be spelt two ways, as `arm` and `C(arm)`, or `age` and `I(age / 10)`."""
-    (fixed, units), (others, other_units) = (((m - m.mean(axis=0)) / m.std(axis=0), m.std(axis=0)) for m in (fixed, others))
+    (fixed, units), (others, other_units) = (
+        ((m - m.mean(axis=0)) / m.std(axis=0), m.std(axis=0)) for m in (fixed, others)
+    )
     slopes = np.linalg.lstsq(fixed, others)[0]
     if np.abs(others - fixed @ slopes).max() > 1e-7:
         return None

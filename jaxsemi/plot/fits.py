@@ -70,7 +70,7 @@ def curves(
             table = _over_span(table, *fit.span)
         parts = {"": table} if table.index.nlevels == 1 else {k: table.xs(k, level=1) for k in table.index.unique(1)}
         for curve, part in parts.items():
-            handles[tuple(label for label in (name, curve) if label != "")] = band(ax, part, steps=fit.steps)
+            handles[tuple(label for label in (name, curve) if label != "")] = band(ax, part, steps=fit.stepwise)
         ax.set(xlabel=text(table.index.names[0]), ylabel=fit.quantity)
     if isinstance(fit, RatioCurve):
         ax.axhline(1, **GUIDE)

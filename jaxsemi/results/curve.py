@@ -28,14 +28,14 @@ class CurveFit(Fit):
         bounds: the least and greatest values that it can take.
         span: where follow-up begins and ends, if the index holds every step of a survival curve.
         whole_curve_advice: what a refused Wald test of many times tells the user to call instead.
-        steps: whether it stays level between its times, as a plot then draws it.
+        stepwise: whether it stays level between its times, as a plot then draws it.
     """
 
     quantity: str = "Survival"
     bounds: tuple[float, float] = (0.0, 1.0)
     span: tuple[float, float] | None = None
     whole_curve_advice: str = "bands(simultaneous=True)"
-    steps: bool = True
+    stepwise: bool = True
 
     def _wald_limit(self, restrictions: int) -> tuple[float, str]:
         """Tests of a curve reject more often than Hotelling's law says, and have a safer alternative."""

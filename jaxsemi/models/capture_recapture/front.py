@@ -195,7 +195,9 @@ def _choose_method(method: Method, animals: Animals, measurement: str) -> tuple[
     if (np.isfinite(animals.w).sum(axis=1) == animals.captures).all() or method in ("cs", "cs-averaged", "naive"):
         return method, []
     if method == "semipar":
-        return "cs-averaged", ["Not every capture has its own measurement, so the averaged conditional score replaces semipar."]
+        return "cs-averaged", [
+            "Not every capture has its own measurement, so the averaged conditional score replaces semipar."
+        ]
     raise DataError(f'{method!r} needs a value of {measurement!r} at every capture. Use method="semipar" or "cs".')
 
 

@@ -1,7 +1,7 @@
 """Instrumented regression from a data frame."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -19,11 +19,12 @@ from jaxsemi.models.instrument.reading import (
     read_outcome,
     read_ridge,
     read_variance,
+    refuse_misplaced,
     split_terms,
 )
 from jaxsemi.models.instrument.replicates import read_replicates
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
-from jaxsemi.models.instrument.strength import check_strength, find_instruments
+from jaxsemi.models.instrument.strength import Strength, find_instruments
 from jaxsemi.models.instrument.working import Link
 from jaxsemi_kernels import Status
 
@@ -33,10 +34,8 @@ _TITLES = {
     "two-stage": "two-stage least squares",
     "multiplicative": "multiplicative moment",
 }
-_NO_ROOT = (
-    "The instrument may be weak, a term may predict the outcome perfectly, or the working variance may be too large."
-)
-_ADVICE = dict.fromkeys(set(Status) - {Status.CONVERGED}, _NO_ROOT)
+_NO_ROOT = "The instrument may be weak, or a term may predict the outcome perfectly."
+_TOO_WIDE = " The working variance may also be too large."
 
 
 def instrumental(
@@ -51,7 +50,7 @@ def instrumental(
     first_stage_method: Literal["ols", "wls"] = "ols",
     first_stage_coefficients: Any = None,
     working_variance: float | str | None = None,
-    error_sd: float | Sequence[float] | None = None,
+    error_sd: float | Sequence[float] | Mapping[str, float] | None = None,
     replicates: str | Sequence[str] | None = None,
     ridge: float | None = None,
     weights: Any = None,
@@ -76,7 +75,7 @@ def instrumental(
             covariates, a list of those, or a dict of them by covariate.
         working_variance: var(X | instruments), as a number or a column. For "working", give at most one of this,
             `error_sd` and `replicates`; with none, the outcome is used to estimate the error SD.
-        error_sd: SD of the error in W; or one for each covariate, whose errors are then taken to be independent.
+        error_sd: SD of the error in W; or one for each covariate, in order or by name, for independent errors.
         replicates: columns with further measurements like W, or the columns that W is the mean of. They may have gaps.
         ridge: solve the paper's discretised integral equation with this ridge. For comparison only.
 
@@ -91,9 +90,7 @@ def instrumental(
     in_formula, in_stage = variables(formula, df), variables(first_stage, df)
     columns = [y, *noisy, *in_formula, *in_stage, working_variance if isinstance(working_variance, str) else None]
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    for name in noisy:
-        if name not in in_formula or {name, y} & set(in_stage):
-            raise DataError(f"Column {name!r} must be in the formula, and neither it nor {y!r} in first_stage.")
+    refuse_misplaced(noisy, y, in_formula, in_stage)
     refuse_outcomes(formula, table, [y])
     w, outcome = {name: table.numbers(name) for name in noisy}, read_outcome(table, y, link)
     terms, stage = read_terms(table, formula), read_terms(table, first_stage)
@@ -111,9 +108,12 @@ def instrumental(
     data = InstrumentData(outcome, _stack([*w.values()]), at_zero, _stack(per_x), stage.matrix, variance, repeated)
     settings: dict[str, Any] = {"first_stage_coefficients": read_known(first_stage_coefficients, stage.names, noisy)}
     if estimator.chosen == "working":
-        settings |= read_error(error_sd, per_x) | {"averaged": averaged}
-    problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample, _ADVICE)
-    solution = problem.solve()
+        settings |= read_error(error_sd, noisy, per_x) | {"averaged": averaged}
+    problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample)
+    solution, strength = problem.solve(), Strength(stage, instruments, noisy)
+    advice = None if solution.converged else strength.of_failed(problem)
+    advice = advice or _NO_ROOT + _TOO_WIDE * (estimator.chosen == "working")
+    problem = dataclasses.replace(problem, advice=dict.fromkeys(set(Status) - {Status.CONVERGED}, advice))
     title = f"Instrumented {link} regression, {_TITLES[estimator.chosen]}"
     title += "" if ridge is None else f", ridge {ridge:g}"
     diagnostics: dict[str, Any] = {"method": estimator.chosen}
@@ -124,10 +124,8 @@ def instrumental(
         title, terms.names, solution, InstrumentFit, terms=terms, diagnostics=diagnostics, outcome_terms=terms
     )
     if "first_stage" in solution.nuisance:
-        title = f"First stage for {', '.join(noisy)} ({first_stage_method})"
-        names = stage.names if len(noisy) == 1 else [f"{name}.{term}" for name in noisy for term in stage.names]
-        fit.nuisance["first_stage"] = problem.fit(title, names, solution.nuisance["first_stage"])
-        check_strength(fit, stage, instruments, noisy)
+        fit.nuisance["first_stage"] = strength.first_stage(problem, solution)
+        strength.report(fit)
     if estimator.chosen == "working":
         check_working_fit(fit, solution, slopes, estimated=not any(supplied))
     return fit

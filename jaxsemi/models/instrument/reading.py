@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table, Terms
+from jaxsemi.frames.labelled import per_covariate
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.models.instrument.working import Link
 
@@ -22,6 +23,13 @@ def read_mismeasured(given: Any, **for_one_only: Any) -> list[str]:
                 f"{argument} needs a single mismeasured covariate. With several, give error_sd or nothing."
             )
     return [str(name) for name in names]
+
+
+def refuse_misplaced(mismeasured: list[str], y: str, in_formula: list[str], in_stage: list[str]) -> None:
+    if absent := [name for name in mismeasured if name not in in_formula]:
+        raise DataError(f"Column {absent[0]!r} is mismeasured, so it must be in the formula.")
+    if barred := [name for name in (*mismeasured, y) if name in in_stage]:
+        raise DataError(f"Column {barred[0]!r} cannot be in first_stage, which holds instruments and error-free terms.")
 
 
 def read_ridge(ridge: float | None) -> np.ndarray | None:
@@ -83,10 +91,10 @@ def read_variance(table: Table, given: float | str | None) -> Float[np.ndarray, 
     return None if value is None else np.full(len(table), value[0])
 
 
-def read_error(error_sd: Any, per_x: list[Float[np.ndarray, "n p"]]) -> dict[str, np.ndarray]:
+def read_error(error_sd: Any, mismeasured: list[str], per_x: list[Float[np.ndarray, "n p"]]) -> dict[str, np.ndarray]:
     """The estimator's setting for the size of the errors, which is NaN if the outcome must tell."""
     k = len(per_x)
-    given = read_non_negative(error_sd, "error_sd", k)
+    given = read_non_negative(per_covariate(error_sd, [[name] for name in mismeasured], "error_sd"), "error_sd", k)
     sd = np.full(k, np.nan) if given is None else given
     if k == 1:
         return {"error_sd": np.asarray(sd[0])}

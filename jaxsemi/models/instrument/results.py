@@ -27,7 +27,7 @@ _MEANS: dict[str, tuple[Any, Any]] = {
 """Each link's inverse, and the derivative of that."""
 
 
-def _refit(problem: Problem, **changes: Any) -> Problem:
+def refit(problem: Problem, **changes: Any) -> Problem:
     """The same rows under other settings, with nothing supplied about the variances."""
     data = problem.data._replace(working_variance=None, replicates=None)
     plain = {"ridge": None, "averaged": False, "error_sd": None, "error_cov": None}
@@ -75,7 +75,7 @@ class InstrumentFit(Fit):
 
         def at(variance: np.ndarray) -> Solution:
             error = {"error_cov": variance} if shape else {"error_sd": np.asarray(np.sqrt(variance))}
-            return _refit(self.problem, method="working", **error).solve()
+            return refit(self.problem, method="working", **error).solve()
 
         largest = at(np.zeros(2 * shape)).diagnostics["mean_variance"]
         variances = np.linspace(largest, 0 * largest, points)
@@ -158,7 +158,7 @@ def _check_first_stage(fit: InstrumentFit, solution: Solution) -> None:
 
 
 def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.ndarray) -> None:
-    problem = _refit(fit.problem, method="adjusted")
+    problem = refit(fit.problem, method="adjusted")
     adjusted = problem.solve()
     try:
         fit.nuisance["adjusted"] = problem.fit("Adjusted score, for comparison", fit.params.index, adjusted)

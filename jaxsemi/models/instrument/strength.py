@@ -1,11 +1,15 @@
 """Which first-stage terms are instruments, and whether they are enough, and strong enough."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, listing, warn
-from jaxsemi.extend import Terms
+from jaxsemi.extend import Problem, Terms
 from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.models.instrument.results import refit
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import wald
 
@@ -64,20 +68,47 @@ def conditional_f(first: Fit, stage: Terms, instruments: list[str]) -> Float[np.
     return np.array([strength(own) for own in np.eye(k, dtype=bool)])
 
 
-def check_strength(fit: Fit, stage: Terms, instruments: list[str], mismeasured: list[str]) -> None:
-    each = conditional_f(fit.nuisance["first_stage"], stage, instruments)
-    least = fit.diagnostics["first_stage_f"] = float(each.min())
-    if len(mismeasured) == 1:
-        report = f"first-stage F = {least:.4g}"
-        weakness = f"Weak instrument: the first-stage F for {listing(instruments)} is {least:.2g}, below {_WEAK_F}."
-    else:
-        by_name = fit.diagnostics["conditional_f"] = dict(zip(mismeasured, each.tolist(), strict=True))
-        report = "conditional F = " + ", ".join(f"{value:.4g} for {name}" for name, value in by_name.items())
-        weak = listing(name for name, value in by_name.items() if value < _WEAK_F)
-        weakness = (
-            f"Weak instruments: {listing(instruments)} barely predict {weak} apart from the other mismeasured "
+class Strength(NamedTuple):
+    """How well the `instruments` predict the `mismeasured` covariates."""
+
+    stage: Terms
+    instruments: list[str]
+    mismeasured: list[str]
+
+    def first_stage(self, problem: Problem, solution: Solution) -> Fit:
+        names = [f"{name}.{term}" for name in self.mismeasured for term in self.stage.names]
+        title = f"First stage for {', '.join(self.mismeasured)} ({problem.estimator.first_stage_method})"  # type: ignore[attr-defined]
+        return problem.fit(
+            title, names if len(self.mismeasured) > 1 else self.stage.names, solution.nuisance["first_stage"]
+        )
+
+    def _weakness(self, each: Float[np.ndarray, " k"]) -> str | None:
+        instruments, least = listing(self.instruments), each.min()
+        if not least < _WEAK_F:
+            return None
+        if len(each) == 1:
+            return f"Weak instrument: the first-stage F for {instruments} is {least:.2g}, below {_WEAK_F}."
+        weak = listing(name for name, value in zip(self.mismeasured, each, strict=True) if value < _WEAK_F)
+        return (
+            f"Weak instruments: {instruments} barely predict {weak} apart from the other mismeasured "
             f"covariates. The conditional F is as low as {least:.2g}, below {_WEAK_F}."
         )
-    fit.notes.append(f"Instruments: {', '.join(instruments)}; robust {report}")
-    if least < _WEAK_F:
-        warn(f"{weakness} The estimate may be biased and its interval far too short.")
+
+    def report(self, fit: Fit) -> None:
+        each = conditional_f(fit.nuisance["first_stage"], self.stage, self.instruments)
+        least = fit.diagnostics["first_stage_f"] = float(each.min())
+        if len(each) == 1:
+            report = f"first-stage F = {least:.4g}"
+        else:
+            by_name = fit.diagnostics["conditional_f"] = dict(zip(self.mismeasured, each.tolist(), strict=True))
+            report = "conditional F = " + ", ".join(f"{value:.4g} for {name}" for name, value in by_name.items())
+        fit.notes.append(f"Instruments: {', '.join(self.instruments)}; robust {report}")
+        if weakness := self._weakness(each):
+            warn(f"{weakness} The estimate may be biased and its interval far too short.")
+
+    def of_failed(self, problem: Problem) -> str | None:
+        """The weakness, if any, behind a fit that failed. Two-stage least squares has the same first stage."""
+        linear = refit(problem, link="identity", method="auto")
+        if not (solution := linear.solve()).converged or "first_stage" not in solution.nuisance:
+            return None
+        return self._weakness(conditional_f(self.first_stage(linear, solution), self.stage, self.instruments))

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
+from jaxsemi.frames.labelled import in_order, per_covariate
 from jaxsemi.frames.settings import read_non_negative, read_numbers
-from jaxsemi.models.measurement_error import labelled
 
 _MOST_CORRELATION = 0.999
 
@@ -31,7 +31,7 @@ def sd_column(error_sd: Any) -> str | None:
 
 
 def read_sd(value: Any, argument: str, groups: list[list[str]]) -> Float[np.ndarray, " d"] | None:
-    return read_non_negative(labelled.per_covariate(value, groups, argument), argument, len(groups))
+    return read_non_negative(per_covariate(value, groups, argument), argument, len(groups))
 
 
 def read_error_size(table: Table, groups: list[list[str]], error_sd: Any, error_cov: Any) -> ErrorSize:
@@ -51,9 +51,7 @@ def _read_cov(table: Table, groups: list[list[str]], given: Any) -> Float[np.nda
     if len(groups) != 2:
         raise DataError('error_cov is for two mismeasured covariates, as in w=[["a"], ["b"]]. For one, give error_sd.')
     if isinstance(given, pd.DataFrame | dict):
-        given = [
-            labelled.in_order(column, groups, "error_cov") for column in labelled.in_order(given, groups, "error_cov")
-        ]
+        given = [in_order(column, groups, "error_cov") for column in in_order(given, groups, "error_cov")]
     cov = read_numbers(given, "error_cov")
     if cov.shape != (2, 2) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
         raise DataError(f"error_cov must be a 2 by 2 matrix with positive variances, not {cov.tolist()}.")

@@ -39,7 +39,10 @@ class LinearModel:
         for group, values in zip(groups, w.T, strict=True):
             if len(used := [name for name in group if name in read]) != 1:
                 which = f"exactly one of {listing(group)}" if len(group) > 1 else repr(group[0])
-                raise DataError(f"The formula {formula!r} must use {which}, which there stands for the true value.")
+                hint = ' A flat list holds replicates; for two covariates, write w=[["a"], ["b"]].' * (len(used) == 2)
+                raise DataError(
+                    f"The formula {formula!r} must use {which}, which there stands for the true value.{hint}"
+                )
             names, table = [*names, *used], table.with_numbers(used[0], values)
         _check_response(table, y, link)
         return cls(read_terms(table, formula, offset=True), names, link)

@@ -15,6 +15,7 @@ from jaxsemi.engine.tracing import Traced, refuse_fixed_overrun
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Table
 from jaxsemi.frames.follow_up import as_names
+from jaxsemi.frames.labelled import in_order
 from jaxsemi.frames.settings import read_numbers
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.measurement_error import labelled, planning
@@ -36,7 +37,8 @@ _TITLES = {
     "tm-het": "Tsiatis-Ma with normal noise in proportion to x (tm-het)",
 }
 _RETRY = "Try other starting values, and check that the data can determine every parameter of the mean."
-_SIMPLIFY = "Check that every level has some variation in the response, and any error's size; or drop a term."
+_SIMPLIFY = "Check that every level has some variation in the response, and centre a column that lies far from 0."
+_TOO_NOISY = "An error near the size of the column's own spread can cause this for any term, so check it first."
 _NO_MAXIMUM = "A term may predict the outcome perfectly, or an outlier's fitted chance may round to 0."
 _JOINT = "These data say too little about the error SD. Give error_sd without estimating it, or use replicates."
 
@@ -163,7 +165,7 @@ def _from_formula(formula: LinearModel, y: np.ndarray, init: Any, bounds: np.nda
     """Without `bounds`, X is taken to be W."""
     scale, names = Additive.of(error, None), formula.terms.names
     mean, z = formula.at_measured() if bounds is None else formula.at_true(scale.bounds(bounds, np), scale.log)
-    start = formula.start(y) if init is None else labelled.in_order(init, [[name] for name in names], "init")
+    start = formula.start(y) if init is None else in_order(init, [[name] for name in names], "init")
     if (start := read_numbers(start, "init")).shape != (len(names),):
         raise DataError(f"init needs one value for each of the formula's {len(names)} terms, or can be left out.")
     variance = {"binary": formula.link in ("logit", "probit"), "counts": formula.link == "log"}
@@ -217,6 +219,7 @@ def _by_likelihood(estimator: MeasurementError) -> bool:
 
 def _advice(estimator: MeasurementError) -> dict[Status, str]:
     retry = _RETRY if isinstance(estimator.mean, Traced) else _SIMPLIFY
+    retry = retry if estimator.method == "naive" else f"{_TOO_NOISY} {retry}"
     advice = _JOINT if estimator.estimate_error_sd else f"{_NO_MAXIMUM} {retry}" if _by_likelihood(estimator) else retry
     return dict.fromkeys([Status.NO_ROOT, Status.RUNAWAY, Status.SINGULAR, Status.NOT_FINITE], advice)
 

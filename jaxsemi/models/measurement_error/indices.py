@@ -44,7 +44,7 @@ class Indices:
 
     @classmethod
     def of(cls, working: Working, columns: int) -> "Indices":
-        """In a mean that is linear in x, the grid's shift merges with another index. Otherwise it is best kept whole."""
+        """In a mean that is linear in x, the grid's shift merges with another index. Else it is best kept whole."""
         merged = cls(working, columns, whole_shift=False)
         if working.slope is None or merged.solves <= _FIRST_AXIS * _NARROW_AXIS:
             return merged

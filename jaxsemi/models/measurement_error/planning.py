@@ -87,6 +87,13 @@ def plan(
         return None
     error_variance = share @ sd**2
     _refuse_hopeless(groups, scale, w, error_variance, spread, bounds)
+    if estimator.error_cov is not None and (share @ np.prod(w - share @ w, axis=1)) ** 2 >= np.prod(
+        spread - error_variance
+    ):
+        raise DataError(
+            f"error_cov gives some combination of {listing(groups[0])} and {listing(groups[1])} more variance than it "
+            "has in the data, which leaves none for X. Check the sign and size of the errors' covariance."
+        )
 
     w = _less_z(w, z, share) if z.shape[1] and estimator.bounds is None else w
     margin = np.sqrt(error_variance)

@@ -41,6 +41,8 @@ class MeasurementErrorFit(Fit):
         points = labelled.read_points(x, self.w_columns)
         if points.shape[1] != len(self.w_columns):
             raise DataError(f"Each point of x needs {len(self.w_columns)} value(s), and z needs {len(self.z_columns)}.")
+        if self.problem.estimator.error == "lognormal" and (points < 0).any():
+            raise DataError("With a lognormal error X is positive, but x has a negative value.")
         curve = self._of_function(points, z) if self.formula is None else self._of_formula(self.formula, points, z)
         index = pd.Index(points[:, 0] if points.shape[1] == 1 else list(map(tuple, points)))
         curve.params.index = curve.se.index = index
