@@ -15,6 +15,7 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxsemi.engine.disk_cache import remove_damaged_entries
+from jaxsemi.engine.stored_traces import through_store
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
 PROGRAMS_KEPT = 40
@@ -35,12 +36,16 @@ _ON_CPU: dict[Purpose, dict[str, Any]] = {
 }
 
 
+_traces: Path | None = None
+
+
 def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes skip compilation. It changes JAX's own settings.
+    """Keep compiled programs on disk, so that later processes skip tracing and compiling. It changes JAX's own settings.
 
     The default folder is that of `JAX_COMPILATION_CACHE_DIR`, or else `jaxsemi` in the user's cache folder.
     Programs in it are run as they are found, so use only a folder that no one else can write to.
     """
+    global _traces
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsemi"
     path = Path(folder or jax.config.jax_compilation_cache_dir or default).expanduser()  # type: ignore[attr-defined]
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -48,12 +53,13 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     compilation_cache.reset_cache()  # JAX looks for the folder only once
+    _traces = path / "traces"
     return path
 
 
-def _accepted(option: str, value: Any) -> bool:
+def _accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile({option: value})
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -63,7 +69,9 @@ def _accepted(option: str, value: Any) -> bool:
 def _options(purpose: Purpose) -> dict[str, Any]:
     """Options that this XLA lacks are left out."""
     wanted = _ON_CPU[purpose] if jax.default_backend() == "cpu" else {}
-    return {option: value for option, value in wanted.items() if _accepted(option, value)}
+    if not wanted or _accepted(wanted):
+        return wanted
+    return {option: value for option, value in wanted.items() if _accepted({option: value})}
 
 
 class _Programs:
@@ -98,7 +106,9 @@ def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *
         @functools.wraps(function)
         def bound(given: list, *more: Any) -> Any:
             whole = [other if array is None else jnp.asarray(array) for array, other in zip(given, rest, strict=True)]
-            return function(structure.unflatten(whole), *more)
+            if _traces is None or jax.local_device_count() > 1:
+                return function(structure.unflatten(whole), *more)
+            return through_store(_traces, function, structure.unflatten(whole), *more)
 
         return jax.jit(bound, compiler_options=options)
 

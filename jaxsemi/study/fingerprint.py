@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsemi_kernels
+from jaxsemi.engine.software import software
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import digest_of
 from jaxsemi.study.program import Program
@@ -25,23 +26,6 @@ from jaxsemi.study.records import Traces
 _CONSTANTS = (str, bytes, bool, int, float, complex, np.generic, range, type(None))
 _MUTATORS = {"append", "extend", "insert", "pop", "add", "update", "setdefault", "clear"}
 _ASSIGNMENTS = {"STORE_SUBSCR", "COPY"}  # the second begins x[k] += 1
-
-
-@functools.cache
-def _own_source() -> str:
-    """The version number would miss a change between releases."""
-    packages = Path(__file__).parents[1], Path(jaxsemi_kernels.__file__).parent
-    sources = [path.read_bytes() for package in packages for path in sorted(package.rglob("*.py"))]
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
-
-
-def _software() -> str:
-    """All that may change a trace, or the last digit of a constant in it, while the user's code stays the same."""
-    processor = digest_of([platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")])[:8]
-    versions = f"jax {jax.__version__}, jaxlib {jaxlib.__version__}, numpy {np.__version__}"
-    return (
-        f"jaxsemi {_own_source()}, {versions}, Python {platform.python_version()}, {jax.default_backend()} {processor}"
-    )
 
 
 def _instructions(code: types.CodeType) -> list[dis.Instruction]:
@@ -148,4 +132,4 @@ def traces_of(program: Program) -> Traces:
     """Of an `identified` program."""
     parts = {"the generator": [program.generate, program.as_frame]}
     parts |= {f"the estimator {name!r}": [fit] for name, fit in program.estimators}
-    return {_software(): {name: digest_of(list(map(_Description().of_root, part))) for name, part in parts.items()}}
+    return {software(): {name: digest_of(list(map(_Description().of_root, part))) for name, part in parts.items()}}
