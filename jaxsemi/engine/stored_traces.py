@@ -66,8 +66,8 @@ def _path(folder: Path, *deciding: Any) -> Path:
 
 def _read(path: Path) -> tuple[jax.export.Exported, Any] | None:
     with contextlib.suppress(Exception):  # absent, or damaged in any way: it is traced and written again
-        serialised, structure = pickle.loads(zlib.decompress(path.read_bytes()))
-        return jax.export.deserialize(serialised), structure
+        serialised, skeleton = pickle.loads(zlib.decompress(path.read_bytes()))
+        return jax.export.deserialize(serialised), jax.tree.structure(skeleton)
     return None
 
 
@@ -100,7 +100,8 @@ def through_store(folder: Path, function: Callable[..., Any], subject: Any, *arg
         flat.trace(*leaves)  # the user's mistakes are raised here
         try:
             exported = jax.export.export(flat)(*leaves)
-            _write(path, pickle.dumps((exported.serialize(), traced[0])))
+            skeleton = traced[0].unflatten([0] * traced[0].num_leaves)  # a module's structure does not pickle
+            _write(path, pickle.dumps((exported.serialize(), skeleton)))
         except (ValueError, TypeError, NotImplementedError, pickle.PicklingError):  # such as a call back to Python
             return traced[0].unflatten(flat(*leaves))
         stored = _read(path) or (exported, traced[0])
