@@ -1,10 +1,12 @@
 """Shorter waits for the compiler: options that suit each kind of program on the CPU, and a disk cache."""
 
+import contextlib
 import functools
+import gc
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,8 +21,7 @@ from jaxsemi.engine.stored_traces import through_store
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
 PROGRAMS_KEPT = 40
-"""A fit's program holds some hundred memory maps, a study's some thousand, and Linux allows a process 65,530."""
-_FITS_PER_STUDY = 5
+"""A program holds some hundred memory maps, and Linux allows a process 65,530."""
 
 _ON_CPU: dict[Purpose, dict[str, Any]] = {
     # It runs in milliseconds and compiles in seconds, so optimising it is a loss.
@@ -29,6 +30,8 @@ _ON_CPU: dict[Purpose, dict[str, Any]] = {
     "large fit": {},
     # Each core already has chunks of its own, so splitting single operations only adds hand-overs.
     "study": {
+        "xla_backend_optimization_level": 1,  # twice as quick to compile, and no slower to run
+        "xla_cpu_use_fusion_emitters": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
@@ -40,7 +43,7 @@ _traces: Path | None = None
 
 
 def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes skip tracing and compiling. It changes JAX's own settings.
+    """Keep compiled programs on disk, so that later processes skip tracing and compiling. It changes JAX's settings.
 
     The default folder is that of `JAX_COMPILATION_CACHE_DIR`, or else `jaxsemi` in the user's cache folder.
     Programs in it are run as they are found, so use only a folder that no one else can write to.
@@ -78,18 +81,38 @@ class _Programs:
     """The latest compiled programs. JAX keeps one for as long as its function lives, so each has its own."""
 
     def __init__(self) -> None:
-        self._kept, self._lock = OrderedDict[Hashable, tuple[Any, int]](), threading.Lock()
+        self._kept, self._lock = OrderedDict[Hashable, Any](), threading.Lock()
 
-    def get(self, key: tuple, build: Callable[[], Any], size: int) -> Any:
+    def get(self, key: tuple, build: Callable[[], Any]) -> Any:
         with self._lock:
-            kept = self._kept.pop(key, None) or (build(), size)
-            self._kept[key] = kept
-            while len(self._kept) > 1 and sum(size for _, size in self._kept.values()) > PROGRAMS_KEPT:
+            self._kept[key] = kept = self._kept.pop(key, None) or build()
+            while len(self._kept) > PROGRAMS_KEPT:
                 self._kept.popitem(last=False)
-            return kept[0]
+            return kept
 
 
 _programs = _Programs()
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and looking for that takes a third of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _kind(value: Any) -> Any:
+    """Equal for values that trace alike. A `partial` equals only itself, so it is known by its parts."""
+    if isinstance(value, functools.partial):
+        parts = value.func, *value.args, *value.keywords.items()
+        with contextlib.suppress(TypeError):  # an array among them has no hash
+            return hash(parts), repr(parts), parts
+    return type(value), value
 
 
 def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *settings: Hashable) -> Any:
@@ -106,16 +129,16 @@ def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *
         @functools.wraps(function)
         def bound(given: list, *more: Any) -> Any:
             whole = [other if array is None else jnp.asarray(array) for array, other in zip(given, rest, strict=True)]
-            if _traces is None or jax.local_device_count() > 1:
-                return function(structure.unflatten(whole), *more)
-            return through_store(_traces, function, structure.unflatten(whole), *more)
+            with _collector_paused():
+                if _traces is None or jax.local_device_count() > 1:
+                    return function(structure.unflatten(whole), *more)
+                return through_store(_traces, function, structure.unflatten(whole), *more)
 
         return jax.jit(bound, compiler_options=options)
 
     options = _options(purpose)
-    kinds = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-    size = _FITS_PER_STUDY if purpose == "study" else 1
-    return functools.partial(_programs.get((function, purpose, structure, kinds, settings), build, size), arrays)
+    kinds = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else _kind(leaf) for leaf in leaves)
+    return functools.partial(_programs.get((function, purpose, structure, kinds, settings), build), arrays)
 
 
 @functools.cache

@@ -56,7 +56,9 @@ def _name_of(value: Any, compiled_in: bool = False) -> Any:
         raise _Unnamed
     is_tree = isinstance(value, eqx.Module) and not compiled_in
     fields = [field for field in dataclasses.fields(value) if field.compare]
-    return repr(kind), [_name_of(getattr(value, f.name), not is_tree or f.metadata.get("static", False)) for f in fields]
+    return repr(kind), [
+        _name_of(getattr(value, f.name), not is_tree or f.metadata.get("static", False)) for f in fields
+    ]
 
 
 def _path(folder: Path, *deciding: Any) -> Path:
@@ -86,6 +88,7 @@ def through_store(folder: Path, function: Callable[..., Any], subject: Any, *arg
     except _Unnamed:
         return function(subject, *arguments)
     arrays, rest = eqx.partition((subject, arguments), eqx.is_array)
+    structure: Any
     leaves, structure = jax.tree.flatten(arrays)
 
     @jax.jit

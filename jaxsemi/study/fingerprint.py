@@ -5,18 +5,14 @@ import dataclasses
 import dis
 import functools
 import hashlib
-import platform
 import types
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 import pandas as pd
 
-import jaxsemi_kernels
 from jaxsemi.engine.software import software
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import digest_of

@@ -32,14 +32,17 @@ def hardware() -> Hardware:
     return Hardware(devices, min((each.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) for each in devices) / 2)
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """XLA does not spread such small work over cores by itself, but it releases the interpreter lock.
 
     Twice as many threads as cores keep them busy while some wait for that lock. On accelerators, one thread's work runs
     while another's results travel to the host and a third waits its turn.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return 2 * cores if hardware().accelerator_memory is None else 3
+    return 2 * core_count() if hardware().accelerator_memory is None else 3
 
 
 def cpu_chunk_size(program: Program) -> int:

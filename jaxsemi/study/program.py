@@ -1,4 +1,4 @@
-"""The compiled program of a study: generate, fit and find the variance for a chunk of replicates."""
+"""What one replicate of a study computes."""
 
 import contextlib
 from collections import OrderedDict
@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsemi.engine.solution import Solution
@@ -33,6 +32,12 @@ class Outcome(eqx.Module):
     df: Float[Array, "replicates p"]
     """Infinite for normal intervals."""
     names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, name: str, fit: PureFit, data: Any) -> "Outcome":
+        solution = _solution(name, fit, data)
+        df = jnp.full_like(solution.estimate, jnp.inf) if solution.df is None else solution.df
+        return cls(solution.estimate, solution.standard_error, solution.status, df, solution.names)
 
 
 Results = tuple[list[Outcome], Mapping[str, Array]]
@@ -149,12 +154,7 @@ class Program(NamedTuple):
         return self._replace(estimators=estimators, keeps_data=bool(self.externals))
 
     def outcomes(self, data: Any) -> list[Outcome]:
-        outcomes = []
-        for name, fit in self.estimators:
-            solution = _solution(name, fit, data)
-            df = jnp.full_like(solution.estimate, jnp.inf) if solution.df is None else solution.df
-            outcomes.append(Outcome(solution.estimate, solution.standard_error, solution.status, df, solution.names))
-        return outcomes
+        return [Outcome.of(name, fit, data) for name, fit in self.estimators]
 
     def results(self, data: Any) -> Results:
         by_key = jax.tree.map(lambda leaf: leaf, data)  # an estimator gets a dict sorted, as under any `jit`
@@ -191,36 +191,3 @@ def without_padding(frame: pd.DataFrame) -> pd.DataFrame:
     if PRESENT not in frame or frame[PRESENT].dtype != bool:
         return frame
     return frame[frame[PRESENT]].drop(columns=PRESENT).reset_index(drop=True)
-
-
-class _Ordered(NamedTuple):
-    """A generator's dict on its way through `jit`, which would sort the columns."""
-
-    columns: OrderedDict
-
-
-def _in_order(data: Any) -> Any:
-    return _Ordered(OrderedDict(data)) if type(data) is dict else data
-
-
-def _as_given(data: Any) -> Any:
-    return dict(data.columns) if isinstance(data, _Ordered) else data
-
-
-def task(program: Program, replicates: Int[Array, "chunks size"], needed: Int[Array, ""]) -> Results:
-    """The first `needed` chunks. That count is an argument, so one program serves any number of replicates."""
-    generate, fit = (
-        jax.jit(jax.vmap(lambda replicate: _in_order(program.data(replicate)))),
-        jax.jit(jax.vmap(lambda data: program.results(_as_given(data)))),
-    )
-    columns = generate.eval_shape(replicates[0])
-    shapes = fit.eval_shape(columns)
-    blank = jax.tree.map(lambda each: jnp.zeros((len(replicates), *each.shape), each.dtype), shapes)
-
-    def fill(k: Int[Array, ""], outcomes: Results) -> Results:
-        # The branch makes XLA store the data. It might else compute a time afresh for each use, and round it
-        # differently, so that it no longer ties with itself. JAX 0.10 drops an `optimization_barrier` too early.
-        data = lax.cond(k < needed, generate, lambda _: jax.tree.map(jnp.zeros_like, columns), replicates[k])
-        return jax.tree.map(lambda whole, part: whole.at[k].set(part), outcomes, fit(data))
-
-    return jax.tree.map(lambda each: lax.collapse(each, 0, 2), lax.fori_loop(0, needed, fill, blank))

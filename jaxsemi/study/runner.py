@@ -13,12 +13,14 @@ from jaxtyping import Array, Int
 
 from jaxsemi.engine.compilation import compiled_for
 from jaxsemi.study import plan
+from jaxsemi.study.chunked import Apart, together
 from jaxsemi.study.design import study_settings
 from jaxsemi.study.external import External, Rival, numeric_columns
-from jaxsemi.study.program import Outcome, Program, Results, frame_of, task, without_padding
+from jaxsemi.study.program import Outcome, Program, Results, frame_of, without_padding
 from jaxsemi.study.records import Block
 
 CHUNKS_PER_TASK = 8  # run in one call on each device, so that Python's share of the time is small
+_ROWS_PER_TASK = 1_000_000  # with more, a task holds fewer chunks
 _BY_DEVICE = PartitionSpec("devices")
 
 
@@ -63,7 +65,7 @@ def _on_every_device(subject: tuple[Program, tuple], replicates: Int[Array, "chu
     program, devices = subject
 
     def part(replicates: Array, needed: Array) -> Results:
-        return task(program, replicates, needed[0])
+        return together(program, replicates, needed[0])
 
     spread = jax.shard_map(part, mesh=_mesh(devices), in_specs=_BY_DEVICE, out_specs=_BY_DEVICE, check_vma=False)
     return (part if len(devices) == 1 else spread)(replicates, needed)
@@ -82,6 +84,9 @@ class Runner:
         self._lock, self._ready, (self._devices, memory) = threading.Lock(), False, plan.hardware()
         self._wide, self._limit = memory is not None and not job.program.runs_python, job.memory_limit or memory
         self.chunk_size, slots = job.chunk_size or plan.cpu_chunk_size(job.program), plan.thread_count()
+        # One program is easier to fit into a given memory, and to spread over devices.
+        self._together = self._limit is not None or len(self._devices) > 1
+        self._apart: Apart | None = None
         if isinstance(job.program.generate, External):
             self._devices, self._ready = self._devices[:1], True
         elif self._limit is not None:
@@ -97,6 +102,12 @@ class Runner:
     def pace(self) -> Pace:
         return Pace(self.chunk_size * len(self._devices), self._wide)
 
+    @property
+    def _chunks(self) -> int:
+        """In one task."""
+        rows = self.chunk_size * self.job.program.n
+        return CHUNKS_PER_TASK if self._together else min(max(1, _ROWS_PER_TASK // rows), CHUNKS_PER_TASK)
+
     def _even(self, most: int) -> int:
         return plan.even_chunk_size(most, self.job.runs, len(self._devices) * self.job.workers) if self._wide else most
 
@@ -110,7 +121,7 @@ class Runner:
 
     def _arguments(self, replicates: range) -> list[Array]:
         shares, sharding = self._shares(replicates), NamedSharding(_mesh(self._devices), _BY_DEVICE)
-        offsets = np.arange(self.chunk_size * CHUNKS_PER_TASK, dtype=np.uint32).reshape(CHUNKS_PER_TASK, -1)
+        offsets = np.arange(self.chunk_size * self._chunks, dtype=np.uint32).reshape(self._chunks, -1)
 
         def whole(parts: list[np.ndarray]) -> Array:
             placed = [jax.device_put(part, device) for part, device in zip(parts, self._devices, strict=True)]
@@ -149,11 +160,13 @@ class Runner:
     def _run_compiled(self, replicates: range) -> Results:
         with study_settings():
             arguments = self._arguments(replicates)
+            if not self._together and self._apart is None:
+                self._apart = Apart(self._compiled, *arguments)
             with self._slots:
-                results = jax.block_until_ready(self._task()(*arguments))
-        stride, shares = self.chunk_size * CHUNKS_PER_TASK, self._shares(replicates)
+                results = jax.block_until_ready((self._apart or self._task())(*arguments))
+        stride, shares = self.chunk_size * self._chunks, self._shares(replicates)
         rows = np.concatenate([k * stride + np.arange(len(share)) for k, share in enumerate(shares)])
-        return jax.tree.map(lambda each: np.asarray(each)[rows], results)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda each: np.asarray(each).reshape(-1, *each.shape[2:])[rows], results)  # type: ignore[no-any-return]
 
     def _fit_a_frame(self, frame: Any) -> list[Outcome]:
         if not self._compiled.estimators:
@@ -185,7 +198,7 @@ class Runner:
 
     def __call__(self, replicates: range) -> Result:
         program, parts = self.job.program, []
-        size = self.pace.unit * (1 if program.runs_python else CHUNKS_PER_TASK)
+        size = self.pace.unit * (1 if program.runs_python else self._chunks)
         size = 1 if isinstance(program.generate, External) else size
         with self._naming_the_chunk_size():
             with self._lock:  # one thread compiles, by running no chunks, and the others wait for it
