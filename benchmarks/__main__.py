@@ -3,33 +3,47 @@
 import argparse
 import json
 import sys
+from typing import Any
 
 import numpy as np
 
 import jaxsemi as js
 from benchmarks import fits, studies
-from benchmarks.harness import Case, measure, measure_here
+from benchmarks.harness import WARM_RUNS, Case, measure, measure_here
 
 CASES = {case.name: case for case in [*studies.CASES, *fits.CASES]}
 
 
+def _columns(*values: float | None, style: str) -> str:
+    return "".join(" " * 9 if value is None else f"{style.format(value):>9}" for value in values)
+
+
+def _times(result: dict[str, Any]) -> list[float | None]:
+    return [result["cold"], result["cached"] and result["cached"]["cold"], result["warm"]]
+
+
 def report(case: Case) -> bool:
-    """Print a case's figures, and say whether the contenders agree."""
+    """Print a case's figures, and say whether the contenders agree. A ratio is a time over that of the first."""
     print(f"\n{case.name}: {case.about}")
-    print(f"  {'':<26}{'cold s':>9}{'warm s':>9}{'peak MB':>9}{'warm ratio':>12}{'largest gap':>13}")
+    headings = "cold s", "cached s", "warm s", "peak MB", "cold x", "cached x", "warm x", "gap"
+    print(" " * 28 + "".join(f"{heading:>9}" for heading in headings))
     ours, agree = None, True
     for contender in case.contenders:
         if not contender.available:
             print(f"  {contender.name:<26}skipped: it needs {contender.needs}")
             continue
         result = measure(case, contender)
-        line = f"  {contender.name:<26}{result['cold']:>9.3f}{result['warm']:>9.3f}{result['peak']:>9.0f}"
+        line = f"  {contender.name:<26}" + _columns(*_times(result), style="{:.3f}") + f"{result['peak']:>9.0f}"
         agree &= bool(np.isfinite(result["answer"]).all())
+        if result["cached"]:
+            agree &= bool(np.allclose(result["cached"]["answer"], result["answer"], rtol=1e-9, atol=0))
         if ours is not None:
-            line += f"{result['warm'] / ours['warm']:>11.1f}x"
+            theirs = result["cold"], result["cold"], result["warm"]
+            ratios = [own and other / own for own, other in zip(_times(ours), theirs, strict=True)]
+            line += _columns(*ratios, style="{:.1f}")
             if case.tolerance is not None:
                 gap = np.abs(np.subtract(result["answer"], result["expected"] or ours["answer"])).max()
-                agree, line = agree and bool(gap <= case.tolerance), line + f"{gap:>13.1e}"
+                agree, line = agree and bool(gap <= case.tolerance), line + f"{gap:>9.1e}"
         ours = ours or result
         print(line, flush=True)
     if not agree:
@@ -41,13 +55,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time jaxsemi beside its peers, and check that they agree.")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"the start of any of: {', '.join(CASES)}")
     parser.add_argument("--only", help="measure this one contender of one case, and print JSON")
-    parser.add_argument("--cache", help="with --only: a folder for compiled programs")
+    parser.add_argument("--cache", help="with --only: a folder for compiled programs; only the first call is timed")
     arguments = parser.parse_args()
     if arguments.only:
         if arguments.cache:
             js.enable_compilation_cache(arguments.cache)
         (contender,) = (each for each in CASES[arguments.cases[0]].contenders if each.name == arguments.only)
-        print(json.dumps(measure_here(contender)))
+        print(json.dumps(measure_here(contender, 0 if arguments.cache else WARM_RUNS)))
         return
     cases = [case for name, case in CASES.items() if name.startswith(tuple(arguments.cases or [""]))]
     if not cases:

@@ -115,8 +115,7 @@ def latent(n: int, covariates: int) -> Work:
 
 def _first_fit(name: str) -> Case:
     prepare = partial(family_fit, name, 500, shrinking=True)
-    names = {"jaxsemi": False, "with the disk cache": True}
-    contenders = [Contender(name, prepare, disk_cache=cached, processes=3) for name, cached in names.items()]
+    contenders = [Contender("jaxsemi", prepare, disk_cache=True, processes=3)]
     return Case(f"first-fit-{name}", "n = 500; each warm fit has a few rows fewer", contenders)
 
 
@@ -135,7 +134,7 @@ CASES = [
         "fit-logistic",
         "a user's logistic equation, n = 100,000, p = 20",
         [
-            Contender("jaxsemi", partial(logistic.with_jaxsemi, 1, 100_000, 20)),
+            Contender("jaxsemi", partial(logistic.with_jaxsemi, 1, 100_000, 20), disk_cache=True),
             Contender("delicatessen", partial(logistic.with_delicatessen, 1, 100_000, 20), "delicatessen"),
         ],
     ),
@@ -143,7 +142,7 @@ CASES = [
         "fit-cox",
         "n = 100,000, p = 10; only jaxsemi's time includes robust errors",
         [
-            Contender("jaxsemi", cox),
+            Contender("jaxsemi", cox, disk_cache=True),
             Contender("R coxph", lambda: in_r("cox.R", cox_frame()), "R"),
             Contender("lifelines", lifelines_cox, "lifelines"),
         ],

@@ -35,8 +35,8 @@ class Contender:
         needs: "R", "a GPU", or a Python package, without which it is skipped.
         share: the part of the case's work that a slow contender does. Its times are scaled up.
         expected: what jaxsemi gives for this contender's model, if that is not the case's own.
-        disk_cache: first fill a compilation cache on disk, in a process that is not reported.
-        processes: run so many, and report the one with the median cold time.
+        disk_cache: also time the first call of a process whose disk cache another has filled.
+        processes: run so many, and report the median of each first call.
     """
 
     name: str
@@ -81,30 +81,38 @@ def in_r(script: str, frame: pd.DataFrame) -> Work:
     return work
 
 
-def measure_here(contender: Contender) -> dict[str, Any]:
+def measure_here(contender: Contender, warm_runs: int) -> dict[str, Any]:
     """Cold time is the first call, compilation included; warm time is the best of the next few."""
-    work, times = contender.prepare(), []
-    for _ in range(1 + WARM_RUNS):
+    work, times, answers = contender.prepare(), [], []
+    for _ in range(1 + warm_runs):
         start = time.perf_counter()
         result = work()
         seconds, answer = result if isinstance(result, Timed) else (time.perf_counter() - start, result)
         times.append(seconds / contender.share)
+        answers.append(np.ravel(answer).tolist())
     whose = resource.RUSAGE_CHILDREN if contender.needs == "R" else resource.RUSAGE_SELF
     peak = resource.getrusage(whose).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     expected = None if contender.expected is None else np.ravel(contender.expected()).tolist()
     return {
         "cold": times[0],
-        "warm": min(times[1:]),
+        "warm": min(times[1:], default=None),
         "peak": peak,
-        "answer": np.ravel(answer).tolist(),
+        "answer": answers[0],
         "expected": expected,
     }
 
 
 def measure(case: Case, contender: Contender) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "benchmarks", case.name, "--only", contender.name]
-        command += ["--cache", cache] * contender.disk_cache
-        outputs = [subprocess.check_output(command) for _ in range(contender.disk_cache + contender.processes)]
-    results = [json.loads(output.splitlines()[-1]) for output in outputs[contender.disk_cache :]]
-    return sorted(results, key=lambda result: result["cold"])[len(results) // 2]
+    """What `measure_here` gives; and under "cached" the same with the disk cache, or None."""
+
+    def median_of(count: int, *options: str) -> dict[str, Any]:
+        command = [sys.executable, "-m", "benchmarks", case.name, "--only", contender.name, *options]
+        results = [json.loads(subprocess.check_output(command).splitlines()[-1]) for _ in range(count)]
+        return sorted(results, key=lambda result: result["cold"])[count // 2]
+
+    result = median_of(contender.processes) | {"cached": None}
+    if contender.disk_cache:
+        with tempfile.TemporaryDirectory() as cache:
+            median_of(1, "--cache", cache)
+            result["cached"] = median_of(contender.processes, "--cache", cache)
+    return result

@@ -14,9 +14,9 @@ from benchmarks.harness import Case, Contender, Work, in_r
 LU3, YP, PH20 = "missing-cause/lu3-pi-good", "yang-prentice/yp-cross-c30-r4", "mixture/ph20"
 
 
-def study(design: str, estimator: str, replicates: int) -> Work:
+def study(design: str, estimators: str, replicates: int) -> Work:
     def work() -> Any:
-        table = js.simulate(design, [estimator], replicates=replicates, progress=False).replicates
+        table = js.simulate(design, estimators.split(), replicates=replicates, progress=False).replicates
         return table.loc[table["replicate"] == 0, ["estimate", "se"]].to_numpy().T
 
     return work
@@ -41,7 +41,7 @@ def loop(design: str, generate: Callable, fit: Callable, arrays: Callable, repli
 
 
 def _beside_numpy(name: str, design: str, estimator: str, *numpy: Callable, others: tuple = ()) -> Case:
-    ours = Contender("jaxsemi", partial(study, design, estimator, 10_000))
+    ours = Contender("jaxsemi", partial(study, design, estimator, 10_000), disk_cache=True)
     baseline = Contender("NumPy loop", partial(loop, design, *numpy, 2_000), share=0.2)
     return Case(name, f"{design}, {estimator}, 10,000 replicates", [ours, baseline, *others])
 
@@ -79,6 +79,11 @@ CASES = [
         numpy_mixture.ph20,
         numpy_mixture.fit,
         lambda d: (d["time"], d["event"] == 1, d["group"]),
+    ),
+    Case(
+        "study-make-run",
+        f"{LU3}, three estimators, 1,000 replicates",
+        [Contender("jaxsemi", partial(study, LU3, "cc ipwcc ipwdr", 1000), disk_cache=True)],
     ),
     Case(
         "study-logistic",

@@ -38,8 +38,7 @@ _ON_CPU: dict[Purpose, dict[str, Any]] = {
     },
 }
 
-
-_traces: Path | None = None
+_cache: Path | None = None
 
 
 def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
@@ -48,7 +47,7 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     The default folder is that of `JAX_COMPILATION_CACHE_DIR`, or else `jaxsemi` in the user's cache folder.
     Programs in it are run as they are found, so use only a folder that no one else can write to.
     """
-    global _traces
+    global _cache
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsemi"
     path = Path(folder or jax.config.jax_compilation_cache_dir or default).expanduser()  # type: ignore[attr-defined]
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -56,8 +55,16 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     compilation_cache.reset_cache()  # JAX looks for the folder only once
-    _traces = path / "traces"
+    _cache = path
     return path
+
+
+def _trace_folder() -> Path | None:
+    """None unless JAX's cache is still on, and where `enable_compilation_cache` put it."""
+    config: Any = jax.config
+    if _cache is None or not config.jax_enable_compilation_cache or config.jax_compilation_cache_dir != str(_cache):
+        return None
+    return _cache / "traces" if jax.local_device_count() == 1 else None
 
 
 def _accepted(options: dict[str, Any]) -> bool:
@@ -130,9 +137,9 @@ def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *
         def bound(given: list, *more: Any) -> Any:
             whole = [other if array is None else jnp.asarray(array) for array, other in zip(given, rest, strict=True)]
             with _collector_paused():
-                if _traces is None or jax.local_device_count() > 1:
+                if (folder := _trace_folder()) is None:
                     return function(structure.unflatten(whole), *more)
-                return through_store(_traces, function, structure.unflatten(whole), *more)
+                return through_store(folder, function, structure.unflatten(whole), *more)
 
         return jax.jit(bound, compiler_options=options)
 

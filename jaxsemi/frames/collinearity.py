@@ -28,7 +28,9 @@ def _variation(
 
 def _without_intercept(matrix: Float[np.ndarray, "n p"], names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     kept = [position for position, name in enumerate(names) if name != "Intercept"]
-    return matrix if len(kept) == len(names) else matrix[:, kept], [names[position] for position in kept]
+    first = len(names) - len(kept)
+    columns = slice(first, None) if kept == list(range(first, len(names))) else kept  # a slice copies nothing
+    return matrix[:, columns], [names[position] for position in kept]
 
 
 def refuse_collinear(

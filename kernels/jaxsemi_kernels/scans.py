@@ -5,18 +5,20 @@ axes. On the CPU all axes are laid end to end and run as one scalar loop, which 
 kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get a parallel scan.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Shaped
 
-# Both operands have the same shape, and the recurrence runs along their last axis.
+# They run along the last axis. On the others, a may have length 1, and is then shared.
 _recurrence = Primitive("recurrence")
 _running_max = Primitive("running_max")
 
@@ -31,17 +33,37 @@ def _keep_greater(greatest: Array, a: Array, b: Array) -> Array:
 
 
 def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Callable = _extend) -> Array:
-    first = jnp.arange(b.shape[-1]) == (b.shape[-1] - 1 if reverse else 0)
-    rows = jnp.where(first, jnp.zeros_like(a), a).ravel(), b.ravel()
-    _, totals = lax.scan(lambda total, row: (step(total, *row),) * 2, jnp.zeros((), b.dtype), rows, reverse=reverse)
-    return totals.reshape(b.shape)
+    """It overwrites b as it goes, and reads a shared `a` where it lies: memory costs more than the arithmetic."""
+    if not b.size:
+        return b
+    factors, length, whole = a.ravel(), b.shape[-1], np.uint32 if b.size < 2**31 else np.uint64
+
+    def place_in_a(position: Array) -> Array:
+        if a.shape == b.shape:
+            return position
+        place = jnp.zeros_like(position)
+        for axis in (axis for axis, size in enumerate(a.shape) if size > 1):
+            along = lax.rem(lax.div(position, whole(math.prod(b.shape[axis + 1 :]))), whole(b.shape[axis]))
+            place += along * whole(math.prod(a.shape[axis + 1 :]))
+        return place
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, total, values = state
+        position = whole(b.size - 1) - count if reverse else count
+        factor = lax.dynamic_index_in_dim(factors, place_in_a(position), keepdims=False)
+        factor = lax.select(lax.rem(count, whole(length)) == 0, jnp.zeros_like(factor), factor)
+        total = step(total, factor, lax.dynamic_index_in_dim(values, position, keepdims=False))
+        return count + 1, total, lax.dynamic_update_index_in_dim(values, total, position, 0)
+
+    start = whole(0), jnp.zeros((), b.dtype), b.ravel()
+    return lax.while_loop(lambda state: state[0] < b.size, advance, start)[2].reshape(b.shape)
 
 
 def _in_parallel(a: Array, b: Array, *, reverse: bool, step: Callable = _extend) -> Array:
     def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         return left[0] * right[0], step(left[1], *right)
 
-    return lax.associative_scan(merge, (a, b), reverse=reverse, axis=b.ndim - 1)[1]
+    return lax.associative_scan(merge, (jnp.broadcast_to(a, b.shape), b), reverse=reverse, axis=b.ndim - 1)[1]
 
 
 def _previous(values: Array, reverse: bool) -> Array:
@@ -64,8 +86,8 @@ def _transpose(cotangent: Any, a: Array, _: Any, *, reverse: bool) -> tuple[None
 def _register(primitive: Primitive, step: Callable) -> None:
     def batch(operands: tuple, axes: tuple, *, reverse: bool) -> tuple[Array, int]:
         pairs = zip(operands, axes, strict=True)
-        leading = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
-        return primitive.bind(*jnp.broadcast_arrays(*leading), reverse=reverse), 0
+        a, b = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+        return primitive.bind(a, jnp.broadcast_to(b, jnp.broadcast_shapes(a.shape, b.shape)), reverse=reverse), 0
 
     lowered = jax.jit(lambda a, b, reverse: primitive.bind(a, b, reverse=reverse), static_argnames="reverse")
 
@@ -93,7 +115,8 @@ def recurrence(a: Shaped[Array, "n *k"], b: Shaped[Array, "n *k"], *, reverse: b
     a = jnp.moveaxis(a, 0, -1)
     if a.dtype != bool:
         a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
-    return jnp.moveaxis(_recurrence.bind(jnp.broadcast_to(a, b.shape), b, reverse=reverse), -1, 0)
+    a = jnp.broadcast_to(a, jnp.broadcast_shapes(a.shape, (1,) * (b.ndim - 1) + b.shape[-1:]))
+    return jnp.moveaxis(_recurrence.bind(a, b, reverse=reverse), -1, 0)
 
 
 def cumulative_sum(

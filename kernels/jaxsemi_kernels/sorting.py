@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, Real
+from jaxtyping import Array, Bool, Int, Real, UInt64
 
 from jaxsemi_kernels.scans import cumulative_sum
 
@@ -16,37 +16,43 @@ _WORTH_A_LOOK = 100_000  # keys, from which it pays to check whether they are so
 @jax.jit
 def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> Int[Array, " n"]:
     """The stable order of `keys`; within `groups`, which come in ascending order, if those are given."""
-    order = _argsort(lax.stop_gradient(keys))
-    return order if groups is None else order[_argsort_codes(groups[order])]
+    keys = lax.stop_gradient(keys)
+    if groups is not None and groups.dtype.kind not in "iu":
+        order = argsort(keys)
+        return order[argsort(groups[order])]
+    columns = [keys] if groups is None else [groups, keys]
 
-
-def _argsort_codes(codes: Int[Array, " n"]) -> Int[Array, " n"]:
-    """Codes of up to 32 bits leave room for the row number, so they need no repair."""
-    if jnp.result_type(float) != jnp.float64 or codes.dtype.kind == "f" or codes.dtype.itemsize > 4:
-        return _argsort(codes)
-    return lax.sort((codes.astype(jnp.int64) << 32) + jnp.arange(len(codes)), is_stable=False).astype(jnp.int32)
-
-
-def _argsort(keys: Real[Array, " n"]) -> Int[Array, " n"]:
     def exact(order: Array) -> Array:
-        return lax.sort((keys[order], order), num_keys=1)[1]
+        return lax.sort((*(column[order] for column in columns), order), num_keys=len(columns))[-1]
 
+    size = len(keys)
     if jnp.result_type(float) != jnp.float64:
-        return exact(jnp.arange(len(keys), dtype=jnp.int32))
+        return exact(jnp.arange(size, dtype=jnp.int32))
 
     # One array of integers sorts far faster than pairs, so the row number replaces each key's last bits.
-    size = len(keys)
-    low_bits, sign = jnp.uint64((1 << size.bit_length()) - 1), jnp.uint64(1 << 63)
-    bits = lax.bitcast_convert_type(keys.astype(jnp.float64), jnp.uint64)
-    ascending = jnp.where(keys < 0, ~bits, bits | sign)
-    packed = (ascending & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
+    low_bits = jnp.uint64((1 << size.bit_length()) - 1)
+    packed = (_ascending_bits(keys, groups) & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
     sort = functools.partial(lax.sort, is_stable=False)
     packed = sort(packed) if size < _WORTH_A_LOOK else _only_if((packed[1:] < packed[:-1]).any(), sort, packed)
     order = (packed & low_bits).astype(jnp.int32)
 
-    # Keys that differ only in those bits need the slow sort.
-    ordered = keys[order]
-    return _only_if((ordered[1:] < ordered[:-1]).any(), exact, order)
+    # Keys that differ only in the bits that were lost need the slow sort.
+    descends = jnp.asarray(False)
+    for column in reversed(columns):
+        ordered = column[order]
+        descends = jnp.where(ordered[1:] == ordered[:-1], descends, ordered[1:] < ordered[:-1])
+    return _only_if(descends.any(), exact, order)
+
+
+def _ascending_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | None) -> UInt64[Array, " n"]:
+    """Integers in the order of the keys. The groups take as many of the leading bits as they need."""
+    bits = lax.bitcast_convert_type(keys.astype(jnp.float64), jnp.uint64)
+    ascending = jnp.where(keys < 0, ~bits, bits | jnp.uint64(1 << 63))
+    if groups is None or not len(groups):
+        return ascending
+    codes = groups.astype(jnp.uint64) - groups.min().astype(jnp.uint64)
+    unused = lax.clz(codes.max())
+    return (codes << unused) | (ascending >> (64 - unused))
 
 
 def _only_if(needed: Bool[Array, ""], step: Callable[[Array], Array], values: Array) -> Array:

@@ -56,6 +56,10 @@ class CaptureRecapture(Estimator):
     by_occasion: bool = eqx.field(static=True, default=False)
     _counts: Float[Array, " n"] | None = None
 
+    @property
+    def uneven(self) -> bool:  # type: ignore[override]
+        return self.method == "semipar"
+
     def __check_init__(self) -> None:
         whole_number("occasions", self.occasions, 2, MOST_OCCASIONS)
         check_choice("method", self.method, METHODS)

@@ -25,6 +25,7 @@ from jaxsemi_kernels.fredholm import project
 Law = Literal["normal", "uniform"]
 _BASIS_SIZE, _POSTERIOR_NODES, _W_NODES, _OFFSET_NODES = 14, 12, 48, 16
 _RIDGE = 1e-8
+_CERTAIN = 150.0  # log odds, short of where the derivatives of the odds overflow
 
 
 class WorkingLaw(eqx.Module):
@@ -59,21 +60,23 @@ def _given_x(model: Model, index: Float[Array, " m"]) -> tuple[Float[Array, " m"
     """log pr(Y = 0 | X), and E(Y | X)."""
     if model.effects is not None:
         return sum_over_occasions(index, model.effects.delta)
-    log_missed = -jax.nn.softplus(index)
-    return model.occasions * log_missed, model.occasions * jnp.exp(index + log_missed)
+    odds = jnp.exp(index)
+    return -model.occasions * jnp.log1p(odds), model.occasions * odds / (1 + odds)
 
 
 def _posterior_means(model: Model, law: WorkingLaw, offset: Array, y: Array, w: Array) -> tuple[Array, Array, Array]:
     """log{L(y, w)/C(J, y)}, and the means S of the full-data score and B of the basis."""
     x, weights = law.given_w(w, y, model.sd)
-    index = offset + model.theta[1] * x
+    index = jnp.minimum(offset + model.theta[1] * x, _CERTAIN)
     log_unseen, expected = _given_x(model, index)
     seen = -jnp.expm1(log_unseen)
-    log_joint = jnp.log(weights / seen) + y * index + log_unseen
-    posterior, residual = jax.nn.softmax(log_joint), y - expected / seen
+    log_history = y * index + log_unseen
+    shift = lax.stop_gradient(log_history.max())
+    joint = weights / seen * jnp.exp(log_history - shift)
+    posterior, residual = joint / joint.sum(), y - expected / seen
     u = (x - law.mu) / law.s
     S = jnp.array([posterior @ residual, posterior @ (residual * x)])
-    return jax.nn.logsumexp(log_joint), S, posterior @ chebyshev_basis(u / jnp.sqrt(u**2 + 9), _BASIS_SIZE)
+    return shift + jnp.log(joint.sum()), S, posterior @ chebyshev_basis(u / jnp.sqrt(u**2 + 9), _BASIS_SIZE)
 
 
 def _coefficients(model: Model, law: WorkingLaw, offset: Array) -> Float[Array, "basis 2"]:

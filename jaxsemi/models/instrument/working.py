@@ -10,11 +10,15 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
+from jaxsemi.engine.estimator import held
 from jaxsemi.engine.row_sums import sum_rows
-from jaxsemi_kernels import Linearisation, Root, find_root, gauss_hermite, regularised_solve, uniform_grid
+from jaxsemi_kernels import Linearisation, Root, regularised_solve, uniform_grid
+from jaxsemi_kernels.logistic_normal import logistic_means
+from jaxsemi_kernels.newton import newton
 
 Link = Literal["logit", "probit", "identity", "log"]
-_NODES, _GRID_POINTS = 20, 21
+_GRID_POINTS = 21
+_ROUGHNESS = 1e7  # times the solver's own tolerance
 _MOST_REFITS = 30
 
 
@@ -60,12 +64,9 @@ def chances(link: Link, eta: Array, slope: Array, v: Array) -> Chances:
         return Chances(
             norm.cdf(eta / damping), norm.cdf(-eta / damping), density, -density * eta * slope * v / damping**2
         )
-    t, weights = gauss_hermite(_NODES)
     sd = _root_of_variance(v)
-    odds = jnp.exp(jnp.clip(eta[..., None] + (slope * sd)[..., None] * t, -300, 300))
-    zero = 1 / (1 + odds)
-    one = odds * zero
-    return Chances(one @ weights, zero @ weights, (one * zero) @ weights, sd * ((one * zero) @ (weights * t)))
+    one, zero, density, moment = logistic_means(*jnp.broadcast_arrays(eta, slope * sd))
+    return Chances(one, zero, density, sd * moment)
 
 
 def discretised_equation(link: Link, eta: Array, slope: Array, sd: Array) -> tuple[Array, Array, Array, Array]:
@@ -117,15 +118,14 @@ class WorkingScore(eqx.Module):
         value = (per_variance * (y * p.zero - (1 - y) * p.one)) @ gradient
         return Linearisation(value, -information, jnp.sqrt(jnp.diag(information) * self.share.max()))
 
-    def root(self, v: Float[Array, "n k k"], start: Float[Array, " p"]) -> Root:
-        def value(theta: Array) -> Array:
-            return self.scoring(theta, v).value
+    def rough_root(self, v: Float[Array, "n k k"], start: Float[Array, " p"]) -> Root:
+        """By Fisher scoring, to a small part of a standard error. It has no derivative."""
 
         def linearise(theta: Array) -> Linearisation:
-            expected = self.scoring(theta, v)
-            return expected._replace(jacobian=jax.jacfwd(value)(theta), steering=expected.jacobian)
+            value, expected, scale, _ = self.scoring(theta, v)
+            return Linearisation(value, expected, _ROUGHNESS * scale, expected)
 
-        return find_root(value, start, linearise=linearise, max_steps=60)
+        return newton(linearise, start, max_steps=60)
 
     def covariance_gap(self, theta: Float[Array, " p"], variance: Float[Array, "n k k"]) -> tuple[Array, Array]:
         """Σ β{(Y − p*)r − βv E*H′}, which rises with σ_U² and is 0 at its true value; and its SD."""
@@ -169,11 +169,13 @@ def search_error_variance(
     A fraction that is `fixed`, and not NaN, is only fitted.
     """
 
+    score = held(score)
+
     def advance(state: _Bracket) -> _Bracket:
         calibrating = state.refits == 0
-        v = jnp.where(calibrating, 0, variance_at(state.fraction))
-        root = lax.stop_gradient(score.root(v, state.theta))
-        gap, noise = lax.stop_gradient(score.covariance_gap(root.x, v))
+        v = jnp.where(calibrating, 0, held(variance_at(state.fraction)))
+        root = score.rough_root(v, state.theta)
+        gap, noise = score.covariance_gap(root.x, v)
         # Too large a v may leave no finite root, which counts as overshooting.
         fitted = root.status == 0
         trial, positive = jnp.array([state.fraction, jnp.where(fitted, gap, jnp.nan)]), fitted & (gap > 0)
