@@ -116,7 +116,7 @@ def test_conditional_f_warns_of_instruments_that_cannot_tell_covariates_apart():
 @pytest.mark.slow
 def test_a_fit_that_fails_names_its_weak_instruments():
     frame = study(overlap=1).assign(y=lambda frame: 1.0 * (frame.z > 0))
-    with pytest.raises(js.FitError, match="Weak instruments: .* The conditional F is as low as"):
+    with pytest.raises(js.FitError, match=r"Weak instruments: .* The conditional F is as low as"):
         fit_of(frame)
 
 

@@ -74,9 +74,10 @@ def test_independent_batched_solves_do_not_deadlock(plain_environment):
 def test_argsort_is_exact_and_stable_for_keys_that_differ_in_the_last_bit(seed):
     rng = np.random.default_rng(seed)
     keys = rng.choice([-3.5, -1e-300, -0.0, 0.0, 1.0, 1e9, np.inf], 100) * (1 + rng.integers(0, 9, 100) * 2.0**-52)
-    groups = rng.integers(-2, 3, 100)
     assert_array_equal(kernels.argsort(keys), np.argsort(keys, kind="stable"))
-    assert_array_equal(kernels.argsort(keys, groups), np.lexsort((keys, groups)))
+    for labels in [7], [-2, 0, 3], [-(2**63), -1, 0, 1, 2**63 - 1], [-0.5, 0.25, 0.5]:
+        groups = rng.choice(labels, 100)
+        assert_array_equal(kernels.argsort(keys, groups), np.lexsort((keys, groups)))
 
 
 def test_scans_restart_and_keep_a_nan_to_its_own_replicate():
@@ -93,6 +94,17 @@ def test_recurrence_derivatives_hold_at_a_zero_factor(reverse):
     a, b = np.random.default_rng(0).normal(size=(2, 6, 2))
     a[3, 0] = 0
     check_grads(jax.jit(lambda a, b: kernels.recurrence(a, b, reverse=reverse)), (a, b), order=2)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+def test_a_recurrence_shares_its_factors_across_columns_and_batches(axes):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(3, 5)), rng.normal(size=(3, 5, 2, 4))
+    given = [values if axis == 0 else values[0] for values, axis in zip((a, b), axes, strict=True)]
+    a, expected = np.broadcast_to(given[0], a.shape), np.array(np.broadcast_to(given[1], b.shape))
+    for i in range(1, 5):
+        expected[:, i] += a[:, i, None, None] * expected[:, i - 1]
+    assert_allclose(jax.vmap(kernels.recurrence, axes)(*given), expected)
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -75,7 +75,9 @@ def test_a_changed_derivative_rule_is_not_served_its_old_trace(anew):
     def with_slope(slope):
         same = jax.custom_jvp(lambda x: 1.0 * x)
         same.defjvp(lambda x, dx: (same(x[0]), slope * dx[0]))
-        return js.m_estimate(lambda theta, row: row["y"] - same(theta), {"y": Y}, np.full(1, 5.0), solve=False).se.item()
+        return js.m_estimate(
+            lambda theta, row: row["y"] - same(theta), {"y": Y}, np.full(1, 5.0), solve=False
+        ).se.item()
 
     assert [anew(with_slope, slope) for slope in (1.0, 1.001)] == pytest.approx([SE, SE / 1.001])
 

@@ -71,7 +71,7 @@ class Estimator(eqx.Module):
     slow_to_run: ClassVar[bool] = False
     """Whether even a small fit does enough arithmetic to repay an optimised program."""
     uneven: ClassVar[bool] = False
-    """Whether a study should fit one data set at a time: some take far more steps than others, or one fills the cache."""
+    """Whether a study should fit one data set at a time: some take far more steps, or one fills the cache."""
 
     @abc.abstractmethod
     def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:

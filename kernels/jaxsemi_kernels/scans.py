@@ -55,7 +55,7 @@ def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Callable = _extend)
         total = step(total, factor, lax.dynamic_index_in_dim(values, position, keepdims=False))
         return count + 1, total, lax.dynamic_update_index_in_dim(values, total, position, 0)
 
-    start = whole(0), jnp.zeros((), b.dtype), b.ravel()
+    start = jnp.zeros((), whole), jnp.zeros((), b.dtype), b.ravel()
     return lax.while_loop(lambda state: state[0] < b.size, advance, start)[2].reshape(b.shape)
 
 

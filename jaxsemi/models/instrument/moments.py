@@ -31,8 +31,8 @@ def adjusted(subjects: Subjects, share: Float[Array, " n"]) -> Root:
         return (2 * y - 1) * jnp.exp((0.5 - y) * _eta_w(theta, subject)) * at_m / (2 * jnp.cosh(at_m @ theta / 2))
 
     _, k, p = subjects.per_x.shape
-    calibration = WorkingScore("logit", subjects, share).root(jnp.zeros((1, k, k)), jnp.zeros(p))
-    return _unless_failed(calibration, root_of(score, subjects, held(calibration.x), share))
+    calibration = held(WorkingScore("logit", subjects, share)).rough_root(jnp.zeros((1, k, k)), jnp.zeros(p))
+    return _unless_failed(calibration, root_of(score, subjects, calibration.x, share))
 
 
 def two_stage(subjects: Subjects, share: Float[Array, " n"]) -> Root:
