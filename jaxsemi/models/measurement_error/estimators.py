@@ -96,6 +96,10 @@ class MeasurementError(Estimator):
     def __post_init__(self) -> None:
         self.init = ordered(self.init)
 
+    @property
+    def uneven(self) -> bool:  # type: ignore[override]
+        return self.error_cov is not None or np.size(self.error_sd) > 1  # type: ignore[arg-type]
+
     def __check_init__(self) -> None:
         check_choice("method", self.method, ["semipar", *_COMPARATORS, "naive"])
         check_choice("error", self.error, ["normal", "laplace", "lognormal"])

@@ -75,10 +75,10 @@ class LinearScore(Score):
         d = len(working.sd)
         return (working.with_sd(jnp.exp(theta[-d:])), theta[:-d]) if self.joint else (working, theta)
 
-    def _moments(self, working: Working, beta: Array, w: Float[Array, " d"], z: Array, count: Array | None) -> Any:
+    def _moments(self, working: Working, beta: Array, w: Float[Array, " d"], z: Array, count: Array | None, shared: bool = False) -> Any:
         """P_s, C_s, μ, v, G and E(t | w), where t is the error's own score for its SD."""
         P = working.posterior(w, z, count)
-        m, G = working.averaged(beta, z, P)
+        m, G = working.averaged(beta, z, P, shared)
         mu = P @ m
         C = P * (m - mu)
         v = P @ working.noise_variance(z) + C @ (m - mu)
@@ -92,7 +92,7 @@ class LinearScore(Score):
         """λ, from {Σ π(PP' + CC'/v) + diag(p)/κ} λ = −Σ π(CG'/v + P t')."""
         working, beta = self.split(working, theta)
         (w, K), p = working.kernel(count), working.prior(z)
-        P, C, _, v, G, t = jax.vmap(lambda w: self._moments(working, beta, w, z, count))(w)
+        P, C, _, v, G, t = jax.vmap(lambda w: self._moments(working, beta, w, z, count, shared=True))(w)
         pi = K @ p
         rhs = -(C.T * (pi / v)) @ G - ((P.T * pi) @ t if self.joint else 0)
         return regularised_solve((P.T * pi) @ P + (C.T * (pi / v)) @ C, rhs, 1 / self.kappa, p).values

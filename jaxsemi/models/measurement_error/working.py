@@ -100,8 +100,12 @@ class Working(eqx.Module):
         x = (self.nodes if nodes is None else nodes) + self.shift(z)
         return jax.vmap(lambda x: self.mean.with_gradient(x, z, beta))(x)
 
-    def averaged(self, beta: Float[Array, " p"], z: Array, P: Float[Array, " s"]) -> tuple[Array, Array]:
-        """m at each node, and Σ P ∂m/∂β. In reverse, the work on z's coefficients is done once and not at each node."""
+    def averaged(self, beta: Float[Array, " p"], z: Array, P: Float[Array, " s"], shared: bool = False) -> tuple[Array, Array]:
+        """m at each node, and Σ P ∂m/∂β. `shared` says that many P have this one z."""
+        if shared or not z.size:
+            m, gradient = self.means(beta, z if z.size else jnp.zeros(0))
+            return m, P @ gradient
+        # In reverse, the work on z's coefficients is done once and not at each node.
         x = self.nodes + self.shift(z)
         m, pull_back = jax.vjp(lambda beta: jax.vmap(lambda x: self.mean(x, z, beta))(x), beta)
         return m, pull_back(P)[0]
