@@ -99,6 +99,6 @@ DESIGNS = {
         [0, 1, -1],
         "two covariates whose errors have a correlation of 0.6",
         error_cov=_COV,
-        nodes=19,
+        nodes=14,
     ),
 }
