@@ -19,7 +19,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
 
 MANY_ROWS = 200_000
-_SMALL_FIT = 5_632  # rows
+_SMALL_FIT, _MEDIUM_FIT = 5_632, 50_000  # rows
 _SMALL_CURVE = 300_000  # rows times points
 
 
@@ -37,7 +37,7 @@ def _infer(estimator: Estimator, data: PyTree[Any], sampling: Sampling, joint: b
 def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
     if rows <= _SMALL_FIT and not estimator.slow_to_run and rows * (outputs or 1) <= _SMALL_CURVE:
         return "small fit"
-    return "medium fit" if rows <= (MANY_ROWS if estimator.slow_to_compile else _SMALL_FIT) else "large fit"
+    return "medium fit" if rows <= (MANY_ROWS if estimator.slow_to_compile else _MEDIUM_FIT) else "large fit"
 
 
 def run_fit(
