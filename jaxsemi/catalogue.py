@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Executor
 from jaxsemi.engine.estimator import PureSmallSample
-from jaxsemi.errors import suggestion, whole_number
+from jaxsemi.errors import check_choice, suggestion, whole_number
 from jaxsemi.models.capture_recapture import designs as capture_recapture
 from jaxsemi.models.instrument import designs as instrument
 from jaxsemi.models.latent import designs as latent
@@ -40,9 +41,12 @@ _DESIGNS = {
 }
 
 
-def designs() -> list[str]:
-    """The names of the built-in designs, as `"FAMILY/id"`."""
-    return list(_DESIGNS)
+def designs(family: str | None = None) -> list[str]:
+    """The names of the built-in designs, as `"FAMILY/id"`: all, or those of one family."""
+    if family is None:
+        return list(_DESIGNS)
+    check_choice("family", family, _FAMILIES)
+    return [name for name in _DESIGNS if name.startswith(f"{family}/")]
 
 
 def get_design(design: str | Design) -> Design:
@@ -69,7 +73,7 @@ def simulate(
     seed: int = 0,
     parameters: Mapping[str, Any] | None = None,
     checkpoint: str | os.PathLike | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
@@ -107,7 +111,7 @@ def simulate_grid(
     replicates: int = 1000,
     seed: int = 0,
     checkpoint: str | os.PathLike | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
@@ -169,7 +173,7 @@ def sample_size(
     seed: int = 0,
     parameters: Mapping[str, Any] | None = None,
     checkpoint: str | os.PathLike | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     progress: bool | None = None,
     small_sample: PureSmallSample = False,
 ) -> SampleSize:

@@ -3,8 +3,9 @@
 import contextlib
 import enum
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +16,8 @@ from jaxsemi import catalogue, reproduction
 from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
+from jaxsemi.study.design import Design
+from jaxsemi.study.design_file import design_label, is_file_design, own_design
 from jaxsemi.study.printed import validated
 from jaxsemi.study.worker import end_with_parent
 
@@ -66,20 +69,42 @@ def _executor(scheduler: str | None, workers: int | None) -> contextlib.Abstract
     return Client(scheduler)
 
 
-def _parameter_values(options: list[str]) -> dict[str, list[float]]:
-    try:
-        return {name: list(map(float, values.split(","))) for name, values in (each.split("=") for each in options)}
-    except ValueError:
-        raise ValueError(f"Write a parameter as NAME=VALUE or NAME=VALUE,VALUE, not as in {options}.") from None
+def _number_or_label(text: str) -> int | float | str:
+    for kind in int, float:
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _parameter_values(options: list[str], designs: Iterable[Design]) -> dict[str, list]:
+    """Each value is read as the design's own is written: as a label, a whole number or a real one."""
+    values = {}
+    for option in options:
+        name, equals, texts = option.partition("=")
+        if not equals or not texts:
+            raise ValueError(f"Write a parameter as NAME=VALUE or NAME=VALUE,VALUE, not as {option!r}.")
+        own = next((design.parameters[name] for design in designs if name in design.parameters), None)
+        given = texts.split(",") if isinstance(own, str) else map(_number_or_label, texts.split(","))
+        values[name] = [float(each) if isinstance(each, int) and not isinstance(own, int) else each for each in given]
+    return values
 
 
 def _show(table: pd.DataFrame, style: Any) -> None:
     typer.echo(export(table, style), nl=False)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jaxsemi {metadata.version('jaxsemi')}, with JAX {metadata.version('jax')}")
+        raise typer.Exit
+
+
 @app.callback()
 def _options(
     cache: Annotated[bool, typer.Option(help="Keep compiled programs on disk for later runs.")] = True,
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     if cache:
         with contextlib.suppress(OSError):  # a read-only home only costs time
@@ -87,9 +112,11 @@ def _options(
 
 
 @app.command()
-def designs() -> None:
+def designs(family: Annotated[str | None, typer.Argument(help="One family; the default is all.")] = None) -> None:
     """List the built-in designs, with their sample sizes, parameters and estimators."""
-    for name in catalogue.designs():
+    with _plain_errors():
+        names = catalogue.designs(family)
+    for name in names:
         design = catalogue.get_design(name)
         settings = ", ".join(f"{key} = {value}" for key, value in {"n": design.n, **design.parameters}.items())
         typer.echo(f"{name}: {design.description}\n    {settings}\n    estimators: {', '.join(design.estimators)}")
@@ -97,7 +124,9 @@ def designs() -> None:
 
 @app.command()
 def simulate(
-    design: Annotated[list[str], typer.Argument(help="One or more names from `jaxsemi designs`.")],
+    design: Annotated[
+        list[str], typer.Argument(help="Names from `jaxsemi designs`, or FILE.py:NAME for a Design of your own.")
+    ],
     estimators: Annotated[
         list[str] | None,
         typer.Option("--estimators", "--estimator", "-e", help="Repeat it, or separate names by commas."),
@@ -117,17 +146,23 @@ def simulate(
     """Run a study, or a grid of them, and print the summary."""
     names = [name.strip() for given in estimators for name in given.split(",")] if estimators else None
     with _plain_errors(), _executor(scheduler, workers) as executor:
-        values = _parameter_values(parameter or [])
+        chosen = {name: own_design(name) if is_file_design(name) else catalogue.get_design(name) for name in design}
+        values = _parameter_values(parameter or [], chosen.values())
         options: Any = {"replicates": replicates, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         options |= {"chunk_size": chunk_size, "memory_limit": memory_limit}
+        options |= {"progress": progress}
         result: Any
         if len(design) > 1 or len(n or []) > 1 or any(len(each) > 1 for each in values.values()):
-            result = catalogue.simulate_grid(
-                design, names, n=n or None, parameters=values, progress=progress, **options
-            )
+            labelled = {design_label(name): each for name, each in chosen.items()}
+            if len(labelled) < len(design):
+                raise ValueError("A grid needs distinct designs, and files with distinct names.")
+            result = catalogue.simulate_grid(labelled, names, n=n or None, parameters=values, **options)
         else:
             fixed, size = {name: each[0] for name, each in values.items()}, n[0] if n else None
-            result = catalogue.simulate(design[0], names, n=size, parameters=fixed, progress=progress, **options)
+            own = is_file_design(design[0])
+            result = catalogue.simulate(
+                chosen[design[0]] if own else design[0], names, n=size, parameters=fixed, **options
+            )
     if style == Format.text:
         typer.echo(result)
     else:

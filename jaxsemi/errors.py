@@ -1,9 +1,9 @@
 """What jaxsemi raises and warns."""
 
 import difflib
+import inspect
 import numbers
 import os
-import sys
 import traceback
 import warnings
 from collections.abc import Iterable
@@ -30,7 +30,7 @@ class SmallSampleWarning(UserWarning):
 def _stack() -> list[tuple[FrameType, bool]]:
     """The calls that led here, innermost first, and whether each is outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(1))]
+    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())][1:]
     return [(frame, not frame.f_code.co_filename.startswith(package)) for frame in frames]
 
 

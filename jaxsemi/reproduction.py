@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsemi.aliases import Executor
 from jaxsemi.catalogue import designs, simulate
 from jaxsemi.errors import check_choice
 from jaxsemi.study.grid import cell_folder
@@ -48,7 +49,7 @@ def reproduce(
     seed: int = 0,
     everything: bool = False,
     checkpoint: str | os.PathLike | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     progress: bool | None = None,
     on_family: Callable[[str, pd.DataFrame], None] | None = None,
 ) -> pd.DataFrame:

@@ -73,7 +73,7 @@ def replicate(setting: Setting, times: Any, rng: np.random.Generator) -> dict[st
 
 def main(replicates: str = "1000", *chosen: str) -> None:
     warnings.simplefilter("ignore", js.FitWarning)  # about the end of follow-up
-    hypothesis._SUP_T_BATCHES = 1  # the bands' critical values would else take nearly all the time
+    hypothesis._SUP_T_BATCHES = 1  # noqa: SLF001 - the bands' critical values would else take nearly all the time
     for name in chosen or SETTINGS:
         for grid, times in GRIDS.items():
             rng = np.random.default_rng(0)

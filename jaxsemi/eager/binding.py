@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsemi.aliases import Data, Label
 from jaxsemi.eager.padding import padded_rows
 from jaxsemi.eager.running import run_fit
 from jaxsemi.eager.weight_checks import check_weights
@@ -27,7 +28,7 @@ class Binding(NamedTuple):
     shapes: Any
 
     @classmethod
-    def of(cls, estimator: Estimator, data: Any, sample: Sample, earlier: "Binding | None") -> "Binding | None":
+    def of(cls, estimator: Estimator, data: Data, sample: Sample, earlier: "Binding | None") -> "Binding | None":
         """None for the package's own code. An `earlier` binding stands, so that a fit keeps what it fitted."""
         if not is_foreign(estimator):
             return None
@@ -38,7 +39,7 @@ class Binding(NamedTuple):
         with jax.enable_x64(True):
             return cls(estimator, Frozen.of(estimator, *padded_rows(data, sample, paddable=False)), shapes)
 
-    def refuse_overrun(self, data: Any, sample: Sample, solution: Solution) -> None:
+    def refuse_overrun(self, data: Data, sample: Sample, solution: Solution) -> None:
         """Name the cause, if a fit failed only because an index was past the end."""
         if (
             solution.status == Status.NOT_FINITE
@@ -46,7 +47,7 @@ class Binding(NamedTuple):
         ):
             raise DataError(f"The estimator uses an index past the end of an array. {INDEX_ADVICE}")
 
-    def check(self, data: Any, sample: Sample, solution: Solution, names: Sequence[Any] | Any) -> list[str]:
+    def check(self, data: Data, sample: Sample, solution: Solution, names: Sequence[Label] | Any) -> list[str]:
         """Notes for the summary; or an error or a warning, if the estimator misuses its weights."""
         if solution.influence.shape[1] != len(solution.names):  # found without influence values, or cut short
             solution = run_fit(self.frozen, data, sample, None, joint=True, nuisance=True)

@@ -3,11 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Label, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import SmallSample
@@ -17,12 +17,12 @@ from jaxsemi.results.freedom import Freedom
 
 def fit_fields(
     solution: Solution,
-    names: Sequence[Any] | pd.Index,
+    names: Sequence[Label] | pd.Index,
     sample: Sample,
     small_sample: SmallSample,
     parameters: int,
     solve: Callable[[], Solution],
-) -> dict[str, Any]:
+) -> Options:
     """The numbers of a `Fit`. If `solution` has no covariance, `solve` is called for it when it is first read."""
     if len(names) != len(solution.estimate):
         raise ValueError(f"There are {len(names)} names for {len(solution.estimate)} estimates. Give one for each.")

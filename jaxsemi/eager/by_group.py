@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from jaxsemi.aliases import Data
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.layout import flatten
@@ -27,7 +28,7 @@ class _ByGroup(Estimator):
     groups: int = eqx.field(static=True)
     outputs: int | None = eqx.field(static=True)
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         def of_group(code: Array) -> tuple[Array, Array]:
             result = self.inner.estimate(data[0], weights * (data[1] == code))
             return flatten(result.params)[: self.outputs], jnp.asarray(result.status)

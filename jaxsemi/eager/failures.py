@@ -1,10 +1,10 @@
 """A status code as an error that says what is known of the cause, and a next step."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxsemi.aliases import Label
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing
 from jaxsemi_kernels import Status
@@ -39,7 +39,7 @@ NEWTON_ALONE = {
 """Advice where only Newton's method saw the runaway: it also runs away from roots that exist."""
 
 
-def _where(solution: Solution, names: Sequence[Any]) -> str:
+def _where(solution: Solution, names: Sequence[Label]) -> str:
     last = np.ravel(solution.diagnostics.get("last", []))
     if not last.size or len(last) != len(names):
         return ""
@@ -48,7 +48,7 @@ def _where(solution: Solution, names: Sequence[Any]) -> str:
     return f" at {values}" + (f" (the largest {len(shown)} of {len(last)})" if len(shown) < len(last) else "")
 
 
-def raise_on_failure(solution: Solution, names: Sequence[Any], advice: Mapping[Status, str]) -> None:
+def raise_on_failure(solution: Solution, names: Sequence[Label], advice: Mapping[Status, str]) -> None:
     """Raise a `FitError` unless the solution converged. `advice` replaces the usual next steps."""
     status = Status(int(solution.status))
     if status is Status.CONVERGED:

@@ -1,11 +1,12 @@
 """GMM from a data frame."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Function, Label, Params
 from jaxsemi.eager.failures import NEWTON_ALONE
 from jaxsemi.eager.own_equation import OwnEquation
 from jaxsemi.eager.own_fit import own_fit
@@ -29,19 +30,19 @@ class GMMFit(Fit):
 
 
 def gmm(
-    moments: Callable[..., Any],
-    data: Any,
-    init: Any,
+    moments: Function,
+    data: Frame,
+    init: Params,
     *,
     method: Method = "two-step",
     first_weight: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Label] | None = None,
 ) -> GMMFit:
     """The generalised method of moments, for at least as many equations as parameters.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxsemi.aliases import Data, Label, Numbers, Options
 from jaxsemi.eager.padding import padded_grid, padded_size
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.proportionality import trend_tests
@@ -24,7 +25,7 @@ from jaxsemi.results.fit import Fit
 Profiles = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
 
 
-def hazard_fields(table: Table, model: RiskModel, strata: Any, codes: Int[np.ndarray, " n"] | None) -> dict[str, Any]:
+def hazard_fields(table: Table, model: RiskModel, strata: Any, codes: Int[np.ndarray, " n"] | None) -> Options:
     """The fields that a `HazardFit` adds, from the names of the strata's columns and each row's code."""
     labels = None
     if codes is not None:
@@ -33,7 +34,7 @@ def hazard_fields(table: Table, model: RiskModel, strata: Any, codes: Int[np.nda
     return {"design": model.without_rows(), "strata": labels}
 
 
-def most_event_times(data: Any, failed: Bool[np.ndarray, " n"]) -> int | None:
+def most_event_times(data: Data, failed: Bool[np.ndarray, " n"]) -> int | None:
     """An estimator's `event_times`, rounded up so that similar frames share a program."""
     if data.time_factors is None:
         return None
@@ -53,7 +54,7 @@ class HazardFit(Fit):
         """The rows that are known to have the event, and those that may count towards its hazard."""
         raise NotImplementedError
 
-    def _stratum(self, stratum: Any) -> int:
+    def _stratum(self, stratum: Label) -> int:
         if self.strata is None:
             if stratum is not None:
                 raise ValueError("This fit has no strata.")
@@ -72,7 +73,7 @@ class HazardFit(Fit):
         return *self.design.at(table), table.index
 
     def _curves(
-        self, kind: type[ProfileCurves], profiles: Profiles, times: Any, stratum: Any, **settings: Any
+        self, kind: type[ProfileCurves], profiles: Profiles, times: Numbers, stratum: Label, **settings: Any
     ) -> tuple[Problem, pd.Index]:
         """The problem of some curves, and their index: by time, and by profile if the profiles have labels."""
         data, code, (x, offsets, labels) = self.problem.data, self._stratum(stratum), profiles
@@ -89,7 +90,7 @@ class HazardFit(Fit):
     def _solved(self, title: str, problem: Problem, index: pd.Index, **fields: Any) -> CurveFit:
         return problem.fit(title, index, problem.solve(joint=False), CurveFit, len(self.params), **fields)
 
-    def baseline_hazard(self, times: Any = None, *, stratum: Any = None) -> CurveFit:
+    def baseline_hazard(self, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The cumulative hazard with every term, and any offset, at 0. With missing causes its jumps can be negative.
 
         Args:
@@ -99,7 +100,7 @@ class HazardFit(Fit):
         curve = self._curves(CumulativeHazard, (np.zeros((1, len(self.params))), np.zeros(1), None), times, stratum)
         return self._solved("Baseline cumulative hazard", *curve, bounds=(0, np.inf), quantity="Cumulative hazard")
 
-    def hazard_ratio(self, term: str, times: Any = None) -> RatioCurve:
+    def hazard_ratio(self, term: str, times: Numbers = None) -> RatioCurve:
         """The hazard ratio of one coefficient's column over time, with any part of it that is in `varying`.
 
         `times` is as for `baseline_hazard`.

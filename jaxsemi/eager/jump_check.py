@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsemi.aliases import Data, Params
 from jaxsemi.eager.padding import padded_rows
 from jaxsemi.eager.running import run
 from jaxsemi.engine.equation import Equation
@@ -33,7 +34,7 @@ class Jumps(NamedTuple):
 
 
 def _measure(
-    equation: Equation, layout: Layout, data: Any, sampling: Sampling, root: Array, directions: Array
+    equation: Equation, layout: Layout, data: Data, sampling: Sampling, root: Array, directions: Array
 ) -> Jumps:
     weights = sampling.case_weights
     paths = Paths(lambda theta: equation(layout.unflatten(theta), data, weights), root, directions, len(weights))
@@ -52,7 +53,7 @@ def _influence(layout: Layout, solution: Solution) -> Float[np.ndarray, "n p"]:
     return np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(in_order)])
 
 
-def jumps_near(equation: Equation, init: Any, data: Any, sample: Sample, solution: Solution) -> Jumps:
+def jumps_near(equation: Equation, init: Params, data: Data, sample: Sample, solution: Solution) -> Jumps:
     """Compare the equation's change with its slope, along paths such as sampling noise would move the root on."""
     layout, rng, rows = Layout.of(init), np.random.default_rng(0), len(sample.used)
     influence = _influence(layout, solution)

@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from jaxsemi.errors import listing, warn
 from jaxsemi.frames.formulas import Terms
-from jaxsemi.results.fit import Fit, Joint
+from jaxsemi.results.fit import Fit, withhold
 
 
 def withhold_lone_terms(fit: Fit, terms: Terms) -> Bool[np.ndarray, " p"]:
@@ -21,8 +21,7 @@ def withhold_lone_terms(fit: Fit, terms: Terms) -> Bool[np.ndarray, " p"]:
         )
     if not lone.any():
         return paired
-    (cov, influence), factor = fit._resolved(), np.where(lone, np.nan, 1)
-    fit.se, fit._joint = fit.se * factor, Joint(cov * np.outer(factor, factor), influence * factor)
+    withhold(fit, lone)
     unit = "row" if terms.sample.clusters is None else "cluster"
     note = f"No standard error for {listing(fit.params.index[lone])}: the estimate rests on a single {unit}"
     fit.notes.append(note)

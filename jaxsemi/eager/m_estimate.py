@@ -1,6 +1,6 @@
 """A user's own estimating equation, from a frame to a `Fit`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import ColumnOrValues, Data, Frame, Function, Label, Params
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.eager.own_equation import OwnEquation, Solved
@@ -24,13 +25,13 @@ from jaxsemi.results.fit import Fit
 
 
 def m_estimate(
-    equation: Callable[..., Any],
-    data: Any,
-    init: Any,
+    equation: Function,
+    data: Frame,
+    init: Params,
     *,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     nuisance: Sequence[str] = (),
@@ -39,7 +40,7 @@ def m_estimate(
     arm: str | None = None,
     allocation: float | None = None,
     terms: Mapping[str, str] | None = None,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Label] | None = None,
 ) -> Fit:
     """Solve an estimating equation and give its sandwich covariance.
 
@@ -77,18 +78,18 @@ def m_estimate(
 
 
 def minimize(
-    loss: Callable[..., Any],
-    data: Any,
-    init: Any,
+    loss: Function,
+    data: Frame,
+    init: Params,
     *,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     nuisance: Sequence[str] = (),
     terms: Mapping[str, str] | None = None,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Label] | None = None,
 ) -> Fit:
     """Minimise a summed loss, such as a negative log-likelihood, and give the sandwich covariance.
 
@@ -113,7 +114,7 @@ def minimize(
     return fit
 
 
-def _value(loss: Equation, theta: Any, data: Any, sampling: Sampling) -> jax.Array:
+def _value(loss: Equation, theta: Params, data: Data, sampling: Sampling) -> jax.Array:
     return loss(theta, data, sampling.case_weights)[0]
 
 
@@ -123,7 +124,7 @@ def _gradient(loss: Equation, forward: bool) -> Equation:
         raise TypeError("minimize takes one loss, plain or coupled. For a stack of equations, use m_estimate.")
     function = loss.psi if isinstance(loss, RowSum) else loss.function
 
-    def number(theta: Any, *data: Any) -> jax.Array:
+    def number(theta: Params, *data: Any) -> jax.Array:
         if (value := flatten(function(theta, *data))).size != 1:
             raise ValueError(f"The loss must be one number, not {value.size}. For equations, use m_estimate.")
         return value[0]

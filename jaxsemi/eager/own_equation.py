@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsemi.aliases import Data, Label, Options, Params
 from jaxsemi.eager.jump_check import Jumps, jumps_near
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.starts import as_start, parameter_names, widened
@@ -49,8 +50,8 @@ class OwnEquation:
 
     given: Equation
     traced: Equation
-    init: Any
-    labels: dict[str, Any]
+    init: Params
+    labels: Options
     table: Table
     arrays: Any
     terms: dict[str, Terms]
@@ -59,11 +60,11 @@ class OwnEquation:
     def read(
         cls,
         equation: Equation,
-        data: Any,
-        init: Any,
-        sampling: dict[str, Any],
+        data: Data,
+        init: Params,
+        sampling: Options,
         terms: Mapping[str, Any] | None,
-        names: Sequence[Any] | None,
+        names: Sequence[Label] | None,
         also: Sequence[str] = (),
         baseline: Any = None,
     ) -> "OwnEquation":
@@ -85,7 +86,7 @@ class OwnEquation:
         """Newton's method first. The fallback and the smoothing are compiled only for an equation that needs them."""
         may_jump = any(each.may_jump for each in each_traced(self.traced))
 
-        def attempt(init: Any = self.init, **settings: bool) -> Solved:
+        def attempt(init: Params = self.init, **settings: bool) -> Solved:
             with jax.enable_x64(True):
                 estimator = build(self.traced, init, **settings)
             problem = Problem(estimator, self.arrays, self.table.sample, small_sample)
@@ -96,7 +97,7 @@ class OwnEquation:
                 return Jumps(0, 0)
             return jumps_near(self.traced, self.init, self.arrays, self.table.sample, solved.solution)
 
-        def smoothed(init: Any = self.init) -> tuple[Solved, Jumps]:
+        def smoothed(init: Params = self.init) -> tuple[Solved, Jumps]:
             solved = attempt(init, smooth=True)
             if (found := jumps(solved)).size > _COARSE:
                 warn(
@@ -159,7 +160,7 @@ class OwnEquation:
         return f"At init that holds for equation(s) {listing(positions)}, counting from 0{where}. {advice}"
 
 
-def _uses(equation: Equation, init: Any) -> list[Use]:
+def _uses(equation: Equation, init: Params) -> list[Use]:
     def theta() -> Any:
         return Layout.of(init).unflatten(flatten(init))
 

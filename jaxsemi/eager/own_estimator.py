@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Label
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.latent.front import latent
 from jaxsemi.eager.m_estimate import m_estimate
@@ -24,15 +25,15 @@ from jaxsemi.results.fit import Fit
 
 def fit(
     estimator: Estimator,
-    data: Any,
+    data: Frame,
     *,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Label] | None = None,
 ) -> Fit:
     """Fit any pure estimator to a frame. It gets the columns that it reads, as a dict of arrays.
 

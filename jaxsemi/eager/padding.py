@@ -7,8 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
+from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.frames.sample import Sample
 
@@ -29,7 +30,7 @@ def padded_grid(times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " padded"]:
     return _pad(times, max(8, 1 << (len(times) - 1).bit_length()))
 
 
-def padded_rows(data: PyTree[Any], sample: Sample, paddable: bool) -> tuple[PyTree[Any], Sampling]:
+def padded_rows(data: Data, sample: Sample, paddable: bool) -> tuple[Tree, Sampling]:
     """The arguments of `Estimator.infer`, with rows of weight 0 added if the estimator is `paddable`."""
     rows = len(sample.used)
     if any(np.shape(leaf)[:1] != (rows,) for leaf in jax.tree.leaves(data)):
@@ -63,15 +64,15 @@ class _Transposed(eqx.Module):
     columns: Any
 
 
-def as_stored(data: PyTree[Any]) -> PyTree[Any]:
+def as_stored(data: Data) -> Tree:
     """Wrap the matrices that are stored by column, so that they enter a program without a copy."""
     return jax.tree.map(lambda column: _Transposed(column.T) if np.isfortran(column) else column, data)
 
 
-def from_stored(data: PyTree[Any]) -> PyTree[Any]:
+def from_stored(data: Data) -> Tree:
     """Undo `as_stored`, inside the program."""
 
-    def transposed(node: Any) -> bool:
+    def transposed(node: Tree) -> bool:
         return isinstance(node, _Transposed)
 
     return jax.tree.map(lambda node: node.columns.T if transposed(node) else node, data, is_leaf=transposed)

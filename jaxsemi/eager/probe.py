@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsemi.aliases import Data
 from jaxsemi.eager.padding import padded_rows
 from jaxsemi.eager.running import run
 from jaxsemi.engine.estimator import Estimator
@@ -25,7 +26,7 @@ Vector = Float[np.ndarray, " p"]
 _NUDGE = 0.5
 
 
-def _point(estimator: Estimator, data: Any, sampling: Sampling, multipliers: Array, parts: tuple) -> Array:
+def _point(estimator: Estimator, data: Data, sampling: Sampling, multipliers: Array, parts: tuple) -> Array:
     result = estimator.bound(sampling).estimate(data, sampling.case_weights * multipliers)
     values = flatten({"": result.params} | {name: result.nuisance[name] for name in parts})
     return jnp.where(result.status == 0, values, jnp.nan)
@@ -36,7 +37,7 @@ class Probe:
     """`parts` names the nuisance fits that follow the main estimate; `unit` numbers each row's unit."""
 
     refitter: Refitter
-    data: Any
+    data: Data
     sample: Sample
     parts: tuple[str, ...]
     unit: Int[np.ndarray, " n"]
@@ -48,7 +49,7 @@ class Probe:
         self.by_unit = np.argsort(self.unit, kind="stable")
         self.base = self.refit(self.data, self.sample)
 
-    def refit(self, data: Any, sample: Sample, multipliers: Any = 1.0) -> Vector:
+    def refit(self, data: Data, sample: Sample, multipliers: Any = 1.0) -> Vector:
         data, sampling = padded_rows(data, sample, paddable=False)
         if (rows := len(sample.used)) not in self.fitters:
             try:
@@ -110,7 +111,7 @@ class Probe:
 
         return {k for k, column in enumerate(leaves) if only_labels(k, column)}
 
-    def _unmoved(self, data: Any, sample: Sample) -> bool:
+    def _unmoved(self, data: Data, sample: Sample) -> bool:
         tolerance = 1e-3 * np.linalg.norm(self.terms, axis=0) + 1e-9 * np.abs(self.base)
         return bool((np.abs(self.refit(data, sample) - self.base) <= tolerance).all())
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import Data, Label, Options
 from jaxsemi.eager import running
 from jaxsemi.eager.binding import Binding
 from jaxsemi.eager.building import fit_fields
@@ -52,7 +53,7 @@ class Problem:
     """
 
     estimator: Estimator
-    data: Any
+    data: Data
     sample: Sample
     small_sample: SmallSample = False
     advice: Mapping[Status, str] = dataclasses.field(default_factory=dict)
@@ -110,7 +111,7 @@ class Problem:
     def fit(
         self,
         method: str,
-        names: Sequence[Any] | pd.Index,
+        names: Sequence[Label] | pd.Index,
         solution: Solution,
         kind: type[F] = Fit,  # type: ignore[assignment]
         parameters: int | None = None,
@@ -137,7 +138,7 @@ class Problem:
             fields["notes"] = [*fields.get("notes", []), *self._binding.check(self.data, self.sample, solution, names)]
         parameters = len(names) if parameters is None else parameters
         numbers = fit_fields(solution, names, self.sample, self.small_sample, parameters, self.solve)
-        part: dict[str, Any] = {} if solution.part is None else {"part": solution.part, "outputs": None}
+        part: Options = {} if solution.part is None else {"part": solution.part, "outputs": None}
         fit = kind(method=method, problem=dataclasses.replace(self, _derived=True, **part), **numbers, **fields)
         warned = np.zeros(len(names), bool)
         if terms is not None:
@@ -150,11 +151,11 @@ class Problem:
             warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
         return fit
 
-    def nuisance_fit(self, part: str, method: str, names: Sequence[Any], solution: Solution) -> Any:
+    def nuisance_fit(self, part: str, method: str, names: Sequence[Label], solution: Solution) -> Any:
         """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`."""
         if part in solution.nuisance:
             return self.fit(method, names, solution.nuisance[part])
         return functools.partial(self._nuisance_later, part, method, names)
 
-    def _nuisance_later(self, part: str, method: str, names: Sequence[Any]) -> Fit:
+    def _nuisance_later(self, part: str, method: str, names: Sequence[Label]) -> Fit:
         return self.fit(method, names, self.solve().nuisance[part])

@@ -1,13 +1,13 @@
 """Compile and run a pure estimator on NumPy arrays, in 64 bits."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
+from jaxsemi.aliases import Data, Function
 from jaxsemi.eager.padding import as_stored, from_stored, padded_rows
 from jaxsemi.engine.bootstrap import refit
 from jaxsemi.engine.compilation import Purpose, compiled
@@ -23,13 +23,13 @@ _SMALL_FIT, _MEDIUM_FIT = 5_632, 50_000  # rows
 _SMALL_CURVE = 300_000  # rows times points
 
 
-def run(function: Callable[..., Any], purpose: Purpose, *arguments: Any) -> Any:
+def run(function: Function, purpose: Purpose, *arguments: Any) -> Any:
     """`function(*arguments)`, compiled. Its arrays come back as NumPy: JAX would drop them to 32 bits."""
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
 
 
-def _infer(estimator: Estimator, data: PyTree[Any], sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
+def _infer(estimator: Estimator, data: Data, sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
     solution = estimator.infer(from_stored(data), sampling, joint=joint)
     return solution if nuisance else dataclasses.replace(solution, nuisance={})
 
@@ -42,7 +42,7 @@ def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
 
 def run_fit(
     estimator: Estimator,
-    data: PyTree[Any],
+    data: Data,
     sample: Sample,
     outputs: int | None,
     joint: bool,
@@ -69,18 +69,18 @@ def run_fit(
     )
 
 
-def run_leverage(estimator: Estimator, data: PyTree[Any], sample: Sample, solution: Solution) -> Solution:
+def run_leverage(estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Solution:
     """A whole `solution` under the small-sample rule."""
     purpose = _purpose(estimator, len(sample.used), len(solution.estimate))
     return run(leveraged, purpose, estimator, *padded_rows(data, sample, estimator.paddable), solution)
 
 
-def _count(estimator: Estimator, data: PyTree[Any], sampling: Sampling) -> Any:
+def _count(estimator: Estimator, data: Data, sampling: Sampling) -> Any:
     importance: Any = estimator.importance(data, sampling.case_weights)
     return effective_count(sampling.shares_of(importance), sampling.unit_shares[1])
 
 
-def count_by_importance(estimator: Estimator, data: PyTree[Any], sample: Sample) -> Float[np.ndarray, " m"] | None:
+def count_by_importance(estimator: Estimator, data: Data, sample: Sample) -> Float[np.ndarray, " m"] | None:
     """The effective number of units for each column of the estimator's `importance`, if it has one."""
     if type(estimator).importance is Estimator.importance:
         return None
@@ -91,7 +91,7 @@ def count_by_importance(estimator: Estimator, data: PyTree[Any], sample: Sample)
 
 def run_refits(
     estimator: Estimator,
-    data: PyTree[Any],
+    data: Data,
     sample: Sample,
     part: str | None,
     multipliers: Float[np.ndarray, "b n"],

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Label, Options, Params
 from jaxsemi.engine.layout import Layout, ordered
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.formulas import Terms
 
 
-def as_start(init: Any) -> Any:
+def as_start(init: Params) -> Any:
     """Starting values, refused unless they are finite numbers."""
     init = init.to_dict() if isinstance(init, pd.Series) else init
     leaves = jax.tree.leaves(init)
@@ -22,7 +23,7 @@ def as_start(init: Any) -> Any:
     return init
 
 
-def widened(init: Any, terms: Mapping[str, Terms]) -> Any:
+def widened(init: Params, terms: Mapping[str, Terms]) -> Any:
     """`init` as NumPy floats, with one number under a formula's key repeated for each of its columns."""
     if isinstance(init, Mapping):
         wide = {key: len(each.names) for key, each in terms.items() if key in init}
@@ -30,7 +31,7 @@ def widened(init: Any, terms: Mapping[str, Terms]) -> Any:
     return Layout.of(init).unflatten(np.concatenate([np.ravel(x) for x in jax.tree.leaves(ordered(init))], dtype=float))
 
 
-def parameter_names(layout: Layout, terms: Mapping[str, Terms], names: Sequence[Any] | None) -> dict[str, Any]:
+def parameter_names(layout: Layout, terms: Mapping[str, Terms], names: Sequence[Label] | None) -> Options:
     """What to call each of `layout.names`."""
     if names is None:
         shapes = dict(zip(layout.labels, layout.shapes, strict=True))

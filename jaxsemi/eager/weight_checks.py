@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsemi.aliases import Data, Jaxpr
 from jaxsemi.eager.probe import Probe, Refitter
 from jaxsemi.eager.starts import block_names
 from jaxsemi.engine.estimator import Estimator
@@ -96,7 +97,7 @@ def _check_scale(fitted: Estimator, sample: Sample, terms: np.ndarray, names: np
 
 
 @functools.lru_cache(maxsize=1024)
-def _passed(program: Any) -> set[str]:
+def _passed(program: Jaxpr) -> set[str]:
     """The checks that a program has passed."""
     return set()
 
@@ -104,7 +105,7 @@ def _passed(program: Any) -> set[str]:
 def check_weights(
     fitted: Estimator,
     refitter: Refitter,
-    data: Any,
+    data: Data,
     sample: Sample,
     solution: Solution,
     labels: Mapping[str, Any],

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi_kernels import Root, solve
@@ -17,17 +18,17 @@ class RootEstimator(Estimator):
     """An estimator that is the root of one equation U(θ; data, w), which is all that augmentation needs."""
 
     @abc.abstractmethod
-    def value(self, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+    def value(self, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]) -> Float[Array, " p"]:
         """U."""
 
     @abc.abstractmethod
-    def root(self, data: Any, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
+    def root(self, data: Data, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
         """Where U equals `target`."""
 
-    def named(self, theta: Float[Array, " p"]) -> PyTree[Any]:
+    def named(self, theta: Float[Array, " p"]) -> Tree:
         return theta
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         root = self.root(data, weights)
         return Estimate(self.named(root.x), root.status, diagnostics=describe(root))
 

@@ -1,7 +1,6 @@
 """The bootstrap: the same estimator under redrawn case weights."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance, held
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.sampling import Sampling
@@ -20,7 +20,7 @@ _MOST_FAILED = 0.1
 
 
 def _refit_once(
-    estimator: Estimator, data: Any, weights: Float[Array, " n"], shifts: Float[Array, " e"], part: str | None
+    estimator: Estimator, data: Data, weights: Float[Array, " n"], shifts: Float[Array, " e"], part: str | None
 ) -> Float[Array, " p"]:
     fit = (estimator.shifted(shifts) if estimator.outside_estimates else estimator).estimate(data, weights)
     undefined = False if fit.undefined is None or part is not None else fit.undefined.ravel()
@@ -31,7 +31,7 @@ def _refit_once(
 
 def refit(
     estimator: Estimator,
-    data: Any,
+    data: Data,
     sampling: Sampling,
     multipliers: Float[Array, "b n"],
     normals: Float[Array, "b e+1"],
@@ -64,10 +64,10 @@ class Bootstrapped(Estimator):
             raise TypeError("Bootstrapped takes an Estimator, such as js.MEstimator(psi, init), not a plain function.")
         whole_number("resamples", self.resamples, 2, 100_000)
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         return self.estimator.estimate(data, weights)
 
-    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+    def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         if sampling.frequencies is not None:
             raise ValueError("Bootstrapped takes no frequency weights. Repeat the rows, or use Fit.bootstrap.")
         plain, bound = self.estimator.infer(data, sampling), self.estimator.bound(sampling)

@@ -7,8 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.estimator import Estimate, Estimator, PureSmallSample, held
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.solution import Solution
@@ -18,9 +19,9 @@ from jaxsemi_kernels import Status
 class ClosedForm(Estimator):
     """An estimate that is an explicit function of the data and the case weights."""
 
-    function: Callable[[Any, Float[Array, " n"]], PyTree[Any]]
+    function: Callable[[Any, Float[Array, " n"]], Tree]
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         blind = _blind_to_weights(
             lambda data, weights: flatten(self.function(data, weights)), held(data), held(weights)
         )
@@ -28,7 +29,7 @@ class ClosedForm(Estimator):
 
 
 def _blind_to_weights(
-    function: Callable[[Any, Array], Array], data: Any, weights: Float[Array, " n"]
+    function: Callable[[Any, Array], Array], data: Data, weights: Float[Array, " n"]
 ) -> Bool[Array, ""]:
     """Whether a result would get a standard error of 0 whatever the data: no derivative links it to the weights.
 
@@ -48,8 +49,8 @@ def _blind_to_weights(
 
 
 def closed_form(
-    function: Callable[[Any, Float[Array, " n"]], PyTree[Any]],
-    data: Any,
+    function: Callable[[Any, Float[Array, " n"]], Tree],
+    data: Data,
     *,
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxsemi.aliases import Function, Options
 from jaxsemi.engine.disk_cache import remove_damaged_entries
 from jaxsemi.engine.stored_traces import through_store
 
@@ -67,7 +68,7 @@ def _trace_folder() -> Path | None:
     return _cache / "traces" if jax.local_device_count() == 1 else None
 
 
-def _accepted(options: dict[str, Any]) -> bool:
+def _accepted(options: Options) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -76,7 +77,7 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _options(purpose: Purpose) -> dict[str, Any]:
+def _options(purpose: Purpose) -> Options:
     """Options that this XLA lacks are left out."""
     wanted = _ON_CPU[purpose] if jax.default_backend() == "cpu" else {}
     if not wanted or _accepted(wanted):
@@ -122,7 +123,7 @@ def _kind(value: Any) -> Any:
     return type(value), value
 
 
-def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *settings: Hashable) -> Any:
+def compiled_for(function: Function, purpose: Purpose, subject: Any, *settings: Hashable) -> Any:
     """`function(subject, *arrays)` as a function of the arrays.
 
     Subjects that differ only in the values of their arrays share a program, if their `settings` are equal too.
@@ -149,7 +150,7 @@ def compiled_for(function: Callable[..., Any], purpose: Purpose, subject: Any, *
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], purpose: Purpose) -> Callable[..., Any]:
+def compiled(function: Function, purpose: Purpose) -> Function:
     """`function` under `jit`, with every argument but arrays static."""
     spread = functools.wraps(function)(lambda arguments: function(*arguments))
     return lambda *arguments: compiled_for(spread, purpose, arguments)()

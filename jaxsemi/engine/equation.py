@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
+from jaxsemi.aliases import Data, DataRow, Function, Params, Tree
 from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import count_rows, without_padding
@@ -23,10 +24,10 @@ class Equation(eqx.Module):
     """U(θ; data, w)."""
 
     @abc.abstractmethod
-    def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]: ...
+    def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]: ...
 
     def linearise(
-        self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
+        self, layout: Layout, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]
     ) -> Linearisation:
         """U, ∂U/∂θ and U's rough standard deviation, which tells the solver how close to 0 is close enough."""
         jacobian = jax.jacfwd(lambda theta: self(layout.unflatten(theta), data, weights))(theta)
@@ -35,11 +36,11 @@ class Equation(eqx.Module):
         value, change = jax.jvp(lambda w: self(layout.unflatten(theta), data, w), (weights,), (weights * noise,))
         return Linearisation(value, jacobian, jnp.abs(change))
 
-    def by_row(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+    def by_row(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
         """∂U/∂w."""
         return jax.jacrev(lambda w: self(theta, data, w))(weights)
 
-    def traced(self, theta: PyTree[Any], data: Any) -> "Equation":
+    def traced(self, theta: Params, data: Data) -> "Equation":
         """This equation as it is now, for parameters and data of these shapes."""
         return Coupled(Traced.of(self, theta, data, np.zeros(count_rows(data)), data_from=1))
 
@@ -47,7 +48,7 @@ class Equation(eqx.Module):
     def couples_rows(self) -> bool:
         return True
 
-    def usable(self, data: Any, weights: Float[Array, " n"]) -> Any:
+    def usable(self, data: Data, weights: Float[Array, " n"]) -> Any:
         """Padding may hold anything, and 0 × NaN is not 0. A coupled equation must see to that itself."""
         return data if self.couples_rows else without_padding(data, weights)
 
@@ -55,30 +56,30 @@ class Equation(eqx.Module):
 class RowSum(Equation):
     """Σ w_i ψ(θ, row_i). With `gaps`, rows hold NaN, which ψ can mask only from a forward derivative."""
 
-    psi: Callable[[PyTree[Any], Any], PyTree[Any]]
+    psi: Callable[[Tree, Any], Tree]
     gaps: bool = eqx.field(static=True, default=False)
 
-    def term(self, theta: PyTree[Any], row: Any) -> Float[Array, " q"]:
+    def term(self, theta: Params, row: DataRow) -> Float[Array, " q"]:
         return _in_order(self.psi(theta, row), theta)
 
-    def terms(self, theta: PyTree[Any], data: Any) -> Float[Array, "n q"]:
+    def terms(self, theta: Params, data: Data) -> Float[Array, "n q"]:
         return jax.vmap(lambda row: self.term(theta, row))(data)
 
-    def by_row(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+    def by_row(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
         return self.terms(theta, data).T
 
-    def traced(self, theta: PyTree[Any], data: Any) -> "RowSum":
+    def traced(self, theta: Params, data: Data) -> "RowSum":
         row = jax.tree.map(lambda column: column[0], data)
         gaps = any(np.isnan(column.sum()) for column in jax.tree.leaves(data))
         return RowSum(Traced.of(self.term, theta, row, data_from=1), gaps)
 
-    def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
+    def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]:
         return weights @ self.terms(theta, data)
 
     def linearise(
-        self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
+        self, layout: Layout, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]
     ) -> Linearisation:
-        def psi(theta: Array, row: Any) -> Array:
+        def psi(theta: Array, row: DataRow) -> Array:
             return self.term(layout.unflatten(theta), row)
 
         wide = len(theta) > WIDEST_WRITTEN_OUT and not self.gaps
@@ -96,9 +97,9 @@ class RowSum(Equation):
 class Coupled(Equation):
     """An equation written directly in the case weights."""
 
-    function: Callable[[PyTree[Any], Any, Float[Array, " n"]], PyTree[Any]]
+    function: Callable[[Tree, Any, Float[Array, " n"]], Tree]
 
-    def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
+    def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]:
         return _in_order(self.function(theta, data, weights), theta)
 
 
@@ -108,11 +109,11 @@ class Stack(Equation):
     names: tuple[str, ...] = eqx.field(static=True)
     equations: tuple[Equation, ...]
 
-    def __call__(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, " q"]:
+    def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]:
         return jnp.concatenate([equation(theta, data, weights) for equation in self.equations])
 
     def linearise(
-        self, layout: Layout, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]
+        self, layout: Layout, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]
     ) -> Linearisation:
         blocks = layout.unflatten(theta)
         if not isinstance(blocks, dict) or set(blocks) != set(self.names):
@@ -123,10 +124,10 @@ class Stack(Equation):
                 raise ValueError(f"Block {name!r} has {size} parameter(s) but {len(part.value)} equation(s).")
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
-    def by_row(self, theta: PyTree[Any], data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+    def by_row(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
         return jnp.concatenate([equation.by_row(theta, data, weights) for equation in self.equations])
 
-    def traced(self, theta: PyTree[Any], data: Any) -> "Stack":
+    def traced(self, theta: Params, data: Data) -> "Stack":
         return Stack(self.names, tuple(equation.traced(theta, data) for equation in self.equations))
 
     @property
@@ -134,7 +135,7 @@ class Stack(Equation):
         return any(equation.couples_rows for equation in self.equations)
 
 
-def _in_order(values: PyTree[Any], theta: PyTree[Any]) -> Float[Array, " q"]:
+def _in_order(values: Tree, theta: Params) -> Float[Array, " q"]:
     """One vector. `jax.grad` sorts a dict's keys, and a score's Jacobian is symmetric only in the order of θ."""
 
     def arranged(values: Any, like: Any) -> Any:
@@ -144,12 +145,12 @@ def _in_order(values: PyTree[Any], theta: PyTree[Any]) -> Float[Array, " q"]:
     return flatten(arranged(values, theta))
 
 
-def _without_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def _without_jit(function: Function) -> Function:
     """A jitted function would keep the constants of its first call."""
     return getattr(function, "__wrapped__", function) if isinstance(function, jax.stages.Wrapped) else function
 
 
-def as_equation(equation: Callable[..., Any]) -> Equation:
+def as_equation(equation: Function) -> Equation:
     """An unmarked function is ψ(θ, row)."""
     return equation if isinstance(equation, Equation) else RowSum(_without_jit(equation))
 

@@ -10,8 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.precision import require_float64
@@ -36,9 +37,9 @@ class Estimate:
         undefined: marks the points of a curve that have no estimate, though the rest do. Keep them finite here.
     """
 
-    params: PyTree[Any]
+    params: Tree
     status: Int[ArrayLike, ""] = 0
-    nuisance: Mapping[str, PyTree[Any]] = dataclasses.field(default_factory=dict)
+    nuisance: Mapping[str, Tree] = dataclasses.field(default_factory=dict)
     diagnostics: Mapping[str, Array] = dataclasses.field(default_factory=dict)
     undefined: Bool[Array, "..."] | None = None
 
@@ -51,7 +52,7 @@ def first_failure(*statuses: Int[ArrayLike, ""]) -> Int[Array, ""]:
     return status
 
 
-def held(tree: PyTree[Any]) -> PyTree[Any]:
+def held(tree: Tree) -> Tree:
     """`tree` with its arrays held constant under differentiation."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
@@ -74,7 +75,7 @@ class Estimator(eqx.Module):
     """Whether a study should fit one data set at a time: some take far more steps, or one fills the cache."""
 
     @abc.abstractmethod
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         """The `Estimate` from a pytree of arrays with a row each, as a JAX function of the case weights.
 
         Every use of the rows, nuisance fits included, must be weighted: a weight of 2 acts as a repeated row, and a
@@ -94,14 +95,14 @@ class Estimator(eqx.Module):
         """This estimator with any settings that depend on the sampling scheme, which `estimate` does not see."""
         return self
 
-    def importance(self, data: Any, weights: Float[Array, " n"]) -> Float[Array, "n m"] | None:
+    def importance(self, data: Data, weights: Float[Array, " n"]) -> Float[Array, "n m"] | None:
         """For a closed form that rests on some rows more than others: each row's part in it, per unit of weight.
 
         The columns serve the estimates in turn, and then again. None means equal parts.
         """
         return None
 
-    def resample_scale(self, data: Any, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
+    def resample_scale(self, data: Data, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
         """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw.
 
         Only an estimate that grows with the weights, such as a total, needs one.
@@ -110,7 +111,7 @@ class Estimator(eqx.Module):
 
     def __call__(
         self,
-        data: Any,
+        data: Data,
         *,
         weights: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
@@ -130,7 +131,7 @@ class Estimator(eqx.Module):
         solution = self.infer(data, sampling, joint=joint or bool(small_sample))
         return leveraged(self, data, sampling, solution) if small_sample else solution
 
-    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+    def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The infinitesimal jackknife. A subclass may replace it by a closed form, tested against this.
 
         With `joint=False` the covariance and influence values are left empty, as whole curves need.
@@ -178,7 +179,7 @@ class Estimator(eqx.Module):
         return solution if undefined is None else _blank(solution, undefined.ravel())
 
 
-def leveraged(estimator: Estimator, data: Any, sampling: Sampling, solution: Solution) -> Solution:
+def leveraged(estimator: Estimator, data: Data, sampling: Sampling, solution: Solution) -> Solution:
     """The estimator's `solution`, which must have influence values, under the small-sample rule."""
 
     def numbers(weights: Array) -> Array:
@@ -205,7 +206,7 @@ class _WithOutside(Estimator):
 
     inner: Estimator
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         rows = len(weights) - self.inner.outside_estimates
         return self.inner.shifted(weights[rows:] - 1).estimate(data, weights[:rows])
 

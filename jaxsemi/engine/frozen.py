@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.layout import ordered
 from jaxsemi.engine.sampling import Sampling
@@ -36,8 +37,8 @@ class Frozen(Estimator):
     sampling: Sampling | None = None
 
     @classmethod
-    def of(cls, estimator: Estimator, data: Any, sampling: Sampling) -> "Frozen":
-        def point(weights: Array, shifts: Array, data: Any, sampling: Sampling) -> tuple:
+    def of(cls, estimator: Estimator, data: Data, sampling: Sampling) -> "Frozen":
+        def point(weights: Array, shifts: Array, data: Data, sampling: Sampling) -> tuple:
             bound = estimator.bound(sampling)
             result = (bound.shifted(shifts) if estimator.outside_estimates else bound).estimate(data, weights)
             if not isinstance(result, Estimate):
@@ -45,7 +46,7 @@ class Frozen(Estimator):
             trees = result.params, result.status, result.nuisance, result.diagnostics, result.undefined
             return tuple(map(ordered, trees))
 
-        def factor(multipliers: Array, normal: Array, data: Any, sampling: Sampling) -> Any:
+        def factor(multipliers: Array, normal: Array, data: Data, sampling: Sampling) -> Any:
             return estimator.resample_scale(data, sampling)(multipliers, normal)
 
         weights, shifts = sampling.weights, np.zeros(estimator.outside_estimates)
@@ -64,14 +65,14 @@ class Frozen(Estimator):
     def bound(self, sampling: Sampling) -> "Frozen":
         return dataclasses.replace(self, sampling=sampling)
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         return Estimate(*self.point(weights, self.shifts, data, self.sampling))
 
-    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+    def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         if self.inference is not None:
             return self.inference(data, sampling)
         return Estimator.infer(self.bound(sampling), data, sampling, joint=joint)
 
-    def resample_scale(self, data: Any, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
+    def resample_scale(self, data: Data, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
         scale = self.scale
         return super().resample_scale(data, sampling) if scale is None else lambda *draw: scale(*draw, data, sampling)

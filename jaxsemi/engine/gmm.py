@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import Data, Params
 from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_gradient, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
@@ -111,7 +112,7 @@ class GMM(Estimator):
     """
 
     moments: Equation = eqx.field(converter=as_equation)
-    init: PyTree[Any] = eqx.field(converter=ordered)
+    init: Params = eqx.field(converter=ordered)
     method: Method = eqx.field(static=True, default="two-step")
     first_weight: Float[ArrayLike, "q q"] | None = None
     _sampling: Sampling | None = None
@@ -128,34 +129,34 @@ class GMM(Estimator):
     def bound(self, sampling: Sampling) -> "GMM":
         return dataclasses.replace(self, _sampling=sampling)
 
-    def _by_row(self, theta: Vector, data: Any, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
+    def by_row(self, theta: Vector, data: Data, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
         """∂U/∂w."""
         return self.moments.by_row(Layout.of(self.init).unflatten(theta), data, weights)
 
-    def _moments(self, data: Any, weights: Float[Array, " n"]) -> Moments:
+    def moments_of(self, data: Data, weights: Float[Array, " n"]) -> Moments:
         sampling, layout = self._sampling or Sampling(jnp.ones_like(weights)), Layout.of(self.init)
         # In a bootstrap, a unit drawn k times counts k times in S.
         copies = held(jnp.sqrt(weights / jnp.where(weights == 0, 1, sampling.case_weights)))
 
         def covariance(theta: Vector) -> Matrix:
-            terms = sampling.independent_terms(self._by_row(theta, data, weights) * copies)
+            terms = sampling.independent_terms(self.by_row(theta, data, weights) * copies)
             return terms @ terms.T
 
         return Moments(lambda theta: self.moments(layout.unflatten(theta), data, weights), covariance)
 
-    def _default_weight(self, moments: Moments, start: Vector, data: Any, weights: Float[Array, " n"]) -> Matrix:
+    def _default_weight(self, moments: Moments, start: Vector, data: Data, weights: Float[Array, " n"]) -> Matrix:
         """Two-stage least squares where that has a meaning; otherwise each moment in units of its own size.
 
         For moments z(y − x'θ) whose first parameter is the intercept, the derivative in it is −z.
         """
-        z = jax.jvp(lambda theta: self._by_row(theta, data, weights), (start,), (jnp.eye(len(start))[0],))[1]
+        z = jax.jvp(lambda theta: self.by_row(theta, data, weights), (start,), (jnp.eye(len(start))[0],))[1]
         gram = (z * weights) @ z.T
         inversion = invert(gram)
         usable = ~inversion.singular & (jnp.abs(gram * inversion.inverse).sum() < 1e9)
-        sizes = self._by_row(start, data, weights) ** 2 @ weights
+        sizes = self.by_row(start, data, weights) ** 2 @ weights
         return inverse(jnp.where(usable, gram, jnp.diag(jnp.where(sizes > 0, sizes, 1))))
 
-    def _better_start(self, moments: Moments, start: Vector, data: Any, weights: Float[Array, " n"]) -> Vector:
+    def _better_start(self, moments: Moments, start: Vector, data: Data, weights: Float[Array, " n"]) -> Vector:
         """U'WU can have a local minimum, or fall for ever, where the equations themselves still lead to a root."""
         leading = slice(len(start))
 
@@ -166,9 +167,9 @@ class GMM(Estimator):
         root = find_root(lambda theta: moments.total(theta)[leading], start, linearise=linearise, fallback=True)
         return held(jnp.where(root.status == 0, root.x, start))
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         data = self.moments.usable(data, weights)
-        moments, start = self._moments(data, weights), flatten(self.init)
+        moments, start = self.moments_of(data, weights), flatten(self.init)
         refuse_fixed_overrun(moments.total, start)
         count = jax.eval_shape(moments.total, start).size
         if count < len(start):
@@ -194,21 +195,21 @@ class GMM(Estimator):
         x = marked(root.x, lambda theta: projection @ moments.total(theta))  # the equations that the variance is of
         return Estimate(Layout.of(self.init).unflatten(x), status, diagnostics=diagnostics)
 
-    def _smoothed(self, moments: Moments, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def _smoothed(self, moments: Moments, data: Data, weights: Float[Array, " n"]) -> Estimate:
         layout = Layout.of(self.init)
         root = smoothed_root(self.moments, layout, data, weights, self._sampling, flatten(self.init))
         J, S = moments.objective(root.x), moments.covariance(root.x)
         diagnostics = {"j_statistic": J, "moment_cov": S, "slope": root.jacobian, "last": root.x}
         return Estimate(layout.unflatten(root.x), root.status, diagnostics=diagnostics)
 
-    def infer(self, data: Any, sampling: Sampling, *, joint: bool = True) -> Solution:
+    def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         # The exact derivative of the estimate adds terms in U, which vanish in large samples. Peers leave them out.
         bound, weights = self.bound(sampling), sampling.case_weights
         data = self.moments.usable(data, weights)
-        result, moments = bound.estimate(data, weights), bound._moments(data, weights)
+        result, moments = bound.estimate(data, weights), bound.moments_of(data, weights)
         theta = flatten(result.params)
         G = result.diagnostics["slope"] if self.smooth else jax.jacfwd(moments.total)(theta)
         projection = solve(moments.covariance(theta), G).T
-        gradient = -solve(projection @ G, projection) @ bound._by_row(theta, data, weights)
+        gradient = -solve(projection @ G, projection) @ bound.by_row(theta, data, weights)
         solution = from_gradient(theta, gradient, sampling, result.status, Layout.of(self.init))
         return dataclasses.replace(solution, diagnostics=dict(result.diagnostics))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float
 
+from jaxsemi.aliases import Data, DataRow
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.row_sums import sum_blocks
 from jaxsemi_kernels import Linearisation
@@ -55,7 +56,7 @@ def _narrowest_cut(program: Jaxpr) -> _Cut:
 
 
 def factored(
-    psi: Callable[[Float[Array, " p"], Any], Float[Array, " q"]], theta: Float[Array, " p"], row: Any
+    psi: Callable[[Float[Array, " p"], Any], Float[Array, " q"]], theta: Float[Array, " p"], row: DataRow
 ) -> Callable[[Any], Factors] | None:
     """A function from a row to its `Factors` at θ; or None if ψ has no few indices. `row` gives only shapes."""
     traced = jax.make_jaxpr(psi)(theta, row)
@@ -67,7 +68,7 @@ def factored(
     head = Jaxpr(program.constvars, program.invars, crossing, program.eqns[: cut.position], program.effects, unnamed)
     tail = Jaxpr([], crossing, program.outvars, program.eqns[cut.position :], program.effects, unnamed)
 
-    def factors(row: Any) -> Factors:
+    def factors(row: DataRow) -> Factors:
         def before(theta: Array) -> tuple[Array, tuple[list, list]]:
             values = jax.core.eval_jaxpr(head, traced.consts, theta, *jax.tree.leaves(row))
             indices = values[: len(cut.indices)]
@@ -90,11 +91,11 @@ def factored(
 
 
 def through_indices(
-    factors: Callable[[Any], Factors], data: Any, weights: Float[Array, " n"], parameters: int
+    factors: Callable[[Any], Factors], data: Data, weights: Float[Array, " n"], parameters: int
 ) -> Linearisation:
     """Σ w ψ, its Jacobian and its scale."""
 
-    def block(rows: Any, weights: Array) -> tuple[Array, Array, Array]:
+    def block(rows: Data, weights: Array) -> tuple[Array, Array, Array]:
         terms, outer, inner = jax.vmap(factors)(rows)
         return weights @ terms, jnp.einsum("nqk,nkp->qp", outer * weights[:, None, None], inner), weights**2 @ terms**2
 

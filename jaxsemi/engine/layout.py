@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
+
+from jaxsemi.aliases import Tree
 
 
-def ordered(tree: PyTree[Any]) -> PyTree[Any]:
+def ordered(tree: Tree) -> Tree:
     """JAX sorts the keys of a dict, and takes a list of numbers for many leaves. Users expect neither."""
     if isinstance(tree, Mapping):
         return OrderedDict((key, ordered(value)) for key, value in tree.items())
@@ -21,11 +23,11 @@ def ordered(tree: PyTree[Any]) -> PyTree[Any]:
     return tree
 
 
-def _plain(tree: PyTree[Any]) -> PyTree[Any]:
+def _plain(tree: Tree) -> Tree:
     return {key: _plain(value) for key, value in tree.items()} if isinstance(tree, Mapping) else tree
 
 
-def flatten(tree: PyTree[Any]) -> Float[Array, " p"]:
+def flatten(tree: Tree) -> Float[Array, " p"]:
     """All the numbers of a pytree as one float vector, with dicts in the order they were written."""
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(ordered(tree))])
 
@@ -39,7 +41,7 @@ class Layout:
     labels: tuple[str, ...]
 
     @classmethod
-    def of(cls, tree: PyTree[Any]) -> "Layout":
+    def of(cls, tree: Tree) -> "Layout":
         leaves, structure = jax.tree.flatten_with_path(ordered(tree))
         labels = tuple(jax.tree_util.keystr(path, simple=True, separator=".") or "theta" for path, _ in leaves)
         return cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), labels)
@@ -61,9 +63,9 @@ class Layout:
             start += math.prod(shape)
         return leaves
 
-    def assemble(self, leaves: list[Any]) -> PyTree[Any]:
+    def assemble(self, leaves: list[Any]) -> Tree:
         return _plain(self.structure.unflatten(leaves))
 
-    def unflatten(self, vector: Float[Array | np.ndarray, "*batch p"]) -> PyTree[Any]:
+    def unflatten(self, vector: Float[Array | np.ndarray, "*batch p"]) -> Tree:
         """The inverse of `flatten`. Leading axes, such as `vmap` adds, are kept."""
         return self.assemble(self.split(vector))

@@ -1,13 +1,14 @@
 """The root of a user's equation, as a pure estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import Data, Function, Params, Tree
 from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimator import Estimate, PureSmallSample
@@ -23,7 +24,7 @@ from jaxsemi_kernels.marks import marked
 
 
 def linearise(
-    equation: Equation, layout: Layout, data: Any, weights: Float[Array, " n"], theta: Float[Array, " p"]
+    equation: Equation, layout: Layout, data: Data, weights: Float[Array, " n"], theta: Float[Array, " p"]
 ) -> Linearisation:
     """U, ∂U/∂θ and the scale of U, by autodiff."""
     local = equation.linearise(layout, theta, data, weights)
@@ -33,9 +34,9 @@ def linearise(
 
 
 def root_of(
-    equation: Callable[..., Any],
-    data: Any,
-    init: PyTree[Any],
+    equation: Function,
+    data: Data,
+    init: Params,
     weights: Float[Array, " n"],
     target: Any = 0.0,
     *,
@@ -69,12 +70,12 @@ class MEstimator(RootEstimator):
     smooth: bool = eqx.field(static=True)
     fallback: bool = eqx.field(static=True)
     minimum: bool = eqx.field(static=True)
-    _sampling: Sampling | None
+    sampling: Sampling | None
 
     def __init__(
         self,
-        equation: Callable[..., Any],
-        init: PyTree[Any],
+        equation: Function,
+        init: Params,
         nuisance: Sequence[str] = (),
         solve: bool = True,
         *,
@@ -85,7 +86,7 @@ class MEstimator(RootEstimator):
         require_float64()
         self.equation, self.start, self.layout = as_equation(equation), flatten(init), Layout.of(init)
         self.nuisance = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance)
-        self.solve, self.smooth, self.fallback, self.minimum, self._sampling = solve, smooth, fallback, minimum, None
+        self.solve, self.smooth, self.fallback, self.minimum, self.sampling = solve, smooth, fallback, minimum, None
         blocks = list(init) if isinstance(init, dict) else []
         for name in self.nuisance:
             if name not in blocks:
@@ -98,23 +99,23 @@ class MEstimator(RootEstimator):
         return not self.equation.couples_rows
 
     def bound(self, sampling: Sampling) -> "MEstimator":
-        return eqx.tree_at(lambda m: m._sampling, self, sampling, is_leaf=lambda x: x is None) if self.smooth else self
+        return eqx.tree_at(lambda m: m.sampling, self, sampling, is_leaf=lambda x: x is None) if self.smooth else self
 
-    def value(self, theta: Float[Array, " p"], data: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+    def value(self, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]) -> Float[Array, " p"]:
         return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
 
-    def root(self, data: Any, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
+    def root(self, data: Data, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
         start = self.start if start is None else start
         if self.smooth:
             settings = {"target": target, "move": self.solve, "minimum": self.minimum}
-            return smoothed_root(self.equation, self.layout, data, weights, self._sampling, start, **settings)
+            return smoothed_root(self.equation, self.layout, data, weights, self.sampling, start, **settings)
         init = self.named(start)
         return root_of(self.equation, data, init, weights, target, fallback=self.fallback, minimum=self.minimum)
 
-    def named(self, theta: Float[Array, " p"]) -> PyTree[Any]:
+    def named(self, theta: Float[Array, " p"]) -> Tree:
         return self.layout.unflatten(theta)
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         refuse_fixed_overrun(lambda theta: self.value(theta, data, weights), self.start)
         if self.solve or self.smooth:
             root = self.root(data, weights)
@@ -128,7 +129,7 @@ class MEstimator(RootEstimator):
         nuisance = {name: params.pop(name) for name in self.nuisance}
         return Estimate(params, status, nuisance, diagnostics)
 
-    def _at_start(self, data: Any, weights: Float[Array, " n"]) -> tuple[Array, Array, dict[str, Array]]:
+    def _at_start(self, data: Data, weights: Float[Array, " n"]) -> tuple[Array, Array, dict[str, Array]]:
         """`start` itself, with the derivative -(∂U/∂θ)⁻¹ ∂U/∂w that a root there would have."""
         data = self.equation.usable(data, weights)
         value, jacobian, *_ = linearise(self.equation, self.layout, data, weights, self.start)
@@ -140,9 +141,9 @@ class MEstimator(RootEstimator):
 
 
 def solve(
-    equation: Callable[..., Any],
-    data: Any,
-    init: PyTree[Any],
+    equation: Function,
+    data: Data,
+    init: Params,
     *,
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
@@ -171,9 +172,9 @@ def solve(
 
 
 def sandwich(
-    equation: Callable[..., Any],
-    data: Any,
-    estimate: PyTree[Any],
+    equation: Function,
+    data: Data,
+    estimate: Tree,
     *,
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,

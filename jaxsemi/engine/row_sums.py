@@ -7,26 +7,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
+
+from jaxsemi.aliases import Data, Tree
 
 _ENTRIES_AT_ONCE = 2**19
 
 
-def sum_rows(term: Callable[[Any], PyTree[Any]], rows: Any, weights: Float[Array, " n"], width: int) -> PyTree[Any]:
+def sum_rows(term: Callable[[Any], Tree], rows: Data, weights: Float[Array, " n"], width: int) -> Tree:
     """Σ w_i term(row_i), where a term works on about `width` numbers.
 
     Many rows are taken a block at a time, and recomputed in a reverse pass, so memory does not grow with n × width.
     """
 
-    def block(rows: Any, weights: Array) -> PyTree[Any]:
+    def block(rows: Data, weights: Array) -> Tree:
         return jax.tree.map(lambda terms: jnp.tensordot(weights, terms, 1), jax.vmap(term)(rows))
 
     return sum_blocks(block, rows, weights, _ENTRIES_AT_ONCE / width)
 
 
-def sum_blocks(
-    block: Callable[[Any, Array], PyTree[Any]], rows: Any, weights: Float[Array, " n"], size: float
-) -> PyTree[Any]:
+def sum_blocks(block: Callable[[Any, Array], Tree], rows: Data, weights: Float[Array, " n"], size: float) -> Tree:
     """Add up `block(rows, weights)` over blocks of at most `size` rows, filled out with rows of weight 0."""
     count = len(weights)
     blocks = min(count, math.ceil(count / size))

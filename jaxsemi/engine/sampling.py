@@ -1,15 +1,16 @@
 """How rows were sampled, which decides how their influence adds up to a variance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.aliases import Data, Tree
 from jaxsemi_kernels.sorting import dense_codes
 
 
-def count_rows(data: PyTree[Any]) -> int:
+def count_rows(data: Data) -> int:
     """The length of the first axis, which every array in `data` must share."""
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or () in lengths:
@@ -18,7 +19,7 @@ def count_rows(data: PyTree[Any]) -> int:
     return lengths.pop()[0]
 
 
-def without_padding(data: PyTree[Any], weights: Float[Array, " n"]) -> PyTree[Any]:
+def without_padding(data: Data, weights: Float[Array, " n"]) -> Tree:
     """Overwrite rows of weight 0 with a real row, so that they change no range and bring in no NaN."""
     real = weights != 0
 

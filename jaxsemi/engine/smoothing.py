@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.estimator import held
 from jaxsemi.engine.freedom import effective_count
@@ -174,7 +175,7 @@ class _Smoother(NamedTuple):
 def smoothed_root(
     equation: Equation,
     layout: Layout,
-    data: Any,
+    data: Data,
     weights: Float[Array, " n"],
     sampling: Sampling | None,
     start: Vector,

@@ -1,10 +1,9 @@
 """What a pure fit returns."""
 
-from typing import Any
-
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxsemi.aliases import Tree
 from jaxsemi.engine.freedom import Leverage
 from jaxsemi.engine.layout import Layout
 from jaxsemi_kernels import Status
@@ -38,12 +37,12 @@ class Solution(eqx.Module):
     leverage: Leverage | None = eqx.field(default=None, repr=False)
 
     @property
-    def params(self) -> PyTree[Any]:
+    def params(self) -> Tree:
         """The estimate, in the structure of the starting values."""
         return self.layout.unflatten(self.estimate)
 
     @property
-    def se(self) -> PyTree[Any]:
+    def se(self) -> Tree:
         """Standard errors, in the structure of `params`."""
         return self.layout.unflatten(self.standard_error)
 

@@ -9,7 +9,7 @@ import pickle
 import tempfile
 import types
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import jax
 import numpy as np
 import scipy
 
+from jaxsemi.aliases import Function
 from jaxsemi.engine.software import software
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import describe, digest_of, is_foreign
@@ -81,7 +82,7 @@ def _write(path: Path, content: bytes) -> None:
         os.replace(file.name, path)
 
 
-def through_store(folder: Path, function: Callable[..., Any], subject: Any, *arguments: Any) -> Any:
+def through_store(folder: Path, function: Function, subject: Any, *arguments: Any) -> Any:
     """`function(subject, *arguments)` inside a `jit`, from its stored trace if it has one."""
     try:
         path = _path(folder, function, subject, arguments)

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.estimator import first_failure
 from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import count_rows
@@ -43,8 +44,8 @@ def _effective_rows(solution: Solution) -> Float[Array, ""]:
 
 def tune(
     fit: Callable[[Any, Any, Float[Array, " n"]], Solution],
-    settings: PyTree[Any],
-    data: Any,
+    settings: Tree,
+    data: Data,
     *,
     steps: int = 50,
     optimiser: Any = None,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsemi.aliases import Data
 from jaxsemi_kernels import RiskSets, cumulative_sum
 from jaxsemi_kernels.risk import bounded_exp
 
@@ -46,7 +47,7 @@ class TimeFactors(NamedTuple):
     """Whether K was enough."""
 
     @classmethod
-    def of(cls, risk: RiskSets, data: Any, failed: Any, most_times: int | None) -> "TimeFactors | None":
+    def of(cls, risk: RiskSets, data: Data, failed: Any, most_times: int | None) -> "TimeFactors | None":
         """From data with `time`, `entry`, `strata` and `time_factors`; None if they have none of those factors."""
         if data.time_factors is None:
             return None

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.equations.partial_likelihood import PartialLikelihood
@@ -44,7 +45,7 @@ class HazardRatios(FromHazard):
 
     contrasts: Float[ArrayLike, "t p"]
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         fit = self.model.hazard(data, weights)
         return Estimate(jnp.exp(self.contrasts @ fit.beta), fit.status)
 
@@ -57,7 +58,7 @@ class ProfileCurves(FromHazard):
     offsets: Float[ArrayLike, " k"]
     stratum: Int[ArrayLike, ""]
 
-    def jumps(self, fit: FittedHazard, data: Any) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
+    def jumps(self, fit: FittedHazard, data: Data) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
         """Sorted times, and the jumps of each profile's hazard. Tied rows are counted at the first of them."""
         risk, time = fit.likelihood.risk, jnp.asarray(data.time)[fit.rows]
         counted = risk.first_tied == jnp.arange(len(time))
@@ -77,7 +78,7 @@ class CumulativeHazard(ProfileCurves):
 
     survival: bool = eqx.field(static=True, default=False)
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         fit = self.model.hazard(data, weights)
         hazard = self.summed(*self.jumps(fit, data))
         return Estimate(jnp.exp(-hazard) if self.survival else hazard, fit.status)

@@ -112,11 +112,11 @@ class PartialLikelihood(eqx.Module):
     def score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         return _score((self.events, self.exposure), (dataclasses.replace(self, events=None, exposure=None), beta))  # type: ignore[arg-type]
 
-    def _plain_score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
+    def plain_score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         terms = self._terms(beta)
         return self.events @ self.at_own_times(self.x) - terms.events @ terms.mean
 
-    def _residuals(self, beta: Float[Array, " p"]) -> tuple[Float[Array, "n p"], Float[Array, "n p"]]:
+    def residuals(self, beta: Float[Array, " p"]) -> tuple[Float[Array, "n p"], Float[Array, "n p"]]:
         """∂U/∂e and ∂U/∂v. Autodiff gives the same through an n × p × p array."""
         terms = self._terms(beta)
         jumps, mean = terms.events / terms.s0, terms.mean
@@ -206,7 +206,7 @@ def _assemble(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array
 
 @eqx.filter_custom_jvp
 def _score(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array]) -> Float[Array, " p"]:
-    return PartialLikelihood._plain_score(*_assemble(weights, rest))
+    return PartialLikelihood.plain_score(*_assemble(weights, rest))
 
 
 @_score.def_jvp
@@ -214,11 +214,11 @@ def _score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (weights, rest), (d_weights, d_rest) = primals, tangents
     score = _score(weights, rest)
     change = jnp.zeros_like(score)
-    for tangent, residuals in zip(d_weights, PartialLikelihood._residuals(*_assemble(weights, rest)), strict=True):
+    for tangent, residuals in zip(d_weights, PartialLikelihood.residuals(*_assemble(weights, rest)), strict=True):
         change = change if tangent is None else change + tangent @ residuals
     if jax.tree.leaves(d_rest):
         change += eqx.filter_jvp(
-            lambda rest: PartialLikelihood._plain_score(*_assemble(weights, rest)), (rest,), (d_rest,)
+            lambda rest: PartialLikelihood.plain_score(*_assemble(weights, rest)), (rest,), (d_rest,)
         )[1]
     return score, change
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, listing
 
 
@@ -13,7 +14,7 @@ def as_labels(labels: Any) -> list[Any]:
     return [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
 
 
-def check_censored(name: str, labels: list[Any], censored: list[Any]) -> None:
+def check_censored(name: str, labels: list[Label], censored: list[Any]) -> None:
     is_text = any(isinstance(label, str) for label in labels)
     # A numeric column may well have no 0, but a label that is absent is more likely a slip.
     if censored and not any(label in labels for label in censored) and (is_text or censored != [0]):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Label
 from jaxsemi.engine.tracing import advising, negates_whole_numbers_in_a_loop
 from jaxsemi.errors import DataError
 from jaxsemi.frames.source import Column
@@ -32,18 +33,18 @@ class Use(NamedTuple):
 class _Recorder(dict):
     """A dict of stand-ins for a frame's columns, which notes those that are read."""
 
-    def __init__(self, names: list[Any], stand_in: Callable[[Any], Any], read: set[Any]) -> None:
+    def __init__(self, names: list[Label], stand_in: Callable[[Any], Any], read: set[Any]) -> None:
         super().__init__(dict.fromkeys(names))
         self.stand_in, self.read = stand_in, read
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Label) -> Any:
         self.read.add(name)
         return self.stand_in(name)
 
     def __iter__(self) -> Any:  # so that dict(row) and {**row} come through __getitem__
         return iter(self.keys())
 
-    def get(self, name: Any, default: Any = None) -> Any:
+    def get(self, name: Label, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401
 
     def values(self) -> Any:
@@ -99,7 +100,7 @@ class _Trial(NamedTuple):
     def names(self) -> list[Any]:
         return list(dict.fromkeys([*self.table.source.names, *self.matrices]))
 
-    def column(self, name: Any) -> Column:
+    def column(self, name: Label) -> Column:
         return self.matrices[name] if name in self.matrices else self.table.source.column(name)
 
     def __call__(self, types: Types) -> Types:
@@ -107,7 +108,7 @@ class _Trial(NamedTuple):
         read, weights = set[Any](), jax.ShapeDtypeStruct((len(self.table),), float)
         for function, whole in self.uses:
 
-            def stand_in(name: Any, rows: tuple = (len(self.table),) * whole) -> Any:
+            def stand_in(name: Label, rows: tuple = (len(self.table),) * whole) -> Any:
                 return jnp.zeros(rows + self.column(name).shape[1:], types.get(name, np.float64))
 
             program = jax.make_jaxpr(partial(function, _Recorder(self.names, stand_in, read)))(weights)

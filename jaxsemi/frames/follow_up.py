@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxsemi.aliases import Label, Numbers
 from jaxsemi.errors import DataError, listing, suggestion
 from jaxsemi.frames import cells
 from jaxsemi.frames.causes import as_labels
@@ -27,7 +28,7 @@ def read_time(table: Table, name: str) -> Float[np.ndarray, " n"]:
     return time
 
 
-def read_event(table: Table, name: str, label: Any = None) -> Float[np.ndarray, " n"]:
+def read_event(table: Table, name: str, label: Label = None) -> Float[np.ndarray, " n"]:
     """1 for an event and 0 for a censored time: from a 0/1 column, or from the label or labels that mean an event."""
     column = table.column(name)
     if label is None:
@@ -108,7 +109,7 @@ def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarr
     return strata
 
 
-def read_grid(times: Any, argument: str = "times") -> Float[np.ndarray, " k"]:
+def read_grid(times: Numbers, argument: str = "times") -> Float[np.ndarray, " k"]:
     """Times at which a curve is wanted, in the order given."""
     grid = read_numbers(times, argument)
     if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():
@@ -116,7 +117,7 @@ def read_grid(times: Any, argument: str = "times") -> Float[np.ndarray, " k"]:
     return pd.unique(grid)
 
 
-def curve_times(times: Any, event_times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:
+def curve_times(times: Numbers, event_times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:
     """The times asked for; by default the distinct event times, thinned evenly to 500."""
     if times is not None:
         return read_grid(times)

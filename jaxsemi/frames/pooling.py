@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.fingerprint import doubt, is_row_numbers
 from jaxsemi.frames.sample import Sample
@@ -35,7 +36,7 @@ class _Member(NamedTuple):
     clusters: Int[np.ndarray, " g"]
 
 
-def pool(samples: Mapping[Any, Sample]) -> Pooled:
+def pool(samples: Mapping[Label, Sample]) -> Pooled:
     """Match the samples, or raise a `DataError` that says why their labels leave the matching open."""
     each = list(samples.values())
     if not (read := each[0].index).is_unique and all(sample.index is read for sample in each):
@@ -75,7 +76,7 @@ def pool(samples: Mapping[Any, Sample]) -> Pooled:
     return Pooled(sample, places)
 
 
-def _check_each(samples: Mapping[Any, Sample]) -> bool:
+def _check_each(samples: Mapping[Label, Sample]) -> bool:
     """Refuse labels that name no one row, and say whether the fits are clustered."""
     for name, sample in samples.items():
         index = sample.index

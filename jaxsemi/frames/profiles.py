@@ -1,18 +1,18 @@
 """Values of the covariates at which a fit is read."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Profiles
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames import cells
 from jaxsemi.frames.source import column_names, is_frame
 from jaxsemi.frames.table import Table
 
 
-def read_profiles(covariates: Any, names: Iterable[Hashable]) -> Table:
+def read_profiles(covariates: Profiles, names: Iterable[Hashable]) -> Table:
     """A frame with a row per profile; a Series by name; or a dict, in which a single value serves every profile."""
     names = list(names)
     if isinstance(covariates, pd.Series | Mapping):

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames.follow_up import ever_at_risk, split_at_every_event
 from jaxsemi.frames.formulas import Terms, read_terms, refuse_outcomes, variables
@@ -63,7 +64,7 @@ class RiskModel(NamedTuple):
             raise DataError("A term is not finite for some profile.")
         return x, offsets
 
-    def contrasts(self, name: Any, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, "t p"]:
+    def contrasts(self, name: Label, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, "t p"]:
         """The weights on the coefficients that give one covariate's log hazard ratio at each time."""
         own = [owner for effect in self.effects if effect.slopes is None for owner in effect.covariate_names]
         check_choice("term", name, list(dict.fromkeys([*self.terms.names, *own])))
@@ -89,7 +90,7 @@ class RiskModel(NamedTuple):
         labels = next(labels for labels in recipe.terms if ":".join(labels) == term)
         return [column for label in labels for column in recipe.expressions[label].columns]
 
-    def _refuse_if_entangled(self, name: Any, effect: Effect) -> None:
+    def _refuse_if_entangled(self, name: Label, effect: Effect) -> None:
         """As with the term `log(age)` and an effect of `age` that changes: neither moves without the other."""
         fixed = [term for term, names in self.terms.by_term.items() if name in names]
         read = self._columns_of(fixed[0]) if fixed else self.terms.frame if name in effect.covariate_names else []

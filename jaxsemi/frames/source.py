@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Frame, Label
 from jaxsemi.errors import DataError, suggestion
 
 Column = Any
 """A pandas Series, or a NumPy array when a dict holds more than one number per row."""
 
 
-def is_frame(data: Any) -> bool:
+def is_frame(data: Frame) -> bool:
     """Whether `data` is a pandas or polars frame."""
     return isinstance(data, pd.DataFrame) or hasattr(data, "get_column")
 
@@ -35,7 +36,7 @@ def as_column(values: Any) -> Column:
     return pd.Series(values if isinstance(values, list | tuple) else np.asarray(values))
 
 
-def column_names(data: Any) -> list[Any]:
+def column_names(data: Frame) -> list[Any]:
     return list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else ())
 
 
@@ -51,7 +52,7 @@ def _by_label(name: Hashable, series: pd.Series, index: pd.Index, whose: str) ->
     return series.loc[index]
 
 
-def _paired(data: Mapping[Any, Any]) -> tuple[dict[Any, Column], pd.Index | None]:
+def _paired(data: Mapping[Label, Any]) -> tuple[dict[Any, Column], pd.Index | None]:
     """A dict's columns in one order, and their labels if some are Series."""
     columns = {name: as_column(values) for name, values in data.items()}
     lengths = {name: len(column) if column.ndim else "one number" for name, column in columns.items()}
@@ -74,7 +75,7 @@ def _paired(data: Mapping[Any, Any]) -> tuple[dict[Any, Column], pd.Index | None
 class Source:
     """The user's data, read a column at a time and never changed."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Frame) -> None:
         if isinstance(data, Mapping):
             self._data, labels = _paired(data)
             rows = len(next(iter(self._data.values())))
@@ -86,7 +87,7 @@ class Source:
             )
         if not rows:
             raise DataError("The data have no rows.")
-        self.names, self._labels, self._replaced = column_names(data), labels, dict[Hashable, Column]()
+        self.names, self._labels, self.replaced = column_names(data), labels, dict[Hashable, Column]()
         self.index = pd.RangeIndex(rows) if labels is None else labels.copy(deep=True)
 
     def column(self, name: Hashable) -> Column:
@@ -98,12 +99,12 @@ class Source:
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}")
         if self.names.count(name) > 1:
             raise DataError(f"More than one column is named {name!r}. Rename or drop the copies.")
-        return self._replaced[name] if name in self._replaced else as_column(self._data[name])
+        return self.replaced[name] if name in self.replaced else as_column(self._data[name])
 
     def with_column(self, name: Hashable, values: np.ndarray) -> "Source":
         """The same data, with other values in one of their columns."""
         source = copy.copy(self)
-        source._replaced = self._replaced | {name: pd.Series(values)}
+        source.replaced = self.replaced | {name: pd.Series(values)}
         return source
 
     def is_numeric(self, name: Hashable) -> bool:

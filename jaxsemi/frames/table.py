@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
 from jaxsemi.frames.fingerprint import fingerprint
@@ -30,12 +31,12 @@ class Table:
 
     def __init__(
         self,
-        data: Any,
+        data: Frame,
         columns: Iterable[Hashable | None],
         *,
-        weights: Any = None,
-        freq_weights: Any = None,
-        cluster: Any = None,
+        weights: ColumnOrValues = None,
+        freq_weights: ColumnOrValues = None,
+        cluster: ColumnOrValues = None,
         missing: Missing = "raise",
     ) -> None:
         check_choice("missing", missing, ["raise", "drop"])
@@ -47,13 +48,13 @@ class Table:
         weighting = {key: named for key, named in sampling.items() if key != "cluster"}
 
         for key, (name, column) in weighting.items():
-            self._keep_complete([(name, column)])
+            self.keep_complete([(name, column)])
             values = cells.numbers(name, self._used(column), self.index)
             self.check(name, values < 0, "has a negative weight")
             if key == "freq_weights":
                 self.check(name, values % 1 != 0, "has a frequency that is not a whole number", "Pass it as weights.")
             self._keep(values > 0, f"Column {name!r} gives every row the weight 0.")
-        self._keep_complete([*needed, *sampling.values()])
+        self.keep_complete([*needed, *sampling.values()])
 
         arrays = {key: cells.numbers(name, self._used(column), self.index) for key, (name, column) in weighting.items()}
         name, column = sampling.get("cluster", ("cluster", None))
@@ -86,7 +87,7 @@ class Table:
         if not rows.all():
             self.sample = self.sample.take(rows)
 
-    def _keep_complete(self, columns: list[tuple[Any, Column]], among: np.ndarray | bool = True) -> None:
+    def keep_complete(self, columns: list[tuple[Any, Column]], among: np.ndarray | bool = True) -> None:
         complete, gappy = np.ones(len(self), bool), []
         for name, column in columns:
             if (gaps := cells.empty(self._used(column)) & among).any():
@@ -100,7 +101,7 @@ class Table:
     def complete_in(self, columns: Iterable[Hashable], among: Bool[np.ndarray, " n"] | bool = True) -> "Table":
         """A table that is complete in more columns too, under the same `missing`. Only the rows `among` need them."""
         table = copy.copy(self)
-        table._keep_complete([(name, self.source.column(name)) for name in columns], among)
+        table.keep_complete([(name, self.source.column(name)) for name in columns], among)
         return table
 
     def where(self, rows: Bool[np.ndarray, " n"]) -> "Table":

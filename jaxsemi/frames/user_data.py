@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from jaxsemi.aliases import Frame, Label, Options
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.frames import cells
 from jaxsemi.frames.column_types import Use, types_read
@@ -28,8 +29,8 @@ class UserData(NamedTuple):
 
 def read_user_data(
     uses: Callable[[dict[str, Terms]], list[Use]],
-    data: Any,
-    sampling: dict[str, Any],
+    data: Frame,
+    sampling: Options,
     formulas: Mapping[str, Any] | None = None,
     also: Sequence[str] = (),
     baseline: Any = None,
@@ -70,7 +71,7 @@ def _on_tree(use: Use, rebuild: Callable[[list], Any]) -> Use:
     return Use(lambda columns, weights: use.function(rebuild(columns.values()), weights), use.whole)
 
 
-def _read(table: Table, name: Any, kind: type) -> np.ndarray:
+def _read(table: Table, name: Label, kind: type) -> np.ndarray:
     column = table.column(name)
     if column.ndim == 1 and cells.is_text(column).any() and not cells.reads_as_numbers(*table.labels(name)):
         cells.refuse_text(name, column, table.index, 'For labels, pass terms={"x": "a formula"} or give them codes.')
@@ -83,14 +84,14 @@ def _read(table: Table, name: Any, kind: type) -> np.ndarray:
     return np.array(column, kind)
 
 
-def is_flat(data: Any) -> bool:
+def is_flat(data: Frame) -> bool:
     """Whether `data` is a frame or a dict of columns, as opposed to some other pytree."""
     return is_frame(data) or (
         isinstance(data, Mapping) and not any(isinstance(value, Mapping | tuple) for value in data.values())
     )
 
 
-def leaves_as_columns(data: Any) -> tuple[dict[str, Any], Callable[[list], Any]]:
+def leaves_as_columns(data: Frame) -> tuple[Options, Callable[[list], Any]]:
     """Any pytree as named columns, and the function that puts it back together."""
     leaves, structure = jax.tree.flatten_with_path(
         data, is_leaf=lambda node: isinstance(node, list) and bool(node) and np.isscalar(node[0])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsemi.aliases import Frame
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.formulas import Terms, as_formula, quoted, read_terms, refuse_outcomes, renamed, variables
 from jaxsemi.frames.table import Table
@@ -41,7 +42,7 @@ class Effect(NamedTuple):
         return np.tile(matrix, len(self.columns))
 
 
-def varying_columns(varying: Any, data: Any) -> list[str]:
+def varying_columns(varying: Any, data: Frame) -> list[str]:
     """The covariates that the argument `varying` reads."""
     if varying is None:
         return []

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Label
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 else:
@@ -28,19 +30,19 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def text(label: Any) -> str:
+def text(label: Label) -> str:
     """A user's label, in which a dollar sign is not mathematics."""
     return ", ".join(map(text, label)) if isinstance(label, tuple) else str(label).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: Mapping[Any, Any], *, above: bool = False) -> None:
+def legend(ax: Axes, handles: Mapping[Label, Any], *, above: bool = False) -> None:
     """`above` suits bars, which can reach every corner of the axes."""
     if len(handles) > 1:
         placement = _ABOVE if above else {}
         ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False, **placement)
 
 
-def forest_heights(tables: Mapping[Any, pd.DataFrame]) -> list[np.ndarray]:
+def forest_heights(tables: Mapping[Label, pd.DataFrame]) -> list[np.ndarray]:
     """Where `forest` puts the rows of each table."""
     rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
     offsets = (np.arange(len(tables)) - (len(tables) - 1) / 2) * 0.7 / max(len(tables), 2)
@@ -51,7 +53,7 @@ def forest_heights(tables: Mapping[Any, pd.DataFrame]) -> list[np.ndarray]:
 
 
 def forest(
-    ax: Axes, tables: Mapping[Any, pd.DataFrame], guide: float, label: str, span: tuple[float, float] | None = None
+    ax: Axes, tables: Mapping[Label, pd.DataFrame], guide: float, label: str, span: tuple[float, float] | None = None
 ) -> Axes:
     """Points with bars: a line for each row label, and a series for each table of estimate, lower and upper.
 

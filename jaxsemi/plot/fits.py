@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxsemi.aliases import Frame, Label, Numbers
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import CurveFit, Table
 from jaxsemi.frames.follow_up import as_names
@@ -18,11 +19,11 @@ from jaxsemi.results.fit import Fit
 _LABELLED_ROWS = 3
 
 
-def by_name(fits: Any) -> Mapping[Any, Any]:
+def by_name(fits: Any) -> Mapping[Label, Any]:
     return fits if isinstance(fits, Mapping) else {"": fits}
 
 
-def chosen_terms(tables: dict[Any, pd.DataFrame], terms: str | Sequence[str] | None) -> dict[Any, pd.DataFrame]:
+def chosen_terms(tables: dict[Label, pd.DataFrame], terms: str | Sequence[str] | None) -> dict[Label, pd.DataFrame]:
     """Those rows of each table, in that order."""
     for term in as_names(terms):
         check_choice("Each term", term, dict.fromkeys(name for table in tables.values() for name in table.index))
@@ -50,7 +51,7 @@ def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame
 
 
 def curves(
-    fits: CurveFit | Mapping[Any, CurveFit],
+    fits: CurveFit | Mapping[Label, CurveFit],
     *,
     level: float = 0.95,
     simultaneous: bool = False,
@@ -102,7 +103,7 @@ def mean_curves(
     return ax
 
 
-def replicate_qq(df: Any, first: str, second: str, *, ax: Axes | None = None) -> Axes:
+def replicate_qq(df: Frame, first: str, second: str, *, ax: Axes | None = None) -> Axes:
     """Normal quantiles of the differences between two replicates. A straight line supports normal error."""
     table = Table(df, [first, second], missing="drop")
     differences = np.sort(table.numbers(first) - table.numbers(second))
@@ -116,7 +117,7 @@ def replicate_qq(df: Any, first: str, second: str, *, ax: Axes | None = None) ->
     return ax
 
 
-def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = None, shifts: Any = None) -> Axes:
+def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = None, shifts: Numbers = None) -> Axes:
     """How a term depends on what the data cannot show, with the fit's own estimate as a dashed line.
 
     That is the error SD of an instrumental fit, or the `shifts` of a missing-cause fit, by default −2 to 2.
@@ -136,7 +137,7 @@ def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = N
     return ax
 
 
-def influence(fit: Fit, term: Any = None, *, ax: Axes | None = None) -> Axes:
+def influence(fit: Fit, term: Label = None, *, ax: Axes | None = None) -> Axes:
     """Each row's influence on a parameter (by default the first), in standard errors. The largest are labelled."""
     term = fit.params.index[0] if term is None else term
     check_choice("term", term, fit.params.index)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Label, Options
 from jaxsemi.errors import check_choice
 from jaxsemi.extend import CurveFit
 from jaxsemi.frames.causes import as_labels
@@ -21,12 +22,12 @@ _MOST_BANDS, _MOST_INSIDE, _SHORT_LABEL = 4, 4, 20
 _MOST_MARKS = 150  # on one curve; more would merge into a bar
 
 
-def _style(number: int) -> dict[str, Any]:
+def _style(number: int) -> Options:
     dashes, colour = divmod(number, len(_COLOURS))
     return {"color": _COLOURS[colour], "linestyle": _DASHES[dashes % len(_DASHES)], "linewidth": 1.5}
 
 
-def _draw(ax: Axes, table: pd.DataFrame, style: dict[str, Any], band: bool, marks: bool) -> Any:
+def _draw(ax: Axes, table: pd.DataFrame, style: Options, band: bool, marks: bool) -> Any:
     x, y, colour = table.index.to_numpy(), table["estimate"].to_numpy(), style["color"]
     (line,) = ax.plot(x, y, drawstyle="steps-post", **style)
     if band:
@@ -39,7 +40,7 @@ def _draw(ax: Axes, table: pd.DataFrame, style: dict[str, Any], band: bool, mark
     return line
 
 
-def _legend(ax: Axes, handles: Mapping[Any, Any], own_figure: bool) -> None:
+def _legend(ax: Axes, handles: Mapping[Label, Any], own_figure: bool) -> None:
     """Inside the axes if it is small, and otherwise beside them."""
     labels = [wrapped(label) for label in handles]
     if _is_small(handles):
@@ -58,7 +59,7 @@ def _is_small(labels: Any) -> bool:
 
 
 def _finish(
-    ax: Axes, fit: Any, tables: Mapping[Any, pd.DataFrame], at_risk: Any, keys: Mapping[Any, Any], own_figure: bool
+    ax: Axes, fit: Any, tables: Mapping[Label, pd.DataFrame], at_risk: Any, keys: Mapping[Label, Any], own_figure: bool
 ) -> None:
     """The time axis, and the table under its ticks."""
     start, end = min(t.index[0] for t in tables.values()), max(t.index[-1] for t in tables.values())
@@ -109,7 +110,7 @@ def survival(
     return ax
 
 
-def _model_curves(model: Any) -> dict[Any, pd.Series]:
+def _model_curves(model: Any) -> dict[Label, pd.Series]:
     curves = {}
     for name, fit in (model if isinstance(model, Mapping) else {"model": model}).items():
         if not isinstance(fit, CurveFit):
@@ -124,7 +125,7 @@ def incidence(
     fit: Any,
     causes: Any = None,
     *,
-    model: CurveFit | Mapping[Any, CurveFit] | None = None,
+    model: CurveFit | Mapping[Label, CurveFit] | None = None,
     at_risk: Any = True,
     bands: bool | None = None,
     marks: bool = False,

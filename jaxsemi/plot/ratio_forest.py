@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import DataRow
 from jaxsemi.plot.drawing import Axes, axes, forest, forest_heights, text
 from jaxsemi.plot.fits import by_name, chosen_terms
 from jaxsemi.results.curve import CurveFit, RatioCurve
@@ -53,7 +54,7 @@ def _ticks(low: float, high: float) -> np.ndarray:
     return 10.0 ** powers[powers % np.ceil(len(powers) / (_MOST_TICKS - 1)) == 0]
 
 
-def _in_words(row: Any) -> str:
+def _in_words(row: DataRow) -> str:
     """Three figures, or as many more as tell the limits apart."""
     gap = row.upper / row.estimate - 1 if 0 < row.estimate < row.upper < np.inf else 1
     decimals = int(np.clip(np.ceil(-np.log10(gap / 3)), 2, 8))

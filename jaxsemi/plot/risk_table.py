@@ -6,19 +6,20 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsemi.aliases import Label, Options
 from jaxsemi.plot.drawing import Axes, text
 
 _WIDEST = 26  # characters
 _KEY, _GAP = 2.2, 0.6  # in font sizes
 
 
-def wrapped(label: Any) -> str:
+def wrapped(label: Label) -> str:
     """A user's label on as many lines as it needs."""
     plain = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     return text(textwrap.fill(plain, _WIDEST))
 
 
-def draw_risk_table(ax: Axes, counts: pd.DataFrame, keys: Mapping[Any, dict[str, Any]], named: bool) -> float:
+def draw_risk_table(ax: Axes, counts: pd.DataFrame, keys: Mapping[Label, Options], named: bool) -> float:
     """Write a row for each column of `counts`, after its line from `keys` if it has one. Returns the inches used.
 
     Places are in points from the axes, so the rows keep their spacing at any size of figure.

@@ -1,10 +1,9 @@
 """Plots of Monte Carlo studies."""
 
-from typing import Any
-
 import pandas as pd
 from scipy import special
 
+from jaxsemi.aliases import DataRow, Label
 from jaxsemi.errors import check_choice, check_level
 from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, forest, legend, text
 from jaxsemi.study.grid import StudyGrid
@@ -22,7 +21,7 @@ def _tidy(table: pd.DataFrame, parameter: str | None) -> tuple[pd.DataFrame, lis
     return table, [name for name in table.columns[: table.columns.get_loc("estimator")] if table[name].nunique() > 1]
 
 
-def _cell(row: Any, keys: list[str]) -> list[str]:
+def _cell(row: DataRow, keys: list[str]) -> list[str]:
     return [str(row[key]) if key == "design" else f"{key} = {row[key]}" for key in keys]
 
 
@@ -31,7 +30,7 @@ def _with_bars(table: pd.DataFrame, measure: str) -> pd.DataFrame:
     return pd.DataFrame({"estimate": value, "lower": value - margin, "upper": value + margin})
 
 
-def _measure(table: pd.DataFrame, measure: str, parameter: str | None) -> dict[Any, pd.DataFrame]:
+def _measure(table: pd.DataFrame, measure: str, parameter: str | None) -> dict[Label, pd.DataFrame]:
     """A table for each estimator, with a row for each parameter and cell."""
     table, keys = _tidy(table, parameter)
     cells = [", ".join([*_cell(row, keys), row["parameter"]]) for row in table.to_dict("records")]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsemi.frames.pooling import Pooled
-from jaxsemi.results.fit import Fit, Joint
+from jaxsemi.results.fit import Fit, Joint, joint_of
 
 _ROUNDING = 1e-8
 
@@ -17,7 +17,7 @@ def joint_covariance(fits: Sequence[Fit], pooled: Pooled) -> Joint:
     Those differ from the plain sandwich's under a small-sample correction, a bootstrap variance, or for a total. What
     an outside estimate adds to a variance is independent of the rows, so it adds nothing between fits.
     """
-    parts, edges = [fit._resolved() for fit in fits], np.cumsum([0, *(len(fit.params) for fit in fits)])
+    parts, edges = [joint_of(fit) for fit in fits], np.cumsum([0, *(len(fit.params) for fit in fits)])
     blocks = list(map(slice, edges[:-1], edges[1:]))
     influence, own = np.zeros((len(pooled.sample.used), edges[-1])), np.zeros((edges[-1], edges[-1]))
     for part, rows, block in zip(parts, pooled.rows, blocks, strict=True):

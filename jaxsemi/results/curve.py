@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxsemi.errors import check_choice
 from jaxsemi.frames.sample import Units
 from jaxsemi.results import scales
-from jaxsemi.results.fit import Fit, Side
+from jaxsemi.results.fit import Fit, Side, mapped
 from jaxsemi.results.hypothesis import sup_t
 from jaxsemi.results.whole_curve import largest_jump
 
@@ -104,7 +104,8 @@ class CurveFit(Fit):
             both, index, title, (plus, minus) = self, table.index, f"{first} minus {second}", table.to_numpy().T
         identity, values, width = np.eye(len(both.params)), both.params.to_numpy(), self.bounds[1] - self.bounds[0]
         quantity = f"Difference in {self.quantity.lower()}"
-        return both._mapped(
+        return mapped(
+            both,
             pd.Series(values[plus] - values[minus], index),
             identity[plus] - identity[minus],
             lambda x: x[plus] - x[minus],

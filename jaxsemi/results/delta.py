@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import Label
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.tracing import Traced, advising, refuse_fixed_overrun
 from jaxsemi.errors import FitError, listing, suggestion
@@ -22,7 +23,7 @@ def _closes_at_the_end(rest: str) -> bool:
     return -1 in depths and depths.index(-1) == len(rest) - 1
 
 
-def _by_name(names: pd.Index, vector: jax.Array) -> dict[Any, jax.Array]:
+def _by_name(names: pd.Index, vector: jax.Array) -> dict[Label, jax.Array]:
     """Each parameter by name, and `beta[0]`, `beta[age]` together as `beta`."""
     blocks: dict[str, list[int]] = {}
     for position, name in enumerate(names):

@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
+from jaxsemi.aliases import Label, Options
 from jaxsemi.errors import FitError, check_choice, check_level, listing, warn, whole_number
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.delta import delta_method
@@ -36,6 +37,9 @@ class Joint(NamedTuple):
 
     cov: Float[np.ndarray, "p p"]
     influence: Float[np.ndarray, "n p"]
+
+    def times(self, factor: Float[np.ndarray, " p"]) -> "Joint":
+        return Joint(self.cov * np.outer(factor, factor), self.influence * factor)
 
 
 class Fits(UserDict):
@@ -72,10 +76,10 @@ class Fit(Reported):
     se: pd.Series
     method: str
     nuisance: Fits = dataclasses.field(default_factory=Fits)
-    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    diagnostics: Options = dataclasses.field(default_factory=dict)
     df: int | pd.Series | None = None
     terms: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
-    scales: dict[Any, Scale] = dataclasses.field(default_factory=dict, repr=False)
+    scales: dict[Label, Scale] = dataclasses.field(default_factory=dict, repr=False)
     """How to form the limits of some parameters, if not symmetrically."""
     notes: list[str] = dataclasses.field(default_factory=list)
     problem: Any
@@ -111,10 +115,6 @@ class Fit(Reported):
         check_level(level)
         probability = (1 + level) / 2 if side == "both" else level
         return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
-
-    @property
-    def _least_df(self) -> Any:
-        return self.df.min() if isinstance(self.df, pd.Series) else self.df
 
     def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
         numbers = np.array([self.params, self.se, critical])
@@ -190,7 +190,7 @@ class Fit(Reported):
                 f"There is no standard error for {listing(self.params.index[unknown])}, so no test. Leave these out."
             )
         used, (most_false, advice) = matrix[:, involved], self._wald_limit(len(matrix))
-        cov, df, hotelling = used @ cov[np.ix_(involved, involved)] @ used.T, self._least_df, self._freedom is not None
+        cov, df, hotelling = used @ cov[np.ix_(involved, involved)] @ used.T, least_df(self), self._freedom is not None
         gap = used @ self.params.to_numpy()[involved] - null
         if self._freedom is not None and (np.diag(cov) > 0).all():
             df = self._freedom.df_together(matrix, cov)
@@ -241,7 +241,7 @@ class Fit(Reported):
         `lambda p: {"ratio": p["a"] / p["b"]}`. A dict names the results.
         """
         params, jacobian, of_vector = delta_method(function, self.params)
-        return self._mapped(params, jacobian, of_vector, Fit, method=f"{self.method}, transformed (delta method)")
+        return mapped(self, params, jacobian, of_vector, Fit, method=f"{self.method}, transformed (delta method)")
 
     def exp(self) -> "Fit":
         """Hazard, odds or rate ratios. Their limits are exp of the limits, and their p-values test a ratio of 1."""
@@ -249,22 +249,44 @@ class Fit(Reported):
 
         return ratios_of(self)
 
-    def _mapped(
-        self, params: pd.Series, jacobian: Float[np.ndarray, "k p"], of_vector: Any, kind: type[F], **fields: Any
-    ) -> F:
-        cov, influence = self._resolved()
-        # A parameter without a standard error spoils only the results that depend on it.
-        factor = np.where(jacobian[:, np.isnan(np.diag(cov))].any(axis=1), np.nan, 1)
-        cov, influence = jacobian @ np.nan_to_num(cov) @ jacobian.T, np.nan_to_num(influence) @ jacobian.T
-        joint = Joint(cov * np.outer(factor, factor), influence * factor)
-        se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
-        freedom = None if self._freedom is None else self._freedom.then(jacobian)
-        return kind(
-            params=params.rename("estimate"),
-            se=se,
-            df=self._least_df if freedom is None else pd.Series(freedom.df, params.index, name="df"),
-            _freedom=freedom,
-            _joint=joint,
-            problem=self.problem.then(of_vector),
-            **fields,
-        )
+
+# The rest of the library reaches a fit's private parts through these, which keeps them out of a user's sight.
+
+
+def joint_of(fit: Fit) -> Joint:
+    return fit._resolved()  # noqa: SLF001
+
+
+def freedom_of(fit: Fit) -> Freedom | None:
+    return fit._freedom  # noqa: SLF001
+
+
+def least_df(fit: Fit) -> Any:
+    return fit.df.min() if isinstance(fit.df, pd.Series) else fit.df
+
+
+def withhold(fit: Fit, parameters: Bool[np.ndarray, " p"]) -> None:
+    """Blank their standard errors, covariances and influence values."""
+    joint, factor = joint_of(fit), np.where(parameters, np.nan, 1)
+    fit.se, fit._joint = fit.se * factor, joint.times(factor)  # noqa: SLF001
+
+
+def mapped(
+    fit: Fit, params: pd.Series, jacobian: Float[np.ndarray, "k p"], of_vector: Any, kind: type[F], **fields: Any
+) -> F:
+    """The fit of `params`, a function of this one's."""
+    cov, influence = joint_of(fit)
+    # A parameter without a standard error spoils only the results that depend on it.
+    factor = np.where(jacobian[:, np.isnan(np.diag(cov))].any(axis=1), np.nan, 1)
+    joint = Joint(jacobian @ np.nan_to_num(cov) @ jacobian.T, np.nan_to_num(influence) @ jacobian.T).times(factor)
+    se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
+    freedom = None if (own := freedom_of(fit)) is None else own.then(jacobian)
+    return kind(
+        params=params.rename("estimate"),
+        se=se,
+        df=least_df(fit) if freedom is None else pd.Series(freedom.df, params.index, name="df"),
+        _freedom=freedom,
+        _joint=joint,
+        problem=fit.problem.then(of_vector),
+        **fields,
+    )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxsemi.aliases import Label, Options
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import FitError, listing, warn
 from jaxsemi.frames.pooling import Pooled, pool
@@ -17,11 +18,11 @@ from jaxsemi.frames.sample import Sample
 from jaxsemi.results.bootstrap import transformed
 from jaxsemi.results.cross_covariance import joint_covariance
 from jaxsemi.results.curve import CurveFit, RatioCurve
-from jaxsemi.results.fit import F, Fit
+from jaxsemi.results.fit import F, Fit, freedom_of, least_df
 from jaxsemi.results.freedom import Freedom
 
 
-def joint(fits: Mapping[Any, Fit]) -> Fit:
+def joint(fits: Mapping[Label, Fit]) -> Fit:
     """Several fits as one `Fit`, to compare or combine their parameters. Each keeps its own covariance.
 
     The covariance between two fits comes from their influence values, matched by row label and by cluster label. So
@@ -67,20 +68,20 @@ def side_by_side(fits: Sequence[Fit], pooled: Pooled, index: pd.Index, kind: typ
     )
 
 
-def _degrees_of_freedom(fits: Sequence[Fit], pooled: Pooled, index: pd.Index) -> dict[str, Any]:
+def _degrees_of_freedom(fits: Sequence[Fit], pooled: Pooled, index: pd.Index) -> Options:
     """By leverage if every fit has that correction; otherwise the fewest of any fit."""
-    freedoms = [fit._freedom for fit in fits if fit._freedom is not None]
+    freedoms = [freedom for freedom in map(freedom_of, fits) if freedom is not None]
     if len(freedoms) < len(fits):
-        return {"df": min((fit._least_df for fit in fits if fit.df is not None), default=None)}
+        return {"df": min((least_df(fit) for fit in fits if fit.df is not None), default=None)}
     places, clusters = list(pooled.rows), pooled.sample.clusters
     if clusters is not None:
         firsts = [np.unique(fit.problem.sample.clusters, return_index=True)[1] for fit in fits]
         places = [clusters[rows[first]] for rows, first in zip(pooled.rows, firsts, strict=True)]
-    df = pd.Series(np.concatenate([fit.df for fit in fits]), index, name="df")  # type: ignore[misc]
+    df = pd.Series(np.concatenate([fit.df for fit in fits]), index, name="df")
     return {"df": df, "_freedom": Freedom.pooled(freedoms, places, pooled.sample)}
 
 
-def _checked(fits: Any) -> dict[Any, Fit]:
+def _checked(fits: Any) -> dict[Label, Fit]:
     if not isinstance(fits, Mapping):
         raise TypeError(f'joint takes fits by name, as in {{"men": fit1, "women": fit2}}, not a {type(fits).__name__}.')
     if not fits:
@@ -93,10 +94,10 @@ def _checked(fits: Any) -> dict[Any, Fit]:
     return dict(fits)
 
 
-def _names(fits: Mapping[Any, Fit]) -> pd.Index:
+def _names(fits: Mapping[Label, Fit]) -> pd.Index:
     """`men.age` for a name, and `men(5.0)` or `men(5.0, carrier)` for a point of a curve."""
 
-    def name(label: Any, own: Any) -> str:
+    def name(label: Label, own: Any) -> str:
         if isinstance(own, str):
             return f"{label}.{own}"
         return f"{label}({', '.join(map(str, own)) if isinstance(own, tuple) else own})"
@@ -104,7 +105,7 @@ def _names(fits: Mapping[Any, Fit]) -> pd.Index:
     return pd.Index([name(label, own) for label, fit in fits.items() for own in fit.params.index])
 
 
-def _as_curves(fits: Mapping[Any, Any]) -> tuple[type[Fit], pd.Index, dict[str, Any]] | None:
+def _as_curves(fits: Mapping[Label, Any]) -> tuple[type[Fit], pd.Index, Options] | None:
     """The class, index and fields of the result, if all the fits are curves of one quantity."""
     first = next(iter(fits.values()))
     if not all(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from jaxsemi.aliases import Data, Function
 from jaxsemi.engine.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.design import study_settings
@@ -30,7 +31,7 @@ def _draw(program: Program, replicate: Array) -> Any:
     return _Ordered(OrderedDict(data)) if type(data) is dict else data
 
 
-def _as_given(data: Any) -> Any:
+def _as_given(data: Data) -> Any:
     return dict(data.columns) if isinstance(data, _Ordered) else data
 
 
@@ -59,7 +60,7 @@ def together(program: Program, replicates: Chunks, needed: Int[Array, ""]) -> Re
         data = lax.cond(each[0] < needed, generate, lambda _: jax.tree.map(jnp.zeros_like, shapes), each[1])
         return jax.vmap(lambda data: program.results(_as_given(data)))(data)
 
-    return _each_chunk(of_chunk, (jnp.arange(len(replicates)), replicates), needed)  # type: ignore[no-any-return]
+    return _each_chunk(of_chunk, (jnp.arange(len(replicates)), replicates), needed)
 
 
 def _generate(program: Program, replicates: Chunks, needed: Int[Array, "1"]) -> tuple[Any, Any]:
@@ -67,11 +68,11 @@ def _generate(program: Program, replicates: Chunks, needed: Int[Array, "1"]) -> 
         data = _draw(program, replicate)
         return _as_given(data), program.columns(_as_given(data)) if program.keeps_data else {}
 
-    return _each_chunk(jax.vmap(one), replicates, needed[0])  # type: ignore[no-any-return]
+    return _each_chunk(jax.vmap(one), replicates, needed[0])
 
 
-def _fit(estimator: tuple[str, Any], data: Any, needed: Int[Array, "1"]) -> Outcome:
-    return _each_chunk(jax.vmap(functools.partial(Outcome.of, *estimator)), data, needed[0])  # type: ignore[no-any-return]
+def _fit(estimator: tuple[str, Any], data: Data, needed: Int[Array, "1"]) -> Outcome:
+    return _each_chunk(jax.vmap(functools.partial(Outcome.of, *estimator)), data, needed[0])
 
 
 class Apart:
@@ -87,7 +88,7 @@ class Apart:
         shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         fits = [compiled_for(_fit, "study", estimator, shapes) for estimator in program.estimators]
 
-        def compile(bound: Any, inputs: Any) -> Callable[..., Any]:
+        def compile(bound: Any, inputs: Any) -> Function:
             with study_settings():
                 return functools.partial(bound.func.lower(*bound.args, inputs, nothing).compile(), *bound.args)
 

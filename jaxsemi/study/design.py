@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsemi.aliases import Function
 from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
@@ -38,7 +39,7 @@ class Design:
         description: one line about the design.
     """
 
-    generate: Callable[..., Any]
+    generate: Function
     truth: Any
     _: dataclasses.KW_ONLY
     n: int | None = None

@@ -5,8 +5,8 @@ import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any
 
+from jaxsemi.aliases import Executor
 from jaxsemi.study import plan, worker
 from jaxsemi.study.runner import CHUNKS_PER_TASK, Job, Pace, Result, Runner
 
@@ -48,7 +48,7 @@ class _Threads(Workers):
 class _Remote(Workers):
     """Each worker is sent the study once. One that was missed, or has been replaced, says so and is sent it then."""
 
-    def __init__(self, job: Job, executor: Any) -> None:
+    def __init__(self, job: Job, executor: Executor) -> None:
         processes, self.slots = getattr(executor, "_max_workers", 1), _slots_of(executor)
         if hasattr(executor, "get_executor"):
             threads, executor = executor.nthreads(), executor.get_executor(pure=False)
@@ -59,15 +59,15 @@ class _Remote(Workers):
         self.pace = next(futures.as_completed(greetings)).result()
 
     def submit(self, replicates: range, introduce: bool = False) -> futures.Future:
-        return self._executor.submit(worker.work, self._key, self._packed if introduce else None, replicates)  # type: ignore[no-any-return]
+        return self._executor.submit(worker.work, self._key, self._packed if introduce else None, replicates)
 
 
-def _slots_of(executor: Any) -> int:
+def _slots_of(executor: Executor) -> int:
     return getattr(executor, "_max_workers", _UNKNOWN_SLOTS)
 
 
 @contextlib.contextmanager
-def workers_for(job: Job, executor: Any) -> Iterator[Workers]:
+def workers_for(job: Job, executor: Executor) -> Iterator[Workers]:
     if executor is None:
         # Plain Python holds the interpreter lock, and may not be safe in threads.
         with futures.ThreadPoolExecutor(1 if job.program.runs_python else plan.thread_count()) as threads:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Function, Label
 from jaxsemi.errors import DataError, listing
 from jaxsemi.results.report import Reported
 from jaxsemi.study.performance import LIMITS_LEVEL, wald_limits
@@ -20,13 +21,13 @@ _LONGEST_MESSAGE = 200
 
 @dataclasses.dataclass(frozen=True)
 class External:
-    function: Callable[..., Any]
+    function: Function
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
 
 
-def external(function: Callable[..., Any]) -> Callable[..., Any]:
+def external(function: Function) -> Function:
     """Mark plain Python, such as a call of statsmodels, for use in a study. It is never traced or compiled.
 
     As an estimator, `function(frame)` gets what `sample` gives for the replicate. It returns a `Fit`, or a frame by
@@ -64,7 +65,7 @@ def _plain(value: np.ndarray) -> Any:
     return value.copy() if value.ndim else value.item()
 
 
-def numeric_columns(frame: pd.DataFrame) -> dict[Any, np.ndarray]:
+def numeric_columns(frame: pd.DataFrame) -> dict[Label, np.ndarray]:
     """What a compiled estimator gets of an external generator's frame."""
     return {
         name: column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Options
 from jaxsemi.engine.software import software
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import digest_of
@@ -41,7 +42,7 @@ def _state_of(code: types.CodeType) -> set[str]:
     return changed
 
 
-def _reads(function: types.FunctionType) -> dict[str, Any]:
+def _reads(function: types.FunctionType) -> Options:
     """What it reads from outside itself."""
     code = function.__code__
     names = sorted({step.argval for step in _instructions(code) if step.opname == "LOAD_GLOBAL"})
@@ -106,7 +107,7 @@ class _Description:
         if isinstance(value, functools.partial):
             return value.func, value.args, value.keywords
         if isinstance(value, Mapping | list | tuple | set | frozenset):
-            return value.items() if isinstance(value, Mapping) else value  # type: ignore[return-value]
+            return value.items() if isinstance(value, Mapping) else value
         if own and isinstance(value, type):
             return vars(value).get("__call__"), self._settings(vars(value))
         if own and hasattr(value, "__wrapped__"):

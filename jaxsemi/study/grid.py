@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Options
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.performance import MEASURES
 from jaxsemi.study.study import Study
@@ -35,7 +36,7 @@ class StudyGrid(Reported):
         taken = {"design", "n"}.union(*(table.columns for table in tables))
         for study, table in zip(self.studies, tables, strict=True):
             varied = {name + "_parameter" * (name in taken): study.parameters[name] for name in self._varied}
-            cell: dict[str, Any] = {"design": study.design, "n": study.n} | varied
+            cell: Options = {"design": study.design, "n": study.n} | varied
             for position, (name, value) in enumerate(cell.items()):
                 table.insert(position, name, [tuple(value)] * len(table) if np.ndim(value) else value)
         return pd.concat(tables, ignore_index=True)

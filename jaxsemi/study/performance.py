@@ -1,12 +1,11 @@
 """Performance measures of an estimator over replicates, each with its Monte Carlo standard error."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import special
 
+from jaxsemi.aliases import Frame
 from jaxsemi.errors import check_level
 
 MEASURES = ("bias", "emp_sd", "est_se", "rmse", "coverage")
@@ -17,7 +16,7 @@ Measure = tuple[float, float]
 
 
 def _column(fits: pd.DataFrame, name: str, absent: float = np.nan) -> Values:
-    return fits[name].to_numpy() if name in fits else np.full(len(fits), absent)  # type: ignore[no-any-return]
+    return fits[name].to_numpy() if name in fits else np.full(len(fits), absent)
 
 
 def answered(fits: pd.DataFrame) -> Bool[np.ndarray, " r"]:
@@ -27,7 +26,7 @@ def answered(fits: pd.DataFrame) -> Bool[np.ndarray, " r"]:
     return np.asarray(given.any(axis=0) & given[given.any(axis=1)].all(axis=0))
 
 
-def wald_limits(estimate: Values, se: Values, df: Any, level: float) -> Float[np.ndarray, "2 r"]:
+def wald_limits(estimate: Values, se: Values, df: Frame, level: float) -> Float[np.ndarray, "2 r"]:
     margin = special.stdtrit(df, (1 + level) / 2) * se
     return np.array([estimate - margin, estimate + margin])
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxsemi.aliases import Jaxpr
 from jaxsemi.engine.tracing import trace_now
 from jaxsemi.engine.tracing.digest import inner_programs
 from jaxsemi.study.program import Program
@@ -58,7 +59,7 @@ def _bytes(variable: Any) -> int:
     )
 
 
-def _peak_bytes(trace: Any) -> int:
+def _peak_bytes(trace: Jaxpr) -> int:
     """The most that is alive at once, if nothing is fused."""
     reads = [*(step.invars for step in trace.eqns), trace.outvars]
     last_read = {each: k for k, read in enumerate(reads) for each in read if not isinstance(each, Literal)}

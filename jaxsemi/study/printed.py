@@ -3,13 +3,12 @@
 The tolerance comes from the printed figures, since a broken estimator inflates the spread of our own replicates.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from jaxsemi.aliases import DataRow, Options
 from jaxsemi.study.study import Study
 
 COMPARED = ("bias", "emp_sd", "est_se", "coverage")
@@ -22,7 +21,7 @@ _MEDIAN_NOISE = np.sqrt(np.pi / 2)
 _MOST_SE_SPREAD = 0.3  # of the printed standard error
 
 
-def _figures(row: Any, error: Float[np.ndarray, " r"], se: Float[np.ndarray, " r"]) -> dict[str, float]:
+def _figures(row: DataRow, error: Float[np.ndarray, " r"], se: Float[np.ndarray, " r"]) -> dict[str, float]:
     """Our figures, each summarised as the paper's is."""
     if len(error) < 2:
         return dict.fromkeys(COMPARED, np.nan)
@@ -35,13 +34,13 @@ def _figures(row: Any, error: Float[np.ndarray, " r"], se: Float[np.ndarray, " r
     }
 
 
-def _targets(row: Any) -> dict[str, float]:
+def _targets(row: DataRow) -> dict[str, float]:
     """The printed figures; but a known difference is held to the independent figure that the row gives."""
     expected = {measure: float(value) for measure, value in (each.split("=") for each in row.expected.split())}
     return {measure: getattr(row, measure) for measure in COMPARED} | expected
 
 
-def _spreads(row: Any, targets: dict[str, float], se: Float[np.ndarray, " r"]) -> dict[str, float]:
+def _spreads(row: DataRow, targets: dict[str, float], se: Float[np.ndarray, " r"]) -> dict[str, float]:
     """Each figure's standard deviation for a single replicate, by normal theory."""
     sd = row.neighbours_sd if np.isnan(targets["emp_sd"]) else targets["emp_sd"]
     coverage = np.clip(targets["coverage"], 0.01, 0.99)
@@ -60,7 +59,7 @@ def _gap(excess: float, noise: float) -> float:
     return 0.0 if excess <= 0 else excess / noise if excess > 0 and noise > 0 else np.inf
 
 
-def _gaps(row: Any, ours: dict[str, float], se: Float[np.ndarray, " r"], replicates: int) -> dict[str, float]:
+def _gaps(row: DataRow, ours: dict[str, float], se: Float[np.ndarray, " r"], replicates: int) -> dict[str, float]:
     """The differences beyond the row's allowances, in units of both Monte Carlo errors."""
     targets, gaps = _targets(row), {}
     spreads, both = _spreads(row, targets, se), np.sqrt(1 / max(len(se), 1) + 1 / row.replicates)
@@ -76,7 +75,7 @@ def _gaps(row: Any, ours: dict[str, float], se: Float[np.ndarray, " r"], replica
     return gaps
 
 
-def _errors(row: Any, study: Study | None) -> tuple[np.ndarray, np.ndarray]:
+def _errors(row: DataRow, study: Study | None) -> tuple[np.ndarray, np.ndarray]:
     if study is None:
         return np.zeros(0), np.zeros(0)
     table = study.replicates
@@ -84,7 +83,7 @@ def _errors(row: Any, study: Study | None) -> tuple[np.ndarray, np.ndarray]:
     return fits["estimate"].to_numpy() - study.truth[row.parameter], fits["se"].to_numpy()
 
 
-def compare(row: Any, study: Study | None) -> dict[str, Any]:
+def compare(row: DataRow, study: Study | None) -> Options:
     """Our figures for one printed row, and the largest gap in any of them or in the share of failed fits."""
     error, se = _errors(row, study)
     fitted = np.isfinite(error) & np.isfinite(se)
@@ -105,7 +104,7 @@ def compare(row: Any, study: Study | None) -> dict[str, Any]:
     }
 
 
-def judge(rows: list[dict[str, Any]]) -> pd.DataFrame:
+def judge(rows: list[Options]) -> pd.DataFrame:
     """Settle the verdicts on one family's rows, with Bonferroni's allowance for the number of comparisons."""
     table = pd.DataFrame(rows)
     limit = -special.ndtri(FALSE_ALARM / 2 / max(1, sum(len(row["checked"].split()) for row in rows)))

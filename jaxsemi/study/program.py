@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from jaxsemi.aliases import Data, Function, Jaxpr, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import Identified, is_foreign, trace_now
 from jaxsemi.engine.tracing.steps import flatten_program
@@ -34,7 +35,7 @@ class Outcome(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, name: str, fit: PureFit, data: Any) -> "Outcome":
+    def of(cls, name: str, fit: PureFit, data: Data) -> "Outcome":
         solution = _solution(name, fit, data)
         df = jnp.full_like(solution.estimate, jnp.inf) if solution.df is None else solution.df
         return cls(solution.estimate, solution.standard_error, solution.status, df, solution.names)
@@ -43,7 +44,7 @@ class Outcome(eqx.Module):
 Results = tuple[list[Outcome], Mapping[str, Array]]
 
 
-def _solution(name: str, fit: PureFit, data: Any) -> Solution:
+def _solution(name: str, fit: PureFit, data: Data) -> Solution:
     if not isinstance(solution := fit(data), Solution):
         raise TypeError(
             f"The estimator {name!r} returned a {type(solution).__name__}, not a Solution. Return the result "
@@ -59,7 +60,7 @@ class Program(NamedTuple):
         keeps_data: whether the compiled program also returns each replicate's columns, for external estimators.
     """
 
-    generate: Callable[..., Any]
+    generate: Function
     parameters: dict[str, np.ndarray | str]
     estimators: tuple[tuple[str, PureFit], ...]
     n: int
@@ -68,7 +69,7 @@ class Program(NamedTuple):
     keeps_data: bool = False
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Options:
         """The parameters as plain values."""
         return {name: np.asarray(value).tolist() for name, value in self.parameters.items()}
 
@@ -83,7 +84,7 @@ class Program(NamedTuple):
     def data(self, replicate: Any) -> Any:
         return self.generate(replicate_key(self.seed, replicate), self.n, **self.parameters)  # type: ignore[arg-type]
 
-    def columns(self, data: Any) -> OrderedDict[str, Array]:
+    def columns(self, data: Data) -> OrderedDict[str, Array]:
         """Generated data by name, as `frame_of` takes them."""
         data = data if self.as_frame is None else self.as_frame(data)
         named = data._asdict() if hasattr(data, "_asdict") else data
@@ -117,7 +118,7 @@ class Program(NamedTuple):
         if isinstance(self.generate, External):
             data = numeric_columns(self._checked_draw())
         elif traced or is_foreign([self.generate, program.as_frame]):
-            program, data = program._with_identified_generator()
+            program, data = program.with_identified_generator()
 
         def known(name: str, fit: PureFit) -> Identified:
             with study_settings(), _pointing_to_external(f"the estimator {name!r}"):
@@ -127,7 +128,7 @@ class Program(NamedTuple):
             estimators=tuple((name, known(name, fit) if name in traced else fit) for name, fit in self.estimators)
         )
 
-    def _with_identified_generator(self) -> tuple["Program", Any]:
+    def with_identified_generator(self) -> tuple["Program", Any]:
         numbers = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
 
         def generate(replicate: Array, seed: np.ndarray, numbers: dict) -> Any:
@@ -153,10 +154,10 @@ class Program(NamedTuple):
             return Program(draw_frame, {}, estimators, 0, np.zeros(()))
         return self._replace(estimators=estimators, keeps_data=bool(self.externals))
 
-    def outcomes(self, data: Any) -> list[Outcome]:
+    def outcomes(self, data: Data) -> list[Outcome]:
         return [Outcome.of(name, fit, data) for name, fit in self.estimators]
 
-    def results(self, data: Any) -> Results:
+    def results(self, data: Data) -> Results:
         by_key = jax.tree.map(lambda leaf: leaf, data)  # an estimator gets a dict sorted, as under any `jit`
         return self.outcomes(by_key), self.columns(data) if self.keeps_data else {}
 
@@ -170,7 +171,7 @@ def _pointing_to_external(what: str) -> Iterator[None]:
         raise
 
 
-def _varies_by_replicate(trace: Any) -> bool:
+def _varies_by_replicate(trace: Jaxpr) -> bool:
     """Whether the replicate's number, which is the first input, reaches the data."""
     program, reached = flatten_program(trace)[0], {0}
     for step in program.steps:

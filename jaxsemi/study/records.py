@@ -69,7 +69,7 @@ class Block(NamedTuple):
         rounding = np.where(ours[1] >= 0, 1e-5 * ours[1] + 1e-12 * np.abs(ours[0]), np.nan)
         with np.errstate(invalid="ignore"):  # one-sided limits are infinite
             gap = np.abs(ours - theirs) - np.where(np.isnan(rounding), 1e-6 * np.abs(ours), rounding)
-        return ((gap > 0) | (np.isnan(ours) != np.isnan(theirs))).any(axis=1)  # type: ignore[no-any-return]
+        return ((gap > 0) | (np.isnan(ours) != np.isnan(theirs))).any(axis=1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.bootstrap import Bootstrapped
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.solution import Solution
@@ -61,7 +62,7 @@ class _Leveraged(eqx.Module):
     fit: Any
     label: str = eqx.field(static=True)
 
-    def __call__(self, data: Any) -> Solution:
+    def __call__(self, data: Data) -> Solution:
         solution = self.fit(data, small_sample="leverage") if isinstance(self.fit, Estimator) else self.fit(data)
         if isinstance(solution, Solution) and solution.df is None:
             raise ValueError(

@@ -5,12 +5,11 @@ import dataclasses
 import os
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from jaxsemi.aliases import Executor
 from jaxsemi.errors import warn, whole_number
 from jaxsemi.study.design import Design, true_values
 from jaxsemi.study.dispatch import Workers, run_blocks, workers_for
@@ -20,7 +19,7 @@ from jaxsemi.study.records import Block, Identity, missing_replicates, name_para
 from jaxsemi.study.request import Estimators, build_program, choose_estimators
 from jaxsemi.study.runner import Job, Result
 from jaxsemi.study.store import Store
-from jaxsemi.study.study import Study
+from jaxsemi.study.study import Study, study_of
 from jaxsemi.study.tables import commonest_errors
 
 _MOST_RESULTS = 50_000_000  # replicates times parameters, held in memory
@@ -33,7 +32,7 @@ class Resources:
     """Where and how a study runs, none of which changes its results. See `simulate`."""
 
     checkpoint: str | os.PathLike | None = None
-    executor: Any = None
+    executor: Executor = None
     chunk_size: int | None = None
     memory_limit: float | None = None
     progress: bool | None = None
@@ -45,7 +44,8 @@ class Resources:
             raise ValueError(f"memory_limit is a positive number of bytes, not {self.memory_limit!r}.")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise ValueError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
-        if isinstance(self.executor, ProcessPoolExecutor) and self.executor._mp_context.get_start_method() == "fork":  # type: ignore[union-attr]
+        context = getattr(self.executor, "_mp_context", None)  # a pool has no public way to tell
+        if context is not None and context.get_start_method() == "fork":
             raise ValueError(
                 "A forked process can hang once JAX is loaded. Create the pool with "
                 'mp_context=multiprocessing.get_context("spawn").'
@@ -120,6 +120,6 @@ def run_study(
         if store is not None and blocks:
             _probe(store, workers, program, named)
         run_blocks(workers, runs, keep, whole_tasks=resources.chunk_size is not None)
-    study = Study._of(identity, names, traces, blocks, replicates)
+    study = study_of(identity, names, traces, blocks, replicates)
     _warn_of_estimators_that_never_ran(study, externals)
     return study

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+from jaxsemi.aliases import Frame
 from jaxsemi.engine.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.chunked import Apart, together
@@ -166,16 +167,16 @@ class Runner:
                 results = jax.block_until_ready((self._apart or self._task())(*arguments))
         stride, shares = self.chunk_size * self._chunks, self._shares(replicates)
         rows = np.concatenate([k * stride + np.arange(len(share)) for k, share in enumerate(shares)])
-        return jax.tree.map(lambda each: np.asarray(each).reshape(-1, *each.shape[2:])[rows], results)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda each: np.asarray(each).reshape(-1, *each.shape[2:])[rows], results)
 
-    def _fit_a_frame(self, frame: Any) -> list[Outcome]:
+    def _fit_a_frame(self, frame: Frame) -> list[Outcome]:
         if not self._compiled.estimators:
             return []
         data = numeric_columns(frame)
         with study_settings():
             shapes = tuple((name, column.shape, column.dtype) for name, column in data.items())
             outcomes = compiled_for(Program.outcomes, "medium fit", self._compiled, shapes)(data)
-        return jax.tree.map(lambda each: np.asarray(each)[None], outcomes)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda each: np.asarray(each)[None], outcomes)
 
     def _run_task(self, replicates: range) -> tuple[list[list[str]], Block]:
         program, truth = self.job.program, self.job.truth

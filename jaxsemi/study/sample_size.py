@@ -50,7 +50,7 @@ def share_of_all(row: pd.Series, replicates: int) -> dict[str, float]:
 
 
 def _probit(rejection: np.ndarray, replicates: int) -> np.ndarray:
-    return special.ndtri((rejection * replicates + 0.5) / (replicates + 1))  # type: ignore[no-any-return]
+    return special.ndtri((rejection * replicates + 0.5) / (replicates + 1))
 
 
 def _crossing(curve: pd.DataFrame, power: float, replicates: int) -> tuple[float, float]:

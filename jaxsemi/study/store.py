@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError
 from jaxsemi.study import chunks
 from jaxsemi.study.records import Block, Identity, Traces
@@ -58,11 +59,11 @@ class Store:
         else:
             self.identity = identity
 
-    def _read_manifest(self) -> dict[str, Any]:
+    def _read_manifest(self) -> Options:
         path, deadline = self.folder / _MANIFEST, time.monotonic() + _CLAIM_SECONDS
         while not path.stat().st_size and time.monotonic() < deadline:  # another run is between claiming and writing
             time.sleep(0.02)
-        manifest: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        manifest: Options = json.loads(path.read_text(encoding="utf-8"))
         if manifest["format"] != FORMAT or manifest["version"] not in (1, VERSION):
             raise ValueError(f"its format is {manifest['format']} version {manifest['version']}; upgrade jaxsemi")
         if manifest.pop("checksum", None) not in (None, _checksum(manifest)):
@@ -72,7 +73,7 @@ class Store:
     def _open(self, wanted: Identity | None) -> None:
         try:
             manifest = self._written = self._read_manifest()
-            fields: dict[str, Any] = {"externals": []} | manifest
+            fields: Options = {"externals": []} | manifest
             self.identity = Identity(**{field.name: fields[field.name] for field in dataclasses.fields(Identity)})
             self.names, self.replicates, stored = manifest["names"], manifest["replicates"], dict[str, Any]()
             if manifest["version"] > 1:

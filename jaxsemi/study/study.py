@@ -3,11 +3,12 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError, check_choice, warn
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.curves import by_curve, curve_points, integrate
@@ -44,17 +45,8 @@ class Study(Reported):
     design: str
     n: int
     seed: int
-    parameters: dict[str, Any]
+    parameters: Options
     _origin: _Origin = dataclasses.field(default_factory=lambda: _Origin([], [], {}), kw_only=True)
-
-    @classmethod
-    def _of(
-        cls, identity: Identity, names: list[list[str]], traces: Traces, blocks: Sequence[Block], total: int
-    ) -> "Study":
-        """The first `total` replicates. Blocks may overlap, and come in any order."""
-        table = without_unreported(as_table(identity.estimators, names, blocks, total), identity.externals)
-        truth, origin = pd.Series(identity.truth, name="truth", dtype=float), _Origin(names, identity.externals, traces)
-        return cls(table, truth, identity.design, identity.n, identity.seed, identity.parameters, _origin=origin)
 
     def save(self, folder: str | os.PathLike) -> None:
         """Write the study in the checkpoint format, to a new folder or to one that holds this same study."""
@@ -151,6 +143,13 @@ class Study(Reported):
         return Report.of(title, lines, table.assign(failed=summary["failed"]))
 
 
+def study_of(identity: Identity, names: list[list[str]], traces: Traces, blocks: Sequence[Block], total: int) -> Study:
+    """The first `total` replicates. Blocks may overlap, and come in any order."""
+    table = without_unreported(as_table(identity.estimators, names, blocks, total), identity.externals)
+    truth, origin = pd.Series(identity.truth, name="truth", dtype=float), _Origin(names, identity.externals, traces)
+    return Study(table, truth, identity.design, identity.n, identity.seed, identity.parameters, _origin=origin)
+
+
 def load_study(folder: str | os.PathLike) -> Study:
     """Open a checkpoint or a saved study. It runs no code from the folder, and warns if replicates are missing."""
     store = Store(folder)
@@ -159,4 +158,4 @@ def load_study(folder: str | os.PathLike) -> Study:
     total = max(store.replicates, *(block.replicates.stop for block in store.blocks))
     if lost := sum(map(len, missing_replicates(store.blocks, total))):
         warn(f"{lost:,} of {total:,} replicates are missing or damaged. Run the study again with this checkpoint.")
-    return Study._of(store.identity, store.names, store.traces, store.blocks, total)
+    return study_of(store.identity, store.names, store.traces, store.blocks, total)

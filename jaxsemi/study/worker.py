@@ -18,7 +18,7 @@ _runners, _lock = OrderedDict[str, Runner](), threading.Lock()
 
 def pack(job: Job) -> bytes:
     with study_settings():
-        return cloudpickle.dumps(job)  # type: ignore[no-any-return]
+        return cloudpickle.dumps(job)
 
 
 @functools.cache

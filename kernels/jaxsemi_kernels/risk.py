@@ -100,12 +100,12 @@ class RelativeRisks(NamedTuple):
         columns = jnp.reshape(values, (len(values), -1)).T
         # A large table is filled for one column at a time.
         at_once = len(columns) * risk.read_at.size <= _CELLS_AT_ONCE
-        sums = jax.vmap(self._through_table)(columns) if at_once else lax.map(self._through_table, columns)
+        sums = jax.vmap(self.through_table)(columns) if at_once else lax.map(self.through_table, columns)
         return sums.T.reshape(values.shape)
 
-    def _through_table(self, column: Float[Array, " n"]) -> Float[Array, " n"]:
+    def through_table(self, column: Float[Array, " n"]) -> Float[Array, " n"]:
         if self.coarse is not None:
-            column = jnp.append(column, self.coarse._through_table(column))
+            column = jnp.append(column, self.coarse.through_table(column))
         cells = jnp.zeros_like(self.carried).at[self.risk.records].add(self.entering * column, mode="drop")
         cells = recurrence(self.carried, cells, reverse=True)
         return jnp.sum(self.leaving * cells[self.risk.read_at], axis=0)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsemi.aliases import ColumnOrValues, DataRow, Frame, Label, Params
 from jaxsemi.eager.latent import verdict
 from jaxsemi.eager.latent.planning import solve_resolved
 from jaxsemi.eager.own_fit import own_fit
@@ -25,17 +26,17 @@ from jaxsemi.results.fit import Fit
 
 def latent(
     model: UserModel,
-    data: Any,
-    init: Any,
+    data: Frame,
+    init: Params,
     working: Law | Sequence[Law] | None = None,
     *,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Label] | None = None,
     dimension: int | None = None,
 ) -> Fit:
     """Fit a model for the observed columns given a latent x, assuming nothing about the law of x.
@@ -81,10 +82,10 @@ def latent(
     return fit
 
 
-def _reading(model: UserModel, init: Any, dimension: int | None) -> Use:
+def _reading(model: UserModel, init: Params, dimension: int | None) -> Use:
     """A call of the model that touches every column it needs."""
 
-    def read(row: Any, _: Any) -> None:
+    def read(row: DataRow, _: Any) -> None:
         beta = Layout.of(init).unflatten(flatten(init))
         for name in with_latent(lambda shape: laws_of(model, jnp.zeros(shape), row, beta), dimension):
             row[name]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Label
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.anchors import Plan
@@ -23,13 +24,13 @@ _INTERPOLATION_ERROR = 0.01  # in standard errors
 _FINE_NODES, _SMALLEST_GRID = 96, 16
 
 
-def _distinct(model: Model, data: Mapping[Any, np.ndarray], indices: list[int]) -> int:
+def _distinct(model: Model, data: Mapping[Label, np.ndarray], indices: list[int]) -> int:
     """How many distinct rows the covariates behind some indices have."""
     columns = [data[name] for name in {name for k in indices for name in model.indices[k].columns}]
     return len(pd.DataFrame(np.column_stack(columns)).drop_duplicates()) if columns else 1
 
 
-def _cheapest_plan(estimator: TracedLatent, data: Mapping[Any, np.ndarray], points: int | None) -> Plan | None:
+def _cheapest_plan(estimator: TracedLatent, data: Mapping[Label, np.ndarray], points: int | None) -> Plan | None:
     """A solve for each distinct row, unless interpolating on one or two indices at so many `points` saves much."""
     model, rows = estimator.model, len(next(iter(data.values())))
     every, work = list(range(len(model.indices))), entries_per_solve(model, math.prod(estimator.sizes))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsemi.aliases import Data, Label
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.solution import Solution
@@ -32,11 +33,11 @@ ADVICE = {
 }
 
 
-def _named(names: Sequence[Any], flags: Any) -> str:
+def _named(names: Sequence[Label], flags: Any) -> str:
     return listing(name for name, flag in zip(names, flags, strict=True) if flag)
 
 
-def refuse_impossible_rows(estimator: TracedLatent, data: Any, table: Table, solution: Solution) -> None:
+def refuse_impossible_rows(estimator: TracedLatent, data: Data, table: Table, solution: Solution) -> None:
     """Name the column, if some rows have no likelihood at any x."""
     impossible, model = ~solution.diagnostics["possible"][: len(table)], estimator.model
     if not impossible.any():
@@ -62,7 +63,7 @@ def refuse_impossible_rows(estimator: TracedLatent, data: Any, table: Table, sol
             )
 
 
-def refuse_no_information(solution: Solution, names: Sequence[Any]) -> None:
+def refuse_no_information(solution: Solution, names: Sequence[Label]) -> None:
     found = solution.diagnostics
     where = ", ".join(f"{name} = {value:.3g}" for name, value in zip(names[:8], found["last"], strict=False))
     if solution.status == Status.NO_ROOT and found["ridge_movement"] > MOST_MOVEMENT:
@@ -88,7 +89,7 @@ def _settles(problem: Problem) -> bool:
     return bool(solution.converged and solution.diagnostics["ridge_movement"] < _SETTLED)
 
 
-def warn_of_doubts(problem: Problem, solution: Solution, names: Sequence[Any]) -> None:
+def warn_of_doubts(problem: Problem, solution: Solution, names: Sequence[Label]) -> None:
     found = solution.diagnostics
     if found["ridge_movement"] > MOST_MOVEMENT and not _settles(problem):
         warn(

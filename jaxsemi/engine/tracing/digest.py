@@ -5,7 +5,7 @@ import functools
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 import jaxsemi_kernels
+from jaxsemi.aliases import Function, Jaxpr
 from jaxsemi.engine.tracing.advice import advising
 
 _OURS = ("jaxsemi", "jaxsemi_kernels")
@@ -102,12 +103,12 @@ def digest_of(description: Any) -> str:
 class Identified:
     """A function that equals any other with its digest. `lasting` is one that holds in other processes too."""
 
-    function: Callable[..., Any] = dataclasses.field(compare=False)
+    function: Function = dataclasses.field(compare=False)
     digest: str
     lasting: str = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], program: Any, shapes: Any) -> "Identified":
+    def of(cls, function: Function, program: Jaxpr, shapes: Any) -> "Identified":
         """By what it traced to, constants included."""
         text = repr([describe(program), str(jax.tree.structure(shapes))])
         return cls(function, digest_of(text), digest_of(re.sub(r" at 0x[0-9a-fA-F]+", "", text)))
@@ -116,7 +117,7 @@ class Identified:
         return self.function(*arguments, **keywords)
 
 
-def trace_now(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+def trace_now(function: Function, *examples: Any) -> tuple[Any, Any]:
     """What `function` computes now, and the shapes of its result."""
     # JAX remembers the trace of a function that it has seen, so it gets a new one.
     with advising():

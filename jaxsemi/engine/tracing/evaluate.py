@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsemi.aliases import Jaxpr
 from jaxsemi.engine.tracing.digest import nested
 from jaxsemi.engine.tracing.steps import Step, Steps, flatten_program
 
@@ -95,7 +96,7 @@ def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, g
     return [each + overrun if overrun is not None and each.dtype == np.float64 else each for each in outputs]
 
 
-def negates_whole_numbers_in_a_loop(program: Any) -> bool:
+def negates_whole_numbers_in_a_loop(program: Jaxpr) -> bool:
     """Whether there is a `~` on whole numbers that `evaluate` would not reach."""
 
     def negates(equation: Any) -> bool:

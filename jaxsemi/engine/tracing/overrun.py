@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxsemi.aliases import Function, Jaxpr
 from jaxsemi.engine.tracing.digest import inner_programs
 
 # What JAX does to an index before it uses it.
@@ -32,7 +33,7 @@ def _reads(equation: Any, starts: list[int | None]) -> Iterable[tuple[int | None
     return []
 
 
-def _search(program: Any) -> None:
+def _search(program: Jaxpr) -> None:
     known: dict[Any, int] = {}
 
     def value(atom: Any) -> int | None:
@@ -54,6 +55,6 @@ def _search(program: Any) -> None:
             _search(inner)
 
 
-def refuse_fixed_overrun(function: Callable[..., Any], *examples: Any) -> None:
+def refuse_fixed_overrun(function: Function, *examples: Any) -> None:
     """Raise an `IndexError` if `function` has one."""
     _search(jax.make_jaxpr(function)(*examples))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsemi.aliases import Jaxpr, Label
 from jaxsemi.engine.tracing.digest import operation
 from jaxsemi.engine.tracing.steps import Step, flatten_program
 
@@ -56,7 +57,7 @@ class Separation:
         outputs: the program's results, as functions of parameters, variables and `indices`.
     """
 
-    def __init__(self, program: Any, variables: range, covariates: range) -> None:
+    def __init__(self, program: Jaxpr, variables: range, covariates: range) -> None:
         flat, numbers, arrays = flatten_program(program)
         self._constants = dict(zip([*flat.numbers, *flat.arrays], [*numbers, *arrays], strict=True)) | flat.fixed
         self._nodes, self._known, self._numbers = list[_Node](), dict[Any, tuple[int, ...]](), itertools.count(-1, -1)
@@ -77,7 +78,7 @@ class Separation:
     def _of(self, number: int) -> _Terms:
         return self._terms.get(number, _Terms(number, None))
 
-    def _add(self, name: Any, compute: Callable, inputs: Iterable[int], count: int = 1) -> tuple[int, ...]:
+    def _add(self, name: Label, compute: Callable, inputs: Iterable[int], count: int = 1) -> tuple[int, ...]:
         """A new node, unless the same has been computed already."""
         key = repr(name), tuple(inputs)
         if key not in self._known:
@@ -149,4 +150,4 @@ class Separation:
 
     def shapes(self, targets: Sequence[int], inputs: int) -> list[jax.ShapeDtypeStruct]:
         zeros = {number: np.zeros(self._shapes[number].shape, self._shapes[number].dtype) for number in range(inputs)}
-        return jax.eval_shape(lambda given: self.compute(targets, given), zeros)  # type: ignore[no-any-return]
+        return jax.eval_shape(lambda given: self.compute(targets, given), zeros)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxsemi.aliases import Function, Jaxpr, Tree
 from jaxsemi.engine.tracing.advice import advising
 from jaxsemi.engine.tracing.digest import describe, digest_of, has_users_derivative, nested
 from jaxsemi.engine.tracing.evaluate import evaluate
@@ -20,17 +20,17 @@ from jaxsemi.engine.tracing.steps import Steps, flatten_program
 from jaxsemi.errors import FitError
 
 
-def _as_dicts(tree: Any, kind: type) -> Any:
+def _as_dicts(tree: Tree, kind: type) -> Any:
     """JAX sorts the keys of a plain dict, and keeps the order of an `OrderedDict`."""
     return kind((key, _as_dicts(value, kind)) for key, value in tree.items()) if isinstance(tree, dict) else tree
 
 
-def _in_order_of(example: Any, tree: Any) -> Any:
+def _in_order_of(example: Any, tree: Tree) -> Any:
     """A plain dict comes out of `jit` with its keys sorted."""
     return [_in_order_of(each, tree[key]) for key, each in example.items()] if isinstance(example, dict) else tree
 
 
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+def _shape_of(leaf: Tree) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf))
 
 
@@ -39,7 +39,7 @@ class Program:
     """Equal for functions that differ only in their constants. `steps` is None if the function was lost."""
 
     digest: str
-    function: Callable[..., Any] = dataclasses.field(compare=False)
+    function: Function = dataclasses.field(compare=False)
     examples: tuple = dataclasses.field(compare=False)
     data_from: int = dataclasses.field(compare=False)
     steps: Steps | None = dataclasses.field(compare=False, default=None)
@@ -56,7 +56,7 @@ class Program:
         return len(jax.tree.leaves(self.examples[:argument]))
 
 
-def _traced_again(digest: str, function: Callable[..., Any], examples: tuple, data_from: int) -> Program:
+def _traced_again(digest: str, function: Function, examples: tuple, data_from: int) -> Program:
     with jax.enable_x64(True), contextlib.suppress(Exception):  # a fit must load even if its function no longer runs
         if (program := Traced.of(function, *examples, data_from=data_from).program).digest == digest:
             return program
@@ -76,7 +76,7 @@ class Traced(eqx.Module):
     guarded: Bool[ArrayLike, ""]
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *examples: Any, data_from: int = 0) -> "Traced":
+    def of(cls, function: Function, *examples: Any, data_from: int = 0) -> "Traced":
         """Trace `function` on arguments like `examples`. Those from position `data_from` on are data."""
         examples = jax.tree.map(_shape_of, tuple(_as_dicts(each, OrderedDict) for each in examples))
 
@@ -116,7 +116,7 @@ class Traced(eqx.Module):
         return np.concatenate([self.numbers, [] if steps is None else steps.fixed_reals()])
 
 
-def _users_derivatives(traced: Any) -> Any:
+def _users_derivatives(traced: Jaxpr) -> Any:
     """Tracing a user's derivative rules now both fixes them and tells them apart."""
     if not any(has_users_derivative(inner) for equation in traced.eqns for inner in nested(equation)):
         return None
@@ -133,18 +133,18 @@ def _users_derivatives(traced: Any) -> Any:
     return uuid.uuid4()  # equal to nothing else
 
 
-def _is_traced(node: Any) -> bool:
+def _is_traced(node: Tree) -> bool:
     return isinstance(node, Traced)
 
 
-def each_traced(tree: Any) -> list[Traced]:
+def each_traced(tree: Tree) -> list[Traced]:
     return list(filter(_is_traced, jax.tree.leaves(tree, is_leaf=_is_traced)))
 
 
-def unguarded(tree: Any) -> Any:
+def unguarded(tree: Tree) -> Any:
     """`tree` with indices clamped, as JAX would. If that cures a NaN, an index was past the end."""
 
-    def relax(node: Any) -> Any:
+    def relax(node: Tree) -> Any:
         return dataclasses.replace(node, guarded=np.asarray(False)) if _is_traced(node) else node
 
     return jax.tree.map(relax, tree, is_leaf=_is_traced)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import Label, Params
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
@@ -48,7 +49,7 @@ class Latent(Estimator):
     uneven: ClassVar[bool] = True
 
     model: UserModel
-    init: Any
+    init: Params
     working: Law | Sequence[Law] | None = None
     _: dataclasses.KW_ONLY
     dimension: int | None = eqx.field(static=True, default=None)
@@ -61,10 +62,10 @@ class Latent(Estimator):
     def __check_init__(self) -> None:
         check_choice("dimension", self.dimension, [None, 1, 2])
 
-    def estimate(self, data: Mapping[Any, Any], weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Mapping[Label, Any], weights: Float[Array, " n"]) -> Estimate:
         return self.traced(data).estimate(data, weights)
 
-    def traced(self, data: Mapping[Any, Any]) -> "TracedLatent":
+    def traced(self, data: Mapping[Label, Any]) -> "TracedLatent":
         """The estimator as it is now, for columns of these shapes."""
         layout = Layout.of(self.init)
         model = Model.of(self.model, layout, data, self.dimension)
@@ -136,7 +137,7 @@ class TracedLatent(Estimator):
                 "few levels, or let them enter through one linear index."
             )
 
-    def estimate(self, data: Mapping[Any, Any], weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Mapping[Label, Any], weights: Float[Array, " n"]) -> Estimate:
         self.refuse_if_too_large(len(weights))
         rows, init = without_padding(self.model.rows(data), weights), flatten(self.init)
         anchors = None if self.plan is None else self.model.anchors(self.plan, rows)

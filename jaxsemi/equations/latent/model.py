@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsemi.aliases import Label
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.tracing import Traced
 from jaxsemi.equations.anchors import Anchors, Numbers, Plan
@@ -49,7 +50,7 @@ class Model(eqx.Module):
     outcomes: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: UserModel, layout: Layout, data: Mapping[Any, Any], dimension: int | None) -> "Model":
+    def of(cls, model: UserModel, layout: Layout, data: Mapping[Label, Any], dimension: int | None) -> "Model":
         if not isinstance(data, Mapping):
             raise TypeError(f"A latent model's data are a dict of columns, not a {type(data).__name__}.")
         row = {name: jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for name, column in data.items()}
@@ -82,7 +83,7 @@ class Model(eqx.Module):
         """Whether every x has the same few possible rows."""
         return None not in self.supports
 
-    def rows(self, data: Mapping[Any, Any]) -> Rows:
+    def rows(self, data: Mapping[Label, Any]) -> Rows:
         o = tuple(jnp.asarray(data[name], float)[:, *place] for name, place in self.cells)
         return Rows(o, tuple(data[name] for name in self.covariates))
 
@@ -93,11 +94,11 @@ class Model(eqx.Module):
 
     def eta(self, beta: Float[Array, " p"], rows: Rows) -> Numbers:
         """Each index, for every row."""
-        return jax.vmap(lambda row: self.index_values(beta, row.z))(rows)  # type: ignore[no-any-return]
+        return jax.vmap(lambda row: self.index_values(beta, row.z))(rows)
 
     def log_density(self, beta: Float[Array, " p"], x: Numbers, o: Numbers, eta: Numbers) -> Float[Array, ""]:
         """log p(o | x, z; β)."""
-        return _log_density(self.log_densities, beta, x, o, eta)  # type: ignore[no-any-return]
+        return _log_density(self.log_densities, beta, x, o, eta)
 
     def on_grid(self, beta: Float[Array, " p"], nodes: Numbers, o: Numbers, eta: Numbers) -> Float[Array, " s"]:
         return jax.vmap(lambda x: self.log_density(beta, x, o, eta))(nodes)
@@ -116,7 +117,7 @@ class Model(eqx.Module):
                 return f(o), weight
             return jax.vmap(lambda node, g: after((*o, node), weight * g))(*self.rules[len(o)](beta, x, o, eta))
 
-        return jax.tree.map(lambda each: jax.lax.collapse(each, 0, len(self.rules)), after((), 1.0))  # type: ignore[no-any-return]
+        return jax.tree.map(lambda each: jax.lax.collapse(each, 0, len(self.rules)), after((), 1.0))
 
     def information(self, beta: Float[Array, " p"], x: Numbers, eta: Numbers, axis: int) -> Float[Array, ""]:
         """A row's Fisher information for one latent variable."""
@@ -135,4 +136,4 @@ class Model(eqx.Module):
 def _log_density(log_densities: Traced, *arguments: Any) -> Float[Array, ""]:
     """Under `jit`, so that its many uses share one trace."""
     first, *others = log_densities(*arguments)
-    return sum(others, first)  # type: ignore[no-any-return]
+    return sum(others, first)

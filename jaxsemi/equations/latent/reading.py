@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsemi.aliases import Label, Options, Params, Tree
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.tracing import advising, refuse_fixed_overrun
 from jaxsemi.engine.tracing.separation import Separation
@@ -43,7 +44,7 @@ class Index(NamedTuple):
     real: bool
 
 
-def laws_of(model: UserModel, x: Array, row: Mapping[Any, Any], beta: Any) -> dict[Any, Law]:
+def laws_of(model: UserModel, x: Array, row: Mapping[Label, Any], beta: Params) -> dict[Label, Law]:
     laws = model(x, row, beta)
     if not (isinstance(laws, Mapping) and laws and all(isinstance(law, Law) for law in laws.values())):
         raise TypeError(
@@ -72,17 +73,17 @@ class _Trace(NamedTuple):
     """The inputs of `separation` are the leaves of β, x, the observed columns and the rest, in that order."""
 
     separation: Separation
-    laws: dict[Any, Any]
+    laws: dict[Label, Any]
     """Each law, with the numbers of values in place of its arrays."""
     x_shape: tuple[int, ...]
-    position: dict[Any, int]
+    position: dict[Label, int]
 
 
 class _Slot(NamedTuple):
     number: int
 
 
-def _is_slot(node: Any) -> bool:
+def _is_slot(node: Tree) -> bool:
     return isinstance(node, _Slot)
 
 
@@ -96,23 +97,23 @@ class Reading:
 
     model: UserModel
     layout: Layout
-    row: dict[Any, jax.ShapeDtypeStruct]
+    row: dict[Label, jax.ShapeDtypeStruct]
     dimension: int | None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Options:
         """A trace cannot be pickled, so it is made again."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _trace(self) -> _Trace:
         with advising():
-            return with_latent(self._traced, self.dimension)  # type: ignore[no-any-return]
+            return with_latent(self._traced, self.dimension)
 
     def _traced(self, x_shape: tuple[int, ...]) -> _Trace:
         beta, x = [jax.ShapeDtypeStruct(shape, float) for shape in self.layout.shapes], np.zeros(x_shape)
         laws: dict[Any, Any] = {}
 
-        def arrays(beta: list[Array], x: Array, row: Mapping[Any, Array]) -> list[Array]:
+        def arrays(beta: list[Array], x: Array, row: Mapping[Label, Array]) -> list[Array]:
             laws.update(laws_of(self.model, x, dict(row), self.layout.assemble(beta)))
             return [leaf for leaf in jax.tree.leaves(list(laws.values())) if isinstance(leaf, jax.core.Tracer)]
 
@@ -197,7 +198,7 @@ class Reading:
         name, place = self.cells[cell]
         computed = iter(separation.compute(_slots(laws[name]), given))
         law = jax.tree.map(lambda leaf: next(computed) if _is_slot(leaf) else leaf, laws[name], is_leaf=_is_slot)
-        return jax.tree.map(lambda leaf: leaf[place] if _spans(leaf, self.row[name].shape) else leaf, law)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: leaf[place] if _spans(leaf, self.row[name].shape) else leaf, law)
 
     def log_densities(self, beta: Array, x: tuple, o: tuple, eta: tuple) -> tuple[Float[Array, ""], ...]:
         values = tuple(self.law(cell, beta, x, o, eta).log_prob(value) for cell, value in enumerate(o))
@@ -223,7 +224,7 @@ class Reading:
         return tuple(None if support is None else tuple(map(float, support)) for support in found)
 
 
-def _spans(leaf: Any, shape: tuple[int, ...]) -> bool:
+def _spans(leaf: Tree, shape: tuple[int, ...]) -> bool:
     return bool(shape) and eqx.is_array(leaf) and leaf.shape[: len(shape)] == shape
 
 

@@ -145,7 +145,7 @@ class Score(eqx.Module):
         return [slopes[k] for k in self._moving]
 
     def __call__(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
-        return self.average(beta, lambda scores: scores.efficient[0])  # type: ignore[no-any-return]
+        return self.average(beta, lambda scores: scores.efficient[0])
 
 
 def entries_per_solve(model: Model, nodes: int) -> int:

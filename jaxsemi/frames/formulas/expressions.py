@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError
 from jaxsemi.frames.formulas.functions import CONSTANTS, FACTORS, FUNCTIONS, Labels, callers_names
 from jaxsemi.frames.formulas.syntax import Variable, called
@@ -131,7 +132,7 @@ class Expression:
         return value.shape[:1] == (rows,) if isinstance(value, np.ndarray | pd.Index) else not np.isscalar(value)
 
     def _compute(self, node: ast.expr, frame: pd.DataFrame, path: tuple) -> Any:
-        values: dict[str, Any] = {}
+        values: Options = {}
 
         def evaluated(child: ast.expr, number: bool = False) -> ast.expr:
             name = f"_{len(values)}"

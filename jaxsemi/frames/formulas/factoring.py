@@ -55,4 +55,4 @@ def factored(terms: Terms, columns: Collection[str], role: str) -> tuple[Float[n
 def part_at(terms: Terms, part: Part, values: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
     """A part for other values of its column."""
     value: Any = terms.recipe.value_at(part.label, pd.DataFrame({part.column: values}), terms.frame)
-    return value if part.key is None else value[part.key]  # type: ignore[no-any-return]
+    return value if part.key is None else value[part.key]

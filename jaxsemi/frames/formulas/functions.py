@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from jaxsemi.aliases import Label
 from jaxsemi.errors import listing, users_frames
 
 
@@ -30,7 +31,7 @@ def as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, spans_i
     return Labels(values, contrasts, None if levels is None else list(levels), spans_intercept)
 
 
-def _named(label: Any, values: Any) -> Any:
+def _named(label: Label, values: Any) -> Any:
     """R names a numeric level by its text."""
     levels = pd.unique(pd.Series(values.values if isinstance(values, Labels) else values))
     return {f"{x:g}" if isinstance(x, float) else str(x): x for x in levels}.get(label, label)

@@ -3,7 +3,7 @@
 import ast
 import functools
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -11,6 +11,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode
 
+from jaxsemi.aliases import Tree
 from jaxsemi.errors import DataError
 
 _PIECES = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
@@ -108,7 +109,7 @@ def _refuse_namesake(first: Variable, second: Variable) -> None:
         raise DataError(f"The formula has both a column and an expression called {first.label!r}. Rename the column.")
 
 
-def _check_operators(node: Any, found: dict[str, Variable]) -> None:
+def _check_operators(node: Tree, found: dict[str, Variable]) -> None:
     if not isinstance(node, ASTNode):
         return
     symbol, operands = node.operator.symbol, list(node.args)

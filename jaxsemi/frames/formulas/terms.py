@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxsemi.aliases import Frame
 from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
@@ -89,7 +90,7 @@ def _parsed(formula: Any) -> Parsed:
     return parse(formula)
 
 
-def variables(formula: str | None, data: Any) -> list[str]:
+def variables(formula: str | None, data: Frame) -> list[str]:
     """The columns that a formula reads from `data`, a frame or a `Table`."""
     if formula is None:
         return []

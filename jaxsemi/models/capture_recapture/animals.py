@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxsemi.aliases import Frame
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
@@ -30,7 +31,7 @@ class Animals(NamedTuple):
         return Animals(self.table.where(rows), self.captures[rows], self.w[rows], rows[rows])
 
 
-def read_rows(df: Any, id: str | None, missing: Missing, **sampling: Any) -> Table:
+def read_rows(df: Frame, id: str | None, missing: Missing, **sampling: Any) -> Table:
     """The rows of positive weight. `id` is given if each is a capture, which then needs one to be counted."""
     every = Table(df, [id], missing=missing)
     for argument, given in sampling.items():

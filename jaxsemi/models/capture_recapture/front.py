@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.errors import DataError, listing, warn
-from jaxsemi.extend import Problem, read_terms, variables
+from jaxsemi.extend import Problem, Terms, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
@@ -55,7 +56,7 @@ class CaptureFit(Fit):
 
 
 def capture_recapture(
-    df: Any,
+    df: Frame,
     *,
     id: str | None = None,
     measurement: str | Sequence[str],
@@ -65,9 +66,9 @@ def capture_recapture(
     method: Method = "semipar",
     captures: str | None = None,
     working_law: Law = "normal",
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     history: str | Sequence[str] | None = None,
@@ -98,8 +99,7 @@ def capture_recapture(
     caught = None if history is None else read_histories(table, history, occasions and int(occasions))
     count: Any = occasions if caught is None else caught.shape[1]
     estimator = CaptureRecapture(count, method, working_law=working_law, by_occasion=by_occasion)
-    occasions, measurement = int(count), measurements[0]
-    formula = as_formula(covariates, table)
+    occasions, measurement, formula = int(count), measurements[0], as_formula(covariates, table)
     fixed = variables(formula or None, df)
     refuse_outcomes(formula, table, [captures, *as_names(history)])
     if caught is not None:
@@ -108,38 +108,64 @@ def capture_recapture(
         seen = from_counts(table, id, captures, measurement, fixed, occasions)
     else:
         seen = from_captures(table, str(id), measurement, fixed, occasions)
+    model = _read_model(seen, formula, measurement, caught if by_occasion else None, history)
+
+    animals, given = seen.only_complete(), read_non_negative(error_sd, "error_sd", 1)
+    chosen, notes = _choose_method(method, animals, measurement)
+    sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
+    estimator = dataclasses.replace(estimator, occasions=occasions - len(model.left_out), method=chosen, error_sd=sd)
+    problem = Problem(estimator, model.data, seen.table.sample, small_sample, _ADVICE, model.outputs)
+    title = f"Capture-recapture{' by occasion' if by_occasion else ''}, {_TITLES[chosen]}"
+    counts = _counts(seen) | {"method": chosen}
+    return _fit(problem, model, title, measurement, counts, notes + _describe(counts, occasions, model.left_out))
+
+
+class _Model(NamedTuple):
+    """The arrays of every animal seen, the names of the parameters, and the occasions that have no intercept."""
+
+    data: CaptureData
+    names: list[str]
+    terms: Terms | None
+    left_out: list[str]
+    outputs: int | None
+
+
+def _read_model(seen: Animals, formula: str, measurement: str, caught: np.ndarray | None, history: Any) -> _Model:
     require_stand_ins(seen)
-    animals, sample = seen.only_complete(), seen.table.sample
+    animals = seen.only_complete()
     terms = read_terms(animals.table, formula, baseline=True) if formula else None
     z = np.zeros((len(animals.w), 0)) if terms is None else terms.matrix
     if not (animals.captures > 1).any():
         raise DataError("No animal was recaptured, so the capture probability, and with it N, cannot be estimated.")
-    intercepts, caught, left_out = _intercepts(caught if by_occasion else None, history)
+    intercepts, caught, left_out = _intercepts(caught, history)
     slopes = [measurement, *([] if terms is None else terms.names)]
     names = [*intercepts, *slopes, "N"]
     if len(set(names)) < len(names):
         raise DataError(f"The parameters would be named {names}. Rename the column that clashes.")
     animals.table.sample.require_more_than(len(names))
     refuse_collinear(np.column_stack([np.nanmean(animals.w, axis=1), z]), slopes, baseline=True)
-
-    given = read_non_negative(error_sd, "error_sd", 1)
-    chosen, notes = _choose_method(method, animals, measurement)
-    sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
-    estimator = dataclasses.replace(estimator, occasions=occasions - len(left_out), method=chosen, error_sd=sd)
     z_of_all = np.full((len(seen.w), z.shape[1]), np.nan)
     z_of_all[seen.complete] = z
     # Stating the outputs keeps a sparse occasion from setting off the check by leverages, whose cost grows as J⁴.
     outputs = len(names) if len(intercepts) > _MOST_INTERCEPTS_FOR_LEVERAGE else None
-    data = CaptureData(seen.captures, seen.w, z_of_all, caught)
-    problem = Problem(estimator, data, sample, small_sample, _ADVICE, outputs)
-    solution = problem.solve()
-    counts = {"seen": float(sample.case_weights.sum()), "recaptured": sample.count(seen.captures > 1)}
-    counts["incomplete"] = sample.count(~seen.complete)
-    notes += _describe(counts, occasions, left_out)
-    title = f"Capture-recapture{' by occasion' if by_occasion else ''}, {_TITLES[chosen]}"
-    scales, diagnostics = {names[-1]: Chao(counts["seen"])}, counts | {"method": chosen}
+    return _Model(CaptureData(seen.captures, seen.w, z_of_all, caught), names, terms, left_out, outputs)
+
+
+def _counts(seen: Animals) -> Options:
+    sample = seen.table.sample
+    return {
+        "seen": float(sample.case_weights.sum()),
+        "recaptured": sample.count(seen.captures > 1),
+        "incomplete": sample.count(~seen.complete),
+    }
+
+
+def _fit(
+    problem: Problem, model: _Model, title: str, measurement: str, counts: Options, notes: list[str]
+) -> CaptureFit:
+    solution, scales = problem.solve(), {"N": Chao(counts["seen"])}
     fit = problem.fit(
-        title, names, solution, CaptureFit, terms=terms, diagnostics=diagnostics, notes=notes, scales=scales
+        title, model.names, solution, CaptureFit, terms=model.terms, diagnostics=counts, notes=notes, scales=scales
     )
     if "error_sd" in solution.nuisance:
         fit.nuisance["error_sd"] = problem.fit("Error SD", [measurement], solution.nuisance["error_sd"])
@@ -160,7 +186,7 @@ def _intercepts(caught: np.ndarray | None, history: Any) -> tuple[list[str], np.
     return [f"Intercept[{label}]" for label in labels[kept]], caught, labels[~kept].tolist()
 
 
-def _describe(counts: dict[str, float], occasions: int, left_out: list[str]) -> list[str]:
+def _describe(counts: Options, occasions: int, left_out: list[str]) -> list[str]:
     notes = [f"Occasions: {occasions}; animals caught more than once: {counts['recaptured']}"]
     if left_out:
         notes.append(f"Occasions with no capture, and so no intercept: {listing(left_out)}")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsemi.aliases import Options
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.study.design import Columns, Design, OnColumns
@@ -66,12 +67,12 @@ class _Named(Estimator):
 
 
 def _estimators(link: Any, names: tuple[str, ...]) -> dict[str, OnColumns]:
-    stages: dict[str, Any] = {
+    stages: Options = {
         "known": {"first_stage_coefficients": np.ones(2)},
         "ols": {},
         "wls": {"first_stage_method": "wls"},
     }
-    methods: dict[str, Any] = {"semi": "working"} | ({"adjusted": "adjusted"} if link == "logit" else {})
+    methods: Options = {"semi": "working"} | ({"adjusted": "adjusted"} if link == "logit" else {})
     fits = {method: _Named(Instrumental(link, method), names) for method in methods.values()}
     for stage, settings in stages.items():
         fits |= {

@@ -6,8 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Options
+from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError
-from jaxsemi.extend import Problem, Table, read_terms, variables
+from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
@@ -39,7 +41,7 @@ _TOO_WIDE = " The working variance may also be too large."
 
 
 def instrumental(
-    df: Any,
+    df: Frame,
     formula: str,
     *,
     y: str,
@@ -53,9 +55,9 @@ def instrumental(
     error_sd: float | Sequence[float] | Mapping[str, float] | None = None,
     replicates: str | Sequence[str] | None = None,
     ridge: float | None = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> InstrumentFit:
@@ -106,18 +108,25 @@ def instrumental(
         )
     variance = read_variance(table, working_variance)
     data = InstrumentData(outcome, _stack([*w.values()]), at_zero, _stack(per_x), stage.matrix, variance, repeated)
-    settings: dict[str, Any] = {"first_stage_coefficients": read_known(first_stage_coefficients, stage.names, noisy)}
+    settings: Options = {"first_stage_coefficients": read_known(first_stage_coefficients, stage.names, noisy)}
     if estimator.chosen == "working":
         settings |= read_error(error_sd, noisy, per_x) | {"averaged": averaged}
     problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample)
-    solution, strength = problem.solve(), Strength(stage, instruments, noisy)
+    fit, solution = _fit(problem, estimator, terms, Strength(stage, instruments, noisy))
+    if estimator.chosen == "working":
+        check_working_fit(fit, solution, slopes, estimated=not any(supplied))
+    return fit
+
+
+def _fit(problem: Problem, estimator: Instrumental, terms: Terms, strength: Strength) -> tuple[InstrumentFit, Solution]:
+    solution = problem.solve()
     advice = None if solution.converged else strength.of_failed(problem)
     advice = advice or _NO_ROOT + _TOO_WIDE * (estimator.chosen == "working")
     problem = dataclasses.replace(problem, advice=dict.fromkeys(set(Status) - {Status.CONVERGED}, advice))
-    title = f"Instrumented {link} regression, {_TITLES[estimator.chosen]}"
-    title += "" if ridge is None else f", ridge {ridge:g}"
-    diagnostics: dict[str, Any] = {"method": estimator.chosen}
-    if link == "log":
+    title = f"Instrumented {estimator.link} regression, {_TITLES[estimator.chosen]}"
+    title += "" if estimator.ridge is None else f", ridge {estimator.ridge:g}"
+    diagnostics: Options = {"method": estimator.chosen}
+    if estimator.link == "log":
         shifted = diagnostics["intercept_shifted"] = bool(solution.diagnostics["intercept_shifted"])
         title += "; the intercept is shifted by the error" if shifted else ", corrected for normal error"
     fit = problem.fit(
@@ -126,9 +135,7 @@ def instrumental(
     if "first_stage" in solution.nuisance:
         fit.nuisance["first_stage"] = strength.first_stage(problem, solution)
         strength.report(fit)
-    if estimator.chosen == "working":
-        check_working_fit(fit, solution, slopes, estimated=not any(supplied))
-    return fit
+    return fit, solution
 
 
 def _stack(by_covariate: list[np.ndarray]) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsemi.aliases import Numbers
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table, Terms
 from jaxsemi.frames.labelled import per_covariate
@@ -91,7 +92,9 @@ def read_variance(table: Table, given: float | str | None) -> Float[np.ndarray, 
     return None if value is None else np.full(len(table), value[0])
 
 
-def read_error(error_sd: Any, mismeasured: list[str], per_x: list[Float[np.ndarray, "n p"]]) -> dict[str, np.ndarray]:
+def read_error(
+    error_sd: Numbers, mismeasured: list[str], per_x: list[Float[np.ndarray, "n p"]]
+) -> dict[str, np.ndarray]:
     """The estimator's setting for the size of the errors, which is NaN if the outcome must tell."""
     k = len(per_x)
     given = read_non_negative(per_covariate(error_sd, [[name] for name in mismeasured], "error_sd"), "error_sd", k)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxsemi.aliases import Profiles
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing, warn, whole_number
 from jaxsemi.extend import Problem, Terms
@@ -41,7 +42,7 @@ class InstrumentFit(Fit):
 
     outcome_terms: Terms | None = None
 
-    def predict(self, covariates: Any, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, covariates: Profiles, level: float = 0.95) -> pd.DataFrame:
         """The outcome's probability, or its mean, at true values of the covariates. Its limits are those of the index.
 
         `covariates` is a frame with a row per profile, or a dict. A mismeasured column stands for its true value.

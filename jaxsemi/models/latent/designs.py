@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi import laws
+from jaxsemi.aliases import DataRow, Params
 from jaxsemi.engine.m_estimator import solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.latent.estimator import Latent
@@ -48,7 +49,7 @@ def _polynomial(x: Array, beta: Mapping[str, Any]) -> Array:
     return beta["a"] + beta["b"] * x + (beta["c"] * x**2 if "c" in beta else 0)
 
 
-def _regression(error: Error, counts: bool, x: Array, row: Any, beta: Any) -> dict[str, laws.Law]:
+def _regression(error: Error, counts: bool, x: Array, row: DataRow, beta: Params) -> dict[str, laws.Law]:
     index = _polynomial(x, beta)
     return {"w": error(x), "y": laws.Poisson(jnp.exp(index)) if counts else laws.Bernoulli(logits=index)}
 
@@ -63,7 +64,7 @@ def _generate(draw: Draw, error: Error, counts: bool, key: PRNGKeyArray, n: int,
 
 
 def _naive(names: tuple[str, ...], counts: bool, columns: Columns) -> Solution:
-    def score(beta: Any, row: Any) -> Array:
+    def score(beta: Params, row: DataRow) -> Array:
         mean = (jnp.exp if counts else jax.nn.sigmoid)(_polynomial(row["w"], beta))
         return (row["y"] - mean) * jnp.array([row["w"] ** power for power in range(len(names))])
 
@@ -98,7 +99,7 @@ def _design(draw: Draw, error: Error, beta: tuple[float, ...], about: str, count
     )
 
 
-def _panel(x: Array, row: Any, beta: Any) -> dict[str, laws.Law]:
+def _panel(x: Array, row: DataRow, beta: Params) -> dict[str, laws.Law]:
     return {"y": laws.Bernoulli(logits=x + beta["b"] * row["z"])}
 
 

@@ -1,12 +1,12 @@
 """The scale on which errors are added to X and are independent. The estimator works on it throughout."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import ArrayModule, Function
 from jaxsemi.models.measurement_error.working import as_given
 
 
@@ -20,11 +20,11 @@ class Additive(eqx.Module):
     def of(cls, error: str, cov: Any) -> "Additive":
         return cls(error == "lognormal", None if cov is None else cov[0, 1] / cov[0, 0])
 
-    def measured(self, w: Float[ArrayLike, "n d replicates"], xp: Any = jnp) -> Any:
+    def measured(self, w: Float[ArrayLike, "n d replicates"], xp: ArrayModule = jnp) -> Any:
         w = xp.log(w) if self.log else w
         return w if self.shear is None else xp.stack([w[:, 0], w[:, 1] - self.shear * w[:, 0]], axis=1)  # type: ignore[index]
 
-    def bounds(self, bounds: Float[ArrayLike, "d 2"], xp: Any = jnp) -> Any:
+    def bounds(self, bounds: Float[ArrayLike, "d 2"], xp: ArrayModule = jnp) -> Any:
         positive = xp.asarray(bounds) > 0
         return xp.where(positive, xp.log(xp.where(positive, bounds, 1)), -xp.inf) if self.log else bounds
 
@@ -32,13 +32,13 @@ class Additive(eqx.Module):
         x = x if self.shear is None else jnp.stack([x[0], x[1] + self.shear * x[0]])
         return jnp.exp(x) if self.log else x
 
-    def of_function(self, function: Callable[..., Any] | None, density: bool = False) -> Any:
+    def of_function(self, function: Function | None, density: bool = False) -> Any:
         """A user's function of the true x, as one of x on this scale."""
         return function if function is None or (not self.log and self.shear is None) else _Of(function, self, density)
 
 
 class _Of(eqx.Module):
-    function: Callable[..., Any]
+    function: Function
     scale: Additive
     density: bool = eqx.field(static=True)
 
@@ -48,6 +48,6 @@ class _Of(eqx.Module):
         return value * true.prod() if self.density and self.scale.log else value
 
 
-def independent_sd(cov: Any, xp: Any = jnp) -> Any:
+def independent_sd(cov: Any, xp: ArrayModule = jnp) -> Any:
     """The SDs of two correlated errors on that scale."""
     return xp.sqrt(xp.stack([cov[0, 0], cov[1, 1] - cov[0, 1] ** 2 / cov[0, 0]]))

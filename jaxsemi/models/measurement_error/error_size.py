@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import Numbers
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames.labelled import in_order, per_covariate
@@ -22,7 +23,7 @@ class ErrorSize(NamedTuple):
     cov: Float[np.ndarray, "2 2"] | None = None
 
 
-def sd_column(error_sd: Any) -> str | None:
+def sd_column(error_sd: Numbers) -> str | None:
     if isinstance(error_sd, list | tuple) and any(isinstance(each, str) for each in error_sd):
         if len(error_sd) > 1:
             raise DataError("An error SD for each row is one column, and cannot serve two mismeasured covariates.")
@@ -34,7 +35,7 @@ def read_sd(value: Any, argument: str, groups: list[list[str]]) -> Float[np.ndar
     return read_non_negative(per_covariate(value, groups, argument), argument, len(groups))
 
 
-def read_error_size(table: Table, groups: list[list[str]], error_sd: Any, error_cov: Any) -> ErrorSize:
+def read_error_size(table: Table, groups: list[list[str]], error_sd: Numbers, error_cov: Numbers) -> ErrorSize:
     if error_cov is not None:
         if error_sd is not None:
             raise ValueError("error_cov cannot be combined with error_sd: its diagonal holds the variances.")

@@ -1,7 +1,6 @@
 """The pure measurement-error estimator."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import ArrayModule, Function, Numbers, Params
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
@@ -72,15 +72,15 @@ class MeasurementError(Estimator):
 
     slow_to_compile: ClassVar[bool] = True
 
-    mean: Callable[..., Any]
-    init: Any
+    mean: Function
+    init: Params
     _: dataclasses.KW_ONLY
-    error_sd: Any = None
-    error_sd_se: Any = None
+    error_sd: Numbers = None
+    error_sd_se: Numbers = None
     estimate_error_sd: bool = eqx.field(static=True, default=False)
     method: Method = eqx.field(static=True, default="semipar")
     error: Error = eqx.field(static=True, default="normal")
-    bounds: Any = None
+    bounds: Numbers = None
     density: OfCovariates | None = None
     variance: OfCovariates | None = None
     nodes: int = eqx.field(static=True, default=40)
@@ -88,7 +88,7 @@ class MeasurementError(Estimator):
     interpolate: int | None = eqx.field(static=True, default=None)
     binary: bool = eqx.field(static=True, default=False)
     diagnose: bool = eqx.field(static=True, default=False)
-    error_cov: Any = None
+    error_cov: Numbers = None
     counts: bool = eqx.field(static=True, default=False)
     by_index: int = eqx.field(static=True, default=0)
     sd_points: int = eqx.field(static=True, default=16)
@@ -98,7 +98,7 @@ class MeasurementError(Estimator):
 
     @property
     def uneven(self) -> bool:  # type: ignore[override]
-        return self.error_cov is not None or np.size(self.error_sd) > 1  # type: ignore[arg-type]
+        return self.error_cov is not None or np.size(self.error_sd) > 1
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, ["semipar", *_COMPARATORS, "naive"])
@@ -264,7 +264,7 @@ def _with_own_sd(rows: Row, count: Float[Array, "n 1"], sd: Float[Array, " n"]) 
     return rows._replace(precision=jnp.where(exact, greatest, precision)[:, None], exact=exact)
 
 
-def limits(bounds: Any, covariates: int, xp: Any = jnp) -> Any:
+def limits(bounds: Numbers, covariates: int, xp: ArrayModule = jnp) -> Any:
     """(lower, upper), or one such pair per covariate, with None for no limit."""
     if eqx.is_array(bounds) and bounds.dtype != object:
         return xp.broadcast_to(bounds, (covariates, 2))

@@ -1,12 +1,12 @@
 """A formula and a link as a mean function of the true x."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jaxsemi.aliases import Data
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table, Terms, read_terms, variables
 from jaxsemi.frames.formulas import refuse_outcomes
@@ -17,7 +17,7 @@ _TABLE_SIZE = 8192
 _LINKS = {"identity": np.asarray, "logit": special.logit, "probit": special.ndtri, "log": np.log}
 
 
-def error_free(formula: str, groups: list[list[str]], data: Any) -> list[str]:
+def error_free(formula: str, groups: list[list[str]], data: Data) -> list[str]:
     """The formula's other columns."""
     return [name for name in variables(formula, data) if not any(name in group for group in groups)]
 

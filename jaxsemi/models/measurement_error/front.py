@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Function, Label, Numbers, Options, Params
 from jaxsemi.eager.starts import as_start
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
@@ -46,36 +47,36 @@ _JOINT = "These data say too little about the error SD. Give error_sd without es
 class _Model(NamedTuple):
     """The fields of the estimator that make up the mean, its z, and the names of its parameters."""
 
-    fields: dict[str, Any]
+    fields: Options
     z: Float[np.ndarray, "n k"]
-    names: Sequence[Any]
+    names: Sequence[Label]
     formula: LinearModel | None = None
 
 
 def measurement_error(
-    df: Any,
-    mean: str | Callable[..., Any],
-    init: Any = None,
+    df: Frame,
+    mean: str | Function,
+    init: Params = None,
     *,
     y: str,
     w: str | Sequence[str] | Sequence[Sequence[str]],
     z: str | Sequence[str] | None = None,
-    error_sd: Any = None,
+    error_sd: Numbers = None,
     method: Method = "semipar",
-    error_sd_se: Any = None,
+    error_sd_se: Numbers = None,
     estimate_error_sd: bool = False,
     error: Error = "normal",
-    bounds: Any = None,
-    density: Callable[..., Any] | None = None,
-    variance: Callable[..., Any] | None = None,
+    bounds: Numbers = None,
+    density: Function | None = None,
+    variance: Function | None = None,
     nodes: int | None = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     link: Link = "identity",
-    error_cov: Any = None,
+    error_cov: Numbers = None,
 ) -> MeasurementErrorFit:
     """Fit E(Y | X, Z) = mean(x, z, beta) when X is seen only as W = X + U.
 
@@ -129,7 +130,7 @@ def measurement_error(
 
     title = _TITLES[method] if planned else _plain_title(method, estimator, solution)
     title = f"Regression with measurement error, {f'{link} link, ' * isinstance(mean, str)}{title}"
-    fields: dict[str, Any] = {"w_columns": groups, "z_columns": z_columns, "formula": model.formula}
+    fields: Options = {"w_columns": groups, "z_columns": z_columns, "formula": model.formula}
     terms = None if model.formula is None else model.formula.terms
     fit = problem.fit(title, model.names, solution, MeasurementErrorFit, terms=terms, **fields)
     if _by_likelihood(estimator) and not solution.diagnostics["likelihood"]:
@@ -142,7 +143,7 @@ def measurement_error(
     return fit
 
 
-def _refuse_mixed_spellings(mean: Any, init: Any, link: Link, **of_function: Any) -> None:
+def _refuse_mixed_spellings(mean: Any, init: Params, link: Link, **of_function: Any) -> None:
     check_choice("link", link, INVERSE_LINKS)
     if isinstance(mean, str):
         if given := [name for name, value in of_function.items() if value is not None]:
@@ -161,7 +162,7 @@ def _row_means(measurements: Float[np.ndarray, "n d replicates"], error: Error) 
     return np.nanmean(measurements, axis=2)
 
 
-def _from_formula(formula: LinearModel, y: np.ndarray, init: Any, bounds: np.ndarray | None, error: Error) -> _Model:
+def _from_formula(formula: LinearModel, y: np.ndarray, init: Params, bounds: np.ndarray | None, error: Error) -> _Model:
     """Without `bounds`, X is taken to be W."""
     scale, names = Additive.of(error, None), formula.terms.names
     mean, z = formula.at_measured() if bounds is None else formula.at_true(scale.bounds(bounds, np), scale.log)
@@ -173,7 +174,7 @@ def _from_formula(formula: LinearModel, y: np.ndarray, init: Any, bounds: np.nda
 
 
 def _from_function(
-    table: Table, mean: Callable, init: Any, functions: dict[str, Any], y: str, z_columns: list[str], covariates: int
+    table: Table, mean: Callable, init: Params, functions: Options, y: str, z_columns: list[str], covariates: int
 ) -> _Model:
     z = np.array([table.numbers(name) for name in z_columns]).reshape(-1, len(table)).T
     with jax.enable_x64(True):
@@ -190,7 +191,7 @@ def _corrected(
     data: MeasurementErrorData,
     groups: list[list[str]],
     estimator: MeasurementError,
-    error: dict[str, Any],
+    error: Options,
     nodes: int | None,
 ) -> tuple[MeasurementError, MeasurementErrorData] | None:
     if estimator.method != "semipar":  # the others take the noise to be normal
@@ -209,7 +210,7 @@ def _uncorrected(
     if formula is not None:
         mean, z = formula.at_measured()
         estimator, data = dataclasses.replace(estimator, mean=mean), data._replace(z=z)
-    changes: dict[str, Any] = {"method": "naive"} if estimator.variance is None else {"error_sd": 0}
+    changes: Options = {"method": "naive"} if estimator.variance is None else {"error_sd": 0}
     return dataclasses.replace(estimator, **changes), data._replace(error_sd=None)
 
 
@@ -263,7 +264,7 @@ def _plain_title(method: Method, estimator: MeasurementError, solution: Solution
     return fitted + (" that ignores the error (naive)" if method == "naive" else ", as the error is 0 or negligible")
 
 
-def _traced(signature: str, function: Callable[..., Any], *examples: Any) -> Traced:
+def _traced(signature: str, function: Function, *examples: Any) -> Traced:
     try:
         traced = Traced.of(function, *examples)
         refuse_fixed_overrun(lambda: traced(*examples))

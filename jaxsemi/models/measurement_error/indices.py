@@ -5,13 +5,13 @@ import itertools
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsemi.aliases import Options, Tree
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.tracing.separation import Separation
 from jaxsemi.models.measurement_error.working import Mean, OfFittedMean, Working, as_given
@@ -113,7 +113,7 @@ class Indices:
         """The working model with η for z, and its parameters at β: the coefficients, then a change of 0 in η."""
         coefficients, count = self._values(self._coefficients, beta, None), _size(self._coefficients)
 
-        def compute(name: str, node: Any, eta: Array, phi: Array | None = None) -> Array:
+        def compute(name: str, node: Tree, eta: Array, phi: Array | None = None) -> Array:
             given = _split(eta, self._shapes) | {_NODE: jnp.atleast_1d(node)}
             if phi is not None:
                 given |= {
@@ -123,6 +123,6 @@ class Indices:
             return self._separation.compute([self._outputs[name]], given)[0]
 
         phi = jnp.append(coefficients, jnp.zeros(_size(self._moving)))
-        functions: dict[str, Any] = {name: partial(compute, name) for name in self._outputs}
+        functions: Options = {name: partial(compute, name) for name in self._outputs}
         functions["mean"] = Mean(functions["mean"], Layout.of(phi))
         return dataclasses.replace(self._working, slope=None, **functions), phi

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames.follow_up import as_names
@@ -114,7 +115,7 @@ def plan(
 
 def _constant_sd(estimator: MeasurementError, measurements: np.ndarray, share: np.ndarray, groups: list) -> np.ndarray:
     if estimator.error_cov is not None:
-        return independent_sd(estimator.error_cov, np)  # type: ignore[no-any-return]
+        return independent_sd(estimator.error_cov, np)
     return _from_replicates(measurements, share, groups) if estimator.error_sd is None else estimator.error_sd
 
 
@@ -179,7 +180,7 @@ def _distinct(*columns: np.ndarray) -> int:
 
 def _cheapest_solves(
     estimator: MeasurementError, z: Float[np.ndarray, "n k"], precision: Float[np.ndarray, "n d"], by_row: bool
-) -> dict[str, Any]:
+) -> Options:
     """A solve for each level of z and of the precision, unless interpolating on some of them saves solves."""
     covariates, most = precision.shape[1], _MOST_SOLVES[precision.shape[1]]
     of_z: list[tuple[np.ndarray, int, dict[str, Any]]] = [(z, 1, {})]
@@ -189,7 +190,7 @@ def _cheapest_solves(
     of_precision = [(precision, 1, {"sd_points": 0})]
     of_precision += [(precision[:, :0], _SD_POINTS, {"sd_points": _SD_POINTS})] * by_row
 
-    def cheapest(options: list) -> tuple[int, dict[str, Any]]:
+    def cheapest(options: list) -> tuple[int, Options]:
         plans = []
         for (columns, points, first), (errors, more, second) in itertools.product(options, of_precision):
             levels = _distinct(columns, errors)

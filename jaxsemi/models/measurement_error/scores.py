@@ -75,7 +75,9 @@ class LinearScore(Score):
         d = len(working.sd)
         return (working.with_sd(jnp.exp(theta[-d:])), theta[:-d]) if self.joint else (working, theta)
 
-    def _moments(self, working: Working, beta: Array, w: Float[Array, " d"], z: Array, count: Array | None, shared: bool = False) -> Any:
+    def _moments(
+        self, working: Working, beta: Array, w: Float[Array, " d"], z: Array, count: Array | None, shared: bool = False
+    ) -> Any:
         """P_s, C_s, μ, v, G and E(t | w), where t is the error's own score for its SD."""
         P = working.posterior(w, z, count)
         m, G = working.averaged(beta, z, P, shared)
@@ -109,7 +111,7 @@ class LinearScore(Score):
         m, gradient = working.mean.with_gradient(x, row.z, theta)
         v = working.noise * (1 if working.variance is None else jnp.reshape(working.variance(as_given(x), row.z), ()))
         exact = Given(m, v, gradient, gradient / v, jnp.zeros_like(gradient))
-        return jax.tree.map(partial(jnp.where, row.exact), exact, given)  # type: ignore[no-any-return]
+        return jax.tree.map(partial(jnp.where, row.exact), exact, given)
 
     def terms(self, working: Working, theta: Float[Array, " q"], solution: Array, row: Row) -> tuple[Array, Array]:
         given = self.of_row(working, theta, solution, row)

@@ -100,7 +100,9 @@ class Working(eqx.Module):
         x = (self.nodes if nodes is None else nodes) + self.shift(z)
         return jax.vmap(lambda x: self.mean.with_gradient(x, z, beta))(x)
 
-    def averaged(self, beta: Float[Array, " p"], z: Array, P: Float[Array, " s"], shared: bool = False) -> tuple[Array, Array]:
+    def averaged(
+        self, beta: Float[Array, " p"], z: Array, P: Float[Array, " s"], shared: bool = False
+    ) -> tuple[Array, Array]:
         """m at each node, and Σ P ∂m/∂β. `shared` says that many P have this one z."""
         if shared or not z.size:
             m, gradient = self.means(beta, z if z.size else jnp.zeros(0))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, suggestion, warn
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
@@ -19,10 +20,10 @@ class Causes(NamedTuple):
     failed: Bool[np.ndarray, " n"]
     known: Bool[np.ndarray, " n"]
     of_interest: Bool[np.ndarray, " n"]
-    competing: dict[Any, Bool[np.ndarray, " n"]]
+    competing: dict[Label, Bool[np.ndarray, " n"]]
 
 
-def read_causes(table: Table, name: str, of_interest: Any, censored: Any, unknown: Any) -> Causes:
+def read_causes(table: Table, name: str, of_interest: Label, censored: Label, unknown: Label) -> Causes:
     """An empty cell is a failure of unknown cause. Every label that is given no other role is a competing cause."""
     codes, index = table.labels(name)
     labels = index.tolist()

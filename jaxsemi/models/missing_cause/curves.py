@@ -1,12 +1,12 @@
 """What follows from a fit: the cumulative incidence, and its sensitivity to causes missing not at random."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.eager.hazard_fit import HazardFit
 from jaxsemi.errors import listing, warn
 from jaxsemi.frames.profiles import read_profiles
@@ -37,7 +37,7 @@ class MissingCauseFit(HazardFit):
         is_cox = data.known.all() and self.problem.estimator.method != "epl"
         return data.of_interest, data.of_interest if is_cox else data.failed
 
-    def sensitivity(self, shifts: Any = (-1, -0.5, 0, 0.5, 1), level: float = 0.95) -> pd.DataFrame:
+    def sensitivity(self, shifts: Numbers = (-1, -0.5, 0, 0.5, 1), level: float = 0.95) -> pd.DataFrame:
         """The fit if causes are missing not at random: a row for each shift and term, with limits.
 
         A shift is the log odds ratio of the cause of interest, unknown against known causes, given the terms of
@@ -61,7 +61,7 @@ class MissingCauseFit(HazardFit):
 
         return pd.concat({shift: at(shift) for shift in values.tolist()}, names=["shift", "term"])
 
-    def cumulative_incidence(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> RiskCurves:
+    def cumulative_incidence(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
 
         The other causes, taken together, get a Cox model in the same terms, or in those of `competing`.

@@ -139,7 +139,7 @@ def _not_at_random() -> Design:
     )
     shifted = {
         f"{method}-shifted": OnColumns(MissingCause(method, shift=1.0), arrays) for method in ("ipwdr", "ipwle", "mi")
-    }  # type: ignore[arg-type]
+    }
     return dataclasses.replace(plain, estimators={**plain.estimators, **shifted}, defaults=("ipwdr", "ipwdr-shifted"))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Options
 from jaxsemi.eager.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
@@ -47,13 +48,13 @@ _ADVICE = dict.fromkeys([Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR], _SIMP
 
 
 def missing_cause(
-    df: Any,
+    df: Frame,
     formula: str,
     *,
     time: str,
     cause: str,
-    of_interest: Any,
-    censored: Any = 0,
+    of_interest: Label,
+    censored: Label = 0,
     method: Method = "ipwdr",
     missing_model: str | None = None,
     cause_model: str | None = None,
@@ -63,12 +64,12 @@ def missing_cause(
     imputations: float = math.inf,
     seed: int = 0,
     baseline_ratio: str | None = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
-    unknown: Any = None,
+    unknown: Label = None,
     varying: Mapping[str, str] | None = None,
     competing: str | None = None,
 ) -> MissingCauseFit:
@@ -102,10 +103,7 @@ def missing_cause(
     table = Table(df, [time, entry, *as_names(strata), *covariates], **sampling)
     default = _all_of(quoted(time), formula, competing, as_formula(auxiliary, table))
     formulas = _nuisance_formulas(table, method, default, missing_model=missing_model, cause_model=cause_model)
-    causes = read_causes(table, cause, of_interest, censored, unknown)
-    if not causes.known.all():
-        table = complete_on_failures(table, causes, formulas)
-        causes = read_causes(table, cause, of_interest, censored, unknown)
+    table, causes = _with_usable_failures(table, formulas, cause, of_interest, censored, unknown)
     notes = [_describe_causes(causes, table, of_interest), describe_competing(causes, table, cause)]
 
     times, codes = read_time(table, time), read_strata(table, strata)
@@ -139,13 +137,20 @@ def missing_cause(
         **hazard_fields(table, hazard, strata, codes),
     )
     if ratio is not None:
-        for name, labels in {"competing": (others or hazard).names, "baseline_ratio": ratio.names}.items():
-            if labels:
-                fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], labels, solution)
+        _report_other_causes(fit, solution, competing=(others or hazard).names, baseline_ratio=ratio.names)
     _report_models(fit, problem, solution, models)
     if "missing_model" in formulas:
         _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))
     return fit
+
+
+def _with_usable_failures(table: Table, formulas: dict[str, str], cause: str, *labels: Any) -> tuple[Table, Causes]:
+    """If some cause is unknown, failures need the columns of the nuisance `formulas` too."""
+    causes = read_causes(table, cause, *labels)
+    if causes.known.all():
+        return table, causes
+    table = complete_on_failures(table, causes, formulas)
+    return table, read_causes(table, cause, *labels)
 
 
 def _all_of(*formulas: str | None) -> str:
@@ -185,7 +190,7 @@ def _arrays(
     )
 
 
-def _counts(causes: Causes, table: Table) -> dict[str, Any]:
+def _counts(causes: Causes, table: Table) -> Options:
     return {
         "events": table.sample.count(causes.of_interest),
         "competing": table.sample.count(causes.failed & causes.known & ~causes.of_interest),
@@ -194,9 +199,15 @@ def _counts(causes: Causes, table: Table) -> dict[str, Any]:
     }
 
 
-def _describe_causes(causes: Causes, table: Table, of_interest: Any) -> str:
+def _describe_causes(causes: Causes, table: Table, of_interest: Label) -> str:
     note = "Cause {!r}: {events}; other causes: {competing}; unknown: {unknown}; censored: {censored}"
     return note.format(of_interest, **_counts(causes, table))
+
+
+def _report_other_causes(fit: Fit, solution: Solution, **names: list[str]) -> None:
+    for part, labels in names.items():
+        if labels:
+            fit.nuisance[part] = fit.problem.nuisance_fit(part, _MODEL_TITLES[part], labels, solution)
 
 
 def _report_models(fit: Fit, problem: Problem, solution: Solution, models: dict[str, Terms]) -> None:

@@ -1,16 +1,19 @@
 """Censored mixtures from a data frame."""
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.eager.padding import padded_size
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
-from jaxsemi.extend import Problem, Table, padded_grid
+from jaxsemi.extend import Problem, Sample, Table, padded_grid
 from jaxsemi.frames.follow_up import as_names, curve_times, read_event, read_time
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
@@ -45,13 +48,13 @@ _ADVICE = {
 
 
 def mixture(
-    df: Any,
+    df: Frame,
     *,
     time: str,
     event: str,
-    event_label: Any = None,
+    event_label: Label = None,
     q: Sequence[str],
-    times: Any = None,
+    times: Numbers = None,
     method: str = "auto",
     censoring: Literal["pooled", "group"] = "pooled",
     past_follow_up: Literal["flat", "drop"] = "flat",
@@ -60,9 +63,9 @@ def mixture(
     resamples: int = 3,
     bootstraps: int | None = None,
     seed: int = 0,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> Any:
@@ -87,6 +90,38 @@ def mixture(
     Returns:
         A `MixtureFit`; with `strata`, a mapping of those by stratum, which has `permutation_test`.
     """
+    names = _check_arguments(method, q, strata, per_family, cluster)
+    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
+    table = Table(df, [time, event, strata, *names], **sampling)
+    exits, events, mixing = read_time(table, time), read_event(table, event, event_label), read_q(table, names)
+    if times is None and not events.any():
+        raise DataError(f"Column {event!r} has no events, so there is no curve to estimate.")
+    grid, groups = curve_times(times, exits[events == 1]), find_groups(mixing)
+    codes, labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
+    sample = _per_family(table.sample) if per_family else table.sample
+
+    data = MixtureData(exits, events, mixing, groups)
+    chosen = _choose_method(method, censoring, data, groups * len(labels) + codes, table.sample)
+    size = int(groups.max()) + 1 if chosen in (*GROUPED, *RESAMPLED) else None
+    estimator: Estimator
+    if chosen in RESAMPLED:
+        data = data._replace(family=_family_codes(sample.clusters, exits, events, mixing))
+        draws = max(400, DRAWS_PER_WEIGHT * len(names) * resamples) if bootstraps is None else bootstraps
+        estimator = _resampled(grid, chosen, sample, seed, groups=size, resamples=resamples, bootstraps=draws)
+    else:
+        data = data._replace(group=None if size is None else groups)
+        estimator = Mixture(padded_grid(grid), chosen, censoring=censoring, past_follow_up=past_follow_up, groups=size)
+    pooled = Problem(estimator, data, sample, small_sample, _ADVICE, len(grid) * len(names))
+
+    title = f"Censored mixture, {_TITLES.get(chosen) or _TITLES[chosen.partition('-')[0]]} ({chosen})"
+    index = pd.MultiIndex.from_product([grid, names], names=[time, "population"])
+    return _fit(pooled, title, index) if strata is None else _fit_strata(pooled, title, index, strata, codes, labels)
+
+
+def _check_arguments(
+    method: str, q: Sequence[str], strata: str | None, per_family: bool, cluster: ColumnOrValues
+) -> list[str]:
+    """The names of the populations."""
     check_choice("method", method, ["auto", *METHODS, *RESAMPLED])
     if isinstance(q, pd.DataFrame | dict) or np.ndim(q) > 1:
         raise DataError("q takes the names of columns, not their values. Join the values to the frame, as df.join(q).")
@@ -97,18 +132,21 @@ def mixture(
         raise ValueError("per_family and the resampling methods need the families. Pass cluster.")
     if isinstance(strata, list):
         raise DataError(f"strata is one column. For the combinations of {listing(strata)}, make a column of those.")
-    options = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-    table = Table(df, [time, event, strata, *names], **options)  # type: ignore[arg-type]
-    exits, events, mixing = read_time(table, time), read_event(table, event, event_label), read_q(table, names)
-    if times is None and not events.any():
-        raise DataError(f"Column {event!r} has no events, so there is no curve to estimate.")
-    grid = curve_times(times, exits[events == 1])
-    codes, labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
-    groups = find_groups(mixing)
+    return names
 
-    cells = pd.factorize(groups * len(labels) + codes)[0]
-    small = np.bincount(cells, table.sample.frequencies)[cells] < SMALL_GROUP
-    sparse = table.sample.count(small) > _SMALL_SHARE * table.sample.observations and groups.max() >= len(names)
+
+def _per_family(sample: Sample) -> Sample:
+    families = np.asarray(sample.clusters)
+    members = np.bincount(families, sample.frequencies)[families]
+    return dataclasses.replace(sample, weights=(1 if sample.weights is None else sample.weights) / members)
+
+
+def _choose_method(method: str, censoring: str, data: MixtureData, cells: np.ndarray, sample: Sample) -> str:
+    """`cells` marks the rows that share both q and a stratum."""
+    exits, events, mixing, groups = map(np.asarray, data[:4])
+    cells = pd.factorize(cells)[0]
+    small = np.bincount(cells, sample.frequencies)[cells] < SMALL_GROUP
+    sparse = sample.count(small) > _SMALL_SHARE * sample.observations and groups.max() >= mixing.shape[1]
     chosen = method if method != "auto" else "recursion" if sparse or _too_many(groups) else "km"
     grouped = chosen in (*GROUPED, *RESAMPLED)
     if grouped and _too_many(groups):
@@ -119,35 +157,27 @@ def mixture(
             f"Over {_SMALL_SHARE:.0%} of the rows are in groups of fewer than {SMALL_GROUP} with equal q. Censoring "
             'in such groups biases this method. Consider method="recursion".'
         )
+    return chosen
 
-    sample, family, size = table.sample, None, int(groups.max()) + 1 if grouped else None
-    if per_family and sample.clusters is not None:
-        members = np.bincount(sample.clusters, sample.frequencies)[sample.clusters]
-        sample = dataclasses.replace(sample, weights=(1 if sample.weights is None else sample.weights) / members)
-    estimator: Estimator
-    if chosen in RESAMPLED:
-        family = _family_codes(sample.clusters, exits, events, mixing)
-        draws = max(400, DRAWS_PER_WEIGHT * len(names) * resamples) if bootstraps is None else bootstraps
-        settings: Any = {"groups": size, "families": padded_size(sample.independent_units), "resamples": resamples}
-        key = np.asarray(whole_number("seed", seed, 0, 2**63 - 1))
-        estimator = ResampledMixture(padded_grid(grid), chosen, bootstraps=draws, seed=key, **settings)  # type: ignore[arg-type]
-    else:
-        estimator = Mixture(padded_grid(grid), chosen, censoring=censoring, past_follow_up=past_follow_up, groups=size)
-    data = MixtureData(exits, events, mixing, groups if grouped else None, family)
-    pooled = Problem(estimator, data, sample, small_sample, _ADVICE, len(grid) * len(names))
 
-    title = f"Censored mixture, {_TITLES.get(chosen) or _TITLES[chosen.partition('-')[0]]} ({chosen})"
-    index = pd.MultiIndex.from_product([grid, names], names=[time, "population"])
-    if strata is None:
-        return _fit(pooled, title, index)
+def _resampled(grid: np.ndarray, method: Any, sample: Sample, seed: int, **settings: Any) -> ResampledMixture:
+    key, families = np.asarray(whole_number("seed", seed, 0, 2**63 - 1)), padded_size(sample.independent_units)
+    return ResampledMixture(padded_grid(grid), method, families=families, seed=key, **settings)
+
+
+def _fit_strata(
+    pooled: Problem, title: str, index: pd.MultiIndex, column: str, codes: np.ndarray, labels: Sequence[Label]
+) -> StratifiedMixture:
     fits = {}
     for code in sorted(range(len(labels)), key=lambda code: str(labels[code])):
         rows = codes == code
-        subset = MixtureData(*(None if column is None else np.asarray(column)[rows] for column in data))  # type: ignore[arg-type]
+        data = jax.tree.map(operator.itemgetter(rows), pooled.data)
         try:
-            fits[labels[code]] = _fit(dataclasses.replace(pooled, data=subset, sample=sample.take(rows)), title, index)
+            fits[labels[code]] = _fit(
+                dataclasses.replace(pooled, data=data, sample=pooled.sample.take(rows)), title, index
+            )
         except (DataError, FitError) as error:
-            raise type(error)(f"In the stratum {listing([labels[code]])} of column {strata!r}: {error}") from None
+            raise type(error)(f"In the stratum {listing([labels[code]])} of column {column!r}: {error}") from None
     return StratifiedMixture(fits, pooled, codes)
 
 

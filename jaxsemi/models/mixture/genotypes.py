@@ -161,7 +161,7 @@ def qtl_probabilities(
     prior = np.array([0.5, 0.5] if cross == "backcross" else [0.25, 0.5, 0.25])
     names = ["AA", "AB", "BB"][: len(prior)]
     if isinstance(codes, Mapping) or (isinstance(codes, pd.Series) and codes.index.dtype.kind != "i"):
-        by_name = dict(codes)  # type: ignore[arg-type]
+        by_name = dict(codes)
         if set(by_name) != set(names):
             raise ValueError(
                 f"With cross={cross!r}, codes by name need the names {listing(names)}, not {listing(by_name)}."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.follow_up import read_grid
@@ -56,7 +57,7 @@ class MixtureFit(RiskCurves):
         curves: Any = self.problem.estimator
         return dataclasses.replace(curves, times=padded_grid(times))
 
-    def difference(self, first: Any, second: Any = None) -> CurveFit:
+    def difference(self, first: Label, second: Label = None) -> CurveFit:
         """F of one population minus F of another, by time; or these curves minus those of another fit."""
         if second is None:
             return super().difference(first)
@@ -75,7 +76,7 @@ class MixtureFit(RiskCurves):
             whole_curve_advice=f"test_equal_curves({first!r}, {second!r}) of the mixture fit",
         )
 
-    def test_equal_curves(self, first: Any, second: Any, *, flips: int = 1999, seed: int = 0) -> CurveTest:
+    def test_equal_curves(self, first: Label, second: Label, *, flips: int = 1999, seed: int = 0) -> CurveTest:
         """Test that two populations have the same curve, over the times of this fit.
 
         The statistic is the mean squared standardised difference, and its p-value comes from `flips` random changes of
@@ -120,7 +121,9 @@ class MixtureFit(RiskCurves):
         names, title = self.cdf.columns, f"Expected time free of the event, from {start:g} to {stop:g}"
         return self._sums(title, names, *self._steps(start, stop), np.eye(len(names)), given_alive)
 
-    def years_lost(self, population: Any, start: float, stop: float, *, against: Any, given_alive: bool = False) -> Fit:
+    def years_lost(
+        self, population: Label, start: float, stop: float, *, against: Any, given_alive: bool = False
+    ) -> Fit:
         """`expected_years` of `against`, minus that of `population`.
 
         Args:
@@ -147,7 +150,7 @@ class MixtureFit(RiskCurves):
         return fit
 
 
-def indicator(fit: MixtureFit, population: Any) -> Float[np.ndarray, " p"]:
+def indicator(fit: MixtureFit, population: Label) -> Float[np.ndarray, " p"]:
     """1 for that population, and 0 for the others."""
     names = fit.params.index.unique(1)
     if population not in names:

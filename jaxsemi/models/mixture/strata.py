@@ -11,6 +11,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsemi.aliases import Data, Label
 from jaxsemi.eager.running import run
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, warn, whole_number
@@ -30,7 +31,7 @@ class PermutationTest(NamedTuple):
 
 
 def _distances(
-    estimator: Estimator, data: Any, weights: Array, labels: Int[Array, "b n"], strata: int, chosen: Float[Array, " p"]
+    estimator: Estimator, data: Data, weights: Array, labels: Int[Array, "b n"], strata: int, chosen: Float[Array, " p"]
 ) -> Float[Array, " b"]:
     """sup_t ‖F¹(t) − F²(t)‖ for each labelling; with more strata, the largest over pairs."""
 
@@ -50,11 +51,11 @@ def _distances(
 class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
     """A `MixtureFit` for each stratum, by label, all on the same times."""
 
-    _fits: dict[Any, MixtureFit]
+    _fits: dict[Label, MixtureFit]
     _pooled: Problem
     _codes: Int[np.ndarray, " n"]
 
-    def __getitem__(self, stratum: Any) -> MixtureFit:
+    def __getitem__(self, stratum: Label) -> MixtureFit:
         return self._fits[stratum]
 
     def __iter__(self) -> Iterator[Any]:
@@ -73,7 +74,7 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         title = f"{next(iter(self.values())).method}, by stratum"
         return Report.of(title, [f"Rows used: {rows}"], self.to_frame(level))
 
-    def difference(self, first: Any, second: Any) -> CurveFit:
+    def difference(self, first: Label, second: Label) -> CurveFit:
         """One stratum's curves minus another's, by time and population. The strata may share families."""
         check_choice("first", first, self)
         check_choice("second", second, [label for label in self if label != first])
@@ -86,7 +87,7 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         tables = {label: fit.life_table(level, as_text=as_text) for label, fit in self.items()}
         return pd.concat(tables, names=["stratum"])
 
-    def permutation_test(self, population: Any = None, *, permutations: int = 999, seed: int = 0) -> PermutationTest:
+    def permutation_test(self, population: Label = None, *, permutations: int = 999, seed: int = 0) -> PermutationTest:
         """Test that all strata have the same curves, or the same curve for one population.
 
         The statistic is the largest Euclidean distance between two strata's curves over the times of the fit.

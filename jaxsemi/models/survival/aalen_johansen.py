@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import CurveFit, Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames import cells
@@ -65,7 +66,7 @@ class AalenJohansenFit(CohortCurves):
         return super().difference(*(names.get(x, x) if isinstance(x, tuple) else x for x in (first, second)))
 
 
-def _read_causes(table: Table, name: str, censored: Any) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+def _read_causes(table: Table, name: str, censored: Label) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """0 for a censored row and otherwise the number of its cause, from 1; and the labels of the causes."""
     (codes, index), censored = ordered_labels(table, name), as_labels(censored)
     labels = index.tolist()
@@ -80,17 +81,17 @@ def _read_causes(table: Table, name: str, censored: Any) -> tuple[Int[np.ndarray
 
 
 def aalen_johansen(
-    df: Any,
+    df: Frame,
     *,
     time: str,
     cause: str,
-    censored: Any = 0,
+    censored: Label = 0,
     by: str | Sequence[str] | None = None,
     entry: str | None = None,
-    times: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    times: Numbers = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> AalenJohansenFit:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxsemi.aliases import Data, Label, Numbers, Options
 from jaxsemi.eager.by_group import group_problem, group_rows
 from jaxsemi.errors import DataError, check_level, listing, warn
 from jaxsemi.extend import CurveFit, Problem, Sample, padded_grid
@@ -22,7 +23,7 @@ def _count_from(times: np.ndarray, weights: np.ndarray, grid: np.ndarray, side: 
     return np.append(np.cumsum(weights[order][::-1])[::-1], 0)[np.searchsorted(times[order], grid, side)]
 
 
-def _at_risk(data: Any, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarray, " t"]:
+def _at_risk(data: Data, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarray, " t"]:
     staying = _count_from(data.time, weights, grid, "left")
     if data.entry is None:
         return staying
@@ -31,17 +32,17 @@ def _at_risk(data: Any, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarr
     return staying - np.where(grid == data.entry.min(), _count_from(data.entry, weights, grid, "right"), waiting)
 
 
-def _span(data: Any) -> tuple[float, float]:
+def _span(data: Data) -> tuple[float, float]:
     return 0.0 if data.entry is None else float(data.entry.min()), float(data.time.max())
 
 
-def _all_fail(data: Any) -> float:
+def _all_fail(data: Data) -> float:
     """The first time at which everyone at risk fails, after which the curves cannot move."""
     times, deaths = np.unique(data.time[data.event > 0], return_counts=True)
     return float(times[_at_risk(data, np.ones(len(data.time)), times) == deaths].min(initial=np.inf))
 
 
-def _gaps(data: Any) -> Float[np.ndarray, "g 2"]:
+def _gaps(data: Data) -> Float[np.ndarray, "g 2"]:
     """The stretches between the first entry and the last exit in which no one is at risk."""
     order = np.argsort(data.entry)
     stretches = np.column_stack([np.maximum.accumulate(data.time[order])[:-1], data.entry[order][1:]])
@@ -64,10 +65,10 @@ class Cohort(NamedTuple):
             for label, rows in zip(self.labels.tolist(), group_rows(self.codes), strict=True)
         ]
 
-    def _within(self, label: Any) -> str:
+    def _within(self, label: Label) -> str:
         return f" in the group {label!r}" if self.grouped else ""
 
-    def checked_times(self, times: Any) -> Float[np.ndarray, " t"]:
+    def checked_times(self, times: Numbers) -> Float[np.ndarray, " t"]:
         """The times asked for, or else every event time; after checking that the curves can be read there."""
         grid = (
             np.unique(np.asarray(self.data.time)[np.asarray(self.data.event) > 0])
@@ -111,7 +112,7 @@ class Cohort(NamedTuple):
                 late = listing(times[times > end])
                 warn(f"Follow-up ends at {end:g}{self._within(label)}, so the curve is held flat at the times {late}.")
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> Options:
         """The diagnostics and notes of a fit."""
         failed = np.asarray(self.data.event) > 0
         count, groups = self.sample.count(failed), self.groups()
@@ -141,7 +142,7 @@ class CohortCurves(CurveFit):
     def _estimator(self, times: Float[np.ndarray, " t"]) -> Any:
         raise NotImplementedError
 
-    def at_risk(self, times: Any, *, weighted: bool = False) -> Any:
+    def at_risk(self, times: Numbers, *, weighted: bool = False) -> Any:
         """How many are at risk at each time: a Series, or with `by` a frame of times by groups.
 
         A row counts on (entry, time], by its frequency weight; a group's first entrants count at their entry too.
@@ -154,7 +155,7 @@ class CohortCurves(CurveFit):
         table = pd.DataFrame(counts.clip(0), pd.Index(grid, name=self.params.index.names[0]), self.cohort.labels)
         return table if self.cohort.grouped else table.iloc[:, 0].rename("at_risk")
 
-    def _steps(self, level: float, curves: int) -> dict[Any, list[pd.DataFrame]]:
+    def _steps(self, level: float, curves: int) -> dict[Label, list[pd.DataFrame]]:
         """Each group's `curves`, with limits, at its start and at each of its exit times."""
         check_level(level)
         tables = {}

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import ColumnOrValues, Data, Frame, Label, Options
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.eager.padding import padded_size
@@ -32,20 +33,20 @@ _ADVICE = {
 
 
 def cox(
-    df: Any,
+    df: Frame,
     formula: str,
     *,
     time: str,
     event: str,
-    event_label: Any = None,
+    event_label: Label = None,
     entry: str | None = None,
     strata: str | Sequence[str] | None = None,
     ties: Literal["efron", "breslow"] = "efron",
     augment: str | Sequence[str] | None = None,
     allocation: float | None = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     varying: Mapping[str, str] | None = None,
@@ -94,7 +95,7 @@ def cox(
     return fit
 
 
-def _estimator(ties: Literal["efron", "breslow"], data: Any, sample: Sample) -> Cox:
+def _estimator(ties: Literal["efron", "breslow"], data: Data, sample: Sample) -> Cox:
     event_times = most_event_times(data, data.event == 1)
     if ties == "efron" and sample.frequencies is not None:
         return _with_repeats(sample.frequencies * data.event, event_times)
@@ -102,7 +103,7 @@ def _estimator(ties: Literal["efron", "breslow"], data: Any, sample: Sample) -> 
     return Cox("breslow" if untied else ties, event_times=event_times)  # the rules then agree, and this one is faster
 
 
-def _fit(problem: Problem, method: str, model: RiskModel, fields: dict[str, Any]) -> CoxFit:
+def _fit(problem: Problem, method: str, model: RiskModel, fields: Options) -> CoxFit:
     solution, data = problem.solve(), problem.data
     diagnostics = {
         "events": problem.sample.count(data.event),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.eager.hazard_fit import HazardFit
 from jaxsemi.equations.fitted_hazard import CumulativeHazard
 from jaxsemi.errors import DataError, check_choice
@@ -25,7 +26,7 @@ class CoxFit(HazardFit):
     def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         return (self.problem.data.event == 1,) * 2
 
-    def survival(self, covariates: Any, times: Any = None, *, stratum: Any = None) -> CurveFit:
+    def survival(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The chance exp{−Λ(t | x)} of no event by each time, indexed by time and profile.
 
         Args:
@@ -67,7 +68,7 @@ class CoxFit(HazardFit):
         values = self._residuals("scaled" if scaled else "schoenfeld")
         return pd.DataFrame(values[events], sample.index[sample.used[events]], self.params.index)
 
-    def smoothed_residuals(self, term: str, times: Any = None) -> CurveFit:
+    def smoothed_residuals(self, term: str, times: Numbers = None) -> CurveFit:
         """A first look at how a log hazard ratio changes: a natural spline through its scaled Schoenfeld residuals.
 
         The spline has four knots, at quantiles of the event times. `diagnostics["residuals"]` holds those, by time.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_grid, read_time
@@ -45,7 +46,7 @@ class KaplanMeierFit(CohortCurves):
         """Greenwood's standard error, or its weighted or clustered form."""
         return self.wide(self.se) if self.cohort.grouped else self.se.rename("survival_se")
 
-    def steps(self, level: float = 0.95) -> dict[Any, pd.DataFrame]:
+    def steps(self, level: float = 0.95) -> dict[Label, pd.DataFrame]:
         """Each group's whole curve over its own follow-up: estimate, lower, upper, and whether a row is censored."""
         return {label: tables[0] for label, tables in self._steps(level, 1).items()}
 
@@ -78,17 +79,17 @@ class KaplanMeierFit(CohortCurves):
 
 
 def kaplan_meier(
-    df: Any,
+    df: Frame,
     *,
     time: str,
     event: str,
-    event_label: Any = None,
+    event_label: Label = None,
     by: str | Sequence[str] | None = None,
     entry: str | None = None,
-    times: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    times: Numbers = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> KaplanMeierFit:

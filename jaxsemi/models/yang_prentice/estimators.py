@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.augmentation import Augmented, RootEstimator
 from jaxsemi.engine.estimator import Estimate, Estimator, held
 from jaxsemi.engine.sampling import without_padding
@@ -126,7 +127,7 @@ class Curves(Estimator):
     times: Float[ArrayLike, " t"]
     survival: bool = eqx.field(static=True)
 
-    def estimate(self, data: Any, weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         fit, plain = self.estimator.estimate(data, weights), self.estimator
         if isinstance(plain, Augmented):
             plain, data = plain.estimator, data.outcomes  # type: ignore[assignment]

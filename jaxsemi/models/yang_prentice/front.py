@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
@@ -46,7 +47,7 @@ class YangPrenticeFit(Fit):
             raise ValueError('The test of proportional hazards needs model="full".')
         return self.wald_test({"log_hr_short": 1, "log_hr_long": -1})
 
-    def _curves(self, times: Any, survival: bool) -> Any:
+    def _curves(self, times: Numbers, survival: bool) -> Any:
         data, end = getattr(self.problem.data, "outcomes", self.problem.data), self.diagnostics["follow_up_ends"]
         grid = curve_times(times, data.time[(data.event == 1) & (data.time <= end)])
         if grid.max() > end:
@@ -59,30 +60,30 @@ class YangPrenticeFit(Fit):
         title, kind = ("survival", CurveFit) if survival else ("hazard ratio", RatioCurve)
         return problem.fit(f"Yang-Prentice {title}", index, problem.solve(joint=False), kind, len(self.params))
 
-    def hazard_ratio(self, times: Any = None) -> RatioCurve:
+    def hazard_ratio(self, times: Numbers = None) -> RatioCurve:
         """The hazard ratio over time. `bands()` gives its limits, which are found on the log scale."""
         return self._curves(times, survival=False)
 
-    def survival(self, times: Any = None) -> CurveFit:
+    def survival(self, times: Numbers = None) -> CurveFit:
         """The fitted survival curves, by time and arm."""
         return self._curves(times, survival=True)
 
 
 def yang_prentice(
-    df: Any,
+    df: Frame,
     *,
     time: str,
     event: str,
-    event_label: Any = None,
+    event_label: Label = None,
     arm: str,
-    control: Any,
+    control: Label,
     augment: str | Sequence[str] | None = None,
     allocation: float | None = None,
     model: Model = "full",
     ridge: float = 0.0,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> YangPrenticeFit:
@@ -133,7 +134,7 @@ def yang_prentice(
     return fit
 
 
-def _read_arm(table: Table, name: str, control: Any) -> tuple[np.ndarray, list[Any]]:
+def _read_arm(table: Table, name: str, control: Label) -> tuple[np.ndarray, list[Any]]:
     """1 for the treated, and the labels of control and treatment."""
     codes, index = table.labels(name)
     labels = index.tolist()

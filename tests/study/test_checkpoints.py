@@ -21,9 +21,9 @@ import pytest
 
 import jaxsemi as js
 from jaxsemi.study import dispatch
-from tests.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
+from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.slow

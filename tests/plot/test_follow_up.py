@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from tests.test_curves_by_group import DF, aj, km
+from tests.models.survival.test_curves_by_group import DF, aj, km
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsemi.SmallSampleWarning")
 

@@ -21,7 +21,7 @@ import jaxsemi as js
 from jaxsemi import cli, reproduction
 from jaxsemi.engine import compilation
 from jaxsemi.study import plan, program, request, runner
-from tests.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
+from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
 
 
 def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilations):
@@ -213,7 +213,17 @@ def test_spawned_workers_agree_and_forked_ones_are_refused():
 def test_reproduce_resumes_writes_other_formats_and_fails_on_a_mismatch(tmp_path, monkeypatch):
     rows = reproduction.printed_rows("missing-cause").query("design.str.endswith('lu2-time-x') and n == 200")
     rows = rows[rows.estimator != "epl"].assign(checked=lambda d: d.checked.where(d.estimator == "cc", ""))
-    command = ["reproduce", "missing-cause", "-r", "200", "--checkpoint", str(tmp_path), "--no-progress", "--format"]
+    command = [
+        "--no-cache",
+        "reproduce",
+        "missing-cause",
+        "-r",
+        "200",
+        "--checkpoint",
+        str(tmp_path),
+        "--no-progress",
+        "--format",
+    ]
     monkeypatch.setattr(reproduction, "printed_rows", lambda family: rows)
     passed = CliRunner().invoke(cli.app, [*command, "markdown"])
     assert passed.exit_code == 0, passed.output

@@ -14,7 +14,7 @@ from statsmodels.stats.power import TTestPower
 import jaxsemi as js
 from jaxsemi.study import sample_size
 from jaxsemi.study.performance import relative_efficiency
-from tests.small_study import DESIGN, ESTIMATORS, assert_same, draws, run, t_test
+from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, draws, run, t_test
 
 
 def by_numpy(rng, n, mu, law):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from tests.test_bad_input import DF, cox, kaplan_meier, missing_cause
+from tests.frames.test_bad_input import DF, cox, kaplan_meier, missing_cause
 
 CAUSES = DF.assign(event=DF.event * (1 + DF.index % 2))
 

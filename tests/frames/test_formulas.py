@@ -11,7 +11,7 @@ from statsmodels.duration.hazard_regression import PHReg
 import jaxsemi as js
 from jaxsemi.frames.formulas import read_terms
 from jaxsemi.frames.table import Table
-from tests.test_bad_input import DF, cox, missing_cause
+from tests.frames.test_bad_input import DF, cox, missing_cause
 
 THRESHOLD = 1.5
 UNTIED = DF.assign(time=DF.time + DF.index / 100)

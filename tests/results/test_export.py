@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import jaxsemi as js
-from tests.test_bad_input import cox
+from tests.frames.test_bad_input import cox
 
 
 @pytest.mark.parametrize("format", ["text", "csv", "markdown", "latex"])

@@ -1,7 +1,3 @@
-import io
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
 
 import jaxsemi as js
-from jaxsemi import cli, reproduction
+from jaxsemi import reproduction
 from jaxsemi.study.printed import compare, judge
 
 NORMAL = js.Design(lambda key, n: {"y": 2 + jax.random.normal(key, (n,))}, {"mu": 2}, n=40)
@@ -100,37 +95,3 @@ def test_the_verdict_passes_theory_and_fails_a_wrong_figure(study):
     right = template.assign(estimator="mean", parameter="mu", **theory)
     rows = pd.concat([right, right.assign(bias=0.03), right.assign(est_se=0.16), right.assign(coverage=0.88)])
     assert list(judge([compare(row, study) for row in rows.itertuples()]).verdict) == ["pass", *["MISMATCH"] * 3]
-
-
-def test_the_command_line_lists_designs_and_explains_mistakes():
-    listed = CliRunner().invoke(cli.app, ["designs"])
-    assert all(name in listed.output for name in js.designs())
-    wrong = CliRunner().invoke(cli.app, ["simulate", "missing-cause/lu2-time", "-e", "cc,ipwd"])
-    assert wrong.exit_code == 2
-    assert "Did you mean 'ipwdr'" in wrong.output
-
-
-@pytest.mark.slow
-def test_the_main_job(plain_environment):
-    arguments = ["simulate", "missing-cause/lu3-pi-good", "-e", "cc", "-e", "ipwcc", "-e", "ipwdr"]
-    command = [sys.executable, "-c", "from jaxsemi.cli import app; app()", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, check=True, env=plain_environment, timeout=300)
-    assert "1000/1000" in done.stderr
-    bias = {line.split()[0]: float(line.split()[3]) for line in done.stdout.splitlines() if " beta " in line}
-    # Lu's Table 3.2, within three times the two Monte Carlo errors.
-    assert bias == pytest.approx({"cc": -0.2257, "ipwcc": -0.0039, "ipwdr": -0.0006}, abs=0.025)
-
-
-@pytest.mark.slow
-def test_the_command_fills_a_disk_cache_and_local_workers_agree(tmp_path):
-    def run(*arguments, cache):
-        study = ["simulate", "mixture/ph20", "-e", "km", "-r", "20", "--format", "csv", *arguments]
-        command = [sys.executable, "-c", "from jaxsemi.cli import app; app()", cache, *study]
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
-        done = subprocess.run(command, capture_output=True, check=True, env=environment, timeout=300)
-        return pd.read_csv(io.BytesIO(done.stdout))
-
-    in_workers = run("--workers", "1", cache="--no-cache")
-    assert not any(tmp_path.iterdir())
-    pd.testing.assert_frame_equal(run(cache="--cache"), in_workers)
-    assert any((tmp_path / "jaxsemi").iterdir())

@@ -1,0 +1,37 @@
+"""Names for the loose types that recur. A checker cannot pin them down, but a reader can."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+# What users pass to an eager fit.
+Frame: TypeAlias = Any
+"""A pandas or Polars frame, or a dict of columns. A user's own equation may also take a pytree of arrays."""
+ColumnOrValues: TypeAlias = Any
+"""The name of a column, a value for each row, or None."""
+Label: TypeAlias = Any
+"""What names a column, a parameter, a level or a cause: text, a number or a tuple."""
+Numbers: TypeAlias = Any
+"""A number or several, in a list, an array, a Series or a dict by label; or None where they are optional."""
+Profiles: TypeAlias = Any
+"""Values of the covariates by name, in a dict, a Series or a frame."""
+Executor: TypeAlias = Any
+"""A Dask client, a `concurrent.futures` executor, or None."""
+
+# The pure level.
+Data: TypeAlias = Any
+"""A pytree of arrays whose first axis counts the rows."""
+DataRow: TypeAlias = Any
+"""One row of such a pytree."""
+Params: TypeAlias = Any
+"""Parameters in the user's own form: an array, or a dict of arrays."""
+Tree: TypeAlias = Any
+"""Any other pytree, or a node of one."""
+Function: TypeAlias = Callable[..., Any]
+
+# Plumbing.
+Jaxpr: TypeAlias = Any
+"""A traced program, with or without its constants. JAX's classes for these change between versions."""
+ArrayModule: TypeAlias = Any
+"""`numpy` or `jax.numpy`."""
+Options: TypeAlias = dict[str, Any]
+"""Values of mixed types by name, such as keyword arguments on their way to a call."""

@@ -1,0 +1,45 @@
+"""A user's design, named on the command line as FILE.py:NAME."""
+
+import importlib.util
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import cloudpickle
+
+from jaxsemi.errors import listing
+from jaxsemi.study.design import Design, study_settings
+
+
+def is_file_design(name: str) -> bool:
+    return name.endswith(".py") or ".py:" in name
+
+
+def design_label(name: str) -> str:
+    """Without the folder, so that a grid's checkpoints still resume once the file has moved."""
+    return Path(name).name if is_file_design(name) else name
+
+
+def _run(path: Path) -> ModuleType:
+    """As a module, so that a block under `if __name__ == "__main__"` stays idle. It may import its neighbours."""
+    spec = importlib.util.spec_from_file_location(f"jaxsemi_design_{path.stem}", path)
+    assert spec is not None and spec.loader is not None  # noqa: PT018 - both hold for any .py file
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.resolve().parent))
+    with study_settings():
+        spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # workers do not have the file
+    return module
+
+
+def own_design(name: str) -> Design:
+    file, _, variable = name.rpartition(":") if ".py:" in name else (name, "", "")
+    if not Path(file).is_file():
+        raise ValueError(f"There is no file {file!r}.")
+    found = {key: value for key, value in vars(_run(Path(file))).items() if isinstance(value, Design)}
+    if variable not in found:
+        hint = (
+            f"Write FILE.py:NAME with one of {listing(found)}." if found else "Assign a jaxsemi.Design to a variable."
+        )
+        raise ValueError(f"{file!r} has no design named {variable!r}. {hint}")
+    return found[variable]
