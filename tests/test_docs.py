@@ -2,39 +2,68 @@ import re
 import runpy
 import subprocess
 import sys
+from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path
 
-import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = runpy.run_path(str(ROOT / "scripts" / "run_manual.py"))
+PAGES, EXAMPLE = MANUAL["PAGES"], MANUAL["EXAMPLE"]
+DECIMAL = r"-?\d+\.\d+(?:e[-+]\d+)?"
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
+def read(page):
+    return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def differences(shown, printed):
+    """The lines that differ by more than spacing, or one in a decimal's last place, as rounding may on another CPU."""
+
+    def agree(old, new):
+        if re.sub(DECIMAL, "#", old).split() != re.sub(DECIMAL, "#", new).split():
+            return False
+        pairs = zip(*(map(Decimal, re.findall(DECIMAL, line)) for line in (old, new)), strict=True)
+        return all(abs(a - b) <= Decimal(10) ** a.as_tuple().exponent for a, b in pairs)
+
+    return [pair for pair in zip_longest(shown.splitlines(), printed.splitlines(), fillvalue="") if not agree(*pair)]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=lambda page: page.name)
 @pytest.mark.slow
-def test_examples_run(page, tmp_path, monkeypatch, dataset):
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, dataset):
     for folder in ["shared/data", "work"]:
         (tmp_path / folder).mkdir(parents=True)
-    for name in re.findall(r"\.\./shared/data/(\w+)\.csv", "".join(examples(page))):  # skips where they are absent
+    for name in re.findall(r'"\.\./shared/data/(\w+)\.csv"', read(page)):  # skips where they are absent
         dataset(name).to_csv(tmp_path / "shared" / "data" / f"{name}.csv", index=False)
     monkeypatch.chdir(tmp_path / "work")
-    namespace = {"__name__": "example"}
-    try:
-        for example in examples(page):
-            exec(compile(example, page.name, "exec"), namespace)
-    finally:
-        jax.config.update("jax_enable_x64", False)
+    assert differences(read(page), MANUAL["refreshed"](page)) == [], "run scripts/run_manual.py, and reread the prose"
+
+
+@pytest.mark.parametrize(
+    ("shown", "stale"),
+    [("x 0.333", False), ("x  0.334", False), ("x 0.335", True), ("y 0.333", True), ("x 0.333\nmore", True), ("x", True)],
+)
+def test_stale_output_is_noticed(tmp_path, shown, stale):
+    page = tmp_path / "page.md"
+    page.write_text(f"```python\nprint('x', round(1 / 3, 3))\n```\n\n```text\n{shown}\n```\n")
+    assert bool(differences(read(page), MANUAL["refreshed"](page))) == stale
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_output_is_shown_without_its_example(page):
+    assert "```text" not in EXAMPLE.sub("", read(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", EXAMPLE.sub("", read(page))):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", read(target), flags=re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
 def test_the_reference_is_current():
@@ -43,7 +72,7 @@ def test_the_reference_is_current():
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text(encoding="utf-8")] == []
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(PAGES[0])] == []
 
 
 def test_importing_is_light_and_changes_no_setting():
