@@ -43,7 +43,14 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, dataset
 
 @pytest.mark.parametrize(
     ("shown", "stale"),
-    [("x 0.333", False), ("x  0.334", False), ("x 0.335", True), ("y 0.333", True), ("x 0.333\nmore", True), ("x", True)],
+    [
+        ("x 0.333", False),
+        ("x  0.334", False),
+        ("x 0.335", True),
+        ("y 0.333", True),
+        ("x 0.333\nmore", True),
+        ("x", True),
+    ],
 )
 def test_stale_output_is_noticed(tmp_path, shown, stale):
     page = tmp_path / "page.md"

@@ -107,7 +107,7 @@ class Program(NamedTuple):
     def frame(self, replicate: int) -> pd.DataFrame:
         """One replicate's data, as its user sees them."""
         if isinstance(self.generate, External):
-            return without_padding(self.drawn(replicate))
+            return present_rows(self.drawn(replicate))
         with study_settings():
             return frame_of(self.columns(self.data(np.asarray(replicate, np.uint32))))
 
@@ -185,10 +185,10 @@ def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
     for name, values in jax.tree.map(np.asarray, columns).items():
         parts = values.reshape(len(values), -1).T
         flat |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(parts)}
-    return without_padding(pd.DataFrame(flat))
+    return present_rows(pd.DataFrame(flat))
 
 
-def without_padding(frame: pd.DataFrame) -> pd.DataFrame:
+def present_rows(frame: pd.DataFrame) -> pd.DataFrame:
     if PRESENT not in frame or frame[PRESENT].dtype != bool:
         return frame
     return frame[frame[PRESENT]].drop(columns=PRESENT).reset_index(drop=True)

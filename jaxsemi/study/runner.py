@@ -17,7 +17,7 @@ from jaxsemi.study import plan
 from jaxsemi.study.chunked import Apart, together
 from jaxsemi.study.design import study_settings
 from jaxsemi.study.external import External, Rival, numeric_columns
-from jaxsemi.study.program import Outcome, Program, Results, frame_of, without_padding
+from jaxsemi.study.program import Outcome, Program, Results, frame_of, present_rows
 from jaxsemi.study.records import Block
 
 CHUNKS_PER_TASK = 8  # run in one call on each device, so that Python's share of the time is small
@@ -182,7 +182,7 @@ class Runner:
         program, truth = self.job.program, self.job.truth
         if isinstance(program.generate, External):
             drawn = program.drawn(replicates.start)
-            frames, outcomes = [without_padding(drawn)], self._fit_a_frame(drawn)
+            frames, outcomes = [present_rows(drawn)], self._fit_a_frame(drawn)
         else:
             outcomes, columns = self._run_compiled(replicates)
             count = len(replicates) if program.externals else 0
