@@ -17,8 +17,8 @@ def noisy_covariate(ax: Axes) -> None:
     options = {"y": "y", "w": "w", "link": "log", "error_sd": 0.5}
     fits = {name: js.measurement_error(df, "w + z1 + z2 + z3", method=how, **options) for name, how in methods.items()}
     js.plot.mean_curves(fits, x, {"z1": 0, "z2": 0, "z3": 0}, ax=ax)
-    truth = js.get_design("measurement-error/log-link").truth
-    print(truth)
+    ax.plot(x, np.exp(0.5 + 0.5 * x), color="black", linestyle=":", label="truth")
+    ax.legend(frameon=False)
     ax.set(title="Regression on a noisy covariate", xlabel="True covariate", ylabel="Mean count")
 
 
@@ -32,9 +32,9 @@ def unknown_genotypes(ax: Axes) -> None:
 def missing_causes(ax: Axes) -> None:
     names = {"ipwdr": "doubly robust", "cc": "complete cases"}
     study = js.simulate("missing-cause/lu3-pi-good", list(names), replicates=10_000)
+    estimates = study.replicates.groupby("estimator", observed=True)["estimate"]
     for method, name in names.items():
-        estimates = study.replicates.query("estimator == @method")["estimate"]
-        ax.hist(estimates, bins=60, alpha=0.6, label=name)
+        ax.hist(estimates.get_group(method), bins=60, alpha=0.6, label=name)
     ax.axvline(study.summary()["truth"].iloc[0], color="black", linestyle=":", label="truth")
     ax.set(title="10,000 trials with missing causes", xlabel="Estimated log hazard ratio", yticks=[])
     ax.spines[["left", "top", "right"]].set_visible(False)
