@@ -17,8 +17,8 @@ def noisy_covariate(ax: Axes) -> None:
     options = {"y": "y", "w": "w", "link": "log", "error_sd": 0.5}
     fits = {name: js.measurement_error(df, "w + z1 + z2 + z3", method=how, **options) for name, how in methods.items()}
     js.plot.mean_curves(fits, x, {"z1": 0, "z2": 0, "z3": 0}, ax=ax)
-    ax.plot(x, np.exp(0.5 + 0.5 * x), color="black", linestyle=":", label="truth")
-    ax.legend(frameon=False)
+    ax.plot(x, np.exp(0.5 + 0.5 * x), color="black", linestyle=":")
+    ax.legend(ax.lines, [*fits, "truth"], frameon=False)
     ax.set(title="Regression on a noisy covariate", xlabel="True covariate", ylabel="Mean count")
 
 
@@ -26,7 +26,7 @@ def unknown_genotypes(ax: Axes) -> None:
     df = js.sample("mixture/cohort-curve").rename(columns={"q1": "carrier", "q2": "non-carrier"})
     fit = js.mixture(df, time="time", event="event", q=["carrier", "non-carrier"], times=np.arange(20, 81))
     js.plot.curves(fit, monotone=True, ax=ax)
-    ax.set(title="Risk by a genotype that is never seen", xlabel="Age", ylabel="Risk")
+    ax.set(title="Risk by an uncertain genotype", xlabel="Age", ylabel="Risk")
 
 
 def missing_causes(ax: Axes) -> None:
@@ -37,6 +37,7 @@ def missing_causes(ax: Axes) -> None:
         ax.hist(estimates.get_group(method), bins=60, alpha=0.6, label=name)
     ax.axvline(study.summary()["truth"].iloc[0], color="black", linestyle=":", label="truth")
     ax.set(title="10,000 trials with missing causes", xlabel="Estimated log hazard ratio", yticks=[])
+    ax.margins(y=0.35)
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="upper left")
 
