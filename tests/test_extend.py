@@ -115,6 +115,7 @@ def by_hand(df, y, w, clusters):
 
 
 @pytest.mark.parametrize("sampling", [{}, {"weights": "w", "cluster": "ward"}])
+@pytest.mark.slow
 def test_the_manuals_family_matches_stacked_equations(ipw, df, sampling):
     fit = ipw(df, **sampling)
     design = (df.w.to_numpy(), df.ward.to_numpy()) if sampling else (np.ones(600), np.arange(600))

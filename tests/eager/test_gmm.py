@@ -10,6 +10,7 @@ import jaxsemi as js
 
 
 @pytest.mark.parametrize(("method", "entry"), [("two-step", "twoStep"), ("iterated", "iterative")])
+@pytest.mark.slow
 def test_agrees_with_r(dataset, reference, method, entry):
     def moments(b, row):
         z = jnp.array([1, jnp.log(row["sbp21"] - 50), jnp.log(row["sbp22"] - 50), row["age"] / 10])
@@ -53,6 +54,7 @@ def test_pure_gmm_can_be_differentiated(x64):
     assert_allclose(jax.jit(jax.grad(estimate))(1.1), (estimate(1.1 + 1e-6) - estimate(1.1 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_redundant_and_too_few_moments_are_explained():
     with pytest.raises(js.DataError, match=r"Moment 2 .* redundant: .* moment\(s\) 0, 1"):
         js.gmm(lambda t, row: [*one_mean(t, row), sum(one_mean(t, row))], FRAME, {"mean": 0})

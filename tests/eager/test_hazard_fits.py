@@ -136,6 +136,7 @@ def test_the_difference_of_two_predicted_curves_matches_a_jackknife(family):
     assert_allclose(difference.se**2, jackknife(df, df.index if family == "cox" else df.family, gap), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_robust_test_follows_its_definition_and_carries_the_nuisance_fits():
     def score(df):
         fit = js.missing_cause(df, "x", weights="w", cluster="family", **CAUSES)
@@ -178,6 +179,7 @@ def test_tests_that_the_data_cannot_support_say_why():
         assert few.test_proportional_hazards().pvalue.isna().all()
 
 
+@pytest.mark.slow
 def test_an_augmented_fit_points_to_the_plain_one():
     fit = js.cox(cohort(), "site", augment="x", **COLUMNS)
     for method in [fit.baseline_hazard, fit.survival, fit.martingale_residuals, fit.test_proportional_hazards]:

@@ -101,6 +101,7 @@ def test_a_study_reads_its_generator_and_estimators_afresh(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_distinct_equations_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 2)
     alive = []

@@ -45,6 +45,7 @@ def test_weighted_and_clustered_sandwich_by_hand(x64):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.slow
 def test_frequency_weights_equal_repeated_rows_and_padding_may_be_nan(x64, clustered):
     counts, cluster = np.arange(80) % 3, np.arange(80) // 5
     rows = np.repeat(np.arange(80), counts)

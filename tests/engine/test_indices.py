@@ -63,6 +63,7 @@ def test_the_jacobian_is_that_of_plain_autodiff(x64, psi, indices):
     assert_allclose(jacobian, jax.jacfwd(total)(theta), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_wide_fit_is_differentiable_in_what_its_equation_closes_over(x64):
     @jax.jit
     def summary(power):

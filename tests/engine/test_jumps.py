@@ -46,6 +46,7 @@ def test_copies_in_a_cluster_do_not_sharpen_a_median():
 
 
 @pytest.mark.parametrize("as_loss", [False, True])
+@pytest.mark.slow
 def test_median_regression_agrees_with_statsmodels(as_loss):
     x = sm.add_constant(np.random.default_rng(1).normal(50, 10, 1000))
     data = {"x": x, "y": x @ [1, 2] + Y}

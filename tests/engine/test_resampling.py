@@ -31,6 +31,7 @@ def test_the_bootstrap_of_a_mean_has_the_sandwich_spread(sampling):
     assert draws.failed == 0
 
 
+@pytest.mark.slow
 def test_transformed_and_nuisance_fits_bootstrap_their_own_numbers():
     equations = js.stack(a=lambda t, row: row["y"] - t["a"], b=lambda t, row: 2 * row["y"] - t["b"])
     fit = pickle.loads(pickle.dumps(js.m_estimate(equations, FRAME, {"a": 0, "b": 0}, nuisance="a")))
@@ -55,6 +56,7 @@ def test_the_bootstrap_of_a_population_size_varies_the_number_seen():
     assert_allclose(fit.bootstrap(1500).se, fit.se, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_bootstrap_standard_errors_in_a_study():
     design = js.Design(lambda key, n: {"y": jax.random.normal(key, (n,))}, 0.0, n=40)
     estimators = {
@@ -89,6 +91,7 @@ def test_tuning_a_network_learns_the_weights_and_cross_fitting_keeps_them_honest
     assert_allclose(other.history[0], tuned.history[0])  # the first fold's own rows played no part in its tuning
 
 
+@pytest.mark.slow
 def test_tuning_does_not_pile_the_weight_on_rows_that_it_fits_exactly(x64):
     x, y = np.random.default_rng(0).normal(size=(2, 200))
 

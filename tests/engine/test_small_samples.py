@@ -83,6 +83,7 @@ def test_a_mean_of_equal_clusters_gets_students_t(frame):
     assert fit.to_frame().pvalue.item() == pytest.approx(peer.pvalue, rel=0.01)
 
 
+@pytest.mark.slow
 def test_frequencies_are_repeated_rows(frame):
     counted, repeated = (
         ols(frame, freq_weights="w", **LEVERAGE),
@@ -102,6 +103,7 @@ def test_a_contrast_has_the_degrees_of_freedom_of_its_own_parameter(frame):
     )
 
 
+@pytest.mark.slow
 def test_cox_against_differences_of_its_information(frame):
     fit = js.cox(frame, "arm + x", time="t", event="d", cluster="ward", **LEVERAGE)
     x = (frame[["arm", "x"]] - [0, 1e4]).to_numpy()
@@ -126,6 +128,7 @@ def test_few_units_are_named(frame):
     assert not issubclass(js.SmallSampleWarning, js.FitWarning)
 
 
+@pytest.mark.slow
 def test_a_small_population_of_a_mixture_rests_on_its_own_rows(frame):
     frame, options = (
         frame.assign(rare=1.0 * (frame.index % 27 == 0)).eval("common = 1 - rare"),
@@ -140,6 +143,7 @@ def test_a_small_population_of_a_mixture_rests_on_its_own_rows(frame):
     assert_allclose([fit.se.iloc[0], *fit.df], [alone.se.item(), 5, 155])
 
 
+@pytest.mark.slow
 def test_a_rare_exposure_in_a_long_risk_set_is_named(frame):
     with pytest.warns(js.SmallSampleWarning, match="of 'rare' rests"):
         js.cox(frame.assign(rare=1.0 * (frame.index % 14 == 0)), "rare + x", time="t", event="d")

@@ -149,6 +149,7 @@ def test_the_efficient_partial_likelihood(trouble):
 
 
 @pytest.mark.parametrize("trouble", ["none", "late entrant", "huge value"])
+@pytest.mark.slow
 def test_incidence(trouble):
     df = awkward(1, trouble)
     slow, profile = Definition(df), df[["x", "z"]].median() + np.array([1, 0])

@@ -26,6 +26,7 @@ def df():
 
 
 @pytest.mark.parametrize("front", FRONTS.values(), ids=FRONTS)
+@pytest.mark.slow
 def test_a_label_is_the_same_as_a_one(df, front):
     pd.testing.assert_frame_equal(
         front(df, event="state", event_label="Dead").to_frame(), front(df, event="dead").to_frame()

@@ -161,6 +161,7 @@ def test_crossing_a_term_with_the_strata_gives_differences_of_those_effects():
 
 
 @pytest.mark.parametrize("model", [cox, missing_cause])
+@pytest.mark.slow
 def test_an_offset_agrees_with_statsmodels(model):
     peer = PHReg(UNTIED.time, UNTIED[["age"]], UNTIED.event, offset=np.log(UNTIED.w.to_numpy()) + UNTIED.arm).fit()
     assert_allclose(model(UNTIED, "age + offset(log(w)) + offset(arm)").params, peer.params, rtol=1e-6)

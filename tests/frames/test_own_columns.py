@@ -93,6 +93,7 @@ def test_an_equation_may_mask_its_own_empty_cells(frame):
         mean_of(lambda row: row["old"] * row["y"], gappy, missing="keep")
 
 
+@pytest.mark.slow
 def test_terms_give_rows_starts_and_names(frame):
     gappy = frame.assign(y=frame.y.where(frame.site != "c"))  # the dropped rows take a level with them
     peer = smf.ols("y ~ age + site", gappy.dropna(subset="y")).fit(cov_type="HC0")

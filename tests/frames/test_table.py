@@ -35,6 +35,7 @@ def test_editing_the_data_changes_no_later_result(container):
     assert results(edit=True) == results(edit=False)
 
 
+@pytest.mark.slow
 def test_a_dict_of_series_is_paired_by_index():
     labelled = DF.set_axis([f"id{row}" for row in DF.index])
     fit = cox({name: shuffled(column) if name == "age" else column for name, column in labelled.items()})
@@ -69,6 +70,7 @@ def test_rows_that_could_pair_two_ways_are_refused(data, options, message):
         cox(data, **options)
 
 
+@pytest.mark.slow
 def test_a_profile_is_read_by_name():
     fit = missing_cause(CAUSES)
 

@@ -28,6 +28,7 @@ def test_the_maximum_is_found(name):
         assert_allclose([b, a, c, -d] if name.startswith("dose") and d < 0 else [a, b, c, d], best, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_score_that_fades_to_rounding_error_has_no_root(x64):
     """Binomial counts vary less than Poisson ones, so the likelihood rises for ever with the size."""
     draw = regression(lambda rng, index, _: rng.binomial(3, 1 / (1 + np.exp(-index))))
@@ -66,6 +67,7 @@ def test_gmm_from_zeros_finds_what_it_finds_from_the_truth(spare):
     assert_allclose(far.se, near.se, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gmm_does_not_deny_a_root_that_may_exist():
     def moments(theta, row):
         return row["y"] * jnp.exp(theta) * jnp.array([1, row["y"]])

@@ -161,6 +161,7 @@ def test_the_strata_of_a_mixture_share_families():
     assert_allclose(both.cov, sums @ sums.T, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_missing_standard_error_spoils_only_its_own_row_and_column():
     df = DF.assign(time=np.exp(DF.y), event=1, rare=DF.index == 7)
     with pytest.warns(js.FitWarning, match="single row"):

@@ -49,6 +49,7 @@ def test_limits_of_a_probability_are_formed_on_the_logit_scale():
     assert_allclose(limits, [[1, 1], [0.7177966, 0.9930035], [1 - 0.9930035, 1 - 0.7177966]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_limits_of_n_start_above_the_number_seen():
     animals = js.sample("capture-recapture/low", n=60, seed=1)
     fit = js.capture_recapture(animals, id="id", measurement="w", occasions=5, method="naive")

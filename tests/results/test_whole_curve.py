@@ -53,6 +53,7 @@ def test_the_wald_test_of_many_times_is_refused_for_the_whole_curve_test():
     assert result.wald_test([{(t, "a"): 1, (t, "b"): -1} for t in TIMES[10:26:5]]).df == 4
 
 
+@pytest.mark.slow
 def test_copies_count_once_in_a_family_and_in_full_as_frequencies():
     df = draw(1, scale=60, n=100)
     once, thrice = fit(df).test_equal_curves("a", "b"), pd.concat([df] * 3)

@@ -43,6 +43,7 @@ def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilati
         js.simulate_grid(counted, ESTIMATORS, n=20, parameters={"mue": [1]})
 
 
+@pytest.mark.slow
 def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
     built = request.build_program(DESIGN, ESTIMATORS, None, 0)
     assert runner.Runner(runner.Job(built, ("mu",), None, 20_000, (200,))).chunk_size < plan.cpu_chunk_size(built)
@@ -210,6 +211,7 @@ def test_spawned_workers_agree_and_forked_ones_are_refused():
         run(executor=pool)
 
 
+@pytest.mark.slow
 def test_reproduce_resumes_writes_other_formats_and_fails_on_a_mismatch(tmp_path, monkeypatch):
     rows = reproduction.printed_rows("missing-cause").query("design.str.endswith('lu2-time-x') and n == 200")
     rows = rows[rows.estimator != "epl"].assign(checked=lambda d: d.checked.where(d.estimator == "cc", ""))
@@ -253,6 +255,7 @@ def test_exported_text_stays_text():
     assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()
 
 
+@pytest.mark.slow
 def test_old_programs_are_released_but_not_the_latest_nor_the_users(monkeypatch, compilations):
     monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 2)  # a generator and an estimator
     traces, own = [], jax.jit(lambda x: traces.append("own") or x + 1)

@@ -55,6 +55,7 @@ def test_a_replicate_depends_only_on_the_seed_and_its_number(study):
     assert js.simulate(NORMAL, ESTIMATORS, replicates=1, seed=5).replicates.estimate[0] != fewer.replicates.estimate[0]
 
 
+@pytest.mark.slow
 def test_a_study_replicate_equals_the_eager_fit_of_its_sample():
     design = "missing-cause/lu3-pi-poor"
     row = js.simulate(design, ["ipwdr"], replicates=3).replicates.iloc[2]

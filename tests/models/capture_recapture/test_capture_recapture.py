@@ -201,6 +201,7 @@ def conditional_score_by_definition(animals, weights, sd):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_conditional_score_and_n_against_their_definitions(seed):
     rng = np.random.default_rng(seed)
     x, z = rng.normal(size=90), 1.0 * (np.arange(90) % 9 == 0)

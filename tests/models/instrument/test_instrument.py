@@ -59,6 +59,7 @@ def test_a_supplied_variance_gives_the_working_maximum_likelihood(frame, link, c
     assert_allclose(result.params, working_likelihood(frame, v, cdf), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_estimated_error_variance_solves_its_equation_and_the_path_warns(frame):
     with pytest.warns(js.FitWarning, match="rests on the working variance"):
         result = fit(frame, method="working")
@@ -101,6 +102,7 @@ def test_the_identity_link_is_two_stage_least_squares(frame):
     assert_allclose(result.influence, (z.T * (frame.y.to_numpy() - x @ beta)).T @ np.linalg.inv(x.T @ z), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_log_link_recovers_the_slopes():
     rng = np.random.default_rng(0)
     s, z, e, u = rng.normal(size=(4, 20_000))
@@ -109,6 +111,7 @@ def test_the_log_link_recovers_the_slopes():
     assert (np.abs(result.params - [0.5**2 * 0.7**2 / 2, 0.5, 0.3]) < 4 * result.se).all()
 
 
+@pytest.mark.slow
 def test_interactions_with_the_mismeasured_covariate():
     result = fit(
         js.sample("instrument/arms", 20_000), "w * C(arm)", first_stage="s + I(s**3)", first_stage_method="wls"
@@ -201,6 +204,7 @@ def by_definition(data, link, weights):
 
 @pytest.mark.parametrize("link", ["identity", "logit", "log"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_exact_methods_against_their_definitions(link, seed):
     data = awkward_study(seed, link, 340)
     moved = data.assign(w=200 + 20 * data.w, s=1000 - data.s / 3).sample(frac=1, random_state=seed)
@@ -256,6 +260,7 @@ def test_the_sensitivity_path_spans_the_possible_error_sds(frame):
         assert_allclose(fit(frame, link="probit", error_sd=sd).params["w"], path.estimate[sd])
 
 
+@pytest.mark.slow
 def test_the_working_method_warns_when_the_first_stage_contradicts_it(frame):
     with pytest.warns(js.FitWarning, match="more than the first stage's residual variance"):
         fit(frame, link="probit", error_sd=2)

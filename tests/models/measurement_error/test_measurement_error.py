@@ -69,6 +69,7 @@ def the_recipe(w, y, sd, size, weights=None):
     return optimize.root(equation, start, tol=1e-12).x
 
 
+@pytest.mark.slow
 def test_the_estimate_equals_the_recipe_in_numpy(frame):
     fit = fit_bump(frame)
     assert list(fit.params.index) == ["rate", "height"]

@@ -66,6 +66,7 @@ def test_the_likelihood_methods_solve_their_equations(frame, method, ratio):
     assert_allclose(pooled if method == "epl" else [*own[:2], pooled[2]], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_ipwle_equals_the_quadratic_form_with_h_at_the_risk_set_time(frame):
     time, x, at_risk, interest, other, unknown = columns(frame)
     fit, failed = js.missing_cause(frame, "x", method="ipwle", **ROLES), interest | other | unknown
@@ -135,6 +136,7 @@ def test_incidence_without_covariate_effects_is_aalen_johansen():
 
 
 @pytest.mark.parametrize("causes", [2, 3])
+@pytest.mark.slow
 def test_incidences_of_all_causes_sum_to_at_most_one(causes):
     for seed in range(5):
         rng = np.random.default_rng(seed)

@@ -104,6 +104,7 @@ def prostate_jackknife(df, cause, entry, refit):
     return np.linalg.norm(np.linalg.solve(by_beta.T, by_weight.T), axis=1)
 
 
+@pytest.mark.slow
 def test_ipwdr_influence_matches_nudged_refits():
     df, w = trial(), np.random.default_rng(1).uniform(0.5, 2, 80)
     assert_matches_nudged_refits(fit(df, weights=w), df, w)
@@ -182,6 +183,7 @@ def test_a_level_whose_causes_are_all_known_is_harmless():
     assert result.diagnostics["least_pi"] > 0.05
 
 
+@pytest.mark.slow
 def test_a_level_with_no_known_cause_breaks_positivity():
     df = trial()
     df["a"] = df.cause.isna() & (df.index % 2 == 0)
@@ -251,6 +253,7 @@ def test_dropping_only_failures_warns():
         assert fit(df, missing="drop").n == 78
 
 
+@pytest.mark.slow
 def test_an_intercept_only_model_gives_the_share_of_known_causes():
     df = trial()
     with_intercept = fit(df, missing_model="1")

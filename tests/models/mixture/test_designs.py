@@ -48,6 +48,7 @@ def test_curve_truth_is_time_major():
     assert truth["F2(2.5)"] == get_design("mixture/ph20").truth["F2"]
 
 
+@pytest.mark.slow
 def test_padding_is_neither_sampled_nor_fitted():
     df = js.sample("mixture/fam2", n=60)
     assert list(df) == ["time", "event", "q1", "q2", "group", "family"]

@@ -189,6 +189,7 @@ def test_ashkenazi_agrees_with_wacholder(dataset, reference):
 
 
 @pytest.mark.parametrize("censoring", ["pooled", "group"])
+@pytest.mark.slow
 def test_ashkenazi_variants_stay_near_the_default(dataset, reference, x64, censoring):
     df, peer = dataset("ashkenazi"), reference["kin_cohort_wacholder_ashkenazi"]
     columns = df["age"], df["event"], df[["q_carrier", "q_noncarrier"]], df["proband_carrier"]
@@ -212,6 +213,7 @@ def test_listeria_is_a_plain_regression(dataset, method):
 
 
 @pytest.mark.parametrize("kind", ["weights", "freq_weights"])
+@pytest.mark.slow
 def test_closed_form_variance_is_the_jackknife(kind):
     w = np.random.default_rng(1).integers(1, 5, N)
     result = fit(**{kind: w})
@@ -253,6 +255,7 @@ def test_each_band_covers_its_own_curve():
 # What is reported.
 
 
+@pytest.mark.slow
 def test_derived_quantities_match_hand_sums():
     yearly = fit(times=[2, 3, 4, 5])
     S, cov, widths = 1 - yearly.cdf.to_numpy(), yearly.cov.to_numpy(), np.array([0.5, 1, 1, 0.25])
@@ -333,6 +336,7 @@ def test_monotone_copy_is_the_clipped_isotonic_regression():
 
 
 @pytest.mark.filterwarnings("ignore:.*one or two clusters")  # as it must
+@pytest.mark.slow
 def test_permutation_test_moves_whole_families():
     """Two big families to a stratum can be dealt in only six ways, so the exact p-value is known."""
     df = DF.assign(family=np.arange(N) // 60, site=np.arange(N) // 120)
@@ -365,6 +369,7 @@ def test_permutation_test_finds_a_difference_and_refuses_split_families():
 
 
 @pytest.mark.parametrize("method", ["rblce", "rbqif"])
+@pytest.mark.slow
 def test_resampling_one_member_families_is_the_default_with_a_bootstrap(method):
     result, default = fit(method=method, cluster=np.arange(N)), fit()
     close(result.params, default.params, 1e-8)
@@ -406,6 +411,7 @@ def test_continuous_q_takes_the_recursion():
         fit(df.assign(a=df["a"].round(2), b=1 - df["a"].round(2)), "km")
 
 
+@pytest.mark.slow
 def test_times_past_a_groups_follow_up():
     cut = (DF["a"] == 0.5) & (DF["time"] > 3)
     df = DF.assign(time=DF["time"].mask(cut, 3), event=DF["event"].mask(cut, 0))

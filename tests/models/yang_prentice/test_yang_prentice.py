@@ -72,6 +72,7 @@ def test_the_root_curves_and_tests_by_hand(trial):
     assert fit.test_no_effect().df == 2
 
 
+@pytest.mark.slow
 def test_the_special_cases(trial):
     time, event, arm = trial[["time", "event", "arm"]].to_numpy().T
     treated_share = ((time >= time[:, None]) @ arm) / (time >= time[:, None]).sum(axis=1)
@@ -81,6 +82,7 @@ def test_the_special_cases(trial):
     assert abs(walk(trial, [odds, 0])[0][0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_augmented_root_solves_the_shifted_equation(trial):
     small = trial[:120]
     fit = js.yang_prentice(small, augment="w + I(w**2)", allocation=0.5, **ROLES)
