@@ -93,6 +93,17 @@ def _show(table: pd.DataFrame, style: Any) -> None:
     typer.echo(export(table, style), nl=False)
 
 
+def _show_study(study: Any, further: list[pd.DataFrame], style: Format) -> None:
+    """As text the tables follow each other. A file gets one table."""
+    if style == Format.text:
+        typer.echo("\n\n".join([str(study), *(export(table).rstrip() for table in further)]))
+        return
+    table = study.summary()
+    for each in further:  # their rows are the summary's
+        table = table.join(each[each.columns.difference(table.columns, sort=False)])
+    _show(table, style)
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         typer.echo(f"jaxsemi {metadata.version('jaxsemi')}, with JAX {metadata.version('jax')}")
@@ -116,10 +127,13 @@ def designs(family: Annotated[str | None, typer.Argument(help="One family; the d
     """List the built-in designs, with their sample sizes, parameters and estimators."""
     with _plain_errors():
         names = catalogue.designs(family)
+    previous = None
     for name in names:
         design = catalogue.get_design(name)
         settings = ", ".join(f"{key} = {value}" for key, value in {"n": design.n, **design.parameters}.items())
-        typer.echo(f"{name}: {design.description}\n    {settings}\n    estimators: {', '.join(design.estimators)}")
+        estimators = "as above" if list(design.estimators) == previous else ", ".join(design.estimators)
+        typer.echo(f"{name}: {design.description}\n    {settings}\n    estimators: {estimators}")
+        previous = list(design.estimators)
 
 
 @app.command()
@@ -142,6 +156,8 @@ def simulate(
     progress: Progress = True,
     chunk_size: Annotated[int | None, typer.Option(help="Replicates that run side by side.")] = None,
     memory_limit: Annotated[float | None, typer.Option(help="Bytes for each process or accelerator.")] = None,
+    power: Annotated[bool, typer.Option("--power", help="Add how often a 5% test of 0 rejects.")] = False,
+    compare: Annotated[str | None, typer.Option(help="Add the efficiency relative to this estimator.")] = None,
 ) -> None:
     """Run a study, or a grid of them, and print the summary."""
     names = [name.strip() for given in estimators for name in given.split(",")] if estimators else None
@@ -163,10 +179,9 @@ def simulate(
             result = catalogue.simulate(
                 chosen[design[0]] if own else design[0], names, n=size, parameters=fixed, **options
             )
-    if style == Format.text:
-        typer.echo(result)
-    else:
-        _show(result.summary(), style)
+        further = [result.power()] if power else []
+        further += [result.compare(compare)] if compare else []
+    _show_study(result, further, style)
 
 
 @app.command()

@@ -6,6 +6,7 @@ from importlib import metadata
 
 import pandas as pd
 import pytest
+from scipy import stats
 from typer.testing import CliRunner
 
 import jaxsemi as js
@@ -57,6 +58,16 @@ def test_a_design_in_a_file_runs_over_labels_and_numbers(own, workers):
     table = pd.read_csv(io.StringIO(done.stdout)).set_index("law")
     assert (table["bias"].abs() < 4 * table["bias_mcse"]).all()
     assert table["emp_sd"].to_dict() == pytest.approx({"normal": 50**-0.5, "laplace": 25**-0.5}, rel=0.1)
+
+
+@pytest.mark.parametrize("shifts", ["0.3", "0,0.3"])
+def test_power_and_efficiency_join_the_table(own, shifts):
+    own.write_text(OWN + "means.estimators['half'] = js.external(lambda df: mean(df[:25]))")
+    command = "simulate", f"{own}:means", "-p", f"shift={shifts}", "-r", 400, "--power", "--compare", "half"
+    last = pd.read_csv(io.StringIO(invoke(*command, "--format", "csv").stdout)).tail(2).set_index("estimator")
+    exact = {name: stats.norm.cdf(0.3 * n**0.5 - 1.96) for name, n in {"mean": 50, "half": 25}.items()}
+    assert last["rejection"].to_dict() == pytest.approx(exact, abs=0.07)
+    assert last["relative_efficiency"].to_dict() == pytest.approx({"mean": 2, "half": 1}, rel=0.2)
 
 
 def test_mistakes_in_naming_a_file_s_design_are_explained(own):

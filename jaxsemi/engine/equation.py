@@ -142,6 +142,8 @@ def _in_order(values: Tree, theta: Params) -> Float[Array, " q"]:
         alike = isinstance(values, dict) and isinstance(like, dict) and values.keys() == like.keys()
         return {key: arranged(values[key], like[key]) for key in like} if alike else values
 
+    if values is None:
+        raise TypeError("Your equation returned nothing. A Python function needs `return` before its result.")
     return flatten(arranged(values, theta))
 
 

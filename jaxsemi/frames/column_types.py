@@ -41,6 +41,10 @@ class _Recorder(dict):
         self.read.add(name)
         return self.stand_in(name)
 
+    def __getattr__(self, name: str) -> Any:
+        advice = f" Read the column with brackets: write [{name!r}]." if name in self else ""
+        raise AttributeError(f"The data are a dict, with no attribute {name!r}.{advice}")
+
     def __iter__(self) -> Any:  # so that dict(row) and {**row} come through __getitem__
         return iter(self.keys())
 

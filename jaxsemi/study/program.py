@@ -167,7 +167,10 @@ def _pointing_to_external(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.add_note(f"This arose while JAX traced {what}. If that is plain Python, mark it with jaxsemi.external.")
+        error.add_note(
+            f"This arose while JAX traced {what}. If that is plain Python, or fits a frame as m_estimate does, mark it "
+            "with jaxsemi.external. In JAX code, jaxsemi.solve takes the place of m_estimate."
+        )
         raise
 
 

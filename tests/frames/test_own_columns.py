@@ -74,12 +74,43 @@ def test_whole_numbers_and_booleans_act_as_in_mathematics(frame, value, request)
         (lambda t, row: (1 if row["y"] > 5 else 0) - t, r"jnp\.where"),
         (lambda t, row: row["y"] - np.exp(t), r"jnp\.exp"),
         (js.coupled(lambda t, data, w: data["y"][data["ill"]].sum() - t), "cannot select rows"),
+        (lambda t, row: (row["y"] ^ 2) - t, r"write \*\*"),
+        (lambda t, row: (row["y"] > 5) - (row["y"] > 6) - t, r"1 \* a - b"),
+        (lambda t, row: None, "`return`"),
     ],
 )
 def test_untraceable_code_gets_advice(frame, equation, advice):
     with pytest.raises(TypeError, match=advice) as raised:
         js.m_estimate(equation, frame, 0)
     assert type(raised.value) is TypeError
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [(lambda row: row["age"] ^ 2, "For a power"), (lambda row: (row["age"] > 50) + (row["y"] > 5), "adds two")],
+)
+def test_operators_that_r_reads_otherwise_are_warned_of(frame, value, message):
+    with pytest.warns(js.FitWarning, match=message):
+        mean_of(value, frame)
+
+    def generate(key, n):
+        age = jax.random.randint(key, (n,), 20, 80)
+        return {"x": value({"age": age, "y": age / 10})}
+
+    rival = js.external(lambda df: pd.DataFrame({"estimate": df.x.mean(), "se": 1}, ["mean"]))
+    with pytest.warns(js.FitWarning, match=message):
+        js.simulate(js.Design(generate, {"mean": 0}), {"mean": rival}, n=9, replicates=2)
+
+
+def test_exclusive_or_and_or_as_meant_are_quiet(frame):
+    fit = mean_of(lambda row: ((row["code"] % 2) ^ 1) * ((row["y"] > 6) | ((row["y"] > 3) ^ (row["y"] > 4))), frame)
+    expected = (frame.code != 1) & ((frame.y > 6) | frame.y.between(3, 4))
+    assert fit.params.item() == pytest.approx(expected.mean())
+
+
+def test_a_column_read_as_an_attribute_gets_advice(frame):
+    with pytest.raises(AttributeError, match=r"write \['y'\]"):
+        mean_of(lambda row: row.y, frame)
 
 
 def test_an_equation_may_mask_its_own_empty_cells(frame):

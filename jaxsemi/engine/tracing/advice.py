@@ -26,6 +26,10 @@ _ADVICE: dict[type[Exception], str] = {
         "jax.numpy (jnp) and .astype(), and fix sizes beforehand."
     ),
 }
+_BY_MESSAGE = {
+    "xor does not accept": "In Python ^ is exclusive or. For a power, write **.",
+    "sub does not accept dtype bool": "To subtract conditions, make one a number: 1 * a - b.",
+}
 
 
 @contextlib.contextmanager
@@ -36,3 +40,8 @@ def advising() -> Iterator[None]:
     except tuple(_ADVICE) as error:
         advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
         raise TypeError(f"JAX cannot trace your function. {advice}") from error
+    except TypeError as error:
+        for start, advice in _BY_MESSAGE.items():
+            if str(error).startswith(start):
+                raise TypeError(f"JAX cannot trace your function. {advice}") from error
+        raise

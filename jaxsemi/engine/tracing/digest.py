@@ -16,6 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 import jaxsemi_kernels
 from jaxsemi.aliases import Function, Jaxpr
 from jaxsemi.engine.tracing.advice import advising
+from jaxsemi.engine.tracing.operators import warn_of_operators
 
 _OURS = ("jaxsemi", "jaxsemi_kernels")
 _LIBRARIES = tuple(
@@ -121,7 +122,9 @@ def trace_now(function: Function, *examples: Any) -> tuple[Any, Any]:
     """What `function` computes now, and the shapes of its result."""
     # JAX remembers the trace of a function that it has seen, so it gets a new one.
     with advising():
-        return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
+        program, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
+    warn_of_operators([each for equation in program.eqns for each in nested(equation)])
+    return program, shapes
 
 
 def is_foreign(value: Any) -> bool:

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Function, Jaxpr, Tree
-from jaxsemi.engine.tracing.advice import advising
-from jaxsemi.engine.tracing.digest import describe, digest_of, has_users_derivative, nested
+from jaxsemi.engine.tracing.digest import describe, digest_of, has_users_derivative, nested, trace_now
 from jaxsemi.engine.tracing.evaluate import evaluate
 from jaxsemi.engine.tracing.steps import Steps, flatten_program
 from jaxsemi.errors import FitError
@@ -80,11 +79,10 @@ class Traced(eqx.Module):
         """Trace `function` on arguments like `examples`. Those from position `data_from` on are data."""
         examples = jax.tree.map(_shape_of, tuple(_as_dicts(each, OrderedDict) for each in examples))
 
-        def fresh(*arguments: Any) -> Any:  # JAX would remember the trace of a function that it has seen
+        def on_plain_dicts(*arguments: Any) -> Any:
             return function(*(_as_dicts(each, dict) for each in arguments))
 
-        with advising():
-            traced, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+        traced, shapes = trace_now(on_plain_dicts, *examples)
         (steps, numbers, arrays), result = flatten_program(traced), jax.tree.structure(shapes)
         signature = [str(each.aval) for each in traced.invars], str(jax.tree.structure(examples)), str(result)
         description = [steps.description(), signature, data_from, _users_derivatives(traced)]

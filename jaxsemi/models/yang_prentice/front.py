@@ -124,7 +124,7 @@ def yang_prentice(
     end = min(exits[treated == code].max() for code in (0, 1))
     for each in (fit, *fit.nuisance.values()):
         each.diagnostics |= {"events": sample.count(events), "arms": arms, "follow_up_ends": float(end)}
-        each.notes.insert(0, f"{arms[1]!r} against the control {arms[0]!r}; events: {sample.count(events)}")
+        each.notes.insert(0, f"Arm {arms[1]!r} against the control {arms[0]!r}; events: {sample.count(events)}")
     tied = np.bincount(pd.factorize(exits)[0], events * (1 if sample.frequencies is None else sample.frequencies))
     if tied.max() > max(2, _COARSE_SHARE * tied.sum()):
         warn(
