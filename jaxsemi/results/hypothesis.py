@@ -22,6 +22,9 @@ class HypothesisTest(NamedTuple):
     df: int
     pvalue: float
 
+    def __str__(self) -> str:
+        return f"HypothesisTest(statistic={self.statistic:.4f}, df={self.df}, pvalue={self.pvalue:.4g})"
+
     @classmethod
     def chi_square(cls, statistic: float, df: int) -> "HypothesisTest":
         return cls(float(statistic), df, float(special.chdtrc(df, statistic)) if df else float("nan"))

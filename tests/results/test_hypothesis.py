@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxsemi as js
 from jaxsemi.frames.sample import Units
 from jaxsemi.results.fit import Joint
-from jaxsemi.results.hypothesis import effective_units, false_rejections
+from jaxsemi.results.hypothesis import HypothesisTest, effective_units, false_rejections
 
 NAMES = list("abcdefgh")
 DF = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 8)), columns=NAMES)
@@ -69,3 +69,7 @@ def test_series_and_frames_are_read_by_name():
     assert fit.wald_test(contrast) == fit.wald_test(contrast.to_frame().T) == fit.wald_test({"a": -1, "c": 2})
     with pytest.raises(ValueError, match="names of the parameters tested"):
         fit.wald_test(["a", "b"], pd.Series({"b": 1, "c": 0}))
+
+
+def test_a_test_prints_rounded_and_keeps_a_tiny_pvalue():
+    assert str(HypothesisTest(200 / 3, 2, 3.33824e-15)) == "HypothesisTest(statistic=66.6667, df=2, pvalue=3.338e-15)"

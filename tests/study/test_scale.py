@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 import jaxsemi as js
 from jaxsemi import cli, reproduction
 from jaxsemi.engine import compilation
-from jaxsemi.study import plan, program, request, runner
+from jaxsemi.study import chunked, plan, request, runner
 from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
 
 
@@ -154,7 +154,7 @@ def test_workers_end_when_the_command_is_killed(tmp_path):
 def test_every_family_lowers_for_cuda_without_host_callbacks(x64, design, estimators):
     design = js.get_design(design)
     built = request.build_program(design, request.choose_estimators(design, estimators), 50, 0)
-    task = jax.jit(lambda numbers, needed: jax.tree.leaves(program.task(built, numbers, needed)))
+    task = jax.jit(lambda numbers, needed: jax.tree.leaves(chunked.together(built, numbers, needed)))
     text = jax.export.export(task, platforms=["cuda"])(np.zeros((2, 3), np.uint32), np.asarray(1)).mlir_module()
     assert "stablehlo.while" in text
     assert "python_gpu_callback" not in text
