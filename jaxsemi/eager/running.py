@@ -14,6 +14,7 @@ from jaxsemi.engine.compilation import Purpose, compiled
 from jaxsemi.engine.estimator import Estimator, leveraged
 from jaxsemi.engine.freedom import effective_count
 from jaxsemi.engine.leverage import check_size
+from jaxsemi.engine.precision import running_in_64_bits
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
@@ -25,7 +26,7 @@ _SMALL_CURVE = 300_000  # rows times points
 
 def run(function: Function, purpose: Purpose, *arguments: Any) -> Any:
     """`function(*arguments)`, compiled. Its arrays come back as NumPy: JAX would drop them to 32 bits."""
-    with jax.enable_x64(True):
+    with running_in_64_bits():
         return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
 
 

@@ -1,5 +1,9 @@
 """jaxsemi computes in 64 bits, and leaves the setting to the caller."""
 
+import contextlib
+from collections.abc import Iterator
+
+import jax
 import jax.numpy as jnp
 
 
@@ -10,3 +14,18 @@ def require_float64() -> None:
             "jaxsemi's pure functions need 64-bit floats. Call jax.config.update('jax_enable_x64', True) at "
             "start-up, or work inside `with jax.enable_x64(True):`."
         )
+
+
+@contextlib.contextmanager
+def running_in_64_bits() -> Iterator[None]:
+    """For this thread alone, whereas XLA may call back to Python from another."""
+    try:
+        with jax.enable_x64(True):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "callback" in str(error).lower() and "Incorrect output dtype" in str(error):
+            error.add_note(
+                "A callback to Python may run in 32 bits, unless the whole process is in 64. Call "
+                "jax.config.update('jax_enable_x64', True) at start-up, and return the dtype that you declared."
+            )
+        raise

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import enum
 import functools
-import os
 import pickle
 import tempfile
 import types
@@ -77,9 +76,10 @@ def _read(path: Path) -> tuple[jax.export.Exported, Any] | None:
 def _write(path: Path, content: bytes) -> None:
     with contextlib.suppress(OSError):  # a full or read-only folder only costs time
         path.parent.mkdir(mode=0o700, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
-            file.write(zlib.compress(content, 1))
-        os.replace(file.name, path)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:  # so that a failed write leaves nothing
+            part = Path(scratch) / path.name
+            part.write_bytes(zlib.compress(content, 1))
+            part.replace(path)
 
 
 def through_store(folder: Path, function: Function, subject: Any, *arguments: Any) -> Any:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsemi.aliases import Function
 from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.precision import running_in_64_bits
 from jaxsemi.engine.solution import Solution
 
 Columns = dict[str, Array]
@@ -87,7 +88,7 @@ def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -
 @contextlib.contextmanager
 def study_settings() -> Iterator[None]:
     """64 bits and one random stream, whatever this process or thread has chosen."""
-    with jax.enable_x64(True), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
+    with running_in_64_bits(), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
         yield
 
 

@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +116,32 @@ def test_a_damaged_trace_is_replaced(anew, folder, damage):
 def test_a_store_that_cannot_be_written_only_costs_time(anew, folder):
     folder.write_text("a file is in the way")
     assert anew(fit, mean) == pytest.approx([5, SE])
+
+
+@pytest.mark.filterwarnings("ignore:Error writing persistent compilation cache")
+def test_a_write_that_fails_leaves_nothing_behind(anew, folder, monkeypatch):
+    def onto_a_full_disk(path, content):
+        path.write_text("cut off")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", onto_a_full_disk)
+    assert anew(fit, mean) == pytest.approx([5, SE])
+    assert not list(folder.iterdir())
+
+
+def test_a_relative_folder_outlasts_a_change_of_directory(anew, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    js.enable_compilation_cache("relative")
+    monkeypatch.chdir("relative")
+    anew(fit, mean)
+    assert list((tmp_path / "relative" / "traces").iterdir())
+
+
+def test_a_folder_that_cannot_be_made_is_named_and_changes_nothing(folder, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match=r"The cache folder .*file could not be made"):
+        js.enable_compilation_cache(tmp_path / "file")
+    assert jax.config.jax_compilation_cache_dir == str(tmp_path)
 
 
 def test_switching_off_jax_s_cache_switches_off_the_store(anew, folder):
