@@ -108,9 +108,11 @@ def capture_recapture(
         seen = from_counts(table, id, captures, measurement, fixed, occasions)
     else:
         seen = from_captures(table, str(id), measurement, fixed, occasions)
-    model = _read_model(seen, formula, measurement, caught if by_occasion else None, history)
+    require_stand_ins(seen)
+    animals = seen.only_complete()
+    model = _read_model(seen, animals, formula, measurement, caught if by_occasion else None, history)
 
-    animals, given = seen.only_complete(), read_non_negative(error_sd, "error_sd", 1)
+    given = read_non_negative(error_sd, "error_sd", 1)
     chosen, notes = _choose_method(method, animals, measurement)
     sd = None if chosen == "naive" else _checked_sd(animals, measurement, given)
     estimator = dataclasses.replace(estimator, occasions=occasions - len(model.left_out), method=chosen, error_sd=sd)
@@ -130,9 +132,10 @@ class _Model(NamedTuple):
     outputs: int | None
 
 
-def _read_model(seen: Animals, formula: str, measurement: str, caught: np.ndarray | None, history: Any) -> _Model:
-    require_stand_ins(seen)
-    animals = seen.only_complete()
+def _read_model(
+    seen: Animals, animals: Animals, formula: str, measurement: str, caught: np.ndarray | None, history: Any
+) -> _Model:
+    """`animals` are the complete ones among those `seen`."""
     terms = read_terms(animals.table, formula, baseline=True) if formula else None
     z = np.zeros((len(animals.w), 0)) if terms is None else terms.matrix
     if not (animals.captures > 1).any():

@@ -111,10 +111,8 @@ def missing_cause(
     read_hazard = functools.partial(
         read_risk_model, table, time=time, outcome=cause, entries=entries, failed=causes.failed, strata=codes
     )
-    hazard, others = (
-        read_hazard(formula, varying),
-        None if competing is None else read_hazard(competing, None, empty=True),
-    )
+    hazard = read_hazard(formula, varying)
+    others = None if competing is None else read_hazard(competing, None, empty=True)
     models = {} if causes.known.all() else read_models(table, causes, formulas, default, [hazard, others])
     ratio = read_ratio(table, causes, cause, baseline_ratio, hazard) if both_causes else None
     data = _arrays(times, causes, hazard, others, models, ratio)._replace(entry=entries, strata=codes)
