@@ -9,7 +9,6 @@ from jaxsemi.eager.own_estimator import fit
 from jaxsemi.engine.augmentation import Augmented, TrialData
 from jaxsemi.engine.bootstrap import Bootstrapped
 from jaxsemi.engine.closed_form import closed_form
-from jaxsemi.engine.compilation import enable_compilation_cache
 from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.gmm import GMM
@@ -41,6 +40,7 @@ from jaxsemi.models.yang_prentice.front import yang_prentice
 from jaxsemi.results.export import export
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.joint import joint
+from jaxsemi.running.compilation import enable_compilation_cache
 from jaxsemi.study.design import Design
 from jaxsemi.study.external import external
 from jaxsemi.study.study import Study, load_study

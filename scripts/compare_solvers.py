@@ -18,8 +18,8 @@ from hard_likelihoods import LIKELIHOODS, ROWS, Likelihood
 from hard_systems import SYSTEMS, starts
 from scipy import optimize
 
-from jaxsemi.engine.compilation import compiled
 from jaxsemi.engine.m_estimator import root_of
+from jaxsemi.running.compilation import compiled
 from jaxsemi_kernels import Root, find_root
 
 SAMPLES = 20

@@ -10,7 +10,6 @@ from jaxtyping import Float
 from jaxsemi.aliases import Data, Function
 from jaxsemi.eager.padding import as_stored, from_stored, padded_rows
 from jaxsemi.engine.bootstrap import refit
-from jaxsemi.engine.compilation import Purpose, compiled
 from jaxsemi.engine.estimator import Estimator, leveraged
 from jaxsemi.engine.freedom import effective_count
 from jaxsemi.engine.leverage import check_size
@@ -18,6 +17,7 @@ from jaxsemi.engine.precision import running_in_64_bits
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
+from jaxsemi.running.compilation import Purpose, compiled
 
 MANY_ROWS = 200_000
 _SMALL_FIT, _MEDIUM_FIT = 5_632, 50_000  # rows

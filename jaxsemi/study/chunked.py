@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxsemi.aliases import Data, Function
-from jaxsemi.engine.compilation import compiled_for
+from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.design import study_settings
 from jaxsemi.study.program import Outcome, Program, Results

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Options
-from jaxsemi.engine.software import software
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import digest_of
+from jaxsemi.running.software import software
 from jaxsemi.study.program import Program
 from jaxsemi.study.records import Traces
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from jaxsemi.aliases import Frame
-from jaxsemi.engine.compilation import compiled_for
+from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.chunked import Apart, together
 from jaxsemi.study.design import study_settings

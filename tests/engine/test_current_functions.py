@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxsemi as js
-from jaxsemi.engine import compilation
+from jaxsemi.running import compilation
 
 GRID = {"y": np.arange(80) / 80 + 0.001}  # the share above a cut-off c is 1 - c
 LIMIT = 0.25

@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 
 import jaxsemi as js
 from jaxsemi import cli, reproduction
-from jaxsemi.engine import compilation
+from jaxsemi.running import compilation
 from jaxsemi.study import chunked, plan, request, runner
 from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
 

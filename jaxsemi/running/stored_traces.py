@@ -18,9 +18,9 @@ import numpy as np
 import scipy
 
 from jaxsemi.aliases import Function
-from jaxsemi.engine.software import software
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import describe, digest_of, is_foreign
+from jaxsemi.running.software import software
 
 _PLAIN = (str, bytes, bool, int, float, type(None), enum.Enum, np.dtype, jax.tree_util.PyTreeDef, jax.Device)
 

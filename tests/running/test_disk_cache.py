@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxsemi.engine import disk_cache
-from jaxsemi.engine.disk_cache import remove_damaged_entries
+from jaxsemi.running import disk_cache
+from jaxsemi.running.disk_cache import remove_damaged_entries
 
 PROGRAM = bytes(range(256)) * 40
 WHOLE = zlib.compress(PROGRAM)

@@ -9,8 +9,8 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxsemi as js
-from jaxsemi.engine import compilation, stored_traces
 from jaxsemi.engine.m_estimator import MEstimator
+from jaxsemi.running import compilation, stored_traces
 
 Y = np.array([2.0, 3, 7, 4, 9, 5])
 SE = Y.std() / len(Y) ** 0.5

@@ -17,8 +17,8 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxsemi.aliases import Function, Options
-from jaxsemi.engine.disk_cache import remove_damaged_entries
-from jaxsemi.engine.stored_traces import through_store
+from jaxsemi.running.disk_cache import remove_damaged_entries
+from jaxsemi.running.stored_traces import through_store
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
 PROGRAMS_KEPT = 40

@@ -1,0 +1,1 @@
+"""How a program runs: directly on NumPy, or compiled; and the caches that spare tracing and compiling it."""
