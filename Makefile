@@ -2,9 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-TESTS := -q -n auto --dist loadfile -m "not every_method and not slow"
+# A worker needs up to 1.5 GB, so their number is limited by memory and not only by the cores.
+WORKERS := -n auto --maxprocesses 3
+TESTS := -q $(WORKERS) --dist loadfile -m "not every_method and not slow"
 
-.PHONY: run test slow lint contract notebooks validate benchmark install-check oldest
+.PHONY: run test compiled slow lint contract notebooks validate benchmark compare install-check oldest newest
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
@@ -12,11 +14,16 @@ run: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/python -m pytest $(TESTS)
 
+# What is left out here never runs directly, or chooses its own tier.
+compiled: $(VENV)/.test
+	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest -q $(WORKERS) --dist loadfile -m "not every_method" \
+		--ignore tests/kernels --ignore tests/running --ignore tests/study --ignore tests/test_cli.py --ignore tests/test_docs.py
+
 slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto -m slow
+	$(BIN)/python -m pytest -q $(WORKERS) -m slow
 
 contract: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto -m every_method
+	$(BIN)/python -m pytest -q $(WORKERS) -m every_method
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python scripts/run_notebooks.py $(if $(STORE),--store)
@@ -26,6 +33,9 @@ install-check:
 
 oldest:
 	scripts/check_oldest $(TESTS)
+
+newest:
+	scripts/check_newest
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -38,6 +48,9 @@ validate: $(VENV)/.run
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
+
+compare: $(VENV)/.run
+	$(BIN)/python -m benchmarks.compare
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -40,7 +40,7 @@ from jaxsemi.models.yang_prentice.front import yang_prentice
 from jaxsemi.results.export import export
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.joint import joint
-from jaxsemi.running.compilation import enable_compilation_cache
+from jaxsemi.running.cache_folder import enable_compilation_cache
 from jaxsemi.study.design import Design
 from jaxsemi.study.external import external
 from jaxsemi.study.study import Study, load_study

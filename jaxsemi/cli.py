@@ -15,7 +15,7 @@ import typer
 from jaxsemi import catalogue, reproduction
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
-from jaxsemi.running.compilation import enable_compilation_cache
+from jaxsemi.running.cache_folder import enable_compilation_cache
 from jaxsemi.study.design import Design
 from jaxsemi.study.design_file import design_label, is_file_design, own_design
 from jaxsemi.study.printed import validated

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi_kernels import Rule, gauss_hermite, gauss_laguerre
+from jaxsemi_kernels.jax_internals import Tracer
 
 __all__ = ["Bernoulli", "Binomial", "Laplace", "Law", "LogNormal", "Normal", "Poisson"]
 
@@ -128,7 +129,7 @@ class Bernoulli(Law):
 
 def _as_trials(n: Any) -> Any:
     """Whole numbers, so that no solution is interpolated between them. A fraction makes every count impossible."""
-    if isinstance(n, jax.core.Tracer) or np.ndim(n):
+    if isinstance(n, Tracer) or np.ndim(n):
         return jnp.where(n == jnp.floor(n), n, -1).astype(int)
     if n < 1 or n % 1:
         raise ValueError(f"Binomial needs a whole number of trials, at least 1, not {n!r}.")

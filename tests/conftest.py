@@ -8,7 +8,11 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-# Nearly all of the suite's time is compilation. Subprocess tests and `make validate` use the full optimiser.
+from jaxsemi.running import direct
+from jaxsemi.running.tiers import ALWAYS_COMPILE
+from tests.memory import MemoryWatch, release_programs_if_many
+
+# Most of the suite's time is compilation. Subprocess tests and `make validate` use the full optimiser.
 _QUICK = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     _QUICK.append("--xla_cpu_use_fusion_emitters=false")
@@ -30,13 +34,14 @@ def _shared(name):
     return SHARED_DATA / name
 
 
+def pytest_configure(config):
+    config.pluginmanager.register(MemoryWatch())
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
-    """JAX keeps the programs of pure calls for good, with hundreds of memory maps each. Linux aborts at 65,530."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
+    release_programs_if_many()
 
 
 @pytest.fixture
@@ -65,13 +70,22 @@ def plain_environment():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one with each compilation."""
+def compilations(monkeypatch):
+    """A list that grows with each program that is made: by "compiled", or by "planned" if it is for NumPy."""
     events = []
+    plan_of = direct.plan_of
 
     def listen(event, *_, **__):
-        events.extend([event] * ("backend_compile" in event))
+        events.extend(["compiled"] * ("backend_compile" in event))
 
+    monkeypatch.setattr(direct, "plan_of", lambda program: events.append("planned") or plan_of(program))
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(params=["direct", "compiled"])
+def tier(request, monkeypatch):
+    """Run a test once in each tier."""
+    monkeypatch.setenv(ALWAYS_COMPILE, str(int(request.param == "compiled")))
+    return request.param

@@ -12,6 +12,7 @@ from jaxsemi.aliases import Data, Label, Numbers, Options
 from jaxsemi.eager.padding import padded_grid, padded_size
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.proportionality import trend_tests
+from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import CumulativeHazard, HazardRatios, ProfileCurves
 from jaxsemi.errors import check_choice, listing, warn
 from jaxsemi.frames.follow_up import as_names, curve_times
@@ -87,8 +88,15 @@ class HazardFit(Fit):
             index = pd.MultiIndex.from_product([index, labels], names=["time", "profile"])
         return dataclasses.replace(self.problem, estimator=estimator, outputs=len(index)), index
 
+    def _solution(self, curves: Problem) -> Solution:
+        return curves.solve(joint=False)
+
     def _solved(self, title: str, problem: Problem, index: pd.Index, **fields: Any) -> CurveFit:
-        return problem.fit(title, index, problem.solve(joint=False), CurveFit, len(self.params), **fields)
+        return problem.fit(title, index, self._solution(problem), CurveFit, len(self.params), **fields)
+
+    @property
+    def _hazard_estimator(self) -> type[CumulativeHazard]:
+        return CumulativeHazard
 
     def baseline_hazard(self, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The cumulative hazard with every term, and any offset, at 0. With missing causes its jumps can be negative.
@@ -97,7 +105,8 @@ class HazardFit(Fit):
             times: the default is the distinct event times, thinned to 500.
             stratum: its label, which a stratified fit needs; a tuple or a dict if several columns make the strata.
         """
-        curve = self._curves(CumulativeHazard, (np.zeros((1, len(self.params))), np.zeros(1), None), times, stratum)
+        origin = np.zeros((1, len(self.params))), np.zeros(1), None
+        curve = self._curves(self._hazard_estimator, origin, times, stratum)
         return self._solved("Baseline cumulative hazard", *curve, bounds=(0, np.inf), quantity="Cumulative hazard")
 
     def hazard_ratio(self, term: str, times: Numbers = None) -> RatioCurve:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Data, Params
 from jaxsemi.eager.padding import padded_rows
-from jaxsemi.eager.running import run
+from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.jumps import Paths
 from jaxsemi.engine.layout import Layout, ordered
@@ -65,5 +65,6 @@ def jumps_near(equation: Equation, init: Params, data: Data, sample: Sample, sol
         data, sample = jax.tree.map(lambda column: column[part], data), sample.take(part)
         directions *= np.sqrt(rows / _MOST_ROWS)
     data, sampling = padded_rows(data, sample, not equation.couples_rows)
-    jumps = run(_measure, "small fit", equation, layout, data, sampling, solution.diagnostics["last"], directions)
+    root = solution.diagnostics["last"]
+    jumps = run_on_rows(_measure, len(sample.used), "small fit", equation, layout, data, sampling, root, directions)
     return Jumps(jumps.share, jumps.size * np.sqrt(rows / len(sample.used)))

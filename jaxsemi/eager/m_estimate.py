@@ -13,7 +13,7 @@ from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.eager.own_equation import OwnEquation, Solved
 from jaxsemi.eager.own_fit import own_fit
-from jaxsemi.eager.running import run
+from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Coupled, Equation, RowSum, as_equation
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.m_estimator import MEstimator
@@ -107,7 +107,8 @@ def minimize(
     fit = _report(own, solved, "Minimum of a loss")
     with jax.enable_x64(True):
         theta = Layout.of(own.init).unflatten(solved.solution.diagnostics["last"])
-        value = run(_value, "small fit", total.traced(theta, own.arrays), theta, *solved.problem.padded())
+        traced = total.traced(theta, own.arrays)
+    value = run_on_rows(_value, fit.n, "small fit", traced, theta, *solved.problem.padded())
     if not np.isfinite(value):
         raise FitError("The slope of the loss is 0 only where the loss is not finite. Try other starting values.")
     fit.diagnostics["loss"] = float(value)

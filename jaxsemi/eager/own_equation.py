@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxsemi.aliases import Data, Label, Options, Params
 from jaxsemi.eager.jump_check import Jumps, jumps_near
+from jaxsemi.eager.not_finite import explain_not_finite
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.starts import as_start, parameter_names, widened
 from jaxsemi.eager.weight_checks import check_weights
@@ -17,8 +16,8 @@ from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import INDEX_ADVICE, each_traced, unguarded
-from jaxsemi.errors import DataError, listing, warn
+from jaxsemi.engine.tracing import each_traced
+from jaxsemi.errors import warn
 from jaxsemi.frames.column_types import Use
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import SmallSample, Table
@@ -83,7 +82,7 @@ class OwnEquation:
         return list(self.labels.values())
 
     def solve(self, build: Build, small_sample: SmallSample, has_fallback: bool = True) -> Solved:
-        """Newton's method first. The fallback and the smoothing are compiled only for an equation that needs them."""
+        """Newton's method first. The fallback and the smoothing are traced only for an equation that needs them."""
         may_jump = any(each.may_jump for each in each_traced(self.traced))
 
         def attempt(init: Params = self.init, **settings: bool) -> Solved:
@@ -109,7 +108,8 @@ class OwnEquation:
 
         solved = attempt()
         if solved.solution.status == Status.NOT_FINITE:
-            return solved.advised({Status.NOT_FINITE: self._locate_not_finite()})
+            advice = explain_not_finite(self.given, self.traced, self.init, self.arrays, self.table)
+            return solved.advised({Status.NOT_FINITE: advice})
         # A Jacobian of 0 is the mark of a quantile, on which the fallback would be wasted.
         flat = may_jump and solved.solution.status == Status.SINGULAR
         if flat and (tried := smoothed())[1].matter:
@@ -139,25 +139,6 @@ class OwnEquation:
         fitted = problem.estimator, refitter, self.arrays, problem.sample, solved.solution
         notes = check_weights(*fitted, self.labels, by_derivative=not smooth)
         return solved._replace(notes=solved.notes + notes)
-
-    def _locate_not_finite(self) -> str:
-        """Say which equations, and which rows, are not finite at the starting values."""
-        with jax.enable_x64(True):
-            arrays, weights = jax.tree.map(jnp.asarray, (self.arrays, self.table.sample.case_weights))
-            theta = Layout.of(self.init).unflatten(flatten(self.init))
-            positions = np.flatnonzero(~np.isfinite(self.traced(theta, arrays, weights)))
-            if not len(positions):
-                return "They are finite at init, so look for a derivative that is not, such as a root or norm at 0."
-            where = ""
-            if isinstance(self.traced, RowSum):
-                rows = ~np.isfinite(self.traced.terms(theta, arrays)).all(axis=1)
-                where = ", for every row" if rows.all() else f", for rows {listing(self.table.index[rows], 5)}"
-            if np.isfinite(unguarded(self.traced)(theta, arrays, weights)).all():
-                raise DataError(f"The equation uses an index past the end of an array{where}. {INDEX_ADVICE}")
-        advice = "Try other starting values."
-        if any(np.isnan(column.sum()) for column in jax.tree.leaves(self.arrays)):
-            advice = "Mask empty cells first, as in jnp.where(jnp.isnan(y), 0, y): 0 times NaN is still NaN."
-        return f"At init that holds for equation(s) {listing(positions)}, counting from 0{where}. {advice}"
 
 
 def _uses(equation: Equation, init: Params) -> list[Use]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsemi.aliases import Data
 from jaxsemi.eager.padding import padded_rows
-from jaxsemi.eager.running import run
+from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.sampling import Sampling
@@ -58,7 +58,8 @@ class Probe:
             except (TypeError, ValueError, IndexError):  # it is written for one number of rows
                 return np.full(self.terms.shape[1], np.nan)
         purpose: Any = "small fit" if rows < 20_000 else "medium fit"
-        return run(_point, purpose, self.fitters[rows], data, sampling, np.ones(rows) * multipliers, self.parts)
+        multipliers = np.ones(rows) * multipliers
+        return run_on_rows(_point, rows, purpose, self.fitters[rows], data, sampling, multipliers, self.parts)
 
     def rows_of(self, units: Int[np.ndarray, " m"]) -> Int[np.ndarray, " k"]:
         sizes, ends = self.sizes[units], self.sizes.cumsum()[units]

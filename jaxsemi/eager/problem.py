@@ -99,7 +99,7 @@ class Problem:
         return padded_rows(self.data, self.sample, self._fixed.paddable)
 
     def solve(self, *, joint: bool = True, nuisance: bool = True) -> Solution:
-        """Compile and run the estimator in 64 bits, for a `Solution` of NumPy arrays. A failure is only a status.
+        """Run the estimator in 64 bits, for a `Solution` of NumPy arrays. A failure is only a status.
 
         Args:
             joint: say False for a long curve. Its `Fit` then finds `cov` and `influence` when they are first read.

@@ -1,9 +1,8 @@
-"""Compile and run a pure estimator on NumPy arrays, in 64 bits."""
+"""Run a pure estimator on NumPy arrays, in 64 bits."""
 
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,21 +12,21 @@ from jaxsemi.engine.bootstrap import refit
 from jaxsemi.engine.estimator import Estimator, leveraged
 from jaxsemi.engine.freedom import effective_count
 from jaxsemi.engine.leverage import check_size
-from jaxsemi.engine.precision import running_in_64_bits
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.frames.sample import Sample
-from jaxsemi.running.compilation import Purpose, compiled
+from jaxsemi.running.compilation import Purpose
+from jaxsemi.running.tiers import run_compiled, run_small
 
 MANY_ROWS = 200_000
+_DIRECT_FIT = 11_264  # rows; with twice as many, a repeated fit takes three times as long as a compiled one
 _SMALL_FIT, _MEDIUM_FIT = 5_632, 50_000  # rows
 _SMALL_CURVE = 300_000  # rows times points
 
 
-def run(function: Function, purpose: Purpose, *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled. Its arrays come back as NumPy: JAX would drop them to 32 bits."""
-    with running_in_64_bits():
-        return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
+def run_on_rows(function: Function, rows: int, purpose: Purpose, *arguments: Any) -> Any:
+    """`function(*arguments)`. With many rows it is not even traced for NumPy."""
+    return (run_small if rows <= _DIRECT_FIT else run_compiled)(function, purpose, *arguments)
 
 
 def _infer(estimator: Estimator, data: Data, sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
@@ -56,7 +55,7 @@ def run_fit(
     if leverage:
         check_size(rows, outputs or 1)
     stored = as_stored(padded[0]) if rows >= MANY_ROWS else padded[0]
-    solution = run(_infer, purpose, estimator, stored, padded[1], joint or leverage, nuisance)
+    solution = run_on_rows(_infer, rows, purpose, estimator, stored, padded[1], joint or leverage, nuisance)
     if leverage and solution.converged:
         solution = run_leverage(estimator, data, sample, solution)
     return dataclasses.replace(
@@ -72,8 +71,9 @@ def run_fit(
 
 def run_leverage(estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Solution:
     """A whole `solution` under the small-sample rule."""
-    purpose = _purpose(estimator, len(sample.used), len(solution.estimate))
-    return run(leveraged, purpose, estimator, *padded_rows(data, sample, estimator.paddable), solution)
+    rows = len(sample.used)
+    purpose = _purpose(estimator, rows, len(solution.estimate))
+    return run_on_rows(leveraged, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable), solution)
 
 
 def _count(estimator: Estimator, data: Data, sampling: Sampling) -> Any:
@@ -85,9 +85,9 @@ def count_by_importance(estimator: Estimator, data: Data, sample: Sample) -> Flo
     """The effective number of units for each column of the estimator's `importance`, if it has one."""
     if type(estimator).importance is Estimator.importance:
         return None
-    return run(
-        _count, _purpose(estimator, len(sample.used), None), estimator, *padded_rows(data, sample, estimator.paddable)
-    )
+    rows = len(sample.used)
+    purpose = _purpose(estimator, rows, None)
+    return run_on_rows(_count, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable))
 
 
 def run_refits(
@@ -102,4 +102,4 @@ def run_refits(
     data, sampling = padded_rows(data, sample, estimator.paddable)
     multipliers = np.pad(multipliers, ((0, 0), (0, len(sampling.weights) - multipliers.shape[1])))
     normals = rng.standard_normal((len(multipliers), 1 + estimator.outside_estimates))
-    return run(refit, "medium fit", estimator, data, sampling, multipliers, normals, part)
+    return run_compiled(refit, "medium fit", estimator, data, sampling, multipliers, normals, part)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float
 
-from jaxsemi.aliases import Data, DataRow
+from jaxsemi.aliases import Data, DataRow, Jaxpr
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.row_sums import sum_blocks
 from jaxsemi_kernels import Linearisation
+from jaxsemi_kernels.jax_internals import Literal, Var, eval_jaxpr, new_program, without_constants
 
 _PARAMETERS_PER_INDEX = 4  # with fewer, the plain sum is as fast
 _ENTRIES_IN_CACHE = 2**13
@@ -49,7 +49,7 @@ def _narrowest_cut(program: Jaxpr) -> _Cut:
     cuts = [_Cut(0, [program.invars[0]], [each for each in live if each not in moving])]
     for position, step in enumerate(program.eqns):
         if moving.intersection(reads[position]):
-            moving.update(each for each in step.outvars if jnp.issubdtype(each.aval.dtype, jnp.inexact))  # type: ignore[attr-defined]
+            moving.update(each for each in step.outvars if jnp.issubdtype(each.aval.dtype, jnp.inexact))
         live = [each for each in (*live, *step.outvars) if last_read.get(each, -1) > position]
         cuts.append(_Cut(position + 1, [v for v in live if v in moving], [v for v in live if v not in moving]))
     return min(cuts, key=lambda cut: cut.width)
@@ -60,23 +60,24 @@ def factored(
 ) -> Callable[[Any], Factors] | None:
     """A function from a row to its `Factors` at θ; or None if ψ has no few indices. `row` gives only shapes."""
     traced = jax.make_jaxpr(psi)(theta, row)
-    program, cut = traced.jaxpr, _narrowest_cut(traced.jaxpr)
+    program = without_constants(traced)
+    cut = _narrowest_cut(program)
     real = all(index.aval.dtype == theta.dtype for index in cut.indices)  # type: ignore[attr-defined]
     if not (real and 0 < cut.width * _PARAMETERS_PER_INDEX <= len(theta)):
         return None
-    crossing, unnamed = cut.indices + cut.others, program.debug_info.with_unknown_names()
-    head = Jaxpr(program.constvars, program.invars, crossing, program.eqns[: cut.position], program.effects, unnamed)
-    tail = Jaxpr([], crossing, program.outvars, program.eqns[cut.position :], program.effects, unnamed)
+    crossing = cut.indices + cut.others
+    head = new_program(program.constvars, program.invars, crossing, program.eqns[: cut.position])
+    tail = new_program([], crossing, program.outvars, program.eqns[cut.position :])
 
     def factors(row: DataRow) -> Factors:
         def before(theta: Array) -> tuple[Array, tuple[list, list]]:
-            values = jax.core.eval_jaxpr(head, traced.consts, theta, *jax.tree.leaves(row))
+            values = eval_jaxpr(head, traced.consts, theta, *jax.tree.leaves(row))
             indices = values[: len(cut.indices)]
             return flatten(indices), (indices, values[len(cut.indices) :])
 
         def after(eta: Array) -> tuple[Array, Array]:
             moved = Layout.of(dict(enumerate(indices))).unflatten(eta).values()
-            (value,) = jax.core.eval_jaxpr(tail, [], *moved, *others)
+            (value,) = eval_jaxpr(tail, [], *moved, *others)
             return value, value
 
         inner, (indices, others) = jax.jacrev(before, has_aux=True)(theta)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Tree
+from jaxsemi_kernels.jax_internals import is_tracing
 
 
 def ordered(tree: Tree) -> Tree:
@@ -29,7 +30,10 @@ def _plain(tree: Tree) -> Tree:
 
 def flatten(tree: Tree) -> Float[Array, " p"]:
     """All the numbers of a pytree as one float vector, with dicts in the order they were written."""
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(ordered(tree))])
+    leaves = jax.tree.leaves(ordered(tree))
+    if not is_tracing():  # JAX would compile each operation
+        return jax.device_put(np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves]))
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves])
 
 
 @dataclasses.dataclass(frozen=True)

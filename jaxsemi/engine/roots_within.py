@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsemi.engine.tracing.steps import Step, flatten_program
+from jaxsemi_kernels.jax_internals import eval_jaxpr
 from jaxsemi_kernels.marks import ROOT_MARK
 
 _WEIGHTS = 0  # the number of the program's one input
@@ -63,7 +64,7 @@ class RootsWithin:
     def equations_at(self, root: Step, x: Float[Array, " p"], weights: Float[Array, " n"]) -> Float[Array, " p"]:
         """U(x; w), with earlier stages moving with the weights."""
         constants = self._again(list(root.inputs[1:]), {_WEIGHTS: weights})
-        return jax.core.eval_jaxpr(root.equation.params["equations"], constants, x)[0]
+        return eval_jaxpr(root.equation.params["equations"], constants, x)[0]
 
     def estimate_at(self, xs: list[Float[Array, " _"]]) -> Float[Array, " k"]:
         """The estimate as a function of the roots, with the weights held."""

@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.equations.product_limit import safe_ratio
-from jaxsemi_kernels import argsort, cumulative_product, cumulative_sum, risk_sets
-from jaxsemi_kernels.sorting import run_starts
+from jaxsemi.equations.unit_paths import UnitPaths
+from jaxsemi_kernels import cumulative_product, cumulative_sum, risk_sets
+from jaxsemi_kernels.sorting import rank_among
 
 _ROUNDING = 1e-14
 
@@ -51,11 +52,11 @@ class FirstEvents(eqx.Module):
         at_risk = risk.at_risk(both)
         left = at_risk - risk.tied(both * failed.sum(axis=1, keepdims=True))
         deaths = jnp.zeros_like(failed).at[risk.first_tied].add(weights[:, None] * failed)
-        entered = jnp.zeros(len(time), jnp.int32) if entry is None else jnp.searchsorted(time, entry, side="right")
+        entered = jnp.zeros(len(time), jnp.int32) if entry is None else rank_among(entry, time, side="right")
         return cls(risk.order, time, entered, failed, deaths, at_risk[:, 0], jnp.where(left[:, 1] > 0.5, left[:, 0], 0))
 
     def position(self, times: Float[Array, " t"]) -> Int[Array, " t"]:
-        return jnp.searchsorted(self.time, times, side="right")
+        return rank_among(times, self.time, side="right")
 
     def survival(self) -> Float[Array, " n+1"]:
         """S = Π (Y − D)/Y, which is flat wherever no one is at risk."""
@@ -80,7 +81,7 @@ class FirstEvents(eqx.Module):
     def incidence_variance(self, cause: ArrayLike, times: Float[Array, " t"], sampling: Sampling) -> Float[Array, " t"]:
         """∂F(t)/∂w_i = Σ_s S(s−) ∂(D_c/Y)/∂w_i + {F(t) − F(s)} ∂ log{(Y − D)/Y}/∂w_i, over s ≤ t."""
         (terms, own), at, F = self._greenwood(), self.position(times), self.incidence()[:, cause]
-        first = jnp.searchsorted(self.time, self.time, side="left")
+        first = rank_among(self.time, self.time, side="left")
         mass, F_then = safe_ratio(self.survival()[first], self.at_risk), F[first + 1]
         exposure = -mass * safe_ratio(self.deaths[:, cause], self.at_risk) - F_then * terms
         failure = mass * self.failed[:, cause] + F_then * own
@@ -104,16 +105,12 @@ class FirstEvents(eqx.Module):
         scale = (sampling.influence_weights if sampling.clusters is None else sampling.case_weights)[self.order, None]
         entering = jnp.hstack([-running[self.entered] * scale, scale])
         leaving = jnp.hstack([(running[left] + failure) * scale, -scale])
-        changes = jnp.stack([entering, leaving], axis=1).reshape(2 * rows, -1)
-        places = jnp.stack([self.entered, left], axis=1).ravel()
-        units = jnp.repeat(jnp.arange(rows) if sampling.clusters is None else sampling.clusters[self.order], 2)
-        if sampling.clusters is not None:
-            in_turn = argsort(places.astype(float), units.astype(jnp.int32))
-            changes, places, units = changes[in_turn], places[in_turn], units[in_turn]
-        after = cumulative_sum(changes, restart=run_starts(units))
-        before = after - changes
+        clusters = None if sampling.clusters is None else sampling.clusters[self.order]
+        paths = UnitPaths.of(entering, leaving, self.entered, left, clusters)
+        after = paths.coefficients
+        before = after - paths.changes
         steps = after[:, :, None] * after[:, None] - before[:, :, None] * before[:, None]
-        squares = cumulative_sum(jnp.zeros((rows + 1, *steps.shape[1:])).at[places].add(steps))[at]
+        squares = cumulative_sum(jnp.zeros((rows + 1, *steps.shape[1:])).at[paths.places].add(steps))[at]
         basis = jnp.hstack([factors, jnp.sum(factors * running[at], axis=1, keepdims=True)])
         parts = squares * basis[:, :, None] * basis[:, None]
         variance = parts.sum(axis=(1, 2))

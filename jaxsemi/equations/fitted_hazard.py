@@ -58,14 +58,19 @@ class ProfileCurves(FromHazard):
     offsets: Float[ArrayLike, " k"]
     stratum: Int[ArrayLike, ""]
 
+    def knots(self, fit: FittedHazard, data: Data) -> Float[Array, " m"]:
+        """The likelihood's times. Those of other strata go before or after all times, which keeps them sorted."""
+        time = jnp.asarray(data.time)[fit.rows]
+        if data.strata is None:
+            return time
+        strata = jnp.asarray(data.strata)[fit.rows]
+        return jnp.select([strata < self.stratum, strata > self.stratum], [-jnp.inf, jnp.inf], time)
+
     def jumps(self, fit: FittedHazard, data: Data) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
         """Sorted times, and the jumps of each profile's hazard. Tied rows are counted at the first of them."""
-        risk, time = fit.likelihood.risk, jnp.asarray(data.time)[fit.rows]
-        counted = risk.first_tied == jnp.arange(len(time))
-        if data.strata is not None:  # other strata's rows go before or after all times, which keeps them sorted
-            strata = jnp.asarray(data.strata)[fit.rows]
-            counted &= strata == self.stratum
-            time = jnp.select([strata < self.stratum, strata > self.stratum], [-jnp.inf, jnp.inf], time)
+        risk = fit.likelihood.risk
+        time = self.knots(fit, data)
+        counted = (risk.first_tied == jnp.arange(len(time))) & jnp.isfinite(time)
         jumps = fit.likelihood.hazard_jumps(fit.beta, jnp.asarray(self.profiles) - fit.centre, self.offsets)
         return time, jnp.where(counted[:, None], risk.tied(jumps), 0)
 

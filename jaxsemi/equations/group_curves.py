@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.equations.product_limit import safe_ratio
 from jaxsemi_kernels import argsort, cumulative_product, cumulative_sum
-from jaxsemi_kernels.sorting import run_starts
+from jaxsemi_kernels.sorting import rank_among, run_starts
 
 
 def events_first(time: Float[Array, " n"], event: Float[Array, " n"], group: Array | None = None) -> Int[Array, " n"]:
@@ -43,7 +43,8 @@ class GroupCurves(eqx.Module):
         order = events_first(time, event, None if group is None else jnp.asarray(group, jnp.int32))
         codes = jnp.zeros_like(order) if group is None else jnp.asarray(group)[order]
         by_time = jnp.argsort(times)
-        passed = jnp.searchsorted(times[by_time], time[order], method="compare_all" if len(times) <= 8 else "scan")
+        knots = times[by_time]
+        passed = rank_among(time[order], knots, method="compare_all" if len(times) <= 8 else "scan")
         counts = jnp.cumsum(jnp.zeros((len(times) + 1, groups), jnp.int32).at[passed, codes].add(1), axis=0)
         begins = jnp.cumsum(jnp.append(0, counts[-1]))
         return cls(order, event[order], run_starts(codes), begins, begins[:-1] + counts[jnp.argsort(by_time)])

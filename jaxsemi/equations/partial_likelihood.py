@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.equations.changing_risks import ChangingRisks, TimeFactors
 from jaxsemi_kernels import Linearisation, RiskSets, Root, Status, find_root
+from jaxsemi_kernels.for_numpy import traced_once
 from jaxsemi_kernels.products import combine, moments
 from jaxsemi_kernels.risk import RelativeRisks, bounded_exp
 from jaxsemi_kernels.scans import stored
@@ -100,6 +101,7 @@ class PartialLikelihood(eqx.Module):
     def _while_at_risk(self, terms: _Terms, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         return jax.vjp(partial(self._risk_sum, terms.relative, terms.own), values)[1](values)[0]
 
+    @traced_once
     def _terms(self, beta: Float[Array, " p"]) -> _Terms:
         index, relative = self.relative_risks(beta)
         own = bounded_exp(index - relative.shift)
@@ -131,6 +133,11 @@ class PartialLikelihood(eqx.Module):
     def schoenfeld(self, beta: Float[Array, " p"]) -> Float[Array, "n p"]:
         """x − S1/S0 at each row's own time. Under Efron's rule, tied failures share the average of their means."""
         return self._schoenfeld(self._terms(beta))
+
+    def events_and_means(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
+        """Each row's weight as a failure, which Efron's rule shares among tied ones; and S1/S0 at its time."""
+        terms = self._terms(beta)
+        return terms.events, terms.mean
 
     def expected(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
         """Each row's cumulative hazard over its time at risk."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi_kernels import RiskSets, cumulative_product, cumulative_sum, risk_sets
+from jaxsemi_kernels.sorting import rank_among
 
 
 def safe_ratio(numerator: Float[Array, "..."], denominator: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -22,7 +23,7 @@ def step_function(
 ) -> Float[Array, "..."]:
     """Read a right-continuous curve, given at sorted knots, at other times."""
     padded = jnp.concatenate([jnp.broadcast_to(initial, values[:1].shape).astype(values.dtype), values])
-    return padded[jnp.searchsorted(knots, times, side="right")]
+    return padded[rank_among(times, knots, side="right")]
 
 
 class Timeline(eqx.Module):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -15,6 +14,7 @@ from jaxsemi.aliases import Label
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.tracing import Traced, advising, refuse_fixed_overrun
 from jaxsemi.errors import FitError, listing, suggestion
+from jaxsemi.running.tiers import run_small
 
 
 def _closes_at_the_end(rest: str) -> bool:
@@ -32,6 +32,10 @@ def _by_name(names: pd.Index, vector: jax.Array) -> dict[Label, jax.Array]:
             blocks.setdefault(block, []).append(position)
     grouped = {block: vector[np.array(positions)] for block, positions in blocks.items()}
     return grouped | dict(zip(names, vector, strict=True))
+
+
+def _with_jacobian(function: Callable[[jax.Array], jax.Array], point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return function(point), jax.jacfwd(function)(point)
 
 
 def delta_method(
@@ -59,13 +63,16 @@ def delta_method(
 
     of_vector: Callable[[jax.Array], jax.Array] = evaluate
     with jax.enable_x64(True):
-        point = jnp.asarray(params.to_numpy())
+        point = jax.device_put(params.to_numpy())
         # A Python `if` on the estimate has a derivative, but no trace.
         with contextlib.suppress(TypeError):
             of_vector = Traced.of(of_vector, point)
             refuse_fixed_overrun(of_vector, point)
-        with advising():
-            values, jacobian = np.asarray(of_vector(point)), np.asarray(jax.jacfwd(of_vector)(point))
+        if isinstance(of_vector, Traced):
+            values, jacobian = run_small(_with_jacobian, "small fit", of_vector, point)
+        else:
+            with advising():
+                values, jacobian = map(np.asarray, _with_jacobian(of_vector, point))
 
     names: Any = layouts[0].names
     if layouts[0].labels == ("theta",):

@@ -21,6 +21,11 @@ def _own_source() -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
+def jax_settings() -> str:
+    """Those of JAX's settings that may change a trace, as they stand in this thread."""
+    return repr(sorted((name, value) for name, value in jax.config.values.items() if "cache" not in name))
+
+
 def software() -> str:
     """All that may change a trace, or the last digit of a constant in it, while the user's code stays the same."""
     processor = digest_of([platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")])[:8]

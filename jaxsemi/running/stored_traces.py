@@ -1,4 +1,4 @@
-"""Traces kept beside JAX's disk cache, which saves compiling a program but not tracing it."""
+"""Traces and plans kept beside JAX's disk cache, which saves compiling a program but not tracing it."""
 
 import contextlib
 import dataclasses
@@ -8,10 +8,11 @@ import pickle
 import tempfile
 import types
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import equinox as eqx
 import jax
 import numpy as np
@@ -20,7 +21,11 @@ import scipy
 from jaxsemi.aliases import Function
 from jaxsemi.engine.tracing import Identified
 from jaxsemi.engine.tracing.digest import describe, digest_of, is_foreign
-from jaxsemi.running.software import software
+from jaxsemi.running.cache_folder import trace_folder
+from jaxsemi.running.plan import Plan
+from jaxsemi.running.programs import collector_paused
+from jaxsemi.running.software import jax_settings, software
+from jaxsemi_kernels.jax_internals import Tracer
 
 _PLAIN = (str, bytes, bool, int, float, type(None), enum.Enum, np.dtype, jax.tree_util.PyTreeDef, jax.Device)
 
@@ -35,7 +40,7 @@ def _name_of(value: Any, compiled_in: bool = False) -> Any:
     def each(values: Any, compiled_in: bool = compiled_in) -> list:
         return [_name_of(part, compiled_in) for part in values]
 
-    if isinstance(value, jax.core.Tracer) or eqx.is_array(value):
+    if isinstance(value, Tracer) or eqx.is_array(value):
         return describe(value) if compiled_in else str(jax.typeof(value))
     if isinstance(value, _PLAIN):
         return type(value).__name__, repr(value)
@@ -61,14 +66,25 @@ def _name_of(value: Any, compiled_in: bool = False) -> Any:
     ]
 
 
-def _path(folder: Path, *deciding: Any) -> Path:
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
-    return folder / digest_of([software(), eqx.__version__, scipy.__version__, settings, _name_of(deciding)])
+def _path(*deciding: Any) -> Path | None:
+    """None if the cache is off, or if the program cannot be named."""
+    folder = trace_folder()
+    if folder is None:
+        return None
+    try:
+        name = _name_of(deciding)
+    except _Unnamed:
+        return None
+    return folder / digest_of([software(), eqx.__version__, scipy.__version__, jax_settings(), name])
+
+
+def _load(path: Path) -> Any:
+    return pickle.loads(zlib.decompress(path.read_bytes()))
 
 
 def _read(path: Path) -> tuple[jax.export.Exported, Any] | None:
     with contextlib.suppress(Exception):  # absent, or damaged in any way: it is traced and written again
-        serialised, skeleton = pickle.loads(zlib.decompress(path.read_bytes()))
+        serialised, skeleton = _load(path)
         return jax.export.deserialize(serialised), jax.tree.structure(skeleton)
     return None
 
@@ -82,11 +98,23 @@ def _write(path: Path, content: bytes) -> None:
             part.replace(path)
 
 
-def through_store(folder: Path, function: Function, subject: Any, *arguments: Any) -> Any:
+def stored_plan(build: Callable[[], Plan | None], function: Function, arguments: tuple) -> Plan | None:
+    """What `build` gives for `function(*arguments)`, from the disk if it is there. That may be "no plan"."""
+    path = _path("plan", function, arguments)
+    if path is None:
+        return build()
+    with contextlib.suppress(Exception), collector_paused():  # absent, or damaged in any way
+        return _load(path)
+    plan = build()
+    with contextlib.suppress(TypeError, pickle.PicklingError):  # not storing it only costs time
+        _write(path, cloudpickle.dumps(plan))
+    return plan
+
+
+def through_store(function: Function, subject: Any, *arguments: Any) -> Any:
     """`function(subject, *arguments)` inside a `jit`, from its stored trace if it has one."""
-    try:
-        path = _path(folder, function, subject, arguments)
-    except _Unnamed:
+    path = _path(function, subject, arguments)
+    if path is None:
         return function(subject, *arguments)
     arrays, rest = eqx.partition((subject, arguments), eqx.is_array)
     structure: Any

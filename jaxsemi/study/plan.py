@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxsemi.aliases import Jaxpr
 from jaxsemi.engine.tracing import trace_now
 from jaxsemi.engine.tracing.digest import inner_programs
 from jaxsemi.study.program import Program
+from jaxsemi_kernels.jax_internals import Literal
 
 _CPU_ROWS, _CPU_REPLICATES = 8_000, 64
 _WIDEST, _MOST_PADDING = 65_536, 0.09

@@ -16,6 +16,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
+
 _LARGEST_ELIMINATED = 12
 _SINGULAR_CONDITION = 1e12
 _CANCELLED = 1e-14
@@ -29,41 +31,52 @@ class Inversion(NamedTuple):
     singular: Bool[Array, ""]
 
 
+def inversion_work(size: int) -> float:
+    """About how many nanoseconds `invert` takes on NumPy."""
+    return size * (30_000 + 6 * size**2)
+
+
+def _like_inversion(matrix: Float[Array, "p p"]) -> Inversion:
+    dtype = jnp.result_type(matrix, float)
+    return Inversion(like(matrix.shape, dtype), like((), dtype), like((), bool))
+
+
+@numpy_kernel(_like_inversion, work=lambda matrix: inversion_work(len(matrix)))
 @jax.jit
 def invert(matrix: Float[Array, "p p"]) -> Inversion:
     """Gauss-Jordan elimination with scaled partial pivoting. It has no derivative; `inverse` has one.
 
     Singularity is judged by Σ|A ∘ A⁻ᵀ|, a condition number that no scaling of rows or columns can change.
     """
-    matrix = lax.stop_gradient(matrix)
+    matrix = xp.stop_gradient(matrix)
     size = matrix.shape[0]
     if size == 1:
-        usable = jnp.isfinite(1 / matrix) & jnp.isfinite(matrix)
-        return Inversion(jnp.where(usable, 1 / matrix, 0), jnp.log(jnp.abs(matrix[0, 0])), ~usable[0, 0])
+        usable = xp.isfinite(1 / matrix) & xp.isfinite(matrix)
+        return Inversion(xp.where(usable, 1 / matrix, 0), xp.log(xp.abs(matrix[0, 0])), ~usable[0, 0])
 
-    index = jnp.arange(size)
-    row_size = jnp.abs(matrix).max(axis=1)
+    index = xp.arange(size)
+    row_size = xp.abs(matrix).max(axis=1)
 
     def eliminate(column: Int[Array, ""], state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Rows stay in place; `solved` records the column that each row was the pivot of.
         work, solved, log_det = state
         entries = work[:, column]
-        cancelled = jnp.abs(entries) <= _CANCELLED * jnp.abs(matrix[:, column])
-        merit = jnp.where(cancelled | (solved >= 0), 0, jnp.abs(entries) / row_size)
-        best = jnp.argmax(merit)
+        cancelled = xp.abs(entries) <= _CANCELLED * xp.abs(matrix[:, column])
+        merit = xp.where(cancelled | (solved >= 0), 0, xp.abs(entries) / row_size)
+        best = xp.argmax(merit)
         found = merit[best] > 0
-        pivot_row = jnp.where(found, work[best] / entries[best], 0)
+        pivot_row = xp.where(found, work[best] / entries[best], 0)
         is_pivot = found & (index == best)
-        work = jnp.where(is_pivot[:, None], pivot_row, work - entries[:, None] * pivot_row)
-        log_det += jnp.where(found, jnp.log(jnp.abs(entries[best])), -jnp.inf)
-        return work, jnp.where(is_pivot, column, solved), log_det
+        work = xp.where(is_pivot[:, None], pivot_row, work - entries[:, None] * pivot_row)
+        log_det += xp.where(found, xp.log(xp.abs(entries[best])), -xp.inf)
+        return work, xp.where(is_pivot, column, solved), log_det
 
-    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    start = augmented, jnp.full(size, -1), jnp.zeros((), matrix.dtype)
-    work, solved, log_det = lax.fori_loop(0, size, eliminate, start)
+    augmented = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)], axis=1)
+    start = augmented, xp.full(size, -1), xp.zeros((), matrix.dtype)
+    work, solved, log_det = xp.fori_loop(0, size, eliminate, start)
     result = (index[:, None] == solved).astype(matrix.dtype) @ work[:, size:]
-    condition = jnp.abs(matrix * result.T).sum()
-    return Inversion(result, log_det, ~(jnp.isfinite(log_det) & (condition < _SINGULAR_CONDITION)))
+    condition = xp.abs(matrix * result.T).sum()
+    return Inversion(result, log_det, ~(xp.isfinite(log_det) & (condition < _SINGULAR_CONDITION)))
 
 
 def _one_at_a_time_on_cpu(routine: Callable[..., Any], *operands: Array) -> Any:

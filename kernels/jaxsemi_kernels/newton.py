@@ -4,12 +4,11 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsemi_kernels.linalg import Inversion, invert
+from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
+from jaxsemi_kernels.linalg import Inversion, inversion_work, invert
 
 _TOLERANCE = 1e-7  # of the residual's scale; the step still to go is then taken, which squares the error
 _FINE = 1e-3  # of that tolerance; short of it, one more pass brings the Jacobian to the root as well
@@ -80,7 +79,7 @@ class _Point(NamedTuple):
     solved: Bool[Array, ""]
 
     def length(self, step: Float[Array, " p"]) -> Float[Array, ""]:
-        return jnp.linalg.norm(step * self.per_unit)
+        return xp.linalg.norm(step * self.per_unit)
 
 
 class _Search(NamedTuple):
@@ -98,20 +97,27 @@ def _drift(before: _Point, x: Array, step: Array) -> Int[Array, " p"]:
     ratio = step / before.step
     outward = (ratio > 0.7) & (step * x > 0)
     # Growing steps also lead to far but finite roots, so they never become certain.
-    grown = jnp.where(ratio > 1.1, jnp.minimum(before.drift + 1, _SUSPECT_DRIFT), before.drift + 1)
+    grown = xp.where(ratio > 1.1, xp.minimum(before.drift + 1, _SUSPECT_DRIFT), before.drift + 1)
     # A step that collapses at once has met rounding error, not a root.
-    collapsed = (before.drift >= _SUSPECT_DRIFT) & (jnp.abs(ratio) < 1e-6)
-    return jnp.where(collapsed, _CERTAIN_DRIFT, jnp.where(outward, grown, 0))
+    collapsed = (before.drift >= _SUSPECT_DRIFT) & (xp.abs(ratio) < 1e-6)
+    return xp.where(collapsed, _CERTAIN_DRIFT, xp.where(outward, grown, 0))
 
 
 def _responds(root: _Point, probed: _Point) -> Bool[Array, ""]:
     """Whether the equations changed as their Jacobian says. A score that has faded to rounding error does not."""
     moved = probed.x - root.x
     surprise = probed.value - root.value - (root.jacobian + probed.jacobian) @ moved / 2
-    steady = jnp.abs(jnp.sum(root.inversion.inverse.T * (probed.jacobian - root.jacobian))) < _SETTLED_JACOBIAN
-    return steady & (jnp.abs(root.inversion.inverse @ surprise) <= 0.25 * moved).all()
+    steady = xp.abs(xp.sum(root.inversion.inverse.T * (probed.jacobian - root.jacobian))) < _SETTLED_JACOBIAN
+    return steady & (xp.abs(root.inversion.inverse @ surprise) <= 0.25 * moved).all()
 
 
+def _like_root(start: Float[Array, " p"]) -> Root:
+    count = like((), np.int32)
+    x = like(start.shape, start.dtype)
+    return Root(x, count, count, like(start.shape, bool), like(2 * start.shape, start.dtype))
+
+
+@numpy_kernel(_like_root, work=lambda start: 200_000 + inversion_work(len(start)))
 def newton(
     linearise: Callable[[Float[Array, " p"]], Linearisation],
     start: Float[Array, " p"],
@@ -132,46 +138,46 @@ def newton(
     Rounding error is judged on unknowns of the size `typical`, by default that of the start, so that 0 can be a root.
     A root that may be only rounding error, or any root if `wary`, must stand one more pass at a point beside it.
     """
-    typical = jnp.abs(start if typical is None else typical)
+    typical = xp.abs(start if typical is None else typical)
 
     def advance(search: _Search) -> _Search:
         here, first = search.point, search.steps == 0
         probing = search.status == _PROBING
-        x = here.x + jnp.where(probing, here.probe, search.fraction * here.step)
+        x = here.x + xp.where(probing, here.probe, search.fraction * here.step)
         value, exact, scale, steering = linearise(x)
         jacobian = exact if steering is None else steering
         inversion = invert(jacobian)
         step = -inversion.inverse @ value
-        unit = jnp.abs(inversion.inverse) @ (scale + jnp.abs(value))
+        unit = xp.abs(inversion.inverse) @ (scale + xp.abs(value))
         full = search.fraction == 1
-        drift = jnp.where(full & ~first, _drift(here, x, step), here.drift)
-        rounding = _ROUNDING * jnp.abs(jacobian) @ (jnp.abs(x) + typical)
-        excess = jnp.abs(value) - rounding
+        drift = xp.where(full & ~first, _drift(here, x, step), here.drift)
+        rounding = _ROUNDING * xp.abs(jacobian) @ (xp.abs(x) + typical)
+        excess = xp.abs(value) - rounding
         solved, fine = ((excess <= part * _TOLERANCE * scale).all() for part in (1, _FINE))
-        probe = jnp.abs(inversion.inverse) @ (_PROBE * scale + rounding)
-        probe += jnp.where(scale.any(), 0, _TOLERANCE * (jnp.abs(x) + typical))
-        trial = _Point(x, step, value, exact, inversion, jnp.where(unit > 0, 1 / unit, 0), probe, drift, solved)
+        probe = xp.abs(inversion.inverse) @ (_PROBE * scale + rounding)
+        probe += xp.where(scale.any(), 0, _TOLERANCE * (xp.abs(x) + typical))
+        trial = _Point(x, step, value, exact, inversion, xp.where(unit > 0, 1 / unit, 0), probe, drift, solved)
 
-        finite = jnp.isfinite(value).all() & jnp.isfinite(jacobian).all()
+        finite = xp.isfinite(value).all() & xp.isfinite(jacobian).all()
         left, before = here.length(here.inversion.inverse @ value), here.length(here.step)
-        better = jnp.where(full, left < before, left <= before)  # a short step may cross a plateau
+        better = xp.where(full, left < before, left <= before)  # a short step may cross a plateau
         degenerated = inversion.singular & ~here.inversion.singular
-        accept = finite & ~probing & (first | (~degenerated & (better | solved | jnp.logical_not(backtrack))))
-        point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, here)
+        accept = finite & ~probing & (first | (~degenerated & (better | solved | xp.logical_not(backtrack))))
+        point = xp.choose(accept, trial, here)
 
         # After a shortened step, let the next one grow only gradually.
         trusted = 4 * search.fraction * trial.length(here.step) / trial.length(step)
-        fraction = jnp.where(search.rejections > 0, jnp.fmin(trusted, 1.0), 1.0)
+        fraction = xp.where(search.rejections > 0, xp.fmin(trusted, 1.0), 1.0)
         if max_step is not None:
-            fraction = jnp.fmin(fraction, jnp.min(max_step / jnp.abs(step)))
-        rejections = jnp.where(accept, 0, search.rejections + 1)
+            fraction = xp.fmin(fraction, xp.min(max_step / xp.abs(step)))
+        rejections = xp.where(accept, 0, search.rejections + 1)
 
-        settled = jnp.abs(inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
+        settled = xp.abs(inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
         stuck = (rejections >= _MOST_REJECTIONS) | (search.steps >= max_steps)
         suspect = (point.drift >= _SUSPECT_DRIFT).any()
         converged = accept & solved & (fine | here.solved) & settled & ~first
         # Terms that are only rounding error can cancel exactly, if a search wanders among them for long enough.
-        by_rounding = ((jnp.abs(value) <= _ROUNDING * scale) | (jnp.abs(value) > _TOLERANCE * scale)).any()
+        by_rounding = ((xp.abs(value) <= _ROUNDING * scale) | (xp.abs(value) > _TOLERANCE * scale)).any()
         doubtful = wary | (by_rounding & scale.any() & (search.steps >= _LONG_SEARCH))
         endings = [
             (probing & (steering is not None or _responds(here, trial)), Status.CONVERGED),
@@ -182,23 +188,23 @@ def newton(
             (converged, Status.CONVERGED),
             (stuck | probing, Status.NO_ROOT),
         ]
-        status = jnp.asarray(_SEARCHING, jnp.int32)
+        status = xp.asarray(_SEARCHING, xp.int32)
         for ended, reason in reversed(endings):
-            status = jnp.where(ended, int(reason), status)
-        fraction = jnp.where(accept, fraction, _SHORTEN * search.fraction)
+            status = xp.where(ended, int(reason), status)
+        fraction = xp.where(accept, fraction, _SHORTEN * search.fraction)
         return _Search(point, fraction, rejections, search.steps + ~probing, status)
 
-    zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    nothing = Inversion(jnp.outer(zeros, zeros), zeros[0], jnp.asarray(False))
-    no_drift = zeros.astype(jnp.int32)
+    zeros, count = xp.zeros_like(start), xp.zeros((), xp.int32)
+    nothing = Inversion(xp.outer(zeros, zeros), zeros[0], xp.asarray(False))
+    no_drift = zeros.astype(xp.int32)
     origin = _Point(start, zeros, zeros, nothing.inverse, nothing, zeros, zeros, no_drift, nothing.singular)
     initial = _Search(origin, zeros[0] + 1, count, count, count + _SEARCHING)
-    end = lax.while_loop(lambda search: search.status < 0, advance, initial)
-    x = jnp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
+    end = xp.while_loop(lambda search: search.status < 0, advance, initial)
+    x = xp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
     runaway = (end.status == Status.RUNAWAY) & _escaped(end.point, _SUSPECT_DRIFT, bound)
     return Root(x, end.status, end.steps, runaway, end.point.jacobian)
 
 
 def _escaped(point: _Point, drift: int, bound: float | Array | None) -> Bool[Array, " p"]:
     drifting = point.drift >= drift
-    return drifting if bound is None else drifting | (jnp.abs(point.x) > bound)
+    return drifting if bound is None else drifting | (xp.abs(point.x) > bound)

@@ -1,7 +1,7 @@
 """Products with a tall, narrow matrix, held with a row per variable.
 
 Under `vmap`, XLA's matrix product is slow for a handful of variables. Written out, the same sums fuse with the
-arithmetic around them.
+arithmetic around them. On NumPy the plain product is the quicker, to trace and to run.
 """
 
 import functools
@@ -14,12 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsemi_kernels.for_numpy import is_for_numpy
+
 WIDEST_WRITTEN_OUT = 8
 
 
 def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
     """The linear predictor, `coefficients @ variables`."""
-    if len(variables) > WIDEST_WRITTEN_OUT:
+    if len(variables) > WIDEST_WRITTEN_OUT or is_for_numpy():
         return coefficients @ variables
     return functools.reduce(operator.add, (coefficients[k] * variables[k] for k in range(len(variables))))
 
@@ -33,11 +35,15 @@ def _by_products(variables: Array, first: Array, second: Array) -> tuple[Array, 
     return variables @ first, (variables * second) @ variables.T
 
 
-@jax.custom_jvp
 def moments(
     variables: Float[Array, "p n"], first: Float[Array, " n"], second: Float[Array, " n"]
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """Σ a x and Σ b x x', for the weights a = `first` and b = `second`: a score and its Jacobian."""
+    return (_by_products if is_for_numpy() else _written_out_moments)(variables, first, second)
+
+
+@jax.custom_jvp
+def _written_out_moments(variables: Array, first: Array, second: Array) -> tuple[Array, Array]:
     size = len(variables)
     if size > WIDEST_WRITTEN_OUT:
         return _by_products(variables, first, second)
@@ -50,16 +56,20 @@ def moments(
     return _sum_each([each * first for each in x]), _sum_each(pairs)[position]
 
 
-moments.defjvp(lambda primals, tangents: jax.jvp(_by_products, primals, tangents))
+_written_out_moments.defjvp(lambda primals, tangents: jax.jvp(_by_products, primals, tangents))
+
+
+def totals(weights: Float[Array, " n"], values: Float[Array, "n *k"]) -> Float[Array, "*k"]:
+    """Σ w_i values_i, in forms that fuse with what computes `values`, so that it is never stored."""
+    return jnp.tensordot(weights, values, 1) if is_for_numpy() else _fusing_totals(weights, values)
 
 
 @jax.custom_jvp
-def totals(weights: Float[Array, " n"], values: Float[Array, "n *k"]) -> Float[Array, "*k"]:
-    """Σ w_i values_i, in forms that fuse with what computes `values`, so that it is never stored."""
+def _fusing_totals(weights: Array, values: Array) -> Array:
     shape = values.shape[1:]
     if math.prod(shape) > WIDEST_WRITTEN_OUT**2:
         return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
     return _sum_each([weights * values[:, *position] for position in np.ndindex(shape)]).reshape(shape)
 
 
-totals.defjvp(lambda primals, tangents: jax.jvp(functools.partial(jnp.tensordot, axes=1), primals, tangents))
+_fusing_totals.defjvp(lambda primals, tangents: jax.jvp(functools.partial(jnp.tensordot, axes=1), primals, tangents))

@@ -137,6 +137,16 @@ def _table(first: Int[Array, " n"], last: Int[Array, " n"], read: Int[Array, " m
     return levels * size + _cell(levels, read, size), _half_ends(levels, size), jnp.stack([before, after])
 
 
+def sums_over_spans(
+    values: Float[Array, "n k"], first: Int[Array, " n"], last: Int[Array, " n"], size: int
+) -> Float[Array, "size k"]:
+    """At each of the places 0, ..., `size` − 1, the sum of the rows whose span from `first` to `last` holds it."""
+    places = jnp.arange(size, dtype=jnp.int32)
+    read_at, ends, records = _table(first, last, places, max(1, (size - 1).bit_length()))
+    cells = jnp.zeros((read_at.size, values.shape[1])).at[records].add(values, mode="drop")
+    return cumulative_sum(cells, restart=ends, reverse=True)[read_at].sum(axis=0)
+
+
 def _one_table(order: Array, first: Int[Array, " n"], last: Int[Array, " n"], read: Int[Array, " m"]) -> RiskSets:
     return RiskSets(order, read, *_table(first, last, read, max(1, (len(read) - 1).bit_length())))  # type: ignore[arg-type]
 

@@ -1,17 +1,16 @@
 """Roots that can be differentiated, by the implicit function theorem."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi_kernels.fallback import Equations, search
+from jaxsemi_kernels.hoisting import hoist
+from jaxsemi_kernels.jax_internals import SymbolicZero
 from jaxsemi_kernels.linalg import solve
 from jaxsemi_kernels.marks import ROOT_MARK
 from jaxsemi_kernels.newton import Linearisation, Root, newton
@@ -50,10 +49,10 @@ def find_root(
     """
     x0 = jnp.asarray(start)
     x0 = x0.astype(jnp.result_type(x0, float))
-    residual, constants = _hoist(equations, x0)
+    residual, constants = hoist(equations, x0)
     if linearise is not None and not exact_jacobian:
         linearise = partial(_as_steering, equations, linearise)
-    local, local_constants = (partial(_linearise, residual), constants) if linearise is None else _hoist(linearise, x0)
+    local, local_constants = (partial(_linearise, residual), constants) if linearise is None else hoist(linearise, x0)
 
     x0, fixed, local_fixed, max_step, bound = lax.stop_gradient((x0, constants, local_constants, max_step, bound))
     method = partial(search, partial(residual, fixed), fallback=fallback, minimum=minimum)
@@ -71,25 +70,9 @@ def implicit_root(
 
     Passing the `jacobian` there saves computing it again.
     """
-    (residual, constants), (root, jacobian) = _hoist(equations, root), lax.stop_gradient((root, jacobian))
+    (residual, constants), (root, jacobian) = hoist(equations, root), lax.stop_gradient((root, jacobian))
     x = _implicit(residual, partial(_linearise, residual), root, constants, constants, jacobian)
     return ROOT_MARK.bind(x, *constants, equations=residual.program)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Hoisted:
-    program: Any
-    structure: Any
-
-    def __call__(self, constants: list, x: Array) -> Any:
-        return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(self.program, constants, x))
-
-
-def _hoist(function: Callable[[Array], Any], x: Array) -> tuple[_Hoisted, list]:
-    """Turn what `function` closes over into an argument, which a custom derivative needs."""
-    # JAX remembers the trace of a function that it has seen, though a global that it reads may have changed since.
-    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    return _Hoisted(traced.jaxpr, jax.tree.structure(shapes)), list(traced.consts)
 
 
 def _as_steering(equations: Equations, linearise: Callable[[Array], Linearisation], x: Array) -> Linearisation:

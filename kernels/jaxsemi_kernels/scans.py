@@ -14,13 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Shaped
 
-# They run along the last axis. On the others, a may have length 1, and is then shared.
-_recurrence = Primitive("recurrence")
-_running_max = Primitive("running_max")
+from jaxsemi_kernels import numpy_scans
+from jaxsemi_kernels.jax_internals import Primitive, Zero, add_tangents, define_primitive, instantiate_zeros
 
 
 def _extend(total: Array, a: Array, b: Array) -> Array:
@@ -75,37 +72,34 @@ def _previous(values: Array, reverse: bool) -> Array:
 def _jvp(primals: tuple, tangents: tuple, *, reverse: bool) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     y = _recurrence.bind(a, b, reverse=reverse)
-    change = db if isinstance(da, ad.Zero) else ad.add_tangents(da * _previous(y, reverse), db)
-    return y, _recurrence.bind(a, ad.instantiate_zeros(change), reverse=reverse)
+    change = db if isinstance(da, Zero) else add_tangents(da * _previous(y, reverse), db)
+    return y, _recurrence.bind(a, instantiate_zeros(change), reverse=reverse)
 
 
 def _transpose(cotangent: Any, a: Array, _: Any, *, reverse: bool) -> tuple[None, Array]:
-    return None, _recurrence.bind(_previous(a, not reverse), ad.instantiate_zeros(cotangent), reverse=not reverse)
+    return None, _recurrence.bind(_previous(a, not reverse), instantiate_zeros(cotangent), reverse=not reverse)
 
 
-def _register(primitive: Primitive, step: Callable) -> None:
+def _scan_primitive(name: str, step: Callable, **rules: Any) -> Primitive:
+    """It runs along the last axis. On the others, a may have length 1, and is then shared."""
+
     def batch(operands: tuple, axes: tuple, *, reverse: bool) -> tuple[Array, int]:
         pairs = zip(operands, axes, strict=True)
         a, b = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
         return primitive.bind(a, jnp.broadcast_to(b, jnp.broadcast_shapes(a.shape, b.shape)), reverse=reverse), 0
 
-    lowered = jax.jit(lambda a, b, reverse: primitive.bind(a, b, reverse=reverse), static_argnames="reverse")
-
-    def run(a: Array, b: Array, *, reverse: bool) -> Array:
-        with jax.disable_jit(False):  # a primitive exists only in compiled form
-            return lowered(a, b, reverse=reverse)
-
-    primitive.def_impl(run)
-    primitive.def_abstract_eval(lambda a, b, reverse: b.update(weak_type=False))
-    for platform, loop in {None: _in_parallel, "cpu": _in_sequence}.items():
-        mlir.register_lowering(primitive, mlir.lower_fun(partial(loop, step=step), multiple_results=False), platform)
-    batching.primitive_batchers[primitive] = batch
+    primitive = define_primitive(
+        name,
+        result_type=lambda a, b, reverse: b.update(weak_type=False),
+        on_platform={None: partial(_in_parallel, step=step), "cpu": partial(_in_sequence, step=step)},
+        batch=batch,
+        **rules,
+    )
+    return primitive
 
 
-_register(_recurrence, _extend)
-_register(_running_max, _keep_greater)
-ad.primitive_jvps[_recurrence] = _jvp
-ad.primitive_transposes[_recurrence] = _transpose
+_recurrence = _scan_primitive("recurrence", _extend, on_numpy=numpy_scans.recurrence, jvp=_jvp, transpose=_transpose)
+_running_max = _scan_primitive("running_max", _keep_greater, on_numpy=numpy_scans.running_max)
 
 
 @partial(jax.jit, static_argnames="reverse")

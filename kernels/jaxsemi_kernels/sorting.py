@@ -2,17 +2,29 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, Real, UInt64
 
+from jaxsemi_kernels.for_numpy import like, numpy_kernel
 from jaxsemi_kernels.scans import cumulative_sum
 
 _WORTH_A_LOOK = 100_000  # keys, from which it pays to check whether they are sorted already
 
 
+def _numpy_argsort(keys: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
+    return np.lexsort([keys] if groups is None else [keys, groups])
+
+
+def _like_positions(values: Real[Array, "*n"]) -> Int[Array, "*n"]:
+    return like(values.shape, jnp.int32)
+
+
+@numpy_kernel(_like_positions, work=lambda keys: 100 * keys.size, on_numpy=_numpy_argsort)
 @jax.jit
 def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> Int[Array, " n"]:
     """The stable order of `keys`; within `groups`, which come in ascending order, if those are given."""
@@ -58,6 +70,18 @@ def _ascending_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | None) ->
 def _only_if(needed: Bool[Array, ""], step: Callable[[Array], Array], values: Array) -> Array:
     """Unlike `cond`, a loop skips the step under `vmap` too."""
     return lax.while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), step(s[1])), (needed, values))[1]
+
+
+def _numpy_rank_among(values: np.ndarray, knots: np.ndarray, side: Any = "left", method: str = "") -> np.ndarray:
+    return np.searchsorted(knots, values, side)
+
+
+@numpy_kernel(_like_positions, work=lambda values: 50 * values.size, on_numpy=_numpy_rank_among)
+def rank_among(
+    values: Real[Array, "*t"], knots: Real[Array, " n"], side: str = "left", method: str = "scan"
+) -> Int[Array, "*t"]:
+    """How many of the sorted `knots` lie below each value; or, for the side "right", not above it."""
+    return jnp.searchsorted(knots, values, side=side, method=method)
 
 
 def run_starts(*sorted_keys: Real[Array, " n"] | None) -> Bool[Array, " n"]:

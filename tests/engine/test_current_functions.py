@@ -14,6 +14,7 @@ import pytest
 
 import jaxsemi as js
 from jaxsemi.running import compilation
+from jaxsemi.running.tiers import ALWAYS_COMPILE
 
 GRID = {"y": np.arange(80) / 80 + 0.001}  # the share above a cut-off c is 1 - c
 LIMIT = 0.25
@@ -103,7 +104,8 @@ def test_a_study_reads_its_generator_and_estimators_afresh(compilations):
 
 @pytest.mark.slow
 def test_distinct_equations_do_not_pile_up(monkeypatch):
-    monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 2)
+    monkeypatch.setattr(compilation.PROGRAMS, "most", 2)
+    monkeypatch.setenv(ALWAYS_COMPILE, "1")
     alive = []
     for power in range(3, 8):
         fit = js.m_estimate(lambda theta, row: row["y"] ** power - theta, GRID, 0)  # noqa: B023

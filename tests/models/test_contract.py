@@ -1,4 +1,4 @@
-"""One contract, for every family and method."""
+"""One contract, for every family and method, in both tiers."""
 
 import dataclasses
 import warnings
@@ -18,6 +18,7 @@ from jaxsemi.models.capture_recapture.estimators import METHODS as CAPTURE_METHO
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS
 from jaxsemi.models.mixture.estimators import METHODS as MIXTURE_METHODS
 from jaxsemi.models.mixture.resampling import RESAMPLED
+from jaxsemi.running.tiers import ALWAYS_COMPILE
 
 X = "âge <i> µ"
 TERM = f"`{X}`"
@@ -261,7 +262,7 @@ def assert_same(fit, other, factor=1):
 
 @pytest.mark.every_method
 @pytest.mark.parametrize("name", CASES)
-def test_contract(name, traces):
+def test_contract(name, traces, tier, monkeypatch):
     case, settings = CASES[name], dict(jax.config.values)
     frame = case.frame()
     untouched = frame.copy(deep=True)
@@ -308,7 +309,11 @@ def test_contract(name, traces):
 
     pd.testing.assert_frame_equal(frame, untouched)
     assert dict(jax.config.values) == settings
-    check_the_pure_estimator(case, base)
+    if tier == "compiled":
+        check_the_pure_estimator(case, base)
+        monkeypatch.delenv(ALWAYS_COMPILE)
+        direct = fit(frame)
+        assert_allclose(direct.to_frame()[["estimate", "se"]], base.to_frame()[["estimate", "se"]], rtol=1e-9)
 
 
 def check_the_pure_estimator(case, base):

@@ -10,6 +10,7 @@ import pytest
 
 from jaxsemi.running import disk_cache
 from jaxsemi.running.disk_cache import remove_damaged_entries
+from jaxsemi.running.tiers import ALWAYS_COMPILE
 
 PROGRAM = bytes(range(256)) * 40
 WHOLE = zlib.compress(PROGRAM)
@@ -27,7 +28,9 @@ def entry(folder, number, content):
 
 
 @pytest.mark.slow
-def test_a_later_process_replaces_an_entry_that_was_cut_off(tmp_path):
+def test_a_later_process_replaces_an_entry_that_was_cut_off(tmp_path, monkeypatch):
+    monkeypatch.setenv(ALWAYS_COMPILE, "1")
+
     def fit():
         done = subprocess.run([sys.executable, "-c", FIT, tmp_path], capture_output=True, text=True, timeout=300)
         assert done.returncode == 0, done.stderr

@@ -10,7 +10,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxsemi as js
 from jaxsemi.engine.m_estimator import MEstimator
-from jaxsemi.running import compilation, stored_traces
+from jaxsemi.running import cache_folder, compilation, direct, stored_traces
 
 Y = np.array([2.0, 3, 7, 4, 9, 5])
 SE = Y.std() / len(Y) ** 0.5
@@ -20,7 +20,7 @@ SE = Y.std() / len(Y) ** 0.5
 def folder(tmp_path, monkeypatch):
     settings = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
     before = {name: getattr(jax.config, name) for name in settings}
-    monkeypatch.setattr(compilation, "_cache", None)
+    monkeypatch.setattr(cache_folder, "_cache", None)
     yield js.enable_compilation_cache(tmp_path) / "traces"
     for name, value in before.items():
         jax.config.update(name, value)
@@ -28,7 +28,7 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def anew(folder, monkeypatch):
+def anew(folder, tier, monkeypatch):
     """Run as a new process would, with only the disk to remember by. `traced` counts the estimators it had to trace."""
     estimate = MEstimator.estimate
 
@@ -37,7 +37,8 @@ def anew(folder, monkeypatch):
         return estimate(*arguments)
 
     def run(work, *arguments):
-        monkeypatch.setattr(compilation, "_programs", compilation._Programs())
+        compilation.PROGRAMS.clear()
+        direct.PLANS.clear()
         run.traced = 0
         return work(*arguments)
 
@@ -58,6 +59,17 @@ def test_a_stored_trace_serves_other_data_without_tracing(anew):
     assert anew.traced
     assert anew(fit, mean, 2 * Y) == pytest.approx([10, 2 * SE])
     assert not anew.traced
+
+
+@pytest.mark.parametrize("transform", [jnp.log1p, jax.lax.bessel_i0e], ids=["planned", "no rule"])
+def test_the_cache_changes_no_bit(anew, transform):
+    def work():
+        return fit(lambda theta, row: transform(row["y"]) - jnp.exp(theta))
+
+    stored = [anew(work), anew(work)]
+    assert not anew.traced
+    jax.config.update("jax_compilation_cache_dir", None)
+    assert stored == 2 * [anew(work)]
 
 
 def test_a_changed_function_is_not_served_its_old_trace(anew):

@@ -257,7 +257,7 @@ def test_exported_text_stays_text():
 
 @pytest.mark.slow
 def test_old_programs_are_released_but_not_the_latest_nor_the_users(monkeypatch, compilations):
-    monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 2)  # a generator and an estimator
+    monkeypatch.setattr(compilation.PROGRAMS, "most", 2)  # a generator and an estimator
     traces, own = [], jax.jit(lambda x: traces.append("own") or x + 1)
     design = js.Design(lambda key, n: {"y": jax.random.normal(key, (n,))}, {"mu": 0})
     average = {"mean": lambda data: js.closed_form(lambda data, w: {"mu": w @ data["y"] / w.sum()}, data)}

@@ -11,18 +11,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
 import jaxsemi_kernels
+from jaxsemi import errors
 from jaxsemi.aliases import Function, Jaxpr
 from jaxsemi.engine.tracing.advice import advising
 from jaxsemi.engine.tracing.operators import warn_of_operators
+from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Tracer, derivative_rule_file
 
 _OURS = ("jaxsemi", "jaxsemi_kernels")
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep
-    for path in (jax.__file__, jaxsemi_kernels.__file__, os.path.dirname(os.path.dirname(__file__)))
-)
+LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, jaxsemi_kernels.__file__, errors.__file__))
 
 
 def is_program(value: Any) -> bool:
@@ -47,16 +45,12 @@ def has_own_derivative(equation: JaxprEqn) -> bool:
 
 def has_users_derivative(equation: JaxprEqn) -> bool:
     """A custom derivative is traced only when it is needed, so it is no part of the program."""
-    if not has_own_derivative(equation):
-        return False
-    rule = equation.params.get("jvp_jaxpr_fun") or equation.params.get("bwd")
-    source = getattr(getattr(rule, "debug_info", None), "func_filename", None)
-    return not (source or "").startswith(_LIBRARIES)
+    return has_own_derivative(equation) and not derivative_rule_file(equation).startswith(LIBRARIES)
 
 
 def copied(constant: Any) -> Any:
     """A constant that later edits cannot reach. Tracers and random keys have no NumPy form, nor edits."""
-    as_it_is = isinstance(constant, jax.core.Tracer) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    as_it_is = isinstance(constant, Tracer) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
     return constant if as_it_is else np.array(constant)
 
 
@@ -73,7 +67,7 @@ def describe(value: Any) -> Any:
         return [inputs, steps, [*map(name, value.outvars)], describe(list(getattr(value, "consts", ())))]
     if isinstance(value, tuple | list):
         return [describe(each) for each in value]
-    if isinstance(value, jax.core.Tracer):  # newer JAX leaves these on a root's program, whose operands they are
+    if isinstance(value, Tracer):  # newer JAX leaves these on a root's program, whose operands they are
         return str(jax.typeof(value))
     if hasattr(value, "shape") and hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value if isinstance(copied(value), np.ndarray) else jax.random.key_data(value))

@@ -1,9 +1,9 @@
 """Two operators that mean one thing in R and silently another in JAX."""
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
 from jaxsemi.errors import warn
+from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, call_stack
 
 
 def _looks_like_a_power(equation: JaxprEqn) -> bool:
@@ -15,9 +15,7 @@ def _looks_like_a_power(equation: JaxprEqn) -> bool:
 
 def _adds_conditions(equation: JaxprEqn) -> bool:
     """Only the call stack tells `a + b` from `a | b`."""
-    if equation.primitive.name != "or" or (stack := equation.source_info.traceback) is None:
-        return False
-    return any(frame.function_name == "_operator_add" for frame in stack.frames)
+    return equation.primitive.name == "or" and any(frame.function == "_operator_add" for frame in call_stack(equation))
 
 
 def warn_of_operators(equations: list[JaxprEqn]) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxsemi.aliases import Function, Jaxpr
 from jaxsemi.engine.tracing.digest import inner_programs
+from jaxsemi_kernels.jax_internals import Literal
 
 # What JAX does to an index before it uses it.
 _ON_INDICES: dict[str, Callable[..., Any]] = {

@@ -3,22 +3,27 @@
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsemi.engine.tracing.digest import copied, describe, has_own_derivative, is_program, nested, operation
+from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Var, eval_jaxpr, new_program
 
 _DECISIONS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem"}
 _DECISIONS |= {"argmax", "argmin", "sort", "top_k", "lt_to", "le_to"}
 
 
 class Step(NamedTuple):
-    """One equation, and the numbered values that it reads and writes."""
+    """One equation, and the numbered values that it reads and writes.
+
+    Attributes:
+        call: the equation that says where in the function it comes from. That of a `jit` function's own equations
+            would be the place where JAX first met that function.
+    """
 
     equation: JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    call: JaxprEqn
 
     @property
     def name(self) -> str:
@@ -29,7 +34,7 @@ class Step(NamedTuple):
             [Var(each.aval) for each in atoms] for atoms in (self.equation.invars, self.equation.outvars)
         )
         equation = self.equation.replace(invars=[*inputs], outvars=outputs, params=self.equation.params | settings)
-        return jax.core.eval_jaxpr(Jaxpr([], inputs, outputs, [equation], equation.effects, _UNNAMED), [], *operands)
+        return eval_jaxpr(new_program([], inputs, outputs, [equation]), [], *operands)
 
 
 class Steps(NamedTuple):
@@ -70,9 +75,6 @@ class Steps(NamedTuple):
         return False
 
 
-_UNNAMED = jax.api_util.debug_info("a user's function", lambda: None, (), {}).with_unknown_names()
-
-
 def _decides(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "convert_element_type":
         return equation.params["new_dtype"].kind in "biu" and equation.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
@@ -92,7 +94,7 @@ def flatten_program(program: Any) -> tuple[Steps, np.ndarray, list[Any]]:
         (numbers if is_real and may_vary else fixed)[number] = value.val
         return number
 
-    def write_out(program: Any, inputs: list[Any]) -> list[Any]:
+    def write_out(program: Any, inputs: list[Any], call: JaxprEqn | None = None) -> list[Any]:
         values = dict(zip(program.invars, inputs, strict=True))
         for variable, constant in zip(program.constvars, program.consts, strict=True):
             values[variable] = number = next(count)
@@ -100,11 +102,12 @@ def flatten_program(program: Any) -> tuple[Steps, np.ndarray, list[Any]]:
         for equation in program.eqns:
             operands = [atom if isinstance(atom, Literal) else values[atom] for atom in equation.invars]
             if equation.primitive.name in ("jit", "pjit"):
-                results = write_out(equation.params["jaxpr"], operands)
+                results = write_out(equation.params["jaxpr"], operands, call or equation)
             else:
                 may_vary = equation.primitive.name != "pow" and not any(map(is_program, equation.params.values()))
                 results = [next(count) for _ in equation.outvars]
-                steps.append(Step(equation, tuple(place(each, may_vary) for each in operands), tuple(results)))
+                read = tuple(place(each, may_vary) for each in operands)
+                steps.append(Step(equation, read, tuple(results), call or equation))
             values.update(zip(equation.outvars, results, strict=True))
         return [atom if isinstance(atom, Literal) else values[atom] for atom in program.outvars]
 

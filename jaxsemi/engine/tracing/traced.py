@@ -17,6 +17,7 @@ from jaxsemi.engine.tracing.digest import describe, digest_of, has_users_derivat
 from jaxsemi.engine.tracing.evaluate import evaluate
 from jaxsemi.engine.tracing.steps import Steps, flatten_program
 from jaxsemi.errors import FitError
+from jaxsemi_kernels.jax_internals import eval_jaxpr, without_constants
 
 
 def _as_dicts(tree: Tree, kind: type) -> Any:
@@ -90,6 +91,13 @@ class Traced(eqx.Module):
         return cls(program, numbers, arrays, np.asarray(True))
 
     def __call__(self, *arguments: Any) -> Any:
+        return self._run(arguments)[0]
+
+    def every_value(self, *arguments: Any) -> dict[int, Any]:
+        """All that its steps read and write, by number."""
+        return {number: jnp.asarray(value) for number, value in self._run(arguments)[1].items()}
+
+    def _run(self, arguments: tuple) -> tuple[Any, dict[int, Any]]:
         program, steps = self.program, self.program.steps
         if steps is None:
             raise FitError("The fitted function, or JAX, has changed since this fit was saved. Fit it again.")
@@ -99,7 +107,8 @@ class Traced(eqx.Module):
         values |= {number: numbers[k] for k, number in enumerate(steps.numbers)}
         values |= dict(zip(steps.arrays, map(jnp.asarray, self.arrays), strict=True)) | steps.fixed
         data = range(program.leaves_before(program.data_from), len(leaves))
-        return program.result.unflatten(evaluate(steps, values, len(leaves), data, jnp.asarray(self.guarded)))
+        outputs = evaluate(steps, values, len(leaves), data, jnp.asarray(self.guarded))
+        return program.result.unflatten(outputs), values
 
     @property
     def may_jump(self) -> bool:
@@ -121,7 +130,7 @@ def _users_derivatives(traced: Jaxpr) -> Any:
 
     def with_derivative(*inputs: Any) -> Any:
         def run(*inputs: Any) -> Any:
-            return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs)
+            return eval_jaxpr(without_constants(traced), traced.consts, *inputs)
 
         outputs, pull_back = jax.vjp(run, *inputs)
         return pull_back([each if each.dtype.kind == "f" else np.zeros(each.shape, jax.float0) for each in outputs])

@@ -19,6 +19,7 @@ from jaxsemi.engine.tracing import advising, refuse_fixed_overrun
 from jaxsemi.engine.tracing.separation import Separation
 from jaxsemi.errors import DataError, listing, suggestion
 from jaxsemi.laws import Law
+from jaxsemi_kernels.jax_internals import Tracer
 
 UserModel = Callable[[Any, Any, Any], Mapping[Any, Law]]
 
@@ -115,7 +116,7 @@ class Reading:
 
         def arrays(beta: list[Array], x: Array, row: Mapping[Label, Array]) -> list[Array]:
             laws.update(laws_of(self.model, x, dict(row), self.layout.assemble(beta)))
-            return [leaf for leaf in jax.tree.leaves(list(laws.values())) if isinstance(leaf, jax.core.Tracer)]
+            return [leaf for leaf in jax.tree.leaves(list(laws.values())) if isinstance(leaf, Tracer)]
 
         refuse_fixed_overrun(arrays, beta, x, OrderedDict(self.row))
         row = OrderedDict((name, jax.ShapeDtypeStruct(self.row[name].shape, float)) for name in laws)
@@ -125,7 +126,7 @@ class Reading:
         separation = Separation(program, range(len(beta), covariates.start), covariates)
         outputs = iter(separation.outputs)
         numbered = jax.tree.map(
-            lambda leaf: _Slot(next(outputs)) if isinstance(leaf, jax.core.Tracer) else leaf, list(laws.values())
+            lambda leaf: _Slot(next(outputs)) if isinstance(leaf, Tracer) else leaf, list(laws.values())
         )
         position = {name: first + k for k, name in enumerate(row)}
         return _Trace(separation, dict(zip(laws, numbered, strict=True)), x_shape, position)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsemi.equations.product_limit import Counts, lagged, safe_ratio
 from jaxsemi_kernels import cumulative_sum, inverse, invert, solve
+from jaxsemi_kernels.sorting import rank_among
 
 Masses = Callable[[Float[Array, " t"]], tuple[Float[Array, "t m"], Float[Array, "t m"]]]
 """A(t) and B at each time. B may depend on t, which is then the horizon."""
@@ -56,7 +57,7 @@ def pooled_ipw_masses(counts: Counts) -> Masses:
 
     def masses(times: Array) -> tuple[Array, Array]:
         times = jnp.minimum(times, end)
-        row = jnp.searchsorted(timeline.time, times)
+        row = rank_among(times, timeline.time)
         outliving = jnp.where((timeline.time[row] == times)[:, None], counts.survivors[row], counts.at_risk[row])
         A = timeline.read(events, times, 0.0)
         return A, A + safe_ratio(outliving, G[row])

@@ -12,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsemi.aliases import Data, Label
-from jaxsemi.eager.running import run
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, warn, whole_number
 from jaxsemi.extend import CurveFit, Problem
 from jaxsemi.models.mixture.results import MixtureFit, indicator
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.running.tiers import run_compiled
 
 _BATCH = 50
 
@@ -111,7 +111,9 @@ class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
         distances, estimator = [], self._pooled.estimator
         for start in range(0, permutations + 1, _BATCH):
             labels = np.array([rng.permutation(of_unit) if start + k else of_unit for k in range(_BATCH)])[:, units]
-            distances.append(run(_distances, "large fit", estimator, data, sampling.weights, labels, len(self), chosen))
+            distances.append(
+                run_compiled(_distances, "large fit", estimator, data, sampling.weights, labels, len(self), chosen)
+            )
         observed, *others = np.concatenate(distances)[: permutations + 1]
         null = np.array(others)[np.isfinite(others)]
         if not np.isfinite(observed) or not len(null):

@@ -9,12 +9,15 @@ from jaxtyping import Bool
 
 from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.eager.hazard_fit import HazardFit
+from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import CumulativeHazard
 from jaxsemi.errors import DataError, check_choice
-from jaxsemi.extend import CurveFit, padded_grid
+from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
 from jaxsemi.results.fit import Fit
+from jaxsemi_kernels import Status
 
 _KNOTS, _POINTS = 4, 64
 
@@ -26,6 +29,16 @@ class CoxFit(HazardFit):
     def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         return (self.problem.data.event == 1,) * 2
 
+    @property
+    def _hazard_estimator(self) -> type[CumulativeHazard]:
+        return CumulativeHazard if self.design.effects else CoxCurves
+
+    def _solution(self, curves: Problem) -> Solution:
+        solution = curves.solve(joint=False)
+        if solution.status == Status.UNRESOLVED and isinstance(curves.estimator, CoxCurves):
+            return dataclasses.replace(curves, estimator=curves.estimator.by_reverse_passes()).solve(joint=False)
+        return solution
+
     def survival(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The chance exp{−Λ(t | x)} of no event by each time, indexed by time and profile.
 
@@ -35,7 +48,7 @@ class CoxFit(HazardFit):
 
         The other arguments are those of `baseline_hazard`.
         """
-        curves = self._curves(CumulativeHazard, self._profiles(covariates), times, stratum, survival=True)
+        curves = self._curves(self._hazard_estimator, self._profiles(covariates), times, stratum, survival=True)
         return self._solved("Survival by the Cox model", *curves)
 
     def _residuals(self, kind: str) -> np.ndarray:

@@ -1,0 +1,148 @@
+"""Standard errors of a Cox model's curves, in time that grows with the rows plus the points, not with their product.
+
+With x centred, Λ(t | x) = r A(t), for the relative risk r = exp(β'x + offset) and Breslow's or Efron's A. So
+
+    ∂Λ(t | x)/∂w_i = r [m_i(t) + {∂A(t)/∂β + A(t) x}' φ_i],
+
+where φ_i = ∂β/∂w_i, and m_i(t) = ∂A(t)/∂w_i at fixed β. While row i is at risk, m_i(t) = −r_i {G(t) − G(entry_i)} for
+G = Σ dA/S0. Once it has left, m_i stays at its last value, which one reverse pass gives for every row.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsemi.aliases import Data
+from jaxsemi.engine.estimator import first_failure, from_variance
+from jaxsemi.engine.layout import Layout
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.equations.fitted_hazard import CumulativeHazard, FittedHazard
+from jaxsemi.equations.product_limit import safe_ratio, step_function
+from jaxsemi.equations.unit_paths import UnitPaths
+from jaxsemi_kernels import Status, argsort, cumulative_sum
+from jaxsemi_kernels.risk import sums_over_spans
+from jaxsemi_kernels.sorting import rank_among
+
+_WIDEST_INDEX = 50  # of log r_i; the sums hold r_i⁴, which must neither overflow nor underflow
+_LEAST_SHARE = 1e-7  # of the terms of a variance that must survive their sum, which leaves it nine digits
+
+
+class _Baseline(NamedTuple):
+    """A, G and ∂A/∂β at the curves' times; and G as a step function, by its knots and its values there."""
+
+    A: Float[Array, " t"]
+    G: Float[Array, " t"]
+    slopes: Float[Array, "t p"]
+    knots: Float[Array, " m"]
+    running_G: Float[Array, " m"]
+
+
+class _Moments(NamedTuple):
+    """Sums over the units at each time: of m², of the sizes of the terms of m², and of mφ."""
+
+    squares: Float[Array, " t"]
+    gross: Float[Array, " t"]
+    products: Float[Array, "t p"]
+
+
+class CoxCurves(CumulativeHazard):
+    """For a `Cox` model whose effects do not change in time. If rounding would show, the status is `UNRESOLVED`."""
+
+    def by_reverse_passes(self) -> CumulativeHazard:
+        """The same curves with a pass for each point, which keeps its digits at any scale."""
+        return CumulativeHazard(self.model, self.times, self.profiles, self.offsets, self.stratum, self.survival)
+
+    def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
+        if joint:
+            return super().infer(data, sampling)
+        model = self.model.bound(sampling)
+        weights = sampling.case_weights
+        in_stratum = jnp.ones(len(weights), bool) if data.strata is None else jnp.equal(data.strata, self.stratum)
+
+        def coefficients(weights: Array) -> tuple[Array, FittedHazard]:
+            fit = model.hazard(data, weights)
+            return fit.beta, fit
+
+        def total_hazard(weights: Array) -> tuple[Array, Array]:
+            jumps = model.likelihood(data, weights).hazard_jumps(fit.beta, jnp.zeros((1, len(fit.beta))), 0.0)[:, 0]
+            jumps = jnp.where(in_stratum[fit.rows], jumps, 0)
+            return jumps.sum(), jumps
+
+        gradient, fit = jax.jacrev(coefficients, has_aux=True)(weights)
+        last_m, jumps = jax.grad(total_hazard, has_aux=True)(weights)
+
+        present = in_stratum & (weights != 0)
+        index = jnp.where(present, _index(fit, data.x, 0.0 if data.offset is None else data.offset), 0)
+        phi = sampling.independent_terms(gradient).T
+        baseline = self._baseline(fit, data, jumps)
+        moments = self._moments(data, sampling, baseline, present * jnp.exp(index), present * last_m, phi)
+        log_variance, gross = self._variance(baseline, moments, jnp.asarray(self.profiles) - fit.centre, phi.T @ phi)
+
+        log_risk = _index(fit, self.profiles, self.offsets)
+        hazard = jnp.exp(log_risk + jnp.log(baseline.A)[:, None])
+        curves = jnp.exp(-hazard) if self.survival else hazard
+        variance = jnp.exp(log_variance + 2 * (log_risk - (hazard if self.survival else 0)))
+        resolved = (jnp.abs(index) < _WIDEST_INDEX).all() & (jnp.exp(log_variance) >= _LEAST_SHARE * gross).all()
+        resolved &= jnp.isfinite(gross + variance + curves).all()
+        status = first_failure(fit.status, jnp.where(resolved, 0, int(Status.UNRESOLVED)))
+        return from_variance(curves.ravel(), variance.ravel(), status, Layout.of(curves))
+
+    def _baseline(self, fit: FittedHazard, data: Data, jumps: Float[Array, " m"]) -> _Baseline:
+        knots = self.knots(fit, data)
+        events, means = fit.likelihood.events_and_means(fit.beta)
+        steps = jnp.column_stack([jumps, jumps * safe_ratio(jumps, events), -jumps[:, None] * means])
+        running = cumulative_sum(steps)
+        at_times = step_function(knots, running, jnp.asarray(self.times), 0.0)
+        return _Baseline(at_times[:, 0], at_times[:, 1], at_times[:, 2:], knots, running[:, 1])
+
+    def _moments(
+        self,
+        data: Data,
+        sampling: Sampling,
+        baseline: _Baseline,
+        risk: Float[Array, " n"],
+        last_m: Float[Array, " n"],
+        phi: Float[Array, "n p"],
+    ) -> _Moments:
+        """A unit's m(t) is c₀ + c₁ G(t), and c changes only when one of its rows enters or leaves."""
+        times = jnp.asarray(self.times)
+        order = argsort(times)
+        left = rank_among(data.time, times[order])
+        if data.entry is None:
+            entered = jnp.zeros_like(left)
+            G_at_entry = jnp.zeros_like(risk)
+        else:
+            entered = rank_among(data.entry, times[order], side="right")
+            G_at_entry = step_function(baseline.knots, baseline.running_G, data.entry, 0.0)
+        scale = (sampling.influence_weights if sampling.clusters is None else sampling.case_weights)[:, None]
+        while_at_risk = scale * jnp.column_stack([risk * G_at_entry, -risk])
+        afterwards = scale * jnp.column_stack([last_m, jnp.zeros_like(risk)])
+        paths = UnitPaths.of(while_at_risk, afterwards - while_at_risk, entered, left, sampling.clusters)
+
+        c0, c1 = paths.coefficients.T
+        own_phi = phi[paths.units]
+        terms = jnp.column_stack([c0**2, c0 * c1, c1**2, c0[:, None] * own_phi, c1[:, None] * own_phi])
+        sums = sums_over_spans(terms, paths.places, paths.next_places(len(times)) - 1, len(times))[argsort(order)]
+        G = baseline.G
+        gross = sums[:, 0] + G**2 * sums[:, 2]
+        c0_phi, c1_phi = jnp.split(sums[:, 3:], 2, axis=1)
+        return _Moments(gross + 2 * G * sums[:, 1], gross, c0_phi + G[:, None] * c1_phi)
+
+    def _variance(
+        self, baseline: _Baseline, moments: _Moments, x: Float[Array, "k p"], V: Float[Array, "p p"]
+    ) -> tuple[Float[Array, "t k"], Float[Array, "t k"]]:
+        """log{var Λ(t | x)/r²}, from V = Σ φφ'; and the size of the terms of that variance."""
+        A, D = baseline.A[:, None], baseline.slopes
+        through_baseline = jnp.sum(D @ V * D, axis=1, keepdims=True)
+        through_profile = A**2 * jnp.sum(x @ V * x, axis=1)
+        crossed = jnp.sum(D * moments.products, axis=1, keepdims=True) + A * ((moments.products + D @ V) @ x.T)
+        variance = moments.squares[:, None] + through_baseline + through_profile + 2 * crossed
+        return jnp.log(variance), moments.gross[:, None] + through_baseline + through_profile
+
+
+def _index(fit: FittedHazard, x: Float[ArrayLike, "k p"], offset: Float[ArrayLike, " k"]) -> Float[Array, " k"]:
+    """log r."""
+    return (jnp.asarray(x, float) - fit.centre) @ fit.beta + offset

@@ -1,0 +1,44 @@
+"""Switching the disk cache on, and finding it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxsemi.running.disk_cache import remove_damaged_entries
+from jaxsemi_kernels.jax_internals import reset_cache
+
+_cache: Path | None = None
+
+
+def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
+    """Keep programs on disk, so that later processes skip tracing and compiling. It changes JAX's settings.
+
+    The default folder is that of `JAX_COMPILATION_CACHE_DIR`, or else `jaxsemi` in the user's cache folder.
+    Programs in it are run as they are found, so use only a folder that no one else can write to. A folder that
+    cannot be made raises an `OSError`, and leaves the settings as they were.
+    """
+    global _cache
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsemi"
+    path = Path(folder or jax.config.jax_compilation_cache_dir or default).expanduser()  # type: ignore[attr-defined]
+    path = path.absolute()  # the working directory may change
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        error.add_note(f"The cache folder {path} could not be made. Pass another to enable_compilation_cache.")
+        raise
+    remove_damaged_entries(path)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    reset_cache()  # JAX looks for the folder only once
+    _cache = path
+    return path
+
+
+def trace_folder() -> Path | None:
+    """None unless JAX's cache is still on, and where `enable_compilation_cache` put it."""
+    config: Any = jax.config
+    if _cache is None or not config.jax_enable_compilation_cache or config.jax_compilation_cache_dir != str(_cache):
+        return None
+    return _cache / "traces" if jax.local_device_count() == 1 else None

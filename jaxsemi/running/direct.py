@@ -1,0 +1,57 @@
+"""Run a pure JAX function on NumPy: trace it, plan it, and keep the plan."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsemi.aliases import Function, Tree
+from jaxsemi.running.blas_threads import one_blas_thread
+from jaxsemi.running.plan import Plan, TooLong
+from jaxsemi.running.planner import plan_of
+from jaxsemi.running.programs import Latest, Outline, collector_paused, outline_and_arrays
+from jaxsemi.running.rules import DTYPES
+from jaxsemi.running.software import jax_settings
+from jaxsemi.running.stored_traces import stored_plan
+from jaxsemi_kernels.for_numpy import tracing_for_numpy
+from jaxsemi_kernels.jax_internals import Tracer, in_primitives
+
+PLANS = Latest(most=100)
+
+
+class NeedsCompiler(Exception):
+    """The program has a step without a rule, or is too much work for NumPy."""
+
+
+def _plan(function: Function, outline: Outline, arrays: Sequence[np.ndarray]) -> Plan | None:
+    with collector_paused():
+        with tracing_for_numpy():
+            traced = jax.jit(lambda given: function(*outline.filled(given))).trace(arrays)
+            program = in_primitives(traced)
+        block = plan_of(program)
+    return None if block is None else Plan(block, jax.tree.map(lambda _: 0, traced.out_info))
+
+
+def run_directly(function: Function, *arguments: Any) -> Tree:
+    """`function(*arguments)` as new NumPy arrays. Every argument but arrays is static.
+
+    Raises:
+        NeedsCompiler: whether it does depends on the function and its arguments alone.
+    """
+    outline, given = outline_and_arrays(arguments)
+    if any(isinstance(array, Tracer) or array.dtype not in DTYPES for array in given):
+        raise NeedsCompiler
+    arrays = [np.asarray(array)[()] for array in given]
+    build = functools.partial(_plan, function, outline, arrays)
+    plan = PLANS.get((function, outline.key, jax_settings()), lambda: stored_plan(build, function, arguments))
+    if plan is None:
+        raise NeedsCompiler
+    try:
+        with np.errstate(all="ignore"), one_blas_thread():
+            results = plan.block(*arrays)
+    except TooLong:
+        raise NeedsCompiler from None
+    # A result may be a view of an argument, or of a constant that the plan keeps.
+    return jax.tree.unflatten(jax.tree.structure(plan.skeleton), [np.array(result, order="C") for result in results])

@@ -1,0 +1,179 @@
+"""The values of a program and the calls that make them, while its plan is being written."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsemi.aliases import Function
+from jaxsemi.running.plan import Block, Call
+from jaxsemi.running.rules import Shape
+
+SEQUENCE = np.dtype(object)
+"""The dtype of a value that is several arrays."""
+CALL_WORK = 1_000  # nanoseconds for any call of NumPy, beside about one for each entry
+_LARGE = 4_096  # entries, from which an array is worth freeing, and a broadcast is not worth a copy
+_MOST_FOLDED = 65_536  # entries of a constant that the plan keeps
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Value:
+    """An array that the plan will hold, or a sequence of them.
+
+    Attributes:
+        shape: as it is held. It broadcasts to the shape in the trace, so a repeated entry is computed once.
+        scope: where it is computed; None for a constant.
+        source: the value of which it is only a reshaping.
+    """
+
+    shape: Shape
+    dtype: np.dtype
+    scope: "Scope | None"
+    constant: Any = None
+    source: "Value | None" = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_large(self) -> bool:
+        return self.dtype is SEQUENCE or self.size >= _LARGE
+
+
+class _Node(NamedTuple):
+    function: Function | None
+    operands: Sequence[Value]
+    result: Value
+    work: float
+
+
+class Scope:
+    """The whole program, or the inside of a loop or a branch.
+
+    Attributes:
+        floor: the outermost scope to which its calls may be moved. They may leave a loop, but not a branch.
+        known: the results so far by what they compute, so that nothing is computed twice.
+    """
+
+    def __init__(self, outer: "Scope | None" = None, is_loop: bool = False) -> None:
+        self.depth: int = 0 if outer is None else outer.depth + 1
+        self.floor: Scope = outer.floor if outer is not None and is_loop else self
+        self.known: dict[Hashable, Any] = {}
+        self.nodes: list[_Node] = []
+
+    def home(self, operands: Iterable[Value]) -> "Scope":
+        """The outermost scope that has all these values. A call that no trip of a loop changes is made before it."""
+        home = self.floor
+        for operand in operands:
+            if operand.scope is not None and operand.scope.depth > home.depth:
+                home = operand.scope
+        return home
+
+    def call(
+        self, function: Function | None, operands: Sequence[Value], shape: Shape, dtype: np.dtype, work: float
+    ) -> Value:
+        """The value of `function(*operands)`, which is found at once if they are constants."""
+        small = max(work - CALL_WORK, math.prod(shape)) <= _MOST_FOLDED
+        if function is not None and small and not any(operand.scope for operand in operands):
+            return Value(shape, dtype, None, function(*[operand.constant for operand in operands]))
+        return self.call_later(function, operands, shape, dtype, work)
+
+    def call_later(
+        self, function: Function | None, operands: Sequence[Value], shape: Shape, dtype: np.dtype, work: float
+    ) -> Value:
+        """The same, but only when the plan runs. No function stands for a step that NumPy cannot take."""
+        result = Value(shape, dtype, self)
+        self.nodes.append(_Node(function, operands, result, math.inf if function is None else work))
+        return result
+
+    def parts(self, sequence: Value, types: Iterable[Any]) -> list[Value]:
+        """The arrays in the result of a call that gives several."""
+        return [
+            self.call(operator.itemgetter(position), [sequence], each.shape, each.dtype, 0)
+            for position, each in enumerate(types)
+        ]
+
+    def reshaped(self, value: Value, shape: Shape) -> Value:
+        if value.shape == shape:
+            return value
+        source = value.source or value
+        if source.shape == shape:
+            return source
+        home = self.home([source])
+        key = "reshape", source, shape
+        if key not in home.known:
+            # Indexing gives one of NumPy's scalars, whose arithmetic is quicker than that of an array with no axes.
+            reshape = (
+                operator.methodcaller("reshape", shape) if shape else operator.itemgetter((0,) * len(source.shape))
+            )
+            home.known[key] = home.call(reshape, [source], shape, value.dtype, CALL_WORK / 4)
+            home.known[key].source = source
+        return home.known[key]
+
+    def expanded(self, value: Value, shape: Shape) -> Value:
+        """With the whole of a shape to which it broadcasts."""
+        if value.shape == shape:
+            return value
+        size = math.prod(shape)
+        if value.size == size:
+            return self.reshaped(value, shape)
+        home = self.home([value])
+        key = "broadcast", value, shape
+        if key not in home.known:
+            broadcast = _copying(shape) if size < _LARGE else lambda x: np.broadcast_to(x, shape)
+            home.known[key] = home.call(broadcast, [value], shape, value.dtype, CALL_WORK)
+        return home.known[key]
+
+    def _needed(self, results: Sequence[Value]) -> list[_Node]:
+        wanted = set(results)
+        needed = []
+        for node in reversed(self.nodes):
+            if node.result in wanted:
+                needed.append(node)
+                wanted.update(node.operands)
+        return needed[::-1]
+
+    def outer_values(self, results: Sequence[Value]) -> list[Value]:
+        """What it must be given from outside, to find these results."""
+        read = [operand for node in self._needed(results) for operand in node.operands]
+        return [value for value in dict.fromkeys([*read, *results]) if value.scope not in (None, self)]
+
+    def block(self, arguments: Sequence[Value], results: Sequence[Value]) -> Block:
+        """The calls that lead from these arguments to these results."""
+        nodes = self._needed(results)
+        last_reader = {operand: node for node in nodes for operand in node.operands}
+        values = dict.fromkeys([*arguments, *last_reader, *results])
+        position = {value: place for place, value in enumerate(values)}
+        returned = set(results)
+        calls = []
+        for node in nodes:
+            spent = [
+                position[operand]
+                for operand in node.operands
+                if last_reader[operand] is node and operand.is_large and operand not in returned
+            ]
+            operands = _picker([position[operand] for operand in node.operands])
+            calls.append(Call(node.function, operands, position[node.result], tuple(spent)))  # type: ignore[arg-type]
+        rest = [value.constant for value in list(values)[len(arguments) :]]
+        work = CALL_WORK + sum(node.work for node in nodes)
+        return Block(rest, calls, _picker([position[result] for result in results]), work)
+
+
+def _copying(shape: Shape) -> Function:
+    def broadcast(x: Any) -> Any:
+        whole = np.empty(shape, x.dtype)
+        whole[...] = x
+        return whole
+
+    return broadcast
+
+
+def _picker(positions: list[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    if len(positions) > 1:
+        return operator.itemgetter(*positions)
+    # Given one position, `itemgetter` would return the value bare.
+    return operator.itemgetter(slice(positions[0], positions[0] + 1) if positions else slice(0))

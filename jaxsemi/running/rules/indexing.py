@@ -1,0 +1,196 @@
+"""Primitives that read or write at computed positions. JAX clamps, fills or drops where NumPy would raise or wrap."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from jaxsemi.aliases import Function
+from jaxsemi.running.rules.registry import Shape, Typed, rule
+
+Mode = lax.GatherScatterMode
+_MODES = (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS)
+
+
+def _clamped_window(starts: Sequence[Any], sizes: Shape, whole: Shape) -> tuple[slice, ...]:
+    window = []
+    for start, size, length in zip(starts, sizes, whole, strict=True):
+        first = min(max(int(start), 0), length - size)
+        window.append(slice(first, first + size))
+    return tuple(window)
+
+
+@rule("dynamic_slice")
+def _dynamic_slice(result: Typed, operand: Typed, *starts: Typed, slice_sizes: Shape) -> Function:
+    return lambda x, *starts: x[_clamped_window(starts, slice_sizes, x.shape)]
+
+
+@rule("dynamic_update_slice")
+def _dynamic_update_slice(result: Typed, *operands: Typed) -> Function:
+    def update(x: Any, new: Any, *starts: Any) -> Any:
+        updated = np.array(x)
+        updated[_clamped_window(starts, new.shape, x.shape)] = new
+        return updated
+
+    return update
+
+
+class _Windows(NamedTuple):
+    """Where the entries of a gather's result, or of a scatter's update, lie in the flattened operand.
+
+    Each row of the indices gives the corner of one window.
+
+    Attributes:
+        limits: the last corner at which a window fits, along each indexed axis.
+        strides: of those axes in the flattened operand.
+        corners_shape: of the corners, laid along the axes that they have in the result.
+        offsets: arrays that add up to each entry's distance from its corner.
+    """
+
+    limits: list[int]
+    strides: list[int]
+    corners_shape: Shape
+    offsets: list[np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        operand: Shape,
+        windows: Shape,
+        window_axes: Sequence[int],
+        indexed: Sequence[int],
+        collapsed: Sequence[int],
+        batched: dict[int, int],
+    ) -> "_Windows":
+        """`windows` is the shape of the result or the update, of which `window_axes` run within one window.
+
+        The rest are axes of the operand: those `indexed`, those `collapsed` to one entry, and those `batched` together
+        with an axis of the indices.
+        """
+        strides = [math.prod(operand[axis + 1 :]) for axis in range(len(operand))]
+        corner_axes = [axis for axis in range(len(windows)) if axis not in window_axes]
+        spanned = [axis for axis in range(len(operand)) if axis not in collapsed and axis not in batched]
+        runs_along = dict(zip(spanned, window_axes, strict=True))
+        limits = [operand[axis] - (windows[runs_along[axis]] if axis in spanned else 1) for axis in indexed]
+        runs_along |= {axis: corner_axes[partner] for axis, partner in batched.items()}
+        ranges = np.indices(windows, sparse=True)
+        offsets = [strides[axis] * ranges[along] for axis, along in runs_along.items() if windows[along] != 1]
+        corners_shape = tuple(1 if axis in window_axes else length for axis, length in enumerate(windows))
+        return cls(limits, [strides[axis] for axis in indexed], corners_shape, offsets)
+
+    def positions(self, indices: Any) -> tuple[Any, Any]:
+        """Each entry's position once its window is moved inside; and whether it was inside, or None if all were."""
+        corners = np.zeros(indices.shape[:-1], np.intp)
+        inside = None
+        for column, (limit, stride) in enumerate(zip(self.limits, self.strides, strict=True)):
+            start = indices[..., column]
+            if start.min() < 0 or start.max() > limit:
+                fits = ((start >= 0) & (start <= limit)).reshape(self.corners_shape)
+                inside = fits if inside is None else inside & fits
+                start = np.where(start > limit, limit, np.maximum(start, 0).astype(np.intp))
+            corners += start.astype(np.intp, copy=False) * stride
+        return sum(self.offsets, corners.reshape(self.corners_shape)), inside
+
+
+def _take_along(axis: int, result: Shape, offset_dims: Shape) -> Function:
+    """The commonest gather: whole slices at positions along one axis."""
+    corner_axes = [each for each in range(len(result)) if each not in offset_dims]
+    order = np.argsort([*offset_dims[:axis], *corner_axes, *offset_dims[axis:]]).tolist()
+    return lambda x, indices: x.take(indices[..., 0], axis, mode="clip").transpose(order)
+
+
+@rule("gather")
+def _gather(
+    result: Typed,
+    operand: Typed,
+    indices: Typed,
+    *,
+    dimension_numbers: lax.GatherDimensionNumbers,
+    slice_sizes: Shape,
+    mode: Mode,
+    fill_value: Any,
+) -> Function | None:
+    axes = dimension_numbers
+    shape = result.shape
+    dtype = result.dtype
+    if mode not in _MODES:
+        return None
+    if 0 in shape:
+        return lambda x, indices: np.zeros(shape, dtype)
+    partial_axes = tuple(axis for axis, size in enumerate(slice_sizes) if size != operand.shape[axis])
+    one_axis = len(axes.start_index_map) == 1 and axes.start_index_map == axes.collapsed_slice_dims == partial_axes
+    if one_axis and mode != Mode.FILL_OR_DROP and not axes.operand_batching_dims and indices.dtype.kind == "i":
+        return _take_along(partial_axes[0], shape, axes.offset_dims)
+    batched = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
+    windows = _Windows.of(
+        operand.shape, shape, axes.offset_dims, axes.start_index_map, axes.collapsed_slice_dims, batched
+    )
+
+    def gather(x: Any, indices: Any) -> Any:
+        positions, inside = windows.positions(indices)
+        values = x.ravel()[positions]
+        if inside is None or mode != Mode.FILL_OR_DROP:
+            return values
+        return np.where(inside, values, dtype.type(fill_value))
+
+    return gather
+
+
+def _combining(combine: np.ufunc | None) -> Function:
+    """The rule of a scatter that merges updates with the operand by `combine`, or else overwrites it."""
+
+    def make(
+        result: Typed,
+        operand: Typed,
+        indices: Typed,
+        updates: Typed,
+        *,
+        dimension_numbers: lax.ScatterDimensionNumbers,
+        mode: Mode,
+        update_jaxpr: Any,
+        update_consts: Any,
+    ) -> Function | None:
+        axes = dimension_numbers
+        if mode not in _MODES or (combine is None and update_jaxpr is not None):  # the latter is `.at[].apply`
+            return None
+        if 0 in updates.shape or 0 in operand.shape:
+            return lambda x, indices, updates: x
+        batched = dict(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
+        windows = _Windows.of(
+            operand.shape,
+            updates.shape,
+            axes.update_window_dims,
+            axes.scatter_dims_to_operand_dims,
+            axes.inserted_window_dims,
+            batched,
+        )
+
+        def scatter(x: Any, indices: Any, updates: Any) -> Any:
+            positions, inside = windows.positions(indices)
+            if inside is not None and mode != Mode.CLIP:
+                kept = np.broadcast_to(inside, updates.shape)
+                positions = positions[kept]
+                updates = updates[kept]
+            flat = x.flatten()
+            if combine is None:
+                flat[positions.ravel()] = updates.ravel()
+            else:
+                combine.at(flat, positions.ravel(), updates.ravel())
+            return flat.reshape(x.shape)
+
+        return scatter
+
+    return make
+
+
+for _name, _combine in {
+    "scatter": None,
+    "scatter-add": np.add,
+    "scatter-sub": np.subtract,
+    "scatter-mul": np.multiply,
+    "scatter-min": np.minimum,
+    "scatter-max": np.maximum,
+}.items():
+    rule(_name)(_combining(_combine))

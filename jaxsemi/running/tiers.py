@@ -1,0 +1,40 @@
+"""The choice between the two ways to run a program: directly on NumPy, or compiled.
+
+It depends on the problem alone, never on a clock or on earlier calls, so one call always gives the same bits.
+"""
+
+import contextlib
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsemi.aliases import Function, Tree
+from jaxsemi.engine.precision import running_in_64_bits
+from jaxsemi.running.compilation import Purpose, compiled
+from jaxsemi.running.direct import NeedsCompiler, run_directly
+
+ALWAYS_COMPILE = "JAXSEMI_ALWAYS_COMPILE"
+"""The environment variable that switches the direct tier off."""
+
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+
+def _leave_it_to_jax() -> bool:
+    debugging = any(getattr(jax.config, setting) for setting in _DEBUGGING)
+    return debugging or os.environ.get(ALWAYS_COMPILE, "").strip().lower() not in ("", "0", "false", "no", "off")
+
+
+def run_compiled(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
+    """`function(*arguments)` in 64 bits. Its arrays come back as NumPy, since JAX would drop them to 32."""
+    with running_in_64_bits():
+        return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
+
+
+def run_small(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
+    """The same, but on NumPy if that can do it soon enough. `purpose` is for the compiler if not."""
+    if not _leave_it_to_jax():
+        with jax.enable_x64(True), contextlib.suppress(NeedsCompiler):
+            return run_directly(function, *arguments)
+    return run_compiled(function, purpose, *arguments)

@@ -1,0 +1,215 @@
+"""Shorter traces, for a program that will run on NumPy. Tracing is then nearly all of its user's wait.
+
+A kernel without a derivative, such as a search for a root, need not be traced at all. It leaves one step in the trace,
+and that step later calls the kernel's own code on NumPy arrays. Outside `tracing_for_numpy` nothing here acts.
+"""
+
+import contextvars
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsemi_kernels.hoisting import Hoisted, hoist
+from jaxsemi_kernels.jax_internals import ShapedArray, Zero, define_primitive, eval_jaxpr
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+_FEW_MEMBERS = 3  # of a `vmap`, which are still run one by one
+
+_tracing = jax.make_user_context(False)  # JAX keeps traces made under each value apart
+_running = contextvars.ContextVar("running_on_numpy", default=False)
+
+
+def tracing_for_numpy(on: bool = True) -> Any:
+    """The context in which to trace a program that will run on NumPy."""
+    return _tracing(on)
+
+
+def is_for_numpy() -> bool:
+    return bool(_tracing.value)
+
+
+def traced_once(function: Kernel) -> Kernel:
+    """For a function of arrays that one program calls several times: under `jit` it is traced only the first time."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (jitted if is_for_numpy() else function)(*arguments)
+
+    return call  # type: ignore[return-value]
+
+
+class _Arrays:
+    """`jax.numpy`, or NumPy while a `numpy_kernel` runs on it; with loops for either."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if _running.get() else jnp, name)
+
+    def while_loop(self, going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:
+        if not _running.get():
+            return lax.while_loop(going, advance, state)
+        while going(state):
+            state = advance(state)
+        return state
+
+    def fori_loop(self, first: int, end: int, advance: Callable[[Any, Any], Any], state: Any) -> Any:
+        if not _running.get():
+            return lax.fori_loop(first, end, advance, state)
+        for count in range(first, end):
+            state = advance(count, state)
+        return state
+
+    def stop_gradient(self, tree: Any) -> Any:
+        return tree if _running.get() else lax.stop_gradient(tree)
+
+    def choose(self, condition: Any, chosen: Any, other: Any) -> Any:
+        """One of two pytrees, whole."""
+        if _running.get():
+            return chosen if condition else other
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+xp = _Arrays()
+
+
+class _Operand:
+    """The place of an array among a call's arguments."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelCall:
+    """A call of a `numpy_kernel` without its arrays.
+
+    Attributes:
+        leaves: of the arguments, with `_Operand` for each array.
+        values: the structure of what the kernel's function argument returns, if it has one.
+        work: about how many nanoseconds it takes; for a search, on each call of that function.
+    """
+
+    on_jax: Callable[..., Any]
+    on_numpy: Callable[..., Any]
+    structure: Any
+    leaves: list[Any]
+    values: Any
+    results: list[jax.ShapeDtypeStruct]
+    work: float
+
+    @property
+    def arrays(self) -> int:
+        return sum(leaf is _Operand for leaf in self.leaves)
+
+    def _apply(self, kernel: Callable[..., Any], function: Callable[..., Any] | None, arrays: Sequence[Any]) -> list:
+        given = iter(arrays)
+        arguments, keywords = self.structure.unflatten([next(given) if x is _Operand else x for x in self.leaves])
+        if function is not None:
+            arguments = (lambda x: self.values.unflatten(function(x)), *arguments)
+        return jax.tree.leaves(kernel(*arguments, **keywords))
+
+    def run(self, function: Callable[..., Any] | None, *arrays: Any) -> list[Any]:
+        """On NumPy. `function` is the kernel's function argument, and returns a list."""
+        token = _running.set(True)
+        try:
+            results = self._apply(self.on_numpy, function, arrays)
+        finally:
+            _running.reset(token)
+        return [np.asarray(result, kind.dtype)[()] for result, kind in zip(results, self.results, strict=True)]
+
+    def expand(self, program: Any, *operands: Any) -> list[Any]:
+        """On JAX, step by step."""
+        constants = operands[self.arrays :]
+        function = None if program is None else functools.partial(eval_jaxpr, program, constants)
+        with tracing_for_numpy(False):
+            results = self._apply(self.on_jax, function, operands[: self.arrays])
+        return [jnp.asarray(result, kind.dtype) for result, kind in zip(results, self.results, strict=True)]
+
+
+def _expand(*operands: Any, call: KernelCall, program: Any) -> list[Any]:
+    return call.expand(program, *operands)
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], **settings: Any) -> tuple[list[Any], list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    if 0 < size <= _FEW_MEMBERS:
+        members = [
+            [operand if axis is None else lax.index_in_dim(operand, k, axis, False) for operand, axis in pairs]
+            for k in range(size)
+        ]
+        by_member = [KERNEL.bind(*member, **settings) for member in members]
+        results = [jnp.stack(parts) for parts in zip(*by_member, strict=True)]
+    else:
+        results = jax.vmap(functools.partial(_expand, **settings), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: tuple, tangents: tuple, **settings: Any) -> tuple[list[Any], list[Any]]:
+    results = KERNEL.bind(*primals, **settings)
+    return results, [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+
+
+KERNEL = define_primitive(
+    "numpy_kernel",
+    result_type=lambda *operands, call, program: [ShapedArray(kind.shape, kind.dtype) for kind in call.results],
+    on_platform={None: _expand},
+    batch=_batch,
+    jvp=_jvp,
+    several_results=True,
+)
+"""Its operands are the arrays of the `call`, then the constants of the `program` that is its function argument."""
+
+
+def like(shape: tuple[int, ...], dtype: Any) -> Any:
+    """What stands for an array in the `result` of a `numpy_kernel`."""
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def numpy_kernel(
+    result: Callable[..., Any], work: Callable[..., float], on_numpy: Callable[..., Any] | None = None
+) -> Callable[[Kernel], Kernel]:
+    """Mark a kernel that has no derivative, and that is written with `xp` or else has a twin `on_numpy`.
+
+    Its first argument may be a function, of one array like its second.
+
+    Args:
+        result: from the first array argument, a pytree `like` the kernel's result.
+        work: from the same, the `work` of a `KernelCall`.
+    """
+
+    def mark(kernel: Kernel) -> Kernel:
+        in_python = on_numpy or inspect.unwrap(kernel)
+
+        def as_one_step(function: Hoisted | None, constants: list, arguments: tuple, keywords: dict) -> Any:
+            leaves, structure = jax.tree.flatten((arguments, keywords))
+            arrays = [leaf for leaf in leaves if hasattr(leaf, "dtype")]
+            places = [_Operand if hasattr(leaf, "dtype") else leaf for leaf in leaves]
+            values = None if function is None else function.structure
+            expected = result(arguments[0])
+            call = KernelCall(
+                kernel, in_python, structure, places, values, jax.tree.leaves(expected), work(arguments[0])
+            )
+            results = KERNEL.bind(
+                *arrays, *constants, call=call, program=None if function is None else function.program
+            )
+            return jax.tree.unflatten(jax.tree.structure(expected), results)
+
+        @functools.wraps(kernel)
+        def marked(*arguments: Any, **keywords: Any) -> Any:
+            if _running.get():
+                return in_python(*arguments, **keywords)
+            if not (is_for_numpy() and arguments):
+                return kernel(*arguments, **keywords)
+            if callable(arguments[0]):
+                return as_one_step(*hoist(*arguments[:2]), arguments[1:], keywords)
+            return as_one_step(None, [], arguments, keywords)
+
+        return marked  # type: ignore[return-value]
+
+    return mark
