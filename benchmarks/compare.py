@@ -1,10 +1,12 @@
 """Time the working tree beside the last release: `python -m benchmarks.compare [COMMIT]`, on an idle machine.
 
-Each timing has a new process and no disk cache. The two trees take turns, so that both meet the same machine.
+Each case has new processes and no disk cache. The two trees take turns call by call, so both meet the same machine.
 """
 
 import argparse
+import compileall
 import io
+import itertools
 import json
 import os
 import pickle
@@ -13,6 +15,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,27 +35,50 @@ class Timing(NamedTuple):
     answer: list[float]
 
 
-def _measure_here(name: str, frames: Path) -> None:
+def _serve(name: str, frames: Path) -> None:
+    """Prepare the work, and then time one call of it for each line of input."""
     from benchmarks import waiting
-    from benchmarks.harness import Contender, measure_here
 
     if name in waiting.SMALL_FITS:
-        df = pickle.loads(frames.read_bytes())[name]
-        result = measure_here(Contender(name, lambda: waiting.small_fit(name, df)), warm_runs=9)
-    elif name == ANALYSIS:
-        result = measure_here(Contender(name, lambda: waiting.analysis(waiting.trial_frame())), warm_runs=1)
+        work = waiting.small_fit(name, pickle.loads(frames.read_bytes())[name])
     else:
-        result = measure_here(Contender(name, waiting.LARGE[name]), warm_runs=3)
-    print(json.dumps([result[field] for field in Timing._fields]))
+        work = waiting.analysis(waiting.trial_frame()) if name == ANALYSIS else waiting.LARGE[name]()
+    print(json.dumps("ready"), flush=True)
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        answer = work()
+        seconds = time.perf_counter() - start
+        print(json.dumps([seconds, np.ravel(answer).tolist()]), flush=True)
 
 
-def _measure(tree: Path, name: str, frames: Path) -> Timing:
-    """With the packages of `tree`, and the benchmarks of the working tree."""
+def _start(tree: Path, name: str, frames: Path) -> subprocess.Popen:
+    """A process with the packages of `tree`, and the benchmarks of the working tree."""
     unset = ("JAX_COMPILATION_CACHE_DIR", "JAXSEMI_ALWAYS_COMPILE")
     environment = {key: value for key, value in os.environ.items() if key not in unset}
     environment["PYTHONPATH"] = os.pathsep.join(map(str, [tree, tree / "kernels", ROOT]))
-    command = [sys.executable, "-P", "-m", "benchmarks.compare", "--only", name, "--frames", str(frames)]
-    return Timing(*json.loads(subprocess.check_output(command, env=environment).splitlines()[-1]))
+    command = [sys.executable, "-P", "-m", "benchmarks.compare", "--serve", name, "--frames", str(frames)]
+    return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _reply(process: Any) -> Any:
+    return json.loads(process.stdout.readline() or sys.exit("A timed process failed."))
+
+
+def _time_a_call(process: Any) -> tuple[float, list[float]]:
+    print(file=process.stdin, flush=True)
+    return _reply(process)
+
+
+def _measure(release: Path, name: str, frames: Path, warm_runs: int) -> tuple[Timing, ...]:
+    """The release's timing and the working tree's. Both have finished importing before either is timed."""
+    with _start(release, name, frames) as then, _start(ROOT, name, frames) as now:
+        _reply(then)
+        _reply(now)
+        turns = [(_time_a_call(then), _time_a_call(now)) for _ in range(1 + warm_runs)]
+    return tuple(
+        Timing(cold, min(seconds for seconds, _ in later), answer)
+        for (cold, answer), *later in zip(*turns, strict=True)
+    )
 
 
 def _unpack(commit: str, folder: Path) -> Path:
@@ -97,14 +123,16 @@ def compare(commit: str) -> bool:
     differing = []
     with tempfile.TemporaryDirectory() as scratch:
         release = _unpack(commit, Path(scratch))
+        for tree, package in itertools.product([release, ROOT], ["jaxsemi", "kernels"]):
+            compileall.compile_dir(tree / package, quiet=1)  # or each process may do it again
         frames = release / "frames.pickle"
         frames.write_bytes(pickle.dumps(waiting.small_frames()))
         trial = "ACTG 175" if waiting.ACTG175.exists() else "simulated"
         print(f"Seconds, against {commit}. Small fits have {waiting.ROWS} rows, and the trial is {trial}.\n")
         _row("", "cold then", "cold now", "ratio", "warm then", "warm now", "ratio")
         for name in [*waiting.SMALL_FITS, ANALYSIS, *waiting.LARGE]:
-            then = _measure(release, name, frames)
-            now = _measure(ROOT, name, frames)
+            warm_runs = 20 if name in waiting.SMALL_FITS else 1 if name == ANALYSIS else 4
+            then, now = _measure(release, name, frames, warm_runs)
             timings[name] = then, now
             _row(name, *_cells(then.cold, now.cold), *_cells(then.warm, now.warm))
             if not np.allclose(now.answer, then.answer, rtol=_AGREEMENT, atol=0):
@@ -117,11 +145,11 @@ def compare(commit: str) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the working tree beside the last release.")
     parser.add_argument("commit", nargs="?", default=RELEASE, help=f"what to compare with; the default is {RELEASE}")
-    parser.add_argument("--only", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
     parser.add_argument("--frames", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.only:
-        _measure_here(arguments.only, arguments.frames)
+    if arguments.serve:
+        _serve(arguments.serve, arguments.frames)
     else:
         sys.exit(not compare(arguments.commit))
 

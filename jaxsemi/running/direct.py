@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsemi.aliases import Function, Tree
+from jaxsemi.running.allocators import keep_freed_arrays, on_a_roomy_stack
 from jaxsemi.running.blas_threads import one_blas_thread
 from jaxsemi.running.plan import Plan, TooLong
 from jaxsemi.running.planner import plan_of
@@ -26,9 +27,10 @@ class NeedsCompiler(Exception):
 
 
 def _plan(function: Function, outline: Outline, arrays: Sequence[np.ndarray]) -> Plan | None:
+    of_arrays = jax.jit(lambda given: function(*outline.filled(given)))
     with collector_paused():
         with tracing_for_numpy():
-            traced = jax.jit(lambda given: function(*outline.filled(given))).trace(arrays)
+            traced = on_a_roomy_stack(lambda: of_arrays.trace(arrays))
             program = in_primitives(traced)
         block = plan_of(program)
     return None if block is None else Plan(block, jax.tree.map(lambda _: 0, traced.out_info))
@@ -48,6 +50,7 @@ def run_directly(function: Function, *arguments: Any) -> Tree:
     plan = PLANS.get((function, outline.key, jax_settings()), lambda: stored_plan(build, function, arguments))
     if plan is None:
         raise NeedsCompiler
+    keep_freed_arrays()
     try:
         with np.errstate(all="ignore"), one_blas_thread():
             results = plan.block(*arrays)

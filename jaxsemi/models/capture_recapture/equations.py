@@ -12,6 +12,7 @@ from jaxsemi.engine.gmm import Moments
 from jaxsemi.models.capture_recapture.conditional import Animal, Model
 from jaxsemi.models.capture_recapture.occasions import Histories, OccasionEffects
 from jaxsemi_kernels import Linearisation, Root, Status, find_root
+from jaxsemi_kernels.for_numpy import traced_once
 from jaxsemi_kernels.linalg import is_stable
 
 Score = Callable[[Model], Callable[[Animal], Float[Array, " q"]]]
@@ -55,6 +56,7 @@ class Equations(eqx.Module):
         return covariance.at[last, last].add((scores.T * self.histories.weights) @ scores)
 
     def root(self, score: Score, start: Float[Array, " q"]) -> Root:
+        @traced_once
         def total(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
             model = self.model(unknowns)
             terms = jax.vmap(score(model))(self.animals)

@@ -17,6 +17,7 @@ from jaxsemi.engine.sampling import without_padding
 from jaxsemi.equations.product_limit import Timeline, lagged, safe_ratio
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Linearisation, Root, cumulative_product, cumulative_sum, find_root, invert
+from jaxsemi_kernels.for_numpy import traced_once
 
 Model = Literal["full", "equal", "proportional-odds"]
 CONSTRAINTS = {"full": np.eye(2), "equal": np.ones((2, 1)), "proportional-odds": np.eye(2, 1)}
@@ -56,6 +57,7 @@ class _Tables(eqx.Module):
         P = cumulative_product(jnp.where(b < 1, 1 - b, 0))
         return P / (P + cumulative_sum(lagged(P, 1.0) * a))
 
+    @traced_once
     def _weights(self, beta: Float[Array, "2"]) -> tuple[Float[Array, "2 n"], Float[Array, " n"]]:
         """g and h, from control survival just before each time."""
         s = lagged(self.control_survival(beta), 1.0)
