@@ -20,6 +20,7 @@ from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status
+from jaxsemi_kernels.for_numpy import is_for_numpy
 
 PureSmallSample = Literal[False, "leverage"]
 _GRADIENT_ENTRIES = 2**22  # reverse passes run together until they hold this many derivatives
@@ -161,7 +162,20 @@ class Estimator(eqx.Module):
         def gradient(direction: Array) -> Array:
             return pull_back([direction, *zeros[1:]])[0]
 
-        if joint:
+        def gradients(blocks: slice) -> list[Array]:
+            """∂θ/∂w for some of the blocks, from one batch of reverse passes."""
+            split = Layout.of(values[blocks]).unflatten
+            before = zeros[: blocks.start]
+            together = _each_output(lambda v: pull_back([*before, *split(v)])[0], flatten(values[blocks]), rows)
+            return [part.T for part in split(together.T)]
+
+        # A compiler drops a pass that its program ignores, so the nuisance fits get one of their own. For NumPy it
+        # matters more to trace only one.
+        of_nuisance = None
+        if joint and layouts and is_for_numpy():
+            of_main, *of_nuisance = gradients(slice(0, None))
+            solution = from_gradient(values[0], of_main, sampling, status, layout)
+        elif joint:
             solution = from_gradient(values[0], _each_output(gradient, values[0], rows), sampling, status, layout)
         else:
             variance = _each_output(lambda v: jnp.sum(sampling.independent_terms(gradient(v)) ** 2), values[0], rows)
@@ -169,11 +183,8 @@ class Estimator(eqx.Module):
 
         nuisance = {}
         if layouts:
-            # A pass of their own, so that a program which ignores them does not pay for them.
-            split = Layout.of(values[1:]).unflatten
-            together = _each_output(lambda v: pull_back([zeros[0], *split(v)])[0], flatten(values[1:]), rows)
-            for name, value, part in zip(layouts, values[1:], split(together.T), strict=True):
-                fitted = from_gradient(value, part.T, sampling, solution.status, layouts[name])
+            for name, value, part in zip(layouts, values[1:], of_nuisance or gradients(slice(1, None)), strict=True):
+                fitted = from_gradient(value, part, sampling, solution.status, layouts[name])
                 nuisance[name] = dataclasses.replace(fitted, part=name)
         solution = dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
         return solution if undefined is None else _blank(solution, undefined.ravel())

@@ -1,5 +1,6 @@
 """Run a pure JAX function on NumPy: trace it, plan it, and keep the plan."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from jaxsemi_kernels.for_numpy import tracing_for_numpy
 from jaxsemi_kernels.jax_internals import Tracer, in_primitives
 
 PLANS = Latest(most=100)
+_TOO_SMALL_FOR_THREADS = 5e6  # work; finding BLAS would take longer than the plan
 
 
 class NeedsCompiler(Exception):
@@ -51,8 +53,9 @@ def run_directly(function: Function, *arguments: Any) -> Tree:
     if plan is None:
         raise NeedsCompiler
     keep_freed_arrays()
+    threads = one_blas_thread() if plan.block.work > _TOO_SMALL_FOR_THREADS else contextlib.nullcontext()
     try:
-        with np.errstate(all="ignore"), one_blas_thread():
+        with np.errstate(all="ignore"), threads:
             results = plan.block(*arrays)
     except TooLong:
         raise NeedsCompiler from None

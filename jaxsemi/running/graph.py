@@ -17,6 +17,13 @@ SEQUENCE = np.dtype(object)
 CALL_WORK = 1_000  # nanoseconds for any call of NumPy, beside about one for each entry
 _LARGE = 4_096  # entries, from which an array is worth freeing, and a broadcast is not worth a copy
 _MOST_FOLDED = 65_536  # entries of a constant that the plan keeps
+_OPERATORS: dict[Any, np.ufunc] = {
+    operator.add: np.add,
+    operator.sub: np.subtract,
+    operator.mul: np.multiply,
+    operator.truediv: np.divide,
+    operator.neg: np.negative,
+}
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -149,18 +156,39 @@ class Scope:
         values = dict.fromkeys([*arguments, *last_reader, *results])
         position = {value: place for place, value in enumerate(values)}
         returned = set(results)
+        reusable = _unshared(nodes) - returned
         calls = []
         for node in nodes:
             spent = [
-                position[operand]
-                for operand in node.operands
-                if last_reader[operand] is node and operand.is_large and operand not in returned
+                each for each in node.operands if last_reader[each] is node and each.is_large and each not in returned
             ]
-            operands = _picker([position[operand] for operand in node.operands])
-            calls.append(Call(node.function, operands, position[node.result], tuple(spent)))  # type: ignore[arg-type]
+            function, operands = _overwriting(node, [each for each in spent if each in reusable])
+            read = _picker([position[operand] for operand in operands])
+            calls.append(Call(function, read, position[node.result], tuple(position[each] for each in spent)))
         rest = [value.constant for value in list(values)[len(arguments) :]]
         work = CALL_WORK + sum(node.work for node in nodes)
         return Block(rest, calls, _picker([position[result] for result in results]), work)
+
+
+def _ufunc(node: _Node) -> np.ufunc | None:
+    """The call as a function of each entry alone, which makes a new array unless it is given one to fill."""
+    function = _OPERATORS.get(node.function, node.function)
+    return function if isinstance(function, np.ufunc) and function.signature is None else None
+
+
+def _unshared(nodes: Sequence[_Node]) -> set[Value]:
+    """The results that surely have memory of their own: a ufunc made them, and nothing else may hold a view of them."""
+    made = {node.result for node in nodes if _ufunc(node)}
+    return made.difference(*(node.operands for node in nodes if node.result not in made))
+
+
+def _overwriting(node: _Node, spare: Sequence[Value]) -> tuple[Any, Sequence[Value]]:
+    """The call's function and operands. It fills a `spare` operand if it can, as that is still in the cache."""
+    for operand in spare:
+        if (operand.shape, operand.dtype) == (node.result.shape, node.result.dtype):
+            ufunc: Any = _ufunc(node)
+            return (lambda out, *operands: ufunc(*operands, out=out)), [operand, *node.operands]
+    return node.function, node.operands
 
 
 def _copying(shape: Shape) -> Function:

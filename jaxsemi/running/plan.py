@@ -29,7 +29,7 @@ class Call(NamedTuple):
     spent: tuple[int, ...]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Block:
     """Calls in a straight line, as a function from arguments to a sequence of results.
 
@@ -52,7 +52,7 @@ class Block:
         return self.results(values)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class While:
     """A function of a loop's first state, then of the outer values that it reads. Both blocks take the same."""
 
@@ -73,7 +73,7 @@ class While:
         return state
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Scan:
     """A function of the first state, the arrays to step through, and the outer values that the body reads.
 
@@ -100,7 +100,7 @@ class Scan:
         return [*state, *stacks]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Switch:
     """A function of which branch to take, then of the outer values that any branch reads."""
 
@@ -111,7 +111,7 @@ class Switch:
         return self.branches[which if 0 <= which <= last else last](*outer)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Search:
     """A kernel that calls a function again and again. It takes the kernel's arrays, then the block's outer values."""
 
@@ -131,7 +131,7 @@ class Search:
         return self.call.run(function, *arguments[:arrays])
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     """A whole program, as a function of its arrays. `skeleton` is its result, with 0 for each array."""
 

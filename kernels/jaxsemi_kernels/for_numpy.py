@@ -4,11 +4,12 @@ A kernel without a derivative, such as a search for a root, need not be traced a
 and that step later calls the kernel's own code on NumPy arrays. Outside `tracing_for_numpy` nothing here acts.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -27,13 +28,21 @@ _tracing = jax.make_user_context(False)  # JAX keeps traces made under each valu
 _running = contextvars.ContextVar("running_on_numpy", default=False)
 
 
-def tracing_for_numpy(on: bool = True) -> Any:
+@contextlib.contextmanager
+def tracing_for_numpy() -> Iterator[None]:
     """The context in which to trace a program that will run on NumPy."""
-    return _tracing(on)
+    # JAX 0.10 names the mesh when it replays a trace, and would then trace again all that it met before.
+    with _tracing(True), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        yield
 
 
 def is_for_numpy() -> bool:
     return bool(_tracing.value)
+
+
+def only_reported(tree: Any) -> Any:
+    """The inputs of a diagnostic. A program for NumPy never differentiates one, so that need not be traced."""
+    return lax.stop_gradient(tree) if is_for_numpy() else tree
 
 
 def traced_once(function: Kernel) -> Kernel:
@@ -126,7 +135,7 @@ class KernelCall:
         """On JAX, step by step."""
         constants = operands[self.arrays :]
         function = None if program is None else functools.partial(eval_jaxpr, program, constants)
-        with tracing_for_numpy(False):
+        with _tracing(False):
             results = self._apply(self.on_jax, function, operands[: self.arrays])
         return [jnp.asarray(result, kind.dtype) for result, kind in zip(results, self.results, strict=True)]
 

@@ -5,6 +5,7 @@ eigenvalue goes through this module. Small systems are eliminated in `jax.numpy`
 matrix at a time. Nothing here raises: a singular system gives non-finite or flagged output.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
@@ -20,6 +22,7 @@ from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
 
 _LARGEST_ELIMINATED = 12
 _SINGULAR_CONDITION = 1e12
+_PLAINLY_REGULAR = 1e6
 _CANCELLED = 1e-14
 
 
@@ -32,7 +35,7 @@ class Inversion(NamedTuple):
 
 
 def inversion_work(size: int) -> float:
-    """About how many nanoseconds `invert` takes on NumPy."""
+    """About how many nanoseconds `invert` takes on NumPy, at worst."""
     return size * (30_000 + 6 * size**2)
 
 
@@ -41,7 +44,19 @@ def _like_inversion(matrix: Float[Array, "p p"]) -> Inversion:
     return Inversion(like(matrix.shape, dtype), like((), dtype), like((), bool))
 
 
-@numpy_kernel(_like_inversion, work=lambda matrix: inversion_work(len(matrix)))
+def _numpy_invert(matrix: Any) -> Inversion:
+    """LAPACK gives the same answer, several times sooner, for a matrix that is far from singular."""
+    row_size = np.abs(matrix).max(axis=1)
+    scaled = matrix / row_size[:, None]  # which makes its pivots ours
+    log_det = np.linalg.slogdet(scaled)[1]
+    if np.isfinite(log_det):
+        result = np.linalg.inv(scaled) / row_size
+        if np.abs(matrix * result.T).sum() < _PLAINLY_REGULAR:
+            return Inversion(result, log_det + np.log(row_size).sum(), np.False_)  # type: ignore[arg-type]
+    return inspect.unwrap(invert)(matrix)
+
+
+@numpy_kernel(_like_inversion, work=lambda matrix: inversion_work(len(matrix)), on_numpy=_numpy_invert)
 @jax.jit
 def invert(matrix: Float[Array, "p p"]) -> Inversion:
     """Gauss-Jordan elimination with scaled partial pivoting. It has no derivative; `inverse` has one.

@@ -71,6 +71,7 @@ def roots(c):
 
 def inversions(x):
     matrices = [x[:3], x[:1, :1], x[:3].at[2].set(0), x[:3].at[0, 0].set(jnp.nan)]
+    matrices += [x[:3] * jnp.array([1e-9, 1, 1e9]) * jnp.array([[1e40], [1], [1e-30]]), jnp.ones((2, 2)), 0 * x[:1, :1]]
     large = jnp.kron(x[:3], x @ x.T + jnp.eye(5))
     return [kernels.invert(each) for each in matrices], jax.jacfwd(kernels.solve, 1)(large, large[0])
 
@@ -139,6 +140,16 @@ def random_program(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_rewriting_changes_no_result(seed):
     assert_tiers_agree(random_program(seed), X, atol=1e-13)
+
+
+def test_an_array_is_overwritten_only_when_nothing_else_holds_it():
+    def program(x):
+        viewed, twice, returned = x + 1, x + 2, x + 3
+        view = viewed[::-1]
+        in_a_loop = lax.fori_loop(0, 3, lambda _, total: jnp.exp(-total) * twice + returned, jnp.abs(x))
+        return viewed * 2, view + 1, twice * twice, returned, returned / 2, in_a_loop, -x, x - 1 > 0
+
+    assert_tiers_agree(program, RNG.normal(size=5000), atol=1e-13)
 
 
 def test_a_value_is_freed_after_its_last_use(x64):

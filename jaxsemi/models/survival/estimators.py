@@ -15,6 +15,7 @@ from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Root, invert, risk_sets
+from jaxsemi_kernels.for_numpy import only_reported
 
 
 class SurvivalData(NamedTuple):
@@ -70,7 +71,7 @@ class Cox(RootEstimator):
         diagnostics = {
             "steps": root.steps,
             "runaway": root.runaway,
-            "log_likelihood": likelihood.log_likelihood(root.x),
+            "log_likelihood": PartialLikelihood.log_likelihood(*only_reported((likelihood, root.x))),
             "model_se": jnp.sqrt(jnp.diag(invert(-root.jacobian).inverse)),
         }
         return Estimate(root.x, root.status, diagnostics=diagnostics)

@@ -10,6 +10,8 @@ from jaxsemi.running.rules.elementwise import total_order
 from jaxsemi.running.rules.registry import Shape, Typed, rule
 from jaxsemi_kernels.jax_internals import unchanged
 
+_SHORT = 128  # entries, up to which NumPy too adds them in plain order
+
 
 def _extreme(dtype: np.dtype, greatest: bool) -> Any:
     if dtype.kind == "f":
@@ -46,7 +48,15 @@ def _locating(method: str) -> Function:
     return make
 
 
-rule("reduce_sum")(_reducing(np.add))
+@rule("reduce_sum")
+def _sum(result: Typed, operand: Typed, *, axes: Shape) -> Function:
+    shape = operand.shape
+    if result.dtype.kind == "f" and len(shape) > 1 and tuple(axes) == (len(shape) - 1,) and shape[-1] <= _SHORT:
+        ones = np.ones(shape[-1], result.dtype)
+        return lambda x: x @ ones  # NumPy's own sum is slow to begin each row
+    return _reducing(np.add)(result, operand, axes=axes)
+
+
 rule("reduce_prod")(_reducing(np.multiply))
 rule("reduce_max")(_reducing(np.maximum))
 rule("reduce_min")(_reducing(np.minimum))
