@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsemi.aliases import Data, Label
+from jaxsemi.eager.not_finite import locate_in_estimator
 from jaxsemi.eager.padding import padded_rows
 from jaxsemi.eager.running import run_fit
 from jaxsemi.eager.weight_checks import check_weights
@@ -46,6 +47,13 @@ class Binding(NamedTuple):
             and run_fit(unguarded(self.frozen), data, sample, None, True, False).converged
         ):
             raise DataError(f"The estimator uses an index past the end of an array. {INDEX_ADVICE}")
+
+    def advice(self, data: Data, sample: Sample, solution: Solution) -> dict[Status, str]:
+        """The line of the user's code that is at fault, if the fit is not finite and one can be found."""
+        if solution.status != Status.NOT_FINITE:
+            return {}
+        where = locate_in_estimator(self.given, *padded_rows(data, sample, paddable=False), sample)
+        return {Status.NOT_FINITE: where} if where else {}
 
     def check(self, data: Data, sample: Sample, solution: Solution, names: Sequence[Label] | Any) -> list[str]:
         """Notes for the summary; or an error or a warning, if the estimator misuses its weights."""

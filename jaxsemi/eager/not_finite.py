@@ -1,23 +1,29 @@
 """Say where a user's equation is NaN or infinite at the start: which equations, which rows, and which line."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Data, Function, Params
 from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Equation, RowSum, Stack
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.roots_within import with_equations
+from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.tracing import INDEX_ADVICE, Traced, unguarded
 from jaxsemi.engine.tracing.origin import Origin, origin_of_not_finite
 from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import Table
 
 _MASK_ADVICE = "Mask empty cells first, as in jnp.where(jnp.isnan(y), 0, y): 0 times NaN is still NaN."
+_MOST_ROWS_TO_BLAME = 2
 
 
 def _call(function: Function, *arguments: Any) -> Any:
@@ -77,19 +83,38 @@ def _in_a_row(term: Function, theta: Params, data: Data, labels: pd.Index) -> _F
     return _Fault(rows, f"In row {listing(labels[[first]])}", origin)
 
 
-def _in_columns(function: Function, theta: Params, data: Data, table: Table) -> _Fault | None:
-    """An axis as long as the data is taken to count the rows."""
-    weights = table.sample.case_weights
+def _dependence(function: Traced, number: int, entry: Array, first: Any, data: Data, *rest: Any) -> Float[Array, " n"]:
+    """How strongly one entry of a value within the function depends on each row of the data."""
+
+    def of_data(data: Data) -> Array:
+        return jnp.sum(jnp.where(entry, function.every_value(first, data, *rest)[number], 0))
+
+    slopes = jax.tree.leaves(jax.grad(of_data, allow_int=True)(data))
+    sizes = [jnp.abs(each).reshape(len(each), -1).sum(axis=1) for each in slopes if each.dtype.kind == "f"]
+    return jnp.nan_to_num(jnp.stack(sizes)).sum(axis=0)
+
+
+def _rows_behind(origin: Origin, function: Traced, rows: int, *arguments: Any) -> list[int]:
+    """The function may have sorted or paired its rows, so they are found by the derivative and not by position."""
+    found = set()
+    for number, entry in origin.causes.items():
+        with contextlib.suppress(ValueError):  # a loop has no reverse derivative, and whole numbers have none
+            sizes = run_on_rows(_dependence, rows, "small fit", function, number, entry, *arguments)
+            leading = np.flatnonzero(sizes > sizes.max() / 2)
+            found.update(leading.tolist() if len(leading) <= _MOST_ROWS_TO_BLAME else [])
+    return sorted(found)
+
+
+def _in_columns(function: Function, labels: pd.Index, *arguments: Any) -> _Fault | None:
+    """The second of the `arguments` is the data."""
     with jax.enable_x64(True):
-        traced = Traced.of(function, theta, data, weights, data_from=1)
-    origin = _origin(traced, len(table), theta, data, weights)
+        traced = Traced.of(function, *arguments, data_from=1)
+    origin = _origin(traced, len(labels), *arguments)
     if origin is None:
         return None
-    for entries in origin.trail:
-        if len(table) in entries.shape:
-            first = np.nonzero(entries)[entries.shape.index(len(table))].min()
-            return _Fault("", f"At the position of row {listing(table.index[[first]])}", origin)
-    return _Fault("", "In no particular row", origin)
+    rows = labels[_rows_behind(origin, traced, len(labels), *arguments)]
+    first = f"In row{'s' * (len(rows) > 1)} {listing(rows)}" if len(rows) else "In no row that can be singled out"
+    return _Fault("", first, origin)
 
 
 def _first_fault(equation: Equation, theta: Params, data: Data, table: Table, in_slopes: bool) -> _Fault:
@@ -99,7 +124,7 @@ def _first_fault(equation: Equation, theta: Params, data: Data, table: Table, in
         if isinstance(part, RowSum):
             fault = _in_a_row(function, theta, data, table.index)
         else:
-            fault = _in_columns(function, theta, data, table)
+            fault = _in_columns(function, table.index, theta, data, table.sample.case_weights)
         if fault is not None:
             return fault
     return _Fault("", "", None)
@@ -119,6 +144,16 @@ def explain_not_finite(given: Equation, traced: Equation, init: Params, data: Da
     if is_finite(unguarded(traced)).all():
         raise DataError(f"The equation uses an index past the end of an array{fault.rows}. {INDEX_ADVICE}")
     has_gaps = any(np.isnan(column.sum()) for column in jax.tree.leaves(data))
-    advice = _MASK_ADVICE if has_gaps else "Try other starting values."
+    advice = _MASK_ADVICE if has_gaps else "Mend that row or that line, or try other starting values."
     where = f"At init that holds for equation(s) {listing(positions)}, counting from 0{fault.rows}."
     return f"{where}{fault.sentence()} {advice}"
+
+
+def locate_in_estimator(estimator: Estimator, data: Data, sampling: Sampling, sample: Sample) -> str:
+    """A sentence on where a user's estimate, or the equations of one of its roots, is first not finite; or ""."""
+
+    def estimate(weights: Array, data: Data) -> Array:
+        return flatten(estimator.bound(sampling).estimate(data, weights).params)
+
+    fault = _in_columns(with_equations(estimate), sample.index[sample.used], sampling.case_weights, data)
+    return "" if fault is None else fault.sentence().strip()

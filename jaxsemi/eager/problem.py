@@ -131,9 +131,11 @@ class Problem:
                 one row or cluster determines gets no standard error.
             fields: `notes`, `diagnostics`, and any fields of `kind`.
         """
+        advice = self.advice
         if self._binding is not None:
             self._binding.refuse_overrun(self.data, self.sample, solution)
-        raise_on_failure(solution, names, self.advice)
+            advice = {**self._binding.advice(self.data, self.sample, solution), **advice}
+        raise_on_failure(solution, names, advice)
         if self._binding is not None and solution.part is None:
             fields["notes"] = [*fields.get("notes", []), *self._binding.check(self.data, self.sample, solution, names)]
         parameters = len(names) if parameters is None else parameters

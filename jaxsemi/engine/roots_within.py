@@ -1,5 +1,6 @@
 """The roots on which an estimate rests, read from its trace, so that no estimator has to declare them."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsemi.engine.tracing.steps import Step, flatten_program
-from jaxsemi_kernels.jax_internals import eval_jaxpr
+from jaxsemi_kernels.jax_internals import eval_jaxpr, new_program
 from jaxsemi_kernels.marks import ROOT_MARK
 
 _WEIGHTS = 0  # the number of the program's one input
@@ -19,6 +20,24 @@ def _passes_on(step: Step) -> list[int]:
     if step.name == "stop_gradient" or not any(each.aval.dtype == float for each in step.equation.outvars):  # type: ignore[attr-defined]
         return []
     return list(step.inputs[:1] if step.equation.primitive is ROOT_MARK else step.inputs)
+
+
+def with_equations(function: Callable[..., Any]) -> Callable[..., list[Array]]:
+    """`function`, with the equations of each of its roots put before its results, at the end of their search."""
+
+    def both(*arguments: Any) -> list[Array]:
+        traced = jax.make_jaxpr(function)(*arguments)
+        marks = [equation for equation in traced.eqns if equation.primitive is ROOT_MARK]
+        wanted = [*(operand for mark in marks for operand in mark.invars), *traced.outvars]
+        program = new_program(traced.constvars, traced.invars, wanted, traced.eqns)
+        values = iter(eval_jaxpr(program, traced.consts, *jax.tree.leaves(arguments)))
+        equations = []
+        for mark in marks:
+            root, *constants = itertools.islice(values, len(mark.invars))
+            equations += eval_jaxpr(mark.params["equations"], constants, jax.lax.stop_gradient(root))
+        return [*equations, *values]
+
+    return both
 
 
 class RootsWithin:

@@ -159,9 +159,8 @@ class Scope:
         reusable = _unshared(nodes) - returned
         calls = []
         for node in nodes:
-            spent = [
-                each for each in node.operands if last_reader[each] is node and each.is_large and each not in returned
-            ]
+            last_read = [each for each in node.operands if last_reader[each] is node and each not in returned]
+            spent = [each for each in last_read if each.is_large]
             function, operands = _overwriting(node, [each for each in spent if each in reusable])
             read = _picker([position[operand] for operand in operands])
             calls.append(Call(function, read, position[node.result], tuple(position[each] for each in spent)))
@@ -184,11 +183,11 @@ def _unshared(nodes: Sequence[_Node]) -> set[Value]:
 
 def _overwriting(node: _Node, spare: Sequence[Value]) -> tuple[Any, Sequence[Value]]:
     """The call's function and operands. It fills a `spare` operand if it can, as that is still in the cache."""
-    for operand in spare:
-        if (operand.shape, operand.dtype) == (node.result.shape, node.result.dtype):
-            ufunc: Any = _ufunc(node)
-            return (lambda out, *operands: ufunc(*operands, out=out)), [operand, *node.operands]
-    return node.function, node.operands
+    fitting = [each for each in spare if (each.shape, each.dtype) == (node.result.shape, node.result.dtype)]
+    if not fitting:
+        return node.function, node.operands
+    ufunc: Any = _ufunc(node)
+    return (lambda out, *operands: ufunc(*operands, out=out)), [fitting[0], *node.operands]
 
 
 def _copying(shape: Shape) -> Function:

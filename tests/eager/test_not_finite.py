@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxsemi as js
+from jaxsemi_kernels import find_root
 
 FRAME = pd.DataFrame({"y": [2.0, 0, 3, -1, 5, 4], "x": [1.0, 2, 0, 4, 5, np.nan]}, index=list("abcdef"))
 
@@ -53,6 +54,37 @@ def of_columns(theta, data, weights):
     return weights @ logged - theta * weights.sum()
 
 
+def after_sorting(theta, data, weights):
+    order = jnp.argsort(data["y"])
+    logged = jnp.log(data["y"][order] + 0.5)  # here
+    return weights[order] @ logged - theta * weights.sum()
+
+
+def of_pairs(theta, data, weights):
+    ratios = data["y"][:, None] / data["y"]  # here
+    return weights @ (ratios - theta) @ weights
+
+
+def of_a_column_with_a_gap(theta, data, weights):
+    return weights @ (data["x"] - theta)  # here
+
+
+class MeanLog(js.Estimator):
+    def estimate(self, data, weights):
+        logged = jnp.log(data["y"] + 0.5)  # here
+        return js.Estimate(weights @ logged / weights.sum())
+
+
+def score(theta, y, weights):
+    return weights @ (jnp.sqrt(y + theta) - 2)[:, None]  # here
+
+
+class WithARoot(js.Estimator):
+    def estimate(self, data, weights):
+        root = find_root(lambda theta: score(theta, data["y"], weights), jnp.full(1, 0.5))
+        return js.Estimate(root.x, root.status)
+
+
 def loss(theta, row):
     scale = jnp.sqrt(row["y"])  # here
     return scale * (row["y"] - theta) ** 2
@@ -77,6 +109,17 @@ CASES = {
     "gmm": (lambda psi: js.gmm(psi, FRAME, 0), log_of_a_negative, log_of_a_negative, "d", "gives NaN"),
     "minimize": (lambda psi: js.minimize(psi, FRAME, 0), loss, loss, "d", "gives NaN"),
     "coupled": (lambda psi: plain(js.coupled(psi)), of_columns, of_columns, "d", "gives NaN"),
+    "sorted": (lambda psi: plain(js.coupled(psi)), after_sorting, after_sorting, "d", "gives NaN"),
+    "pairs": (lambda psi: plain(js.coupled(psi)), of_pairs, of_pairs, "b", "gives inf"),
+    "gap in a column": (
+        lambda psi: js.m_estimate(js.coupled(psi), FRAME, 0, missing="keep"),
+        of_a_column_with_a_gap,
+        of_a_column_with_a_gap,
+        "f",
+        "reads an empty cell",
+    ),
+    "closed form": (lambda estimator: js.fit(estimator, FRAME), MeanLog(), MeanLog.estimate, "d", "gives NaN"),
+    "own root": (lambda estimator: js.fit(estimator, FRAME), WithARoot(), score, "d", "gives NaN"),
     "empty cell": (
         lambda psi: js.m_estimate(psi, FRAME, 0, missing="keep"),
         with_an_empty_cell,
@@ -95,6 +138,6 @@ def test_the_error_names_the_line_and_a_row(name):
     with pytest.raises(js.FitError) as raised:
         fit(psi)
     subject = "the derivative of line" if name == "slope" else "line"
-    assert f"row {row!r}, {subject} {number} of {__file__}, in {culprit.__name__} (`{code}`) {what}." in str(
+    assert f"row {row!r}, {subject} {number} of {__file__}, in {culprit.__qualname__} (`{code}`) {what}." in str(
         raised.value
     )

@@ -19,13 +19,13 @@ class Origin(NamedTuple):
     """The step that first gave a bad `value`.
 
     Attributes:
-        trail: the entries at fault in its result, and in each later value on the way to the output.
+        causes: the operands that led to it, by number, each with a mark on the one entry that did.
         from_input: whether the step only read it from an argument.
     """
 
     frame: Frame | None
     value: float
-    trail: list[Entries]
+    causes: dict[int, Entries]
     from_input: bool
 
     @property
@@ -65,18 +65,31 @@ def _culprit(step: Step, values: Mapping[int, Any], at_fault: Entries) -> tuple[
     return None
 
 
+def _causes(step: Step, values: Mapping[int, Any], at_fault: Entries) -> dict[int, Entries]:
+    """For the first entry at fault, if the step acts entry by entry."""
+    first = np.argwhere(at_fault)[0]
+    causes = {}
+    for number in step.inputs[1:] if step.name == "div" else step.inputs:
+        shape = np.shape(values[number])
+        if len(shape) == at_fault.ndim and np.asarray(values[number]).dtype.kind == "f":
+            causes[number] = np.zeros(shape, bool)
+            causes[number][tuple(np.minimum(first, np.array(shape, int) - 1))] = True
+    return causes
+
+
 def origin_of_not_finite(program: Steps, values: Mapping[int, Any], inputs: int) -> Origin | None:
     """Follow the first bad output back through the `values` of one run. None if the outputs are finite."""
     makers = {number: step for step in program.steps for number in step.outputs}
     number = next((each for each in program.outputs if _not_finite(values[each]).any()), None)
     if number not in makers:
         return None
-    trail = [_not_finite(values[number])]
-    while True:
-        step = makers[number]
-        culprit = _culprit(step, values, trail[0])
-        if culprit is None or culprit[0] not in makers:
-            value = float(np.asarray(values[number])[trail[0]][0])
-            return Origin(_users_frame(step), value, trail, from_input=culprit is not None and culprit[0] < inputs)
-        number = culprit[0]
-        trail.insert(0, culprit[1])
+    at_fault = _not_finite(values[number])
+    while (culprit := _culprit(makers[number], values, at_fault)) is not None and culprit[0] in makers:
+        number, at_fault = culprit
+    step = makers[number]
+    value = float(np.asarray(values[number])[at_fault][0])
+    if culprit is None or culprit[0] >= inputs:
+        return Origin(_users_frame(step), value, _causes(step, values, at_fault), from_input=False)
+    empty, cells = culprit
+    first_cell = cells & (np.cumsum(cells).reshape(cells.shape) == 1)
+    return Origin(_users_frame(step), value, {empty: first_cell}, from_input=True)

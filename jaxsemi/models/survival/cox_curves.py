@@ -128,8 +128,13 @@ class CoxCurves(CumulativeHazard):
         sums = sums_over_spans(terms, paths.places, paths.next_places(len(times)) - 1, len(times))[argsort(order)]
         G = baseline.G
         gross = sums[:, 0] + G**2 * sums[:, 2]
+        squares = gross + 2 * G * sums[:, 1]
+        if sampling.clusters is not None or data.entry is not None:
+            # A row that leaves is subtracted from c, where its rounding error stays. That error enters m and not m²,
+            # so its square is held to the square of the usual share.
+            gross += _LEAST_SHARE * G**2 * jnp.sum(while_at_risk[:, 1] ** 2)
         c0_phi, c1_phi = jnp.split(sums[:, 3:], 2, axis=1)
-        return _Moments(gross + 2 * G * sums[:, 1], gross, c0_phi + G[:, None] * c1_phi)
+        return _Moments(squares, gross, c0_phi + G[:, None] * c1_phi)
 
     def _variance(
         self, baseline: _Baseline, moments: _Moments, x: Float[Array, "k p"], V: Float[Array, "p p"]

@@ -67,6 +67,18 @@ def test_risks_on_wild_scales_lose_no_digits(slope, late):
     assert_variances_match_the_influence(curves)
 
 
+@pytest.mark.parametrize("excess", [10, 16, 22, 28, 35, 45, 60])
+@pytest.mark.parametrize(
+    "options", [{"cluster": "family"}, {"entry": "entry"}, {"cluster": "family", "entry": "entry"}]
+)
+def test_one_subject_of_huge_risk_leaves_no_rounding_error_behind(excess, options):
+    df = cohort().assign(known=0.0)
+    df.loc[0, ["known", "entry", "exact", "event"]] = excess, 0.3 * ("entry" in options), 1e-9, True
+    df["exit"] = df["entry"] * ("entry" in options) + df["exact"]
+    fit = js.cox(df, "x + offset(known)", time="exit", event="event", **options)
+    assert_variances_match_the_influence(fit.baseline_hazard([0.1, 0.5, 1, 2]))
+
+
 def test_rows_times_points_are_never_held(monkeypatch):
     monkeypatch.delenv(ALWAYS_COMPILE, raising=False)  # NumPy's memory can be traced
     df = cohort(5000)
