@@ -81,6 +81,10 @@ def _measure(release: Path, name: str, frames: Path, warm_runs: int) -> tuple[Ti
     )
 
 
+def _best(first: Timing, second: Timing) -> Timing:
+    return Timing(min(first.cold, second.cold), min(first.warm, second.warm), first.answer)
+
+
 def _unpack(commit: str, folder: Path) -> Path:
     archive = subprocess.run(["git", "archive", commit, "jaxsemi", "kernels"], cwd=ROOT, capture_output=True)
     if archive.returncode:
@@ -131,8 +135,10 @@ def compare(commit: str) -> bool:
         print(f"Seconds, against {commit}. Small fits have {waiting.ROWS} rows, and the trial is {trial}.\n")
         _row("", "cold then", "cold now", "ratio", "warm then", "warm now", "ratio")
         for name in [*waiting.SMALL_FITS, ANALYSIS, *waiting.LARGE]:
-            warm_runs = 20 if name in waiting.SMALL_FITS else 1 if name == ANALYSIS else 4
-            then, now = _measure(release, name, frames, warm_runs)
+            if name in waiting.SMALL_FITS:  # a hiccup of the machine can cover the whole of so short a call
+                then, now = map(_best, _measure(release, name, frames, 10), _measure(release, name, frames, 10))
+            else:
+                then, now = _measure(release, name, frames, 1 if name == ANALYSIS else 5)
             timings[name] = then, now
             _row(name, *_cells(then.cold, now.cold), *_cells(then.warm, now.warm))
             if not np.allclose(now.answer, then.answer, rtol=_AGREEMENT, atol=0):

@@ -105,7 +105,7 @@ def analysis(df: pd.DataFrame) -> Work:
 
 
 LARGE: dict[str, Callable[[], Work]] = {
-    "10,000 ipwdr replicates": partial(studies.study, studies.LU3, "ipwdr", 10_000),
-    "10,000 Yang-Prentice replicates": partial(studies.study, studies.YP, "unadjusted", 10_000),
+    "4,000 ipwdr replicates": partial(studies.study, studies.LU3, "ipwdr", 4_000),
+    "4,000 Yang-Prentice replicates": partial(studies.study, studies.YP, "unadjusted", 4_000),
     "cox, 100,000 rows": fits.cox,
 }
