@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# A worker needs up to 1.5 GB, so their number is limited by memory and not only by the cores.
+# A worker needs 1 to 2 GB, so their number is limited by memory and not only by the cores.
 WORKERS := -n auto --maxprocesses 3
 TESTS := -q $(WORKERS) --dist loadfile -m "not every_method and not slow"
 

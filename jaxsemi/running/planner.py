@@ -19,14 +19,14 @@ from jaxsemi.running.rules import DTYPES, Shape, is_elementwise, numpy_function
 from jaxsemi_kernels.for_numpy import KERNEL
 from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, called_program, scan_counts, unchanged
 
-MOST_WORK = 1e9
+MOST_WORK = 2e9
 """In nanoseconds, roughly. A program that would take longer is compiled."""
 MOST_ENTRIES = 2**23
 """Of any one array. The compiler may never have to hold it."""
 
 _USUAL_TRIPS = {0: 6, 1: 2}
 """Of a `while`, by its depth. The outermost is nearly always a search for a root, and inner ones are often skipped."""
-_MOST_LOOP_WORK = 5 * MOST_WORK  # after which a `while` is given up
+_MOST_LOOP_WORK = 3 * MOST_WORK  # after which a `while` is given up
 _PRODUCTS_PER_NANOSECOND = 8
 _VIEWS = {"slice", "transpose", "rev", "split", "unstack", "reshape", "dynamic_slice", "iota"}
 
