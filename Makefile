@@ -16,11 +16,10 @@ test: $(VENV)/.test
 
 # What is left out here never runs directly, or chooses its own tier.
 compiled: $(VENV)/.test
-	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest -q $(WORKERS) --dist loadfile -m "not every_method" \
-		--ignore tests/kernels --ignore tests/running --ignore tests/study --ignore tests/test_cli.py --ignore tests/test_docs.py
+	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest $(TESTS) --ignore tests/kernels --ignore tests/running --ignore tests/study
 
 slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q $(WORKERS) -m slow
+	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest -q $(WORKERS) -m slow
 
 contract: $(VENV)/.test
 	$(BIN)/python -m pytest -q $(WORKERS) -m every_method

@@ -1,4 +1,4 @@
-"""A plugin that reports each worker's peak memory, and fails a run whose processes together need too much."""
+"""A plugin that reports each worker's peak memory, and fails a run of the quick tests that needs too much."""
 
 import sys
 
@@ -39,6 +39,7 @@ def release_programs_if_many():
 class MemoryWatch:
     def __init__(self):
         self.peaks = {}
+        self.only_quick = True
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_makereport(self):
@@ -47,20 +48,21 @@ class MemoryWatch:
         return report
 
     def pytest_runtest_logreport(self, report):
+        self.only_quick &= {"slow", "every_method"}.isdisjoint(report.keywords)
         worker = getattr(report, "worker_id", "the process")
         peak = getattr(report, "peak_bytes", 0)  # a worker that crashed has none
         if peak > self.peaks.get(worker, (0, ""))[0]:
             self.peaks[worker] = peak, report.nodeid
 
-    def _total(self):
-        return sum(peak for peak, _ in self.peaks.values())
+    def _too_much(self):
+        return self.only_quick and sum(peak for peak, _ in self.peaks.values()) > MOST_IN_ALL
 
     def pytest_sessionfinish(self, session):
-        if self._total() > MOST_IN_ALL and session.exitstatus == pytest.ExitCode.OK:
+        if self._too_much() and session.exitstatus == pytest.ExitCode.OK:
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
     def pytest_terminal_summary(self, terminalreporter):
         for worker, (peak, test) in sorted(self.peaks.items()):
             terminalreporter.write_line(f"Peak memory of {worker}: {peak / 1e9:.2f} GB, reached in {test}")
-        if self._total() > MOST_IN_ALL:
+        if self._too_much():
             terminalreporter.write_line(f"FAILED: together that is over {MOST_IN_ALL / 1e9:.0f} GB.", red=True)

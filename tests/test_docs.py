@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxsemi.running.tiers import ALWAYS_COMPILE
+
 ROOT = Path(__file__).parents[1]
 MANUAL = runpy.run_path(str(ROOT / "scripts" / "run_manual.py"))
 PAGES, EXAMPLE = MANUAL["PAGES"], MANUAL["EXAMPLE"]
@@ -38,6 +40,7 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, dataset
     for name in re.findall(r'"\.\./shared/data/(\w+)\.csv"', read(page)):  # skips where they are absent
         dataset(name).to_csv(tmp_path / "shared" / "data" / f"{name}.csv", index=False)
     monkeypatch.chdir(tmp_path / "work")
+    monkeypatch.delenv(ALWAYS_COMPILE, raising=False)  # as a reader runs them
     assert differences(read(page), MANUAL["refreshed"](page)) == [], "run scripts/run_manual.py, and reread the prose"
 
 

@@ -58,7 +58,7 @@ def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
 def test_chunks_spread_over_host_devices(tmp_path):
     body = """
 used, put = set(), jax.device_put
-jax.device_put = lambda x, device: used.add(device.id) or put(x, device)
+jax.device_put = lambda x, device=None: used.update([device.id] if device else []) or put(x, device)
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: compiled.append((event, str(about))))
 js.simulate(design, estimators, replicates=200, chunk_size=2).save("out")
