@@ -1,5 +1,6 @@
 """The one way in to JAX's internals, for both packages. When a release of JAX moves one, mend it here."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -139,7 +140,11 @@ def in_primitives(traced: Any) -> Any:
 
 
 def called_program(equation: JaxprEqn) -> Any:
-    """The program that an equation only calls, or None."""
+    """The program that an equation only calls, or that it stands for; or None."""
+    if equation.primitive.name == "call_hi_primitive":  # `in_primitives` does not reach those inside some others
+        operands: list[Any] = [atom.aval for atom in equation.invars]
+        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in operands]
+        return jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **equation.params))(*shapes)
     setting = _CALLS.get(equation.primitive.name)
     return None if setting is None else equation.params[setting]
 

@@ -92,6 +92,11 @@ PROGRAMS = {
         lambda x: fixed_point(lambda z: jnp.cos(z) * jnp.tanh(x[0]) / 2, x[1], tolerance=1e-15)[0]
     ),
     "searchsorted": lambda x: jnp.searchsorted(jnp.sort(x[:, 0]), x),
+    "composites in a search": lambda x: (
+        kernels.find_root(
+            lambda z: jnp.einsum("i,ij->j", z, x[:3]) - jnp.searchsorted(jnp.sort(x[:, 0]), x[1]) + 9 * z, jnp.zeros(3)
+        ).x
+    ),
     "constants alone": lambda x: (1.5, jnp.zeros((2, 0)), jnp.eye(400)[3], x),
     "roots": roots,
     "inversions": inversions,

@@ -61,15 +61,19 @@ def test_a_stored_trace_serves_other_data_without_tracing(anew):
     assert not anew.traced
 
 
-@pytest.mark.parametrize("transform", [jnp.log1p, jax.lax.bessel_i0e], ids=["planned", "no rule"])
-def test_the_cache_changes_no_bit(anew, transform):
+@pytest.mark.parametrize("transform", [jnp.log1p, jax.lax.bessel_i0e], ids=["with a rule", "without"])
+def test_the_cache_changes_neither_the_tier_nor_a_direct_fit_s_bits(anew, transform, tier, compilations):
     def work():
         return fit(lambda theta, row: transform(row["y"]) - jnp.exp(theta))
 
-    stored = [anew(work), anew(work)]
+    runs_directly = tier == "direct" and transform is jnp.log1p
+    filling, reading = anew(work), anew(work)
     assert not anew.traced
+    assert filling == reading
+    assert ("compiled" not in compilations) == runs_directly
     jax.config.update("jax_compilation_cache_dir", None)
-    assert stored == 2 * [anew(work)]
+    # XLA may fuse a stored trace otherwise than a fresh one.
+    assert anew(work) == (reading if runs_directly else pytest.approx(reading, rel=1e-14))
 
 
 def test_a_changed_function_is_not_served_its_old_trace(anew):
