@@ -25,6 +25,7 @@ RELEASE = "117b0a7"
 ROOT = Path(__file__).parents[1]
 ANALYSIS = "analysis of a trial"
 _AGREEMENT = 1e-8
+_BRIEF = 0.7  # seconds; a hiccup of the machine can cover so short a call, so both trees get a second try
 
 
 class Timing(NamedTuple):
@@ -135,10 +136,10 @@ def compare(commit: str) -> bool:
         print(f"Seconds, against {commit}. Small fits have {waiting.ROWS} rows, and the trial is {trial}.\n")
         _row("", "cold then", "cold now", "ratio", "warm then", "warm now", "ratio")
         for name in [*waiting.SMALL_FITS, ANALYSIS, *waiting.LARGE]:
-            if name in waiting.SMALL_FITS:  # a hiccup of the machine can cover the whole of so short a call
-                then, now = map(_best, _measure(release, name, frames, 10), _measure(release, name, frames, 10))
-            else:
-                then, now = _measure(release, name, frames, 1 if name == ANALYSIS else 5)
+            warm_runs = 10 if name in waiting.SMALL_FITS else 1 if name == ANALYSIS else 4
+            then, now = _measure(release, name, frames, warm_runs)
+            if min(then.cold, now.cold) < _BRIEF:
+                then, now = map(_best, (then, now), _measure(release, name, frames, warm_runs))
             timings[name] = then, now
             _row(name, *_cells(then.cold, now.cold), *_cells(then.warm, now.warm))
             if not np.allclose(now.answer, then.answer, rtol=_AGREEMENT, atol=0):
