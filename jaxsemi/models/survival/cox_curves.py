@@ -140,7 +140,8 @@ class CoxCurves(CumulativeHazard):
         self, baseline: _Baseline, moments: _Moments, x: Float[Array, "k p"], V: Float[Array, "p p"]
     ) -> tuple[Float[Array, "t k"], Float[Array, "t k"]]:
         """log{var Λ(t | x)/r²}, from V = Σ φφ'; and the size of the terms of that variance."""
-        A, D = baseline.A[:, None], baseline.slopes
+        A = baseline.A[:, None]
+        D = baseline.slopes
         through_baseline = jnp.sum(D @ V * D, axis=1, keepdims=True)
         through_profile = A**2 * jnp.sum(x @ V * x, axis=1)
         crossed = jnp.sum(D * moments.products, axis=1, keepdims=True) + A * ((moments.products + D @ V) @ x.T)

@@ -83,7 +83,8 @@ def _tile(result: Typed, operand: Typed, *, reps: Shape) -> Function:
 @rule("pad")
 def _pad(result: Typed, operand: Typed, fill: Typed, *, padding_config: Sequence[tuple[int, int, int]]) -> Function:
     """Entry i of an axis goes to low + i(gap + 1). A negative `low` or `high` puts some outside, and those are lost."""
-    sources, targets = [], []
+    sources = []
+    targets = []
     for length, padded, (low, _, gap) in zip(operand.shape, result.shape, padding_config, strict=True):
         stride = gap + 1
         first = max(0, -(low // stride))
