@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxsemi.engine.freedom import effective_count
+from jaxsemi.engine.freedom import FEW_UNITS, effective_count
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import SmallSampleWarning, listing, warn
 from jaxsemi.frames.sample import Sample, Units
 
-_FEW, _ONE_OR_TWO = 15, 2.5
+_ONE_OR_TWO = 2.5
 _FEW_BY_INFLUENCE = 7  # normal residuals make the count by influence a third of that by leverage
 _MOSTLY, _NEARLY_ALL = 0.78, 0.98
 _MOST_ENTRIES = 20_000_000  # of all the leverages
@@ -42,36 +42,46 @@ def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts
     if not (se > 0).all() or np.linalg.eigvalsh(cov / np.outer(se, se))[0] < 1e-10:
         return np.zeros_like(se), np.zeros_like(se)
     peak = np.abs(units.influence.T, order="C").max(axis=1) / se
-    if _FEW * peak.max() ** 2 < _MOSTLY:
-        return 1 / (peak**2 + 1e-300), _FEW * peak**2
+    if FEW_UNITS * peak.max() ** 2 < _MOSTLY:
+        return 1 / (peak**2 + 1e-300), FEW_UNITS * peak**2
     squares = np.square(units.influence.T / se[:, None], order="C")
-    total, largest = squares @ units.copies + 1e-300, min(_FEW, squares.shape[1])
+    total, largest = squares @ units.copies + 1e-300, min(FEW_UNITS, squares.shape[1])
     top = np.partition(squares, -largest)[:, -largest:].sum(axis=1)
     return total**2 / (squares**2 @ units.copies + 1e-300), top / total
 
 
 def count_units(
-    solution: Solution, sample: Sample, leveraged: Callable[[], Solution] | None, uneven: Counts | None
+    solution: Solution,
+    sample: Sample,
+    leveraged: Callable[[], Solution] | None,
+    uneven: Counts | None,
+    zero: Bool[np.ndarray, " p"],
 ) -> Counts:
     """How many units each parameter rests on, where that may be few.
 
     `leveraged` gives the leverages, if it can. `uneven` holds a closed form's counts, if its rows differ in importance.
+    `zero` marks the standard errors of 0.
     """
     by_curve = np.atleast_1d(_by_weight(sample) if uneven is None else uneven).astype(float)
     counts = by_curve[np.arange(len(solution.estimate)) % len(by_curve)]
     if solution.leverage is None and leveraged is not None and solution.cov.size and np.isfinite(solution.cov).all():
         units = sample.units(np.asarray(solution.influence)[: len(sample.used)])
-        by_influence, in_a_few = _screen(units, np.asarray(solution.cov))
-        if sample.independent_units < _FEW:  # few in any case, so the only question is whether one or two
+        by_influence, in_a_few = _screen(units, np.asarray(solution.cov) * np.outer(~zero, ~zero))
+        if sample.independent_units < FEW_UNITS:  # few in any case, so the only question is whether one or two
             doubtful = sample.independent_units > 2 and by_influence.min() < 2.1
         else:
-            doubtful = by_influence.min() < _FEW_BY_INFLUENCE or in_a_few.max() > _MOSTLY or counts[0] < _FEW + 1
+            doubtful = by_influence.min() < _FEW_BY_INFLUENCE or in_a_few.max() > _MOSTLY or counts[0] < FEW_UNITS + 1
             counts = np.where(in_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), counts)  # for want of leverages
         if doubtful and len(sample.used) * len(counts) ** 2 < _MOST_ENTRIES:
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it has no second derivative
                 solution = leveraged()
     if (leverage := solution.leverage) is None:
         return counts
+    # Without a variance to share out, the units count by their leverages alone.
+    leverage = leverage._replace(
+        moves=np.where(zero, leverage.slopes.T, leverage.moves),
+        rest=np.where(zero, np.diag(~leverage.slopes.any(axis=1)), leverage.rest),
+    )
     # Risk sets and nuisance fits give every unit a small share of either sign. Those add up to 0, and count for none.
     shares = leverage.shares()
     gross = effective_count(shares, leverage.copies)
@@ -80,24 +90,37 @@ def count_units(
     return np.where(leverage.alone, 1, np.maximum(net, np.minimum(gross, _ONE_OR_TWO)))
 
 
+def _unit(sample: Sample) -> str:
+    return "row" if sample.clusters is None else "cluster"
+
+
+def _subject(names: pd.Index) -> str:
+    return f"The estimate {'of' if names.inferred_type == 'string' else 'at'} {listing(names, 4)}"
+
+
+def warn_of_zero_se(counts: Counts, names: pd.Index, distrusted: Bool[np.ndarray, " p"], sample: Sample) -> None:
+    warn(
+        f"{_subject(names[distrusted])} has a standard error of 0 only because it rests on as few as "
+        f"{round(counts[distrusted].min())} {_unit(sample)}(s), which do not vary. It is not known exactly, so no test "
+        "or limits will treat it so.",
+        SmallSampleWarning,
+    )
+
+
 def warn_of_few_units(
     counts: Counts, names: pd.Index, skip: Bool[np.ndarray, " p"], sample: Sample, corrected: bool
 ) -> None:
     """`skip` marks the parameters that need no warning, or have had one."""
-    unit = "row" if sample.clusters is None else "cluster"
-
-    def subject(flags: np.ndarray) -> str:
-        return f"The estimate {'of' if names.inferred_type == 'string' else 'at'} {listing(names[flags], 4)}"
-
+    unit = _unit(sample)
     if (hopeless := (counts < _ONE_OR_TWO) & ~skip).any():
         warn(
-            f"{subject(hopeless)} rests in effect on one or two {unit}s, so its standard error may be far too small, "
-            "and no correction can mend that."
+            f"{_subject(names[hopeless])} rests in effect on one or two {unit}s, so its standard error may be far "
+            "too small, and no correction can mend that."
         )
-    if not corrected and (few := (counts < _FEW - 1e-6) & ~hopeless & ~skip).any():
-        least = min(round(counts[few].min()), _FEW - 1)
+    if not corrected and (few := (counts < FEW_UNITS - 1e-6) & ~hopeless & ~skip).any():
+        least = min(round(counts[few].min()), FEW_UNITS - 1)
         warn(
-            f"{subject(few)} rests in effect on as few as {least} {unit}s. With fewer than {_FEW}, plain sandwich "
-            'intervals are too short. Pass small_sample="leverage".',
+            f"{_subject(names[few])} rests in effect on as few as {least} {unit}s. With fewer than {FEW_UNITS}, "
+            'plain sandwich intervals are too short. Pass small_sample="leverage".',
             SmallSampleWarning,
         )

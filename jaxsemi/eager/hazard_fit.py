@@ -1,8 +1,8 @@
 """What the fits of proportional hazards models share: curves for a profile, and the test of proportionality."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,20 @@ from jaxsemi.aliases import Data, Label, Numbers, Options
 from jaxsemi.eager.padding import padded_grid, padded_size
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.proportionality import trend_tests
+from jaxsemi.engine.limits import check_points
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import CumulativeHazard, HazardRatios, ProfileCurves
-from jaxsemi.errors import check_choice, listing, warn
+from jaxsemi.errors import check_choice, warn
 from jaxsemi.frames.follow_up import as_names, curve_times
-from jaxsemi.frames.profiles import read_profiles
 from jaxsemi.frames.risk_model import RiskModel
+from jaxsemi.frames.strata import Codes, read_stratified_profiles, stratum_code
 from jaxsemi.frames.table import Table
 from jaxsemi.frames.time_scales import Transform, transformed_time
 from jaxsemi.results.curve import CurveFit, RatioCurve
-from jaxsemi.results.fit import Fit
+from jaxsemi.results.fit import Fit, distrust_zero_se
 
 Profiles = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
+C = TypeVar("C", bound=CurveFit)
 
 
 def hazard_fields(table: Table, model: RiskModel, strata: Any, codes: Int[np.ndarray, " n"] | None) -> Options:
@@ -55,44 +57,52 @@ class HazardFit(Fit):
         """The rows that are known to have the event, and those that may count towards its hazard."""
         raise NotImplementedError
 
-    def _stratum(self, stratum: Label) -> int:
-        if self.strata is None:
-            if stratum is not None:
-                raise ValueError("This fit has no strata.")
-            return 0
-        labels = [row[0] if len(row) == 1 else row for row in self.strata.itertuples(index=False, name=None)]
-        if isinstance(stratum, pd.Series | Mapping):
-            named = tuple(stratum.get(name) for name in self.strata)
-            stratum = named if len(named) > 1 else named[0]
-        if stratum not in labels:
-            raise ValueError(f"Each stratum has its own baseline hazard. Pass stratum as one of {listing(labels)}.")
-        return labels.index(stratum)
-
-    def _profiles(self, covariates: Any) -> Profiles:
-        """Each profile's terms, offset and label."""
-        table = read_profiles(covariates, self.design.columns)
-        return *self.design.at(table), table.index
+    def _profiles(self, covariates: Any, stratum: Label, columns: Iterable[str] = ()) -> tuple[Table, Codes]:
+        """The profiles, with the model's columns and any further `columns`; and their strata."""
+        return read_stratified_profiles(
+            covariates, dict.fromkeys([*self.design.columns, *columns]), self.strata, stratum
+        )
 
     def _curves(
-        self, kind: type[ProfileCurves], profiles: Profiles, times: Numbers, stratum: Label, **settings: Any
+        self, kind: type[ProfileCurves], profiles: Profiles, times: Numbers, strata: Codes, **settings: Any
     ) -> tuple[Problem, pd.Index]:
         """The problem of some curves, and their index: by time, and by profile if the profiles have labels."""
-        data, code, (x, offsets, labels) = self.problem.data, self._stratum(stratum), profiles
-        rows = np.ones(len(data.time), bool) if data.strata is None else data.strata == code
-        grid, end = curve_times(times, data.time[rows & self._events()[0]]), data.time[rows].max()
-        if grid.max() > end:
-            warn(f"Follow-up ends at {end:g}, so the curve is held flat after that.")
-        estimator = kind(self.problem.estimator, padded_grid(grid), x, offsets, np.asarray(code), **settings)
+        data = self.problem.data
+        x, offsets, labels = profiles
+        of_rows = self._strata_of_rows()
+        rows = np.isin(of_rows, strata)
+        grid = curve_times(times, data.time[rows & self._events()[0]])
+        check_points(len(grid), len(x))
+        ends = pd.Series(data.time[rows]).groupby(of_rows[rows]).max()
+        # Default times reach the end of the longest stratum, which the user did not ask of the others.
+        if times is not None and grid.max() > ends.min():
+            where = " in some profile's stratum" if len(ends) > 1 else ""
+            warn(f"Follow-up ends at {ends.min():g}{where}, so the curve is held flat after that.")
+        estimator = kind(self.problem.estimator, padded_grid(grid), x, offsets, strata, **settings)
         index = pd.Index(grid, name="time")
         if labels is not None:
             index = pd.MultiIndex.from_product([index, labels], names=["time", "profile"])
         return dataclasses.replace(self.problem, estimator=estimator, outputs=len(index)), index
 
+    def _strata_of_rows(self) -> Int[np.ndarray, " n"]:
+        strata = self.problem.data.strata
+        return np.zeros(self.n, int) if strata is None else strata
+
     def _solution(self, curves: Problem) -> Solution:
         return curves.solve(joint=False)
 
+    def _curve_fit(
+        self, title: str, problem: Problem, index: pd.Index, solution: Solution, kind: type[C], **fields: Any
+    ) -> C:
+        fit = problem.fit(title, index, solution, kind, len(self.params), **fields)
+        if self.strata is not None and isinstance(problem.estimator, ProfileCurves):
+            # Until its first event, a small stratum's curve has a standard error of 0.
+            sizes = problem.sample.units_by_group(self._strata_of_rows())
+            distrust_zero_se(fit, np.resize(sizes[np.asarray(problem.estimator.stratum)], len(index)))
+        return fit
+
     def _solved(self, title: str, problem: Problem, index: pd.Index, **fields: Any) -> CurveFit:
-        return problem.fit(title, index, self._solution(problem), CurveFit, len(self.params), **fields)
+        return self._curve_fit(title, problem, index, self._solution(problem), CurveFit, **fields)
 
     @property
     def _hazard_estimator(self) -> type[CumulativeHazard]:
@@ -106,7 +116,7 @@ class HazardFit(Fit):
             stratum: its label, which a stratified fit needs; a tuple or a dict if several columns make the strata.
         """
         origin = np.zeros((1, len(self.params))), np.zeros(1), None
-        curve = self._curves(self._hazard_estimator, origin, times, stratum)
+        curve = self._curves(self._hazard_estimator, origin, times, stratum_code(self.strata, stratum))
         return self._solved("Baseline cumulative hazard", *curve, bounds=(0, np.inf), quantity="Cumulative hazard")
 
     def hazard_ratio(self, term: str, times: Numbers = None) -> RatioCurve:
@@ -120,7 +130,7 @@ class HazardFit(Fit):
         problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid))
         index = pd.Index(grid, name="time")
         return problem.fit(
-            f"Hazard ratio of {term}", index, problem.solve(), RatioCurve, len(self.params), stepwise=False
+            f"Hazard ratio of {term}", index, problem.solve(joint=False), RatioCurve, len(self.params), stepwise=False
         )
 
     def test_proportional_hazards(self, transform: Transform = "km", *, robust: bool | None = None) -> pd.DataFrame:

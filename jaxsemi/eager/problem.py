@@ -9,16 +9,17 @@ import cloudpickle
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsemi.aliases import Data, Label, Options
 from jaxsemi.eager import running
 from jaxsemi.eager.binding import Binding
 from jaxsemi.eager.building import fit_fields
 from jaxsemi.eager.failures import raise_on_failure
-from jaxsemi.eager.few_units import count_units, warn_of_few_units
+from jaxsemi.eager.few_units import count_units, warn_of_few_units, warn_of_zero_se
 from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.padding import padded_rows
+from jaxsemi.eager.pieces import Job
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
@@ -27,7 +28,8 @@ from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.bootstrap import transformed
-from jaxsemi.results.fit import Fit
+from jaxsemi.results.fit import Fit, distrust_zero_se
+from jaxsemi.results.zero_se import is_zero
 from jaxsemi_kernels import Status
 
 F = TypeVar("F", bound=Fit)
@@ -74,6 +76,10 @@ class Problem:
     def _fixed(self) -> Estimator:
         return self.estimator if self._binding is None else self._binding.frozen
 
+    @property
+    def _job(self) -> Job:
+        return Job(self._fixed, self.data, self.sample, self.outputs, self.small_sample == "leverage")
+
     def __reduce__(self) -> tuple:
         """A fit should pickle even when the user's equation is a lambda."""
         return _unpickle, (cloudpickle.dumps(vars(self)),)
@@ -91,8 +97,7 @@ class Problem:
 
     def refit(self, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator) -> Float[np.ndarray, "b p"]:
         """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN."""
-        values = running.run_refits(self._fixed, self.data, self.sample, self.part, multipliers, rng)
-        return transformed(values[:, : self.outputs], self.transforms)
+        return transformed(self._job.refit(self.part, multipliers, rng), self.transforms)
 
     def padded(self) -> tuple[Any, Sampling]:
         """The data as the estimator sees them, with rows of weight 0 added; and their `weights` and `clusters`."""
@@ -105,8 +110,11 @@ class Problem:
             joint: say False for a long curve. Its `Fit` then finds `cov` and `influence` when they are first read.
             nuisance: say False to leave out the nuisance fits, which `nuisance_fit` then finds when first read.
         """
-        leverage = self.small_sample == "leverage"
-        return running.run_fit(self._fixed, self.data, self.sample, self.outputs, joint, nuisance, leverage)
+        return self._job.solve(joint, nuisance)
+
+    def solve_at(self, positions: Int[np.ndarray, " k"]) -> Solution:
+        """The solution for some of the numbers alone, with their covariance."""
+        return self._job.solve_at(positions)
 
     def fit(
         self,
@@ -139,19 +147,34 @@ class Problem:
         if self._binding is not None and solution.part is None:
             fields["notes"] = [*fields.get("notes", []), *self._binding.check(self.data, self.sample, solution, names)]
         parameters = len(names) if parameters is None else parameters
-        numbers = fit_fields(solution, names, self.sample, self.small_sample, parameters, self.solve)
+        numbers = fit_fields(solution, names, self.data, self.sample, self.small_sample, parameters, self.solve_at)
         part: Options = {} if solution.part is None else {"part": solution.part, "outputs": None}
         fit = kind(method=method, problem=dataclasses.replace(self, _derived=True, **part), **numbers, **fields)
         warned = np.zeros(len(names), bool)
         if terms is not None:
             fit.terms, warned = terms.by_term, withhold_lone_terms(fit, terms)
-        if solution.part is None and not self._derived:
-            on_demand = functools.partial(running.run_leverage, self._fixed, self.data, self.sample, solution)
-            uneven = running.count_by_importance(self._fixed, self.data, self.sample)
-            counts = count_units(solution, self.sample, on_demand if self.outputs is None else None, uneven)
-            skip = warned | fit.se.isna().to_numpy() | (fit.se.to_numpy() == 0)
-            warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
+        self._judge_units(fit, solution, warned)
         return fit
+
+    def _judge_units(self, fit: Fit, solution: Solution, warned: Bool[np.ndarray, " p"]) -> None:
+        """Mark the standard errors of 0 that come from few units; and warn of few units, if no other fit has."""
+        if solution.part is not None:
+            return
+        zero = is_zero(fit.params.to_numpy(), fit.se.to_numpy())
+        if self._derived and not zero.any():
+            return
+        is_curve = self.outputs is not None
+        on_demand = functools.partial(running.run_leverage, self._fixed, self.data, self.sample, solution)
+        uneven = running.count_by_importance(self._fixed, self.data, self.sample)
+        counts = count_units(solution, self.sample, None if is_curve or self._derived else on_demand, uneven, zero)
+        distrusted = distrust_zero_se(fit, counts)
+        if self._derived:
+            return
+        skip = warned | fit.se.isna().to_numpy() | zero
+        warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
+        # Nearly every curve begins with a standard error of 0.
+        if distrusted.all() if is_curve else distrusted.any():
+            warn_of_zero_se(counts, fit.params.index, distrusted, self.sample)
 
     def nuisance_fit(self, part: str, method: str, names: Sequence[Label], solution: Solution) -> Any:
         """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`."""

@@ -23,7 +23,8 @@ def trend_tests(fit: Fit, g: Float[np.ndarray, " n"], robust: bool) -> pd.DataFr
     problem = dataclasses.replace(
         fit.problem, estimator=TrendScore(fit.problem.estimator), data=(fit.problem.data, g), small_sample=small_sample
     )
-    solution, names = problem.solve(), fit.params.index
+    solution = problem.solve(joint=robust)
+    names = fit.params.index
     raise_on_failure(solution, names, problem.advice)
     score, information = np.asarray(solution.estimate), np.asarray(solution.diagnostics["information"])
     cov = np.asarray(solution.cov) if robust else information

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsemi.aliases import Data, Function
-from jaxsemi.eager.padding import as_stored, from_stored, padded_rows
+from jaxsemi.eager.padding import as_stored, from_stored, padded_rows, padded_size
 from jaxsemi.engine.bootstrap import refit
-from jaxsemi.engine.estimator import Estimator, leveraged
+from jaxsemi.engine.estimator import Estimator, leveraged, subjects_by_row
 from jaxsemi.engine.freedom import effective_count
-from jaxsemi.engine.leverage import check_size
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.selection import take
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.subjects import new_subjects, spells_in
 from jaxsemi.frames.sample import Sample
 from jaxsemi.running.compilation import Purpose
 from jaxsemi.running.tiers import run_compiled, run_small
@@ -50,44 +51,51 @@ def run_fit(
     leverage: bool = False,
 ) -> Solution:
     """The solution, cut to its first `outputs` numbers."""
-    rows, kept = len(sample.used), slice(outputs)
-    purpose, padded = _purpose(estimator, rows, outputs), padded_rows(data, sample, estimator.paddable)
-    if leverage:
-        check_size(rows, outputs or 1)
-    stored = as_stored(padded[0]) if rows >= MANY_ROWS else padded[0]
-    solution = run_on_rows(_infer, rows, purpose, estimator, stored, padded[1], joint or leverage, nuisance)
+    rows = len(sample.used)
+    arrays, sampling = padded_rows(data, sample, estimator.paddable)
+    stored = as_stored(arrays) if rows >= MANY_ROWS else arrays
+    purpose = _purpose(estimator, rows, outputs)
+    solution = run_on_rows(_infer, rows, purpose, estimator, stored, sampling, joint or leverage, nuisance)
     if leverage and solution.converged:
         solution = run_leverage(estimator, data, sample, solution)
-    return dataclasses.replace(
-        solution,
-        estimate=solution.estimate[kept],
-        standard_error=solution.standard_error[kept],
-        cov=solution.cov[kept, kept],
-        influence=solution.influence[:, kept],
-        df=None if solution.df is None else solution.df[kept],
-        leverage=None if solution.leverage is None else solution.leverage.first(outputs),
-    )
+    return take(solution, slice(outputs))
 
 
 def run_leverage(estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Solution:
     """A whole `solution` under the small-sample rule."""
     rows = len(sample.used)
     purpose = _purpose(estimator, rows, len(solution.estimate))
-    return run_on_rows(leveraged, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable), solution)
+    arrays, sampling = padded_rows(data, sample, estimator.paddable)
+    units = None if sample.clusters is None else padded_size(sample.independent_units)
+    return run_on_rows(leveraged, rows, purpose, estimator, arrays, sampling, solution, units)
 
 
 def _count(estimator: Estimator, data: Data, sampling: Sampling) -> Any:
-    importance: Any = estimator.importance(data, sampling.case_weights)
-    return effective_count(sampling.shares_of(importance), sampling.unit_shares[1])
+    importance = estimator.importance(data, sampling.case_weights)
+    parts = subjects_by_row(data, sampling)[:, None] * (1 if importance is None else importance)
+    return effective_count(sampling.shares_of(parts), sampling.copies)
+
+
+def _may_be_split(data: Data, sample: Sample) -> bool:
+    return sample.clusters is not None and spells_in(data) is not None
 
 
 def count_by_importance(estimator: Estimator, data: Data, sample: Sample) -> Float[np.ndarray, " m"] | None:
-    """The effective number of units for each column of the estimator's `importance`, if it has one."""
-    if type(estimator).importance is Estimator.importance:
+    """The effective number of units for each column of the estimator's `importance`, unless rows count alike."""
+    if type(estimator).importance is Estimator.importance and not _may_be_split(data, sample):
         return None
     rows = len(sample.used)
     purpose = _purpose(estimator, rows, None)
     return run_on_rows(_count, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable))
+
+
+def count_subjects(data: Data, sample: Sample) -> int:
+    """The observations, less those that only carry on another's follow-up."""
+    if not _may_be_split(data, sample):
+        return sample.observations
+    spells, unweighted = padded_rows(spells_in(data), dataclasses.replace(sample, weights=None), paddable=True)
+    copies = unweighted.case_weights
+    return round(copies @ run_on_rows(new_subjects, len(sample.used), "small fit", spells, unweighted.clusters, copies))
 
 
 def run_refits(

@@ -1,6 +1,7 @@
 """The bootstrap: the same estimator under redrawn case weights."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -54,6 +55,8 @@ class Bootstrapped(Estimator):
 
     Failed resamples are left out, and counted in `diagnostics["failed"]`; over a tenth of them fails the fit.
     """
+
+    own_variance: ClassVar[bool] = True
 
     estimator: Estimator
     resamples: int = eqx.field(static=True, default=200)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal
 
@@ -13,17 +12,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.aliases import Data, Tree
+from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.subjects import new_subjects, spells_in
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.for_numpy import is_for_numpy
 
 PureSmallSample = Literal[False, "leverage"]
-_GRADIENT_ENTRIES = 2**22  # reverse passes run together until they hold this many derivatives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +74,8 @@ class Estimator(eqx.Module):
     """Whether even a small fit does enough arithmetic to repay an optimised program."""
     uneven: ClassVar[bool] = False
     """Whether a study should fit one data set at a time: some take far more steps, or one fills the cache."""
+    own_variance: ClassVar[bool] = False
+    """Whether `infer` gives another variance than the infinitesimal jackknife, and is no mere speed-up of that."""
 
     @abc.abstractmethod
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
@@ -157,7 +159,8 @@ class Estimator(eqx.Module):
         values, pull_back, extras = jax.vjp(blocks, sampling.case_weights, has_aux=True)
         status, diagnostics, undefined = extras
         zeros = [jnp.zeros_like(block) for block in values]
-        rows, layout = len(sampling.weights), layouts.pop(None)
+        layout = layouts.pop(None)
+        width = width_of_pass(pull_back, zeros, len(sampling.weights))
 
         def gradient(direction: Array) -> Array:
             return pull_back([direction, *zeros[1:]])[0]
@@ -166,7 +169,7 @@ class Estimator(eqx.Module):
             """∂θ/∂w for some of the blocks, from one batch of reverse passes."""
             split = Layout.of(values[blocks]).unflatten
             before = zeros[: blocks.start]
-            together = _each_output(lambda v: pull_back([*before, *split(v)])[0], flatten(values[blocks]), rows)
+            together = _each_output(lambda v: pull_back([*before, *split(v)])[0], flatten(values[blocks]), width)
             return [part.T for part in split(together.T)]
 
         # A compiler drops a pass that its program ignores, so the nuisance fits get one of their own. For NumPy it
@@ -176,9 +179,9 @@ class Estimator(eqx.Module):
             of_main, *of_nuisance = gradients(slice(0, None))
             solution = from_gradient(values[0], of_main, sampling, status, layout)
         elif joint:
-            solution = from_gradient(values[0], _each_output(gradient, values[0], rows), sampling, status, layout)
+            solution = from_gradient(values[0], _each_output(gradient, values[0], width), sampling, status, layout)
         else:
-            variance = _each_output(lambda v: jnp.sum(sampling.independent_terms(gradient(v)) ** 2), values[0], rows)
+            variance = _each_output(lambda v: jnp.sum(sampling.independent_terms(gradient(v)) ** 2), values[0], width)
             solution = from_variance(values[0], variance, status, layout)
 
         nuisance = {}
@@ -190,14 +193,28 @@ class Estimator(eqx.Module):
         return solution if undefined is None else _blank(solution, undefined.ravel())
 
 
-def leveraged(estimator: Estimator, data: Data, sampling: Sampling, solution: Solution) -> Solution:
-    """The estimator's `solution`, which must have influence values, under the small-sample rule."""
+def subjects_by_row(data: Data, sampling: Sampling) -> Float[Array, " n"]:
+    """What each row adds to its cluster's size, per unit of weight: 1, unless it carries on another's follow-up."""
+    spells = spells_in(data)
+    if spells is None or sampling.clusters is None:
+        return jnp.ones_like(sampling.weights)
+    return new_subjects(spells, sampling.clusters, sampling.case_weights)
+
+
+def leveraged(
+    estimator: Estimator, data: Data, sampling: Sampling, solution: Solution, units: int | None = None
+) -> Solution:
+    """The estimator's `solution`, which must have influence values, under the small-sample rule.
+
+    `units` is a bound on the cluster codes, if one is known. Memory is in proportion to it.
+    """
 
     def numbers(weights: Array) -> Array:
         result = estimator.bound(sampling).estimate(data, weights)
         return jnp.concatenate([flatten(result.params), *(flatten(result.nuisance[key]) for key in solution.nuisance)])
 
-    return with_leverage(numbers, sampling, solution, estimator.importance(data, sampling.case_weights))
+    importance = estimator.importance(data, sampling.case_weights)
+    return with_leverage(numbers, sampling, solution, subjects_by_row(data, sampling), importance, units)
 
 
 def _blank(solution: Solution, undefined: Bool[Array, " p"]) -> Solution:
@@ -227,15 +244,10 @@ def _only_rows(solution: Solution, rows: int) -> Solution:
     return dataclasses.replace(solution, influence=solution.influence[:rows], nuisance=nuisance)
 
 
-def _each_output(reverse_pass: Callable[[Array], Array], values: Float[Array, " p"], rows: int) -> Array:
-    """Run a reverse pass for each of `values`, a few at a time so that memory stays linear in n."""
+def _each_output(reverse_pass: Callable[[Array], Array], values: Float[Array, " p"], width: int) -> Array:
+    """Run a reverse pass for each of `values`. The largest array of one pass has `width` entries."""
     outputs = len(values)
-    some = jax.vmap(lambda output: reverse_pass((jnp.arange(outputs) == output).astype(float)))
-    batches = math.ceil(outputs / max(1, _GRADIENT_ENTRIES // rows))
-    if batches == 1:
-        return some(jnp.arange(outputs))
-    result = lax.map(some, jnp.arange(batches * math.ceil(outputs / batches)).reshape(batches, -1))
-    return result.reshape(-1, *result.shape[2:])[:outputs]
+    return in_batches(lambda output: reverse_pass((jnp.arange(outputs) == output).astype(float)), outputs, width)
 
 
 def from_variance(

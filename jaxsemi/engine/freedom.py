@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float
 
+FEW_UNITS = 15
+"""With fewer, plain sandwich intervals are too short."""
 _TINY = 1e-300
 
 
@@ -38,16 +40,14 @@ class Leverage(NamedTuple):
         pairs = (slopes.T[:, None] * moves).reshape(len(moves) ** 2, direct.shape[1])
         return direct + self.of_roots.reshape(len(direct), len(pairs)) @ pairs
 
-    def first(self, count: int | None) -> "Leverage":
-        k = slice(count)
-        return Leverage(
-            self.of_roots,
-            self.slopes[k],
-            self.moves[:, k],
-            self.share[:, k],
-            self.copies,
-            self.rest[k, k],
-            self.alone[k],
+    def take(self, positions: Any) -> "Leverage":
+        """For some of the estimates."""
+        return self._replace(
+            slopes=self.slopes[positions],
+            moves=self.moves[:, positions],
+            share=self.share[:, positions],
+            rest=self.rest[positions][:, positions],
+            alone=self.alone[positions],
         )
 
 

@@ -56,6 +56,10 @@ class Frozen(Estimator):
         return cls(Traced.of(point, weights, shifts, data, sampling, data_from=2), inference, scale, shifts)
 
     @property
+    def own_variance(self) -> bool:  # type: ignore[override]
+        return self.inference is not None
+
+    @property
     def outside_estimates(self) -> int:
         return np.size(self.shifts) * self.unshifted
 

@@ -1,7 +1,7 @@
 """The small-sample rule: each unit's influence is inflated by its leverage, and the leverages give degrees of freedom.
 
 A unit g is a cluster, or else a row. For a root x of U, its leverage is L_g = J⁻¹ Σ w_i ∂J/∂w_i over its rows. Whatever
-else moves the estimate is a closed form, whose leverage is the unit's share of the weight.
+else moves the estimate is a closed form, whose leverage is the unit's share of the subjects' weight.
 """
 
 import dataclasses
@@ -13,7 +13,9 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.freedom import Leverage, degrees_of_freedom
+from jaxsemi.engine.limits import check_leverages
 from jaxsemi.engine.roots_within import RootsWithin
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
@@ -22,15 +24,6 @@ from jaxsemi_kernels import invert
 
 _MOST_LEVERAGE, _WHOLE = 0.75, 0.999
 _SQUARINGS = 24
-_MOST_ENTRIES = 200_000_000
-
-
-def check_size(rows: int, outputs: int) -> None:
-    if outputs * max(rows, outputs) > _MOST_ENTRIES:
-        raise ValueError(
-            f'small_sample="leverage" needs the influence of {rows:,} rows on {outputs:,} estimates, which is too much '
-            "to hold. For a curve, ask for fewer times."
-        )
 
 
 def _power(matrix: Float[Array, "p p"]) -> tuple[Float[Array, ""], Float[Array, "p p"]]:
@@ -57,18 +50,30 @@ def _capped(L: Float[Array, "g p p"]) -> tuple[Float[Array, "g p p"], Float[Arra
     return L.at[suspects].multiply((_MOST_LEVERAGE / greatest)[:, None, None]), alone
 
 
-def _of_root(within: RootsWithin, root: Step, sampling: Sampling) -> tuple[Array, Array, Array]:
+def _of_root(
+    within: RootsWithin, root: Step, sampling: Sampling, share: Float[Array, " g"]
+) -> tuple[Array, Array, Array]:
     """A root's influence and leverage by unit, and its lone directions."""
-    x, weights, (share, copies) = within.value(root), sampling.case_weights, sampling.unit_shares
-    influence = sampling.by_unit(jax.jacrev(lambda w: within.root_at(root, w))(weights)).T
+    x = within.value(root)
+    weights = sampling.case_weights
+    units = len(share)
 
-    def by_unit(x: Array) -> tuple[Array, Array]:
-        value, pull_back = jax.vjp(lambda w: within.equations_at(root, x, w), weights)
-        return value, sampling.by_unit(jax.vmap(pull_back)(jnp.eye(len(x)))[0])
+    def by_unit(function: Callable[[Array], Array]) -> tuple[Array, Float[Array, "p g"]]:
+        """The value of a function of the case weights, and the change in it that is due to each unit."""
+        value, pull_back = jax.vjp(function, weights)
 
-    J, parts = lax.map(lambda direction: jax.jvp(by_unit, (x,), (direction,))[1], jnp.eye(len(x)))
+        def change(output: Array) -> Array:
+            return sampling.by_unit(pull_back(jnp.eye(len(x))[output])[0])[:units]
+
+        return value, in_batches(change, len(x), width_of_pass(pull_back, value, len(weights)))
+
+    def equations(x: Array) -> tuple[Array, Array]:
+        return by_unit(lambda w: within.equations_at(root, x, w))
+
+    influence = by_unit(lambda w: within.root_at(root, w))[1].T
+    J, parts = lax.map(lambda direction: jax.jvp(equations, (x,), (direction,))[1], jnp.eye(len(x)))
     L = jnp.nan_to_num(jnp.einsum("ac,bcg->gab", invert(J.T).inverse, parts))
-    L += share[:, None, None] * (jnp.eye(len(x)) - jnp.tensordot(copies, L, 1))
+    L += share[:, None, None] * (jnp.eye(len(x)) - jnp.tensordot(sampling.copies[:units], L, 1))
     return jnp.nan_to_num(influence), *_capped(L)
 
 
@@ -76,23 +81,35 @@ def with_leverage(
     estimate: Callable[[Array], Float[Array, " k"]],
     sampling: Sampling,
     solution: Solution,
+    subjects: Float[Array, " n"],
     importance: Float[Array, "n m"] | None,
+    units: int | None,
 ) -> Solution:
-    """`solution` under the rule. `estimate` gives its numbers, then its nuisance fits', from the case weights."""
+    """`solution` under the rule. `estimate` gives its numbers, then its nuisance fits', from the case weights.
+
+    Args:
+        subjects: what each row adds to its unit's share, per unit of weight.
+        units: a bound on the codes of the units, if one is known.
+    """
     parts = [solution, *solution.nuisance.values()]
-    phi = sampling.unit_influence(jnp.nan_to_num(jnp.concatenate([part.influence for part in parts], axis=1)))
-    (share, copies), within = sampling.unit_shares, RootsWithin(estimate, sampling.case_weights)
+    influence = jnp.nan_to_num(jnp.concatenate([part.influence for part in parts], axis=1))
+    phi = sampling.unit_influence(influence)[:units]
+    share = sampling.shares_of(subjects[:, None])[:units, 0]
+    copies = sampling.copies[:units]
+    within = RootsWithin(estimate, sampling.case_weights)
+    check_leverages(len(phi), sum(len(within.value(root)) for root in within.roots))
     own = jnp.broadcast_to(share[:, None], phi.shape)
     if importance is not None:
         count = len(solution.estimate)
-        own = own.at[:, :count].set(jnp.tile(sampling.shares_of(importance), count // importance.shape[1]))
+        uneven = sampling.shares_of(subjects[:, None] * importance)[:units]
+        own = own.at[:, :count].set(jnp.tile(uneven, count // importance.shape[1]))
     own = jnp.minimum(own, _MOST_LEVERAGE)
     jackknife, lone = phi / (1 - own), jnp.zeros(phi.shape[1])
     D, L, phi_x = jnp.zeros((phi.shape[1], 0)), jnp.zeros((len(phi), 0, 0)), phi[:, :0]
     if within.roots:
         slopes = jax.jacfwd(within.estimate_at)([within.value(root) for root in within.roots])
         influences, leverages, directions = zip(
-            *(_of_root(within, root, sampling) for root in within.roots), strict=True
+            *(_of_root(within, root, sampling, share) for root in within.roots), strict=True
         )
         D, phi_x = jnp.nan_to_num(jnp.hstack(slopes)), jnp.hstack(influences)
         L, identity = jax.vmap(block_diag)(*leverages), jnp.eye(D.shape[1])

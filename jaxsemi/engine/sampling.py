@@ -93,13 +93,13 @@ class Sampling(NamedTuple):
         return self.by_unit(influence.T / jnp.where(self.case_weights == 0, 1, self.influence_weights)).T
 
     @property
-    def unit_shares(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """Each unit's share of the weight, and how many such units there are: 0 for padding."""
-        share = self.by_unit(jnp.ones_like(self.weights)) / self.case_weights.sum()
+    def copies(self) -> Float[Array, " n"]:
+        """How many independent units each entry of `by_unit` stands for: 0 for padding."""
+        present = self.by_unit(jnp.ones_like(self.weights)) != 0
         repeated = self.clusters is None and self.frequencies is not None
-        return share, (share != 0) * (self.frequencies if repeated else 1.0)  # type: ignore[operator]
+        return present * (self.frequencies if repeated else 1.0)  # type: ignore[operator]
 
     def shares_of(self, importance: Float[Array, "n m"]) -> Float[Array, "n m"]:
-        """Each unit's share when its rows count by their `importance`."""
+        """Each unit's share of the weight, when its rows count by their `importance`."""
         parts = self.by_unit(jnp.nan_to_num(importance).T).T
-        return parts / jnp.maximum(self.unit_shares[1] @ parts, 1e-300)
+        return parts / jnp.maximum(self.copies @ parts, 1e-300)

@@ -86,7 +86,7 @@ class _Smoother(NamedTuple):
 
         A row sees all p parameters move, so each needs less.
         """
-        squares, copies = self.sampling.by_unit(held(self.by_row(theta))) ** 2, self.sampling.unit_shares[1]
+        squares, copies = self.sampling.by_unit(held(self.by_row(theta))) ** 2, self.sampling.copies
         units = effective_count(squares.T, copies).max()
         return jnp.maximum(1, 1.15 * units**0.2 / self.draws.shape[1] ** 0.4)
 

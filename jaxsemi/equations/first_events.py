@@ -3,9 +3,11 @@
 A curve is held by position: its entry r is its value once the first r rows, in time order, have left.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.equations.product_limit import safe_ratio
@@ -18,6 +20,20 @@ _ROUNDING = 1e-14
 
 def _from(initial: float, values: Float[Array, "n *k"]) -> Float[Array, "n+1 *k"]:
     return jnp.concatenate([jnp.full_like(values[:1], initial), values])
+
+
+class Influence(NamedTuple):
+    """Row i, in time order, moves a curve by c · `basis`(t). c gains `entering` as it enters, and `leaving` later."""
+
+    entering: Float[Array, "n k"]
+    leaving: Float[Array, "n k"]
+    basis: Float[Array, "t k"]
+
+    def only(self, rows: Bool[Array, " n"]) -> "Influence":
+        return Influence(rows[:, None] * self.entering, rows[:, None] * self.leaving, self.basis)
+
+    def minus(self, other: "Influence") -> "Influence":
+        return Influence(*map(jnp.hstack, zip(self, other._replace(basis=-other.basis), strict=True)))
 
 
 class FirstEvents(eqx.Module):
@@ -74,44 +90,49 @@ class FirstEvents(eqx.Module):
 
     def survival_variance(self, times: Float[Array, " t"], sampling: Sampling) -> Float[Array, " t"]:
         """∂ log S(t)/∂w_i = A{min(t, x_i)} − A{min(t, entry_i)} − δ_i 1(x_i ≤ t)/(Y − D), for Greenwood's sum A."""
-        (terms, own), at = self._greenwood(), self.position(times)
-        S = self.survival()[at]
-        return S**2 * self._variance(terms[:, None], -own[:, None], jnp.ones((len(at), 1)), at, sampling)
+        terms, own = self._greenwood()
+        at = self.position(times)
+        of_logarithm = self._influence(terms[:, None], -own[:, None], jnp.ones((len(at), 1)), at)
+        return self.survival()[at] ** 2 * self.variance(of_logarithm, times, sampling)
 
-    def incidence_variance(self, cause: ArrayLike, times: Float[Array, " t"], sampling: Sampling) -> Float[Array, " t"]:
+    def incidence_influence(self, cause: ArrayLike, times: Float[Array, " t"]) -> Influence:
         """∂F(t)/∂w_i = Σ_s S(s−) ∂(D_c/Y)/∂w_i + {F(t) − F(s)} ∂ log{(Y − D)/Y}/∂w_i, over s ≤ t."""
-        (terms, own), at, F = self._greenwood(), self.position(times), self.incidence()[:, cause]
+        terms, own = self._greenwood()
+        at = self.position(times)
         first = rank_among(self.time, self.time, side="left")
-        mass, F_then = safe_ratio(self.survival()[first], self.at_risk), F[first + 1]
+        mass = safe_ratio(self.survival()[first], self.at_risk)
+        F = _from(0, cumulative_sum(mass * self.deaths[:, cause]))
+        F_then = F[first + 1]
         exposure = -mass * safe_ratio(self.deaths[:, cause], self.at_risk) - F_then * terms
         failure = mass * self.failed[:, cause] + F_then * own
         factors = jnp.stack([jnp.ones(len(at)), F[at]], axis=1)
-        return self._variance(jnp.stack([exposure, terms], 1), jnp.stack([failure, -own], 1), factors, at, sampling)
+        return self._influence(jnp.stack([exposure, terms], 1), jnp.stack([failure, -own], 1), factors, at)
 
-    def _variance(
+    def _influence(
         self,
         exposure: Float[Array, "n k"],
         failure: Float[Array, "n k"],
         factors: Float[Array, "t k"],
         at: Int[Array, " t"],
-        sampling: Sampling,
-    ) -> Float[Array, " t"]:
-        """For ∂θ(t)/∂w_i = factors(t) · (the sum of `exposure` while i is at risk, plus its `failure` once it leaves).
+    ) -> Influence:
+        """For ∂θ(t)/∂w_i = factors(t) · (the sum of `exposure` while i is at risk, plus `failure` once it leaves)."""
+        running = _from(0, cumulative_sum(exposure))
+        ones = jnp.ones((len(self.time), 1))
+        entering = jnp.hstack([-running[self.entered], ones])
+        leaving = jnp.hstack([running[self.position(self.time)] + failure, -ones])
+        basis = jnp.hstack([factors, jnp.sum(factors * running[at], axis=1, keepdims=True)])
+        return Influence(entering, leaving, basis)
 
-        A unit's influence is then c · (factors, factors · running sum), where c changes only as its rows enter and
-        leave. So Σ cc' over the units is itself a running sum.
-        """
-        rows, running, left = len(self.time), _from(0, cumulative_sum(exposure)), self.position(self.time)
+    def variance(self, influence: Influence, times: Float[Array, " t"], sampling: Sampling) -> Float[Array, " t"]:
+        """A unit's c changes only as its rows enter and leave, so Σ cc' over the units is a running sum."""
+        entering, leaving, basis = influence
         scale = (sampling.influence_weights if sampling.clusters is None else sampling.case_weights)[self.order, None]
-        entering = jnp.hstack([-running[self.entered] * scale, scale])
-        leaving = jnp.hstack([(running[left] + failure) * scale, -scale])
         clusters = None if sampling.clusters is None else sampling.clusters[self.order]
-        paths = UnitPaths.of(entering, leaving, self.entered, left, clusters)
+        paths = UnitPaths.of(scale * entering, scale * leaving, self.entered, self.position(self.time), clusters)
         after = paths.coefficients
         before = after - paths.changes
         steps = after[:, :, None] * after[:, None] - before[:, :, None] * before[:, None]
-        squares = cumulative_sum(jnp.zeros((rows + 1, *steps.shape[1:])).at[paths.places].add(steps))[at]
-        basis = jnp.hstack([factors, jnp.sum(factors * running[at], axis=1, keepdims=True)])
-        parts = squares * basis[:, :, None] * basis[:, None]
+        by_position = jnp.zeros((len(self.time) + 1, *steps.shape[1:])).at[paths.places].add(steps)
+        parts = cumulative_sum(by_position)[self.position(times)] * basis[:, :, None] * basis[:, None]
         variance = parts.sum(axis=(1, 2))
         return jnp.where(variance > _ROUNDING * jnp.abs(parts).sum(axis=(1, 2)), variance, 0)

@@ -4,7 +4,9 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data
@@ -51,31 +53,45 @@ class HazardRatios(FromHazard):
 
 
 class ProfileCurves(FromHazard):
-    """Curves in one stratum, for each row of `profiles` with its offset. The data have `time` and `strata`."""
+    """Curves for each row of `profiles` with its offset. The data have `time` and `strata`.
+
+    Attributes:
+        stratum: one for all the profiles, or one for each.
+    """
 
     times: Float[ArrayLike, " t"]
     profiles: Float[ArrayLike, "k p"]
     offsets: Float[ArrayLike, " k"]
-    stratum: Int[ArrayLike, ""]
+    stratum: Int[ArrayLike, "*k"]
 
-    def knots(self, fit: FittedHazard, data: Data) -> Float[Array, " m"]:
+    def of_profiles(self, chosen: Int[np.ndarray, " j"]) -> Self:
+        """The curves of some of the profiles. The fields must be NumPy arrays."""
+        profiles, offsets, strata = map(np.asarray, (self.profiles, self.offsets, self.stratum))
+        strata = strata[chosen] if strata.ndim else strata
+        return dataclasses.replace(self, profiles=profiles[chosen], offsets=offsets[chosen], stratum=strata)
+
+    def knots(self, fit: FittedHazard, data: Data) -> Float[Array, "*k m"]:
         """The likelihood's times. Those of other strata go before or after all times, which keeps them sorted."""
         time = jnp.asarray(data.time)[fit.rows]
         if data.strata is None:
             return time
         strata = jnp.asarray(data.strata)[fit.rows]
-        return jnp.select([strata < self.stratum, strata > self.stratum], [-jnp.inf, jnp.inf], time)
+        own = jnp.asarray(self.stratum)[..., None]
+        return jnp.select([strata < own, strata > own], [-jnp.inf, jnp.inf], time)
 
-    def jumps(self, fit: FittedHazard, data: Data) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
+    def jumps(self, fit: FittedHazard, data: Data) -> tuple[Float[Array, "*k m"], Float[Array, "m k"]]:
         """Sorted times, and the jumps of each profile's hazard. Tied rows are counted at the first of them."""
         risk = fit.likelihood.risk
         time = self.knots(fit, data)
-        counted = (risk.first_tied == jnp.arange(len(time))) & jnp.isfinite(time)
+        counted = (risk.first_tied == jnp.arange(len(fit.rows)))[:, None] & jnp.isfinite(jnp.atleast_2d(time)).T
         jumps = fit.likelihood.hazard_jumps(fit.beta, jnp.asarray(self.profiles) - fit.centre, self.offsets)
-        return time, jnp.where(counted[:, None], risk.tied(jumps), 0)
+        return time, jnp.where(counted, risk.tied(jumps), 0)
 
-    def summed(self, time: Float[Array, " m"], jumps: Float[Array, "m k"]) -> Float[Array, "t k"]:
-        return step_function(time, cumulative_sum(jumps), jnp.asarray(self.times), 0.0)
+    def summed(self, time: Float[Array, "*k m"], jumps: Float[Array, "m k"]) -> Float[Array, "t k"]:
+        def read(knots: Array, running: Array) -> Array:
+            return step_function(knots, running, jnp.asarray(self.times), 0.0)
+
+        return (read if time.ndim == 1 else jax.vmap(read, (0, 1), 1))(time, cumulative_sum(jumps))
 
 
 class CumulativeHazard(ProfileCurves):

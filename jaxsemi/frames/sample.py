@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxsemi.errors import DataError
@@ -17,6 +17,11 @@ class Units(NamedTuple):
 
     influence: Float[np.ndarray, "g p"]
     copies: Float[np.ndarray, " g"]
+
+
+def group_rows(codes: Int[np.ndarray, " n"]) -> list[Int[np.ndarray, " _"]]:
+    """The positions of the rows with each code."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +77,16 @@ class Sample:
         """How many clusters there are; or, without clusters, how many observations."""
         return self.observations if self.clusters is None else int(self.clusters.max()) + 1
 
+    def units_by_group(self, codes: Int[np.ndarray, " n"]) -> Float[np.ndarray, " g"]:
+        """How many independent units have a row with each code."""
+        if self.clusters is None:
+            return np.bincount(codes, self.frequencies).astype(float)
+        pairs = np.unique(codes.astype(np.int64) * self.independent_units + self.clusters)
+        return np.bincount(pairs // self.independent_units).astype(float)
+
+    def share_a_cluster(self, some: Bool[np.ndarray, " n"], others: Bool[np.ndarray, " n"]) -> bool:
+        return self.clusters is not None and bool(np.isin(self.clusters[some], self.clusters[others]).any())
+
     def count(self, flags: np.ndarray) -> int:
         """How many observations `flags` marks."""
         return int(np.sum(flags) if self.frequencies is None else self.frequencies @ flags)
@@ -88,7 +103,7 @@ class Sample:
     def covariance(self, influence: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
         """The covariance that some influence values of the used rows imply."""
         terms, copies = self.units(influence)
-        return (terms.T * copies) @ terms
+        return terms.T @ terms if self.frequencies is None else (terms.T * copies) @ terms
 
     def require_more_than(self, parameters: int, noun: str = "parameter") -> None:
         """Raise a `DataError` unless there are more independent units than parameters, as a sandwich needs."""

@@ -12,7 +12,7 @@ Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], An
 Column = Float[np.ndarray, " n"]
 
 
-def _failed_before(time: Column, entry: Column | None, events: Bool[np.ndarray, " n"], weights: Column) -> Column:
+def failed_before(time: Column, entry: Column | None, events: Bool[np.ndarray, " n"], weights: Column) -> Column:
     """1 − S(t−), by the Kaplan-Meier curve of all the rows together."""
     knots, place = np.unique(time[events], return_inverse=True)
 
@@ -48,7 +48,7 @@ def transformed_time(
         check_choice("transform", transform, ["km", "rank", "identity", "log"])
         with np.errstate(divide="ignore"):
             values = {
-                "km": lambda: _failed_before(time, entry, events, weights),
+                "km": lambda: failed_before(time, entry, events, weights),
                 "rank": lambda: _midranks(time, weights),
                 "identity": lambda: time,
                 "log": lambda: np.log(time),

@@ -1,21 +1,26 @@
 """Fits whose parameters are points on curves."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import sparse
 
+from jaxsemi.aliases import Label
+from jaxsemi.engine.limits import check_together
 from jaxsemi.errors import check_choice
-from jaxsemi.frames.sample import Units
+from jaxsemi.frames.sample import group_rows
 from jaxsemi.results import scales
-from jaxsemi.results.fit import Fit, Side, mapped
+from jaxsemi.results.fit import Fit, Side, mapped, zero_se_units
 from jaxsemi.results.hypothesis import sup_t
-from jaxsemi.results.whole_curve import largest_jump
+from jaxsemi.results.uncertainty import Positions
+from jaxsemi.results.whole_curve import largest_influence, largest_jump
+from jaxsemi.results.zero_se import binomial_limits
 
 _FEW_TIMES = 5
+_LONG_CURVE = 500  # points
 _LEAST_JUMPS = 3  # the standard error of nine events
 
 
@@ -43,32 +48,40 @@ class CurveFit(Fit):
         return most_false, f"Test a few well-spaced times, or use {self.whole_curve_advice} for the whole curve."
 
     def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
-        scale = scales.logit if tuple(self.bounds) == (0, 1) else scales.plain
-        return np.array(scale(self.params.to_numpy(), self.se.to_numpy(), critical))
+        estimate = self.params.to_numpy()
+        if tuple(self.bounds) != (0, 1):
+            return self._where_trusted(scales.plain(estimate, self.se.to_numpy(), critical))
+        limits = np.array(scales.logit(estimate, self.se.to_numpy(), critical))
+        return np.where(self._distrusted, binomial_limits(estimate, zero_se_units(self), critical), limits)
 
-    def _critical_by_curve(self, level: float, side: Side) -> Iterator[tuple[Int[np.ndarray, " t"], Any]]:
-        """Each curve has a band of its own."""
-        index, cov = self.params.index, self._resolved().cov
-        curves = pd.factorize(index.get_level_values(1))[0] if index.nlevels > 1 else np.zeros(len(index), int)
-        for curve in range(curves.max() + 1):
-            points = np.flatnonzero(curves == curve)
-            df = self.df.iloc[points] if isinstance(self.df, pd.Series) else self.df
-            yield points, sup_t(cov[np.ix_(points, points)], level, side == "both", df)
+    def _points_by_curve(self) -> list[Positions]:
+        """The points of each curve."""
+        index = self.params.index
+        if index.nlevels == 1:
+            return [np.arange(len(index))]
+        return group_rows(pd.factorize(index.get_level_values(1))[0])
+
+    def _sup_t(self, points: Positions, level: float, side: Side) -> tuple[Any, Float[np.ndarray, " t"]]:
+        """A curve's critical value, and the most that one unit moves it at each point."""
+        moves = np.ones(len(points), bool)
+        if len(points) > _LONG_CURVE:  # a group's curve is flat at the event times of the others
+            moves[1:] = np.diff([self.params.to_numpy()[points], self.se.to_numpy()[points]]).any(axis=0)
+        check_together(moves.sum(), "simultaneous band")
+        joint = self._resolved(points[moves])
+        df = self.df.iloc[points] if isinstance(self.df, pd.Series) else self.df
+        peaks = largest_influence(self.problem.sample.units(joint.influence))
+        return sup_t(joint.cov, level, side == "both", df), peaks[np.cumsum(moves) - 1]
 
     def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
         """Not on the logit scale, where a band fails at the first events."""
+        times = self.params.index.get_level_values(0).to_numpy()
         margin = np.zeros(len(self.params))
-        for points, critical in self._critical_by_curve(level, side):
-            margin[points] = critical * self._band_scale(points)
+        for points in self._points_by_curve():
+            critical, peaks = self._sup_t(points, level, side)
+            # Where a step curve rests on a few events, its standard error is too small just when it is most wrong.
+            least_se = _LEAST_JUMPS * largest_jump(peaks, times[points])
+            margin[points] = critical * np.maximum(self.se.to_numpy()[points], least_se)
         return np.array(scales.plain(self.params.to_numpy(), margin, 1))
-
-    def _band_scale(self, points: Int[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
-        """Where a step curve rests on a few events, its standard error is too small just when it is most wrong."""
-        times, units = self.params.index.get_level_values(0)[points], self._units(points)
-        return np.maximum(self.se.to_numpy()[points], _LEAST_JUMPS * largest_jump(units, times.to_numpy()))
-
-    def _units(self, points: Int[np.ndarray, " t"]) -> Units:
-        return self.problem.sample.units(self._resolved().influence[:, points])
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Limits within `bounds`, on the logit scale for a probability. A simultaneous band covers one whole curve."""
@@ -90,30 +103,11 @@ class CurveFit(Fit):
         if isinstance(first, CurveFit) and second is None:
             from jaxsemi.results.joint import joint  # which builds on this class
 
-            index, title = self._paired_with(first), "the first minus the second"
-            both = joint({"first": self, "second": first})
+            index = self._paired_with(first)
             plus, minus = np.arange(2 * len(index)).reshape(2, -1)
-        else:
-            places = pd.Series(np.arange(len(self.params)), self.params.index)
-            if places.index.nlevels == 1:
-                raise ValueError("This fit has one curve. Give another CurveFit to take from it.")
-            table = self.wide(places)
-            check_choice("first", first, table.columns)
-            check_choice("second", second, table.columns.drop(first))
-            table = table[[first, second]].dropna().astype(int)
-            both, index, title, (plus, minus) = self, table.index, f"{first} minus {second}", table.to_numpy().T
-        identity, values, width = np.eye(len(both.params)), both.params.to_numpy(), self.bounds[1] - self.bounds[0]
-        quantity = f"Difference in {self.quantity.lower()}"
-        return mapped(
-            both,
-            pd.Series(values[plus] - values[minus], index),
-            identity[plus] - identity[minus],
-            lambda x: x[plus] - x[minus],
-            CurveFit,
-            method=f"{quantity}: {title}",
-            quantity=quantity,
-            bounds=(-width, width),
-        )
+            both = joint({"first": self, "second": first})
+            return difference_of(both, Pairs(index, plus, minus, "the first minus the second"))  # type: ignore[arg-type]
+        return difference_of(self, pairs_of(self, first, second))
 
     def _paired_with(self, other: "CurveFit") -> pd.Index:
         """The points that both have. Two single curves need only the same times, whatever their names."""
@@ -135,6 +129,47 @@ class CurveFit(Fit):
         return pd.DataFrame(table, times.rename(values.index.names[0]), curves.rename(values.index.names[1]))
 
 
+class Pairs(NamedTuple):
+    """The times of a difference, the positions of the two points at each, and what it is called."""
+
+    index: pd.Index
+    plus: Int[np.ndarray, " t"]
+    minus: Int[np.ndarray, " t"]
+    title: str
+
+
+def pairs_of(fit: CurveFit, first: Label, second: Label) -> Pairs:
+    """The points of two of a fit's curves."""
+    if fit.params.index.nlevels == 1:
+        raise ValueError("This fit has one curve. Give another CurveFit to take from it.")
+    table = fit.wide(pd.Series(np.arange(len(fit.params)), fit.params.index))
+    check_choice("first", first, table.columns)
+    check_choice("second", second, table.columns.drop(first))
+    places = table.iloc[:, [table.columns.get_loc(first), table.columns.get_loc(second)]].dropna().astype(int)
+    plus, minus = places.to_numpy().T
+    return Pairs(places.index, plus, minus, f"{first} minus {second}")
+
+
+def difference_of(fit: CurveFit, pairs: Pairs, se: Float[np.ndarray, " t"] | None = None) -> CurveFit:
+    """Give `se` if a closed form has it."""
+    index, plus, minus, title = pairs
+    values = fit.params.to_numpy()
+    identity = sparse.eye_array(len(values), format="csr")
+    width = fit.bounds[1] - fit.bounds[0]
+    quantity = f"Difference in {fit.quantity.lower()}"
+    return mapped(
+        fit,
+        pd.Series(values[plus] - values[minus], index),
+        identity[plus] - identity[minus],
+        lambda x: x[plus] - x[minus],
+        CurveFit,
+        se,
+        method=f"{quantity}: {title}",
+        quantity=quantity,
+        bounds=(-width, width),
+    )
+
+
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class RatioCurve(CurveFit):
     """A hazard ratio over time, whose intervals are symmetric on the log scale."""
@@ -143,13 +178,13 @@ class RatioCurve(CurveFit):
     bounds: tuple[float, float] = (0.0, np.inf)
 
     def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
-        return np.array(scales.log(self.params.to_numpy(), self.se.to_numpy(), critical))
+        return self._where_trusted(scales.log(self.params.to_numpy(), self.se.to_numpy(), critical))
 
     def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
         """A model's ratio rests on all the events at every time."""
         criticals = np.zeros(len(self.params))
-        for points, critical in self._critical_by_curve(level, side):
-            criticals[points] = critical
+        for points in self._points_by_curve():
+            criticals[points] = self._sup_t(points, level, side)[0]
         return self._limits(criticals)
 
 

@@ -1,83 +1,96 @@
 """The delta method, by autodiff."""
 
 import contextlib
-import itertools
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import Function
+from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.engine.tracing import Traced, advising, refuse_fixed_overrun
-from jaxsemi.errors import FitError, listing, suggestion
+from jaxsemi.errors import FitError, listing
+from jaxsemi.results.named_vector import call_with_parameters
 from jaxsemi.running.tiers import run_small
 
-
-def _closes_at_the_end(rest: str) -> bool:
-    """Whether a bracket that opens before `rest` holds all of it. That of `arm[T.b]:age` does not."""
-    depths = list(itertools.accumulate((char == "[") - (char == "]") for char in rest))
-    return -1 in depths and depths.index(-1) == len(rest) - 1
+OfVector = Callable[[jax.Array], jax.Array]
+_FEW_PARAMETERS = 1024
 
 
-def _by_name(names: pd.Index, vector: jax.Array) -> dict[Label, jax.Array]:
-    """Each parameter by name, and `beta[0]`, `beta[age]` together as `beta`."""
-    blocks: dict[str, list[int]] = {}
-    for position, name in enumerate(names):
-        block, _, rest = str(name).partition("[")
-        if _closes_at_the_end(rest):
-            blocks.setdefault(block, []).append(position)
-    grouped = {block: vector[np.array(positions)] for block, positions in blocks.items()}
-    return grouped | dict(zip(names, vector, strict=True))
-
-
-def _with_jacobian(function: Callable[[jax.Array], jax.Array], point: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _forwards(function: OfVector, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     return function(point), jax.jacfwd(function)(point)
 
 
-def delta_method(
-    function: Callable[[Any], Any], params: pd.Series
-) -> tuple[pd.Series, Float[np.ndarray, "k p"], Callable[[jax.Array], jax.Array]]:
+def _backwards(function: OfVector, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, pull_back = jax.vjp(function, point)
+    outputs = jnp.arange(len(values))
+    width = width_of_pass(pull_back, values, len(point))
+    return values, in_batches(lambda output: pull_back(1.0 * (outputs == output))[0], len(values), width)
+
+
+def _along(function: OfVector, point: jax.Array, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return function(point), jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,))[1])(directions)
+
+
+def _run(derivative: Function, function: OfVector, *arrays: Any) -> Any:
+    if isinstance(function, Traced):
+        return run_small(derivative, "small fit", function, *arrays)
+    with advising():
+        return jax.tree.map(np.asarray, derivative(function, *arrays))
+
+
+def _with_jacobian(function: OfVector, point: jax.Array) -> tuple[Float[np.ndarray, " k"], sparse.csr_array]:
+    """A long curve has too many points for a forward pass each."""
+    if len(point) <= _FEW_PARAMETERS:
+        values, jacobian = _run(_forwards, function, point)
+        return values, sparse.csr_array(jacobian)
+    # Only a function that acts point by point scales its slopes as any direction is scaled.
+    scales = np.random.default_rng(0).uniform(1, 2, len(point))
+    values, (slopes, scaled) = _run(_along, function, point, np.stack([np.ones(len(point)), scales]))
+    if len(values) == len(point) and np.allclose(scaled, slopes * scales, rtol=1e-12, atol=0, equal_nan=True):
+        return values, sparse.diags_array(slopes, format="csr")
+    check_joint_size(len(point), len(values))
+    return values, sparse.csr_array(_run(_backwards, function, point)[1])
+
+
+def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.Series, sparse.csr_array, OfVector]:
     """`function` at the estimate, its Jacobian, and itself as a map of vectors.
 
     It may index its argument by name or use it as a vector.
     """
     layouts = []
 
-    def evaluate(vector: jax.Array) -> jax.Array:
-        try:
-            result = function(vector)
-        except (TypeError, IndexError) as as_vector:
-            if isinstance(as_vector, jax.errors.JAXTypeError):
-                raise
-            try:
-                result = function(_by_name(params.index, vector))
-            except KeyError as error:
-                key = error.args[0]
-                raise ValueError(f"There is no parameter {key!r}. {suggestion(key, params.index)}") from None
+    def flattened(parameters: Any) -> jax.Array:
+        result = function(parameters)
+        values = flatten(result)
         layouts.append(Layout.of(result))
-        return flatten(result)
+        return values
 
-    of_vector: Callable[[jax.Array], jax.Array] = evaluate
+    of_vector: OfVector = functools.partial(call_with_parameters, flattened, params.index)
     with jax.enable_x64(True):
         point = jax.device_put(params.to_numpy())
         # A Python `if` on the estimate has a derivative, but no trace.
         with contextlib.suppress(TypeError):
             of_vector = Traced.of(of_vector, point)
             refuse_fixed_overrun(of_vector, point)
-        if isinstance(of_vector, Traced):
-            values, jacobian = run_small(_with_jacobian, "small fit", of_vector, point)
-        else:
-            with advising():
-                values, jacobian = map(np.asarray, _with_jacobian(of_vector, point))
+        values, jacobian = _with_jacobian(of_vector, point)
 
-    names: Any = layouts[0].names
-    if layouts[0].labels == ("theta",):
-        elementwise = jacobian.shape[0] == jacobian.shape[1] and not (jacobian - np.diag(np.diag(jacobian))).any()
-        names = params.index if elementwise else [name.replace("theta", "value") for name in names]
+    layout = layouts[-1]
+    results, parameters = jacobian.nonzero()
+    if layout.labels != ("theta",):
+        names: Any = layout.names
+    elif len(values) == len(params) and (results == parameters).all():
+        names = params.index
+    else:
+        names = [name.replace("theta", "value") for name in layout.names]
     result = pd.Series(values, index=names)
     if (bad := ~np.isfinite(values + jacobian.sum(axis=1))).any():
         raise FitError(

@@ -4,18 +4,20 @@ import dataclasses
 import functools
 from collections import UserDict
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy import special
+from scipy import sparse, special
 
 from jaxsemi.aliases import Label, Options
+from jaxsemi.engine.freedom import FEW_UNITS
+from jaxsemi.engine.limits import check_draws, check_joint_size, check_together, joint_entries
 from jaxsemi.errors import FitError, check_choice, check_level, listing, warn, whole_number
+from jaxsemi.results import zero_se
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.delta import delta_method
-from jaxsemi.results.freedom import Freedom
 from jaxsemi.results.hypothesis import (
     HypothesisTest,
     contrasts,
@@ -27,19 +29,11 @@ from jaxsemi.results.hypothesis import (
 )
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.results.scales import Scale, plain
+from jaxsemi.results.uncertainty import Joint, JointAt, Positions, mapped_errors, mapped_joint
 
 Side = Literal["both", "lower", "upper"]
 F = TypeVar("F", bound="Fit")
-
-
-class Joint(NamedTuple):
-    """The covariance, and the influence of the rows used."""
-
-    cov: Float[np.ndarray, "p p"]
-    influence: Float[np.ndarray, "n p"]
-
-    def times(self, factor: Float[np.ndarray, " p"]) -> "Joint":
-        return Joint(self.cov * np.outer(factor, factor), self.influence * factor)
+_WORTH_KEEPING = 2**20  # entries of a covariance and its influence values
 
 
 class Fits(UserDict):
@@ -83,14 +77,41 @@ class Fit(Reported):
     """How to form the limits of some parameters, if not symmetrically."""
     notes: list[str] = dataclasses.field(default_factory=list)
     problem: Any
-    _joint: Joint | Callable[[], Joint]
+    _joint: Joint | JointAt
     """Deferred for a whole curve, where influence values would fill an n × n array."""
-    _freedom: Freedom | None = None
+    _zero_se_units: Float[np.ndarray, " p"] | None = None
+    """See `results.zero_se`. None means that no estimate rests on such a standard error."""
 
-    def _resolved(self) -> Joint:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("cov", "influence"):
+            vars(self).pop(name, None)  # `fit.cov *= 2` has changed this copy already
+            raise AttributeError(
+                f"{name} cannot be set, since the fit's standard errors, limits and tests would not follow it. For "
+                "another variance pass cluster or small_sample to the fit, or use bootstrap()."
+            )
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: Options) -> None:
+        """Earlier releases kept the degrees of freedom beside the covariance."""
+        vars(self).update(state)
+        freedom = vars(self).pop("_freedom", None)
+        if freedom is not None and isinstance(self._joint, Joint):
+            self._joint = self._joint._replace(freedom=freedom)
+
+    def _resolved(self, positions: Positions | None = None) -> Joint:
+        """Of some estimates, or of all. That of all is kept, and is found in any case if it is small."""
+        count = len(self.params)
+        positions = np.arange(count) if positions is None else positions
         if not isinstance(self._joint, Joint):
-            self._joint = self._joint()
-        return self._joint
+            check_joint_size(self.n, len(positions))
+            if len(positions) < count and joint_entries(self.n, count) > _WORTH_KEEPING:
+                return self._joint(positions)
+            self._joint = self._joint(np.arange(count))
+        return self._joint.take(positions)
+
+    @property
+    def _distrusted(self) -> Bool[np.ndarray, " p"]:
+        return np.isfinite(zero_se_units(self))
 
     @property
     def n(self) -> int:
@@ -100,14 +121,15 @@ class Fit(Reported):
     @functools.cached_property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        return pd.DataFrame(self._resolved().cov, index=self.params.index, columns=self.params.index)
+        return pd.DataFrame(self._resolved().cov, index=self.params.index, columns=self.params.index, copy=True)
 
     @functools.cached_property
     def influence(self) -> pd.DataFrame:
         """A row per input row, 0 for rows not used. Its cross-product is the unclustered, uncorrected `cov`."""
+        of_used = self._resolved().influence
         values = np.zeros((len(self.problem.sample.index), len(self.params)))
-        values[self.problem.sample.used] = self._resolved().influence
-        return pd.DataFrame(values, index=self.problem.sample.index, columns=self.params.index)
+        values[self.problem.sample.used] = of_used
+        return pd.DataFrame(values, index=self.problem.sample.index, columns=self.params.index, copy=False)
 
     def critical_value(self, level: float = 0.95, *, side: Side = "both") -> Any:
         """The normal or t quantile behind `conf_int`: a Series if `df` is one, and otherwise a number."""
@@ -122,9 +144,13 @@ class Fit(Reported):
         for name, scale in self.scales.items():
             position = [self.params.index.get_loc(name)]
             limits[:, position] = scale(*numbers[:, position])
-        return limits
+        return self._where_trusted(limits)
+
+    def _where_trusted(self, limits: Any) -> Float[np.ndarray, "2 p"]:
+        return np.where(self._distrusted, np.nan, limits)
 
     def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
+        check_together(len(self.params), "simultaneous band")
         cov = self._resolved().cov
         return self._limits(sup_t(cov, level, side == "both", self.df) * np.ones(len(cov)))
 
@@ -144,7 +170,7 @@ class Fit(Reported):
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, two-sided tests of 0, and intervals."""
-        ratio = self.params / self.se.where(self.se > 0)
+        ratio = self.params / self.se.where((self.se > 0) & ~self._distrusted)
         tail = special.ndtr(-ratio.abs()) if self.df is None else special.stdtr(self.df, -ratio.abs())
         table = {"estimate": self.params, "se": self.se, "z" if self.df is None else "t": ratio, "pvalue": 2 * tail}
         table |= dict(self.conf_int(level).items())
@@ -166,8 +192,11 @@ class Fit(Reported):
             variance += (
                 ", corrected for leverage (t)" if by_leverage else f", small-sample correction (t, {self.df} df)"
             )
+        table = self.to_frame(level)
         lines = [rows, *self.notes, f"{variance}; {100 * level:g}% intervals"]
-        return Report.of(self.method, lines, self.to_frame(level))
+        if (self._distrusted & table["lower"].isna()).any():
+            lines.append(f"Limits are left out where they would rest on {zero_se.REASON}.")
+        return Report.of(self.method, lines, table)
 
     def wald_test(self, terms: Any = None, value: Any = 0.0) -> HypothesisTest:
         """Test that parameters, or linear combinations of them, equal `value`.
@@ -180,22 +209,20 @@ class Fit(Reported):
             value: one number, or one per restriction.
         """
         matrix = contrasts(terms, self.params.index)
-        null, involved, (cov, influence) = (
-            null_values(value, matrix, self.params.index),
-            matrix.any(axis=0),
-            self._resolved(),
-        )
-        if (unknown := involved & ~np.isfinite(self.params.to_numpy() + np.diag(cov))).any():
-            raise FitError(
-                f"There is no standard error for {listing(self.params.index[unknown])}, so no test. Leave these out."
-            )
-        used, (most_false, advice) = matrix[:, involved], self._wald_limit(len(matrix))
-        cov, df, hotelling = used @ cov[np.ix_(involved, involved)] @ used.T, least_df(self), self._freedom is not None
+        null = null_values(value, matrix, self.params.index)
+        involved = np.flatnonzero(matrix.any(axis=0))
+        self._refuse_without_se(involved)
+        used = matrix[:, involved]
+        most_false, advice = self._wald_limit(len(matrix))
+        joint = self._resolved(involved)
         gap = used @ self.params.to_numpy()[involved] - null
-        if self._freedom is not None and (np.diag(cov) > 0).all():
-            df = self._freedom.df_together(matrix, cov)
+        cov = used @ joint.cov @ used.T
+        hotelling = joint.freedom is not None
+        df = least_df(self)
+        if joint.freedom is not None and (np.diag(cov) > 0).all():
+            df = joint.freedom.df_together(used, cov)
         test = wald(gap, cov, df, advice, hotelling)
-        units = self.problem.sample.units(influence[:, involved] @ used.T)
+        units = self.problem.sample.units(joint.influence @ used.T)
         effective = effective_units(units, (units.influence.T * units.copies) @ units.influence if hotelling else cov)
         if (rate := false_rejections(test.df, effective, df, hotelling)) > most_false:
             raise FitError(
@@ -205,11 +232,22 @@ class Fit(Reported):
             )
         return test
 
+    def _refuse_without_se(self, positions: Positions) -> None:
+        names = self.params.index[positions]
+        if (unknown := ~np.isfinite(self.params.to_numpy() + self.se.to_numpy())[positions]).any():
+            raise FitError(f"There is no standard error for {listing(names[unknown])}, so no test. Leave these out.")
+        if (distrusted := self._distrusted[positions]).any():
+            raise FitError(
+                f"There is no test, since {listing(names[distrusted], 4)} rests on {zero_se.REASON}. Merge that group "
+                "with another, choose another time, or leave it out."
+            )
+
     def test_terms(self) -> pd.DataFrame:
         """A Wald test of each term of the formula, such as a whole factor or spline, given all the others.
 
         A parameter outside the formula has a row of its own. A test that `wald_test` refuses is NaN, with a warning.
         """
+        self._resolved()  # once, for all the tests
         term_of = {name: term for term, names in self.terms.items() for name in names}
         members: dict[Any, list[Any]] = {}
         for name in self.params.index.drop(list(self.scales)):
@@ -231,14 +269,18 @@ class Fit(Reported):
     def bootstrap(self, resamples: int = 999, *, seed: int = 0) -> Bootstrap:
         """Refit on resampled rows, or clusters, for percentile intervals. Failed refits are counted, not redrawn."""
         resamples = whole_number("resamples", resamples, 2, 100_000)
+        check_draws(resamples, len(self.params))
         draws = draw_estimates(self.problem, resamples, whole_number("seed", seed, 0, 2**63 - 1))
-        return Bootstrap.of(self.method, self.params, draws)
+        result = Bootstrap.of(self.method, self.params, draws)
+        result.estimates.loc[:, self._distrusted] = np.nan  # rows that do not vary do not vary in a resample either
+        return result
 
     def transform(self, function: Callable[[Any], Any]) -> "Fit":
         """The delta method for a JAX function of the parameters.
 
         `function` may treat its argument as a vector, as `jnp.exp` does, or index it by name, as in
-        `lambda p: {"ratio": p["a"] / p["b"]}`. A dict names the results.
+        `lambda p: {"ratio": p["a"] / p["b"]}`. A dict names the results. Where the labels are numbers, such as
+        groups or times 1, 2, 3, `p[2]` is the label 2, as in pandas; `p.iloc[2]` is a position.
         """
         params, jacobian, of_vector = delta_method(function, self.params)
         return mapped(self, params, jacobian, of_vector, Fit, method=f"{self.method}, transformed (delta method)")
@@ -253,12 +295,21 @@ class Fit(Reported):
 # The rest of the library reaches a fit's private parts through these, which keeps them out of a user's sight.
 
 
-def joint_of(fit: Fit) -> Joint:
-    return fit._resolved()  # noqa: SLF001
+def joint_of(fit: Fit, positions: Positions | None = None) -> Joint:
+    return fit._resolved(positions)  # noqa: SLF001
 
 
-def freedom_of(fit: Fit) -> Freedom | None:
-    return fit._freedom  # noqa: SLF001
+def zero_se_units(fit: Fit) -> Float[np.ndarray, " p"]:
+    units = fit._zero_se_units  # noqa: SLF001
+    return np.full(len(fit.params), np.inf) if units is None else units
+
+
+def distrust_zero_se(fit: Fit, units: Float[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
+    """Mark, and return, the standard errors of 0 whose estimates rest on few `units`."""
+    few = zero_se.is_zero(fit.params.to_numpy(), fit.se.to_numpy()) & (units < FEW_UNITS - 1e-6)
+    if few.any():
+        fit._zero_se_units = np.minimum(zero_se_units(fit), np.where(few, units, np.inf))  # noqa: SLF001
+    return few
 
 
 def least_df(fit: Fit) -> Any:
@@ -272,21 +323,28 @@ def withhold(fit: Fit, parameters: Bool[np.ndarray, " p"]) -> None:
 
 
 def mapped(
-    fit: Fit, params: pd.Series, jacobian: Float[np.ndarray, "k p"], of_vector: Any, kind: type[F], **fields: Any
+    fit: Fit,
+    params: pd.Series,
+    jacobian: Float[np.ndarray, "k p"] | sparse.sparray,
+    of_vector: Any,
+    kind: type[F],
+    se: Float[np.ndarray, " k"] | None = None,
+    **fields: Any,
 ) -> F:
-    """The fit of `params`, a function of this one's."""
-    cov, influence = joint_of(fit)
-    # A parameter without a standard error spoils only the results that depend on it.
-    factor = np.where(jacobian[:, np.isnan(np.diag(cov))].any(axis=1), np.nan, 1)
-    joint = Joint(jacobian @ np.nan_to_num(cov) @ jacobian.T, np.nan_to_num(influence) @ jacobian.T).times(factor)
-    se = pd.Series(np.sqrt(np.maximum(np.diag(joint.cov), 0)), index=params.index, name="se")
-    freedom = None if (own := freedom_of(fit)) is None else own.then(jacobian)
+    """The fit of `params`, a function of this one's. Give `se` if a closed form is quicker than the delta method."""
+    slopes = sparse.csr_array(jacobian)
+    slopes.eliminate_zeros()
+    joint_at = functools.partial(joint_of, fit)
+    df = None
+    if se is None:
+        own_df = fit.df.to_numpy() if isinstance(fit.df, pd.Series) else None
+        se, df = mapped_errors(joint_at, slopes, fit.se.to_numpy(), own_df, fit.n)
     return kind(
         params=params.rename("estimate"),
-        se=se,
-        df=least_df(fit) if freedom is None else pd.Series(freedom.df, params.index, name="df"),
-        _freedom=freedom,
-        _joint=joint,
+        se=pd.Series(se, params.index, name="se"),
+        df=least_df(fit) if df is None else pd.Series(df, params.index, name="df"),
+        _joint=functools.partial(mapped_joint, joint_at, slopes),
+        _zero_se_units=zero_se.passed_on(zero_se_units(fit), slopes),
         problem=fit.problem.then(of_vector),
         **fields,
     )

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
+from jaxsemi.engine.batches import estimates_at_once
 from jaxsemi.engine.freedom import Leverage, degrees_of_freedom
 from jaxsemi.frames.sample import Sample
 
@@ -46,12 +48,21 @@ class Freedom(NamedTuple):
         ]
         return cls(parts, _copies(sample))
 
-    def then(self, jacobian: Float[np.ndarray, "c k"]) -> "Freedom":
+    def take(self, positions: Int[np.ndarray, " c"]) -> "Freedom":
+        return self._replace(parts=[part._replace(slopes=part.slopes[positions]) for part in self.parts])
+
+    def then(self, jacobian: Float[np.ndarray, "c k"] | sparse.csr_array) -> "Freedom":
         return self._replace(parts=[part._replace(slopes=jacobian @ part.slopes) for part in self.parts])
 
     @property
     def df(self) -> Float[np.ndarray, " k"]:
-        shares = np.zeros((len(self.copies), len(self.parts[0].slopes)))
+        count = len(self.parts[0].slopes)
+        size = estimates_at_once(len(self.copies))
+        if count > size:
+            return np.concatenate(
+                [self.take(piece).df for piece in np.split(np.arange(count), range(size, count, size))]
+            )
+        shares = np.zeros((len(self.copies), count))
         for part in self.parts:
             shares[part.units] += part.leverage.shares(part.slopes)
         return degrees_of_freedom(shares, self.copies)

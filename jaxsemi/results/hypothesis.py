@@ -1,6 +1,6 @@
 """Wald tests of linear hypotheses, and critical values for many at once."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from jaxsemi.aliases import Label
+from jaxsemi.engine.limits import check_joint_size, check_together
 from jaxsemi.errors import FitError, suggestion
 from jaxsemi.frames.sample import Units
 
@@ -30,9 +32,11 @@ class HypothesisTest(NamedTuple):
         return cls(float(statistic), df, float(special.chdtrc(df, statistic)) if df else float("nan"))
 
 
-def is_labelled(values: Any) -> bool:
-    """Whether this is a Series whose index says more than its order."""
-    return isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(values)))
+def is_labelled(values: Any, labels: Iterable[Label] = ()) -> bool:
+    """Whether this is a Series whose index says more than its order. 0, 1, 2 does, if those are the `labels`."""
+    if not isinstance(values, pd.Series):
+        return False
+    return not values.index.equals(pd.RangeIndex(len(values))) or set(values.index) == set(labels)
 
 
 def contrasts(terms: Any, names: pd.Index) -> Float[np.ndarray, "k p"]:
@@ -51,10 +55,11 @@ def contrasts(terms: Any, names: pd.Index) -> Float[np.ndarray, "k p"]:
         return (np.arange(len(names)) == labels.index(item)).astype(float)
 
     if terms is None:
+        check_together(len(names), "test")
         return np.eye(len(names))
     if isinstance(terms, pd.DataFrame):
         terms = [coefficients for _, coefficients in terms.iterrows()]
-    elif is_labelled(terms) and terms.dtype.kind in "iuf":
+    elif is_labelled(terms, labels) and terms.dtype.kind in "iuf":
         terms = [terms]
     if isinstance(terms, str | Mapping) or np.isscalar(terms) or (isinstance(terms, tuple) and terms in labels):
         return row(terms)[None]
@@ -62,16 +67,22 @@ def contrasts(terms: Any, names: pd.Index) -> Float[np.ndarray, "k p"]:
     if not items:
         raise ValueError("There is nothing to test: the list of terms is empty.")
     is_one_contrast = all(isinstance(item, int | float | np.number) for item in items)
-    return row(items)[None] if is_one_contrast and not set(items) <= set(names) else np.stack(list(map(row, items)))
+    # Numbers are labels if they can be, but no test names a label twice.
+    if is_one_contrast and not (set(items) <= set(labels) and len(set(items)) == len(items)):
+        return row(items)[None]
+    check_together(len(items), "test")
+    check_joint_size(len(names), len(items))
+    return np.stack(list(map(row, items)))
 
 
 def null_values(value: Any, matrix: Float[np.ndarray, "k p"], names: pd.Index) -> Float[np.ndarray, "#k"]:
     """What each restriction is held to. A Series is paired with the parameters by name."""
     if np.ndim(value) and np.shape(value) != (len(matrix),):
         raise ValueError(f"value needs one number, or one for each of {len(matrix)} restrictions.")
-    if is_labelled(value):
-        tested = names[np.abs(matrix).argmax(axis=1)]
-        if (np.count_nonzero(matrix, axis=1) != 1).any() or set(tested) != set(value.index):
+    tested = names[np.abs(matrix).argmax(axis=1)]
+    are_contrasts = (np.count_nonzero(matrix, axis=1) != 1).any()
+    if is_labelled(value, () if are_contrasts else tested):
+        if are_contrasts or set(tested) != set(value.index):
             raise ValueError("A Series of values needs the names of the parameters tested. For contrasts, give a list.")
         value = value.loc[tested]
     if not np.isfinite(numbers := np.asarray(value, float)).all():

@@ -16,10 +16,9 @@ from jaxsemi.errors import FitError, listing, warn
 from jaxsemi.frames.pooling import Pooled, pool
 from jaxsemi.frames.sample import Sample
 from jaxsemi.results.bootstrap import transformed
-from jaxsemi.results.cross_covariance import joint_covariance
+from jaxsemi.results.cross_covariance import by_leverage, joint_covariance
 from jaxsemi.results.curve import CurveFit, RatioCurve
-from jaxsemi.results.fit import F, Fit, freedom_of, least_df
-from jaxsemi.results.freedom import Freedom
+from jaxsemi.results.fit import F, Fit, least_df, zero_se_units
 
 
 def joint(fits: Mapping[Label, Fit]) -> Fit:
@@ -43,14 +42,19 @@ def joint(fits: Mapping[Label, Fit]) -> Fit:
     kind, index, fields = _as_curves(fits) or (Fit, _names(fits), {})
     if index.has_duplicates:
         raise ValueError(f"Two parameters would both be named {listing(index[index.duplicated()], 1)}. Rename a fit.")
-    owned = [(fit, name) for fit in each for name in fit.params.index]
+    starts = np.cumsum([0, *(len(fit.params) for fit in each)])
+    scales = {
+        index[start + fit.params.index.get_loc(name)]: scale
+        for fit, start in zip(each, starts, strict=False)
+        for name, scale in fit.scales.items()
+    }
     return side_by_side(
         each,
         pooled,
         index,
         kind,
         method="Joint fit",
-        scales={index[k]: fit.scales[name] for k, (fit, name) in enumerate(owned) if name in fit.scales},
+        scales=scales,
         notes=[*(f"{name}: {fit.method}" for name, fit in fits.items()), _overlap(pooled)],
         problem=_Together([fit.problem for fit in each], pooled.sample, pooled.rows),
         **fields,
@@ -62,23 +66,18 @@ def side_by_side(fits: Sequence[Fit], pooled: Pooled, index: pd.Index, kind: typ
     return kind(
         params=pd.Series(np.concatenate([fit.params for fit in fits]), index, name="estimate"),
         se=pd.Series(np.concatenate([fit.se for fit in fits]), index, name="se"),
-        **_degrees_of_freedom(fits, pooled, index),
+        df=_degrees_of_freedom(fits, index),
         _joint=functools.partial(joint_covariance, fits, pooled),
+        _zero_se_units=np.concatenate([zero_se_units(fit) for fit in fits]),
         **fields,
     )
 
 
-def _degrees_of_freedom(fits: Sequence[Fit], pooled: Pooled, index: pd.Index) -> Options:
+def _degrees_of_freedom(fits: Sequence[Fit], index: pd.Index) -> Any:
     """By leverage if every fit has that correction; otherwise the fewest of any fit."""
-    freedoms = [freedom for freedom in map(freedom_of, fits) if freedom is not None]
-    if len(freedoms) < len(fits):
-        return {"df": min((least_df(fit) for fit in fits if fit.df is not None), default=None)}
-    places, clusters = list(pooled.rows), pooled.sample.clusters
-    if clusters is not None:
-        firsts = [np.unique(fit.problem.sample.clusters, return_index=True)[1] for fit in fits]
-        places = [clusters[rows[first]] for rows, first in zip(pooled.rows, firsts, strict=True)]
-    df = pd.Series(np.concatenate([fit.df for fit in fits]), index, name="df")
-    return {"df": df, "_freedom": Freedom.pooled(freedoms, places, pooled.sample)}
+    if by_leverage(fits):
+        return pd.Series(np.concatenate([fit.df for fit in fits]), index, name="df")
+    return min((least_df(fit) for fit in fits if fit.df is not None), default=None)
 
 
 def _checked(fits: Any) -> dict[Label, Fit]:

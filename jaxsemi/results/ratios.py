@@ -6,7 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from jaxsemi.aliases import Options
 from jaxsemi.errors import FitError, listing
 from jaxsemi.results.fit import Fit, Side, mapped
 from jaxsemi.results.hypothesis import HypothesisTest, contrasts, null_values
@@ -41,11 +43,14 @@ class RatioFit(Fit):
 def ratios_of(fit: Fit) -> RatioFit:
     """A parameter with a scale of its own, such as N, is no logarithm, and is left out."""
     kept = np.flatnonzero(~fit.params.index.isin(list(fit.scales)))
-    selection, about = np.eye(len(fit.params))[kept], {"notes": list(fit.notes), "terms": fit.terms}
+    selection = sparse.eye_array(len(fit.params), format="csr")[kept]
+    about: Options = {"notes": list(fit.notes), "terms": fit.terms}
     log = mapped(fit, fit.params.iloc[kept], selection, lambda x: x[kept], Fit, method=fit.method, **about)
     with np.errstate(over="ignore"):
         ratios = np.exp(log.params)
     if np.isinf(ratios).any():
         raise FitError(f"The ratio for {listing(ratios.index[np.isinf(ratios)])} overflows. Rescale that covariate.")
     method = f"{fit.method}: ratios"
-    return mapped(log, ratios, np.diag(ratios), jnp.exp, RatioFit, method=method, log=log, **about)
+    return mapped(
+        log, ratios, sparse.diags_array(ratios.to_numpy()), jnp.exp, RatioFit, method=method, log=log, **about
+    )

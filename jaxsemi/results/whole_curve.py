@@ -20,13 +20,18 @@ class CurveTest(NamedTuple):
     last_time: float
 
 
-def largest_jump(units: Units, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
+def largest_influence(units: Units) -> Float[np.ndarray, " t"]:
+    return np.maximum(units.influence.max(axis=0), -units.influence.min(axis=0))
+
+
+def largest_jump(peaks: Float[np.ndarray, " t"], times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
     """The most that one unit has moved the curve by each time, or by the median time if that is later.
 
-    Early on, the units that will move it most may have had no event yet.
+    `peaks` holds the largest influence at each time. Early on, the units that will move the curve most may have had
+    no event yet.
     """
     order = np.argsort(times)
-    so_far = np.fmax.accumulate(np.abs(units.influence).max(axis=0)[order])
+    so_far = np.fmax.accumulate(peaks[order])
     return np.fmax(so_far, so_far[(len(times) - 1) // 2])[np.argsort(order)]
 
 
@@ -42,7 +47,7 @@ def sign_flip_test(
     leverage = np.minimum(np.mean(influence[:, varies] ** 2 / variance[varies], axis=1, keepdims=True), 0.9)
     # Influence values are residuals about the fit. Under the null each is larger, and holds its share of the gap.
     contributions = influence / (1 - leverage) + leverage * gap
-    scale = np.sqrt(variance + _EXTRA_EVENTS * largest_jump(units, times) ** 2 + 1e-20)
+    scale = np.sqrt(variance + _EXTRA_EVENTS * largest_jump(largest_influence(units), times) ** 2 + 1e-20)
     order = np.argsort(leverage[:, 0])  # so that the signs do not depend on the order of the rows
     contributions, copies = contributions[order] / scale, copies[order].astype(int)
 

@@ -52,7 +52,7 @@ def test_a_frequency_counts_as_that_many_units():
 
 def test_a_missing_standard_error_spoils_only_its_own_tests():
     fit, blank = means(), np.r_[np.nan, np.ones(7)]
-    cov, influence = fit._resolved()
+    cov, influence, _ = fit._resolved()
     holed = dataclasses.replace(fit, se=fit.se * blank, _joint=Joint(cov * np.outer(blank, blank), influence * blank))
     assert holed.wald_test(["b", {"c": 1, "d": -1}]) == fit.wald_test(["b", {"c": 1, "d": -1}])
     limits = holed.conf_int(simultaneous=True)["upper"]

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Int
 from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.eager.hazard_fit import HazardFit
 from jaxsemi.errors import listing, warn
-from jaxsemi.frames.profiles import read_profiles
 from jaxsemi.frames.risk_model import RiskModel
 from jaxsemi.frames.settings import read_numbers
+from jaxsemi.frames.spells import warn_of_later_spells
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
@@ -68,10 +68,11 @@ class MissingCauseFit(HazardFit):
 
         Args:
             covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
-                row per profile.
+                row per profile. With the columns of the strata, each profile takes its own stratum's baselines.
         """
+        warn_of_later_spells(self.problem.data.spells, self.problem.sample)
         rivals = None if self.rivals is None else self.rivals[self.problem.sample.used]
-        table = read_profiles(covariates, dict.fromkeys([*self.design.columns, *self.competing_design.columns]))
+        table, strata = self._profiles(covariates, stratum, self.competing_design.columns)
         x, offsets = self.competing_design.at(table)
         others = {
             "competing_profiles": x,
@@ -79,7 +80,7 @@ class MissingCauseFit(HazardFit):
             "competing": self.diagnostics["competing"] > 0,
             "rivals": 0 if rivals is None else int(rivals.max()) + 1,
         }
-        problem, index = self._curves(Incidence, (*self.design.at(table), table.index), times, stratum, **others)
+        problem, index = self._curves(Incidence, (*self.design.at(table), table.index), times, strata, **others)
         problem = dataclasses.replace(problem, data=IncidenceData(problem.data, rivals), advice=_ADVICE)
         solution = problem.solve(joint=False)
         if solution.converged and (infinite := np.asarray(solution.diagnostics["infinite"])).any():
@@ -88,4 +89,4 @@ class MissingCauseFit(HazardFit):
                 f"The other causes have no finite coefficient for {listing(names)}, as when a "
                 "level has no such failure. Their hazard there is taken as 0, with no uncertainty."
             )
-        return problem.fit("Cumulative incidence", index, solution, RiskCurves, len(self.params))
+        return self._curve_fit("Cumulative incidence", problem, index, solution, RiskCurves)

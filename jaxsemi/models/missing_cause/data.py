@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxsemi.engine.subjects import Spells
+
 
 class MissingCauseData(NamedTuple):
     """Competing risks with unknown causes. The nuisance design matrices begin with their intercepts."""
@@ -33,3 +35,7 @@ class MissingCauseData(NamedTuple):
     competing_x: Float[ArrayLike, "n r"] | None = None
     """The other causes' terms, if they are not those of `x`. They then have `competing_offset` in place of `offset`."""
     competing_offset: Float[ArrayLike, " n"] | None = None
+
+    @property
+    def spells(self) -> Spells | None:
+        return None if self.entry is None else Spells(self.entry, self.time, self.failed)

@@ -1,10 +1,11 @@
 """The pure estimator of the cumulative incidence that follows from a fit."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -25,7 +26,7 @@ class IncidenceData(NamedTuple):
 class _Steps(NamedTuple):
     """The jumps of each profile's curve, at sorted times."""
 
-    time: Float[Array, " n"]
+    time: Float[Array, "*k n"]
     jumps: Float[Array, "n k"]
     status: Int[ArrayLike, ""]
     infinite: Bool[Array, " p"]
@@ -45,6 +46,11 @@ class Incidence(ProfileCurves):
     rivals: int = eqx.field(static=True)
     competing_profiles: Float[ArrayLike, "k r"]
     competing_offsets: Float[ArrayLike, " k"]
+
+    def of_profiles(self, chosen: Int[np.ndarray, " j"]) -> Self:
+        profiles, offsets = map(np.asarray, (self.competing_profiles, self.competing_offsets))
+        own = super().of_profiles(chosen)
+        return dataclasses.replace(own, competing_profiles=profiles[chosen], competing_offsets=offsets[chosen])
 
     def _steps(self, data: MissingCauseData, weights: Float[Array, " n"]) -> _Steps:
         fit = self.model.fit(data, weights)

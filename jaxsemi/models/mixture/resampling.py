@@ -1,7 +1,7 @@
 """RBLCE and RBQIF: combine R fits that each draw one member of every family. They are here for comparison."""
 
 import dataclasses
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -54,6 +54,8 @@ class ResampledMixture(Estimator):
         families: a number above every family code.
         guard: refuse to estimate weights from fewer than 20 p `resamples` bootstrap draws.
     """
+
+    own_variance: ClassVar[bool] = True
 
     times: Float[ArrayLike, " t"]
     method: Literal["rblce", "rbqif", "resampled-mean"] = eqx.field(static=True, default="rblce")

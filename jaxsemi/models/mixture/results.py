@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsemi.aliases import Label
+from jaxsemi.engine.batches import estimates_at_once
+from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.frames.sample import Units
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
 from jaxsemi.results.curve import RiskCurves
-from jaxsemi.results.fit import Fit
+from jaxsemi.results.fit import Fit, joint_of
 from jaxsemi.results.whole_curve import CurveTest, sign_flip_test
 
 
@@ -91,9 +94,19 @@ class MixtureFit(RiskCurves):
             raise FitError(
                 f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
             )
-        sample, by_time = self.problem.sample, self.influence.to_numpy().reshape(-1, *self.cdf.shape)
-        influence = (by_time @ contrast)[np.ix_(sample.used, used)]
-        return sign_flip_test(gap[used], sample.units(influence), times[used], flips, seed)
+        return sign_flip_test(gap[used], self._units(contrast, np.flatnonzero(used)), times[used], flips, seed)
+
+    def _units(self, contrast: Float[np.ndarray, " p"], times: Int[np.ndarray, " t"]) -> Units:
+        """Each family's influence on a contrast of the curves, at the times in those places."""
+        sample = self.problem.sample
+        check_joint_size(min(sample.independent_units, self.n), len(times))
+        size = max(1, estimates_at_once(self.n) // len(contrast))
+        pieces = []
+        for some in np.split(times, range(size, len(times), size)):
+            points = (len(contrast) * some[:, None] + np.arange(len(contrast))).ravel()
+            influence = joint_of(self, points).influence.reshape(self.n, len(some), -1)
+            pieces.append(sample.units(influence @ contrast))
+        return Units(np.hstack([piece.influence for piece in pieces]), pieces[0].copies)
 
     def _sums(
         self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,

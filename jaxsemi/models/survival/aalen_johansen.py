@@ -15,6 +15,7 @@ from jaxsemi.frames import cells
 from jaxsemi.frames.causes import as_labels, check_censored, refuse_misspelt
 from jaxsemi.frames.follow_up import as_names, read_entry, read_time
 from jaxsemi.frames.groups import ordered_labels, read_groups
+from jaxsemi.frames.spells import refuse_spells_after_failure
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
 from jaxsemi.models.survival.curve_estimators import AalenJohansen
@@ -114,7 +115,9 @@ def aalen_johansen(
     exits, (events, causes) = read_time(table, time), _read_causes(table, cause, censored)
     data = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
     cohort = Cohort(data, table.sample, *read_groups(table, by), bool(as_names(by)))
-    grid = cohort.checked_times(times)
+    for _, rows, own in cohort.groups():
+        refuse_spells_after_failure(own.spells, table.sample.take(rows))
+    grid = cohort.checked_times(times, len(causes))
     estimator = AalenJohansen(padded_grid(grid), len(causes))
     problem = Problem(estimator, data, table.sample, small_sample, outputs=len(grid) * len(causes))
     curves = [causes]
@@ -122,4 +125,6 @@ def aalen_johansen(
         curves = [pd.Index([_curve_name(label, each) for each in causes], name="curve") for label in cohort.labels]
     first, *others = (pd.MultiIndex.from_product([pd.Index(grid, name=time), names]) for names in curves)
     title, fields = "Aalen-Johansen cumulative incidence", cohort.description() | {"causes": causes}
-    return fit_by_group(problem, cohort.codes, title, first.append(others), AalenJohansenFit, 1, joint=False, **fields)
+    fit = fit_by_group(problem, cohort.codes, title, first.append(others), AalenJohansenFit, 1, joint=False, **fields)
+    cohort.distrust_last_failures(fit, grid, len(causes))
+    return fit

@@ -8,11 +8,19 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsemi.aliases import Data, Label, Numbers, Options
-from jaxsemi.eager.by_group import group_problem, group_rows
+from jaxsemi.eager.by_group import group_problem
+from jaxsemi.eager.running import count_subjects
+from jaxsemi.engine.limits import check_points
 from jaxsemi.errors import DataError, check_level, listing, warn
 from jaxsemi.extend import CurveFit, Problem, Sample, padded_grid
 from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.frames.sample import group_rows
+from jaxsemi.frames.spells import carried_on, warn_of_later_spells
+from jaxsemi.frames.time_scales import failed_before
+from jaxsemi.models.survival.curve_estimators import TwoIncidences
 from jaxsemi.models.survival.estimators import SurvivalData
+from jaxsemi.results.curve import Pairs, difference_of, pairs_of
+from jaxsemi.results.fit import distrust_zero_se
 
 _MOST_LEVERAGES = 10_000_000  # rows times event times
 
@@ -42,6 +50,16 @@ def _all_fail(data: Data) -> float:
     return float(times[_at_risk(data, np.ones(len(data.time)), times) == deaths].min(initial=np.inf))
 
 
+def _units_at_the_end(data: Data, sample: Sample, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
+    """Peto's effective sample size, Y/S, where everyone at risk has failed; before that, infinity."""
+    end = _all_fail(data)
+    last = (data.time == end) & (data.event > 0)
+    if not last.any():
+        return np.full(len(times), np.inf)
+    survival = 1 - failed_before(data.time, data.entry, data.event > 0, sample.case_weights)[last][0]
+    return np.where(times >= end, sample.count(last) / max(survival, 1e-300), np.inf)
+
+
 def _gaps(data: Data) -> Float[np.ndarray, "g 2"]:
     """The stretches between the first entry and the last exit in which no one is at risk."""
     order = np.argsort(data.entry)
@@ -68,13 +86,14 @@ class Cohort(NamedTuple):
     def _within(self, label: Label) -> str:
         return f" in the group {label!r}" if self.grouped else ""
 
-    def checked_times(self, times: Numbers) -> Float[np.ndarray, " t"]:
+    def checked_times(self, times: Numbers, causes: int = 1) -> Float[np.ndarray, " t"]:
         """The times asked for, or else every event time; after checking that the curves can be read there."""
         grid = (
             np.unique(np.asarray(self.data.time)[np.asarray(self.data.event) > 0])
             if times is None
             else read_grid(times)
         )
+        check_points(len(grid), len(self.labels) * causes)
         self._check(np.inf if times is None else grid.max())
         if times is not None:
             self.warn_past_follow_up(grid)
@@ -85,13 +104,14 @@ class Cohort(NamedTuple):
         self.sample.require_more_than(1)
         for label, rows, data in self.groups():
             own = self.sample.take(rows)
-            if own.independent_units == 1 < own.observations and data.event.any():
+            if own.independent_units == 1 and data.event.any() and count_subjects(data, own) > 1:
                 raise DataError(
                     f"The group {label!r} lies within one cluster of column {own.cluster_name!r}, so its curve has no "
                     "standard error. Merge it with another group, or leave it out."
                 )
             if data.entry is None:
                 continue
+            warn_of_later_spells(data.spells, own)
             gaps, emptied = _gaps(data), _all_fail(data)
             if emptied < min(last_time, data.time.max()):
                 warn(
@@ -111,6 +131,11 @@ class Cohort(NamedTuple):
             if (times > end).any() and _all_fail(data) > end:
                 late = listing(times[times > end])
                 warn(f"Follow-up ends at {end:g}{self._within(label)}, so the curve is held flat at the times {late}.")
+
+    def distrust_last_failures(self, fit: CurveFit, times: Float[np.ndarray, " t"], curves: int = 1) -> None:
+        """A curve that falls to 0 with its last few subjects is not known to be 0. Its points run group by group."""
+        units = [_units_at_the_end(data, self.sample.take(rows), times) for _, rows, data in self.groups()]
+        distrust_zero_se(fit, np.repeat(np.concatenate(units), curves))
 
     def description(self) -> Options:
         """The diagnostics and notes of a fit."""
@@ -142,6 +167,36 @@ class CohortCurves(CurveFit):
     def _estimator(self, times: Float[np.ndarray, " t"]) -> Any:
         raise NotImplementedError
 
+    def difference(self, first: Any, second: Any = None) -> CurveFit:
+        """One curve minus another, with limits that allow for their correlation.
+
+        Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
+        """
+        if isinstance(first, CurveFit) or isinstance(self.df, pd.Series):
+            return super().difference(first, second)
+        pairs = pairs_of(self, first, second)
+        a, b = (self.se.to_numpy()[points] for points in (pairs.plus, pairs.minus))
+        variance = a**2 + b**2 - 2 * self._correlation(pairs) * a * b
+        return difference_of(self, pairs, np.sqrt(np.maximum(variance, 0)))
+
+    def _correlation(self, pairs: Pairs) -> Float[np.ndarray, " t"]:
+        """Of two curves, at each time. The points run by group, then by time, and then by cause."""
+        data, sample, codes = self.cohort[:3]
+        times = pairs.index.to_numpy()
+        per_group = len(self.params) // len(self.cohort.labels)
+        groups, causes = np.divmod([pairs.plus[0], pairs.minus[0]], per_group)
+        members = codes[:, None] == groups
+        if groups[0] != groups[1] and not sample.share_a_cluster(*members.T):
+            return np.zeros(len(times))
+        rows = members.any(axis=1)
+        event = np.asarray(data.event)[:, None]
+        own = np.where(event == causes + 1, 1, 2 * (event > 0))
+        both = TwoIncidences(padded_grid(times))
+        problem = Problem(both, (data._replace(event=own), members), sample, outputs=3 * len(times))
+        solution = group_problem(problem, np.flatnonzero(rows)).solve(joint=False)
+        a, b, gap = np.reshape(solution.standard_error, (-1, 3)).T
+        return np.divide(a**2 + b**2 - gap**2, 2 * a * b, out=np.zeros(len(times)), where=a * b > 0).clip(-1, 1)
+
     def at_risk(self, times: Numbers, *, weighted: bool = False) -> Any:
         """How many are at risk at each time: a Series, or with `by` a frame of times by groups.
 
@@ -163,7 +218,12 @@ class CohortCurves(CurveFit):
             start = _span(data)[0]
             times, knots = np.union1d(start, data.time), np.union1d(start, data.time[data.event > 0])
             values = self._whole(rows, knots, level, curves)[np.searchsorted(knots, times, "right") - 1]
-            index, censored = pd.Index(times, name=self.params.index.names[0]), data.time[data.event == 0]
+            index = pd.Index(times, name=self.params.index.names[0])
+            clusters = self.cohort.sample.clusters
+            lost = data.event == 0
+            if data.spells is not None and clusters is not None:
+                lost &= ~carried_on(data.spells, clusters[rows])
+            censored = data.time[lost]
             frames = (pd.DataFrame(values[:, k], index, ["estimate", "lower", "upper"]) for k in range(curves))
             tables[label] = [frame.assign(censored=np.isin(times, censored)) for frame in frames]
         return tables
@@ -176,6 +236,7 @@ class CohortCurves(CurveFit):
             pooled = dataclasses.replace(self._pooled(self._estimator(padded_grid(times)), outputs), **changes)
             own = group_problem(pooled, rows)
             fit = own.fit(self.method, pd.RangeIndex(outputs), own.solve(joint=False), CurveFit, 1)
+            distrust_zero_se(fit, np.repeat(_units_at_the_end(own.data, own.sample, times), curves))
             return fit.bands(level).to_numpy().reshape(len(times), curves, 3)
 
         if self.problem.small_sample != "leverage" or len(rows) * len(knots) * curves <= _MOST_LEVERAGES:

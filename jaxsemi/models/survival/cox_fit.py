@@ -14,6 +14,7 @@ from jaxsemi.equations.fitted_hazard import CumulativeHazard
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.frames.sample import group_rows
 from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
 from jaxsemi.results.fit import Fit
@@ -34,21 +35,45 @@ class CoxFit(HazardFit):
         return CumulativeHazard if self.design.effects else CoxCurves
 
     def _solution(self, curves: Problem) -> Solution:
+        estimator = curves.estimator
+        if not isinstance(estimator, CoxCurves):
+            return curves.solve(joint=False)
+        if curves.small_sample == "leverage":
+            return dataclasses.replace(curves, estimator=estimator.by_reverse_passes()).solve(joint=False)
+        if np.ndim(estimator.stratum):
+            return self._by_stratum(curves, estimator)
         solution = curves.solve(joint=False)
-        if solution.status == Status.UNRESOLVED and isinstance(curves.estimator, CoxCurves):
-            return dataclasses.replace(curves, estimator=curves.estimator.by_reverse_passes()).solve(joint=False)
+        if solution.status == Status.UNRESOLVED:
+            return dataclasses.replace(curves, estimator=estimator.by_reverse_passes()).solve(joint=False)
         return solution
+
+    def _by_stratum(self, curves: Problem, estimator: CoxCurves) -> Solution:
+        """The closed form serves one stratum at a time."""
+        strata = np.asarray(estimator.stratum)
+        times = (curves.outputs or 0) // len(strata)
+        numbers = np.empty((2, times, len(strata)))
+        for profiles in group_rows(pd.factorize(strata)[0]):
+            padded = padded_grid(profiles)
+            own = dataclasses.replace(estimator.of_profiles(padded), stratum=np.asarray(strata[profiles[0]]))
+            part = self._solution(dataclasses.replace(curves, estimator=own, outputs=times * len(padded)))
+            if not part.converged:
+                return part
+            found = np.reshape([part.estimate, part.standard_error], (2, times, len(padded)))
+            numbers[:, :, profiles] = found[:, :, : len(profiles)]
+        return dataclasses.replace(part, estimate=numbers[0].ravel(), standard_error=numbers[1].ravel())
 
     def survival(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The chance exp{−Λ(t | x)} of no event by each time, indexed by time and profile.
 
         Args:
             covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
-                row per profile.
+                row per profile. With the columns of the strata, each profile takes its own stratum's baseline.
 
         The other arguments are those of `baseline_hazard`.
         """
-        curves = self._curves(self._hazard_estimator, self._profiles(covariates), times, stratum, survival=True)
+        table, strata = self._profiles(covariates, stratum)
+        profiles = *self.design.at(table), table.index
+        curves = self._curves(self._hazard_estimator, profiles, times, strata, survival=True)
         return self._solved("Survival by the Cox model", *curves)
 
     def _residuals(self, kind: str) -> np.ndarray:

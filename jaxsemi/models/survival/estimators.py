@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.estimator import Estimate
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.subjects import Spells
 from jaxsemi.equations.changing_risks import TimeFactors
 from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
@@ -29,6 +30,10 @@ class SurvivalData(NamedTuple):
     offset: Float[ArrayLike, " n"] | None = None
     time_factors: Float[ArrayLike, "n q"] | None = None
     """Functions of time, at each row's own, by which the last q columns of `x` are multiplied in every risk set."""
+
+    @property
+    def spells(self) -> Spells | None:
+        return None if self.entry is None else Spells(self.entry, self.time, self.event)
 
 
 class Cox(RootEstimator):

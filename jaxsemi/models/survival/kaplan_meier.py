@@ -52,11 +52,11 @@ class KaplanMeierFit(CohortCurves):
 
     def median(self, level: float = 0.95) -> pd.DataFrame:
         """By group, when the curve and its pointwise limits fall to a half. NaN if follow-up ends first."""
-        rows = [
-            # A curve at 0 has no variance, which is no evidence for an upper limit.
-            [_halfway(table["estimate"]), _halfway(table["lower"]), _halfway(table["upper"].where(table["upper"] > 0))]
-            for table in self.steps(level).values()
-        ]
+        rows = []
+        for table in self.steps(level).values():
+            # As in R, a curve at 0 or 1 has no limits that count. It has no variance there.
+            limits = table[["lower", "upper"]][table["estimate"].between(0, 1, "neither")].reindex(table.index)
+            rows.append([_halfway(table["estimate"]), _halfway(limits["lower"]), _halfway(limits["upper"])])
         return pd.DataFrame(rows, self.cohort.labels, ["estimate", "lower", "upper"])
 
     def restricted_mean(self, t: float) -> Fit:
@@ -113,4 +113,6 @@ def kaplan_meier(
         index = pd.MultiIndex.from_product([cohort.labels, index]).swaplevel()
     span = cohort.span if times is None and not cohort.grouped else None
     title, fields = "Kaplan-Meier survival", cohort.description()
-    return fit_by_group(problem, cohort.codes, title, index, KaplanMeierFit, 1, joint=False, span=span, **fields)
+    fit = fit_by_group(problem, cohort.codes, title, index, KaplanMeierFit, 1, joint=False, span=span, **fields)
+    cohort.distrust_last_failures(fit, grid)
+    return fit

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.errors import FitError
 from jaxsemi.extend import Problem
 from jaxsemi.results.fit import Fit
@@ -25,7 +26,9 @@ def logrank(problem: Problem, groups: int) -> HypothesisTest:
     """The test from a problem whose estimator is `LogRank`."""
     robust = problem.sample.weights is not None or problem.sample.clusters is not None
     problem = problem if robust else dataclasses.replace(problem, small_sample=False)
-    solution = problem.solve()
+    if robust:
+        check_joint_size(len(problem.sample.used), groups)
+    solution = problem.solve(joint=robust)
     fit: Fit = problem.fit("Log-rank scores", [str(code) for code in range(groups)], solution, parameters=1)
     free = _free_scores(np.asarray(solution.diagnostics["overlap"]))
     if not len(free):

@@ -1,0 +1,33 @@
+"""A standard error of 0 from a few units that happen not to vary, as in a group of three with no event.
+
+The sandwich sees no spread there, but the estimate is far from certain. A fit keeps, for each estimate, how few units
+lie behind such a 0, or infinity. That count passes to every result that depends on the estimate.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import sparse, special
+
+Values = Float[np.ndarray, " k"]
+_ROUNDING = 1e-12
+
+REASON = "a standard error of 0 that comes from too few rows or clusters to be believed"
+
+
+def is_zero(estimate: Values, se: Values) -> Bool[np.ndarray, " k"]:
+    return se <= _ROUNDING * np.abs(estimate)
+
+
+def passed_on(units: Float[np.ndarray, " p"], jacobian: sparse.csr_array) -> Values:
+    """The count of each result of a function: the least among the estimates that it depends on."""
+    least = np.full(jacobian.shape[0], np.inf)
+    results, estimates = jacobian.nonzero()
+    np.minimum.at(least, results, units[estimates])
+    return least
+
+
+def binomial_limits(estimate: Values, units: Values, critical: Values) -> Float[np.ndarray, "2 k"]:
+    """Clopper and Pearson's limits for a probability of 0 or 1, which all of so many units share; otherwise NaN."""
+    least_share = special.ndtr(-critical) ** (1 / units)
+    at_ends = [estimate <= _ROUNDING, estimate >= 1 - _ROUNDING]
+    return np.array([np.select(at_ends, [0, least_share], np.nan), np.select(at_ends, [1 - least_share, 1], np.nan)])
