@@ -172,8 +172,7 @@ class Problem:
             return
         skip = warned | fit.se.isna().to_numpy() | zero
         warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
-        # Nearly every curve begins with a standard error of 0.
-        if distrusted.all() if is_curve else distrusted.any():
+        if is_curve and distrusted.all():  # nearly every curve begins with some
             warn_of_zero_se(counts, fit.params.index, distrusted, self.sample)
 
     def nuisance_fit(self, part: str, method: str, names: Sequence[Label], solution: Solution) -> Any:

@@ -1,11 +1,13 @@
 """The parameters as a function in `transform` sees them: by position, by name, or by a label that is a number."""
 
+import contextlib
 import itertools
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -93,6 +95,9 @@ def _refuse_if_ambiguous(function: Function, names: pd.Index, vector: jax.Array)
         taken = positions_taken(function, vector)
     except (TypeError, IndexError):
         return
+    with contextlib.suppress(TypeError, IndexError, ValueError):
+        if positions_taken(function, jnp.append(vector, 0)) != taken:  # it counts from the end, as in `p[-1]`
+            return
     places = _places(names)
     if taken <= places.keys() and (moved := sorted(k for k in taken if places[k] != k)):
         raise ValueError(
