@@ -5,6 +5,7 @@ import inspect
 import numbers
 import os
 import traceback
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from types import FrameType
@@ -50,18 +51,41 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
+def plain_form(text: str) -> str:
+    """Text in one Unicode form, without the characters that do not show."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFKC", "".join(each for each in text if unicodedata.category(each) != "Cf"))
+
+
+def spelling(label: object) -> str:
+    """Equal for labels that differ only by case, spaces, type or Unicode form."""
+    return " ".join(plain_form(plain_form(str(label)).casefold()).split())
+
+
+def unicode_note(label: object, known: Iterable[object]) -> str:
+    """A sentence to append if `label` looks like a known one but has other characters; otherwise empty."""
+    for other in known if isinstance(label, str) else ():
+        if isinstance(other, str) and other != label and plain_form(other) == plain_form(str(label)):
+            return f" These are two Unicode forms of one text: {str(label)!a} and {str(other)!a}."
+    return ""
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
-    by_spelling = {str(option).strip().lower(): option for option in known}
-    near = difflib.get_close_matches(str(name).strip().lower(), by_spelling, n=1)
-    return f"Did you mean {by_spelling[near[0]]!r}?" if near else f"Choose from {listing(by_spelling.values(), 20)}."
+    by_spelling = {spelling(option): option for option in known}
+    near = [by_spelling[match] for match in difflib.get_close_matches(spelling(name), by_spelling, n=1)]
+    if not near:
+        return f"Choose from {listing(by_spelling.values(), 20)}."
+    return f"Did you mean {near[0]!r}?{unicode_note(name, near)}"
 
 
 def check_choice(argument: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a value that is not among an argument's choices."""
     options = list(choices)
     if value not in options:
-        raise ValueError(f"{argument} must be one of {listing(options, 30)}, not {value!r}.")
+        note = unicode_note(value, options)
+        raise ValueError(f"{argument} must be one of {listing(options, 30)}, not {value!r}.{note}")
 
 
 def whole_number(argument: str, value: Any, least: int, most: int) -> int:

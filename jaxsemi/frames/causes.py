@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError, listing, spelling, unicode_note
 
 
 def as_labels(labels: Any) -> list[Any]:
@@ -20,14 +20,15 @@ def check_censored(name: str, labels: list[Label], censored: list[Any]) -> None:
     if censored and not any(label in labels for label in censored) and (is_text or censored != [0]):
         raise DataError(
             f"Column {name!r} has the labels {listing(labels)}, but not censored={listing(censored)}. Name the label "
-            "of censored rows, or pass censored=None if there are none."
+            f"of censored rows, or pass censored=None if there are none.{unicode_note(censored[0], labels)}"
         )
 
 
 def refuse_misspelt(name: str, role: str, absent: list[Any], others: list[Any]) -> None:
     """A label may be absent from some data, but not while its near twin counts as a competing cause."""
     for label, other in itertools.product(absent, others):
-        given, found = (str(each).strip().casefold().removesuffix(".0") for each in (label, other))
+        given, found = (spelling(each).removesuffix(".0") for each in (label, other))
         words = not any(character.isdigit() for character in given)
         if given == found or (words and difflib.SequenceMatcher(None, given, found).ratio() > 0.85):
-            raise DataError(f"Column {name!r} has no label {label!r}, which {role} names. Did you mean {other!r}?")
+            hint = f"Did you mean {other!r}?{unicode_note(label, [other])}"
+            raise DataError(f"Column {name!r} has no label {label!r}, which {role} names. {hint}")

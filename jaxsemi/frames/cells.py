@@ -2,14 +2,15 @@
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError, listing, plain_form, spelling, unicode_note, warn
+from jaxsemi.frames.conversion import LARGEST_EXACT
 from jaxsemi.frames.source import Column
 
 _GAP = re.compile(r"[-–—.?*]+|#?n/?a|n\.[ad]\.?|nan?|nd|null|none|missing|unk(nown)?", re.IGNORECASE)
@@ -36,25 +37,38 @@ def is_plain_number(column: Column) -> bool:
     return column.dtype.kind in "biuf"
 
 
+def _each_cell(column: Column, test: Callable[[Any], bool]) -> Bool[np.ndarray, " n"]:
+    """Each distinct value is tested once, and any that pandas takes for missing is tested as None."""
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # cells such as lists cannot be hashed
+        return np.array([test(value) for value in column], bool)
+    return np.array([test(value) for value in [*values, None]])[codes]
+
+
+def _is_gap(value: Any) -> bool:
+    if isinstance(value, str):
+        return not plain_form(value).strip()
+    return value is None or value is pd.NA or (isinstance(value, float | np.floating) and value != value)
+
+
 def empty(column: Column) -> Bool[np.ndarray, " n"]:
     """Rows with nothing in them. Blank text counts."""
     if is_plain_number(column) or column.ndim > 1:
         return any_in_row(np.asarray(pd.isna(column)))
-    codes, values = pd.factorize(column)
-    return np.array([isinstance(value, str) and not value.strip() for value in values] + [True])[codes]
+    return _each_cell(column, _is_gap)
 
 
 def is_text(column: Column) -> Bool[np.ndarray, " n"]:
     """Rows that hold text other than blanks."""
-    if is_plain_number(column):
+    if is_plain_number(column) or column.ndim > 1:
         return np.zeros(len(column), bool)
-    codes, values = pd.factorize(column)
-    return np.array([isinstance(value, str) and bool(value.strip()) for value in values] + [False])[codes]
+    return _each_cell(column, lambda value: isinstance(value, str) and not _is_gap(value))
 
 
 def means_a_gap(label: object) -> bool:
     """Whether a label is one of the usual ways to write that a value is missing."""
-    return bool(_GAP.fullmatch(str(label).strip()))
+    return bool(_GAP.fullmatch(spelling(label)))
 
 
 def reads_as_numbers(codes: Int[np.ndarray, " n"], labels: pd.Index) -> bool:
@@ -108,13 +122,30 @@ def numbers(name: Hashable, column: Column, index: pd.Index, *, finite: bool = T
 
 def labels(name: Hashable, column: Column) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """Codes into the distinct labels, with -1 in empty cells. Near-duplicate labels are refused, not split."""
-    codes, values = pd.factorize(column if is_plain_number(column) else column.where(~empty(column)))
+    try:
+        codes, values = pd.factorize(column if is_plain_number(column) else column.where(~empty(column)))
+    except (AttributeError, NotImplementedError, TypeError, ValueError):
+        raise DataError(f"Column {name!r} should hold one label in each row, such as a number or a word.") from None
+    index = pd.Index(np.asarray(values))
     if not is_plain_number(column):
-        seen: dict[str, object] = {}
-        for value in values:
-            if (other := seen.setdefault(" ".join(str(value).casefold().split()), value)) is not value:
-                raise DataError(
-                    f"Column {name!r} has the labels {other!r} and {value!r}, which differ only by case, spaces or "
-                    "type. Give them one spelling, or clearly different ones."
-                )
-    return codes, pd.Index(np.asarray(values))
+        _refuse_near_duplicates(name, index)
+    if index.dtype.kind == "f" and (np.isfinite(index) & (np.abs(index) > LARGEST_EXACT)).any():
+        warn(
+            f"Column {name!r} holds labels as floats that are too long to keep their last digits, so some may have "
+            'merged. Read it as text, or with the dtype "Int64".'
+        )
+    return codes, index
+
+
+def _refuse_near_duplicates(name: Hashable, labels: pd.Index) -> None:
+    seen: dict[str, object] = {}
+    for label in labels:
+        if (other := seen.setdefault(spelling(label), label)) is not label:
+            raise DataError(f"Column {name!r} has the labels {other!r} and {label!r}, {how_alike(other, label)}")
+
+
+def how_alike(first: object, second: object) -> str:
+    """The end of a refusal of two labels with one `spelling`."""
+    note = unicode_note(first, [second])
+    differences = "Unicode form" if note else "case, spaces or type"
+    return f"which differ only by {differences}. Give them one spelling, or clearly different ones.{note}"

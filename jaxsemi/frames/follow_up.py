@@ -23,7 +23,7 @@ def as_names(names: str | Sequence[str] | None) -> list[str]:
 
 
 def read_time(table: Table, name: str) -> Float[np.ndarray, " n"]:
-    time = table.numbers(name)
+    time = table.one_number(name)
     table.check(name, time < 0, "has a negative time")
     return time
 

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError, listing, spelling
+from jaxsemi.frames.cells import how_alike
+from jaxsemi.frames.conversion import has_long_integers
 from jaxsemi.frames.fingerprint import doubt, is_row_numbers
 from jaxsemi.frames.sample import Sample
 
@@ -103,16 +105,15 @@ def _union(indexes: Sequence[pd.Index], noun: str) -> tuple[pd.Index, list[Int[n
         return first, [np.arange(len(first))] * len(indexes)
     alike = all(index.dtype == first.dtype and index.nlevels == first.nlevels for index in others)
     both = first.append(others)
+    if both.dtype.kind == "f" and any(has_long_integers(index) for index in indexes if index.dtype.kind != "f"):
+        both = pd.Index([label for index in indexes for label in index], dtype=object, name=both.name)
     # Subsets of a sorted frame go back into its order.
     codes, labels = both.factorize(sort=alike and all(index.is_monotonic_increasing for index in indexes))
     if labels.dtype.kind in "OU" and labels.nlevels == 1:
-        spelling = pd.Index([" ".join(str(label).casefold().split()) for label in labels])
-        if spelling.has_duplicates:
-            near = labels[spelling == spelling[spelling.duplicated()][0]]
-            raise DataError(
-                f"The fits have the {noun} labels {listing(near)}, which differ only by case, spaces or type. Give "
-                "them one spelling, or clearly different ones."
-            )
+        spelt = pd.Index([spelling(label) for label in labels])
+        if spelt.has_duplicates:
+            near = labels[spelt == spelt[spelt.duplicated()][0]]
+            raise DataError(f"The fits have the {noun} labels {listing(near)}, {how_alike(*near[:2])}")
     return labels.set_names(both.names), np.split(codes, np.cumsum([len(index) for index in indexes[:-1]]))
 
 

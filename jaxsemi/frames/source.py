@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsemi.aliases import Frame, Label
 from jaxsemi.errors import DataError, suggestion
+from jaxsemi.frames import conversion
 
 Column = Any
 """A pandas Series, or a NumPy array when a dict holds more than one number per row."""
@@ -22,18 +23,19 @@ def is_frame(data: Frame) -> bool:
 def as_column(values: Any) -> Column:
     """Any array-like as a `Column`."""
     if isinstance(values, pd.Series):
-        return values
-    if type(values).__module__.startswith("polars"):
-        if str(values.dtype).startswith("Enum"):
-            return pd.Series(pd.Categorical(values.to_numpy(), categories=values.dtype.categories.to_list()))
-        return pd.Series(values.to_numpy(), dtype="category" if str(values.dtype).startswith("Cat") else None)
+        return conversion.from_pandas(values)
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
-        return pd.Series(values)
+        return conversion.from_pandas(pd.Series(values))
+    if type(values).__module__.startswith("polars"):
+        return conversion.from_polars(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    if np.ndim(values) != 1:
-        return np.asarray(values)
-    return pd.Series(values if isinstance(values, list | tuple) else np.asarray(values))
+        return conversion.from_masked(values)
+    if isinstance(values, list | tuple):
+        return conversion.from_list(values)
+    if getattr(values, "null_count", 0) and hasattr(values, "to_pylist"):  # Arrow's own arrays
+        return conversion.from_list(values.to_pylist())
+    array = np.asarray(values)
+    return pd.Series(array) if array.ndim == 1 else array
 
 
 def column_names(data: Frame) -> list[Any]:
@@ -68,7 +70,7 @@ def _paired(data: Mapping[Label, Any]) -> tuple[dict[Any, Column], pd.Index | No
                 f"Columns {first!r} and {name!r} are Series with different indexes, and repeated labels or a column "
                 "without labels leave their pairing open. Pass a DataFrame, or arrays in one order."
             )
-        columns[name] = _by_label(f"Column {name!r}", data[name], index, f"that of column {first!r}")
+        columns[name] = as_column(_by_label(f"Column {name!r}", data[name], index, f"that of column {first!r}"))
     return columns, index
 
 
@@ -101,6 +103,12 @@ class Source:
             raise DataError(f"More than one column is named {name!r}. Rename or drop the copies.")
         return self.replaced[name] if name in self.replaced else as_column(self._data[name])
 
+    def single_column(self, name: Hashable) -> Column:
+        """A column that must have one value in each row."""
+        if (column := self.column(name)).ndim > 1:
+            raise DataError(f"Column {name!r} has more than one value per row. Make a column of each.")
+        return column
+
     def with_column(self, name: Hashable, values: np.ndarray) -> "Source":
         """The same data, with other values in one of their columns."""
         source = copy.copy(self)
@@ -119,8 +127,8 @@ class Source:
     def named_or_given(self, argument: str, value: Any) -> tuple[str, Column]:
         """An argument that is a column name or an array, and what to call it in messages."""
         if isinstance(value, str):
-            return value, self.column(value)
-        column = self._in_order(argument, value) if isinstance(value, pd.Series) else as_column(value)
+            return value, self.single_column(value)
+        column = as_column(self._in_order(argument, value) if isinstance(value, pd.Series) else value)
         if column.shape != (len(self.index),):
             raise DataError(f"{argument} needs one value for each of {len(self.index)} rows, not shape {column.shape}.")
         return argument, column

@@ -128,13 +128,17 @@ class Table:
         """A column as floats. Text, dates and infinities are refused."""
         return cells.numbers(name, self.column(name), self.index)
 
+    def one_number(self, name: Hashable) -> Float[np.ndarray, " n"]:
+        """As `numbers`, but a column with several in each row is refused."""
+        return cells.numbers(name, self._used(self.source.single_column(name)), self.index)
+
     def labels(self, name: Hashable) -> tuple[Int[np.ndarray, " n"], pd.Index]:
         """A column as codes from 0, and the label of each code."""
         return cells.labels(name, self.column(name))
 
     def binary(self, name: Hashable, meaning: str = "an event") -> Float[np.ndarray, " n"]:
         """A 0/1 column with at least one 1. A refusal says that 1 stands for `meaning`."""
-        values = self.numbers(name)
+        values = self.one_number(name)
         if (values == 2).any() and np.isin(values, (1, 2)).all():
             raise DataError(f"Column {name!r} is coded 1/2. Recode it as 0/1, with 1 for {meaning}.")
         other = (values != 0) & (values != 1)

@@ -51,3 +51,14 @@ def test_a_wrong_label_is_named(df):
         fit(df, event="status")
     with pytest.raises(js.DataError, match="no events"):
         fit(df, event="state", event_label="Dead", weights=1 - df["dead"])
+
+
+@pytest.mark.parametrize("front", FRONTS.values(), ids=FRONTS)
+@pytest.mark.parametrize("twin", ["De\u0301ce\u0300s", "\uff24\u00e9c\u00e8s", "D\u00e9c\u00e8s\u200b"], ids=ascii)
+def test_a_label_in_another_unicode_form_is_not_censored(df, front, twin):
+    label = "D\u00e9c\u00e8s"
+    mixed = df.assign(state=df["state"].replace({"Dead": label, "Lost": twin}))
+    with pytest.raises(js.DataError, match="differ only by Unicode form"):
+        front(mixed, event="state", event_label=label)
+    with pytest.raises(js.DataError, match="two Unicode forms"):
+        front(df.replace({"Dead": twin}), event="state", event_label=label)

@@ -57,7 +57,7 @@ def from_captures(table: Table, id: str, measurement: str, fixed: list[str], occ
         if given is not None:
             _refuse_changes(repr(name), given, codes, labels)
 
-    captures, values = np.bincount(codes), table.numbers(measurement)
+    captures, values = np.bincount(codes), table.one_number(measurement)
     if (captures > occasions).any():
         raise DataError(
             f"In column {id!r}, the animals {listing(labels[captures > occasions], 5)} have more captures than the "
@@ -83,10 +83,10 @@ def from_counts(
     table: Table, id: str | None, captures: str, measurement: str, fixed: list[str], occasions: int
 ) -> Animals:
     _refuse_repeats(table, id, "captures")
-    complete, counts = _among(table, table.complete_in([captures, measurement, *fixed])), table.numbers(captures)
+    complete, counts = _among(table, table.complete_in([captures, measurement, *fixed])), table.one_number(captures)
     table.check(captures, (counts < 1) | (counts % 1 > 0), "is not a whole number of at least 1")
     table.check(captures, counts > occasions, f"has more captures than the {occasions} occasions")
-    return Animals(table, counts, table.numbers(measurement)[:, None], complete)
+    return Animals(table, counts, table.one_number(measurement)[:, None], complete)
 
 
 def from_histories(

@@ -94,7 +94,7 @@ def instrumental(
     table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     refuse_misplaced(noisy, y, in_formula, in_stage)
     refuse_outcomes(formula, table, [y])
-    w, outcome = {name: table.numbers(name) for name in noisy}, read_outcome(table, y, link)
+    w, outcome = {name: table.one_number(name) for name in noisy}, read_outcome(table, y, link)
     terms, stage = read_terms(table, formula), read_terms(table, first_stage)
     at_zero, per_x = split_terms(terms, w)
     slopes = np.any([each.any(axis=0) for each in per_x], axis=0)

@@ -40,7 +40,7 @@ def read_ridge(ridge: float | None) -> np.ndarray | None:
 
 
 def read_outcome(table: Table, name: str, link: Link) -> Float[np.ndarray, " n"]:
-    values = table.binary(name) if link in ("logit", "probit") else table.numbers(name)
+    values = table.binary(name) if link in ("logit", "probit") else table.one_number(name)
     table.check(name, (values < 0) & (link == "log"), "is negative", "The log link needs counts or amounts.")
     if np.ptp(values) == 0:
         raise DataError(f"Column {name!r} is {values[0]:g} in every row used.")
@@ -86,8 +86,8 @@ def _read_coefficients(given: Any, names: list[str]) -> Float[np.ndarray, " a"]:
 
 def read_variance(table: Table, given: float | str | None) -> Float[np.ndarray, " n"] | None:
     if isinstance(given, str):
-        table.check(given, table.numbers(given) < 0, "has a negative variance")
-        return table.numbers(given)
+        table.check(given, table.one_number(given) < 0, "has a negative variance")
+        return table.one_number(given)
     value = read_non_negative(given, "working_variance", 1)
     return None if value is None else np.full(len(table), value[0])
 

@@ -15,7 +15,7 @@ def read_replicates(table: Table, names: list[str], mismeasured: str) -> tuple[F
     """The measurements to pool, and whether W is their mean rather than one of them."""
     if not names:
         return None, False
-    w, listed = table.numbers(mismeasured), np.column_stack([table.numbers(name) for name in names])
+    w, listed = table.one_number(mismeasured), np.column_stack([table.one_number(name) for name in names])
     count = np.isfinite(listed).sum(axis=1)
     values = listed.copy()
     values[count == 0, 0] = w[count == 0]  # W is then the row's one measurement

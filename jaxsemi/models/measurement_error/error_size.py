@@ -41,8 +41,8 @@ def read_error_size(table: Table, groups: list[list[str]], error_sd: Numbers, er
             raise ValueError("error_cov cannot be combined with error_sd: its diagonal holds the variances.")
         return ErrorSize(cov=_read_cov(table, groups, error_cov))
     if (name := sd_column(error_sd)) is not None:
-        table.check(name, table.numbers(name) < 0, "has a negative error SD")
-        return ErrorSize(by_row=table.numbers(name))
+        table.check(name, table.one_number(name) < 0, "has a negative error SD")
+        return ErrorSize(by_row=table.one_number(name))
     if np.ndim(error_sd) == 1 and len(error_sd) == len(table.source.index) > len(groups):
         raise DataError("For an error SD in each row, put them in a column, and pass its name as error_sd.")
     return ErrorSize(sd=read_sd(error_sd, "error_sd", groups))
@@ -73,5 +73,5 @@ def _refuse_unpaired(table: Table, groups: list[list[str]]) -> None:
     if len(groups[0]) != len(groups[1]):
         raise DataError(f"{advice} {listing(groups[0])} cannot be paired with {listing(groups[1])}.")
     for first, second in zip(*groups, strict=True):
-        unpaired = np.isnan(table.numbers(first)) != np.isnan(table.numbers(second))
+        unpaired = np.isnan(table.one_number(first)) != np.isnan(table.one_number(second))
         table.check(first, unpaired, f"is empty where {second!r} is not, or the reverse,", advice)

@@ -105,7 +105,7 @@ class LinearModel:
 
 
 def _check_response(table: Table, name: str, link: Link) -> None:
-    y = table.numbers(name)
+    y = table.one_number(name)
     if link in ("logit", "probit"):
         table.check(name, (y < 0) | (y > 1), "is not between 0 and 1", f'link="{link}" needs 0/1, or a proportion.')
     if link == "log":

@@ -114,12 +114,12 @@ def measurement_error(
     box = np.array(limits(labelled.read_bounds(bounds, groups), len(groups), np))
     if isinstance(mean, str):
         formula = LinearModel.of(table, mean, link, y, groups, _row_means(measurements, error).clip(*box.T))
-        model = _from_formula(formula, table.numbers(y), init, None if method == "naive" else box, error)
+        model = _from_formula(formula, table.one_number(y), init, None if method == "naive" else box, error)
     else:
         model = _from_function(table, mean, init, functions, y, z_columns, len(groups))
     table.sample.require_more_than(len(model.names))
 
-    data = MeasurementErrorData(table.numbers(y), measurements, model.z, size.by_row)
+    data = MeasurementErrorData(table.one_number(y), measurements, model.z, size.by_row)
     estimator = MeasurementError(**model.fields, method=method, error=error, bounds=None if bounds is None else box)
     planned = None
     if method != "naive":
@@ -176,14 +176,14 @@ def _from_formula(formula: LinearModel, y: np.ndarray, init: Params, bounds: np.
 def _from_function(
     table: Table, mean: Callable, init: Params, functions: Options, y: str, z_columns: list[str], covariates: int
 ) -> _Model:
-    z = np.array([table.numbers(name) for name in z_columns]).reshape(-1, len(table)).T
+    z = np.array([table.one_number(name) for name in z_columns]).reshape(-1, len(table)).T
     with jax.enable_x64(True):
         init = as_start(init)
         layout, row = Layout.of(init), (as_given(np.zeros(covariates)), z[0])
         start = layout.unflatten(np.array(flatten(init)))
         fields = {"mean": _traced("mean(x, z, beta)", mean, *row, start), "init": start}
         fields |= {name: _traced(f"{name}(x, z)", f, *row) for name, f in functions.items() if f is not None}
-    return _Model(fields | {"binary": bool(np.isin(table.numbers(y), (0, 1)).all())}, z, layout.names)
+    return _Model(fields | {"binary": bool(np.isin(table.one_number(y), (0, 1)).all())}, z, layout.names)
 
 
 def _corrected(

@@ -40,13 +40,13 @@ def read_measurements(
 ) -> tuple[Table, Float[np.ndarray, "n d replicates"]]:
     """A row needs at least one replicate of each covariate."""
     for group in groups:
-        unmeasured = np.isnan([table.numbers(name) for name in group]).all(axis=0)
+        unmeasured = np.isnan([table.one_number(name) for name in group]).all(axis=0)
         table = table.complete_in(group[:1], np.asarray(unmeasured))
     for name in itertools.chain(*groups) if positive else ():
-        table.check(name, table.numbers(name) <= 0, "is not positive", "A lognormal error multiplies a positive X.")
+        table.check(name, table.one_number(name) <= 0, "is not positive", "A lognormal error multiplies a positive X.")
     measurements = np.full((len(table), len(groups), max(map(len, groups))), np.nan)
     for covariate, group in enumerate(groups):
-        measurements[:, covariate, : len(group)] = np.transpose([table.numbers(name) for name in group])
+        measurements[:, covariate, : len(group)] = np.transpose([table.one_number(name) for name in group])
     return table, measurements
 
 

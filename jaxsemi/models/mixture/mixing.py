@@ -14,7 +14,7 @@ _ROUNDING = 0.005  # per column: two printed decimals
 
 def read_q(table: Table, names: Sequence[str]) -> Float[np.ndarray, "n p"]:
     """Rows that sum to 1 but for rounding are rescaled."""
-    q = np.column_stack([table.numbers(name) for name in names])
+    q = np.column_stack([table.one_number(name) for name in names])
     for name, column in zip(names, q.T, strict=True):
         table.check(name, column < -1e-12, "has a negative probability")
     total = q.sum(axis=1)

@@ -1,0 +1,71 @@
+"""Other libraries' columns as pandas and NumPy ones, with every gap and every digit kept.
+
+Nothing is refused here, since a frame's unused columns are converted too.
+"""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+LARGEST_EXACT = 2**53
+"""Past this, floats no longer tell whole numbers apart."""
+
+
+def has_long_integers(values: Iterable[Any]) -> bool:
+    return any(isinstance(value, numbers.Integral) and abs(int(value)) > LARGEST_EXACT for value in values)
+
+
+def from_list(values: list | tuple) -> pd.Series | np.ndarray:
+    """Lists of one length become the rows of an array."""
+    first = next((value for value in values if value is not None), None)
+    if isinstance(first, list | tuple | np.ndarray):
+        return _from_rows(values, np.full(np.array(first, object).shape, np.nan))
+    column = pd.Series(values)
+    rounded = column.dtype.kind == "f" and (column.abs() >= LARGEST_EXACT).any() and has_long_integers(values)
+    return pd.Series(values, dtype=object) if rounded else column
+
+
+def _from_rows(values: list | tuple, gap: np.ndarray) -> pd.Series | np.ndarray:
+    try:
+        rows = np.array([gap if row is None else row for row in values])
+        has_gaps = rows.dtype == object and pd.isna(rows).any()
+        return rows.astype(float) if has_gaps else rows
+    except (TypeError, ValueError):  # the lengths differ, or there is text
+        return pd.Series(values, dtype=object)
+
+
+def from_pandas(column: pd.Series) -> pd.Series | np.ndarray:
+    """Nullable and Arrow floats may hold NaN beside NA, and do not count it as missing."""
+    dtype = column.dtype
+    if not isinstance(dtype, np.dtype) and dtype.kind == "f":
+        return pd.Series(column.to_numpy(getattr(dtype, "numpy_dtype", float), na_value=np.nan), column.index)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.type is list:
+        rows = from_list([None if row is pd.NA else row for row in column.tolist()])
+        return rows if rows.ndim > 1 else pd.Series(rows.to_numpy(), column.index)  # type: ignore[union-attr]
+    return column
+
+
+def from_polars(column: Any) -> pd.Series | np.ndarray:
+    kind = str(column.dtype)
+    if kind.startswith("Enum"):
+        return pd.Series(pd.Categorical(column.to_numpy(), categories=column.dtype.categories.to_list()))
+    if kind.startswith("Cat"):
+        return pd.Series(column.to_numpy(), dtype="category")
+    # NumPy has no 128-bit integers, and gives floats for integers with a null.
+    if column.dtype.is_nested() or kind.endswith("128") or (column.dtype.is_integer() and column.null_count()):
+        return from_list(column.to_list())
+    return pd.Series(column.to_numpy())
+
+
+def from_masked(values: np.ma.MaskedArray) -> pd.Series | np.ndarray:
+    if values.ndim == 1 and values.dtype.kind in "iuUO" and not _fits_floats(values):
+        return from_list(values.tolist())
+    filled = np.ma.filled(values.astype(float), np.nan)
+    return pd.Series(filled) if filled.ndim == 1 else filled
+
+
+def _fits_floats(values: np.ma.MaskedArray) -> bool:
+    return values.dtype.kind in "iu" and bool((np.abs(values.compressed()) <= LARGEST_EXACT).all())
