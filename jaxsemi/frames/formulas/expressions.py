@@ -6,7 +6,8 @@ import copy
 import functools
 import numbers
 import types
-from collections.abc import Container, Iterator
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 
 from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError
-from jaxsemi.frames.formulas.functions import CONSTANTS, FACTORS, FUNCTIONS, Labels, callers_names
+from jaxsemi.frames.formulas.functions import CONSTANTS, FACTORS, FUNCTIONS, Labels, callers_names, refuse_other_form
 from jaxsemi.frames.formulas.syntax import Variable, called
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
@@ -35,7 +36,14 @@ def _is_setting(value: Any) -> bool:
     return isinstance(value, numbers.Number | str | dict | types.ModuleType) or callable(value)
 
 
-def columns_in(variable: Variable, available: Container[Any]) -> list[Use]:
+def _as_written(name: str, columns: Collection[Any]) -> str:
+    """Python's parser puts a name in a standard Unicode form, as it does with the µ of µg."""
+    if name in columns:
+        return name
+    return next((each for each in columns if unicodedata.normalize("NFKC", str(each)) == name), name)
+
+
+def columns_in(variable: Variable, available: Collection[Any]) -> list[Use]:
     """A name is a column if the data have it. Otherwise it may be a function or a constant of the caller's."""
 
     def visit(node: ast.AST, as_labels: bool = False, helper: bool = False) -> Iterator[Use]:
@@ -45,6 +53,7 @@ def columns_in(variable: Variable, available: Container[Any]) -> list[Use]:
             case ast.Name(id=name):
                 if helper and name in FUNCTIONS:  # as in C(g, Sum)
                     return
+                name = _as_written(name, available)
                 if name in available or not (name in CONSTANTS or _is_setting(callers_names().get(name))):
                     yield Use(name, as_labels)
             case ast.Attribute(value=ast.Name(id="np" | "contr")):
@@ -115,8 +124,11 @@ class Expression:
             self._kept[path] = copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
         return value
 
+    def _name_of(self, node: ast.Name) -> str:
+        return _as_written(self.variable.name_of(node), self.columns)
+
     def _reads_columns(self, node: ast.expr) -> bool:
-        names = {self.variable.name_of(each) for each in ast.walk(node) if isinstance(each, ast.Name)}
+        names = {self._name_of(each) for each in ast.walk(node) if isinstance(each, ast.Name)}
         return bool(names & {*self.columns, "Q"})
 
     def _goes_by_row(self, node: ast.expr, value: Any, rows: int) -> bool:
@@ -145,7 +157,7 @@ class Expression:
 
         match node:
             case ast.Name():
-                name = self.variable.name_of(node)
+                name = self._name_of(node)
                 return frame[name] if name in self.columns else _look_up(name)
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 return frame[name]
@@ -168,7 +180,9 @@ class Expression:
                 return np.logical_not(_condition(self._value(part, frame, (*path, 0))))
             case ast.Compare(left=part, ops=[ast.In()], comparators=[among]):
                 value, choices = (self._value(each, frame, (*path, k)) for k, each in enumerate((part, among)))
-                return pd.Series(value).isin(choices if pd.api.types.is_list_like(choices) else [choices]).to_numpy()
+                choices = choices if pd.api.types.is_list_like(choices) else [choices]
+                _check_labels(value, choices)
+                return pd.Series(value).isin(choices).to_numpy()
         step = copy.copy(node)
         number = isinstance(getattr(node, "op", None), (*_ARITHMETIC, ast.USub))
         for field, child in ast.iter_fields(node):
@@ -176,7 +190,16 @@ class Expression:
                 setattr(step, field, evaluated(child, number))
             elif isinstance(child, list):
                 setattr(step, field, [evaluated(each) if isinstance(each, ast.expr) else each for each in child])
+        if isinstance(node, ast.Compare):
+            for side in values.values():
+                _check_labels(side, values.values())
         return eval(compile(ast.fix_missing_locations(ast.Expression(step)), "formula", "eval"), {}, values)
+
+
+def _check_labels(column: Any, compared_with: Iterable[Any]) -> None:
+    if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        for label in compared_with:
+            refuse_other_form(label, column.dtype.categories)
 
 
 def _defined(value: Any) -> Any:

@@ -13,7 +13,9 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import listing, users_frames
+from jaxsemi.errors import listing, unicode_note, users_frames
+from jaxsemi.frames.formulas import vectors
+from jaxsemi.frames.formulas.r_operators import SEQUENCE
 
 
 class Labels(NamedTuple):
@@ -34,7 +36,15 @@ def as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, spans_i
 def _named(label: Label, values: Any) -> Any:
     """R names a numeric level by its text."""
     levels = pd.unique(pd.Series(values.values if isinstance(values, Labels) else values))
-    return {f"{x:g}" if isinstance(x, float) else str(x): x for x in levels}.get(label, label)
+    refuse_other_form(label, levels)
+    short = {f"{x:g}": x for x in levels if isinstance(x, float) and float(f"{x:g}") == x}
+    return (short | {f"{x:.15g}" if isinstance(x, float) else str(x): x for x in levels}).get(label, label)
+
+
+def refuse_other_form(label: Label, levels: Any) -> None:
+    """A label in another Unicode form than the column's would match no row."""
+    if isinstance(label, str) and label not in list(levels) and (note := unicode_note(label, levels)):
+        raise ValueError(f"no row has the label {label!r}.{note}")
 
 
 def factor(values: Any, levels: Any = None, labels: Any = None) -> Labels:
@@ -53,15 +63,57 @@ def relevel(values: Any, ref: Any) -> Labels:
 def cut(
     x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True, _state: Any = None
 ) -> Any:
+    """R's `cut`, in which `include_lowest` closes whichever outer end is open."""
+    values = np.asarray(x, float)
     if not _state:
-        _state["breaks"] = pd.cut(x, breaks, right=right, retbins=True)[1] if np.ndim(breaks) == 0 else breaks
-    return pd.cut(x, _state["breaks"], right=right, labels=labels, include_lowest=include_lowest)
+        _state["breaks"] = _breaks(values, breaks, right)
+    breaks = _state["breaks"]
+    bands = pd.cut(values, breaks, right=right, labels=labels, include_lowest=include_lowest)
+    if not isinstance(breaks, pd.IntervalIndex):
+        open_end = breaks[0] if right else breaks[-1]
+        left_out = pd.isna(bands) & (values == open_end)
+        if left_out.any() and not include_lowest:
+            raise ValueError(f"the value {open_end:g} has no level. Pass include.lowest=TRUE to give it the outer one")
+        if left_out.any():  # pandas can close only the lowest end
+            bands[left_out] = len(breaks) - 2 if labels is False else bands.categories[-1]
+        if _state.setdefault("closed", left_out.any()) and labels is None:
+            *others, highest = map(str, bands.categories)
+            bands = bands.rename_categories([*others, highest.replace(")", "]")])
+    bands = bands + 1 if labels is False else bands
+    return pd.Series(bands, x.index) if isinstance(x, pd.Series) else bands
+
+
+def _breaks(values: np.ndarray, breaks: Any, right: bool) -> Any:
+    """In rising order. One number is a count of equal bands."""
+    if isinstance(breaks, pd.IntervalIndex):
+        return breaks
+    if np.size(breaks) == 1:
+        return pd.cut(values, np.ravel(breaks)[0], right=right, retbins=True)[1]
+    rising = np.sort(breaks)
+    if len(np.unique(rising)) < len(rising):
+        raise ValueError(f"the breaks {listing(rising)} are not all different; try fewer")
+    return rising
 
 
 @stateful_transform
-def bs(x: Any, df: int | None = None, knots: Any = None, *more: Any, _state: Any = None, **options: Any) -> Any:
-    knots = None if knots is None else np.atleast_1d(knots).tolist()
-    return TRANSFORMS["bs"](x, df, knots, *more, _state=_state, **options)
+def bs(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    *more: Any,
+    boundary_knots: Any = None,
+    _state: Any = None,
+    **options: Any,
+) -> Any:
+    if boundary_knots is not None:
+        options["lower_bound"], options["upper_bound"] = np.sort(boundary_knots)
+        options.setdefault("extrapolation", "extend")
+    knots = None if knots is None else np.sort(np.ravel(knots)).tolist()
+    basis = TRANSFORMS["bs"](x, df, knots, *more, _state=_state, **options)
+    ends = _state["lower_bound"], _state["upper_bound"]
+    if knots and not ends[0] <= knots[0] <= knots[-1] <= ends[1]:
+        raise ValueError(f"the knots {listing(knots)} must lie between {listing(ends)}; or pass Boundary.knots")
+    return basis
 
 
 def log(x: Any, base: float | None = None) -> Any:
@@ -118,9 +170,12 @@ FUNCTIONS: dict[str, Any] = TRANSFORMS | {
     "pmax": lambda *values: functools.reduce(np.maximum, values),
     "sd": lambda x: np.std(x, ddof=1),
     "ceiling": np.ceil,
-    "c": lambda *values: list(values),
+    "c": vectors.combine,
+    "seq": vectors.seq,
+    SEQUENCE: vectors.seq,
+    "quantile": vectors.quantile,
     **{name: getattr(np, name) for name in ["sqrt", "log1p", "expm1", "floor", "sin", "cos", "tan", "sign"]},
-    **{name: getattr(np, name) for name in ["mean", "median", "quantile"]},
+    **{name: getattr(np, name) for name in ["mean", "median"]},
 }
 CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": np.inf, "pi": np.pi}
 FACTORS = ("C", "factor", "as_factor", "relevel")

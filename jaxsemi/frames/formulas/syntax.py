@@ -13,12 +13,13 @@ from formulaic.parser.types import ASTNode
 
 from jaxsemi.aliases import Tree
 from jaxsemi.errors import DataError
+from jaxsemi.frames.formulas.r_operators import STRING, as_python
 
-_PIECES = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
-_R_NAMES = {r"\b(as|is|include)\.(factor|numeric|na|lowest)\b": r"\1_\2", r"\bBoundary\.knots\b": "boundary_knots"}
-_R_OPERATORS = {"%in%": " in ", "%%": "%", "%/%": "//", "!(?!=)": " not "}
-# Python's words have the precedence of R's symbols, so conditions need no brackets.
-_CONDITIONS = {"&+": " and ", r"\|+": " or "}
+_PIECES = re.compile(rf"({STRING}|`[^`]*`)")
+_R_NAMES = {
+    r"\b(as|is|include|length)\.(factor|numeric|na|lowest|out)\b": r"\1_\2",
+    r"\bBoundary\.knots\b": "boundary_knots",
+}
 _ARITHMETIC = "Between terms, + - * : / and ^ build the model. Put arithmetic inside I()"
 
 
@@ -54,29 +55,43 @@ def called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
+def _respelt(text: str, spellings: dict[str, str]) -> str:
+    """Outside quotes and backticks."""
+    pieces = _PIECES.split(text)
+    for spelling, ours in spellings.items():
+        pieces[::2] = [re.sub(spelling, ours, piece) for piece in pieces[::2]]
+    return "".join(pieces)
+
+
+def _tree(python: str) -> ast.expr:
+    return ast.parse(python.strip(), mode="eval").body
+
+
+def _with_powers(text: str) -> str:
+    """^ is a power, as in R, except between two conditions."""
+    operations = [node for node in ast.walk(_tree(as_python(text))) if isinstance(node, ast.BinOp)]
+    sides = [side for node in operations if isinstance(node.op, ast.BitXor) for side in (node.left, node.right)]
+    return text if all(isinstance(side, ast.Compare) for side in sides) else _respelt(text, {r"\^": "**"})
+
+
+def _tidied(text: str, code: ast.expr) -> str | None:
+    """With Python's spacing and brackets, unless that would read as other code than `code`."""
+    try:
+        tidy = ast.unparse(_tree(text))
+        return tidy if ast.dump(_tree(as_python(tidy))) == ast.dump(code) else None
+    except SyntaxError:  # it has an operator that only R knows
+        return None
+
+
 def _read_expression(text: str) -> Variable:
     aliases: dict[str, str] = {}
 
-    def python(spellings: dict[str, str]) -> ast.expr:
-        pieces = _PIECES.split(text)
-        for position, piece in enumerate(pieces):
-            if piece.startswith("`"):
-                pieces[position] = f" {aliases.setdefault(piece, f'_column{len(aliases)}_')} "
-            elif position % 2 == 0:
-                for spelling, ours in spellings.items():
-                    pieces[position] = re.sub(spelling, ours, pieces[position])
-        return ast.parse("".join(pieces).strip(), mode="eval").body
+    def without_backticks(piece: re.Match) -> str:
+        return f" {aliases.setdefault(piece[0], f'_column{len(aliases)}_')} " if piece[0][0] == "`" else piece[0]
 
-    spellings = _R_NAMES | _R_OPERATORS | _CONDITIONS
-    carets = [node for node in ast.walk(python(spellings)) if isinstance(getattr(node, "op", None), ast.BitXor)]
-    # ^ is a power, as in R, except between two conditions.
-    exclusive_or = all(isinstance(side, ast.Compare) for node in carets for side in (node.left, node.right))  # type: ignore[attr-defined]
-    power = {} if exclusive_or else {r"\^": "**"}
-    code = python(spellings | power)
-    try:
-        label = ast.unparse(python(_R_NAMES | power))
-    except SyntaxError:  # it has an operator that only R knows
-        label = " ".join(text.split())
+    plain = _with_powers(_respelt(_PIECES.sub(without_backticks, text), _R_NAMES))
+    code = _tree(as_python(plain))
+    label = _tidied(plain, code) or _respelt(text.strip(), {r"\s+": " "})
     label = re.sub(r"\b(as|is)_(factor|numeric|na)\(", r"\1.\2(", label)
     for quoted, alias in aliases.items():
         label = label.replace(alias, quoted)
@@ -86,15 +101,19 @@ def _read_expression(text: str) -> Variable:
 def _with_plain_names(formula: str) -> tuple[str, dict[str, Variable]]:
     """The formula with a made-up name for each variable, and the variables by those names."""
     pieces, names, found = [], dict[str, str](), dict[str, Variable]()
+    nested = False
     for token in tokenize(formula):
         text, kind = token.token, token.kind.value
+        if nested and text == "(":
+            raise ValueError("write a %in% (b + c) as a:b:c")
+        nested = kind == "operator" and text == "in"
         if kind in ("name", "python"):
             column = Variable(text, ast.Name("_column_", ast.Load()), {"_column_": text})
             variable = column if kind == "name" else _read_expression(text)
             text = names.setdefault(variable.label, f"v{len(names)}")
             if found.setdefault(text, variable).aliases.get("_column_") != variable.aliases.get("_column_"):
                 _refuse_namesake(found[text], variable)
-        elif kind == "operator" and text == "in":
+        elif nested:
             text = ":"  # as in R; formulaic would add the right side as a term
         elif text == ".":
             raise DataError("A formula cannot hold '.' for all other columns. Name each column.")
@@ -130,8 +149,6 @@ def _check_operators(node: Tree, found: dict[str, Variable]) -> None:
 @functools.lru_cache(maxsize=256)
 def parse(formula: str) -> Parsed:
     try:
-        if re.search(r"%in%\s*\(", re.sub(_PIECES, "", formula)):
-            raise ValueError("write a %in% (b + c) as a:b:c")
         if "``" in formula:
             raise ValueError("a pair of backticks holds no name")
         plain, found = _with_plain_names(formula)

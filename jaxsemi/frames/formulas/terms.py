@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxsemi.aliases import Frame
-from jaxsemi.errors import DataError, listing, warn
+from jaxsemi.errors import DataError, listing, unicode_note, warn
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
 from jaxsemi.frames.follow_up import as_names
@@ -65,7 +65,8 @@ class Terms:
         for name, column in self.frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
                 if unseen := [label for label in new[name].unique() if label not in column.cat.categories]:
-                    raise DataError(f"Column {name!r} has levels that the fit did not see: {listing(unseen)}.")
+                    note = unicode_note(unseen[0], column.cat.categories)
+                    raise DataError(f"Column {name!r} has levels that the fit did not see: {listing(unseen)}.{note}")
                 new[name] = new[name].astype(column.dtype)
             else:
                 new[name] = cells.numbers(name, new[name], new.index)
@@ -199,8 +200,8 @@ def read_terms(
         table.check(" + ".join(offsets), ~np.isfinite(known), "of the design matrix is not finite")
     if len(table) < len(names) + baseline:
         raise DataError(f"Too few rows: {len(table)}, for the {len(names)} terms of {formula!r}.")
-    if len(set(names)) < len(names):
+    by_term = {":".join(term): [n for n, owner in zip(names, owners, strict=True) if owner == term] for term in terms}
+    if len(set(names)) < len(names) or len(by_term) < len(terms):
         raise DataError(f"Two terms of {formula!r} would share a name, among {listing(names)}. Rename a column.")
     refuse_collinear(matrix, names, baseline=baseline, strata=strata)
-    by_term = {":".join(term): [n for n, owner in zip(names, owners, strict=True) if owner == term] for term in terms}
     return Terms(matrix, names, frame, known, recipe, strata, by_term, table.sample)
