@@ -1,12 +1,14 @@
 """Tables for papers and spreadsheets, in which text stays text."""
 
+import numbers
 import re
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi.errors import check_choice
+from jaxsemi.errors import check_choice, plain_form
+from jaxsemi.frames.groups import joined_labels
 from jaxsemi.results.report import Reported
 
 Format = Literal["text", "csv", "markdown", "latex"]
@@ -15,7 +17,30 @@ _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasci
 
 def _for_spreadsheet(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a cell as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    if isinstance(value, numbers.Number):
+        return value
+    text = str(value)
+    runs = text.startswith(("\t", "\r")) or plain_form(text).lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if runs else value
+
+
+def _as_csv(table: pd.DataFrame) -> str:
+    safe = table.rename(columns=_for_spreadsheet)
+    for position, (_, column) in enumerate(table.items()):
+        if column.dtype.kind not in "biufcmM":
+            safe.isetitem(position, pd.Series(map(_for_spreadsheet, column), table.index, object))
+    # The writer quotes a carriage return only if its rows end with one. Every second piece is outside quotes.
+    pieces = safe.to_csv(index=False, lineterminator="\r\n").split('"')
+    pieces[::2] = [piece.replace("\r\n", "\n") for piece in pieces[::2]]
+    return '"'.join(pieces)
+
+
+def _with_plain_headers(table: pd.DataFrame) -> pd.DataFrame:
+    """A header of several levels reads as "placebo, relapse"."""
+    distinct = dict.fromkeys(header for header in table.columns if isinstance(header, tuple))
+    joined = joined_labels([[part for part in header if str(part)] for header in distinct])
+    plain = dict(zip(distinct, joined, strict=True))
+    return table.set_axis([plain.get(header, header) for header in table.columns], axis=1) if plain else table
 
 
 def _for_markdown(text: str) -> str:
@@ -47,13 +72,15 @@ def export(table: Any, format: Format = "text", *, digits: int = 4) -> str:
     row_numbers = table.index.name is None and table.index.dtype.kind == "i"
     if not row_numbers:
         table = table.reset_index(allow_duplicates=True)
+    if table.columns.nlevels == 1 or format in ("markdown", "latex"):  # the others can give each level a row
+        table = _with_plain_headers(table)
     if format == "csv":
-        return table.map(_for_spreadsheet).rename(columns=_for_spreadsheet).to_csv(index=False, lineterminator="\n")
+        return _as_csv(table)
     if format == "text":
         return table.to_string(index=False, float_format=lambda value: _number(value, digits), na_rep="") + "\n"
 
     def cell(value: Any) -> str:
-        if pd.isna(value):
+        if pd.isna(value) is True:
             return ""
         if isinstance(value, float | np.floating):
             text = _number(float(value), digits)

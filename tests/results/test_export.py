@@ -1,8 +1,11 @@
+import csv
+import io
+
 import pandas as pd
 import pytest
 
 import jaxsemi as js
-from tests.frames.test_bad_input import cox
+from tests.frames.test_bad_input import DF, cox
 
 
 @pytest.mark.parametrize("format", ["text", "csv", "markdown", "latex"])
@@ -32,3 +35,37 @@ def test_a_small_number_stays_legible(value, digits, plain, latex):
 def test_other_things_are_refused_by_name():
     with pytest.raises(TypeError, match="a pandas frame or a fit, not a list"):
         js.export([1, 2])
+
+
+@pytest.mark.parametrize(
+    ("label", "cell"),
+    [
+        ("x\r=1+1", "x\r=1+1"),
+        ('a "b"\r\n=1', 'a "b"\r\n=1'),
+        *((label, f"'{label}") for label in ["\r=1+1", "\tx", " @x", "\uff1d1+1"]),
+    ],
+    ids=ascii,
+)
+def test_a_label_stays_one_cell_of_text(label, cell):
+    def read(table):
+        return list(csv.reader(io.StringIO(js.export(table, "csv"), newline="")))
+
+    index = pd.MultiIndex.from_tuples([(label, -1)], names=[label, "k"])
+    table = pd.DataFrame({label: pd.Categorical([label])}, index)
+    assert read(table) == [[cell, "k", cell], [cell, "-1", cell]]
+    two_levels = pd.DataFrame([[1]], columns=pd.MultiIndex.from_tuples([(label, label)]))
+    assert read(two_levels) == [[cell], [cell], ["1"]]
+
+
+def test_csv_keeps_the_digits_of_a_nullable_integer():
+    assert js.export(pd.DataFrame({"id": pd.array([2**60 + 1, None]), "k": 1}), "csv") == f"id,k\n{2**60 + 1},1\n,1\n"
+
+
+@pytest.mark.parametrize("format", ["text", "csv", "markdown", "latex"])
+def test_headers_of_several_levels_are_plain(format):
+    df = DF.assign(cause=DF.event * (1 + DF.index % 2))
+    table = js.aalen_johansen(df, time="time", cause="cause", by="site", times=[5]).incidence
+    assert "(" not in js.export(table, format)
+    flat = js.export(table.set_axis(table.columns.to_flat_index(), axis=1), format)
+    assert "east, 1" in flat
+    assert "(" not in flat
