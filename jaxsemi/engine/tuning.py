@@ -1,5 +1,6 @@
 """Choose an estimator's free settings by gradient descent on its own sandwich variance."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsemi.aliases import Data, Tree
+from jaxsemi.aliases import Data, Options, Tree
 from jaxsemi.engine.estimator import first_failure
 from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import count_rows
@@ -42,6 +43,26 @@ def _effective_rows(solution: Solution) -> Float[Array, ""]:
     return jnp.where(solution.converged, rows, 0)
 
 
+def _extras(objective: Callable[[Any], tuple[Array, Array]], needed: Array, value: Array, gradient: Tree) -> Options:
+    """What some optimisers take besides the gradient, such as a line search, under optax's names."""
+
+    def value_fn(free: Tree, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+        """A line search refuses any further extras that are not named here."""
+        loss, support = objective(free)
+        return jnp.where(support >= needed, loss, jnp.nan)
+
+    def grad_fn(free: Tree, _: Any = None) -> Tree:
+        return jax.grad(value_fn)(free)
+
+    return {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": value_fn, "grad_fn": grad_fn}
+
+
+def _taken_by(update: Callable[..., Any], extras: Options) -> Options:
+    parameters = inspect.signature(update).parameters
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return {name: extra for name, extra in extras.items() if takes_all or name in parameters}
+
+
 def tune(
     fit: Callable[[Any, Any, Float[Array, " n"]], Solution],
     settings: Tree,
@@ -62,7 +83,7 @@ def tune(
         fit: `fit(settings, data, weights) -> Solution`. It must pass `weights` on: they select the rows.
         settings: a pytree, such as an Equinox module. Its floats and float arrays are tuned.
         steps: gradient steps for each fold. The best settings seen are kept.
-        optimiser: an optax optimiser. The default is Adam with a step of 0.1.
+        optimiser: an optax optimiser, with a line search or without. The default is Adam with a step of 0.1.
         loss: a number from a `Solution`. The default sums the log variances.
         folds: how many. Rows are dealt to them in turn.
         cluster: deal whole clusters instead. `fit` must use the clusters too.
@@ -70,7 +91,8 @@ def tune(
     import optax  # slow to import
 
     require_float64()
-    rows, optimiser = count_rows(data), optax.adam(0.1) if optimiser is None else optimiser
+    rows = count_rows(data)
+    optimiser = optax.adam(0.1) if optimiser is None else optimiser
     steps, folds = whole_number("steps", steps, 1, 100_000), whole_number("folds", folds, 2, min(20, rows))
     start, fixed = eqx.partition(settings, lambda leaf: eqx.is_inexact_array(leaf) or isinstance(leaf, float))
     if not jax.tree.leaves(start):
@@ -91,7 +113,8 @@ def tune(
             needed = jnp.where(step == 0, support / 2, needed)
             value = jnp.where(support >= needed, value, jnp.nan)
             best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), free, best)
-            updates, moved = optimiser.update(gradient, memory, free)
+            extras = _taken_by(optimiser.update, _extras(on_the_rest, needed, value, gradient))
+            updates, moved = optimiser.update(gradient, memory, free, **extras)
             # After a failed fit, go half way back to the best settings and forget the momentum.
             retreat = jax.tree.map(lambda a, b: (a + b) / 2, free, best), optimiser.init(start)
             usable = jnp.isfinite(value + sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))

@@ -104,3 +104,24 @@ def test_tuning_does_not_pile_the_weight_on_rows_that_it_fits_exactly(x64):
     tuned = js.tune(fit, 0.0, data, steps=8, optimiser=towards_it)
     assert_allclose(tuned.settings, 0)
     assert_allclose(tuned.solution.se, 200**-0.5, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.lbfgs(),
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10)),
+        optax.chain(optax.sgd(0.3), optax.contrib.reduce_on_plateau()),
+        optax.contrib.sam(optax.sgd(0.3), optax.sgd(0.01), opaque_mode=True),
+    ],
+    ids=["lbfgs", "backtracking", "plateau", "sam"],
+)
+def test_tuning_with_an_optimiser_that_needs_the_loss(x64, optimiser):
+    def fit(shift, data, weights):
+        return js.closed_form(lambda d, w: w @ (d["y"] - shift * d["x"]) / w.sum(), data, weights=weights)
+
+    x, noise = np.random.default_rng(0).normal(size=(2, 400))
+    y = x + noise
+    tuned = js.tune(fit, 0.0, {"x": x, "y": y}, steps=30, optimiser=optimiser)
+    # The variance is least at the least-squares slope of the other fold.
+    assert_allclose(tuned.settings, [np.polyfit(x[k::2], y[k::2], 1)[0] for k in (1, 0)], rtol=1e-3)
