@@ -1,11 +1,11 @@
 """The built-in designs by name, and the study functions that accept those names."""
 
 import itertools
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Executor
@@ -19,10 +19,11 @@ from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
 from jaxsemi.models.survival import designs as survival
 from jaxsemi.models.yang_prentice import designs as yang_prentice
+from jaxsemi.study import grid_values
 from jaxsemi.study.design import Design, true_values
-from jaxsemi.study.grid import StudyGrid, cell_folder
+from jaxsemi.study.grid import StudyGrid, cell_folder, grid_folder
 from jaxsemi.study.request import Estimators, build_program, choose_estimators, with_parameters
-from jaxsemi.study.run import Resources, run_study
+from jaxsemi.study.run import MOST_RESULTS, Resources, run_study
 from jaxsemi.study.sample_size import SampleSize, search, share_of_all
 from jaxsemi.study.study import Study
 
@@ -119,6 +120,8 @@ def simulate_grid(
 ) -> StudyGrid:
     """Run `simulate` for every combination of design, sample size and parameter values. All cells use one seed.
 
+    A grid has at most 100,000 cells, and holds at most 50,000,000 estimates.
+
     Args:
         designs: a design, a list of names, or a dict that labels designs.
         n: a sample size, or several.
@@ -129,18 +132,28 @@ def simulate_grid(
     """
     listed: Any = [designs] if isinstance(designs, str | Design) else designs
     labelled = dict(listed) if isinstance(listed, Mapping) else {_label(design): design for design in listed}
-    varied = {name: np.atleast_1d(values).tolist() for name, values in (parameters or {}).items()}
-    sizes = [None] if n is None else np.atleast_1d(n).tolist()
+    given = dict(parameters or {})
+    grid_values.refuse_many_cells(map(grid_values.count, [list(labelled), n, *given.values()]))
+    varied = {name: grid_values.as_list(values) for name, values in given.items()}
+    sizes = grid_values.as_list(n)
     if len(labelled) < len(listed) or not (labelled and sizes and all(varied.values())):
         raise ValueError("A grid needs distinct designs, in a dict if they are your own, and no empty list.")
     # Every cell is checked before the first one runs.
+    replicates = whole_number("replicates", replicates, 1, MOST_RESULTS)
+    cells_of_a_design = len(sizes) * math.prod(map(len, varied.values()))
     cells = []
+    widths: dict[str, int] = {}  # each design's estimates in one replicate
     for (label, design), size, *values in itertools.product(labelled.items(), sizes, *varied.values()):
         chosen = with_parameters(get_design(design), dict(zip(varied, values, strict=True)))
-        cells.append((label, chosen, build_program(chosen, choose_estimators(chosen, estimators), size, seed)))
+        program = build_program(chosen, choose_estimators(chosen, estimators), size, seed)
+        cells.append((label, chosen, program))
+        if label not in widths:
+            widths[label] = len(program.estimators) * len(true_values(chosen, program.n))
+            grid_values.refuse_many_results(sum(widths.values()) * cells_of_a_design * replicates)
     studies = []
+    types = grid_values.common_types(varied)
     for label, chosen, program in cells:
-        folder = cell_folder(checkpoint, label, program.n, program.settings)
+        folder = grid_folder(checkpoint, label, program.n, program.settings, types)
         resources = Resources(folder, executor, chunk_size, memory_limit, progress)
         fits = choose_estimators(chosen, estimators, small_sample)
         studies.append(run_study(chosen, label, fits, program.n, replicates, seed, resources))

@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 import typer
 
@@ -20,6 +21,8 @@ from jaxsemi.study.design import Design
 from jaxsemi.study.design_file import design_label, is_file_design, own_design
 from jaxsemi.study.printed import validated
 from jaxsemi.study.worker import end_with_parent
+
+_TRUTH_VALUES = {"true": True, "false": False, "1": True, "0": False}
 
 app = typer.Typer(
     help="Monte Carlo studies of semiparametric estimators.",
@@ -69,23 +72,27 @@ def _executor(scheduler: str | None, workers: int | None) -> contextlib.Abstract
     return Client(scheduler)
 
 
-def _number_or_label(text: str) -> int | float | str:
-    for kind in int, float:
+def _read_like(own: Any, text: str) -> bool | int | float | str:
+    """A value, read as the design's own is written: as a label, a truth value, a whole number or a real one."""
+    if isinstance(own, str):
+        return text
+    kind = np.asarray(own).dtype.kind
+    if kind == "b" and text.strip().lower() in _TRUTH_VALUES:
+        return _TRUTH_VALUES[text.strip().lower()]
+    for number in (int, float) if kind in "biu" else (float,):
         with contextlib.suppress(ValueError):
-            return kind(text)
+            return number(text)
     return text
 
 
 def _parameter_values(options: list[str], designs: Iterable[Design]) -> dict[str, list]:
-    """Each value is read as the design's own is written: as a label, a whole number or a real one."""
     values = {}
     for option in options:
         name, equals, texts = option.partition("=")
         if not equals or not texts:
             raise ValueError(f"Write a parameter as NAME=VALUE or NAME=VALUE,VALUE, not as {option!r}.")
         own = next((design.parameters[name] for design in designs if name in design.parameters), None)
-        given = texts.split(",") if isinstance(own, str) else map(_number_or_label, texts.split(","))
-        values[name] = [float(each) if isinstance(each, int) and not isinstance(own, int) else each for each in given]
+        values[name] = [_read_like(own, text) for text in texts.split(",")]
     return values
 
 
@@ -118,7 +125,8 @@ def _options(
     ] = False,
 ) -> None:
     if cache:
-        with contextlib.suppress(OSError):  # a read-only home only costs time
+        # To go without only costs time: the home folder may be absent or read-only, or JAX's own cache at a URL.
+        with contextlib.suppress(OSError, ValueError):
             enable_compilation_cache()
 
 

@@ -108,3 +108,12 @@ def test_the_command_fills_a_disk_cache_and_local_workers_agree(tmp_path):
     assert not any(tmp_path.iterdir())
     pd.testing.assert_frame_equal(run(cache="--cache"), in_workers)
     assert any((tmp_path / "jaxsemi").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("default", "texts", "values"),
+    [("a", "10,b", ["10", "b"]), (1, "2,2.5", [2, 2.5]), (0.5, "2", [2.0]), (True, "False,1", [False, True])],
+)
+def test_a_value_is_read_in_the_type_of_the_default(default, texts, values):
+    design = js.Design(lambda key, n, p: None, {"m": 0}, parameters={"p": default})
+    assert repr(cli._parameter_values([f"p={texts}"], [design])) == repr({"p": values})

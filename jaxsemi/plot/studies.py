@@ -1,15 +1,20 @@
 """Plots of Monte Carlo studies."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsemi.aliases import DataRow, Label
+from jaxsemi.aliases import DataRow, Label, Options
 from jaxsemi.errors import check_choice, check_level
 from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, forest, legend, text
 from jaxsemi.study.grid import StudyGrid
 from jaxsemi.study.performance import answered, limits
 from jaxsemi.study.sample_size import SampleSize
 from jaxsemi.study.study import Study
+
+_ZIP_SPACING = 110  # 100 centiles, and a gap
 
 
 def _tidy(table: pd.DataFrame, parameter: str | None) -> tuple[pd.DataFrame, list[str]]:
@@ -23,6 +28,13 @@ def _tidy(table: pd.DataFrame, parameter: str | None) -> tuple[pd.DataFrame, lis
 
 def _cell(row: DataRow, keys: list[str]) -> list[str]:
     return [str(row[key]) if key == "design" else f"{key} = {row[key]}" for key in keys]
+
+
+def _cell_labels(grid: StudyGrid) -> list[str]:
+    """What tells each of the grid's studies from the others."""
+    cells = grid.cells
+    keys = [name for name in cells if cells[name].nunique() > 1]
+    return [", ".join(_cell(row, keys)) for row in cells.to_dict("records")]
 
 
 def _with_bars(table: pd.DataFrame, measure: str) -> pd.DataFrame:
@@ -97,8 +109,21 @@ def power(
     return ax
 
 
+def _zip(ax: Axes, fits: pd.DataFrame, truth: float, level: float, floor: float) -> dict[Label, Any]:
+    """One study's intervals, at heights from `floor` to 100 above it."""
+    lower, upper = limits(fits, level)
+    distance = pd.Series(abs(lower + upper - 2 * truth) / (upper - lower))  # in half-widths
+    height = floor + 100 * distance.rank(method="first", pct=True)
+    ax.plot([truth, truth], [floor, floor + 100], color="black", linewidth=0.8)
+    ax.axhline(floor + 100 * level, **GUIDE | {"zorder": 3})
+    return {
+        kind: ax.hlines(height[rows], lower[rows], upper[rows], color=colour, linewidth=0.6)
+        for kind, rows, colour in [("covers", distance <= 1, "C0"), ("misses", distance > 1, "C3")]
+    }
+
+
 def zip_plot(
-    study: Study,
+    study: Study | StudyGrid,
     estimator: str | None = None,
     parameter: str | None = None,
     *,
@@ -107,24 +132,30 @@ def zip_plot(
 ) -> Axes:
     """Every replicate's interval, ranked by how many standard errors it is from the truth.
 
-    The colour should change at the dashed line. The default is the first estimator and parameter.
+    The colour should change at the dashed line. The default is the first estimator and parameter. A grid's cells lie
+    one below another.
     """
     check_level(level)
-    fits = study.replicates
-    for column, chosen in {"estimator": estimator, "parameter": parameter}.items():
-        chosen = fits[column].iloc[0] if chosen is None else chosen
-        check_choice(column, chosen, fits[column].unique())
-        fits = fits[fits[column] == chosen]
-    name, label = fits["parameter"].iloc[0], fits["estimator"].iloc[0]
-    truth, fitted, ax = study.truth[name], fits[answered(fits)], axes(ax)
-    lower, upper = limits(fitted, level)
-    distance = pd.Series(abs(lower + upper - 2 * truth) / (upper - lower))  # in half-widths
-    height, handles = 100 * distance.rank(method="first", pct=True), {}
-    for kind, rows, colour in [("covers", distance <= 1, "C0"), ("misses", distance > 1, "C3")]:
-        handles[kind] = ax.hlines(height[rows], lower[rows], upper[rows], color=colour, linewidth=0.6)
-    ax.axvline(truth, color="black", linewidth=0.8)
-    ax.axhline(100 * level, **GUIDE | {"zorder": 3})
-    failed = f" ({len(fits) - len(fitted)} failed)" if len(fitted) < len(fits) else ""
-    ax.set(xlabel=text(f"{name}, by {label}{failed}"), ylabel="Centile of |error| / standard error")
+    studies = study.studies if isinstance(study, StudyGrid) else [study]
+    shown = {k: each.replicates for k, each in enumerate(studies)}
+    picked: Options = {"estimator": estimator, "parameter": parameter}
+    for column, given in picked.items():
+        choices = list(dict.fromkeys(choice for fits in shown.values() for choice in fits[column].unique()))
+        picked[column] = choices[0] if given is None else given
+        check_choice(column, picked[column], choices)
+        shown = {k: rows for k, fits in shown.items() if len(rows := fits[fits[column] == picked[column]])}
+    label, name = picked.values()
+    if any(name not in studies[k].truth for k in shown):
+        raise ValueError(f"The design's truth has no {name!r}, so its intervals cannot be ranked. Choose a parameter.")
+    ax = axes(ax)
+    floors = _ZIP_SPACING * np.arange(len(shown))[::-1]
+    for (k, fits), floor in zip(shown.items(), floors, strict=True):
+        handles = _zip(ax, fits[answered(fits)], studies[k].truth[name], level, floor)
+    if isinstance(study, StudyGrid) and len(studies) > 1:
+        cells = _cell_labels(study)
+        ax.set_yticks(floors + 50, [text(cells[k]) for k in shown])
+    failed = sum(int((~answered(fits)).sum()) for fits in shown.values())
+    note = f" ({failed} failed)" if failed else ""
+    ax.set(xlabel=text(f"{name}, by {label}{note}"), ylabel="Centile of |error| / standard error")
     legend(ax, handles, above=True)
     return ax

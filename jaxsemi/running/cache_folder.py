@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxsemi.running.disk_cache import remove_damaged_entries
+from jaxsemi.running.folders import local_folder
 from jaxsemi_kernels.jax_internals import reset_cache
 
 _cache: Path | None = None
@@ -17,12 +18,12 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
 
     The default folder is that of `JAX_COMPILATION_CACHE_DIR`, or else `jaxsemi` in the user's cache folder.
     Programs in it are run as they are found, so use only a folder that no one else can write to. A folder that
-    cannot be made raises an `OSError`, and leaves the settings as they were.
+    cannot be made raises an `OSError`, and a URL a `ValueError`; both leave the settings as they were.
     """
     global _cache
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsemi"
-    path = Path(folder or jax.config.jax_compilation_cache_dir or default).expanduser()  # type: ignore[attr-defined]
-    path = path.absolute()  # the working directory may change
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxsemi"
+    chosen = folder or jax.config.jax_compilation_cache_dir or default  # type: ignore[attr-defined]
+    path = local_folder(chosen).absolute()  # the working directory may change
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:

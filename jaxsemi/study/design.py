@@ -17,11 +17,22 @@ from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.precision import running_in_64_bits
 from jaxsemi.engine.solution import Solution
+from jaxsemi_kernels.jax_internals import thread_setting
 
 Columns = dict[str, Array]
 PureFit = Callable[[Any], Solution]
 PRESENT = "present"
 """The boolean column that tells real rows from padding, in a design whose number of rows is random."""
+
+_RANDOM_SETTINGS = {
+    "jax_default_prng_impl": "threefry2x32",
+    "jax_threefry_partitionable": True,
+    "jax_random_seed_offset": 0,
+    "jax_high_dynamic_range_gumbel": False,
+    "jax_random_normal_mode": "low",
+    "jax_legacy_random_uniform": True,
+}
+"""Every setting of JAX's that changes a draw. To change a value here would change the data of stored studies."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +68,7 @@ class Design:
 
 def true_values(design: Design, n: int) -> dict[str, float]:
     """The truth by name. An array's entries are named `theta[0]`, `theta[1]` and so on."""
-    with jax.enable_x64(True):
+    with study_settings():
         truth = design.truth
         if callable(truth):
             truth = truth(**design.parameters, **({"n": n} if "n" in inspect.signature(truth).parameters else {}))
@@ -80,15 +91,16 @@ class OnColumns(eqx.Module):
 
 
 def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:
-    """Replicate r's data depend only on the seed and r."""
-    offset = jax.config.jax_random_seed_offset  # type: ignore[attr-defined]
-    return jax.random.fold_in(jax.random.key(seed - offset, impl="threefry2x32"), replicate)
+    """Under `study_settings`, replicate r's data depend only on the seed and r."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
 
 
 @contextlib.contextmanager
 def study_settings() -> Iterator[None]:
     """64 bits and one random stream, whatever this process or thread has chosen."""
-    with running_in_64_bits(), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
+    with running_in_64_bits(), contextlib.ExitStack() as stack:
+        for name, value in _RANDOM_SETTINGS.items():
+            stack.enter_context(thread_setting(name, value))
         yield
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsemi.aliases import Function, Label
 from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.conversion import has_long_integers
 from jaxsemi.results.report import Reported
 from jaxsemi.study.performance import LIMITS_LEVEL, wald_limits
 from jaxsemi.study.records import RAISED, Block, is_unnamed, name_parameters
@@ -67,11 +68,16 @@ def _plain(value: np.ndarray) -> Any:
 
 def numeric_columns(frame: pd.DataFrame) -> dict[Label, np.ndarray]:
     """What a compiled estimator gets of an external generator's frame."""
-    return {
-        name: column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
-        for name, column in frame.items()
-        if column.dtype.kind in "biuf"
-    }
+    return {name: _as_array(column) for name, column in frame.items() if column.dtype.kind in "biuf"}
+
+
+def _as_array(column: pd.Series) -> np.ndarray:
+    """A nullable column becomes floats, unless it holds ids that those would merge."""
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    if column.dtype.kind in "iu" and not column.hasnans and has_long_integers([column.min(), column.max()]):
+        return column.to_numpy(f"{column.dtype.kind}8")
+    return column.to_numpy(float, na_value=np.nan)
 
 
 def _as_table(label: str, result: Any) -> pd.DataFrame:

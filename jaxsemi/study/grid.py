@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxsemi.aliases import Options
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.running.folders import local_folder
 from jaxsemi.study.performance import MEASURES
 from jaxsemi.study.study import Study
 
@@ -21,7 +22,19 @@ from jaxsemi.study.study import Study
 def cell_folder(root: str | os.PathLike | None, design: str, *settings: Any) -> Path | None:
     """A checkpoint folder that depends only on the cell, so that a grid can grow."""
     digest = hashlib.sha256(json.dumps([design, *settings], sort_keys=True).encode()).hexdigest()[:12]
-    return None if root is None else Path(root) / f"{re.sub(r'[^A-Za-z0-9]+', '-', design)[:60]}-{digest}"
+    return None if root is None else local_folder(root) / f"{re.sub(r'[^A-Za-z0-9]+', '-', design)[:60]}-{digest}"
+
+
+def grid_folder(
+    root: str | os.PathLike | None, design: str, n: int, settings: Options, types: Mapping[str, np.dtype]
+) -> Path | None:
+    """The `cell_folder`; or a stored one that is named for the same values in their lists' `types`, as 0.0 for 0."""
+    own = cell_folder(root, design, n, settings)
+    if own is None or own.exists():
+        return own
+    widened = {name: np.asarray(settings[name], kind).tolist() for name, kind in types.items()}
+    other = cell_folder(root, design, n, settings | widened)
+    return other if other is not None and other.exists() else own
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -40,6 +53,11 @@ class StudyGrid(Reported):
             for position, (name, value) in enumerate(cell.items()):
                 table.insert(position, name, [tuple(value)] * len(table) if np.ndim(value) else value)
         return pd.concat(tables, ignore_index=True)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """A row for each of `studies`, with its design, n and the parameters varied."""
+        return self._stacked([pd.DataFrame(index=[0]) for _ in self.studies])
 
     @property
     def replicates(self) -> pd.DataFrame:

@@ -187,7 +187,10 @@ def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
     flat: dict[str, np.ndarray] = {}
     for name, values in jax.tree.map(np.asarray, columns).items():
         parts = values.reshape(len(values), -1).T
-        flat |= {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(parts)}
+        named = {name: values} if values.ndim == 1 else {f"{name}{k + 1}": part for k, part in enumerate(parts)}
+        if taken := named.keys() & flat.keys():
+            raise DataError(f"The generated data give two columns the name {min(taken)!r}. Rename one of its arrays.")
+        flat |= named
     return present_rows(pd.DataFrame(flat))
 
 

@@ -22,7 +22,7 @@ from jaxsemi.study.store import Store
 from jaxsemi.study.study import Study, study_of
 from jaxsemi.study.tables import commonest_errors
 
-_MOST_RESULTS = 50_000_000  # replicates times parameters, held in memory
+MOST_RESULTS = 50_000_000  # replicates times parameters, held in memory
 _PROBED, _PROBES = 8, 8  # replicates in a probe, and probes where the traces cannot vouch for a checkpoint
 Namer = Callable[[Result], list[list[str]]]
 
@@ -92,7 +92,7 @@ def run_study(
     chosen = choose_estimators(design, estimators)
     program = build_program(design, chosen, n, seed)
     truth = true_values(design, program.n)
-    replicates = whole_number("replicates", replicates, 1, _MOST_RESULTS // (len(chosen) * len(truth)))
+    replicates = whole_number("replicates", replicates, 1, MOST_RESULTS // (len(chosen) * len(truth)))
     program, externals = program.identified(), list(program.externals)
     identity = Identity(name, program.n, int(program.seed), program.settings, truth, list(chosen), externals)
     traces = traces_of(program)

@@ -14,6 +14,7 @@ from jaxtyping import Bool
 
 from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError
+from jaxsemi.running.folders import local_folder
 from jaxsemi.study import chunks
 from jaxsemi.study.records import Block, Identity, Traces
 
@@ -40,7 +41,10 @@ class Store:
     def __init__(
         self, folder: str | os.PathLike, identity: Identity | None = None, traces: Traces | None = None
     ) -> None:
-        self.folder, self.names, self.replicates, self.blocks = Path(folder), list[list[str]](), 0, list[Block]()
+        self.folder = local_folder(folder)
+        self.names: list[list[str]] = []
+        self.replicates = 0
+        self.blocks: list[Block] = []
         self.traces, self.vouched = dict(traces or {}), False
         self._seal: str | None = None
         self._unsealed, self._written = dict[str, str](), dict[str, Any]()

@@ -1,5 +1,6 @@
 """The one way in to JAX's internals, for both packages. When a release of JAX moves one, mend it here."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ __all__ = [
     "new_program",
     "reset_cache",
     "scan_counts",
+    "thread_setting",
     "unchanged",
     "without_constants",
 ]
@@ -119,6 +121,12 @@ def is_tracing() -> bool:
     here = get_opaque_trace_state()
     with eval_context():
         return here != get_opaque_trace_state()
+
+
+def thread_setting(name: str, value: Any) -> contextlib.AbstractContextManager[Any]:
+    """One of JAX's settings, for this thread alone. It does nothing if this JAX lacks the setting."""
+    setting = jax.config._value_holders.get(name)  # noqa: SLF001 - most have no public context manager
+    return contextlib.nullcontext() if setting is None else setting(value)  # type: ignore[operator]
 
 
 def without_constants(program: Any) -> Any:

@@ -114,6 +114,36 @@ def test_a_replicates_data_ignore_jaxs_random_settings(setting, value):
         jax.config.update(setting, before)
 
 
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("jax_high_dynamic_range_gumbel", True),
+        ("jax_random_normal_mode", "high"),
+        ("jax_legacy_random_uniform", False),
+        ("jax_random_seed_offset", 5),
+    ],
+)
+def test_draws_and_the_truth_ignore_jaxs_sampling_settings(setting, value):
+    if setting not in jax.config.values:
+        pytest.skip(f"this JAX has no {setting}")
+
+    def draws(key, n):
+        laws = jax.random.gumbel, jax.random.normal, jax.random.uniform
+        return {"y": sum(law(key, (n,)) for law in laws) + jax.random.normal(jax.random.key(1), (n,))}
+
+    design = js.Design(draws, lambda: {"mu": draws(jax.random.key(2), 5)["y"].mean()}, n=5)
+    with jax.enable_x64(True):
+        expected, truth = draws(jax.random.fold_in(jax.random.key(0), 0), 5)["y"], float(design.truth()["mu"])
+    before = jax.config.values[setting]
+    jax.config.update(setting, value)
+    try:
+        assert js.sample(design).y.tolist() == expected.tolist()
+        row = run(2, design).replicates.iloc[0]
+        assert (row.estimate, run(2, design).truth["mu"]) == pytest.approx((np.mean(expected.tolist()), truth))
+    finally:
+        jax.config.update(setting, before)
+
+
 def test_a_grid_parameter_may_be_named_like_a_column():
     design = js.Design(lambda key, n, bias: DESIGN.generate(key, n, bias), {"mu": 0}, n=30, parameters={"bias": 0})
     grid = js.simulate_grid(design, ESTIMATORS, parameters={"bias": [0, 5]}, replicates=16)
