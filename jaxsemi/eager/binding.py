@@ -14,6 +14,7 @@ from jaxsemi.eager.running import run_fit
 from jaxsemi.eager.weight_checks import check_weights
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.frozen import Frozen
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import INDEX_ADVICE, is_foreign, unguarded
 from jaxsemi.errors import DataError
@@ -37,7 +38,7 @@ class Binding(NamedTuple):
         shapes = [(np.shape(leaf), np.asarray(leaf).dtype) for leaf in jax.tree.leaves(arrays)]
         if earlier is not None and earlier.given is estimator and earlier.shapes == shapes:
             return earlier
-        with jax.enable_x64(True):
+        with own_arithmetic():
             return cls(estimator, Frozen.of(estimator, *padded_rows(data, sample, paddable=False)), shapes)
 
     def refuse_overrun(self, data: Data, sample: Sample, solution: Solution) -> None:

@@ -17,6 +17,7 @@ from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Coupled, Equation, RowSum, as_equation
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.m_estimator import MEstimator
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.errors import FitError, warn
 from jaxsemi.frames.table import SmallSample
@@ -105,7 +106,7 @@ def minimize(
     own = OwnEquation.read(_gradient(total, forward=missing == "keep"), data, init, sampling, terms, names)
     solved = own.solve(partial(MEstimator, nuisance=nuisance, fallback=False, minimum=True), small_sample)
     fit = _report(own, solved, "Minimum of a loss")
-    with jax.enable_x64(True):
+    with own_arithmetic():
         theta = Layout.of(own.init).unflatten(solved.solution.diagnostics["last"])
         traced = total.traced(theta, own.arrays)
     value = run_on_rows(_value, fit.n, "small fit", traced, theta, *solved.problem.padded())

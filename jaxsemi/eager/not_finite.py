@@ -14,6 +14,7 @@ from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.roots_within import with_equations
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.tracing import INDEX_ADVICE, Traced, unguarded
@@ -72,7 +73,7 @@ class _Fault(NamedTuple):
 
 
 def _in_a_row(term: Function, theta: Params, data: Data, labels: pd.Index) -> _Fault | None:
-    with jax.enable_x64(True):
+    with own_arithmetic():
         traced = Traced.of(term, theta, jax.tree.map(lambda column: column[0], data), data_from=1)
     bad = ~run_on_rows(_finite_rows, len(labels), "small fit", traced, theta, data)
     if not bad.any():
@@ -107,7 +108,7 @@ def _rows_behind(origin: Origin, function: Traced, rows: int, *arguments: Any) -
 
 def _in_columns(function: Function, labels: pd.Index, *arguments: Any) -> _Fault | None:
     """The second of the `arguments` is the data."""
-    with jax.enable_x64(True):
+    with own_arithmetic():
         traced = Traced.of(function, *arguments, data_from=1)
     origin = _origin(traced, len(labels), *arguments)
     if origin is None:

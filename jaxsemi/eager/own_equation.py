@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxsemi.aliases import Data, Label, Options, Params
 from jaxsemi.eager.jump_check import Jumps, jumps_near
 from jaxsemi.eager.not_finite import explain_not_finite
@@ -15,6 +13,7 @@ from jaxsemi.eager.weight_checks import check_weights
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import each_traced
 from jaxsemi.errors import warn
@@ -68,7 +67,7 @@ class OwnEquation:
         baseline: Any = None,
     ) -> "OwnEquation":
         init = as_start(init)
-        with jax.enable_x64(True):
+        with own_arithmetic():
             table, arrays, matrices = read_user_data(
                 lambda terms: _uses(equation, widened(init, terms)), data, sampling, terms, also, baseline
             )
@@ -86,7 +85,7 @@ class OwnEquation:
         may_jump = any(each.may_jump for each in each_traced(self.traced))
 
         def attempt(init: Params = self.init, **settings: bool) -> Solved:
-            with jax.enable_x64(True):
+            with own_arithmetic():
                 estimator = build(self.traced, init, **settings)
             problem = Problem(estimator, self.arrays, self.table.sample, small_sample)
             return Solved(problem, problem.solve(), [_SMOOTHED] if "smooth" in settings else [])

@@ -15,6 +15,7 @@ from jaxsemi.eager.starts import parameter_names
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.equations.latent.estimator import Latent
 from jaxsemi.frames.column_types import Use
@@ -52,7 +53,7 @@ def fit(
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     shared = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
     if type(estimator) is MEstimator and not estimator.minimum:
-        with jax.enable_x64(True):
+        with own_arithmetic():
             init = estimator.named(estimator.start)
         return m_estimate(estimator.equation, data, init, nuisance=estimator.nuisance, solve=estimator.solve, **shared)
     if type(estimator) is Latent:
@@ -64,7 +65,7 @@ def fit(
     def reading(columns: Any, weights: jax.Array) -> None:
         estimator.bound(Sampling(weights)).estimate(columns, weights)
 
-    with jax.enable_x64(True):
+    with own_arithmetic():
         table, arrays, matrices = read_user_data(lambda _: [Use(reading, whole=True)], data, sampling, terms)
     table.sample.require_more_than(1)
     problem = Problem(estimator, arrays, table.sample, small_sample)

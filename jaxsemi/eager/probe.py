@@ -15,6 +15,7 @@ from jaxsemi.eager.padding import padded_rows
 from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.frames.sample import Sample
 
@@ -53,7 +54,7 @@ class Probe:
         data, sampling = padded_rows(data, sample, paddable=False)
         if (rows := len(sample.used)) not in self.fitters:
             try:
-                with jax.enable_x64(True):
+                with own_arithmetic():
                     self.fitters[rows] = self.refitter(data, sampling)
             except (TypeError, ValueError, IndexError):  # it is written for one number of rows
                 return np.full(self.terms.shape[1], np.nan)

@@ -22,6 +22,7 @@ from jaxsemi.engine.subjects import new_subjects, spells_in
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.for_numpy import is_for_numpy
+from jaxsemi_kernels.promotion import with_standard_promotion
 
 PureSmallSample = Literal[False, "leverage"]
 
@@ -77,6 +78,12 @@ class Estimator(eqx.Module):
     own_variance: ClassVar[bool] = False
     """Whether `infer` gives another variance than the infinitesimal jackknife, and is no mere speed-up of that."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A user may call a built-in estimator's `estimate` directly, as a stage of their own."""
+        super().__init_subclass__(**options)
+        if "estimate" in vars(cls) and cls.__module__.startswith("jaxsemi."):
+            cls.estimate = with_standard_promotion(cls.estimate)  # type: ignore[method-assign]
+
     @abc.abstractmethod
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         """The `Estimate` from a pytree of arrays with a row each, as a JAX function of the case weights.
@@ -112,6 +119,7 @@ class Estimator(eqx.Module):
         """
         return lambda multipliers, normal: 1.0
 
+    @with_standard_promotion
     def __call__(
         self,
         data: Data,

@@ -1,10 +1,12 @@
-"""jaxsemi computes in 64 bits, and leaves the setting to the caller."""
+"""jaxsemi computes in 64 bits, and leaves the process's settings to the caller."""
 
 import contextlib
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+
+from jaxsemi_kernels.promotion import standard_promotion
 
 
 def require_float64() -> None:
@@ -17,10 +19,17 @@ def require_float64() -> None:
 
 
 @contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """64 bits and standard promotion, for this thread alone. All of an eager fit's JAX runs inside it."""
+    with jax.enable_x64(True), standard_promotion():
+        yield
+
+
+@contextlib.contextmanager
 def running_in_64_bits() -> Iterator[None]:
     """For this thread alone, whereas XLA may call back to Python from another."""
     try:
-        with jax.enable_x64(True):
+        with own_arithmetic():
             yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "callback" in str(error).lower() and "Incorrect output dtype" in str(error):

@@ -16,6 +16,7 @@ from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import whole_number
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.sorting import dense_codes
 
 _ENOUGH_ROWS = 20  # tuned settings must keep half of the start's effective rows, counted up to this
@@ -63,6 +64,7 @@ def _taken_by(update: Callable[..., Any], extras: Options) -> Options:
     return {name: extra for name, extra in extras.items() if takes_all or name in parameters}
 
 
+@with_standard_promotion
 def tune(
     fit: Callable[[Any, Any, Float[Array, " n"]], Solution],
     settings: Tree,

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi.aliases import Data
 from jaxsemi_kernels import RiskSets, cumulative_sum
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.risk import bounded_exp
 
 _ENTRIES_AT_ONCE, _FEWEST_TIMES_AT_ONCE = 2**16, 8
@@ -127,6 +128,7 @@ _sums = eqx.filter_custom_jvp(_plain_sums)
 
 
 @_sums.def_jvp
+@with_standard_promotion
 def _sums_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Each derivative is again such a sum. Autodiff would hold a block of risk sets for every output of a curve."""
     (indices, highest, values), (moved, _, d_values) = primals, tangents

@@ -14,6 +14,7 @@ from jaxsemi.equations.changing_risks import ChangingRisks, TimeFactors
 from jaxsemi_kernels import Linearisation, RiskSets, Root, Status, find_root
 from jaxsemi_kernels.for_numpy import traced_once
 from jaxsemi_kernels.products import combine, moments
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.risk import RelativeRisks, bounded_exp
 from jaxsemi_kernels.scans import stored
 
@@ -217,6 +218,7 @@ def _score(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array]) 
 
 
 @_score.def_jvp
+@with_standard_promotion
 def _score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (weights, rest), (d_weights, d_rest) = primals, tangents
     score = _score(weights, rest)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.errors import FitError, check_level, warn
 from jaxsemi.results.report import Report, Reported
 
@@ -35,7 +36,7 @@ def transformed(
     draws: Float[np.ndarray, "b p"], transforms: Sequence[Callable[[Any], Any]]
 ) -> Float[np.ndarray, "b k"]:
     """Each draw after the functions in turn."""
-    with jax.enable_x64(True):
+    with own_arithmetic():
         for transform in transforms:
             draws = jax.vmap(transform)(draws)
         return np.asarray(draws)

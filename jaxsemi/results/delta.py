@@ -16,6 +16,7 @@ from jaxsemi.aliases import Function
 from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.limits import check_joint_size
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.tracing import Traced, advising, refuse_fixed_overrun
 from jaxsemi.errors import FitError, listing
 from jaxsemi.results.named_vector import call_with_parameters
@@ -75,7 +76,7 @@ def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.
         return values
 
     of_vector: OfVector = functools.partial(call_with_parameters, flattened, params.index)
-    with jax.enable_x64(True):
+    with own_arithmetic():
         point = jax.device_put(params.to_numpy())
         # A Python `if` on the estimate has a derivative, but no trace.
         with contextlib.suppress(TypeError):

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsemi.aliases import Function, Tree
-from jaxsemi.engine.precision import running_in_64_bits
+from jaxsemi.engine.precision import own_arithmetic, running_in_64_bits
 from jaxsemi.running.compilation import Purpose, compiled
 from jaxsemi.running.direct import NeedsCompiler, run_directly
 
@@ -35,6 +35,6 @@ def run_compiled(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
 def run_small(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
     """The same, but on NumPy if that can do it soon enough. `purpose` is for the compiler if not."""
     if not _leave_it_to_jax():
-        with jax.enable_x64(True), contextlib.suppress(NeedsCompiler):
+        with own_arithmetic(), contextlib.suppress(NeedsCompiler):
             return run_directly(function, *arguments)
     return run_compiled(function, purpose, *arguments)

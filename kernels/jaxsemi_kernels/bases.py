@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.quadrature import check_size
 
 # Compile time grows with the length of an unrolled recurrence.
@@ -32,24 +33,28 @@ def _polynomials(z: Array, size: int, following: Callable[[int, Array, Array], A
     return jnp.stack(terms[:size], axis=-1)
 
 
+@with_standard_promotion
 def hermite_basis(x: ArrayLike, size: int) -> Float[Array, "*n size"]:
     """He_k(x) / √k! for k below size: orthonormal under N(0, 1)."""
     z = jnp.asarray(x) * 1.0
     return _polynomials(z, size, lambda k, p, before: (z * p - math.sqrt(k) * before) / math.sqrt(k + 1))
 
 
+@with_standard_promotion
 def legendre_basis(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Float[Array, "*n size"]:
     """P_k on [lower, upper] for k below size, with P_k(upper) = 1."""
     z = _to_standard(x, lower, upper)
     return _polynomials(z, size, lambda k, p, before: ((2 * k + 1) * z * p - k * before) / (k + 1))
 
 
+@with_standard_promotion
 def chebyshev_basis(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Float[Array, "*n size"]:
     """T_k on [lower, upper] for k below size, with T_k(upper) = 1."""
     z = _to_standard(x, lower, upper)
     return _polynomials(z, size, lambda _, p, before: 2 * z * p - before)
 
 
+@with_standard_promotion
 def fourier_basis(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Float[Array, "*n size"]:
     """The first `size` of 1, cos πz, sin πz, cos 2πz, sin 2πz, …, where z runs from -1 at lower to 1 at upper."""
     check_size(size, LARGEST_BASIS)

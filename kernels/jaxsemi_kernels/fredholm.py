@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxsemi_kernels.linalg import solve, solvers
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.quadrature import Rule, check_size
 
 # The operator is held as a dense matrix: 200 MB at this size.
@@ -34,6 +35,7 @@ def _relative_residual(fitted: Float[Array, "m *k"], rhs: Float[Array, "m *k"], 
     return error / jnp.where(size > 0, size, 1)
 
 
+@with_standard_promotion
 def regularised_solve(
     matrix: Float[ArrayLike, "m m"],
     rhs: Float[ArrayLike, "m *k"],
@@ -100,6 +102,7 @@ def _basis_at_nodes(basis: Function, rule: Rule) -> Float[Array, "m b"]:
     return b
 
 
+@with_standard_promotion
 def fredholm_first_kind(
     kernel: Kernel, rhs: Function, rule: Rule, *, ridge: ArrayLike, basis: Function | None = None
 ) -> FredholmSolution:
@@ -120,6 +123,7 @@ def fredholm_first_kind(
     return FredholmSolution(values, _relative_residual(operator @ values, g, w), coefficients)
 
 
+@with_standard_promotion
 def fredholm_second_kind(
     kernel: Kernel, rhs: Function, rule: Rule, *, ridge: ArrayLike = 0, basis: Function | None = None
 ) -> FredholmSolution:

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxsemi_kernels.bases import LARGEST_BASIS, chebyshev_basis
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.quadrature import check_size, from_standard
 
 
@@ -14,11 +15,13 @@ def _standard_nodes(size: int) -> Float[np.ndarray, " size"]:
     return np.polynomial.chebyshev.chebpts1(size)
 
 
+@with_standard_promotion
 def chebyshev_nodes(size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Float[Array, " size"]:
     """The roots of T_size on [lower, upper], ascending. The ends are not among them."""
     return from_standard(_standard_nodes(size), lower, upper)
 
 
+@with_standard_promotion
 def chebyshev_weights(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Float[Array, "*n size"]:
     """The cardinal polynomials at x: the j-th is 1 at node j and 0 at the others. They sum to 1."""
     # Discrete orthogonality gives l_j(x) = (1 + 2 Σ_k T_k(x_j) T_k(x)) / size, which unlike the barycentric
@@ -28,6 +31,7 @@ def chebyshev_weights(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: Arr
     return chebyshev_basis(x, size, lower, upper) @ coefficients
 
 
+@with_standard_promotion
 def chebyshev_interpolate(
     values: Float[ArrayLike, "size *k"], x: ArrayLike, lower: ArrayLike = -1, upper: ArrayLike = 1
 ) -> Float[Array, "..."]:

@@ -13,6 +13,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var, get_opaque
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.ad import Zero, add_tangents, instantiate_zeros
 
+from jaxsemi_kernels.promotion import with_standard_promotion
+
 __all__ = [
     "NUMPY_RULES",
     "Frame",
@@ -102,15 +104,15 @@ def define_primitive(
             return result, [None] * len(result) if several_results else None
         return batch(operands, axes, **settings)
 
-    primitive.def_impl(eagerly or compile_and_run)
+    primitive.def_impl(with_standard_promotion(eagerly or compile_and_run))
     primitive.def_abstract_eval(result_type)
     for platform, function in on_platform.items():
-        mlir.register_lowering(primitive, mlir.lower_fun(function, several_results), platform)
-    batching.fancy_primitive_batchers[primitive] = batch_if_mapped
+        mlir.register_lowering(primitive, mlir.lower_fun(with_standard_promotion(function), several_results), platform)
+    batching.fancy_primitive_batchers[primitive] = with_standard_promotion(batch_if_mapped)
     if jvp is not None:
-        ad.primitive_jvps[primitive] = jvp
+        ad.primitive_jvps[primitive] = with_standard_promotion(jvp)
     if transpose is not None:
-        ad.primitive_transposes[primitive] = transpose
+        ad.primitive_transposes[primitive] = with_standard_promotion(transpose)
     if on_numpy is not None:
         NUMPY_RULES[primitive] = on_numpy
     return primitive

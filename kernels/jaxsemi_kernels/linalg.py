@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
+from jaxsemi_kernels.promotion import with_standard_promotion
 
 _LARGEST_ELIMINATED = 12
 _SINGULAR_CONDITION = 1e12
@@ -58,6 +59,7 @@ def _numpy_invert(matrix: Any) -> Inversion:
 
 @numpy_kernel(_like_inversion, work=lambda matrix: inversion_work(len(matrix)), on_numpy=_numpy_invert)
 @jax.jit
+@with_standard_promotion
 def invert(matrix: Float[Array, "p p"]) -> Inversion:
     """Gauss-Jordan elimination with scaled partial pivoting. It has no derivative; `inverse` has one.
 
@@ -126,6 +128,7 @@ def solvers(matrix: Float[Array, "p p"]) -> tuple[Callable[[Array], Array], Call
 
 
 @jax.jit
+@with_standard_promotion
 def solve(matrix: Float[Array, "p p"], rhs: Float[Array, "p *k"]) -> Float[Array, "p *k"]:
     """Solve `matrix @ x = rhs`, for a vector or a matrix of right sides. Differentiable to any order.
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.quadrature import gauss_hermite
 
 _NODES = 20
@@ -25,6 +26,7 @@ def logistic_means(eta: Float[Array, " n"], s: Float[Array, " n"]) -> tuple[Arra
 
 
 @logistic_means.defjvp
+@with_standard_promotion
 def _logistic_means_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (one, zero, powers), (d_eta, d_s) = _at_nodes(*primals), tangents
     means, curvatures = logistic_means(*primals), powers @ (one * zero * (zero - one))

@@ -10,6 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxsemi_kernels.promotion import with_standard_promotion
+
 # Not far beyond these sizes the outer weights leave the range of a 64-bit float.
 _LARGEST_HERMITE = 300
 _LARGEST_LAGUERRE = 150
@@ -24,6 +26,7 @@ class Rule(NamedTuple):
     nodes: Float[Array, "m *d"]
     weights: Float[Array, " m"]
 
+    @with_standard_promotion
     def integrate(self, f: Callable[[Array], ArrayLike]) -> Float[Array, "*k"]:
         """Σ w_j f(t_j), for a function of one node that returns a number or an array."""
         return jnp.tensordot(self.weights, jnp.asarray(jax.vmap(f)(self.nodes)), axes=1)
@@ -41,6 +44,7 @@ def from_standard(z: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
     return (1 - z) / 2 * lower + (1 + z) / 2 * upper
 
 
+@with_standard_promotion
 def gauss_hermite(size: int, mean: ArrayLike = 0, sd: ArrayLike = 1) -> Rule:
     """The expectation under N(mean, sd²), exact for polynomials of degree below 2·size."""
     check_size(size, _LARGEST_HERMITE)
@@ -48,6 +52,7 @@ def gauss_hermite(size: int, mean: ArrayLike = 0, sd: ArrayLike = 1) -> Rule:
     return Rule(jnp.asarray(nodes) * sd + mean, jnp.asarray(weights / weights.sum()))
 
 
+@with_standard_promotion
 def gauss_legendre(size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Rule:
     """The integral from lower to upper, exact for polynomials of degree below 2·size."""
     check_size(size, _LARGEST_LEGENDRE)
@@ -55,6 +60,7 @@ def gauss_legendre(size: int, lower: ArrayLike = -1, upper: ArrayLike = 1) -> Ru
     return Rule(from_standard(nodes, lower, upper), jnp.asarray(weights / 2) * jnp.subtract(upper, lower))
 
 
+@with_standard_promotion
 def gauss_laguerre(size: int, rate: ArrayLike = 1) -> Rule:
     """The expectation under an exponential with mean 1/rate, exact for polynomials of degree below 2·size."""
     check_size(size, _LARGEST_LAGUERRE)
@@ -62,6 +68,7 @@ def gauss_laguerre(size: int, rate: ArrayLike = 1) -> Rule:
     return Rule(jnp.asarray(nodes) / rate, jnp.asarray(weights / weights.sum()))
 
 
+@with_standard_promotion
 def uniform_grid(size: int, lower: ArrayLike, upper: ArrayLike) -> Rule:
     """The trapezoid rule on equally spaced nodes, both ends included."""
     check_size(size, _LARGEST_GRID, smallest=2)
@@ -70,6 +77,7 @@ def uniform_grid(size: int, lower: ArrayLike, upper: ArrayLike) -> Rule:
     return Rule(from_standard(np.linspace(-1, 1, size), lower, upper), jnp.asarray(shares) * jnp.subtract(upper, lower))
 
 
+@with_standard_promotion
 def tensor_grid(*rules: Rule) -> Rule:
     """The product rule, with one row of coordinates a node. The first rule's coordinate changes slowest."""
     if not rules:

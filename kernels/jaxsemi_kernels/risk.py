@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.scans import cumulative_max, cumulative_sum, recurrence
 from jaxsemi_kernels.sorting import argsort, first_of_run, run_starts
 
@@ -173,6 +174,7 @@ def _two_tables(order: Array, first: Int[Array, " n"], last: Int[Array, " n"]) -
 
 
 @jax.jit
+@with_standard_promotion
 def risk_sets(
     time: Float[Array, " n"], *, strata: Int[Array, " n"] | None = None, entry: Float[Array, " n"] | None = None
 ) -> RiskSets:

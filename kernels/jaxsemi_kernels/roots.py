@@ -14,8 +14,10 @@ from jaxsemi_kernels.jax_internals import SymbolicZero
 from jaxsemi_kernels.linalg import solve
 from jaxsemi_kernels.marks import ROOT_MARK
 from jaxsemi_kernels.newton import Linearisation, Root, newton
+from jaxsemi_kernels.promotion import with_standard_promotion
 
 
+@with_standard_promotion
 def find_root(
     equations: Equations,
     start: Float[ArrayLike, " p"],
@@ -98,6 +100,7 @@ def _known_jacobian(local: Callable, jacobian: Array, local_constants: list, x: 
     return jacobian
 
 
+@with_standard_promotion
 def _known_jacobian_jvp(local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def jacobian(inputs: list) -> Array:
         return local(inputs[:-1], inputs[-1]).jacobian
@@ -116,6 +119,7 @@ def _directional(function: Callable[[list], Array], inputs: list, tangents: list
     return jax.jvp(at, ({i: inputs[i] for i in moving},), (moving,))[1]
 
 
+@with_standard_promotion
 def _implicit_jvp(residual: Callable, local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, constants, local_constants, known = primals
     x = _implicit(residual, local, *primals)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxsemi_kernels import numpy_scans
 from jaxsemi_kernels.jax_internals import Primitive, Zero, add_tangents, define_primitive, instantiate_zeros
+from jaxsemi_kernels.promotion import with_standard_promotion
 
 
 def _extend(total: Array, a: Array, b: Array) -> Array:
@@ -103,6 +104,7 @@ _running_max = _scan_primitive("running_max", _keep_greater, on_numpy=numpy_scan
 
 
 @partial(jax.jit, static_argnames="reverse")
+@with_standard_promotion
 def recurrence(a: Shaped[Array, "n *k"], b: Shaped[Array, "n *k"], *, reverse: bool = False) -> Shaped[Array, "n *k"]:
     """y_i = a_i y_{i-1} + b_i down the first axis, from y = 0. `a` may be a vector when `b` has more axes."""
     b = jnp.moveaxis(b, 0, -1)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxsemi.aliases import ColumnOrValues, DataRow, Frame, Label, Params
@@ -14,6 +13,7 @@ from jaxsemi.eager.own_fit import own_fit
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.starts import as_start, parameter_names, widened
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.equations.latent.estimator import Latent, TracedLatent
 from jaxsemi.equations.latent.reading import UserModel, laws_of, with_latent
 from jaxsemi.errors import DataError, check_choice, listing
@@ -62,7 +62,7 @@ def latent(
         )
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     init = as_start(init)
-    with jax.enable_x64(True):
+    with own_arithmetic():
         table, arrays, matrices = read_user_data(
             lambda matrices: [_reading(model, widened(init, matrices), dimension)], data, sampling, terms
         )

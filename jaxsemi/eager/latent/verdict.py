@@ -11,6 +11,7 @@ import numpy as np
 from jaxsemi.aliases import Data, Label
 from jaxsemi.eager.problem import Problem
 from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.latent.estimator import TracedLatent
 from jaxsemi.equations.latent.score import STIFFER
@@ -42,7 +43,7 @@ def refuse_impossible_rows(estimator: TracedLatent, data: Data, table: Table, so
     impossible, model = ~solution.diagnostics["possible"][: len(table)], estimator.model
     if not impossible.any():
         return
-    with jax.enable_x64(True):
+    with own_arithmetic():
         rows, init = model.rows(jax.tree.map(lambda column: column[impossible], data)), flatten(estimator.init)
 
         def best(o: tuple, eta: tuple) -> Any:

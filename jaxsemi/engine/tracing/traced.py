@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Function, Jaxpr, Tree
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.tracing.digest import describe, digest_of, has_users_derivative, nested, trace_now
 from jaxsemi.engine.tracing.evaluate import evaluate
 from jaxsemi.engine.tracing.steps import Steps, flatten_program
@@ -57,7 +58,7 @@ class Program:
 
 
 def _traced_again(digest: str, function: Function, examples: tuple, data_from: int) -> Program:
-    with jax.enable_x64(True), contextlib.suppress(Exception):  # a fit must load even if its function no longer runs
+    with own_arithmetic(), contextlib.suppress(Exception):  # a fit must load even if its function no longer runs
         if (program := Traced.of(function, *examples, data_from=data_from).program).digest == digest:
             return program
     return Program(digest, function, examples, data_from)

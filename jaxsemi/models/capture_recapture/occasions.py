@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsemi_kernels.promotion import with_standard_promotion
+
 
 def _contrasts(by_occasion: Float[Array, "... J"]) -> Float[Array, "... J-1"]:
     """From scores for all the δⱼ to those for the free ones, since the last is minus their sum."""
@@ -36,6 +38,7 @@ def sum_over_occasions(index: Float[Array, " m"], delta: Float[Array, " J"]) -> 
 
 
 @sum_over_occasions.defjvp
+@with_standard_promotion
 def _sum_over_occasions_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """As matrix products. Autodiff would hold a number for each node, occasion and parameter."""
     (index, delta), (d_index, d_delta) = primals, tangents

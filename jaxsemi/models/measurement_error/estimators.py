@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsemi.aliases import ArrayModule, Function, Numbers, Params
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
 from jaxsemi.models.measurement_error import uncorrected
@@ -176,7 +177,7 @@ class MeasurementError(Estimator):
             found.append(Indices.of(working, z_columns).points)
 
         found: list[tuple[int, ...] | None] = []
-        with jax.enable_x64(True):
+        with own_arithmetic():
             jax.eval_shape(trace)  # which compiles nothing
         return found[0]
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxsemi.aliases import ColumnOrValues, Frame, Function, Label, Numbers, Options, Params
 from jaxsemi.eager.starts import as_start
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import Traced, refuse_fixed_overrun
 from jaxsemi.errors import DataError, check_choice
@@ -177,7 +178,7 @@ def _from_function(
     table: Table, mean: Callable, init: Params, functions: Options, y: str, z_columns: list[str], covariates: int
 ) -> _Model:
     z = np.array([table.one_number(name) for name in z_columns]).reshape(-1, len(table)).T
-    with jax.enable_x64(True):
+    with own_arithmetic():
         init = as_start(init)
         layout, row = Layout.of(init), (as_given(np.zeros(covariates)), z[0])
         start = layout.unflatten(np.array(flatten(init)))

@@ -1,0 +1,36 @@
+"""Both packages are written for NumPy's broadcasting and JAX's standard dtype promotion, whatever the caller chose."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _is_standard() -> bool:
+    config: Any = jax.config
+    return bool(config.jax_numpy_rank_promotion == "allow" and config.jax_numpy_dtype_promotion == "standard")
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """For this thread alone."""
+    if _is_standard():
+        yield
+        return
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def with_standard_promotion(function: Function) -> Function:
+    """For a public function; and for a rule of derivative, batching or lowering, which JAX calls after that returns."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with standard_promotion():
+            return function(*arguments, **keywords)
+
+    return wrapped  # type: ignore[return-value]
