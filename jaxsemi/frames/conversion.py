@@ -4,7 +4,7 @@ Nothing is refused here, since a frame's unused columns are converted too.
 """
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ def has_long_integers(values: Iterable[Any]) -> bool:
 def from_list(values: list | tuple) -> pd.Series | np.ndarray:
     """Lists of one length become the rows of an array."""
     first = next((value for value in values if value is not None), None)
-    if isinstance(first, list | tuple | np.ndarray):
+    if pd.api.types.is_list_like(first, allow_sets=False) and not isinstance(first, Mapping):
         return _from_rows(values, np.full(np.array(first, object).shape, np.nan))
     column = pd.Series(values)
     rounded = column.dtype.kind == "f" and (column.abs() >= LARGEST_EXACT).any() and has_long_integers(values)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxsemi.aliases import Label, Profiles
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError, listing, unicode_note
 from jaxsemi.frames.profiles import read_profiles
 from jaxsemi.frames.source import column_names, is_frame
 from jaxsemi.frames.table import Table
@@ -35,7 +35,8 @@ def stratum_code(strata: pd.DataFrame | None, stratum: Label) -> Codes:
     if isinstance(stratum, pd.Series | Mapping):
         stratum = _label(tuple(stratum.get(name) for name in strata))
     if not isinstance(stratum, Hashable) or stratum not in codes:
-        raise ValueError(f"Each stratum has its own baseline hazard. Pass stratum as one of {listing(codes)}.")
+        note = unicode_note(stratum, codes)
+        raise ValueError(f"Each stratum has its own baseline hazard. Pass stratum as one of {listing(codes)}.{note}")
     return np.asarray(codes[stratum])
 
 
@@ -75,6 +76,7 @@ def _own_codes(table: Table, strata: pd.DataFrame) -> Codes:
     known = _codes_by_label(strata)
     labels = [_label(values) for values in zip(*(table.column(name) for name in strata), strict=True)]
     if unknown := [label for label in dict.fromkeys(labels) if label not in known]:
-        raise DataError(f"The fit has no stratum {listing(unknown, 4)}. Its strata are {listing(known)}.")
+        note = unicode_note(unknown[0], known)
+        raise DataError(f"The fit has no stratum {listing(unknown, 4)}. Its strata are {listing(known)}.{note}")
     codes = np.array([known[label] for label in labels])
     return np.asarray(codes[0]) if (codes == codes[0]).all() else codes

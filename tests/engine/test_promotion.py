@@ -27,7 +27,7 @@ def strict():
 
 def test_an_eager_fit_and_its_methods(tier):
     def results():
-        fit = cox(cluster="site", formula="age")
+        fit = cox(cluster=DF.index // 2, formula="age")
         curve = fit.survival({"age": 60}, [5])
         return [*fit.se, *curve.se, *fit.transform(jnp.exp).se, *fit.bootstrap(4).se]
 

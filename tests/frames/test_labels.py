@@ -25,6 +25,8 @@ ACCENTED = DF.assign(site=DF.site.replace({"east": DECOMPOSED}), pair=np.where(D
         lambda df, label: cox(df, f"I(site == '{label}' | age > 60)"),
         lambda df, label: cox(df, f"relevel(site, '{label}')"),
         lambda df, label: cox(df, "site").survival({"site": label}, [5]),
+        lambda df, label: cox(df, "age", strata="site").survival({"age": 60}, [5], stratum=label),
+        lambda df, label: cox(df, "age", strata="site").survival({"age": 60, "site": label}, [5]),
         lambda df, label: cox(df.replace({"west": label}), "age", cluster="site"),
     ],
 )
@@ -44,6 +46,13 @@ def test_groups_whose_joined_labels_coincide_stay_apart():
     curves = kaplan_meier(df, by=["a", "b"], times=[10]).survival
     assert list(curves) == ["'A', 'B, C'", "'A, B', 'C'", "D, E"]
     assert_allclose(curves.iloc[0], [kaplan_meier(rows, times=[10]).params.item() for _, rows in df.groupby("a")])
+
+
+def test_curves_whose_group_and_cause_read_alike_stay_apart():
+    df = DF.assign(group=np.where(DF.arm, "a: b", "a"), cause=np.where(DF.age > 60, "b: c", "c"))
+    fit = js.aalen_johansen(df, time="time", cause="cause", censored=None, by="group", times=[10])
+    shares = ((df.time <= 10) & (df.cause == "c"))[df.arm == 1], ((df.time <= 10) & (df.cause != "c"))[df.arm == 0]
+    assert_allclose(fit.difference(("a: b", "c"), ("a", "b: c")).params, shares[0].mean() - shares[1].mean())
 
 
 @pytest.mark.parametrize("values", [DF.w, DF.site], ids=["numbers", "labels"])

@@ -14,7 +14,7 @@ SEQUENCE = "_sequence_"
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+"
-_TOKEN = re.compile(rf"\s*(?:{STRING}|{_NUMBER}|%in%|%/%|%%|\*\*|//|[<>=!]=|&+|\|+|\w+|\S)")
+_TOKEN = re.compile(rf"\s*(?:{STRING}|{_NUMBER}|%in%|%/%|%%|\*\*|//|<<|>>|[<>=!]=|&+|\|+|\w+|\S)")
 _SYMBOLS = "+-*/%^~<>=!&|,:@"
 _CONDITIONS = {"&": "and", "|": "or"}
 _PERCENT = {"%%": "({} % {})", "%/%": "({} // {})", "%in%": "({} in {})"}

@@ -14,7 +14,7 @@ from jaxsemi.extend import CurveFit, Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames import cells
 from jaxsemi.frames.causes import as_labels, check_censored, refuse_misspelt
 from jaxsemi.frames.follow_up import as_names, read_entry, read_time
-from jaxsemi.frames.groups import ordered_labels, read_groups
+from jaxsemi.frames.groups import joined_labels, ordered_labels, read_groups
 from jaxsemi.frames.spells import refuse_spells_after_failure
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
@@ -24,8 +24,9 @@ from jaxsemi.models.survival.estimators import SurvivalData
 _MOST_CAUSES = 100
 
 
-def _curve_name(group: Any, cause: Any) -> str:
-    return f"{group}: {cause}"
+def _curve_names(groups: pd.Index, causes: pd.Index) -> dict[tuple[Any, Any], str]:
+    pairs = [(group, cause) for group in groups for cause in causes]
+    return dict(zip(pairs, joined_labels(pairs, ": "), strict=True))
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -63,7 +64,7 @@ class AalenJohansenFit(CohortCurves):
 
     def difference(self, first: Any, second: Any = None) -> CurveFit:
         """One curve minus another. With `by`, give each as (group, cause)."""
-        names = {pair: _curve_name(*pair) for pair in pd.MultiIndex.from_product([self.cohort.labels, self.causes])}
+        names = _curve_names(self.cohort.labels, self.causes)
         return super().difference(*(names.get(x, x) if isinstance(x, tuple) else x for x in (first, second)))
 
 
@@ -122,7 +123,8 @@ def aalen_johansen(
     problem = Problem(estimator, data, table.sample, small_sample, outputs=len(grid) * len(causes))
     curves = [causes]
     if cohort.grouped:
-        curves = [pd.Index([_curve_name(label, each) for each in causes], name="curve") for label in cohort.labels]
+        named = _curve_names(cohort.labels, causes)
+        curves = [pd.Index([named[label, each] for each in causes], name="curve") for label in cohort.labels]
     first, *others = (pd.MultiIndex.from_product([pd.Index(grid, name=time), names]) for names in curves)
     title, fields = "Aalen-Johansen cumulative incidence", cohort.description() | {"causes": causes}
     fit = fit_by_group(problem, cohort.codes, title, first.append(others), AalenJohansenFit, 1, joint=False, **fields)
