@@ -85,8 +85,8 @@ def answers(name, fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     stored = {}
-    for name in sys.argv[2:] or makers():
-        fit = makers()[name]()
+    for name, make in makers().items():
+        fit = make()
         stored[name] = pickle.dumps(fit), answers(name, fit)
     with open(sys.argv[1], "wb") as file:
         pickle.dump(stored, file)

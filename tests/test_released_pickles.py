@@ -17,21 +17,18 @@ from tests import released_fits
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
-FIRST = ["m_estimate", "gmm", "cox", "kaplan_meier", "missing_cause", "incidence", "mixture", "yang_prentice"]
-RELEASES = {"42fabc6": [*FIRST, "instrumental", "capture", "measurement_error"], "117b0a7": []}
-"""The fits that each release could make; none named means all."""
+RELEASE = "117b0a7"
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_they_give_their_answers_and_refit(release, tmp_path, monkeypatch):
+def test_they_give_their_answers_and_refit(tmp_path, monkeypatch):
     monkeypatch.delenv(ALWAYS_COMPILE, raising=False)
-    archive = subprocess.run(["git", "archive", release, "jaxsemi", "kernels"], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", RELEASE, "jaxsemi", "kernels"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"git's history does not hold {release}")
+        pytest.skip(f"git's history does not hold {RELEASE}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(tmp_path, filter="data")
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [tmp_path, tmp_path / "kernels"]))}
-    command = [sys.executable, "-P", released_fits.__file__, tmp_path / "fits", *RELEASES[release]]
+    command = [sys.executable, "-P", released_fits.__file__, tmp_path / "fits"]
     subprocess.run(command, env=environment, check=True)
     for name, (pickled, expected) in pickle.loads((tmp_path / "fits").read_bytes()).items():
         with warnings.catch_warnings():

@@ -104,13 +104,17 @@ class PartialLikelihood(eqx.Module):
 
     @traced_once
     def _terms(self, beta: Float[Array, " p"]) -> _Terms:
+        terms = self._with_means_of(self.x, beta)
+        return terms._replace(mean=self.at_own_times(terms.mean))
+
+    def _with_means_of(self, x: Float[Array, "n k"], beta: Float[Array, " p"]) -> _Terms:
         index, relative = self.relative_risks(beta)
         own = bounded_exp(index - relative.shift)
-        sums = self._risk_sum(relative, own, jnp.vstack([self.exposure, self.exposure * self.x.T]).T)
+        sums = self._risk_sum(relative, own, jnp.vstack([self.exposure, self.exposure * x.T]).T)
         events = self.events if self.efron is None else self.efron.share * self.risk.tied(self.events)
         # A risk set may be empty only where nothing happens, and must not divide by 0 there.
         s0 = jnp.where((events == 0) & (sums[:, 0] <= 0), 1, sums[:, 0])
-        return _Terms(index, relative, own, events, s0, self.at_own_times(sums[:, 1:] / s0[:, None]))
+        return _Terms(index, relative, own, events, s0, sums[:, 1:] / s0[:, None])
 
     def score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         return _score((self.events, self.exposure), (dataclasses.replace(self, events=None, exposure=None), beta))  # type: ignore[arg-type]
@@ -204,7 +208,8 @@ class PartialLikelihood(eqx.Module):
 
     def hazard_jumps(self, beta: Float[Array, " p"], x: Float[Array, "k p"], offsets: Float[ArrayLike, " k"]) -> Array:
         """Each row's share of the hazard of subjects with the terms `x`, as an n × k array."""
-        terms, index = self._terms(beta), self.at_own_times(beta) @ x.T + offsets
+        terms = self._with_means_of(self.x[:, :0], beta)  # a reverse pass would carry every mean, though unused
+        index = self.at_own_times(beta) @ x.T + offsets
         return (terms.events / terms.s0)[:, None] * bounded_exp(index - terms.relative.shift[:, None])
 
 

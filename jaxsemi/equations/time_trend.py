@@ -23,8 +23,10 @@ class TrendScore(FromHazard):
         def weighted(power: int) -> PartialLikelihood:
             return dataclasses.replace(fit.likelihood, events=fit.likelihood.events * data[1][fit.rows] ** power)
 
-        of_beta, between, of_trend = (-held(weighted(k)).linearise(held(fit.beta)).jacobian for k in range(3))
+        # The projected score has no slope in β, so holding β changes no derivative, and spares each pass n × p sums.
+        beta = held(fit.beta)
+        of_beta, between, of_trend = (-held(weighted(k)).linearise(beta).jacobian for k in range(3))
         slopes = solve(of_beta, between).T
-        score = weighted(1).score(fit.beta) - slopes @ fit.likelihood.score(fit.beta)
+        score = weighted(1).score(beta) - slopes @ fit.likelihood.score(beta)
         diagnostics = {"information": of_trend - slopes @ between, "unadjusted_information": of_trend}
         return Estimate(score, fit.status, diagnostics=diagnostics)

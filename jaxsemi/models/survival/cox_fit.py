@@ -17,7 +17,7 @@ from jaxsemi.frames.follow_up import read_grid
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
-from jaxsemi.results.fit import Fit
+from jaxsemi.results.fit import Fit, mapped
 from jaxsemi_kernels import Status
 
 _KNOTS, _POINTS = 4, 64
@@ -130,15 +130,21 @@ class CoxFit(HazardFit):
         column = np.asarray(self.params.index.get_loc(term))
         problem = dataclasses.replace(
             self.problem,
-            estimator=SmoothedResiduals(self.problem.estimator, column, spline(padded_grid(grid))),
+            estimator=SmoothedResiduals(self.problem.estimator, column, np.eye(len(knots))),
             data=(self.problem.data, spline(time.clip(knots[0], knots[-1]))),
-            outputs=len(grid),
+            outputs=len(knots),
         )
+        # The spline is linear in its values at the knots, so only those need a reverse pass.
+        at_knots = problem.fit("Smoothed residuals", pd.Index(knots), problem.solve(), parameters=len(self.params))
+        basis = spline(grid)
         points = self.schoenfeld_residuals(scaled=True)[term].set_axis(pd.Index(time[events], name="time"))
-        return self._solved(
-            f"Smoothed Schoenfeld residuals of {term}",
-            problem,
-            pd.Index(grid, name="time"),
+        return mapped(
+            at_knots,
+            pd.Series(basis @ at_knots.params, pd.Index(grid, name="time")),
+            basis,
+            lambda values: basis @ values,
+            CurveFit,
+            method=f"Smoothed Schoenfeld residuals of {term}",
             quantity="Log hazard ratio",
             bounds=(-np.inf, np.inf),
             diagnostics={"residuals": points},

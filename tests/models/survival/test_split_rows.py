@@ -1,5 +1,6 @@
 """Splitting a subject's follow-up into several rows changes nothing."""
 
+import itertools
 import warnings
 
 import jax
@@ -31,7 +32,7 @@ def split(df, cuts):
     for row in df.to_dict("records"):
         edges = [row["entry"], *cuts[(cuts > row["entry"]) & (cuts < row["time"])], row["time"]]
         censored = {"event": 0, "cause": 0, "noted": 0}
-        pieces += [row | censored | {"entry": a, "time": b} for a, b in zip(edges[:-2], edges[1:-1], strict=True)]
+        pieces += [row | censored | {"entry": a, "time": b} for a, b in itertools.pairwise(edges[:-1])]
         pieces.append(row | {"entry": edges[-2]})
     return pd.DataFrame(pieces).sample(frac=1, random_state=0)
 
