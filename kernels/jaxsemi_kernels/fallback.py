@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi_kernels.linalg import eigh
-from jaxsemi_kernels.newton import Linearisation, Root, Status, newton
+from jaxsemi_kernels.newton import Linearisation, Root, Status, newton, uneven
 from jaxsemi_kernels.trust_region import Merit, Route, approach
 
 Equations = Callable[[Float[Array, " p"]], Float[Array, " p"]]
@@ -72,11 +72,6 @@ def _select(condition: Array, chosen: Root, other: Root) -> Root:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _uneven(like: Float[Array, " p"], seed: Int[Array, ""]) -> Float[Array, " p"]:
-    """Fixed numbers between 0.5 and 1, no two alike, which break any symmetry between unknowns."""
-    return 0.75 + 0.25 * jnp.cos((jnp.arange(len(like), dtype=like.dtype) + seed) ** 2 * 2**0.5)
-
-
 def _positive_definite(matrix: Float[Array, "p p"]) -> Bool[Array, ""]:
     own = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
     return eigh(matrix / own / own[:, None])[0][0] > 0
@@ -126,7 +121,7 @@ def search(
         active, tried = unfinished(progress), progress.tried
         how = jax.tree.map(lambda column: column[tried], table)
         is_plain, is_descent = tried == int(minimum), tried == int(not minimum)
-        moved = start + how.jitter.astype(start.dtype) * _uneven(start, tried) * jnp.maximum(jnp.abs(start), 1)
+        moved = start + how.jitter.astype(start.dtype) * uneven(start, tried) * jnp.maximum(jnp.abs(start), 1)
         route = how.route._replace(merit=jnp.where(active, how.route.merit, Merit.NONE))
         near = approach(equations, linearise, jnp.where(how.resume, progress.reached, moved), route, **limits)
         allowed = limits | {"max_steps": jnp.where(active, limits["max_steps"], 0)}

@@ -74,6 +74,7 @@ class _Point(NamedTuple):
     per_unit: Float[Array, " p"]
     """Reciprocal of the length that counts as 1 in each unknown."""
     probe: Float[Array, " p"]
+    """A step that should change each equation by a small part of its scale."""
     drift: Int[Array, " p"]
     """Consecutive outward steps that failed to shrink."""
     solved: Bool[Array, ""]
@@ -93,6 +94,11 @@ class _Search(NamedTuple):
 _SEARCHING, _PROBING = -1, -2
 
 
+def uneven(like: Float[Array, " p"], seed: int | Int[Array, ""]) -> Float[Array, " p"]:
+    """Fixed numbers between 0.5 and 1, no two alike, which break any symmetry between unknowns."""
+    return 0.75 + 0.25 * xp.cos((xp.arange(len(like), dtype=like.dtype) + seed) ** 2 * 2**0.5)
+
+
 def _drift(before: _Point, x: Array, step: Array) -> Int[Array, " p"]:
     ratio = step / before.step
     outward = (ratio > 0.7) & (step * x > 0)
@@ -108,7 +114,7 @@ def _responds(root: _Point, probed: _Point) -> Bool[Array, ""]:
     moved = probed.x - root.x
     surprise = probed.value - root.value - (root.jacobian + probed.jacobian) @ moved / 2
     steady = xp.abs(xp.sum(root.inversion.inverse.T * (probed.jacobian - root.jacobian))) < _SETTLED_JACOBIAN
-    return steady & (xp.abs(root.inversion.inverse @ surprise) <= 0.25 * moved).all()
+    return steady & (xp.abs(surprise) <= 0.25 * xp.abs(root.jacobian @ moved)).all()
 
 
 def _like_root(start: Float[Array, " p"]) -> Root:
@@ -154,8 +160,10 @@ def newton(
         rounding = _ROUNDING * xp.abs(jacobian) @ (xp.abs(x) + typical)
         excess = xp.abs(value) - rounding
         solved, fine = ((excess <= part * _TOLERANCE * scale).all() for part in (1, _FINE))
-        probe = xp.abs(inversion.inverse) @ (_PROBE * scale + rounding)
-        probe += xp.where(scale.any(), 0, _TOLERANCE * (xp.abs(x) + typical))
+        # Between nearly collinear unknowns this follows the valley. A step across it would feel the curvature.
+        nudge = _PROBE * scale + rounding
+        nudge += xp.where(scale.any(), 0, _TOLERANCE * xp.abs(jacobian) @ (xp.abs(x) + typical))
+        probe = inversion.inverse @ (nudge * uneven(start, 0))
         trial = _Point(x, step, value, exact, inversion, xp.where(unit > 0, 1 / unit, 0), probe, drift, solved)
 
         finite = xp.isfinite(value).all() & xp.isfinite(jacobian).all()
