@@ -36,7 +36,8 @@ F = TypeVar("F", bound=Fit)
 
 
 def _unpickle(fields: bytes) -> "Problem":
-    return Problem(**cloudpickle.loads(fields))
+    with jax.enable_x64(True):  # or JAX would read its own arrays back in 32 bits
+        return Problem(**cloudpickle.loads(fields))
 
 
 @dataclasses.dataclass(frozen=True)
