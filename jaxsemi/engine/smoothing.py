@@ -21,6 +21,7 @@ from jaxsemi.engine.freedom import effective_count
 from jaxsemi.engine.jumps import Paths, at_each
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.softening import Smoothing, through_jumps
 from jaxsemi_kernels import Root, Status, eigh, invert
 from jaxsemi_kernels.marks import marked
 
@@ -230,4 +231,6 @@ def smoothed_root(
         rise = lax.map(jax.checkpoint(lambda move: total(theta + move) - total(theta - move)), moves) / 2
         return P @ (rise.T @ smoother.draws / len(moves)) @ invert(state.H).inverse @ x
 
-    return Root(marked(theta - P @ (value - held(value)), linearised), *ending)
+    found = Smoothing(theta, state.H, state.jumps, P)
+    crossings = through_jumps(lambda theta, w: equation(layout.unflatten(theta), data, w), weights, found)
+    return Root(marked(theta - P @ (value - held(value)) + crossings, linearised), *ending)

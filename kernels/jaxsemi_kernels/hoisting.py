@@ -6,24 +6,23 @@ from functools import partial
 from typing import Any
 
 import jax
-from jaxtyping import Array
 
 from jaxsemi_kernels.jax_internals import eval_jaxpr, without_constants
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hoisted:
-    """A function of one array, and of the values that it closed over. `structure` is that of its result."""
+    """A function of one array or pytree, and of the values that it closed over. `structure` is that of its result."""
 
     program: Any
     structure: Any
 
-    def __call__(self, constants: list, x: Array) -> Any:
-        return jax.tree.unflatten(self.structure, eval_jaxpr(self.program, constants, x))
+    def __call__(self, constants: list, x: Any) -> Any:
+        return jax.tree.unflatten(self.structure, eval_jaxpr(self.program, constants, *jax.tree.leaves(x)))
 
 
-def hoist(function: Callable[[Array], Any], x: Array) -> tuple[Hoisted, list]:
-    """A function's trace at an array like `x`, and the values that it closes over."""
+def hoist(function: Callable[[Any], Any], x: Any) -> tuple[Hoisted, list]:
+    """A function's trace at an argument like `x`, and the values that it closes over."""
     if isinstance(function, partial) and isinstance(function.func, Hoisted):
         return function.func, function.args[0]
     # JAX remembers the trace of a function that it has seen, though a global that it reads may have changed since.

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxsemi as js
+from jaxsemi.engine.tracing import Traced
 
 Y = np.random.default_rng(0).normal(size=1000)
 
@@ -111,3 +112,88 @@ def test_a_quantile_among_many_ties_is_not_quiet():
         median(np.round(4 * Y + 0.4))
     with pytest.raises(js.FitError, match="many distinct values"):
         median(1.0 * (Y > -0.5))
+
+
+SIGNS = {
+    "copysign": lambda r: jnp.copysign(1.0, r),
+    "signbit": lambda r: 1.0 - 2 * jnp.signbit(r),
+    "searchsorted": lambda r: 2.0 * jnp.searchsorted(jnp.zeros(1), r) - 1,
+    "digitize": lambda r: 2.0 * jnp.digitize(r, jnp.zeros(1)) - 1,
+    "arctan2": lambda r: jnp.arctan2(r, -1e6) / jnp.pi,
+}
+
+
+@pytest.mark.parametrize("spelling", SIGNS)
+def test_a_jump_is_noticed_however_it_is_written(spelling):
+    fit = js.m_estimate(lambda t, row: (row["y"] - t[0], SIGNS[spelling](row["y"] - t[0]) - t[1]), {"y": Y}, [0, 0])
+    assert smoothed(fit)
+    assert fit.se.iloc[1] == pytest.approx(np.sqrt((1 - 2 / np.pi) / 1000), rel=0.1)
+
+
+def test_ordinary_equations_are_not_even_suspected(x64):
+    def loss(theta, x):
+        eta = jnp.concatenate([x @ theta.reshape(2, 2), jnp.zeros(1)])
+        links = jax.nn.log_softmax(eta)[0] + jax.nn.sigmoid(eta[1]) + jnp.logaddexp(0, eta[0]) + jnp.tanh(eta).sum()
+        return links + jax.scipy.special.gammaln(jnp.exp(eta[0])) + jnp.sqrt(1 + eta @ eta) * (x[0] > 0)
+
+    assert not Traced.of(loss, np.zeros(4), np.zeros(2), data_from=1).may_jump
+
+
+def median(theta, y):
+    return 0.5 - (y <= theta)
+
+
+MEDIANS = {
+    "comparison": median,
+    "where": lambda t, y: jnp.where((y > t) & ~(y > t + 100), 0.5, -0.5),
+    "sign": lambda t, y: jnp.sign(y - t),
+    "copysign": lambda t, y: jnp.copysign(1.0, y - t),
+    "loss": jax.grad(lambda t, y: jnp.maximum(y - t, t - y)),
+    "floor": lambda t, y: jnp.floor((y - t) / 100) + 0.5,
+}
+
+
+@pytest.mark.parametrize("spelling", MEDIANS)
+def test_a_smoothed_median_moves_with_its_data(x64, spelling):
+    def estimate(shift, stretch):
+        y = (1 + stretch) * (Y[:200] + 3) + shift
+        return js.MEstimator(MEDIANS[spelling], 2.0, smooth=True).estimate(y, jnp.ones(200)).params
+
+    by_shift, by_stretch = jax.jit(jax.grad(estimate, (0, 1)))(0.0, 0.0)
+    assert by_shift == pytest.approx(1, rel=1e-6)
+    assert by_stretch == pytest.approx(np.median(Y[:200] + 3), rel=0.03)
+
+
+def test_smoothed_gmm_moves_with_what_its_moments_close_over(x64):
+    def estimate(shift):
+        def quartiles(theta, y):
+            return jnp.array([0.25, 0.75]) - (y + shift <= theta + stats.norm.ppf([0.25, 0.75]))
+
+        return js.GMM(quartiles, 0.0, smooth=True)(Y).params
+
+    assert jax.jit(jax.jacfwd(estimate))(0.0) == pytest.approx(1, rel=1e-6)
+
+
+class AfterASlope(js.Estimator):
+    """The median of y − bx, and the share of it above 0, where b is fitted first."""
+
+    def estimate(self, data, weights):
+        centred = data["x"] - weights @ data["x"] / weights.sum()
+        slope = weights @ (centred * data["y"]) / (weights @ centred**2)
+        step = js.MEstimator(lambda t, r: (median(t[0], r), (r > 0) - t[1]), jnp.zeros(2), smooth=True)
+        return step.estimate(data["y"] - slope * data["x"], weights)
+
+
+def test_a_smoothed_second_step_keeps_the_first_steps_variance(x64):
+    x = np.random.default_rng(5).normal(3, 1, 1000)
+    se = jax.jit(lambda data: AfterASlope()(data).se)({"x": x, "y": x + Y})
+    assert se == pytest.approx(np.sqrt(np.array([np.pi / 2 + 9, 1 / 4 + 9 / (2 * np.pi)]) / 1000), rel=0.15)
+
+
+def test_a_threshold_that_the_weights_move_keeps_its_variance():
+    @js.coupled
+    def median_less_mean(theta, data, weights):
+        return weights @ median(theta, data["y"] - weights @ data["y"] / weights.sum())
+
+    fit = js.m_estimate(median_less_mean, {"y": Y}, 0)
+    assert fit.se.item() == pytest.approx(np.sqrt((np.pi / 2 - 1) / 1000), rel=0.15)

@@ -46,7 +46,7 @@ def _writes_past_the_end(step: Step, operands: list[Any]) -> Bool[Array, ""]:
     return (operands[1] >= np.take(operands[0].shape, axes)).any()
 
 
-def _as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
+def as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
     """The same arithmetic on floats."""
     if step.name == "convert_element_type":
         return reals[0]
@@ -75,7 +75,7 @@ def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, g
             results = [reals[step.inputs[0]].astype(results[0].dtype)]
         elif first and _is_whole(results[0]) and not reals.keys().isdisjoint(step.inputs):
             wide = [reals.get(number, values[number]) for number in step.inputs]
-            if (twin := _as_reals(step, operands, [jnp.asarray(each, float) for each in wide])) is not None:
+            if (twin := as_reals(step, operands, [jnp.asarray(each, float) for each in wide])) is not None:
                 reals[first[0]] = twin
         elif step.name in ("gather", "dynamic_slice") and results[0].dtype == np.float64:
             fixed_index = varying.isdisjoint(step.inputs[1:])

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsemi.engine.tracing.continuity import may_jump
 from jaxsemi.engine.tracing.digest import copied, describe, has_own_derivative, is_program, nested, operation
 from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Var, eval_jaxpr, new_program
-
-_DECISIONS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem"}
-_DECISIONS |= {"argmax", "argmin", "sort", "top_k", "lt_to", "le_to"}
 
 
 class Step(NamedTuple):
@@ -28,6 +26,11 @@ class Step(NamedTuple):
     @property
     def name(self) -> str:
         return self.equation.primitive.name
+
+    @property
+    def decides(self) -> bool:
+        """Whether it may jump. A custom derivative is taken at its word."""
+        return not has_own_derivative(self.equation) and any(map(may_jump, nested(self.equation)))
 
     def __call__(self, operands: list[Any], **settings: Any) -> list[Any]:
         inputs, outputs = (
@@ -64,21 +67,15 @@ class Steps(NamedTuple):
         return [float(value) for value in values if np.ndim(value) == 0]
 
     def decides_on(self, inputs: range) -> bool:
-        """Whether `inputs` reach a comparison or a rounding. Without one, the function cannot jump in them."""
+        """Whether `inputs` reach a step that may jump. Without one, the function is continuous in them."""
         reached = set(inputs)
         for step in self.steps:
             if reached.isdisjoint(step.inputs):
                 continue
-            if not has_own_derivative(step.equation) and any(map(_decides, nested(step.equation))):
+            if step.decides:
                 return True
             reached.update(step.outputs)
         return False
-
-
-def _decides(equation: JaxprEqn) -> bool:
-    if equation.primitive.name == "convert_element_type":
-        return equation.params["new_dtype"].kind in "biu" and equation.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
-    return equation.primitive.name in _DECISIONS
 
 
 def flatten_program(program: Any) -> tuple[Steps, np.ndarray, list[Any]]:
