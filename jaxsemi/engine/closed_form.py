@@ -11,8 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.estimator import Estimate, Estimator, PureSmallSample, held
-from jaxsemi.engine.layout import flatten
+from jaxsemi.engine.layout import flatten, ordered
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.tracing import Traced, unguarded
+from jaxsemi.engine.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi_kernels import Status
 
 
@@ -21,11 +23,19 @@ class ClosedForm(Estimator):
 
     function: Callable[[Any, Float[Array, " n"]], Tree]
 
+    def _as_in_a_frame(self, data: Data, weights: Float[Array, " n"]) -> tuple[Callable[..., Tree], Data]:
+        if all_real(data):
+            return self.function, data
+        data, has_whole_numbers = typed_as_in_a_frame(lambda data: self.function(data, weights), data, by_column=True)
+        if not has_whole_numbers:
+            return self.function, data
+        traced = Traced.of(lambda data, weights: ordered(self.function(data, weights)), data, weights)
+        return unguarded(traced, jnp.any(weights == 0)), data
+
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
-        blind = _blind_to_weights(
-            lambda data, weights: flatten(self.function(data, weights)), held(data), held(weights)
-        )
-        return Estimate(self.function(data, weights), jnp.where(blind, int(Status.SINGULAR), 0))
+        function, data = self._as_in_a_frame(data, weights)
+        blind = _blind_to_weights(lambda data, weights: flatten(function(data, weights)), held(data), held(weights))
+        return Estimate(function(data, weights), jnp.where(blind, int(Status.SINGULAR), 0))
 
 
 def _blind_to_weights(

@@ -15,7 +15,8 @@ from jaxsemi.aliases import Data, DataRow, Function, Params, Tree
 from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import count_rows, without_padding
-from jaxsemi.engine.tracing import Traced
+from jaxsemi.engine.tracing import Traced, each_traced, unguarded
+from jaxsemi.engine.tracing.columns import typed_as_in_a_frame
 from jaxsemi_kernels import Linearisation
 from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT, totals
 
@@ -52,6 +53,25 @@ class Equation(eqx.Module):
         """Padding may hold anything, and 0 × NaN is not 0. A coupled equation must see to that itself."""
         return data if self.couples_rows else without_padding(data, weights)
 
+    def as_in_a_frame(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> tuple["Equation", Data]:
+        """This equation and its data, with the meaning that an eager fit gives them. A traced one has it already."""
+        if each_traced(self):
+            return self, data
+
+        layout = Layout.of(theta)
+        vector = flatten(theta)
+
+        def use(given: tuple[Array, Data]) -> Array:
+            return self(layout.unflatten(given[0]), given[1], jnp.ones(len(weights)))
+
+        (_, data), has_whole_numbers = typed_as_in_a_frame(use, (vector, data), self.couples_rows)
+        if not has_whole_numbers:
+            return self, data
+        traced = self.traced(layout.unflatten(vector), data)
+        if self.couples_rows:  # its padding is not overwritten, and may hold any index
+            traced = unguarded(traced, jnp.any(weights == 0))
+        return traced, data
+
 
 class RowSum(Equation):
     """Σ w_i ψ(θ, row_i). With `gaps`, rows hold NaN, which ψ can mask only from a forward derivative."""
@@ -69,8 +89,8 @@ class RowSum(Equation):
         return self.terms(theta, data).T
 
     def traced(self, theta: Params, data: Data) -> "RowSum":
-        row = jax.tree.map(lambda column: column[0], data)
-        gaps = any(np.isnan(column.sum()) for column in jax.tree.leaves(data))
+        row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), data)
+        gaps = any(isinstance(column, np.ndarray) and np.isnan(column.sum()) for column in jax.tree.leaves(data))
         return RowSum(Traced.of(self.term, theta, row, data_from=1), gaps)
 
     def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]:

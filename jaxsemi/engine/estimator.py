@@ -19,6 +19,9 @@ from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.subjects import new_subjects, spells_in
+from jaxsemi.engine.tracing import is_foreign, unguarded
+from jaxsemi.engine.tracing.columns import all_real, typed_as_in_a_frame
+from jaxsemi.engine.zero_weights import Weights, may_move, moderate, with_slopes_at_zero, without_slopes_at_zero
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.for_numpy import is_for_numpy
@@ -112,6 +115,10 @@ class Estimator(eqx.Module):
         """
         return None
 
+    def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
+        """The rows that could be given some weight without making `solution` NaN."""
+        return moderate(data)
+
     def resample_scale(self, data: Data, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
         """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw.
 
@@ -139,8 +146,18 @@ class Estimator(eqx.Module):
         data = jax.tree.map(jnp.asarray, data)
         sampling = Sampling.of(count_rows(data), weights, freq_weights, cluster)
         check_choice("small_sample", small_sample, [False, "leverage"])
-        solution = self.infer(data, sampling, joint=joint or bool(small_sample))
-        return leveraged(self, data, sampling, solution) if small_sample else solution
+        estimator, data = _as_in_a_frame(self, data, sampling)
+
+        def fit(weights: Weights) -> Solution:
+            reweighted = Sampling(*weights, sampling.clusters)  # type: ignore[arg-type, call-arg]
+            solution = estimator.infer(data, reweighted, joint=joint or bool(small_sample))
+            return leveraged(estimator, data, reweighted, solution) if small_sample else solution
+
+        def usable(weights: Weights, solution: Solution) -> Array:
+            return estimator.finite_rows(data, Sampling(*weights).case_weights, solution)  # type: ignore[arg-type]
+
+        given: Weights = [sampling.weights, sampling.frequencies]
+        return with_slopes_at_zero(fit, usable, given, may_move(weights) or may_move(freq_weights))
 
     def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The infinitesimal jackknife. A subclass may replace it by a closed form, tested against this.
@@ -199,6 +216,30 @@ class Estimator(eqx.Module):
                 nuisance[name] = dataclasses.replace(fitted, part=name)
         solution = dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
         return solution if undefined is None else _blank(solution, undefined.ravel())
+
+
+def _as_in_a_frame(estimator: Estimator, data: Data, sampling: Sampling) -> tuple[Estimator, Data]:
+    """A user's own estimator and its data, with the meaning that `jaxsemi.fit` gives them."""
+    from jaxsemi.engine.frozen import Frozen  # which builds on `Estimator`
+
+    if all_real(data) or not _is_users(estimator):
+        return estimator, data
+
+    def use(data: Data) -> Array:
+        return flatten(estimator.bound(sampling).estimate(data, sampling.case_weights).params)
+
+    with without_slopes_at_zero():
+        data, has_whole_numbers = typed_as_in_a_frame(use, data, by_column=True)
+    if not has_whole_numbers:
+        return estimator, data
+    return unguarded(Frozen.of(estimator, data, sampling), jnp.any(sampling.case_weights == 0)), data
+
+
+def _is_users(estimator: Estimator) -> bool:
+    """Whether a user wrote its `estimate`, or that of an estimator that it wraps."""
+    fields = [getattr(estimator, field.name) for field in dataclasses.fields(estimator)]
+    wrapped = [each for each in fields if isinstance(each, Estimator)]
+    return is_foreign(type(estimator).estimate) or any(map(_is_users, wrapped))
 
 
 def subjects_by_row(data: Data, sampling: Sampling) -> Float[Array, " n"]:

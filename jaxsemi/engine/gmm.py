@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data, Params
 from jaxsemi.engine.equation import Equation, as_equation
@@ -18,6 +18,7 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing import refuse_fixed_overrun
+from jaxsemi.engine.zero_weights import moderate
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Linearisation, Root, Status, eigh, find_root, inverse, invert, solve
 from jaxsemi_kernels.marks import marked
@@ -167,7 +168,18 @@ class GMM(Estimator):
         root = find_root(lambda theta: moments.total(theta)[leading], start, linearise=linearise, fallback=True)
         return held(jnp.where(root.status == 0, root.x, start))
 
+    def _as_in_a_frame(self, data: Data, weights: Float[Array, " n"]) -> tuple["GMM", Data]:
+        moments, data = self.moments.as_in_a_frame(self.init, data, weights)
+        return dataclasses.replace(self, moments=moments), data
+
+    def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
+        estimator, data = self._as_in_a_frame(data, weights)
+        return moderate(estimator.by_row(solution.estimate, data, weights).T)
+
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
+        return GMM._estimate(*self._as_in_a_frame(data, weights), weights)
+
+    def _estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         data = self.moments.usable(data, weights)
         moments, start = self.moments_of(data, weights), flatten(self.init)
         refuse_fixed_overrun(moments.total, start)
@@ -203,10 +215,14 @@ class GMM(Estimator):
         return Estimate(layout.unflatten(root.x), root.status, diagnostics=diagnostics)
 
     def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
+        if self.smooth and self.moments.couples_rows:  # the weights may move a threshold, which `by_row` does not see
+            return Estimator.infer(self, data, sampling, joint=joint)
         # The exact derivative of the estimate adds terms in U, which vanish in large samples. Peers leave them out.
-        bound, weights = self.bound(sampling), sampling.case_weights
+        weights = sampling.case_weights
+        estimator, data = self._as_in_a_frame(data, weights)
+        bound = estimator.bound(sampling)
         data = self.moments.usable(data, weights)
-        result, moments = bound.estimate(data, weights), bound.moments_of(data, weights)
+        result, moments = GMM._estimate(bound, data, weights), bound.moments_of(data, weights)
         theta = flatten(result.params)
         G = result.diagnostics["slope"] if self.smooth else jax.jacfwd(moments.total)(theta)
         projection = solve(moments.covariance(theta), G).T

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data, Function, Params, Tree
 from jaxsemi.engine.augmentation import RootEstimator
@@ -17,7 +17,8 @@ from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import refuse_fixed_overrun
+from jaxsemi.engine.tracing import each_traced, refuse_fixed_overrun
+from jaxsemi.engine.zero_weights import moderate
 from jaxsemi.errors import suggestion
 from jaxsemi_kernels import Linearisation, Root, Status, find_root, inverse, invert
 from jaxsemi_kernels.marks import marked
@@ -44,7 +45,14 @@ def root_of(
     minimum: bool = False,
 ) -> Root:
     """Where an equation equals `target`, as one vector that is differentiable in the data and the case weights."""
-    total, layout = as_equation(equation), Layout.of(init)
+    total, data = as_equation(equation).as_in_a_frame(init, data, weights)
+    return _root_of(total, data, init, weights, target, fallback, minimum)
+
+
+def _root_of(
+    total: Equation, data: Data, init: Params, weights: Float[Array, " n"], target: Any, fallback: bool, minimum: bool
+) -> Root:
+    layout = Layout.of(init)
     data = total.usable(data, weights)
     return find_root(
         lambda theta: total(layout.unflatten(theta), data, weights) - target,
@@ -101,28 +109,47 @@ class MEstimator(RootEstimator):
     def bound(self, sampling: Sampling) -> "MEstimator":
         return eqx.tree_at(lambda m: m.sampling, self, sampling, is_leaf=lambda x: x is None) if self.smooth else self
 
+    def _as_in_a_frame(self, data: Data, weights: Float[Array, " n"]) -> tuple["MEstimator", Data]:
+        if each_traced(self.equation):
+            return self, data
+        equation, data = self.equation.as_in_a_frame(self.named(self.start), data, weights)
+        return eqx.tree_at(lambda m: m.equation, self, equation), data
+
     def value(self, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
+        return MEstimator._value(*self._as_in_a_frame(data, weights), weights, theta)
 
     def root(self, data: Data, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
+        return MEstimator._root(*self._as_in_a_frame(data, weights), weights, target, start)
+
+    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
+        return MEstimator._estimate(*self._as_in_a_frame(data, weights), weights)
+
+    def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
+        estimator, data = self._as_in_a_frame(data, weights)
+        theta = self.named(solution.diagnostics["last"])
+        return moderate(estimator.equation.by_row(theta, data, weights).T)
+
+    def _value(self, data: Data, weights: Float[Array, " n"], theta: Float[Array, " p"]) -> Float[Array, " p"]:
+        return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
+
+    def _root(self, data: Data, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
         start = self.start if start is None else start
         if self.smooth:
             settings = {"target": target, "move": self.solve, "minimum": self.minimum}
             return smoothed_root(self.equation, self.layout, data, weights, self.sampling, start, **settings)
-        init = self.named(start)
-        return root_of(self.equation, data, init, weights, target, fallback=self.fallback, minimum=self.minimum)
+        return _root_of(self.equation, data, self.named(start), weights, target, self.fallback, self.minimum)
 
     def named(self, theta: Float[Array, " p"]) -> Tree:
         return self.layout.unflatten(theta)
 
-    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
-        refuse_fixed_overrun(lambda theta: self.value(theta, data, weights), self.start)
+    def _estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
+        refuse_fixed_overrun(lambda theta: self._value(data, weights, theta), self.start)
         if self.solve or self.smooth:
-            root = self.root(data, weights)
+            root = self._root(data, weights)
             theta, status = root.x, root.status
             diagnostics = {"steps": root.steps, "runaway": root.runaway, "last": root.x}
             if not self.solve:
-                diagnostics["step_to_root"] = -invert(root.jacobian).inverse @ self.value(self.start, data, weights)
+                diagnostics["step_to_root"] = -invert(root.jacobian).inverse @ self._value(data, weights, self.start)
         else:
             theta, status, diagnostics = self._at_start(data, weights)
         params = self.layout.unflatten(theta)
@@ -135,8 +162,8 @@ class MEstimator(RootEstimator):
         value, jacobian, *_ = linearise(self.equation, self.layout, data, weights, self.start)
         status = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
         status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))
-        fixed, moving = (self.value(self.start, data, w) for w in (lax.stop_gradient(weights), weights))
-        theta = marked(self.start - inverse(jacobian) @ (moving - fixed), lambda x: self.value(x, data, weights))
+        fixed, moving = (self._value(data, w, self.start) for w in (lax.stop_gradient(weights), weights))
+        theta = marked(self.start - inverse(jacobian) @ (moving - fixed), lambda x: self._value(data, weights, x))
         return theta, status, {"step_to_root": -invert(jacobian).inverse @ lax.stop_gradient(value), "last": theta}
 
 

@@ -1,8 +1,4 @@
-"""Which columns a user's function reads, and the type in which it gets each.
-
-A column is real numbers wherever the function accepts that, since those neither overflow nor truncate. It stays whole
-only where it must index, or take `~` and `&`.
-"""
+"""Which columns a user's function reads, and the type in which it gets each."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Label
-from jaxsemi.engine.tracing import advising, negates_whole_numbers_in_a_loop
-from jaxsemi.errors import DataError
+from jaxsemi.engine.tracing import advising
+from jaxsemi.engine.tracing.columns import Types, attempt, fewest_whole, refuse_negation_in_a_loop
 from jaxsemi.frames.source import Column
 from jaxsemi.frames.table import Table
-
-Types = dict[Any, type]
 
 
 class Use(NamedTuple):
@@ -116,37 +110,20 @@ class _Trial(NamedTuple):
                 return jnp.zeros(rows + self.column(name).shape[1:], types.get(name, np.float64))
 
             program = jax.make_jaxpr(partial(function, _Recorder(self.names, stand_in, read)))(weights)
-            if types and negates_whole_numbers_in_a_loop(program):
-                raise TypeError("Inside a loop or a branch, ~ needs a boolean. Write jnp.logical_not.")
+            if types:
+                refuse_negation_in_a_loop(program)
         return {name: types.get(name, np.float64) for name in self.names if name in read}
-
-    def attempt(self, types: Types) -> Types | Exception:
-        try:
-            return self(types)
-        except DataError:
-            raise
-        except (TypeError, ValueError, IndexError) as error:
-            return error
 
 
 def types_read(table: Table, matrices: dict[str, np.ndarray], uses: list[Use]) -> Types:
     """The type of each column that is read. `matrices` are further columns."""
     trial = _Trial(table, matrices, uses)
-    if not isinstance(as_reals := trial.attempt({}), Exception):
+    if not isinstance(as_reals := attempt(trial, {}), Exception):
         exact: Types = {name: np.int64 for name in as_reals if _too_long(trial.column(name))}
         return trial(exact) if exact else as_reals
     own = {name: _own_type(trial.column(name)) for name in trial.names if table.source.names.count(name) == 1}
-    # As whole numbers, booleans can also be added and subtracted. But they must not select rows by 0 and 1.
-    as_they_are = trial.attempt(own)
-    selects = isinstance(as_they_are, jax.errors.NonConcreteBooleanIndexError) and any(use.whole for use in uses)
-    counted = {name: np.int64 if kind is np.bool_ else kind for name, kind in own.items()}
-    types = as_they_are if selects or counted == own else trial.attempt(counted)
-    types = as_they_are if isinstance(types, Exception) and not isinstance(as_they_are, Exception) else types
+    types = fewest_whole(trial, own, lambda name: _too_long(trial.column(name)), any(use.whole for use in uses))
     if isinstance(types, Exception):
         with advising():
             raise types
-    whole = [name for name, kind in types.items() if kind is not np.float64]
-    for name in whole if len(whole) > 1 else ():
-        if not (_too_long(trial.column(name)) or isinstance(trial.attempt(types | {name: np.float64}), Exception)):
-            types[name] = np.float64
     return types

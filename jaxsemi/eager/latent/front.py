@@ -4,20 +4,18 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
-
-from jaxsemi.aliases import ColumnOrValues, DataRow, Frame, Label, Params
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Params
 from jaxsemi.eager.latent import verdict
 from jaxsemi.eager.latent.planning import solve_resolved
 from jaxsemi.eager.own_fit import own_fit
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.starts import as_start, parameter_names, widened
-from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.equations.latent.estimator import Latent, TracedLatent
-from jaxsemi.equations.latent.reading import UserModel, laws_of, with_latent
+from jaxsemi.equations.latent.reading import UserModel, read_every_column
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames.column_types import Use
+from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.frames.user_data import is_flat, read_user_data
 from jaxsemi.laws import Law
@@ -62,10 +60,13 @@ def latent(
         )
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     init = as_start(init)
+
+    def uses(matrices: Mapping[str, Terms]) -> list[Use]:
+        start = widened(init, matrices)
+        return [Use(lambda row, _: read_every_column(model, start, dimension, row), whole=False)]
+
     with own_arithmetic():
-        table, arrays, matrices = read_user_data(
-            lambda matrices: [_reading(model, widened(init, matrices), dimension)], data, sampling, terms
-        )
+        table, arrays, matrices = read_user_data(uses, data, sampling, terms)
         estimator = Latent(model, widened(init, matrices), working, dimension=dimension).traced(arrays)
     labels = parameter_names(estimator.layout, matrices, names)
     table.sample.require_more_than(len(labels))
@@ -80,17 +81,6 @@ def latent(
     fit.diagnostics["grid"] = solution.diagnostics["grid"].squeeze().tolist()
     fit.diagnostics["nodes"] = math.prod(problem.estimator.sizes)  # type: ignore[attr-defined]
     return fit
-
-
-def _reading(model: UserModel, init: Params, dimension: int | None) -> Use:
-    """A call of the model that touches every column it needs."""
-
-    def read(row: DataRow, _: Any) -> None:
-        beta = Layout.of(init).unflatten(flatten(init))
-        for name in with_latent(lambda shape: laws_of(model, jnp.zeros(shape), row, beta), dimension):
-            row[name]
-
-    return Use(read, whole=False)
 
 
 def _notes(estimator: TracedLatent, working: Any) -> list[str]:

@@ -2,7 +2,6 @@
 
 from jaxsemi.engine.tracing.advice import INDEX_ADVICE, advising
 from jaxsemi.engine.tracing.digest import Identified, is_foreign, trace_now
-from jaxsemi.engine.tracing.evaluate import negates_whole_numbers_in_a_loop
 from jaxsemi.engine.tracing.overrun import refuse_fixed_overrun
 from jaxsemi.engine.tracing.traced import Traced, each_traced, unguarded
 
@@ -13,7 +12,6 @@ __all__ = [
     "advising",
     "each_traced",
     "is_foreign",
-    "negates_whole_numbers_in_a_loop",
     "refuse_fixed_overrun",
     "trace_now",
     "unguarded",

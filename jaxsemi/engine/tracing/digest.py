@@ -17,6 +17,7 @@ from jaxsemi import errors
 from jaxsemi.aliases import Function, Jaxpr
 from jaxsemi.engine.tracing.advice import advising
 from jaxsemi.engine.tracing.operators import warn_of_operators
+from jaxsemi.engine.zero_weights import without_slopes_at_zero
 from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Tracer, derivative_rule_file
 
 _OURS = ("jaxsemi", "jaxsemi_kernels")
@@ -115,7 +116,7 @@ class Identified:
 def trace_now(function: Function, *examples: Any) -> tuple[Any, Any]:
     """What `function` computes now, and the shapes of its result."""
     # JAX remembers the trace of a function that it has seen, so it gets a new one.
-    with advising():
+    with advising(), without_slopes_at_zero():
         program, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
     warn_of_operators([each for equation in program.eqns for each in nested(equation)])
     return program, shapes

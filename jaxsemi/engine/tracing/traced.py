@@ -149,10 +149,11 @@ def each_traced(tree: Tree) -> list[Traced]:
     return list(filter(_is_traced, jax.tree.leaves(tree, is_leaf=_is_traced)))
 
 
-def unguarded(tree: Tree) -> Any:
+def unguarded(tree: Tree, when: Bool[ArrayLike, ""] = True) -> Any:
     """`tree` with indices clamped, as JAX would. If that cures a NaN, an index was past the end."""
+    guarded = np.asarray(not when) if isinstance(when, bool) else jnp.logical_not(when)
 
     def relax(node: Tree) -> Any:
-        return dataclasses.replace(node, guarded=np.asarray(False)) if _is_traced(node) else node
+        return dataclasses.replace(node, guarded=guarded) if _is_traced(node) else node
 
     return jax.tree.map(relax, tree, is_leaf=_is_traced)

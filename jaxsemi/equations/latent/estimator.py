@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -16,9 +17,10 @@ from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.engine.tracing import Traced
+from jaxsemi.engine.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi.equations.anchors import Numbers, Plan
 from jaxsemi.equations.latent.model import Model
-from jaxsemi.equations.latent.reading import UserModel
+from jaxsemi.equations.latent.reading import UserModel, read_every_column
 from jaxsemi.equations.latent.score import Score, entries_per_solve
 from jaxsemi.equations.latent.search import search_for_root
 from jaxsemi.errors import FitError, check_choice, whole_number
@@ -63,6 +65,12 @@ class Latent(Estimator):
         check_choice("dimension", self.dimension, [None, 1, 2])
 
     def estimate(self, data: Mapping[Label, Any], weights: Float[Array, " n"]) -> Estimate:
+        def use(data: Mapping[Label, Any]) -> list[Any]:
+            row = {name: column[0] for name, column in data.items()}
+            return read_every_column(self.model, self.init, self.dimension, row)
+
+        if isinstance(data, Mapping) and not all_real(data):
+            data = typed_as_in_a_frame(use, OrderedDict(data), by_column=False).data
         return self.traced(data).estimate(data, weights)
 
     def traced(self, data: Mapping[Label, Any]) -> "TracedLatent":

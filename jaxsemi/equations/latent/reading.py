@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Label, Options, Params, Tree
-from jaxsemi.engine.layout import Layout
+from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.tracing import advising, refuse_fixed_overrun
 from jaxsemi.engine.tracing.separation import Separation
 from jaxsemi.errors import DataError, listing, suggestion
@@ -68,6 +68,12 @@ def with_latent(function: Callable[[tuple[int, ...]], Any], dimension: int | Non
             return function((2,))
         except (IndexError, TypeError, ValueError) as for_a_pair:
             raise (for_a_pair if any(word in str(error) for word in ("0-d", "ndim")) else error) from None
+
+
+def read_every_column(model: UserModel, init: Params, dimension: int | None, row: Mapping[Label, Any]) -> list[Any]:
+    """A call of the model that touches every column it needs."""
+    beta = Layout.of(init).unflatten(flatten(init))
+    return [row[name] for name in with_latent(lambda shape: laws_of(model, jnp.zeros(shape), row, beta), dimension)]
 
 
 class _Trace(NamedTuple):

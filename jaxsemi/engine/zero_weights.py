@@ -1,0 +1,107 @@
+"""The derivative of a fit in a weight that is 0.
+
+Such a row may hold anything, so estimators overwrite or mask it, and autodiff then reports another row's slope or none.
+Its own is the slope at a weight just above 0, which a second run of the same program finds.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsemi.aliases import Tree
+from jaxsemi.engine.solution import Solution
+from jaxsemi_kernels.hoisting import Hoisted, hoist
+from jaxsemi_kernels.jax_internals import SymbolicZero, Tracer
+
+Weights = list[Float[Array, " n"] | None]
+"""The sampling weights and the frequencies."""
+
+_JUST_ABOVE = 1e-50  # of the largest weight; its fourth power is still a float
+_WILD = 1e30  # a value that such a weight would no longer hide
+_SAME_FIT = 0.5  # standard errors; a row that is present may join a tie, or widen a grid
+
+_needless = contextvars.ContextVar("slopes_at_zero_are_needless", default=False)
+
+
+@contextlib.contextmanager
+def without_slopes_at_zero() -> Iterator[None]:
+    """For a fit within a fit. Influence values leave those slopes out, and any other derivative is the outer fit's."""
+    token = _needless.set(True)
+    try:
+        yield
+    finally:
+        _needless.reset(token)
+
+
+def may_move(weights: Any) -> bool:
+    """Whether the caller may be taking a derivative in these weights."""
+    return isinstance(weights, Tracer) and jnp.issubdtype(weights.dtype, jnp.floating) and not _needless.get()
+
+
+def moderate(rows: Tree) -> Bool[Array, " n"]:
+    """The rows whose every number is finite and not wild."""
+    columns = [each for each in jax.tree.leaves(rows) if jnp.issubdtype(each.dtype, jnp.floating)]
+    flags = [(jnp.abs(column) < _WILD).reshape(len(column), -1).all(axis=1) for column in columns]
+    return jnp.stack(flags).all(axis=0) if flags else jnp.asarray(True)
+
+
+def with_slopes_at_zero(
+    fit: Callable[[Weights], Solution],
+    usable: Callable[[Weights, Solution], Bool[Array, " n"]],
+    weights: Weights,
+    moving: bool,
+) -> Solution:
+    """`fit(weights)`. In a weight of 0 its derivative is that row's own if the row is `usable`, and otherwise 0."""
+    with without_slopes_at_zero():
+        if not moving:
+            return fit(weights)
+
+        def with_rows(weights: Weights) -> tuple[Solution, Array]:
+            solution = fit(weights)
+            return solution, usable(*lax.stop_gradient((weights, solution)))
+
+        program, constants = hoist(with_rows, weights)
+    solution, rows = program(constants, jax.tree.map(lambda w: jnp.where(w == 0, lax.stop_gradient(w), w), weights))
+    return _with_own_slopes(program, solution, weights, rows, lax.stop_gradient(constants))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_own_slopes(program: Hoisted, solution: Solution, weights: Weights, rows: Array, constants: list) -> Solution:
+    return solution
+
+
+def _add_own_slopes(program: Hoisted, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    solution = _with_own_slopes(program, *primals)
+    fitted, weights, rows, constants = lax.stop_gradient(primals)
+    moves = {k: each for k, each in enumerate(tangents[1]) if each is not None and not isinstance(each, SymbolicZero)}
+    if not moves:
+        return solution, tangents[0]
+    lifted = {k: (weights[k] == 0) & rows for k in moves}
+    above = {k: jnp.where(lifted[k], _JUST_ABOVE * weights[k].max(), weights[k]) for k in moves}
+
+    def refit(moved: dict[int, Array]) -> Solution:
+        return program(constants, [moved.get(k, each) for k, each in enumerate(weights)])[0]
+
+    beside, linear = jax.linearize(refit, above)
+    gap = jnp.abs(beside.estimate - fitted.estimate)
+    same = beside.converged & ~(gap > _SAME_FIT * fitted.standard_error + 1e-9 * jnp.abs(fitted.estimate)).any()
+    # Masking on both sides keeps a NaN of the second run out of forward and reverse derivatives alike.
+    own = linear({k: jnp.where(lifted[k] & same, move, 0) for k, move in moves.items()})
+
+    def added(value: Array, tangent: Any, extra: Array) -> Any:
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            return tangent
+        extra = jnp.where(same, extra, 0)
+        return extra if isinstance(tangent, SymbolicZero) else tangent + extra
+
+    return solution, jax.tree.map(added, solution, tangents[0], own)
+
+
+_with_own_slopes.defjvp(_add_own_slopes, symbolic_zeros=True)
