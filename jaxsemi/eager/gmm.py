@@ -14,8 +14,9 @@ from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.gmm import GMM, Method
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import SmallSample
-from jaxsemi.frames.user_data import OwnMissing
+from jaxsemi.frames.user_data import OwnMissing, refuse_collinear_terms
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 
@@ -29,6 +30,7 @@ class GMMFit(Fit):
     j_test: HypothesisTest
 
 
+@eager("jaxsemi.GMM")
 def gmm(
     moments: Function,
     data: Frame,
@@ -61,10 +63,13 @@ def gmm(
 
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     own = OwnEquation.read(as_equation(moments), data, init, sampling, terms, names)
+    own.table.sample.require_more_than(len(own.names))
     problem, solution, notes = own.solve(build, small_sample)
     problem = dataclasses.replace(problem, advice={**NEWTON_ALONE, **problem.advice})
     covariance = np.asarray(solution.diagnostics["moment_cov"])
     own.table.sample.require_more_than(len(covariance), "moment")
+    if not solution.converged:
+        refuse_collinear_terms(own.terms)
     if not solution.converged and np.isfinite(covariance).all():
         _refuse_redundant(covariance)
     test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(own.names))

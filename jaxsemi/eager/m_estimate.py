@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxsemi.aliases import ColumnOrValues, Data, Frame, Function, Label, Params
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
+from jaxsemi.eager.cluster_effects import without_cluster_effects
 from jaxsemi.eager.failures import raise_on_failure
 from jaxsemi.eager.own_equation import OwnEquation, Solved
-from jaxsemi.eager.own_fit import own_fit
+from jaxsemi.eager.own_fit import by_term, own_fit
 from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Coupled, Equation, RowSum, as_equation
 from jaxsemi.engine.layout import Layout, flatten
@@ -20,11 +21,13 @@ from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.errors import FitError, warn
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import SmallSample
-from jaxsemi.frames.user_data import OwnMissing
+from jaxsemi.frames.user_data import OwnMissing, refuse_collinear_terms
 from jaxsemi.results.fit import Fit
 
 
+@eager("jaxsemi.solve")
 def m_estimate(
     equation: Function,
     data: Frame,
@@ -61,7 +64,7 @@ def m_estimate(
         arm: for `augment`, the column that is 1 in one arm and 0 in the other.
         allocation: the known chance of arm 1. The default is estimated.
         terms: formulas by key. `row[key]` is that formula's row, and one number in `init[key]` starts a coefficient
-            for each of its columns.
+            for each of its columns. A formula without coefficients may be constant or collinear.
         names: a name for each parameter, in the order of `init`.
     """
     if (augment is None) != (arm is None) or (augment is not None and (nuisance or not solve)):
@@ -75,9 +78,12 @@ def m_estimate(
         return _report(own, solved, "M-estimation")
     fit: Fit = fit_augmented(solved.problem, "M-estimation", own.names, arms, baseline, allocation)
     fit.notes += solved.notes
+    for each in (fit, fit.nuisance["unadjusted"]):
+        each.terms = by_term(each, own.labels, own.terms, prefixed=len(own.terms) > 1)
     return fit
 
 
+@eager("jaxsemi.MEstimator(jax.grad(loss), init, minimum=True)")
 def minimize(
     loss: Function,
     data: Frame,
@@ -136,7 +142,11 @@ def _gradient(loss: Equation, forward: bool) -> Equation:
 
 def _report(own: OwnEquation, solved: Solved, method: str) -> Fit:
     problem, solution, notes = solved
+    if not solution.converged:
+        refuse_collinear_terms(own.terms)
     raise_on_failure(solution, own.names, problem.advice)
+    solution, withheld = without_cluster_effects(own, solution)
+    notes = notes + withheld
     method += ", coupled rows" if own.given.couples_rows else ""
     fit: Fit = own_fit(problem, method, solution, own.labels, own.terms, notes=notes)
     if "step_to_root" in solution.diagnostics:

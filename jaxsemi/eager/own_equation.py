@@ -8,7 +8,7 @@ from jaxsemi.aliases import Data, Label, Options, Params
 from jaxsemi.eager.jump_check import Jumps, jumps_near
 from jaxsemi.eager.not_finite import explain_not_finite
 from jaxsemi.eager.problem import Problem
-from jaxsemi.eager.starts import as_start, parameter_names, widened
+from jaxsemi.eager.starts import as_start, keys_of, parameter_names, widened
 from jaxsemi.eager.weight_checks import check_weights
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
@@ -69,11 +69,19 @@ class OwnEquation:
         init = as_start(init)
         with own_arithmetic():
             table, arrays, matrices = read_user_data(
-                lambda terms: _uses(equation, widened(init, terms)), data, sampling, terms, also, baseline
+                lambda terms: _uses(equation, widened(init, terms)),
+                data,
+                sampling,
+                terms,
+                also,
+                baseline,
+                keys_of(init),
             )
             init = widened(init, matrices)
             labels = parameter_names(Layout.of(init), matrices, names)
-            table.sample.require_more_than(len(labels))
+            # Parameters may outnumber the clusters if they are the clusters' own, which only the fit can show.
+            table.sample.require_more_than(len(labels) if table.sample.clusters is None else 1)
+            dataclasses.replace(table.sample, clusters=None).require_more_than(len(labels))
             return cls(equation, equation.traced(init, arrays), init, labels, table, arrays, matrices)
 
     @property

@@ -19,11 +19,13 @@ from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.equations.latent.estimator import Latent
 from jaxsemi.frames.column_types import Use
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import SmallSample
-from jaxsemi.frames.user_data import OwnMissing, read_user_data
+from jaxsemi.frames.user_data import OwnMissing, read_user_data, refuse_collinear_terms
 from jaxsemi.results.fit import Fit
 
 
+@eager("call the estimator itself on arrays")
 def fit(
     estimator: Estimator,
     data: Frame,
@@ -70,6 +72,8 @@ def fit(
     table.sample.require_more_than(1)
     problem = Problem(estimator, arrays, table.sample, small_sample)
     solution = problem.solve()
+    if not solution.converged:
+        refuse_collinear_terms(matrices)
     labels = parameter_names(solution.layout, matrices, names)
     result: Fit = own_fit(problem, type(estimator).__name__, solution, labels, matrices)
     result.diagnostics |= {name: value[()] for name, value in solution.diagnostics.items()}

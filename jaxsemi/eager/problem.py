@@ -176,11 +176,26 @@ class Problem:
         if is_curve and distrusted.all():  # nearly every curve begins with some
             warn_of_zero_se(counts, fit.params.index, distrusted, self.sample)
 
-    def nuisance_fit(self, part: str, method: str, names: Sequence[Label], solution: Solution) -> Any:
-        """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`."""
-        if part in solution.nuisance:
-            return self.fit(method, names, solution.nuisance[part])
-        return functools.partial(self._nuisance_later, part, method, names)
+    def nuisance_fit(
+        self, part: str, method: str, names: Sequence[Label], solution: Solution, *, terms: Terms | None = None
+    ) -> Any:
+        """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`.
 
-    def _nuisance_later(self, part: str, method: str, names: Sequence[Label]) -> Fit:
-        return self.fit(method, names, self.solve().nuisance[part])
+        With `terms`, the formula whose columns are among `names`, its `test_terms` knows the factors.
+        """
+        by_term = None if terms is None else terms.by_term
+        if part in solution.nuisance:
+            return self._nuisance_later(part, method, names, by_term, solution)
+        return functools.partial(self._nuisance_later, part, method, names, by_term)
+
+    def _nuisance_later(
+        self,
+        part: str,
+        method: str,
+        names: Sequence[Label],
+        by_term: Mapping[str, list[str]] | None = None,
+        solution: Solution | None = None,
+    ) -> Fit:
+        fit: Fit = self.fit(method, names, (solution or self.solve()).nuisance[part])
+        fit.terms = dict(by_term or {})
+        return fit

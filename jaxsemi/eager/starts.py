@@ -23,6 +23,10 @@ def as_start(init: Params) -> Any:
     return init
 
 
+def keys_of(init: Params) -> list[Any]:
+    return list(init) if isinstance(init, Mapping) else []
+
+
 def widened(init: Params, terms: Mapping[str, Terms]) -> Any:
     """`init` as NumPy floats, with one number under a formula's key repeated for each of its columns."""
     if isinstance(init, Mapping):

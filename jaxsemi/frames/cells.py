@@ -73,7 +73,7 @@ def means_a_gap(label: object) -> bool:
 
 def reads_as_numbers(codes: Int[np.ndarray, " n"], labels: pd.Index) -> bool:
     """Whether text is a measurement in some spelling, such as "1,5" or "70 kg", perhaps with words for its gaps."""
-    text, rows = [str(label).strip() for label in labels], np.bincount(codes, minlength=len(labels))
+    text, rows = [str(label).strip() for label in labels], np.bincount(codes[codes >= 0], minlength=len(labels))
     plain, with_unit, gap = (np.array([bool(kind.fullmatch(t)) for t in text]) for kind in (_NUMBER, _WITH_UNIT, _GAP))
     if rows[plain].sum() > rows[~gap].sum() / 2 and (plain.sum() > 1 or rows[plain].sum() > len(codes) / 2):
         return True

@@ -12,6 +12,7 @@ from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
 from jaxsemi.frames.fingerprint import fingerprint
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import Column, Source
 
@@ -29,6 +30,7 @@ class Table:
         sample: the `Sample` of those rows.
     """
 
+    @eager("call the estimator itself on arrays")
     def __init__(
         self,
         data: Frame,

@@ -1,7 +1,7 @@
 """The data of a user's own equation: only the columns that it reads are checked and passed."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from jaxsemi.aliases import Frame, Label, Options
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.frames import cells
+from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.column_types import Use, types_read
 from jaxsemi.frames.formulas import Terms, as_formula, read_terms, variables
 from jaxsemi.frames.source import as_column, is_frame
@@ -34,10 +35,12 @@ def read_user_data(
     formulas: Mapping[str, Any] | None = None,
     also: Sequence[str] = (),
     baseline: Any = None,
+    estimated: Container[str] = (),
 ) -> UserData:
     """Read what some functions use. They may depend on the formulas' widths, so `uses` is given those.
 
-    The rows must also be complete in the columns `also`, and in those of the formula `baseline`.
+    The rows must also be complete in the columns `also`, and in those of the formula `baseline`. The formulas
+    under the keys `estimated` have a coefficient for each column, and so must be of full rank.
     """
     check_choice("missing", sampling["missing"], ["raise", "drop", "keep"])
     keep = sampling["missing"] == "keep"
@@ -54,17 +57,41 @@ def read_user_data(
 
     table = Table(data, also, **sampling)
     formulas = {key: as_formula(formula, table) for key, formula in (formulas or {}).items()}
-    for formula in (as_formula(baseline, table) or None, *formulas.values()):
+    for formula in (as_formula(baseline, table) or None, *(() if keep else formulas.values())):
         table = table.complete_in(variables(formula, table))
-    terms = {key: read_terms(table, formula) for key, formula in formulas.items()}
+
+    def read_formulas(table: Table) -> dict[str, Terms]:
+        return {
+            key: read_terms(table, formula, full_rank=key in estimated, gaps=keep) for key, formula in formulas.items()
+        }
+
+    terms = read_formulas(table)
     types = types_read(table, {key: each.matrix for key, each in terms.items()}, uses(terms))
     if not types:
         raise DataError("The function reads no column of the data.")
     complete = table if keep else table.complete_in(name for name in types if name not in terms)
     if len(complete) < len(table):
-        terms = {key: read_terms(complete, formula) for key, formula in formulas.items()}
+        terms = read_formulas(complete)
     arrays = [(name, terms[name].matrix if name in terms else _read(complete, name, types[name])) for name in types]
     return UserData(complete, OrderedDict(arrays), terms)
+
+
+def refuse_collinear_terms(terms: Mapping[str, Terms]) -> None:
+    """For a fit that failed: name the term at fault, if a formula that was not checked has one.
+
+    One that is as wide as a formula of full rank is taken for that formula under another treatment, and so as harmless.
+    """
+    refusals, widths = {}, set()
+    for key, formula in terms.items():
+        try:
+            if np.isfinite(formula.matrix).all():
+                refuse_collinear(formula.matrix, formula.names)
+            widths.add(len(formula.names))
+        except DataError as refusal:
+            refusals[key] = refusal
+    for key, error in refusals.items():
+        if len(terms[key].names) not in widths:
+            raise error
 
 
 def _on_tree(use: Use, rebuild: Callable[[list], Any]) -> Use:

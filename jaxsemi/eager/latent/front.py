@@ -9,19 +9,21 @@ from jaxsemi.eager.latent import verdict
 from jaxsemi.eager.latent.planning import solve_resolved
 from jaxsemi.eager.own_fit import own_fit
 from jaxsemi.eager.problem import Problem
-from jaxsemi.eager.starts import as_start, parameter_names, widened
+from jaxsemi.eager.starts import as_start, keys_of, parameter_names, widened
 from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.equations.latent.estimator import Latent, TracedLatent
 from jaxsemi.equations.latent.reading import UserModel, read_every_column
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames.column_types import Use
 from jaxsemi.frames.formulas import Terms
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.frames.user_data import is_flat, read_user_data
+from jaxsemi.frames.user_data import is_flat, read_user_data, refuse_collinear_terms
 from jaxsemi.laws import Law
 from jaxsemi.results.fit import Fit
 
 
+@eager("jaxsemi.Latent")
 def latent(
     model: UserModel,
     data: Frame,
@@ -66,12 +68,14 @@ def latent(
         return [Use(lambda row, _: read_every_column(model, start, dimension, row), whole=False)]
 
     with own_arithmetic():
-        table, arrays, matrices = read_user_data(uses, data, sampling, terms)
+        table, arrays, matrices = read_user_data(uses, data, sampling, terms, estimated=keys_of(init))
         estimator = Latent(model, widened(init, matrices), working, dimension=dimension).traced(arrays)
     labels = parameter_names(estimator.layout, matrices, names)
     table.sample.require_more_than(len(labels))
 
     problem, solution = solve_resolved(Problem(estimator, arrays, table.sample, small_sample, verdict.ADVICE))
+    if not solution.converged:
+        refuse_collinear_terms(matrices)
     verdict.refuse_impossible_rows(estimator, arrays, table, solution)
     verdict.refuse_no_information(solution, list(labels.values()))
     method = "Latent-variable model, efficient score"

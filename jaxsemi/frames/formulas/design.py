@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames import cells
 from jaxsemi.frames.formulas.functions import Labels
+from jaxsemi.frames.sample import Sample
 
 MOST_LEVELS = 1000
 _MANY_LEVELS, _FEWEST_ROWS_EACH = 100, 5
@@ -31,8 +32,11 @@ class Columns(NamedTuple):
     terms: list[tuple[str, ...]]
 
 
-def as_value(label: str, result: Any, index: pd.Index, fitted: Value | None = None) -> Value:
-    """What an expression gave, with a factor's levels taken from the `fitted` value if there is one."""
+def as_value(label: str, result: Any, index: pd.Index, fitted: Value | None = None, full_rank: bool = True) -> Value:
+    """What an expression gave, with a factor's levels taken from the `fitted` value if there is one.
+
+    Without `full_rank`, a factor that has one level in every row keeps all the levels that it declares.
+    """
     values = result.values if isinstance(result, Labels) else result
     if isinstance(values, np.ndarray) and values.ndim > 2:
         raise DataError(f"The term {label} has more than two axes.")
@@ -49,7 +53,8 @@ def as_value(label: str, result: Any, index: pd.Index, fitted: Value | None = No
     column = pd.Series(getattr(values, "__wrapped__", values))
     declared = getattr(getattr(result, "__formulaic_metadata__", None), "kind", None) is Factor.Kind.CATEGORICAL
     if isinstance(result, Labels) or declared or column.dtype == "category" or cells.is_text(column).any():
-        return _as_factor(label, result if isinstance(result, Labels) else Labels(None), column, index, fitted)
+        coding = result if isinstance(result, Labels) else Labels(None)
+        return _as_factor(label, coding, column, index, fitted, full_rank)
     return cells.numbers(label, column, index, finite=False)
 
 
@@ -67,11 +72,15 @@ def _plain(values: Any) -> Any:
     return values if isinstance(values, dict | pd.Series | pd.DataFrame | pd.Categorical) else np.atleast_1d(values)
 
 
-def _as_factor(label: str, declared: Labels, column: pd.Series, index: pd.Index, fitted: Any) -> Labels:
+def _as_factor(
+    label: str, declared: Labels, column: pd.Series, index: pd.Index, fitted: Any, full_rank: bool
+) -> Labels:
     if (gaps := column.isna().to_numpy()).any():
         cells.refuse(label, "has no level", index[gaps], "Give every row one.")
     present = pd.Categorical(column.array).remove_unused_categories()
-    levels = present.categories if declared.levels is None else declared.levels
+    set_for_all = not full_rank and len(present.categories) == 1
+    own = (pd.Categorical(column.array) if set_for_all else present).categories
+    levels = own if declared.levels is None else declared.levels
     levels = list(levels if fitted is None else fitted.values.categories)
     known = set(levels)
     if others := [level for level in present.categories if level not in known]:
@@ -81,19 +90,24 @@ def _as_factor(label: str, declared: Labels, column: pd.Series, index: pd.Index,
     if len(known) < len(levels):
         raise DataError(f"{label} lists a level twice.")
     if fitted is None:
-        levels = [level for level in levels if level in present.categories]
+        levels = [level for level in levels if set_for_all or level in present.categories]
         if len(levels) == 1:
-            raise DataError(f"Column {label!r} has the one level {listing(levels)} in the rows used. Remove it.")
+            advice = (
+                "Remove it, or list all its levels, as in factor(a, levels=c(0, 1))" if set_for_all else "Remove it"
+            )
+            raise DataError(f"Column {label!r} has the one level {listing(levels)} in the rows used. {advice}.")
     positions = pd.Index(levels, dtype=object).get_indexer(pd.Index(list(present.categories), dtype=object))
     return declared._replace(values=pd.Categorical.from_codes(positions[present.codes], levels), levels=None)
 
 
-def refuse_identifiers(terms: list[tuple[str, ...]], values: dict[str, Value], observations: int) -> None:
-    """A column of ids would make a matrix as wide as it is long."""
+def refuse_identifiers(terms: list[tuple[str, ...]], values: dict[str, Value], sample: Sample) -> None:
+    """A column of ids would make a matrix as wide as it is long. Clusters of a few rows may each have a level."""
+    observations = sample.observations
+    clusters = sample.independent_units if 2 * sample.independent_units <= observations else 0
     for term in terms:
         factors = [value for label in term if isinstance(value := values[label], Labels)]
         levels = math.prod(len(factor.values.categories) for factor in factors)
-        if levels > MOST_LEVELS or levels > max(_MANY_LEVELS, observations / _FEWEST_ROWS_EACH):
+        if levels > MOST_LEVELS or levels > max(_MANY_LEVELS, observations / _FEWEST_ROWS_EACH, clusters):
             raise DataError(
                 f"The term {':'.join(term)!r} has {levels:,} levels in {observations:,} rows. A term may have "
                 f"{MOST_LEVELS:,}, and past {_MANY_LEVELS} it needs {_FEWEST_ROWS_EACH} rows for each. If it "

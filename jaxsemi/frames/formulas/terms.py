@@ -16,6 +16,7 @@ from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas.design import Value, as_value, refuse_identifiers
 from jaxsemi.frames.formulas.expressions import Expression, columns_in
+from jaxsemi.frames.formulas.gaps import filled, rows_lacking, with_gaps
 from jaxsemi.frames.formulas.recipe import Recipe, Term, as_numbers
 from jaxsemi.frames.formulas.syntax import Parsed, Variable, parse
 from jaxsemi.frames.sample import Sample
@@ -106,7 +107,7 @@ def refuse_outcomes(formula: str, table: Table, outcomes: Iterable[Hashable], ad
         raise DataError(f"Column {used[0]!r} is part of the outcome, so it cannot be in the formula. {advice}".strip())
 
 
-def _model_column(table: Table, name: str, as_labels: bool) -> Any:
+def _model_column(table: Table, name: str, as_labels: bool, full_rank: bool) -> Any:
     """Numbers, or a categorical with only the levels that occur."""
     column = table.column(name)
     if column.ndim > 1:
@@ -119,7 +120,9 @@ def _model_column(table: Table, name: str, as_labels: bool) -> Any:
         cells.refuse_text(name, column, table.index, f"If they are labels, write C({quoted(name)}).")
     if not declared and (gaps := [label for label in labels if str(label).strip().lower() in _ONLY_EVER_GAPS]):
         warn(f"Column {name!r} has the level {gaps[0]!r}. If it marks a missing value, leave those cells empty.")
-    return pd.Categorical(column.array).remove_unused_categories()
+    levels = pd.Categorical(column.where(codes >= 0).array if (codes < 0).any() else column.array)
+    # A treatment that is set to one level for everyone keeps the columns of the others.
+    return levels if len(labels) == 1 and not full_rank else levels.remove_unused_categories()
 
 
 def _learnt(variable: Variable, columns: list[str], frame: pd.DataFrame, sample: Sample) -> Expression:
@@ -158,6 +161,8 @@ def read_terms(
     strata: Int[np.ndarray, " n"] | None = None,
     offset: bool = False,
     empty: bool = False,
+    full_rank: bool = True,
+    gaps: bool = False,
 ) -> Terms:
     """The `Terms` of a formula, refused if they are not finite or not of full rank.
 
@@ -167,19 +172,26 @@ def read_terms(
         strata: a code for each row's stratum.
         offset: whether the model can take one.
         empty: whether it may have no terms.
+        full_rank: say False for a matrix that has no coefficients of its own.
+        gaps: whether its columns may have empty cells. The terms that read one are then NaN in that row.
     """
     parsed = _parsed(formula)
     uses = {label: columns_in(variable, table.source.names) for label, variable in parsed.variables.items()}
     as_labels: dict[str, bool] = {}
     for use in itertools.chain(*uses.values()):
         as_labels[use.column] = as_labels.get(use.column, True) and use.as_labels
-    columns = {name: _model_column(table, name, declared) for name, declared in as_labels.items()}
+    columns = {name: _model_column(table, name, declared, full_rank) for name, declared in as_labels.items()}
     frame = pd.DataFrame(columns, index=table.index, copy=False)
-    expressions = {
-        label: _learnt(variable, list(dict.fromkeys(use.column for use in uses[label])), frame, table.sample)
-        for label, variable in parsed.variables.items()
-    }
-    values = {label: as_value(label, expression(frame), table.index) for label, expression in expressions.items()}
+    expressions, values, absent = {}, {}, {}
+    for label, variable in parsed.variables.items():
+        read = list(dict.fromkeys(use.column for use in uses[label]))
+        rows, sample = frame, table.sample
+        if gaps and (lacking := rows_lacking(variable, frame[read])).any():
+            absent[label] = lacking
+            rows, sample = frame[~lacking], sample.take(~lacking)
+        expressions[label] = _learnt(variable, read, rows, sample)
+        value = as_value(label, expressions[label](rows), rows.index, full_rank=full_rank)
+        values[label] = filled(value, absent[label]) if label in absent else value
 
     offsets = [label for label, variable in parsed.variables.items() if variable.is_offset]
     if offsets and not offset:
@@ -189,7 +201,7 @@ def read_terms(
     terms = [term for term in terms if set(term) not in map(set, absorbed)]
     if not terms and not empty:
         raise DataError(f"The formula {formula!r} has no terms to estimate.")
-    refuse_identifiers(terms, values, table.sample.observations)
+    refuse_identifiers(terms, values, table.sample)
     recipe = Recipe(terms, absorbed, offsets, expressions, values)
     (matrix, names, owners), known = recipe.columns(values, len(table)), recipe.offset(values)
 
@@ -198,10 +210,13 @@ def read_terms(
             table.check(name, ~np.isfinite(column), "of the design matrix is not finite")
     if known is not None:
         table.check(" + ".join(offsets), ~np.isfinite(known), "of the design matrix is not finite")
-    if len(table) < len(names) + baseline:
+    if full_rank and len(table) < len(names) + baseline:
         raise DataError(f"Too few rows: {len(table)}, for the {len(names)} terms of {formula!r}.")
     by_term = {":".join(term): [n for n, owner in zip(names, owners, strict=True) if owner == term] for term in terms}
     if len(set(names)) < len(names) or len(by_term) < len(terms):
         raise DataError(f"Two terms of {formula!r} would share a name, among {listing(names)}. Rename a column.")
-    refuse_collinear(matrix, names, baseline=baseline, strata=strata)
+    if absent:
+        matrix = with_gaps(matrix, owners, absent)
+    elif full_rank:
+        refuse_collinear(matrix, names, baseline=baseline, strata=strata)
     return Terms(matrix, names, frame, known, recipe, strata, by_term, table.sample)

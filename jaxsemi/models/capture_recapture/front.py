@@ -13,6 +13,7 @@ from jaxsemi.extend import Problem, Terms, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.capture_recapture.animals import (
@@ -55,6 +56,7 @@ class CaptureFit(Fit):
         return pd.DataFrame(limits, index=["wald", "log"], columns=["lower", "upper"])
 
 
+@eager("jaxsemi.CaptureRecapture")
 def capture_recapture(
     df: Frame,
     *,

@@ -12,6 +12,7 @@ from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import refuse_outcomes
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.reading import (
@@ -40,6 +41,7 @@ _NO_ROOT = "The instrument may be weak, or a term may predict the outcome perfec
 _TOO_WIDE = " The working variance may also be too large."
 
 
+@eager("jaxsemi.Instrumental")
 def instrumental(
     df: Frame,
     formula: str,

@@ -166,6 +166,7 @@ def _compare_with_adjusted(fit: InstrumentFit, solution: Solution, slopes: np.nd
     except FitError:
         fit.notes.append("The adjusted score has no root here.")
         return
+    fit.nuisance["adjusted"].terms = dict(fit.terms)
     influence = np.asarray(solution.influence - adjusted.influence)[: fit.n, slopes]
     cov, gap = problem.sample.covariance(influence), (solution.estimate - adjusted.estimate)[slopes]
     se = np.sqrt(np.diag(cov))

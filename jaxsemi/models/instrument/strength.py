@@ -76,11 +76,14 @@ class Strength(NamedTuple):
     mismeasured: list[str]
 
     def first_stage(self, problem: Problem, solution: Solution) -> Fit:
-        names = [f"{name}.{term}" for name in self.mismeasured for term in self.stage.names]
+        prefixes = [f"{name}." for name in self.mismeasured] if len(self.mismeasured) > 1 else [""]
+        names = [prefix + column for prefix in prefixes for column in self.stage.names]
         title = f"First stage for {', '.join(self.mismeasured)} ({problem.estimator.first_stage_method})"  # type: ignore[attr-defined]
-        return problem.fit(
-            title, names if len(self.mismeasured) > 1 else self.stage.names, solution.nuisance["first_stage"]
-        )
+        fit: Fit = problem.fit(title, names, solution.nuisance["first_stage"])
+        for prefix in prefixes:
+            for term, columns in self.stage.by_term.items():
+                fit.terms.setdefault(term and prefix + term, []).extend(prefix + column for column in columns)
+        return fit
 
     def _weakness(self, each: Float[np.ndarray, " k"]) -> str | None:
         instruments, least = listing(self.instruments), each.min()

@@ -18,6 +18,7 @@ from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Table
 from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.labelled import in_order
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.settings import read_numbers
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.measurement_error import labelled, planning
@@ -54,6 +55,7 @@ class _Model(NamedTuple):
     formula: LinearModel | None = None
 
 
+@eager("jaxsemi.MeasurementError")
 def measurement_error(
     df: Frame,
     mean: str | Function,

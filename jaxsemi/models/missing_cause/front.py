@@ -15,6 +15,7 @@ from jaxsemi.errors import FitError, warn, whole_number
 from jaxsemi.extend import Problem, Table, Terms, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import as_formula, quoted
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.risk_model import RiskModel, read_risk_model
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.frames.varying import varying_columns
@@ -47,6 +48,7 @@ _SIMPLIFY = "Too few failures have the cause of interest at some level of a term
 _ADVICE = dict.fromkeys([Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR], _SIMPLIFY)
 
 
+@eager("jaxsemi.MissingCause")
 def missing_cause(
     df: Frame,
     formula: str,
@@ -135,7 +137,7 @@ def missing_cause(
         **hazard_fields(table, hazard, strata, codes),
     )
     if ratio is not None:
-        _report_other_causes(fit, solution, competing=(others or hazard).names, baseline_ratio=ratio.names)
+        _report_other_causes(fit, solution, others or hazard, ratio)
     _report_models(fit, problem, solution, models)
     if "missing_model" in formulas:
         _report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))
@@ -202,10 +204,11 @@ def _describe_causes(causes: Causes, table: Table, of_interest: Label) -> str:
     return note.format(of_interest, **_counts(causes, table))
 
 
-def _report_other_causes(fit: Fit, solution: Solution, **names: list[str]) -> None:
-    for part, labels in names.items():
-        if labels:
-            fit.nuisance[part] = fit.problem.nuisance_fit(part, _MODEL_TITLES[part], labels, solution)
+def _report_other_causes(fit: Fit, solution: Solution, competing: RiskModel, ratio: Terms) -> None:
+    parts = {"competing": (competing.names, competing.grouped), "baseline_ratio": (ratio.names, ratio)}
+    for part, (names, terms) in parts.items():
+        if names:
+            fit.nuisance[part] = fit.problem.nuisance_fit(part, _MODEL_TITLES[part], names, solution, terms=terms)
 
 
 def _report_models(fit: Fit, problem: Problem, solution: Solution, models: dict[str, Terms]) -> None:
@@ -217,7 +220,7 @@ def _report_models(fit: Fit, problem: Problem, solution: Solution, models: dict[
                 "are not reported. The hazard ratios stay valid unless the chance of a known cause goes to 0."
             )
         else:
-            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], model.names, solution)
+            fit.nuisance[name] = problem.nuisance_fit(name, _MODEL_TITLES[name], model.names, solution, terms=model)
 
 
 def _rivals(causes: Causes, estimator: MissingCause, table: Table) -> np.ndarray | None:

@@ -15,6 +15,7 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Sample, Table, padded_grid
 from jaxsemi.frames.follow_up import as_names, curve_times, read_event, read_time
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
@@ -47,6 +48,7 @@ _ADVICE = {
 }
 
 
+@eager("jaxsemi.Mixture")
 def mixture(
     df: Frame,
     *,

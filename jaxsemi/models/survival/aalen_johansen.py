@@ -15,6 +15,7 @@ from jaxsemi.frames import cells
 from jaxsemi.frames.causes import as_labels, check_censored, refuse_misspelt
 from jaxsemi.frames.follow_up import as_names, read_entry, read_time
 from jaxsemi.frames.groups import joined_labels, ordered_labels, read_groups
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.spells import refuse_spells_after_failure
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
@@ -82,6 +83,7 @@ def _read_causes(table: Table, name: str, censored: Label) -> tuple[Int[np.ndarr
     return (np.cumsum(is_cause) * is_cause)[codes], index[is_cause]
 
 
+@eager("jaxsemi.AalenJohansen")
 def aalen_johansen(
     df: Frame,
     *,

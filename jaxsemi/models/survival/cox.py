@@ -14,6 +14,7 @@ from jaxsemi.eager.padding import padded_size
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Sample, Table, variables
 from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_strata, read_time
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.risk_model import RiskModel, read_risk_model
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.frames.varying import varying_columns
@@ -32,6 +33,7 @@ _ADVICE = {
 }
 
 
+@eager("jaxsemi.Cox")
 def cox(
     df: Frame,
     formula: str,

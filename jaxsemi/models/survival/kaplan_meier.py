@@ -13,6 +13,7 @@ from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_grid, read_time
 from jaxsemi.frames.groups import read_groups
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
 from jaxsemi.models.survival.curve_estimators import KaplanMeier, LogRank, RestrictedMean
@@ -78,6 +79,7 @@ class KaplanMeierFit(CohortCurves):
         return logrank(dataclasses.replace(self._pooled(LogRank(groups)), data=data), groups)
 
 
+@eager("jaxsemi.KaplanMeier")
 def kaplan_meier(
     df: Frame,
     *,

@@ -12,6 +12,7 @@ from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
 from jaxsemi.frames.follow_up import curve_times, read_event, read_time
+from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
@@ -69,6 +70,7 @@ class YangPrenticeFit(Fit):
         return self._curves(times, survival=True)
 
 
+@eager("jaxsemi.YangPrentice")
 def yang_prentice(
     df: Frame,
     *,
