@@ -116,6 +116,7 @@ def with_leverage(
         one_step = jnp.einsum("gab,gb->ga", jax.vmap(invert)(identity - L).inverse, phi_x)
         jackknife = one_step @ D.T + (phi - phi_x @ D.T) / (1 - own)
         lone = jnp.abs(D @ block_diag(*directions).T)
+        lone *= lone > 1e-9 * lone.max(axis=0)  # rounding error, judged among all the blocks
     psi, edges = (phi + jackknife) / 2, [0]
 
     def corrected(part: Solution) -> Solution:
@@ -137,4 +138,4 @@ def with_leverage(
 def _rests_on_one(moves: Float[Array, "k m"], se: Float[Array, " k"]) -> Bool[Array, " k"]:
     """The estimates that a lone unit moves most, in standard errors."""
     relative = jnp.nan_to_num(moves / jnp.maximum(se, 1e-6 * moves.max(axis=1, initial=0) + 1e-300)[:, None])
-    return ((relative > 0.1 * relative.max(axis=0)) & (moves > 1e-9 * moves.max(axis=0))).any(axis=1)
+    return (relative > 0.1 * relative.max(axis=0)).any(axis=1)

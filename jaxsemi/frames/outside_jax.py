@@ -30,8 +30,11 @@ def eager(pure: str) -> Callable[[Eager], Eager]:
                 raise TypeError(message)
             try:
                 return function(*arguments, **keywords)
-            except _OF_TRACERS as error:  # a user's function closes over one
-                raise TypeError(message) from error
+            except Exception as error:
+                # A user's function closes over a tracer, or the fit needs a program of its own.
+                if isinstance(error, _OF_TRACERS) or "compiler_options" in str(error):
+                    raise TypeError(message) from error
+                raise
 
         return checked  # type: ignore[return-value]
 

@@ -182,3 +182,20 @@ def test_too_few_rows_or_bad_starts(frame):
         js.m_estimate(line, frame[:2], START)
     with pytest.raises(js.DataError, match="init must hold finite numbers"):
         js.m_estimate(line, frame, {"level": np.nan, "<b>slope": 0})
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(2000, 1), (738_000, 30), (0, 1e8)], ids=["year", "date", "large"])
+def test_the_optimum_is_accepted_with_a_covariate_far_from_zero(origin, unit):
+    def loss(theta, row):
+        return theta[2] + ((row["y"] - theta[0] - theta[1] * row["x"]) / jnp.exp(theta[2])) ** 2 / 2
+
+    rng = np.random.default_rng(0)
+    steps = rng.integers(6, size=300)
+    data = {"x": origin + unit * 1.0 * steps, "y": 1 + steps / 2 + rng.normal(size=300)}
+    for fit in (js.minimize(loss, data, np.zeros(3)), js.m_estimate(jax.grad(loss), data, np.zeros(3))):
+        assert_allclose(fit.params[:2], np.polyfit(data["x"], data["y"], 1)[::-1], rtol=1e-6)
+
+
+def test_a_smoothed_fit_refits_after_pickling(frame):
+    fit = js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), frame, 0)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).bootstrap(3).se, fit.bootstrap(3).se)
