@@ -117,7 +117,7 @@ class Estimator(eqx.Module):
 
     def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
         """The rows that could be given some weight without making `solution` NaN."""
-        return moderate(data)
+        return moderate(data, weights)
 
     def resample_scale(self, data: Data, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
         """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw.

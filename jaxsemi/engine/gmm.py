@@ -174,7 +174,7 @@ class GMM(Estimator):
 
     def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
         estimator, data = self._as_in_a_frame(data, weights)
-        return moderate(estimator.by_row(solution.estimate, data, weights).T)
+        return moderate(estimator.by_row(solution.estimate, data, weights).T, weights)
 
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         return GMM._estimate(*self._as_in_a_frame(data, weights), weights)

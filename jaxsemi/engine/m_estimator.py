@@ -127,7 +127,7 @@ class MEstimator(RootEstimator):
     def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
         estimator, data = self._as_in_a_frame(data, weights)
         theta = self.named(solution.diagnostics["last"])
-        return moderate(estimator.equation.by_row(theta, data, weights).T)
+        return moderate(estimator.equation.by_row(theta, data, weights).T, weights)
 
     def _value(self, data: Data, weights: Float[Array, " n"], theta: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)

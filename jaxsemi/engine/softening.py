@@ -90,6 +90,18 @@ def _spread(margin: Array, weights: Float[Array, " n"]) -> Array:
     return mean(jnp.abs(margin - mean(margin))) * (weights @ weights / weights.sum() ** 2) ** 0.2
 
 
+def _slopes_of_a_search(step: Step, operands: list[Any], query: int, bandwidth: Array) -> dict[int, Array]:
+    """Its thresholds are hidden, so those within a window of the same variance are counted."""
+    usable = (bandwidth > 0) & jnp.isfinite(bandwidth + operands[query])
+    value = jnp.where(usable, operands[query], 0)
+    at, reach = lax.stop_gradient((value, jnp.where(usable, 3**0.5 * bandwidth, 1)))
+    ends = [step([*operands[:query], at + side * reach, *operands[query + 1 :]]) for side in (-1, 1)]
+    return {
+        number: (above.astype(float) - below.astype(float)) / (2 * reach) * (value - at)
+        for number, below, above in zip(step.outputs, *ends, strict=True)
+    }
+
+
 def _carried(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
     """A step's result as floats, from operands of which some are conditions or counts that have a slope."""
     kinds = {_kind(atom) for atom in step.equation.invars}
@@ -167,6 +179,17 @@ class _Softened(NamedTuple):
         met = (step for step in self.program.steps if all(each.intersection(step.inputs) for each in reached))
         return any(step.decides for step in met)
 
+    def _query(self, step: Step) -> int | None:
+        """For a search in a fixed table, as `searchsorted` makes: the position of the operand that is looked up."""
+        results = step.equation.outvars
+        if step.name in _ROUNDINGS or not results or any(_kind(atom) not in ("i", "u") for atom in results):
+            return None
+        moving = [k for k, number in enumerate(step.inputs) if number in self.of_theta or number in self.of_constants]
+        if len(moving) != 1 or step.name == "bitcast_convert_type" or not step.decides:
+            return None
+        query = step.equation.invars[moving[0]]
+        return moving[0] if all(atom.aval.shape == query.aval.shape for atom in results) else None  # type: ignore[attr-defined]
+
     def _margins(self, inputs: Sequence[Any]) -> dict[int, Array]:
         values, margins = self.supplied | dict(enumerate(inputs)), {}
         for step in self.program.steps:
@@ -174,6 +197,8 @@ class _Softened(NamedTuple):
             values.update(zip(step.outputs, step(operands), strict=True))
             if self._counts(step) and (jump := _jump_of(step, operands)) is not None:
                 margins[step.outputs[0]] = jump.margin
+            elif (query := self._query(step)) is not None and _kind(step.equation.invars[query]) == "f":
+                margins[step.outputs[0]] = operands[query]
         return margins
 
     def bandwidths(self, inputs: Sequence[Any], H: Float[Array, "p p"]) -> dict[int, Array]:
@@ -199,7 +224,9 @@ class _Softened(NamedTuple):
             operands = [values[number] for number in step.inputs]
             results = step(operands)
             slope = self._slope(step, operands, slopes, bandwidths)
-            if slope is not None and _kind(step.equation.outvars[0]) == "f":
+            if (query := self._query(step)) is not None and step.outputs[0] in bandwidths:
+                slopes |= _slopes_of_a_search(step, operands, query, bandwidths[step.outputs[0]])
+            elif slope is not None and _kind(step.equation.outvars[0]) == "f":
                 results = [results[0] + slope.astype(results[0].dtype)]
             elif slope is not None:
                 slopes[step.outputs[0]] = jnp.broadcast_to(slope, jnp.shape(results[0]))

@@ -45,11 +45,14 @@ def may_move(weights: Any) -> bool:
     return isinstance(weights, Tracer) and jnp.issubdtype(weights.dtype, jnp.floating) and not _needless.get()
 
 
-def moderate(rows: Tree) -> Bool[Array, " n"]:
-    """The rows whose every number is finite and not wild."""
-    columns = [each for each in jax.tree.leaves(rows) if jnp.issubdtype(each.dtype, jnp.floating)]
-    flags = [(jnp.abs(column) < _WILD).reshape(len(column), -1).all(axis=1) for column in columns]
-    return jnp.stack(flags).all(axis=0) if flags else jnp.asarray(True)
+def moderate(rows: Tree, weights: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """The rows with no number that is NaN or wild, except in a column where a row that counts has one too."""
+    usable = jnp.ones(len(weights), bool)
+    for column in jax.tree.leaves(rows):
+        if jnp.issubdtype(column.dtype, jnp.floating):
+            odd = ~(jnp.abs(column) < _WILD).reshape(len(column), -1)
+            usable &= ~(odd & ~(odd & (weights != 0)[:, None]).any(axis=0)).any(axis=1)
+    return usable
 
 
 def with_slopes_at_zero(

@@ -149,6 +149,7 @@ MEDIANS = {
     "sign": lambda t, y: jnp.sign(y - t),
     "copysign": lambda t, y: jnp.copysign(1.0, y - t),
     "loss": jax.grad(lambda t, y: jnp.maximum(y - t, t - y)),
+    "digitize": lambda t, y: jnp.digitize(y - t, jnp.zeros(1)) - 0.5,
     "floor": lambda t, y: jnp.floor((y - t) / 100) + 0.5,
 }
 
@@ -162,6 +163,15 @@ def test_a_smoothed_median_moves_with_its_data(x64, spelling):
     by_shift, by_stretch = jax.jit(jax.grad(estimate, (0, 1)))(0.0, 0.0)
     assert by_shift == pytest.approx(1, rel=1e-6)
     assert by_stretch == pytest.approx(np.median(Y[:200] + 3), rel=0.03)
+
+
+def test_a_jump_that_cannot_be_followed_gives_no_derivative_rather_than_zero(x64):
+    def estimate(shift):
+        return js.solve(lambda t, y: SIGNS["arctan2"](y - t), Y[:200] + shift, 0.0, smooth=True).params
+
+    value, slope = jax.jit(jax.value_and_grad(estimate))(0.0)
+    assert value == pytest.approx(np.median(Y[:200]), abs=0.05)
+    assert np.isnan(slope)
 
 
 def test_smoothed_gmm_moves_with_what_its_moments_close_over(x64):
