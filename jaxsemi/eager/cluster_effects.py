@@ -6,7 +6,6 @@ other parameters keep their standard errors.
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -15,6 +14,7 @@ from jaxsemi.eager.own_equation import OwnEquation
 from jaxsemi.eager.running import run_on_rows
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import listing, warn
 
@@ -67,7 +67,7 @@ def without_cluster_effects(own: OwnEquation, solution: Solution) -> tuple[Solut
         return solution, []
     lone = _resting_on_one_cluster(own, solution.diagnostics["last"])
     positions = Layout.of(own.init).unflatten(np.arange(len(names)))
-    with jax.enable_x64(True):
+    with own_arithmetic():
         blocks = {key: np.asarray(flatten(positions.pop(key)), int) for key in solution.nuisance}
         main = np.asarray(flatten(positions), int)
     sample.require_more_than(int(np.sum(~lone[main])) or len(names))

@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal
 
@@ -21,7 +23,8 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.subjects import new_subjects, spells_in
 from jaxsemi.engine.tracing import is_foreign, unguarded
 from jaxsemi.engine.tracing.columns import all_real, typed_as_in_a_frame
-from jaxsemi.engine.zero_weights import Weights, may_move, moderate, with_slopes_at_zero, without_slopes_at_zero
+from jaxsemi.engine.tracing.traced import as_dicts
+from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero, without_slopes_at_zero
 from jaxsemi.errors import check_choice
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.for_numpy import is_for_numpy
@@ -62,6 +65,25 @@ def held(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+def _exact_at_zero(estimate: Callable[..., Estimate]) -> Callable[..., Estimate]:
+    """An `estimate` method whose derivative in a weight of 0 is that row's own."""
+
+    @functools.wraps(estimate)
+    def method(self: "Estimator", data: Data, weights: Float[Array, " n"]) -> Estimate:
+        if not may_move(weights):
+            return estimate(self, data, weights)
+
+        def run(given: Weights) -> Run:
+            result = estimate(self, data, given[0])
+            numbers = jnp.where(result.status == 0, flatten(result.params), jnp.nan)
+            usable = self.finite_rows(data, given[0], result.diagnostics)
+            return Run(as_dicts(vars(result), OrderedDict), numbers, jnp.inf, usable)
+
+        return Estimate(**as_dicts(with_slopes_at_zero(run, [weights]), dict))
+
+    return method
+
+
 class Estimator(eqx.Module):
     """The base of every pure estimator. A subclass writes `estimate`, and gets influence values and a covariance.
 
@@ -85,7 +107,7 @@ class Estimator(eqx.Module):
         """A user may call a built-in estimator's `estimate` directly, as a stage of their own."""
         super().__init_subclass__(**options)
         if "estimate" in vars(cls) and cls.__module__.startswith("jaxsemi."):
-            cls.estimate = with_standard_promotion(cls.estimate)  # type: ignore[method-assign]
+            cls.estimate = with_standard_promotion(_exact_at_zero(cls.estimate))  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
@@ -115,8 +137,10 @@ class Estimator(eqx.Module):
         """
         return None
 
-    def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
-        """The rows that could be given some weight without making `solution` NaN."""
+    def finite_rows(
+        self, data: Data, weights: Float[Array, " n"], diagnostics: Mapping[str, Array]
+    ) -> Bool[Array, " n"]:
+        """The rows that could be given some weight without making the fit of these `diagnostics` NaN."""
         return moderate(data, weights)
 
     def resample_scale(self, data: Data, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
@@ -148,16 +172,20 @@ class Estimator(eqx.Module):
         check_choice("small_sample", small_sample, [False, "leverage"])
         estimator, data = _as_in_a_frame(self, data, sampling)
 
-        def fit(weights: Weights) -> Solution:
-            reweighted = Sampling(*weights, sampling.clusters)  # type: ignore[arg-type, call-arg]
-            solution = estimator.infer(data, reweighted, joint=joint or bool(small_sample))
-            return leveraged(estimator, data, reweighted, solution) if small_sample else solution
+        def fit(sampling: Sampling) -> Solution:
+            solution = estimator.infer(data, sampling, joint=joint or bool(small_sample))
+            return leveraged(estimator, data, sampling, solution) if small_sample else solution
 
-        def usable(weights: Weights, solution: Solution) -> Array:
-            return estimator.finite_rows(data, Sampling(*weights).case_weights, solution)  # type: ignore[arg-type]
+        def run(weights: Weights) -> Run:
+            reweighted = sampling._replace(weights=weights[0], frequencies=weights[1])
+            solution = fit(reweighted)
+            usable = estimator.finite_rows(data, reweighted.case_weights, solution.diagnostics)
+            return Run(solution, solution.estimate, solution.standard_error, usable)
 
-        given: Weights = [sampling.weights, sampling.frequencies]
-        return with_slopes_at_zero(fit, usable, given, may_move(weights) or may_move(freq_weights))
+        if may_move(weights) or may_move(freq_weights):
+            return with_slopes_at_zero(run, [sampling.weights, sampling.frequencies])
+        with without_slopes_at_zero():
+            return fit(sampling)
 
     def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The infinitesimal jackknife. A subclass may replace it by a closed form, tested against this.

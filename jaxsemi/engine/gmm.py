@@ -1,7 +1,7 @@
 """The generalised method of moments: more equations than parameters."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import equinox as eqx
@@ -172,9 +172,11 @@ class GMM(Estimator):
         moments, data = self.moments.as_in_a_frame(self.init, data, weights)
         return dataclasses.replace(self, moments=moments), data
 
-    def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
+    def finite_rows(
+        self, data: Data, weights: Float[Array, " n"], diagnostics: Mapping[str, Array]
+    ) -> Bool[Array, " n"]:
         estimator, data = self._as_in_a_frame(data, weights)
-        return moderate(estimator.by_row(solution.estimate, data, weights).T, weights)
+        return moderate(estimator.by_row(diagnostics["last"], data, weights).T, weights)
 
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         return GMM._estimate(*self._as_in_a_frame(data, weights), weights)

@@ -1,6 +1,6 @@
 """The root of a user's equation, as a pure estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -45,14 +45,7 @@ def root_of(
     minimum: bool = False,
 ) -> Root:
     """Where an equation equals `target`, as one vector that is differentiable in the data and the case weights."""
-    total, data = as_equation(equation).as_in_a_frame(init, data, weights)
-    return _root_of(total, data, init, weights, target, fallback, minimum)
-
-
-def _root_of(
-    total: Equation, data: Data, init: Params, weights: Float[Array, " n"], target: Any, fallback: bool, minimum: bool
-) -> Root:
-    layout = Layout.of(init)
+    total, layout = as_equation(equation), Layout.of(init)
     data = total.usable(data, weights)
     return find_root(
         lambda theta: total(layout.unflatten(theta), data, weights) - target,
@@ -124,9 +117,11 @@ class MEstimator(RootEstimator):
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         return MEstimator._estimate(*self._as_in_a_frame(data, weights), weights)
 
-    def finite_rows(self, data: Data, weights: Float[Array, " n"], solution: Solution) -> Bool[Array, " n"]:
+    def finite_rows(
+        self, data: Data, weights: Float[Array, " n"], diagnostics: Mapping[str, Array]
+    ) -> Bool[Array, " n"]:
         estimator, data = self._as_in_a_frame(data, weights)
-        theta = self.named(solution.diagnostics["last"])
+        theta = self.named(diagnostics["last"])
         return moderate(estimator.equation.by_row(theta, data, weights).T, weights)
 
     def _value(self, data: Data, weights: Float[Array, " n"], theta: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -137,7 +132,8 @@ class MEstimator(RootEstimator):
         if self.smooth:
             settings = {"target": target, "move": self.solve, "minimum": self.minimum}
             return smoothed_root(self.equation, self.layout, data, weights, self.sampling, start, **settings)
-        return _root_of(self.equation, data, self.named(start), weights, target, self.fallback, self.minimum)
+        init = self.named(start)
+        return root_of(self.equation, data, init, weights, target, fallback=self.fallback, minimum=self.minimum)
 
     def named(self, theta: Float[Array, " p"]) -> Tree:
         return self.layout.unflatten(theta)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 
+from jaxsemi.engine.zero_weights import without_slopes_at_zero
 from jaxsemi_kernels.promotion import standard_promotion
 
 
@@ -21,7 +22,7 @@ def require_float64() -> None:
 @contextlib.contextmanager
 def own_arithmetic() -> Iterator[None]:
     """64 bits and standard promotion, for this thread alone. All of an eager fit's JAX runs inside it."""
-    with jax.enable_x64(True), standard_promotion():
+    with jax.enable_x64(True), standard_promotion(), without_slopes_at_zero():
         yield
 
 

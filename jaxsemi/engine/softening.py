@@ -18,6 +18,7 @@ from jaxsemi.engine.tracing.steps import Step, Steps, flatten_program
 from jaxsemi_kernels import invert
 from jaxsemi_kernels.hoisting import hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero
+from jaxsemi_kernels.promotion import with_standard_promotion
 
 _ORDERS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5, "convert_element_type": 0.0}
@@ -286,6 +287,7 @@ def _crossings(function: Callable[..., Array], found: Smoothing, operands: list[
     return jnp.zeros_like(found.theta)
 
 
+@with_standard_promotion
 def _crossings_jvp(function: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     zeros = _crossings(function, *primals)
     found, operands = lax.stop_gradient(primals)

@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Tree
-from jaxsemi.engine.solution import Solution
 from jaxsemi_kernels.hoisting import Hoisted, hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero, Tracer
+from jaxsemi_kernels.promotion import with_standard_promotion
 
-Weights = list[Float[Array, " n"] | None]
-"""The sampling weights and the frequencies."""
+Weights = list[Any]
+"""The case weights; or the sampling weights, and the frequencies or None."""
 
 _JUST_ABOVE = 1e-50  # of the largest weight; its fourth power is still a float
 _WILD = 1e30  # a value that such a weight would no longer hide
@@ -32,7 +32,7 @@ _needless = contextvars.ContextVar("slopes_at_zero_are_needless", default=False)
 
 @contextlib.contextmanager
 def without_slopes_at_zero() -> Iterator[None]:
-    """For a fit within a fit. Influence values leave those slopes out, and any other derivative is the outer fit's."""
+    """For an eager fit, or one within another. Influence values leave those slopes out."""
     token = _needless.set(True)
     try:
         yield
@@ -55,56 +55,64 @@ def moderate(rows: Tree, weights: Float[Array, " n"]) -> Bool[Array, " n"]:
     return usable
 
 
-def with_slopes_at_zero(
-    fit: Callable[[Weights], Solution],
-    usable: Callable[[Weights, Solution], Bool[Array, " n"]],
-    weights: Weights,
-    moving: bool,
-) -> Solution:
-    """`fit(weights)`. In a weight of 0 its derivative is that row's own if the row is `usable`, and otherwise 0."""
+class Run(NamedTuple):
+    """One run of an estimator.
+
+    Attributes:
+        result: what its caller gets.
+        estimate: its main numbers, or NaN if it failed.
+        standard_error: theirs, or infinity if they are not known.
+        usable: the rows that could be given some weight.
+    """
+
+    result: Tree
+    estimate: Float[Array, " p"]
+    standard_error: Float[Array, " p"] | float
+    usable: Bool[Array, " n"]
+
+
+def with_slopes_at_zero(run: Callable[[Weights], Run], weights: Weights) -> Tree:
+    """The result of a run. In a weight of 0 its derivative is that row's own if the row is usable, and otherwise 0."""
     with without_slopes_at_zero():
-        if not moving:
-            return fit(weights)
-
-        def with_rows(weights: Weights) -> tuple[Solution, Array]:
-            solution = fit(weights)
-            return solution, usable(*lax.stop_gradient((weights, solution)))
-
-        program, constants = hoist(with_rows, weights)
-    solution, rows = program(constants, jax.tree.map(lambda w: jnp.where(w == 0, lax.stop_gradient(w), w), weights))
-    return _with_own_slopes(program, solution, weights, rows, lax.stop_gradient(constants))
+        try:
+            program, constants = hoist(run, weights)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # a user's function looks at its numbers
+            return run(weights).result
+    first = program(constants, jax.tree.map(lambda w: jnp.where(w == 0, lax.stop_gradient(w), w), weights))
+    return _with_own_slopes(program, first, weights, lax.stop_gradient(constants))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_own_slopes(program: Hoisted, solution: Solution, weights: Weights, rows: Array, constants: list) -> Solution:
-    return solution
+def _with_own_slopes(program: Hoisted, first: Run, weights: Weights, constants: list) -> Tree:
+    return first.result
 
 
-def _add_own_slopes(program: Hoisted, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    solution = _with_own_slopes(program, *primals)
-    fitted, weights, rows, constants = lax.stop_gradient(primals)
+@with_standard_promotion
+def _add_own_slopes(program: Hoisted, primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
+    result = _with_own_slopes(program, *primals)
+    first, weights, constants = lax.stop_gradient(primals)
     moves = {k: each for k, each in enumerate(tangents[1]) if each is not None and not isinstance(each, SymbolicZero)}
     if not moves:
-        return solution, tangents[0]
-    lifted = {k: (weights[k] == 0) & rows for k in moves}
+        return result, tangents[0].result
+    lifted = {k: (weights[k] == 0) & first.usable for k in moves}
     above = {k: jnp.where(lifted[k], _JUST_ABOVE * weights[k].max(), weights[k]) for k in moves}
 
-    def refit(moved: dict[int, Array]) -> Solution:
-        return program(constants, [moved.get(k, each) for k, each in enumerate(weights)])[0]
+    def run(moved: dict[int, Array]) -> Run:
+        return program(constants, [moved.get(k, each) for k, each in enumerate(weights)])
 
-    beside, linear = jax.linearize(refit, above)
-    gap = jnp.abs(beside.estimate - fitted.estimate)
-    same = beside.converged & ~(gap > _SAME_FIT * fitted.standard_error + 1e-9 * jnp.abs(fitted.estimate)).any()
+    second, linear = jax.linearize(run, above)
+    tolerance = _SAME_FIT * first.standard_error + 1e-9 * jnp.abs(first.estimate)
+    same = ((jnp.abs(second.estimate - first.estimate) <= tolerance) | jnp.isnan(first.estimate)).all()
     # Masking on both sides keeps a NaN of the second run out of forward and reverse derivatives alike.
     own = linear({k: jnp.where(lifted[k] & same, move, 0) for k, move in moves.items()})
 
     def added(value: Array, tangent: Any, extra: Array) -> Any:
-        if not jnp.issubdtype(value.dtype, jnp.floating):
+        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
             return tangent
         extra = jnp.where(same, extra, 0)
         return extra if isinstance(tangent, SymbolicZero) else tangent + extra
 
-    return solution, jax.tree.map(added, solution, tangents[0], own)
+    return result, jax.tree.map(added, result, tangents[0].result, own.result)
 
 
 _with_own_slopes.defjvp(_add_own_slopes, symbolic_zeros=True)

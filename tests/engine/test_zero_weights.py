@@ -44,3 +44,23 @@ def test_the_slope_is_that_of_a_small_weight(x64, name):
     slopes, at_zero = both(weights)
     differences = [(both(weights + 1e-7 * np.eye(30)[row])[1] - at_zero) / 1e-7 for row in range(5)]
     assert_allclose(slopes[:, :5].T, differences, rtol=1e-4, atol=1e-7)
+
+
+def test_a_point_estimate_alone_has_that_slope_too(x64):
+    def psi(theta, y):
+        return y - theta["mean"], 2 * y - theta["double"]
+
+    def estimate(weights):
+        params = js.MEstimator(psi, {"mean": 0, "double": 0}).estimate(jnp.array([1.0, 2, 3, 10]), weights).params
+        assert list(params) == ["mean", "double"]
+        return params["mean"]
+
+    assert_allclose(jax.jit(jax.grad(estimate))(np.array([1.0, 1, 1, 0])), [-1 / 3, 0, 1 / 3, 8 / 3], atol=1e-12)
+
+
+def test_a_function_that_looks_at_its_data_is_still_differentiable(x64):
+    def mean(y, weights):
+        return weights @ y / weights.sum() * int(y.min())
+
+    slopes = jax.grad(lambda w: js.closed_form(mean, jnp.array([1, 2, 3, 10]), weights=w).params)(jnp.arange(4.0) % 3)
+    assert_allclose(slopes, (np.array([1, 2, 3, 10]) - 8 / 3) / 3)

@@ -121,7 +121,10 @@ class _ArrayTrial:
         """Its steps, and the plain numbers in them."""
         if (dtypes := self.dtypes(types)) not in self.traces:
             shapes = map(jax.ShapeDtypeStruct, map(jnp.shape, self.columns), dtypes)
-            traced = jax.make_jaxpr(lambda *columns: self.function(self.structure.unflatten(columns)))(*shapes)
+            try:
+                traced = jax.make_jaxpr(lambda *columns: self.function(self.structure.unflatten(columns)))(*shapes)
+            except Exception as error:  # a function may refuse a type in any way, as by an assertion
+                raise TypeError from error
             if types:
                 refuse_negation_in_a_loop(traced)
             program, numbers, _ = flatten_program(traced)

@@ -21,9 +21,9 @@ from jaxsemi.errors import FitError
 from jaxsemi_kernels.jax_internals import eval_jaxpr, without_constants
 
 
-def _as_dicts(tree: Tree, kind: type) -> Any:
+def as_dicts(tree: Tree, kind: type) -> Any:
     """JAX sorts the keys of a plain dict, and keeps the order of an `OrderedDict`."""
-    return kind((key, _as_dicts(value, kind)) for key, value in tree.items()) if isinstance(tree, dict) else tree
+    return kind((key, as_dicts(value, kind)) for key, value in tree.items()) if isinstance(tree, dict) else tree
 
 
 def _in_order_of(example: Any, tree: Tree) -> Any:
@@ -79,10 +79,10 @@ class Traced(eqx.Module):
     @classmethod
     def of(cls, function: Function, *examples: Any, data_from: int = 0) -> "Traced":
         """Trace `function` on arguments like `examples`. Those from position `data_from` on are data."""
-        examples = jax.tree.map(_shape_of, tuple(_as_dicts(each, OrderedDict) for each in examples))
+        examples = jax.tree.map(_shape_of, tuple(as_dicts(each, OrderedDict) for each in examples))
 
         def on_plain_dicts(*arguments: Any) -> Any:
-            return function(*(_as_dicts(each, dict) for each in arguments))
+            return function(*(as_dicts(each, dict) for each in arguments))
 
         traced, shapes = trace_now(on_plain_dicts, *examples)
         (steps, numbers, arrays), result = flatten_program(traced), jax.tree.structure(shapes)
