@@ -65,7 +65,7 @@ def without_cluster_effects(own: OwnEquation, solution: Solution) -> tuple[Solut
     sample, names = own.table.sample, np.array(own.names, object)
     if sample.independent_units > len(names):
         return solution, []
-    lone = _resting_on_one_cluster(own, solution.diagnostics["last"])
+    lone = _resting_on_one_cluster(own, np.asarray(solution.diagnostics["last"]))
     positions = Layout.of(own.init).unflatten(np.arange(len(names)))
     with own_arithmetic():
         blocks = {key: np.asarray(flatten(positions.pop(key)), int) for key in solution.nuisance}

@@ -1,5 +1,6 @@
 """Which columns a user's function reads, and the type in which it gets each."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -89,7 +90,8 @@ def _too_long(column: Column) -> bool:
     return bool(values.size) and max(int(values.max()), -int(values.min())) > 2**53
 
 
-class _Trial(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Trial:
     table: Table
     matrices: dict[str, np.ndarray]
     uses: list[Use]

@@ -142,3 +142,12 @@ def test_fits_in_threads_leave_the_warning_filters_alone():
     sys.setswitchinterval(interval)
     assert warnings.filters == before
     assert means == pytest.approx([0.75] * 40)
+
+
+def test_an_estimator_with_a_solve_inside_refits_after_pickling():
+    class Mean(js.Estimator):
+        def estimate(self, data, weights):
+            return js.Estimate(js.solve(lambda m, y: y - m, data["y"], 0.0, weights=weights).params)
+
+    fit = js.fit(Mean(), {"y": np.random.default_rng(0).normal(size=30)})
+    assert pickle.loads(pickle.dumps(fit)).bootstrap(3).se.item() == pytest.approx(fit.bootstrap(3).se.item())

@@ -108,7 +108,8 @@ class _ArrayTrial:
 
     def __init__(self, function: Callable[[Data], Any], data: Data) -> None:
         self.function = function
-        self.columns, self.structure = jax.tree.flatten(data)
+        self.columns = jax.tree.leaves(data)
+        self.structure: Any = jax.tree.structure(data)
         self.own = {k: kind for k, column in enumerate(self.columns) if (kind := _own_type(column)) is not None}
         self.traces: dict[tuple, tuple[Steps, dict[int, float]]] = {}
 

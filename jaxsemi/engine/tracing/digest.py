@@ -21,6 +21,8 @@ from jaxsemi.engine.zero_weights import without_slopes_at_zero
 from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Tracer, derivative_rule_file
 
 _OURS = ("jaxsemi", "jaxsemi_kernels")
+# A call's name changes nothing. A reduction's function and a rule for `vmap` repeat the program beside them.
+_REDUNDANT = ("name", "computation", "rule")
 LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, jaxsemi_kernels.__file__, errors.__file__))
 
 
@@ -81,12 +83,12 @@ def describe(value: Any) -> Any:
 
 
 def operation(equation: JaxprEqn) -> Any:
-    """A derivative's rule is a new object at each trace, and the name of a call changes nothing."""
+    """A derivative's rule is a new object at each trace."""
     rules = has_own_derivative(equation)
     settings = {
         key: describe(value)
         for key, value in equation.params.items()
-        if key != "name" and (is_program(value) or not rules or isinstance(value, int))
+        if key not in _REDUNDANT and (is_program(value) or not rules or isinstance(value, int))
     }
     return equation.primitive.name, sorted(settings.items())
 
