@@ -8,7 +8,7 @@ from jaxsemi_kernels.jax_internals import JaxprEqn
 _ARITHMETIC = "abs add add_any cbrt clamp div integer_pow max min mul neg one_minus_square pow rsqrt sqrt square sub"
 _ELEMENTARY = """
     acos acosh asin asinh atan atanh cos cosh exp exp2 expm1 log log1p log2 logistic sin sinh tan tanh
-    complex conj imag real
+    complex conj imag polynomial real
 """
 _SPECIAL = """
     bessel_i0e bessel_i1e digamma erf erf_inv erfc igamma igamma_grad_a igammac lgamma polygamma
