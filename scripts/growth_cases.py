@@ -232,7 +232,7 @@ def past_the_limits(size: Size) -> Questions:
     yield "wald_test", curve.wald_test
     yield "test_terms", curve.test_terms
     yield "bands", lambda: curve.bands(simultaneous=True)
-    yield "bootstrap", curve.bootstrap
+    yield "bootstrap", lambda: curve.bootstrap(9999)
     yield "transform", lambda: curve.transform(jnp.cumsum)
     yield "groups", lambda: js.kaplan_meier(df, by="group", **OUTCOME)
     yield "profiles", lambda: fit.survival(df)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxsemi.engine.freedom import FEW_UNITS, effective_count
+from jaxsemi.engine.freedom import FEW_UNITS, Leverage, effective_count
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import SmallSampleWarning, listing, warn
 from jaxsemi.frames.sample import Sample, Units
@@ -53,18 +53,19 @@ def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts
 def count_units(
     solution: Solution,
     sample: Sample,
-    leveraged: Callable[[], Solution] | None,
+    on_demand: Callable[[], Leverage] | None,
     uneven: Counts | None,
     zero: Bool[np.ndarray, " p"],
 ) -> Counts:
     """How many units each parameter rests on, where that may be few.
 
-    `leveraged` gives the leverages, if it can. `uneven` holds a closed form's counts, if its rows differ in importance.
+    `on_demand` gives the leverages, if it can. `uneven` holds a closed form's counts, if its rows differ in importance.
     `zero` marks the standard errors of 0.
     """
     by_curve = np.atleast_1d(_by_weight(sample) if uneven is None else uneven).astype(float)
     counts = by_curve[np.arange(len(solution.estimate)) % len(by_curve)]
-    if solution.leverage is None and leveraged is not None and solution.cov.size and np.isfinite(solution.cov).all():
+    leverage = solution.leverage
+    if leverage is None and on_demand is not None and solution.cov.size and np.isfinite(solution.cov).all():
         units = sample.units(np.asarray(solution.influence)[: len(sample.used)])
         by_influence, in_a_few = _screen(units, np.asarray(solution.cov) * np.outer(~zero, ~zero))
         if sample.independent_units < FEW_UNITS:  # few in any case, so the only question is whether one or two
@@ -74,8 +75,8 @@ def count_units(
             counts = np.where(in_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), counts)  # for want of leverages
         if doubtful and len(sample.used) * len(counts) ** 2 < _MOST_ENTRIES:
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it has no second derivative
-                solution = leveraged()
-    if (leverage := solution.leverage) is None:
+                leverage = on_demand()
+    if leverage is None:
         return counts
     # Without a variance to share out, the units count by their leverages alone.
     leverage = leverage._replace(

@@ -165,7 +165,7 @@ class Problem:
         if self._derived and not zero.any():
             return
         is_curve = self.outputs is not None
-        on_demand = functools.partial(running.run_leverage, self._fixed, self.data, self.sample, solution)
+        on_demand = functools.partial(running.run_leverages, self._fixed, self.data, self.sample, solution)
         uneven = running.count_by_importance(self._fixed, self.data, self.sample)
         counts = count_units(solution, self.sample, None if is_curve or self._derived else on_demand, uneven, zero)
         distrusted = distrust_zero_se(fit, counts)

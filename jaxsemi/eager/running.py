@@ -10,7 +10,7 @@ from jaxsemi.aliases import Data, Function
 from jaxsemi.eager.padding import as_stored, from_stored, padded_rows, padded_size
 from jaxsemi.engine.bootstrap import refit
 from jaxsemi.engine.estimator import Estimator, leveraged, subjects_by_row
-from jaxsemi.engine.freedom import effective_count
+from jaxsemi.engine.freedom import Leverage, effective_count
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.selection import take
 from jaxsemi.engine.solution import Solution
@@ -57,17 +57,25 @@ def run_fit(
     purpose = _purpose(estimator, rows, outputs)
     solution = run_on_rows(_infer, rows, purpose, estimator, stored, sampling, joint or leverage, nuisance)
     if leverage and solution.converged:
-        solution = run_leverage(estimator, data, sample, solution)
+        solution = _with_units(leveraged, estimator, data, sample, solution)
     return take(solution, slice(outputs))
 
 
-def run_leverage(estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Solution:
-    """A whole `solution` under the small-sample rule."""
+def _with_units(function: Function, estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Any:
     rows = len(sample.used)
     purpose = _purpose(estimator, rows, len(solution.estimate))
     arrays, sampling = padded_rows(data, sample, estimator.paddable)
     units = None if sample.clusters is None else padded_size(sample.independent_units)
-    return run_on_rows(leveraged, rows, purpose, estimator, arrays, sampling, solution, units)
+    return run_on_rows(function, rows, purpose, estimator, arrays, sampling, solution, units)
+
+
+def _leverages(*arguments: Any) -> Leverage | None:
+    return leveraged(*arguments).leverage
+
+
+def run_leverages(estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Leverage:
+    """Those of a whole `solution`, without the solve for each unit that the corrected covariance needs."""
+    return _with_units(_leverages, estimator, data, sample, solution)
 
 
 def _count(estimator: Estimator, data: Data, sampling: Sampling) -> Any:

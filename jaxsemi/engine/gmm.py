@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -111,6 +111,8 @@ class GMM(Estimator):
     With `smooth`, for moments that jump in θ, G is a smoothed slope and every method iterates. With `fallback`, for a
     poor `init`, the search starts from a root of the first moments, one for each parameter, if `solve` finds one.
     """
+
+    own_variance: ClassVar[bool] = True
 
     moments: Equation = eqx.field(converter=as_equation)
     init: Params = eqx.field(converter=ordered)

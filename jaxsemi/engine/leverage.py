@@ -20,7 +20,7 @@ from jaxsemi.engine.roots_within import RootsWithin
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tracing.steps import Step
-from jaxsemi_kernels import invert
+from jaxsemi_kernels import invert, solve
 
 _MOST_LEVERAGE, _WHOLE = 0.75, 0.999
 _SQUARINGS = 24
@@ -112,8 +112,9 @@ def with_leverage(
             *(_of_root(within, root, sampling, share) for root in within.roots), strict=True
         )
         D, phi_x = jnp.nan_to_num(jnp.hstack(slopes)), jnp.hstack(influences)
-        L, identity = jax.vmap(block_diag)(*leverages), jnp.eye(D.shape[1])
-        one_step = jnp.einsum("gab,gb->ga", jax.vmap(invert)(identity - L).inverse, phi_x)
+        L = jax.vmap(block_diag)(*leverages)
+        identity = jnp.eye(D.shape[1])
+        one_step = in_batches(lambda g: solve(identity - L[g], phi_x[g]), len(L), identity.size)
         jackknife = one_step @ D.T + (phi - phi_x @ D.T) / (1 - own)
         lone = jnp.abs(D @ block_diag(*directions).T)
         lone *= lone > 1e-9 * lone.max(axis=0)  # rounding error, judged among all the blocks

@@ -1,9 +1,9 @@
 """Sizes past which a request is refused before anything is allocated."""
 
 MOST_JOINT_ENTRIES = 100_000_000
-"""Of the influence values and the covariance of one set of estimates, together: 800 MB."""
+"""Of the influence values and the covariance of one set of estimates, together; or of its bootstrap: 800 MB."""
 MOST_POINTS = 20_000_000
-"""Of one fit's curves, or of its bootstrap draws."""
+"""Of one fit's curves."""
 MOST_TOGETHER = 5_000
 """Estimates in one test or one simultaneous band, whose work is cubic in their number."""
 MOST_LEVERAGES = 50_000_000
@@ -25,10 +25,10 @@ def check_joint_size(rows: int, estimates: int) -> None:
 
 
 def check_draws(resamples: int, estimates: int) -> None:
-    if resamples * estimates > MOST_POINTS:
+    if resamples * estimates > MOST_JOINT_ENTRIES:
         raise ValueError(
             f"{resamples:,} resamples of {estimates:,} estimates make {resamples * estimates:,} numbers, and the limit "
-            f"is {MOST_POINTS:,}. Ask for fewer times, or fewer resamples."
+            f"is {MOST_JOINT_ENTRIES:,}. Ask for fewer times, or fewer resamples."
         )
 
 

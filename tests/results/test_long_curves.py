@@ -146,7 +146,7 @@ def test_a_batch_of_reverse_passes_is_sized_by_what_a_pass_holds(x64):
 def test_requests_past_the_limits_are_refused():
     df = cohort(20_000, 500)
     km = js.kaplan_meier(df[:11_000], **OUTCOME)
-    for ask in (lambda: km.cov, km.wald_test, lambda: km.bands(simultaneous=True), lambda: km.bootstrap(9999)):
+    for ask in (lambda: km.cov, km.wald_test, lambda: km.bands(simultaneous=True), lambda: km.bootstrap(99_999)):
         with pytest.raises(ValueError, match="fewer times"):
             ask()
     with pytest.raises(ValueError, match="500 curves at 50,000 times"):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,6 +47,8 @@ class CaptureRecapture(Estimator):
     "semipar" and the GMM methods need a measurement at every capture, and fail without. With `by_occasion` there is
     an α for each occasion, and it fails if on one of them no animal, or every animal, was caught.
     """
+
+    own_variance: ClassVar[bool] = True
 
     occasions: int = eqx.field(static=True)
     method: Method = eqx.field(static=True, default="semipar")
