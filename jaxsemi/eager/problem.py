@@ -21,6 +21,7 @@ from jaxsemi.eager.lone_terms import withhold_lone_terms
 from jaxsemi.eager.padding import padded_rows
 from jaxsemi.eager.pieces import Job
 from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice
@@ -36,7 +37,7 @@ F = TypeVar("F", bound=Fit)
 
 
 def _unpickle(fields: bytes) -> "Problem":
-    with jax.enable_x64(True):  # or JAX would read its own arrays back in 32 bits
+    with own_arithmetic():  # or JAX would read its own arrays back in 32 bits
         return Problem(**cloudpickle.loads(fields))
 
 
