@@ -42,7 +42,8 @@ def fit_fields(
 
 def _joint(solution: Solution, sample: Sample, factor: float) -> Joint:
     freedom = None if solution.leverage is None else Freedom.of(solution.leverage, sample)
-    return Joint(factor * np.asarray(solution.cov), np.asarray(solution.influence)[: len(sample.used)], freedom)
+    cov = np.asarray(solution.cov)
+    return Joint(cov if factor == 1 else factor * cov, np.asarray(solution.influence)[: len(sample.used)], freedom)
 
 
 def _joint_at(solve_at: Callable[[Positions], Solution], sample: Sample, factor: float, positions: Positions) -> Joint:

@@ -1,9 +1,11 @@
 """What the fits of proportional hazards models share: curves for a profile, and the test of proportionality."""
 
 import dataclasses
+import operator
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -12,17 +14,20 @@ from jaxsemi.aliases import Data, Label, Numbers, Options
 from jaxsemi.eager.padding import padded_grid, padded_size
 from jaxsemi.eager.problem import Problem
 from jaxsemi.eager.proportionality import trend_tests
+from jaxsemi.engine.freedom import FEW_UNITS
 from jaxsemi.engine.limits import check_points
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import CumulativeHazard, HazardRatios, ProfileCurves
-from jaxsemi.errors import check_choice, warn
+from jaxsemi.errors import SmallSampleWarning, check_choice, warn
+from jaxsemi.frames.at_risk import effective_size
 from jaxsemi.frames.follow_up import as_names, curve_times
 from jaxsemi.frames.risk_model import RiskModel
+from jaxsemi.frames.sample import group_rows
 from jaxsemi.frames.strata import Codes, read_stratified_profiles, stratum_code
 from jaxsemi.frames.table import Table
 from jaxsemi.frames.time_scales import Transform, transformed_time
 from jaxsemi.results.curve import CurveFit, RatioCurve
-from jaxsemi.results.fit import Fit, distrust_zero_se
+from jaxsemi.results.fit import Fit, distrust, distrust_zero_se
 
 Profiles = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
 C = TypeVar("C", bound=CurveFit)
@@ -95,11 +100,34 @@ class HazardFit(Fit):
         self, title: str, problem: Problem, index: pd.Index, solution: Solution, kind: type[C], **fields: Any
     ) -> C:
         fit = problem.fit(title, index, solution, kind, len(self.params), **fields)
-        if self.strata is not None and isinstance(problem.estimator, ProfileCurves):
-            # Until its first event, a small stratum's curve has a standard error of 0.
-            sizes = problem.sample.units_by_group(self._strata_of_rows())
-            distrust_zero_se(fit, np.resize(sizes[np.asarray(problem.estimator.stratum)], len(index)))
+        if isinstance(problem.estimator, ProfileCurves):
+            self._judge_strata(fit, np.resize(problem.estimator.stratum, len(index)))
         return fit
+
+    def _judge_strata(self, fit: CurveFit, strata: Int[np.ndarray, " points"]) -> None:
+        """A baseline hazard rests on its own stratum, however many rows the coefficients have."""
+        sample = self.problem.sample
+        of_rows = self._strata_of_rows()
+        sizes = sample.units_by_group(of_rows)[strata]
+        if self.strata is not None and sizes.min() < FEW_UNITS:
+            warn(
+                f"A curve rests on a stratum of only {sizes.min():.0f} independent rows or clusters. Its limits are "
+                "too short, with small_sample too; and with one or two there are none.",
+                SmallSampleWarning,
+            )
+            distrust(fit, np.where(sizes <= 2, sizes, np.inf))
+        # Until a stratum's first event, its curves have a standard error of 0.
+        times = fit.params.index.get_level_values(0).to_numpy()
+        zeros = np.flatnonzero(fit.se.to_numpy() == 0)
+        members = group_rows(of_rows)
+        failed = self._events()[1]
+        for stratum, points in pd.Series(zeros).groupby(strata[zeros]):
+            rows = members[stratum]
+            own = jax.tree.map(operator.itemgetter(rows), self.problem.data)
+            sizes[points] = np.minimum(
+                sizes[points], effective_size(own, failed[rows], sample.take(rows), times[points])
+            )
+        distrust_zero_se(fit, sizes)
 
     def _solved(self, title: str, problem: Problem, index: pd.Index, **fields: Any) -> CurveFit:
         return self._curve_fit(title, problem, index, self._solution(problem), CurveFit, **fields)
@@ -151,5 +179,5 @@ class HazardFit(Fit):
                 "The model's information is not the score's variance with sampling weights, clusters, unknown causes "
                 "or a model of both causes. Leave out robust=False."
             )
-        g = transformed_time(transform, data.time, data.entry, events, failed, sample.case_weights)
+        g = transformed_time(transform, data, events, failed, sample)
         return trend_tests(self, g, bool(robust) or not plain)

@@ -174,7 +174,10 @@ class Problem:
             return
         skip = warned | fit.se.isna().to_numpy() | zero
         warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
-        if is_curve and distrusted.all():  # nearly every curve begins with some
+        # Nearly every curve begins with some, so only one that has nothing else is worth a warning.
+        index = fit.params.index
+        curves = index.codes[1] if index.nlevels > 1 else np.zeros(len(index), int)
+        if is_curve and not np.isin(curves[distrusted], curves[~distrusted]).all():
             warn_of_zero_se(counts, fit.params.index, distrusted, self.sample)
 
     def nuisance_fit(

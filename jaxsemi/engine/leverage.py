@@ -47,7 +47,7 @@ def _capped(L: Float[Array, "g p p"]) -> tuple[Float[Array, "g p p"], Float[Arra
     radius, power = jax.vmap(_power)(L[suspects] + jnp.eye(size))  # the shift puts the greatest real part outermost
     greatest = jnp.maximum(radius - 1, _MOST_LEVERAGE)
     alone = (jnp.abs(greatest - 1) < 1 - _WHOLE)[:, None] * (power @ jnp.cos(jnp.arange(size)))
-    return L.at[suspects].multiply((_MOST_LEVERAGE / greatest)[:, None, None]), alone
+    return L.at[suspects].multiply((_MOST_LEVERAGE / greatest)[:, None, None], unique_indices=True), alone
 
 
 def _of_root(

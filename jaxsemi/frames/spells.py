@@ -50,5 +50,6 @@ def warn_of_later_spells(spells: Spells | None, sample: Sample) -> None:
 
 
 def carried_on(spells: Spells, clusters: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    """The rows at whose exit another of their cluster enters. Such a row is split there, and not censored."""
-    return np.isin(clusters + 1j * np.asarray(spells.exit), clusters + 1j * np.asarray(spells.entry))
+    """The censored rows at whose exit another of their cluster enters. Such a row is only split there."""
+    followed = np.isin(clusters + 1j * np.asarray(spells.exit), clusters + 1j * np.asarray(spells.entry))
+    return followed & (np.asarray(spells.failed) == 0)

@@ -6,40 +6,35 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsemi.aliases import Data
 from jaxsemi.errors import DataError, check_choice
+from jaxsemi.frames.at_risk import survival_before
+from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.spells import carried_on
 
 Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], Any]
 Column = Float[np.ndarray, " n"]
 
 
-def failed_before(time: Column, entry: Column | None, events: Bool[np.ndarray, " n"], weights: Column) -> Column:
-    """1 − S(t−), by the Kaplan-Meier curve of all the rows together."""
-    knots, place = np.unique(time[events], return_inverse=True)
-
-    def at_or_after(values: Column) -> np.ndarray:
-        passed = np.bincount(np.searchsorted(knots, values, "right"), weights, len(knots) + 1)
-        return np.cumsum(passed[::-1])[::-1][1:]
-
-    deaths = np.bincount(place, weights[events])
-    at_risk = np.maximum(at_or_after(time) - (0 if entry is None else at_or_after(entry)), deaths)
-    return 1 - np.append(1, np.cumprod(1 - deaths / at_risk))[np.searchsorted(knots, time)]
-
-
-def _midranks(time: Column, weights: Column) -> Column:
-    place = np.unique(time, return_inverse=True)[1]
+def _midranks(data: Data, sample: Sample) -> Column:
+    """Among the times at which subjects leave, which those at which a row is only split are not."""
+    weights = sample.case_weights
+    if data.spells is not None and sample.clusters is not None:
+        weights = weights * ~carried_on(data.spells, sample.clusters)
+    place = np.unique(data.time, return_inverse=True)[1]
     tied = np.bincount(place, weights)
     return (np.cumsum(tied) - tied / 2)[place]
 
 
 def transformed_time(
     transform: Transform,
-    time: Column,
-    entry: Column | None,
+    data: Data,
     events: Bool[np.ndarray, " n"],
     failed: Bool[np.ndarray, " n"],
-    weights: Column,
+    sample: Sample,
 ) -> Column:
     """g(T), standardised among the rows that `failed` and 0 on the rest. `events` are those that make the curve."""
+    time = data.time
     if callable(transform):
         values = np.asarray(transform(time[failed]), float)
         if values.shape != (failed.sum(),):
@@ -48,8 +43,8 @@ def transformed_time(
         check_choice("transform", transform, ["km", "rank", "identity", "log"])
         with np.errstate(divide="ignore"):
             values = {
-                "km": lambda: failed_before(time, entry, events, weights),
-                "rank": lambda: _midranks(time, weights),
+                "km": lambda: 1 - survival_before(data, events, sample.case_weights, time),
+                "rank": lambda: _midranks(data, sample),
                 "identity": lambda: time,
                 "log": lambda: np.log(time),
             }[transform]()[failed]

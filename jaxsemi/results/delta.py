@@ -85,10 +85,11 @@ def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.
         values, jacobian = _with_jacobian(of_vector, point)
 
     layout = layouts[-1]
-    results, parameters = jacobian.nonzero()
+    entries = jacobian.tocoo()
+    mixes = (entries.row != entries.col) & np.isfinite(entries.data)  # one infinite slope makes its whole row NaN
     if layout.labels != ("theta",):
         names: Any = layout.names
-    elif len(values) == len(params) and (results == parameters).all():
+    elif len(values) == len(params) and not mixes.any():
         names = params.index
     else:
         names = [name.replace("theta", "value") for name in layout.names]

@@ -304,11 +304,16 @@ def zero_se_units(fit: Fit) -> Float[np.ndarray, " p"]:
     return np.full(len(fit.params), np.inf) if units is None else units
 
 
+def distrust(fit: Fit, units: Float[np.ndarray, " p"]) -> None:
+    """Mark the estimates whose standard errors leave out the noise of so many `units`; infinity marks nothing."""
+    if np.isfinite(units).any():
+        fit._zero_se_units = np.minimum(zero_se_units(fit), units)  # noqa: SLF001
+
+
 def distrust_zero_se(fit: Fit, units: Float[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
     """Mark, and return, the standard errors of 0 whose estimates rest on few `units`."""
     few = zero_se.is_zero(fit.params.to_numpy(), fit.se.to_numpy()) & (units < FEW_UNITS - 1e-6)
-    if few.any():
-        fit._zero_se_units = np.minimum(zero_se_units(fit), np.where(few, units, np.inf))  # noqa: SLF001
+    distrust(fit, np.where(few, units, np.inf))
     return few
 
 

@@ -59,7 +59,7 @@ def _is_position(key: Any, names: pd.Index) -> bool:
     return isinstance(key, numbers.Integral) and -len(names) <= int(key) < len(names)
 
 
-class _ByNumber:
+class _ByLabel:
     """The parameters by label and nothing else, so that any use as a vector fails."""
 
     def __init__(self, names: pd.Index, vector: jax.Array) -> None:
@@ -69,13 +69,22 @@ class _ByNumber:
     def __getitem__(self, key: Label) -> jax.Array:
         if isinstance(key, list):
             return self.iloc[np.array([self._places[label] for label in key])]
-        return self.iloc[self._places[key]]
+        from_the_end = isinstance(key, int) and -len(self.iloc) <= key < 0 and key not in self._places
+        return self.iloc[key if from_the_end else self._places[key]]
 
     def __iter__(self) -> Iterator[Label]:
         raise TypeError("Iteration is by position.")
 
 
-def _by_position_or_name(function: Function, names: pd.Index, vector: jax.Array) -> Any:
+def _by_label(function: Function, parameters: Any, names: pd.Index) -> Any:
+    try:
+        return function(parameters)
+    except KeyError as error:
+        key = error.args[0]
+        raise ValueError(f"There is no parameter {key!r}. {suggestion(key, names)}") from None
+
+
+def _as_vector_or_dict(function: Function, names: pd.Index, vector: jax.Array) -> Any:
     try:
         return function(vector)
     except (TypeError, IndexError) as as_vector:
@@ -83,10 +92,19 @@ def _by_position_or_name(function: Function, names: pd.Index, vector: jax.Array)
             raise
         by_name = _ByName(names, vector)
         try:
-            return function(dict(by_name) if len(names) <= _LONGEST_DICT else by_name)
-        except KeyError as error:
-            key = error.args[0]
-            raise ValueError(f"There is no parameter {key!r}. {suggestion(key, names)}") from None
+            return _by_label(function, dict(by_name) if len(names) <= _LONGEST_DICT else by_name, names)
+        except TypeError as as_dict:
+            as_dict.add_note("To use the parameters both by label and as a vector, write p.iloc for the vector.")
+            raise
+
+
+def _by_position_or_name(function: Function, names: pd.Index, vector: jax.Array) -> Any:
+    try:
+        return _as_vector_or_dict(function, names, vector)
+    except AttributeError as error:
+        if "iloc" not in str(error):
+            raise
+    return _by_label(function, _ByLabel(names, vector), names)
 
 
 def _refuse_if_ambiguous(function: Function, names: pd.Index, vector: jax.Array) -> None:
@@ -102,7 +120,8 @@ def _refuse_if_ambiguous(function: Function, names: pd.Index, vector: jax.Array)
     if taken <= places.keys() and (moved := sorted(k for k in taken if places[k] != k)):
         raise ValueError(
             f"p[{moved[0]}] could be the label {moved[0]} or that position, since the function also uses p as a "
-            "vector. Write p.iloc for the vector and p.iloc[k] for a position; p[k] is then the label."
+            "vector. Write p.iloc for the vector and p.iloc[k] for a position; p[k] is then the label. Take it before "
+            "any arithmetic, as in jnp.log(p[k])."
         )
 
 
@@ -111,7 +130,7 @@ def call_with_parameters(function: Function, names: pd.Index, vector: jax.Array)
     if isinstance(names, pd.MultiIndex) or not any(map(_is_number, names)):
         return _by_position_or_name(function, names, vector)
     try:
-        return function(_ByNumber(names, vector))
+        return function(_ByLabel(names, vector))
     except (LookupError, TypeError, ValueError, AttributeError) as by_label:
         if isinstance(by_label, jax.errors.JAXTypeError):
             raise

@@ -43,6 +43,11 @@ def _involved(jacobian: sparse.csr_array) -> Positions:
     return np.unique(jacobian.indices) if jacobian.nnz else np.zeros(1, int)
 
 
+def _without_nan(values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n p"]:
+    """Not a copy, if there is none."""
+    return np.nan_to_num(values) if np.isnan(values.sum()) else values
+
+
 def _known(joint: Joint, slopes: sparse.csr_array) -> Float[np.ndarray, " k"]:
     """1, or NaN for the results that depend on an estimate without a standard error. It spoils only those."""
     return np.where(abs(slopes) @ np.isnan(np.diag(joint.cov)) > 0, np.nan, 1)
@@ -53,8 +58,8 @@ def mapped_joint(joint_at: JointAt, jacobian: sparse.csr_array, positions: Posit
     involved = _involved(jacobian[positions])
     slopes = jacobian[positions][:, involved]
     joint = joint_at(involved)
-    cov = slopes @ (slopes @ np.nan_to_num(joint.cov)).T
-    influence = (slopes @ np.nan_to_num(joint.influence).T).T
+    cov = slopes @ (slopes @ _without_nan(joint.cov)).T
+    influence = (slopes @ _without_nan(joint.influence).T).T
     freedom = None if joint.freedom is None else joint.freedom.then(slopes)
     return Joint(cov, influence, freedom).times(_known(joint, slopes))
 
@@ -83,7 +88,7 @@ def mapped_errors(
         involved = _involved(jacobian[block])
         slopes = jacobian[block][:, involved]
         joint = joint_at(involved)
-        variance = slopes.multiply(slopes @ np.nan_to_num(joint.cov)).sum(axis=1)
+        variance = slopes.multiply(slopes @ _without_nan(joint.cov)).sum(axis=1)
         errors[block] = np.sqrt(np.maximum(variance, 0)) * _known(joint, slopes)
         if freedoms is not None and joint.freedom is not None:
             freedoms[block] = joint.freedom.then(slopes).df

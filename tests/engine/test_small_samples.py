@@ -188,3 +188,14 @@ def test_a_study_covers_with_its_degrees_of_freedom(tmp_path, x64):
 def test_an_unknown_option_is_refused(frame):
     with pytest.raises(ValueError, match="small_sample must be one of"):
         ols(frame, small_sample="CR2")
+
+
+def test_a_corrected_standard_error_has_a_gradient(x64):
+    y = np.random.default_rng(0).normal(size=12)
+
+    def se(weights):
+        return js.solve(lambda mean, y: y - mean, y, 0.0, weights=weights, small_sample="leverage").standard_error[0]
+
+    value, gradient = jax.jit(se), jax.jit(jax.grad(se))(np.ones(12))
+    step = 1e-5 * np.eye(12)[3]
+    assert_allclose(gradient[3], (value(1 + step) - value(1 - step)) / 2e-5, rtol=1e-5)

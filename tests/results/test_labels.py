@@ -38,7 +38,8 @@ def test_positions_and_vectors_still_serve():
     a, b, c = fit.params
     for function, expected in [
         (lambda p: p[1] - p[0], b - a),  # 0 is no label
-        (lambda p: p[-1], c),
+        (lambda p: p[-1] - p[1], c - a),
+        (jnp.median, np.median([a, b, c])),
         (lambda p: jnp.sum(p) - p[-1], a + b),
         (lambda p: p.iloc[2] / p.iloc.sum(), c / (a + b + c)),
         (lambda p: p[[3, 1]], [c, a]),
@@ -50,10 +51,24 @@ def test_positions_and_vectors_still_serve():
         assert_allclose(fit.transform(function).params, expected)
 
 
+def test_positions_serve_beside_any_labels():
+    fit = means(["a", "b"])
+    assert fit.transform(lambda p: p["b"] / p.iloc.sum()).params.item() == pytest.approx(
+        fit.params["b"] / fit.params.sum()
+    )
+    assert fit.transform(lambda p: p.iloc[1]).params.item() == fit.params["b"]
+
+
+def test_a_point_that_is_not_finite_is_named_by_its_time():
+    with pytest.raises(js.FitError, match=r"not finite at the estimate, for 99\.0\."):
+        js.kaplan_meier(DF, time="t", event="d", times=[1, 99]).transform(jnp.log)
+
+
 def test_a_number_that_could_be_either_is_refused():
     fit = means([1, 2, 3])
-    with pytest.raises(ValueError, match="could be the label 2 or that position"):
-        fit.transform(lambda p: p[2] / jnp.sum(p))
+    for function in (lambda p: p[2] / jnp.sum(p), lambda p: jnp.log(p)[2], lambda p: (1 - p)[2]):
+        with pytest.raises(ValueError, match="could be the label 2 or that position"):
+            fit.transform(function)
     with pytest.raises(ValueError, match="no parameter 4"):
         fit.transform(lambda p: p[4] - p[1])
 

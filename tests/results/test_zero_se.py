@@ -101,3 +101,33 @@ def test_a_small_stratum_before_its_first_event():
     curves = fit.survival({"x": 1, "g": ["many", "few"]}, [15])
     assert curves.se.iloc[1] == 0
     assert curves.difference(0, 1).conf_int().isna().all(axis=None)
+
+
+def test_a_stratum_of_one_has_no_limits_at_any_profile():
+    fit = js.cox(two_groups([15], [1]).assign(x=lambda d: d.t % 4), "x", time="t", event="d", strata="g")
+    with pytest.warns(js.SmallSampleWarning, match="stratum of only 1 "):
+        curves = fit.survival({"x": 3, "g": ["many", "few"]}, [15])
+    assert curves.conf_int().isna().all(axis=1).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("late", [False, True], ids=["censored early", "entered late"])
+def test_a_large_group_with_one_at_risk(late):
+    df = two_groups([30 if late else 0.5] * 19 + [30], [0] * 20).assign(x=lambda d: d.index % 3)
+    df["entry"] = 20 * late * df.index.isin(range(40, 59))
+    curves = km(df, by="g", times=[15], entry="entry")
+    assert_allclose(curves.conf_int().loc[15, "few"], [0.025, 1])
+    assert curves.restricted_mean(15).conf_int().loc["few"].isna().all()
+    survival = js.cox(df, "x", time="t", event="d", entry="entry", strata="g").survival({"x": 0, "g": "few"}, [15])
+    assert_allclose(survival.conf_int(), [[0.025, 1]])
+
+
+def test_a_population_of_three_in_a_mixture():
+    df = two_groups(*TINY["three censored"]).assign(a=lambda d: 1.0 * (d.g == "many"), b=lambda d: 1 - d.a)
+    with pytest.warns(js.SmallSampleWarning, match="standard error of 0 only because"):
+        fit = js.mixture(df, time="t", event="d", q=["a", "b"], times=[15])
+    assert fit.difference("a", "b").conf_int().isna().all(axis=None)
+    lost = fit.years_lost("a", 0, 15, against="b")
+    assert lost.params.item() == pytest.approx(np.mean(15 - np.minimum(np.arange(1, 41), 15)))
+    assert lost.conf_int().isna().all(axis=None)
+    with pytest.raises(js.FitError, match="standard error of 0"):
+        fit.test_equal_curves("a", "b")

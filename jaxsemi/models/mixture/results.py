@@ -1,6 +1,7 @@
 """What users report from a mixture fit."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from jaxsemi.frames.follow_up import read_grid
 from jaxsemi.frames.sample import Units
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
+from jaxsemi.results import zero_se
 from jaxsemi.results.curve import RiskCurves
-from jaxsemi.results.fit import Fit, joint_of
+from jaxsemi.results.fit import Fit, distrust, joint_of, mapped, zero_se_units
 from jaxsemi.results.whole_curve import CurveTest, sign_flip_test
 
 
@@ -68,7 +70,7 @@ class MixtureFit(RiskCurves):
         contrast = Contrast(self._curves_at(times.to_numpy()), indicator(self, first) - indicator(self, second))
         problem: Problem = dataclasses.replace(self.problem, estimator=contrast, outputs=len(times))
         title = f"Difference in cumulative risk: {first} minus {second}"
-        return problem.fit(
+        gap: CurveFit = problem.fit(
             title,
             times,
             problem.solve(joint=False),
@@ -78,6 +80,12 @@ class MixtureFit(RiskCurves):
             quantity="Difference in cumulative risk",
             whole_curve_advice=f"test_equal_curves({first!r}, {second!r}) of the mixture fit",
         )
+        distrust(gap, self._zero_se_behind(contrast.coefficients))
+        return gap
+
+    def _zero_se_behind(self, contrast: Any) -> Float[np.ndarray, " t"]:
+        """At each time, the fewest units behind a standard error of 0 in the populations compared."""
+        return zero_se_units(self).reshape(-1, len(contrast))[:, contrast != 0].min(axis=1, initial=np.inf)
 
     def test_equal_curves(self, first: Label, second: Label, *, flips: int = 1999, seed: int = 0) -> CurveTest:
         """Test that two populations have the same curve, over the times of this fit.
@@ -94,6 +102,8 @@ class MixtureFit(RiskCurves):
             raise FitError(
                 f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
             )
+        if not (used := used & np.isinf(self._zero_se_behind(contrast))).any():
+            raise FitError(f"There is no test, since at every time a curve has {zero_se.REASON}.")
         return sign_flip_test(gap[used], self._units(contrast, np.flatnonzero(used)), times[used], flips, seed)
 
     def _units(self, contrast: Float[np.ndarray, " p"], times: Int[np.ndarray, " t"]) -> Units:
@@ -150,7 +160,13 @@ class MixtureFit(RiskCurves):
         else:
             mix = mix + indicator(self, against)
         title = f"Time lost by {population} against {against}, from {start:g} to {stop:g}"
-        return self._sums(title, ["years_lost"], *steps, mix[:, None], given_alive, constant)
+        # Each population's own years show whether its standard error is a 0 that cannot be believed.
+        columns = np.column_stack([mix, np.eye(len(mix))[:, mix != 0]])
+        sums = self._sums(title, pd.RangeIndex(columns.shape[1]), *steps, columns, given_alive, constant)
+        estimate = pd.Series(sums.params.to_numpy()[:1], ["years_lost"])
+        lost = mapped(sums, estimate, np.eye(1, len(sums.params)), operator.itemgetter(slice(1)), Fit, method=title)
+        distrust(lost, zero_se_units(sums).min(keepdims=True))
+        return lost
 
     def conditional_survival(self, age: float, years: Any) -> CurveFit:
         """P(T > age + k | T > age) in each population, for each k in `years`."""

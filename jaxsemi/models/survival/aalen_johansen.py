@@ -130,5 +130,5 @@ def aalen_johansen(
     first, *others = (pd.MultiIndex.from_product([pd.Index(grid, name=time), names]) for names in curves)
     title, fields = "Aalen-Johansen cumulative incidence", cohort.description() | {"causes": causes}
     fit = fit_by_group(problem, cohort.codes, title, first.append(others), AalenJohansenFit, 1, joint=False, **fields)
-    cohort.distrust_last_failures(fit, grid, len(causes))
+    cohort.distrust_few_at_risk(fit, grid, len(causes))
     return fit

@@ -13,51 +13,20 @@ from jaxsemi.eager.running import count_subjects
 from jaxsemi.engine.limits import check_points
 from jaxsemi.errors import DataError, check_level, listing, warn
 from jaxsemi.extend import CurveFit, Problem, Sample, padded_grid
+from jaxsemi.frames.at_risk import all_fail, at_risk, effective_size
 from jaxsemi.frames.follow_up import read_grid
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.frames.spells import carried_on, warn_of_later_spells
-from jaxsemi.frames.time_scales import failed_before
 from jaxsemi.models.survival.curve_estimators import TwoIncidences
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.results.curve import Pairs, difference_of, pairs_of
-from jaxsemi.results.fit import distrust_zero_se
+from jaxsemi.results.fit import Fit, distrust_zero_se
 
 _MOST_LEVERAGES = 10_000_000  # rows times event times
 
 
-def _count_from(times: np.ndarray, weights: np.ndarray, grid: np.ndarray, side: Any) -> Float[np.ndarray, " t"]:
-    """The weight of the `times` from each point of the grid on; for the side "right", after it."""
-    order = np.argsort(times)
-    return np.append(np.cumsum(weights[order][::-1])[::-1], 0)[np.searchsorted(times[order], grid, side)]
-
-
-def _at_risk(data: Data, weights: np.ndarray, grid: np.ndarray) -> Float[np.ndarray, " t"]:
-    staying = _count_from(data.time, weights, grid, "left")
-    if data.entry is None:
-        return staying
-    # The first rows to enter are counted at the start, or every table would begin with 0.
-    waiting = _count_from(data.entry, weights, grid, "left")
-    return staying - np.where(grid == data.entry.min(), _count_from(data.entry, weights, grid, "right"), waiting)
-
-
 def _span(data: Data) -> tuple[float, float]:
     return 0.0 if data.entry is None else float(data.entry.min()), float(data.time.max())
-
-
-def _all_fail(data: Data) -> float:
-    """The first time at which everyone at risk fails, after which the curves cannot move."""
-    times, deaths = np.unique(data.time[data.event > 0], return_counts=True)
-    return float(times[_at_risk(data, np.ones(len(data.time)), times) == deaths].min(initial=np.inf))
-
-
-def _units_at_the_end(data: Data, sample: Sample, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
-    """Peto's effective sample size, Y/S, where everyone at risk has failed; before that, infinity."""
-    end = _all_fail(data)
-    last = (data.time == end) & (data.event > 0)
-    if not last.any():
-        return np.full(len(times), np.inf)
-    survival = 1 - failed_before(data.time, data.entry, data.event > 0, sample.case_weights)[last][0]
-    return np.where(times >= end, sample.count(last) / max(survival, 1e-300), np.inf)
 
 
 def _gaps(data: Data) -> Float[np.ndarray, "g 2"]:
@@ -112,7 +81,7 @@ class Cohort(NamedTuple):
             if data.entry is None:
                 continue
             warn_of_later_spells(data.spells, own)
-            gaps, emptied = _gaps(data), _all_fail(data)
+            gaps, emptied = _gaps(data), all_fail(data, data.event > 0)
             if emptied < min(last_time, data.time.max()):
                 warn(
                     f"Everyone at risk{self._within(label)} fails at {emptied:g}, so the rows that enter later cannot "
@@ -128,13 +97,13 @@ class Cohort(NamedTuple):
     def warn_past_follow_up(self, times: Float[np.ndarray, " t"]) -> None:
         for label, _, data in self.groups():
             end = data.time.max()
-            if (times > end).any() and _all_fail(data) > end:
+            if (times > end).any() and all_fail(data, data.event > 0) > end:
                 late = listing(times[times > end])
                 warn(f"Follow-up ends at {end:g}{self._within(label)}, so the curve is held flat at the times {late}.")
 
-    def distrust_last_failures(self, fit: CurveFit, times: Float[np.ndarray, " t"], curves: int = 1) -> None:
-        """A curve that falls to 0 with its last few subjects is not known to be 0. Its points run group by group."""
-        units = [_units_at_the_end(data, self.sample.take(rows), times) for _, rows, data in self.groups()]
+    def distrust_few_at_risk(self, fit: Fit, times: Float[np.ndarray, " t"], curves: int = 1) -> None:
+        """Mark the standard errors of 0 at times when few are at risk. The estimates run group by group."""
+        units = [effective_size(data, data.event > 0, self.sample.take(rows), times) for _, rows, data in self.groups()]
         distrust_zero_se(fit, np.repeat(np.concatenate(units), curves))
 
     def description(self) -> Options:
@@ -206,7 +175,7 @@ class CohortCurves(CurveFit):
         grid, sample = read_grid(times), self.cohort.sample
         copies = np.ones(self.n) if sample.frequencies is None else sample.frequencies
         weights = sample.case_weights if weighted else copies.astype(int)
-        counts = np.column_stack([_at_risk(data, weights[rows], grid) for _, rows, data in self.cohort.groups()])
+        counts = np.column_stack([at_risk(data, weights[rows], grid) for _, rows, data in self.cohort.groups()])
         table = pd.DataFrame(counts.clip(0), pd.Index(grid, name=self.params.index.names[0]), self.cohort.labels)
         return table if self.cohort.grouped else table.iloc[:, 0].rename("at_risk")
 
@@ -236,7 +205,7 @@ class CohortCurves(CurveFit):
             pooled = dataclasses.replace(self._pooled(self._estimator(padded_grid(times)), outputs), **changes)
             own = group_problem(pooled, rows)
             fit = own.fit(self.method, pd.RangeIndex(outputs), own.solve(joint=False), CurveFit, 1)
-            distrust_zero_se(fit, np.repeat(_units_at_the_end(own.data, own.sample, times), curves))
+            distrust_zero_se(fit, np.repeat(effective_size(own.data, own.data.event > 0, own.sample, times), curves))
             return fit.bands(level).to_numpy().reshape(len(times), curves, 3)
 
         if self.problem.small_sample != "leverage" or len(rows) * len(knots) * curves <= _MOST_LEVERAGES:

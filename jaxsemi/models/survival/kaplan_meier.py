@@ -68,7 +68,9 @@ class KaplanMeierFit(CohortCurves):
         self.cohort.warn_past_follow_up(until)
         problem = self._pooled(RestrictedMean(np.asarray(until[0])))
         title = f"Restricted mean survival time, up to {until[0]:g}"
-        return fit_by_group(problem, self.cohort.codes, title, self.cohort.labels, Fit, 1)
+        means = fit_by_group(problem, self.cohort.codes, title, self.cohort.labels, Fit, 1)
+        self.cohort.distrust_few_at_risk(means, until)
+        return means
 
     def logrank_test(self) -> HypothesisTest:
         """Test that all groups have one hazard. With sampling weights or clusters it is the robust score test."""
@@ -116,5 +118,5 @@ def kaplan_meier(
     span = cohort.span if times is None and not cohort.grouped else None
     title, fields = "Kaplan-Meier survival", cohort.description()
     fit = fit_by_group(problem, cohort.codes, title, index, KaplanMeierFit, 1, joint=False, span=span, **fields)
-    cohort.distrust_last_failures(fit, grid)
+    cohort.distrust_few_at_risk(fit, grid)
     return fit

@@ -146,7 +146,8 @@ def test_long_curves_under_leverage_interpolate_their_margins(monkeypatch):
 
 def test_a_group_without_events_has_the_curve_one():
     fit = km(DF.assign(event=DF.event * (DF.arm != "b")))
-    close(fit.bands().xs("b", level=1), np.ones(6))
+    # At the second time only 13 are at risk, which gives the binomial limit.
+    close(fit.bands().xs("b", level=1), [[1, 1, 1], [1, 0.025 ** (1 / 13), 1]])
     assert fit.median().loc["b"].isna().all()
     close(fit.restricted_mean(15).to_frame().loc["b", ["estimate", "se"]], [15, 0])
     assert fit.logrank_test().df == 2

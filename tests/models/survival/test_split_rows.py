@@ -49,7 +49,8 @@ def of_aalen_johansen(df, **options):
 
 def of_cox(df, **options):
     fit = js.cox(df, "x + arm", **OUTCOME, **options)
-    return [fit.to_frame(), fit.survival({"x": 0, "arm": 1}, TIMES).to_frame(), fit.test_proportional_hazards()]
+    tests = [fit.test_proportional_hazards(transform) for transform in ("km", "rank")]
+    return [fit.to_frame(), fit.survival({"x": 0, "arm": 1}, TIMES).to_frame(), *tests]
 
 
 def of_missing_cause(df, **options):
