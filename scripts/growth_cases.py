@@ -252,7 +252,7 @@ GROWTH: dict[Callable[[Size], Questions], dict[str, int]] = {
     cox: CURVES | PROFILES | {"terms": 200, "groups": 100},
     cox_leverage: CURVES | {"terms": 40, "profiles": 300},
     cox_varying: CURVES | {"terms": 40, "profiles": 300},
-    missing_cause: REGRESSION | CURVES | PROFILES | {"groups": 100, "causes": 20},
+    missing_cause: REGRESSION | CURVES | {"profiles": 1000, "groups": 100, "causes": 20},
     mixture: CURVES | {"groups": 50},
     yang_prentice: REGRESSION | CURVES,
     own_equation: ROWS | {"terms": 200},

@@ -20,8 +20,8 @@ from jaxsemi.frames.sample import Sample
 
 Positions = Int[np.ndarray, " k"]
 # A reverse pass works on every profile of its piece, and each piece refits the model. These balance the two costs.
-_PASSES_PER_FIT = 64
-_MOST_PROFILES = 16
+_PASSES_PER_FIT = 16
+_MOST_PROFILES = 8
 
 
 def _profiles(estimator: Estimator) -> int:
