@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsemi.aliases import Jaxpr, Tree
 from jaxsemi.engine.tracing.digest import nested
 from jaxsemi_kernels.jax_internals import Literal, called_program
+from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT
 
 ENTRIES_AT_ONCE = 2**22
 """Of the largest array in a batch. A pass holds several such arrays, of 32 MB each."""
@@ -31,6 +32,25 @@ def in_batches(function: Callable[[Int[Array, ""]], Tree], count: int, width: in
         return some(jnp.arange(count))
     numbers = jnp.arange(batches * math.ceil(count / batches)).reshape(batches, -1)
     return jax.tree.map(lambda results: results.reshape(-1, *results.shape[2:])[:count], lax.map(some, numbers))
+
+
+def is_wide(rows: int, parameters: int) -> bool:
+    """Whether a p × p array for each row is too much to hold. With few parameters, the compiler never stores it."""
+    return parameters > WIDEST_WRITTEN_OUT and rows * parameters**2 > ENTRIES_AT_ONCE
+
+
+def forward_jacobian(
+    function: Callable[[Array], tuple[Array, Tree]], x: Float[Array, " p"], rows: int
+) -> tuple[Float[Array, "q p"], Tree]:
+    """`jax.jacfwd` with an auxiliary result, for a sum over rows of terms as long as `x`."""
+    size = len(x)
+    if not is_wide(rows, size):
+        return jax.jacfwd(function, has_aux=True)(x)
+
+    def column(k: Array) -> Array:
+        return jax.jvp(function, (x,), (jnp.eye(size)[k],), has_aux=True)[1]
+
+    return in_batches(column, size, rows * size).T, function(x)[1]
 
 
 def width_of_pass(pull_back: Any, cotangents: Tree, rows: int) -> int:

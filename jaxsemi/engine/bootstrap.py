@@ -1,6 +1,7 @@
 """The bootstrap: the same estimator under redrawn case weights."""
 
 import dataclasses
+import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data
+from jaxsemi.engine.batches import is_wide
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance, held
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.sampling import Sampling
@@ -45,7 +47,8 @@ def refit(
     def once(multipliers: Array, normal: Array) -> Array:
         return _refit_once(bound, data, scale(multipliers, normal[0]) * weights * multipliers, normal[1:], part)
 
-    if estimator.uneven:
+    columns = max(math.prod(jnp.shape(leaf)[1:]) for leaf in jax.tree.leaves(data))
+    if estimator.uneven or is_wide(multipliers.size, columns):
         return lax.map(lambda draw: once(*draw), (multipliers, normals))
     return jax.vmap(once)(multipliers, normals)
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Data, DataRow, Function, Params, Tree
+from jaxsemi.engine.batches import forward_jacobian, is_wide
 from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import count_rows, without_padding
@@ -31,7 +32,7 @@ class Equation(eqx.Module):
         self, layout: Layout, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]
     ) -> Linearisation:
         """U, ∂U/∂θ and U's rough standard deviation, which tells the solver how close to 0 is close enough."""
-        jacobian = jax.jacfwd(lambda theta: self(layout.unflatten(theta), data, weights))(theta)
+        jacobian, _ = forward_jacobian(lambda x: (self(layout.unflatten(x), data, weights), None), theta, len(weights))
         # The change in U under one fixed, noise-like perturbation of the weights.
         noise = jnp.cos(jnp.arange(len(weights), dtype=float) ** 2 * 2**0.5)
         value, change = jax.jvp(lambda w: self(layout.unflatten(theta), data, w), (weights,), (weights * noise,))
@@ -47,6 +48,11 @@ class Equation(eqx.Module):
 
     @property
     def couples_rows(self) -> bool:
+        return True
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether its rows may hold NaN."""
         return True
 
     def usable(self, data: Data, weights: Float[Array, " n"]) -> Any:
@@ -105,13 +111,23 @@ class RowSum(Equation):
         wide = len(theta) > WIDEST_WRITTEN_OUT and not self.gaps
         if wide and (factors := factored(psi, theta, jax.tree.map(lambda column: column[0], data))):
             return through_indices(factors, data, weights, len(theta))
-        slopes, terms = jax.jacfwd(lambda theta: (self.terms(layout.unflatten(theta), data),) * 2, has_aux=True)(theta)
+
+        def with_terms(theta: Array) -> tuple[Array, Array]:
+            terms = self.terms(layout.unflatten(theta), data)
+            return weights @ terms if in_pieces else terms, terms
+
+        in_pieces = is_wide(len(weights), len(theta))
+        slopes, terms = forward_jacobian(with_terms, theta, len(weights))
         scale = jnp.sqrt(totals(*lax.stop_gradient((weights**2, terms**2))))
-        return Linearisation(totals(weights, terms), totals(weights, slopes), scale)
+        return Linearisation(totals(weights, terms), slopes if in_pieces else totals(weights, slopes), scale)
 
     @property
     def couples_rows(self) -> bool:
         return False
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.gaps
 
 
 class Coupled(Equation):
@@ -153,6 +169,10 @@ class Stack(Equation):
     @property
     def couples_rows(self) -> bool:
         return any(equation.couples_rows for equation in self.equations)
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(equation.has_gaps for equation in self.equations)
 
 
 def _in_order(values: Tree, theta: Params) -> Float[Array, " q"]:

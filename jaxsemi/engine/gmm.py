@@ -1,5 +1,6 @@
 """The generalised method of moments: more equations than parameters."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Literal
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data, Params
+from jaxsemi.engine.batches import forward_jacobian, is_wide
 from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_gradient, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
@@ -35,18 +37,30 @@ class Moments(eqx.Module):
 
     total: Callable[[Vector], Float[Array, " q"]]
     covariance: Callable[[Vector], Matrix]
+    rows: int = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
+    """Whether U has a reverse derivative, which a mask on NaN spoils."""
 
-    def _with_jacobian(self, theta: Vector) -> tuple[Float[Array, " q"], Float[Array, "q p"]]:
-        G, U = jax.jacfwd(lambda theta: (self.total(theta),) * 2, has_aux=True)(theta)
+    def with_jacobian(self, theta: Vector) -> tuple[Float[Array, " q"], Float[Array, "q p"]]:
+        G, U = forward_jacobian(lambda theta: (self.total(theta),) * 2, theta, self.rows)
         return U, G
+
+    def _condition(self, theta: Vector, weigh: Callable[[Float[Array, " q"]], Float[Array, " q"]]) -> Vector:
+        """G' `weigh`(U). With many parameters one reverse pass finds it, so that its own Jacobian costs only p."""
+        if self.reversible and is_wide(self.rows * len(theta), len(theta)):
+            with contextlib.suppress(ValueError):  # a `while_loop` has only a forward derivative
+                U, pull_back = jax.vjp(self.total, theta)
+                return pull_back(weigh(U))[0]
+        U, G = self.with_jacobian(theta)
+        return G.T @ weigh(U)
 
     def _root(self, condition: Callable[[Vector], Vector], start: Vector, weight: Matrix) -> Root:
         """Newton's method on a first-order condition that resembles G'WU."""
-        projection = held(self._with_jacobian(start)[1].T @ weight)
+        projection = held(self.with_jacobian(start)[1].T @ weight)
         scale = held(jnp.sqrt(jnp.diag(projection @ self.covariance(start) @ projection.T)))
 
         def linearise(theta: Vector) -> Linearisation:
-            jacobian, value = jax.jacfwd(lambda theta: (condition(theta),) * 2, has_aux=True)(theta)
+            jacobian, value = forward_jacobian(lambda theta: (condition(theta),) * 2, theta, self.rows)
             return Linearisation(value, jacobian, scale)
 
         return find_root(condition, start, linearise=linearise)
@@ -55,17 +69,16 @@ class Moments(eqx.Module):
         """Minimise U'WU for a fixed W."""
 
         def local(theta: Vector) -> Quadratic:
-            U, G = self._with_jacobian(theta)
+            U, G = self.with_jacobian(theta)
             return Quadratic(U @ weight @ U / 2, G.T @ weight @ U, G.T @ weight @ G)
 
-        return self._root(lambda theta: local(theta).gradient, descend(local, start)[0], weight)
+        return self._root(lambda theta: self._condition(theta, lambda U: weight @ U), descend(local, start)[0], weight)
 
     def iterated(self, start: Vector) -> Root:
         """The fixed point of re-weighting: G'S⁻¹U = 0, with S at the same θ."""
 
         def condition(theta: Vector) -> Vector:
-            U, G = self._with_jacobian(theta)
-            return G.T @ solve(self.covariance(theta), U)
+            return self._condition(theta, lambda U: solve(self.covariance(theta), U))
 
         return self._root(condition, start, inverse(self.covariance(start)))
 
@@ -79,7 +92,7 @@ class Moments(eqx.Module):
         import optax  # slow to import, and only this method needs it
 
         start = held(start)
-        G, weight = held((self._with_jacobian(start)[1], inverse(self.covariance(start))))
+        G, weight = held((self.with_jacobian(start)[1], inverse(self.covariance(start))))
         information = G.T @ weight @ G
         units = jnp.sqrt(jnp.diag(information))
         values, vectors = eigh(information / jnp.outer(units, units))
@@ -145,7 +158,10 @@ class GMM(Estimator):
             terms = sampling.independent_terms(self.by_row(theta, data, weights) * copies)
             return terms @ terms.T
 
-        return Moments(lambda theta: self.moments(layout.unflatten(theta), data, weights), covariance)
+        def total(theta: Vector) -> Float[Array, " q"]:
+            return self.moments(layout.unflatten(theta), data, weights)
+
+        return Moments(total, covariance, len(weights), not self.moments.has_gaps)
 
     def _default_weight(self, moments: Moments, start: Vector, data: Data, weights: Float[Array, " n"]) -> Matrix:
         """Two-stage least squares where that has a meaning; otherwise each moment in units of its own size.
@@ -207,7 +223,7 @@ class GMM(Estimator):
         diagnostics = {"j_statistic": J, "moment_cov": S, "runaway": first.runaway | root.runaway}
         diagnostics["last"] = jnp.where(first.status == 0, root.x, first.x)
         status = first_failure(first.status, jnp.where(redundant, int(Status.SINGULAR), 0), root.status)
-        projection = held(solve(S, jax.jacfwd(moments.total)(root.x)).T)
+        projection = held(solve(S, moments.with_jacobian(root.x)[1]).T)
         x = marked(root.x, lambda theta: projection @ moments.total(theta))  # the equations that the variance is of
         return Estimate(Layout.of(self.init).unflatten(x), status, diagnostics=diagnostics)
 
@@ -228,7 +244,7 @@ class GMM(Estimator):
         data = self.moments.usable(data, weights)
         result, moments = GMM._estimate(bound, data, weights), bound.moments_of(data, weights)
         theta = flatten(result.params)
-        G = result.diagnostics["slope"] if self.smooth else jax.jacfwd(moments.total)(theta)
+        G = result.diagnostics["slope"] if self.smooth else moments.with_jacobian(theta)[1]
         projection = solve(moments.covariance(theta), G).T
         gradient = -solve(projection @ G, projection) @ bound.by_row(theta, data, weights)
         solution = from_gradient(theta, gradient, sampling, result.status, Layout.of(self.init))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
 from jaxsemi.aliases import Data
+from jaxsemi.engine.batches import forward_jacobian
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.estimator import held
 from jaxsemi.engine.freedom import effective_count
@@ -96,7 +97,7 @@ class _Smoother(NamedTuple):
         return held(at_each(self.total, points, len(self.sampling.weights))).reshape(2, len(moves), -1)
 
     def exact(self, theta: Vector) -> tuple[Float[Array, "q p"], Float[Array, " q"]]:
-        return held(jax.jacfwd(lambda theta: (self.total(theta),) * 2, has_aux=True)(theta))
+        return held(forward_jacobian(lambda theta: (self.total(theta),) * 2, theta, len(self.sampling.weights)))
 
     def averaged(self, theta: Vector, H: Matrix) -> _Average:
         plus, minus = both = self._both_sides(theta, self.draws @ H.T)

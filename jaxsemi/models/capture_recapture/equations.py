@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsemi.engine.batches import forward_jacobian
 from jaxsemi.engine.estimator import first_failure
 from jaxsemi.engine.gmm import Moments
 from jaxsemi.models.capture_recapture.conditional import Animal, Model
@@ -64,7 +65,7 @@ class Equations(eqx.Module):
             return value, (value, terms)
 
         def linearise(unknowns: Array) -> Linearisation:
-            jacobian, (value, terms) = jax.jacfwd(total, has_aux=True)(unknowns)
+            jacobian, (value, terms) = forward_jacobian(total, unknowns, len(self.weights))
             return Linearisation(value, jacobian, jnp.sqrt(self.weights**2 @ terms**2))
 
         root = find_root(lambda unknowns: total(unknowns)[0], start, linearise=linearise, max_step=0.5, max_steps=80)
@@ -91,4 +92,4 @@ class Equations(eqx.Module):
             model, terms = moments(unknowns)
             return self._covariance(model, terms * used) + jnp.diag(1.0 - used)
 
-        return Moments(total, covariance).continuously_updated(start)
+        return Moments(total, covariance, len(self.weights), reversible=True).continuously_updated(start)

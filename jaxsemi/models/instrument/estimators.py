@@ -4,10 +4,10 @@ import dataclasses
 from typing import Literal, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsemi.engine.batches import forward_jacobian
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
@@ -145,7 +145,7 @@ class Instrumental(Estimator):
             return value, (value, jnp.append(scale, jnp.where(interior, noise, 1)))
 
         def linearise(both: Array) -> Linearisation:
-            jacobian, (value, scale) = jax.jacfwd(stacked, has_aux=True)(both)
+            jacobian, (value, scale) = forward_jacobian(stacked, both, jnp.size(data.y))
             return Linearisation(value, jacobian, scale)
 
         both = find_root(lambda both: stacked(both)[0], jnp.append(theta, fraction), linearise=linearise, max_steps=60)

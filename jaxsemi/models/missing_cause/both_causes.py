@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.engine.batches import forward_jacobian
 from jaxsemi.equations.fitted_hazard import FittedHazard
 from jaxsemi.equations.partial_likelihood import PartialLikelihood
 from jaxsemi_kernels import Linearisation, Root, find_root
@@ -100,7 +101,7 @@ class BothCauses(eqx.Module):
             return score.at[:slopes].set(own[:slopes] + own[slopes] * self._origin)
 
         def linearise(theta: Array) -> Linearisation:
-            jacobian, value = jax.jacfwd(lambda theta: (equations(theta),) * 2, has_aux=True)(theta)
+            jacobian, value = forward_jacobian(lambda theta: (equations(theta),) * 2, theta, len(events))
             return Linearisation(value, jacobian, jnp.sqrt(jnp.abs(jnp.diag(jacobian)) * events.max()))
 
         # L* is not concave, and one outlying x can stall Newton's method short of its maximum.
