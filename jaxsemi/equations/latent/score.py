@@ -15,6 +15,7 @@ from jaxsemi.equations.anchors import Anchors, Numbers, tensor
 from jaxsemi.equations.latent.grid import Grid
 from jaxsemi.equations.latent.model import Model, Rows
 from jaxsemi_kernels.fredholm import project
+from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT
 
 STIFFER = 100
 """The factor on the ridge by which its part in the score is judged."""
@@ -136,6 +137,8 @@ class Score(eqx.Module):
             return term(Scores(both[0, : len(beta)], both[1:, : len(beta)], error))
 
         width = work + size**2 if anchors is None else size * len(beta)
+        if len(beta) > WIDEST_WRITTEN_OUT:  # a Jacobian carries p tangents through each block
+            width = width * len(beta) // WIDEST_WRITTEN_OUT
         level = None if anchors is None else anchors.level_of_row
         return sum_rows(of_row, (rows, eta, at_centre, level), self.share, width)
 

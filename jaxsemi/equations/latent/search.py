@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsemi.engine.batches import forward_jacobian
 from jaxsemi.engine.estimator import first_failure
 from jaxsemi.equations.anchors import tensor
 from jaxsemi.equations.latent.grid import Grid, first_guess, place
@@ -77,7 +78,7 @@ def _climb(score: Score, search: Search) -> Search:
             value, gradient = jax.value_and_grad(lambda beta: loss(score.log_likelihoods(beta)))(beta)
             return gradient, (value, gradient)
 
-        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(beta)
+        hessian, (value, slope) = forward_jacobian(gradient, beta, first.size // len(beta))  # rows × nodes a pass
         unit = jnp.sqrt(jnp.abs(jnp.diag(hessian))) + 1e-150
         values, vectors = eigh(hessian / unit / unit[:, None])
         return Quadratic(value, slope, (vectors * jnp.abs(values)) @ vectors.T * unit * unit[:, None])
