@@ -12,7 +12,7 @@ from jaxsemi.aliases import Frame, Label, Options
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.column_types import Use, types_read
+from jaxsemi.frames.column_types import Use, has_fraction, types_read
 from jaxsemi.frames.formulas import Terms, as_formula, read_terms, variables
 from jaxsemi.frames.source import as_column, is_frame
 from jaxsemi.frames.table import Table
@@ -105,9 +105,14 @@ def _read(table: Table, name: Label, kind: type) -> np.ndarray:
     values = cells.numbers(name, column, table.index)
     if kind is np.float64:
         return values
-    gaps, too_large = (cells.any_in_row(flags) for flags in (np.isnan(values), values >= 2.0**63))
+    gaps, too_large = (
+        cells.any_in_row(flags) for flags in (np.isnan(values), (values >= 2.0**63) | (values < -(2.0**63)))
+    )
     table.check(name, gaps, "is used as an index, an id or a condition, but is empty", "Fill the cells with a code.")
     table.check(name, too_large, "is too large for a 64-bit integer", "Recode it, as with pandas.factorize.")
+    fractions = cells.any_in_row(has_fraction(values))
+    advice = "Round it, or write a comparison."
+    table.check(name, fractions, "is used as an index or a condition, but is not a whole number", advice)
     return np.array(column, kind)
 
 

@@ -5,7 +5,7 @@ only where it must index, or take `~` and `&`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,25 @@ import numpy as np
 from jaxsemi.aliases import Data, Jaxpr
 from jaxsemi.engine.tracing.digest import nested
 from jaxsemi.engine.tracing.evaluate import negates_whole_numbers_in_a_loop
+from jaxsemi.engine.tracing.logic import find_logic
 from jaxsemi.engine.tracing.steps import Steps, flatten_program
-from jaxsemi.errors import DataError
+from jaxsemi.errors import DataError, warn
 
 Types = dict[Any, type]
 """By column. One that is left out is real."""
-Trial = Callable[[Types], Types]
-"""Calls a function on columns of some types, and gives the types of those that it reads."""
 
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "gather", "dynamic_slice", "concatenate"}
 _MOVES |= {"select_n", "convert_element_type", "copy", "rev"}
 _MATCHES = {"eq", "ne", "sort"}
 _LONGEST_EXACT = 2**53
+
+
+class Trial(Protocol):
+    def __call__(self, types: Types) -> Types:
+        """Call a function on columns of some types, and give the types of those that it reads."""
+
+    def counts_met(self, types: Types) -> int:
+        """How often, in that call, a count meets by `&` or `|` a boolean column that was made whole numbers."""
 
 
 class NegationInALoop(TypeError):
@@ -66,7 +73,26 @@ def fewest_whole(trial: Trial, own: Types, is_long: Callable[[Any], bool], by_co
     for name in whole if len(whole) > 1 else ():
         if not (is_long(name) or isinstance(attempt(trial, types | {name: np.float64}), Exception)):
             types[name] = np.float64
+    return _with_booleans_for_counts(trial, types, own)
+
+
+def _with_booleans_for_counts(trial: Trial, types: Types, own: Types) -> Types:
+    """`evaluate` makes `count & flag` logical, but only if the trace shows that the flag is a boolean."""
+    counted = [name for name, kind in types.items() if kind is np.int64 and own[name] is np.bool_]
+    for name in counted:
+        if not (met := trial.counts_met(types)):
+            return types
+        other = types | {name: np.bool_}
+        if not isinstance(attempt(trial, other), Exception) and trial.counts_met(other) < met:
+            types = other
+    if counted and trial.counts_met(types):
+        warn("Your function has & or | between a count and a boolean, which is bitwise here. Write (count != 0).")
     return types
+
+
+def counts_met(program: Steps, booleans: list[int]) -> int:
+    """How many `&` and `|` are logical only if it is known that these values are booleans."""
+    return len(find_logic(program, booleans).mixed - find_logic(program).mixed)
 
 
 def _own_type(column: Any) -> type | None:
@@ -137,6 +163,10 @@ class _ArrayTrial:
         program = self.trace(types)[0]
         read = {number for step in program.steps for number in step.inputs}.union(program.outputs)
         return {k: types.get(k, np.float64) for k in self.own if k in read}
+
+    def counts_met(self, types: Types) -> int:
+        booleans = [k for k, kind in types.items() if kind is np.int64 and self.own[k] is np.bool_]
+        return counts_met(self.trace(types)[0], booleans)
 
     def ids(self, types: Types) -> Types:
         """A traced column's values are unknown, so any that may hold ids too long for a float stays whole."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,12 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Jaxpr
 from jaxsemi.engine.tracing.digest import nested
+from jaxsemi.engine.tracing.logic import find_logic, logical
+from jaxsemi.engine.tracing.powers import after_a_power, reads_a_power, real_power, whole_powers
 from jaxsemi.engine.tracing.steps import Step, Steps, flatten_program
 
 _ARITHMETIC = {"add", "sub", "mul", "neg", "abs", "max", "min", "square", "integer_pow", "dot_general"}
 _ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 _ARITHMETIC |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack", "copy"}
 _ON_CODES = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "concatenate", "add", "sub", "lt"}
+_BODIES = {"cond": ("branches",), "scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
 
 
 def _is_whole(value: Any) -> bool:
@@ -58,6 +62,44 @@ def as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
     return step(reals, **wider)[0] if step.name in _ARITHMETIC else None
 
 
+def _needs_mending(body: Jaxpr) -> bool:
+    names = {each.primitive.name for equation in body.eqns for each in nested(equation)}
+    if names.isdisjoint(("shift_right_logical", "and", "or")):
+        return False
+    program = flatten_program(body)[0]
+    inner = [each for step in program.steps for setting in _bodies(step).values() for each in _as_tuple(setting)]
+    return bool(whole_powers(program) or find_logic(program).mixed) or any(map(_needs_mending, inner))
+
+
+def _bodies(step: Step) -> dict[str, Any]:
+    return {key: step.equation.params[key] for key in _BODIES.get(step.name, ())}
+
+
+def _as_tuple(setting: Any) -> tuple:
+    return setting if isinstance(setting, tuple) else (setting,)
+
+
+def _mended(body: Jaxpr) -> Jaxpr:
+    """The body of a loop or a branch, with powers, `&` and `|` as `evaluate` has them."""
+    if not _needs_mending(body):
+        return body
+    program, numbers, arrays = flatten_program(body)
+    constants = dict(zip(program.numbers + program.arrays, [*numbers, *arrays], strict=True)) | program.fixed
+
+    def run(*inputs: Any) -> list[Any]:
+        values = dict(enumerate(inputs)) | constants
+        return evaluate(program, values, len(inputs), range(len(inputs)), jnp.asarray(False))
+
+    return jax.make_jaxpr(run)(*body.in_avals)
+
+
+def _mended_bodies(step: Step) -> dict[str, Any]:
+    return {
+        key: tuple(map(_mended, setting)) if isinstance(setting, tuple) else _mended(setting)
+        for key, setting in _bodies(step).items()
+    }
+
+
 def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, guarded: Bool[Array, ""]) -> list[Any]:
     """The outputs, given the `values` of the first `inputs`, of which some are `data`, and of the constants.
 
@@ -66,17 +108,37 @@ def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, g
     """
     varying, from_data, codes, overrun = set(range(inputs)), set(data), set(data), None
     reals = {number: values[number].astype(float) for number in data if _is_whole(values[number])}
+    logic = find_logic(program)
+    powers = whole_powers(program)
+    from_powers = set[int]()
+
+    def as_floats(numbers: tuple[int, ...]) -> list[Array]:
+        return [jnp.asarray(reals.get(number, values[number]), float) for number in numbers]
+
     for step in program.steps:
         operands = [values[number] for number in step.inputs]
-        results, first = step(operands), step.outputs[:1]
-        if step.name == "not" and _is_whole(operands[0]):  # a boolean column that is also counted
-            results = [(operands[0] == 0).astype(np.int64)]
+        results, first = step(operands, **_mended_bodies(step)), step.outputs[:1]
+        follows_power = not from_powers.isdisjoint(step.inputs)
+        if step.name == "not" and first[0] in logic.conditions:  # a boolean column that is also counted
+            results = [jnp.equal(operands[0], 0).astype(np.int64)]
+        elif first and first[0] in logic.mixed:
+            results = [logical(step, operands, logic)]
+        elif first and first[0] in powers and _is_whole(results[0]):
+            reals[first[0]] = real_power(results[0], *as_floats(powers[first[0]]))
+            from_powers.update(first)
+        elif follows_power and reads_a_power(step):
+            mended = after_a_power(step, results[0], operands, as_floats(step.inputs))
+            if _is_whole(results[0]):
+                reals[first[0]] = mended
+                from_powers.update(first)
+            else:
+                results = [mended]
         elif step.name == "convert_element_type" and step.inputs[0] in reals and results[0].dtype.kind == "f":
             results = [reals[step.inputs[0]].astype(results[0].dtype)]
         elif first and _is_whole(results[0]) and not reals.keys().isdisjoint(step.inputs):
-            wide = [reals.get(number, values[number]) for number in step.inputs]
-            if (twin := as_reals(step, operands, [jnp.asarray(each, float) for each in wide])) is not None:
+            if (twin := as_reals(step, operands, as_floats(step.inputs))) is not None:
                 reals[first[0]] = twin
+                from_powers.update(first if follows_power or step.name in ("integer_pow", "square") else ())
         elif step.name in ("gather", "dynamic_slice") and results[0].dtype == np.float64:
             fixed_index = varying.isdisjoint(step.inputs[1:])
             if (fixed_index or step.inputs[0] not in from_data) and (
