@@ -111,3 +111,17 @@ def test_b_splines_sort_their_knots(more, ends):
 @pytest.mark.parametrize("spline", ["ns(x, knots=c({}))", "cr(x, knots=c({}), constraints='center')"])
 def test_other_splines_take_knots_in_any_order(spline):
     assert_allclose(terms(spline.format("30, 12"), DF).matrix, terms(spline.format("12, 30"), DF).matrix)
+
+
+def test_short_names_for_true_and_false_and_whole_numbers():
+    bands = np.column_stack([x >= 20])
+    assert_allclose(terms("cut(x, c(0L, 20L, 50L), right=F)", DF).matrix, bands)
+    assert_allclose(terms("I((x > 5L) == T)", DF).matrix[:, 0], x > 5)
+    assert_allclose(terms("I(x * T)", DF.assign(T=y)).matrix[:, 0], x * y)
+
+    def F(value):
+        return value**2
+
+    T = 7
+    assert_allclose(terms("cut(x, c(0, 20, 50), right=F)", DF).matrix, bands)
+    assert_allclose(terms("I(F(x) + x.map(F) + T)", DF).matrix[:, 0], 2 * F(x) + T)

@@ -20,6 +20,8 @@ from jaxsemi.frames.formulas.syntax import Variable, called
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _MUTABLE = (list, dict, set, np.ndarray, pd.Series, pd.DataFrame)
+_SHORT_CONSTANTS = {"T": True, "F": False}
+_TAKE_FUNCTIONS = ("map", "apply", "transform", "agg", "pipe", "vectorize")
 _MOST_CONSTANTS = 100  # a longer list in the caller's scope is more likely a column that the frame lacks
 
 
@@ -34,6 +36,14 @@ def _is_setting(value: Any) -> bool:
     if isinstance(value, list | tuple | range | set | np.ndarray):
         return (value.size if isinstance(value, np.ndarray) else len(value)) <= _MOST_CONSTANTS
     return isinstance(value, numbers.Number | str | dict | types.ModuleType) or callable(value)
+
+
+def _is_short_constant(name: str) -> bool:
+    """As in R, T and F give way to the caller's values of those names. A function is no such value."""
+    if name not in _SHORT_CONSTANTS:
+        return False
+    theirs = callers_names()
+    return name not in theirs or callable(theirs[name]) or isinstance(theirs[name], types.ModuleType)
 
 
 def _as_written(name: str, columns: Collection[Any]) -> str:
@@ -54,7 +64,8 @@ def columns_in(variable: Variable, available: Collection[Any]) -> list[Use]:
                 if helper and name in FUNCTIONS:  # as in C(g, Sum)
                     return
                 name = _as_written(name, available)
-                if name in available or not (name in CONSTANTS or _is_setting(callers_names().get(name))):
+                is_constant = name in CONSTANTS or _is_short_constant(name)
+                if name in available or not (is_constant or _is_setting(callers_names().get(name))):
                     yield Use(name, as_labels)
             case ast.Attribute(value=ast.Name(id="np" | "contr")):
                 return
@@ -158,7 +169,11 @@ class Expression:
         match node:
             case ast.Name():
                 name = self._name_of(node)
-                return frame[name] if name in self.columns else _look_up(name)
+                if name in self.columns:
+                    return frame[name]
+                if _is_short_constant(name) and not _is_used_as_code(node, self.variable.code):
+                    return _SHORT_CONSTANTS[name]
+                return _look_up(name)
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 return frame[name]
             case ast.Call(func=callee):
@@ -194,6 +209,17 @@ class Expression:
             for side in values.values():
                 _check_labels(side, values.values())
         return eval(compile(ast.fix_missing_locations(ast.Expression(step)), "formula", "eval"), {}, values)
+
+
+def _is_used_as_code(name: ast.Name, code: ast.expr) -> bool:
+    """As F is in `F.cdf(x)` and `x.map(F)`."""
+    for node in ast.walk(code):
+        match node:
+            case ast.Attribute(value=owner) if owner is name:
+                return True
+            case ast.Call(func=ast.Attribute(attr=method), args=[first, *_]) if first is name:
+                return method in _TAKE_FUNCTIONS
+    return False
 
 
 def _check_labels(column: Any, compared_with: Iterable[Any]) -> None:

@@ -8,17 +8,44 @@ from jaxtyping import Bool, Float
 
 from jaxsemi.errors import DataError
 from jaxsemi.frames.formulas.design import Value
+from jaxsemi.frames.formulas.expressions import Expression, columns_in
 from jaxsemi.frames.formulas.functions import Labels
 from jaxsemi.frames.formulas.syntax import Variable, called
 
 Rows = Bool[np.ndarray, " n"]
 
+_FIND_GAPS = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_FILL_GAPS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "fmax", "fmin"}
+
+
+def _handles_gaps(node: ast.Call) -> bool:
+    name = node.func.attr if isinstance(node.func, ast.Attribute) else called(node) or ""
+    skips_within_rows = name.startswith("nan") and any(keyword.arg == "axis" for keyword in node.keywords)
+    replaces = name == "replace" and any(getattr(each, "attr", None) == "nan" for each in ast.walk(node))
+    return name in _FIND_GAPS | _FILL_GAPS or skips_within_rows or replaces
+
+
+def _left_empty(variable: Variable, handlers: list[ast.Call], columns: pd.DataFrame) -> Rows:
+    """The rows that have no value although `handlers` see to some gaps, as in `w.fillna(0) * v`."""
+    try:
+        value = Expression(variable, list(columns))(columns)
+        value = value.values if isinstance(value, Labels) else value
+        value = np.column_stack(list(value.values())) if isinstance(value, dict) else value
+        empty = np.asarray(pd.isna(value)).reshape(len(columns), -1).any(axis=1)
+        if not empty.all():
+            return empty
+    except (DataError, ValueError):  # a condition or a spline has met another column's gap
+        pass
+    seen_to = {use.column for node in handlers for use in columns_in(variable._replace(code=node), list(columns))}
+    return columns[[name for name in columns if name not in seen_to]].isna().to_numpy().any(axis=1)
+
 
 def rows_lacking(variable: Variable, columns: pd.DataFrame) -> Rows:
-    """The rows on which it has no value. One that asks `is_na` sees to its own."""
-    if any(called(node) == "is_na" for node in ast.walk(variable.code)):
-        return np.zeros(len(columns), bool)
+    """The rows on which it has no value. One that finds or fills gaps, as `is_na` and `fillna` do, sees to its own."""
     lacking = columns.isna().to_numpy().any(axis=1)
+    handlers = [node for node in ast.walk(variable.code) if isinstance(node, ast.Call) and _handles_gaps(node)]
+    if handlers and lacking.any():
+        lacking = lacking & _left_empty(variable, handlers, columns)
     if lacking.all():
         raise DataError(f"The term {variable.label} has an empty cell in every row.")
     return lacking

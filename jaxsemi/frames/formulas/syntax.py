@@ -19,6 +19,7 @@ _PIECES = re.compile(rf"({STRING}|`[^`]*`)")
 _R_NAMES = {
     r"\b(as|is|include|length)\.(factor|numeric|na|lowest|out)\b": r"\1_\2",
     r"\bBoundary\.knots\b": "boundary_knots",
+    r"(?<![\w.])(\d+(?:[eE]\+?\d+)?)L\b": r"\1",
 }
 _ARITHMETIC = "Between terms, + - * : / and ^ build the model. Put arithmetic inside I()"
 
