@@ -1,5 +1,6 @@
 """Tables for papers and spreadsheets, in which text stays text."""
 
+import itertools
 import numbers
 import re
 from typing import Any, Literal
@@ -59,18 +60,56 @@ def _number(value: float, digits: int) -> str:
     return f"{value:#.2g}" if value != 0 and blurred else fixed
 
 
+def _distinct(labels: pd.Index, digits: int) -> dict[float, str]:
+    """Text for labels that `digits` decimals would make alike, with the fewest digits that do not. Otherwise empty."""
+    values = {label for label in labels if isinstance(label, float | np.floating) and np.isfinite(label)}
+    if len({_number(value, digits) for value in values}) == len(values):
+        return {}
+    for places in itertools.count(digits + 1):
+        if len(set((texts := {value: f"{value:.{places}f}" for value in values}).values())) == len(values):
+            break
+    return texts
+
+
+def _with_distinct_labels(labels: pd.Index, digits: int) -> pd.Index:
+    levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
+    texts = [_distinct(level, digits) for level in levels]
+    if not any(texts):
+        return labels
+    levels = [
+        level.map(lambda label, text=text: text.get(label, label)) for level, text in zip(levels, texts, strict=True)
+    ]
+    return levels[0] if labels.nlevels == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _has_row_numbers(table: Any, index: pd.Index) -> bool:
+    """A filtered frame keeps the numbers of its rows, so there they need not run from 0."""
+    if index.name is not None or index.dtype.kind != "i" or isinstance(table, Reported):
+        return False
+    return isinstance(table, pd.DataFrame) or index.equals(pd.RangeIndex(len(index)))
+
+
 def export(table: Any, format: Format = "text", *, digits: int = 4) -> str:
     """A frame, a Series or a fit's table as plain text, CSV, Markdown or a LaTeX tabular. Row numbers are left out.
 
-    Numbers get `digits` decimals, and small ones two significant digits. CSV keeps all digits.
+    Numbers get `digits` decimals, and small ones two significant digits. CSV keeps all digits. A frame's unnamed index
+    of whole numbers is taken for row numbers; a Series' only if it runs 0, 1, 2 and so on.
     """
     check_choice("format", format, ["text", "csv", "markdown", "latex"])
+    given = table
     if isinstance(table, pd.Series | Reported) and hasattr(table, "to_frame"):
         table = table.to_frame()
     if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"export takes a pandas frame or a fit, not a {type(table).__name__}. Pass one of its tables.")
-    row_numbers = table.index.name is None and table.index.dtype.kind == "i"
-    if not row_numbers:
+        kind = type(table).__name__
+        advice = "Pass one of its tables."
+        if hasattr(table, "to_pandas"):
+            kind = f"{type(table).__module__.partition('.')[0]} {kind}"
+            advice = "Convert it with .to_pandas()."
+        raise TypeError(f"export takes a pandas frame or a fit, not a {kind}. {advice}")
+    if format != "csv":
+        table = table.set_axis(_with_distinct_labels(table.index, digits))
+        table = table.set_axis(_with_distinct_labels(table.columns, digits), axis=1)
+    if not _has_row_numbers(given, table.index):
         table = table.reset_index(allow_duplicates=True)
     if table.columns.nlevels == 1 or format in ("markdown", "latex"):  # the others can give each level a row
         table = _with_plain_headers(table)

@@ -69,3 +69,26 @@ def test_headers_of_several_levels_are_plain(format):
     flat = js.export(table.set_axis(table.columns.to_flat_index(), axis=1), format)
     assert "east, 1" in flat
     assert "(" not in flat
+
+
+def test_whole_labels_are_kept_and_row_numbers_are_not():
+    assert js.export(pd.Series([1.0, 2], [2019, 2020], name="y"), "csv") == "index,y\n2019,1.0\n2020,2.0\n"
+    assert js.export(pd.Series([1.0, 2], name="y"), "csv") == "y\n1.0\n2.0\n"
+    assert js.export(pd.DataFrame({"y": [1, 2, 3]}).query("y > 1"), "csv") == "y\n2\n3\n"
+    fit = js.m_estimate(lambda theta, row: row["age"] - theta, DF, 0, names=[2019])
+    assert js.export(fit, "csv").splitlines()[1].startswith("2019,")
+
+
+@pytest.mark.parametrize("format", ["text", "markdown", "latex"])
+def test_close_labels_stay_distinct(format):
+    labels = [0.000101, 0.000102]
+    column = pd.Series([1.0, 2], labels)
+    for table in (column, column.to_frame().T, pd.concat({"a": column})):
+        text = js.export(table, format)
+        assert "0.000101" in text
+        assert "0.000102" in text
+
+
+def test_another_librarys_frame_is_told_to_convert():
+    with pytest.raises(TypeError, match=r"not a polars DataFrame\. Convert it with \.to_pandas"):
+        js.export(pytest.importorskip("polars").DataFrame({"y": [1]}))
