@@ -7,6 +7,8 @@ import numpy as np
 from jaxsemi.aliases import Label
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing
+from jaxsemi.frames.collinearity import uncentred_terms
+from jaxsemi.frames.formulas import Terms
 from jaxsemi_kernels import Status
 
 _MOST_SHOWN = 8
@@ -37,6 +39,24 @@ NEWTON_ALONE = {
     Status.RUNAWAY: "Either the data do not bound it, or the start is too far from a root. Try other starting values."
 }
 """Advice where only Newton's method saw the runaway: it also runs away from roots that exist."""
+
+
+def advice_to_centre(terms: Mapping[str, Terms]) -> str:
+    """Empty unless some terms, such as a calendar year and its square, lose digits to a large mean."""
+    names = [name for formula in terms.values() for name in uncentred_terms(formula.matrix, formula.names)]
+    if not names:
+        return ""
+    return (
+        f"Terms that vary little about a large value are nearly collinear, as here: {listing(dict.fromkeys(names))}. "
+        "Centre the column, as in I(year - 2015), or use poly(year, 2). "
+    )
+
+
+def with_advice_to_centre(advice: Mapping[Status, str], terms: Mapping[str, Terms]) -> dict[Status, str]:
+    """For a fit that failed."""
+    centre = advice_to_centre(terms)
+    usual = {**_NEXT_STEPS, **advice}
+    return {**advice, **{status: centre + usual[status] for status in (Status.SINGULAR, Status.NO_ROOT)}}
 
 
 def _where(solution: Solution, names: Sequence[Label]) -> str:

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Function, Label, Params
-from jaxsemi.eager.failures import NEWTON_ALONE
+from jaxsemi.eager.failures import NEWTON_ALONE, advice_to_centre, with_advice_to_centre
 from jaxsemi.eager.own_equation import OwnEquation
 from jaxsemi.eager.own_fit import own_fit
 from jaxsemi.engine.equation import Equation, as_equation
@@ -70,19 +70,20 @@ def gmm(
     own.table.sample.require_more_than(len(covariance), "moment")
     if not solution.converged:
         refuse_collinear_terms(own.terms)
+        problem = dataclasses.replace(problem, advice=with_advice_to_centre(problem.advice, own.terms))
     if not solution.converged and np.isfinite(covariance).all():
-        _refuse_redundant(covariance)
+        _refuse_redundant(covariance, advice_to_centre(own.terms))
     test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(own.names))
     notes += [f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}"] if test.df else []
     title = _TITLES["iterated" if cast(GMM, problem.estimator).smooth else method]
     return own_fit(problem, f"GMM, {title}", solution, own.labels, own.terms, GMMFit, j_test=test, notes=notes)
 
 
-def _refuse_redundant(covariance: np.ndarray) -> None:
+def _refuse_redundant(covariance: np.ndarray, centre: str) -> None:
     if (constant := np.flatnonzero(np.diag(covariance) == 0)).size:
         raise DataError(f"Moment {constant[0]} (counting from 0) is 0 in every row, so it is redundant. Remove it.")
     if dependence := first_dependence(covariance):
         raise DataError(
             f"Moment {dependence[0]} (counting from 0) is redundant: it is a linear combination of moment(s) "
-            f"{listing(dependence[1])}. Remove one of them."
+            f"{listing(dependence[1])}. {centre.rstrip() or 'Remove one of them.'}"
         )

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsemi.aliases import ColumnOrValues, Data, Frame, Function, Label, Params
 from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.eager.cluster_effects import without_cluster_effects
-from jaxsemi.eager.failures import raise_on_failure
+from jaxsemi.eager.failures import raise_on_failure, with_advice_to_centre
 from jaxsemi.eager.own_equation import OwnEquation, Solved
 from jaxsemi.eager.own_fit import by_term, own_fit
 from jaxsemi.eager.running import run_on_rows
@@ -144,7 +144,7 @@ def _report(own: OwnEquation, solved: Solved, method: str) -> Fit:
     problem, solution, notes = solved
     if not solution.converged:
         refuse_collinear_terms(own.terms)
-    raise_on_failure(solution, own.names, problem.advice)
+        raise_on_failure(solution, own.names, with_advice_to_centre(problem.advice, own.terms))
     solution, withheld = without_cluster_effects(own, solution)
     notes = notes + withheld
     method += ", coupled rows" if own.given.couples_rows else ""

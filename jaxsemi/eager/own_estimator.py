@@ -1,11 +1,13 @@
 """Any pure estimator, from a frame to a `Fit`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label
+from jaxsemi.eager.failures import with_advice_to_centre
 from jaxsemi.eager.gmm import gmm
 from jaxsemi.eager.latent.front import latent
 from jaxsemi.eager.m_estimate import m_estimate
@@ -74,6 +76,7 @@ def fit(
     solution = problem.solve()
     if not solution.converged:
         refuse_collinear_terms(matrices)
+        problem = dataclasses.replace(problem, advice=with_advice_to_centre(problem.advice, matrices))
     labels = parameter_names(solution.layout, matrices, names)
     result: Fit = own_fit(problem, type(estimator).__name__, solution, labels, matrices)
     result.diagnostics |= {name: value[()] for name, value in solution.diagnostics.items()}

@@ -10,6 +10,8 @@ from jaxsemi.frames.sample import Sample
 
 _UNEXPLAINED = 1e-11  # share of a term's variation below which the earlier terms determine it
 _SUSPECT_LEVERAGE = 0.2
+_FAR_FROM_ZERO = 30  # a mean in standard deviations; calendar years have hundreds
+_ILL_CONDITIONED = 1e4  # equations square a matrix's condition number, and this costs them half of their digits
 
 
 def _variation(
@@ -50,6 +52,19 @@ def refuse_collinear(
     if dependence := first_dependence(columns @ columns.T):
         partners = listing(names[position] for position in dependence[1])
         raise DataError(f"The term {names[dependence[0]]!r} is collinear with {partners}. Remove one of them.")
+
+
+def uncentred_terms(matrix: Float[np.ndarray, "n p"], names: Sequence[str]) -> list[str]:
+    """The terms that vary little about a large value, if the matrix is nearly singular."""
+    rows = matrix[np.isfinite(matrix).all(axis=1)]
+    if len(rows) < 2:
+        return []
+    spread = rows.std(axis=0)
+    far = (np.ptp(rows, axis=0) > 0) & (np.abs(rows.mean(axis=0)) > _FAR_FROM_ZERO * spread)
+    lengths = np.linalg.norm(rows, axis=0)
+    if not far.any() or np.linalg.cond(rows[:, lengths > 0] / lengths[lengths > 0]) < _ILL_CONDITIONED:
+        return []
+    return [names[position] for position in np.flatnonzero(far)]
 
 
 def first_dependence(gram: Float[np.ndarray, "p p"]) -> tuple[int, list[int]] | None:

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxsemi.running.tiers import UnderATransformation
 from jaxsemi_kernels.jax_internals import Tracer, is_tracing
 
 Eager = TypeVar("Eager", bound=Callable[..., Any])
 
-_OF_TRACERS = (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError)
+_OF_TRACERS = (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError, UnderATransformation)
 
 
 def eager(pure: str) -> Callable[[Eager], Eager]:

@@ -29,7 +29,19 @@ def draw_estimates(problem: Any, resamples: int, seed: int) -> Float[np.ndarray,
         copies = np.ones(rows) if sample.frequencies is None else sample.frequencies
         return rng.multinomial(units, copies / units, size) / copies
 
-    return np.concatenate([problem.refit(multipliers(), rng) for _ in range(0, resamples, size)])[:resamples]
+    draws = np.concatenate([problem.refit(multipliers(), rng) for _ in range(0, resamples, size)])[:resamples]
+    if sample.clusters is not None and _too_few_left(draws):
+        raise FitError(
+            f"{np.sum(~np.isfinite(draws).all(axis=1))} of {resamples} bootstrap refits failed. Each resample leaves "
+            "some clusters out, so a parameter that belongs to one cluster, such as its fixed effect, has no estimate "
+            "there. Use the fit's own standard errors, or subtract each cluster's means in place of its effect. If "
+            "there is no such parameter, the data are too sparse to resample."
+        )
+    return draws
+
+
+def _too_few_left(draws: Float[np.ndarray, "b p"]) -> bool:
+    return bool(np.isfinite(draws).sum(axis=0).max() < 2)
 
 
 def transformed(
@@ -61,7 +73,7 @@ class Bootstrap(Reported):
     def of(cls, method: str, params: pd.Series, draws: Float[np.ndarray, "b p"]) -> "Bootstrap":
         draws = np.where(np.isfinite(draws), draws, np.nan)
         failed = int(np.isnan(draws[:, params.notna()]).any(axis=1).sum())
-        if np.isfinite(draws).sum(axis=0).max() < 2:
+        if _too_few_left(draws):
             raise FitError(f"{failed} of {len(draws)} bootstrap refits failed. The data are too sparse to resample.")
         if failed > _MANY_FAILED * len(draws):
             warn(f"{failed} of {len(draws)} bootstrap refits failed, so intervals from the rest may be too short.")

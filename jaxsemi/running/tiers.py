@@ -14,11 +14,16 @@ from jaxsemi.aliases import Function, Tree
 from jaxsemi.engine.precision import own_arithmetic, running_in_64_bits
 from jaxsemi.running.compilation import Purpose, compiled
 from jaxsemi.running.direct import NeedsCompiler, run_directly
+from jaxsemi_kernels.jax_internals import is_tracing
 
 ALWAYS_COMPILE = "JAXSEMI_ALWAYS_COMPILE"
 """The environment variable that switches the direct tier off."""
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+
+class UnderATransformation(TypeError):
+    """Eager code was called under `jit`, `vmap` or `grad`."""
 
 
 def _leave_it_to_jax() -> bool:
@@ -28,8 +33,17 @@ def _leave_it_to_jax() -> bool:
 
 def run_compiled(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
     """`function(*arguments)` in 64 bits. Its arrays come back as NumPy, since JAX would drop them to 32."""
-    with running_in_64_bits():
-        return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
+    try:
+        with running_in_64_bits():
+            return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
+    except (ValueError, jax.errors.TracerArrayConversionError) as error:
+        # JAX takes compiler options only at the top level, and NumPy takes no tracer.
+        if is_tracing() and ("compiler_options" in str(error) or isinstance(error, TypeError)):
+            raise UnderATransformation(
+                "A fit and its methods work on frames and plain numbers, so they cannot run under jax.grad, jax.jit "
+                "or jax.vmap. There, use the pure level: jaxsemi.solve, or the estimator itself on arrays."
+            ) from error
+        raise
 
 
 def run_small(function: Function, purpose: Purpose, *arguments: Any) -> Tree:

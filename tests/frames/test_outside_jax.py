@@ -30,3 +30,10 @@ def test_the_error_names_the_pure_estimator(x64, name, transformation):
 def test_a_fit_of_plain_numbers_may_run_inside_a_derivative():
     slope = jax.grad(lambda s: s * js.m_estimate(lambda t, row: row["y"] - t, {"y": Y}, 0).params.item())(1.0)
     assert slope == pytest.approx(10.5)
+
+
+@pytest.mark.parametrize("transformation", [jax.grad, jax.jit])
+def test_a_transform_of_a_fit_points_to_the_pure_level(x64, transformation):
+    fit = js.m_estimate(lambda t, row: row["y"] - t, {"y": Y}, 0)
+    with pytest.raises(TypeError, match="use the pure level"):
+        transformation(lambda s: fit.transform(lambda p: p * s).params.iloc[0])(1.0)

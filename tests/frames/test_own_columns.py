@@ -194,3 +194,63 @@ def test_a_code_that_writes_past_the_end_is_refused(frame):
         js.fit(Summed(1), frame)
     with pytest.raises(js.DataError, match="past the end"):
         mean_of(lambda row: jnp.zeros(3).at[row["code"] + 1].add(row["y"]).sum(), frame)
+
+
+def test_floats_that_are_whole_can_index_and_be_negated():
+    data = pd.DataFrame({"k": [0, 1, 2, None, 0.5] * 8, "x": [0.5, 1.5, 2.5, 3.5, None] * 8})
+
+    def value(row):
+        return jnp.array([10.0, 20, 60])[row["k"]] + 3 * ~row["k"] + row["x"]
+
+    assert mean_of(value, data, missing="drop").params.item() == pytest.approx(30 + 1 + 1.5)
+    with pytest.raises(js.DataError, match=r"'k' is used as an index or a condition, but is not a whole number"):
+        mean_of(value, data.fillna(1))
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(w.fillna(0))", [1, 0, 3, 0]),
+        ("np.nan_to_num(w)", [1, 0, 3, 0]),
+        ("I(1 * w.isna())", [0, 1, 0, 1]),
+        ("I(1 * np.isnan(w))", [0, 1, 0, 1]),
+        ("I(w.fillna(v))", [1, 2, 3, -9]),
+        ("I(w.fillna(0) + v)", [3, 2, -9, -9]),
+        ("I(w.fillna(5) * (v > 0))", [1, 5, -9, -9]),
+        ("I(w - np.nanmean(w))", [-1, -9, 1, -9]),
+    ],
+)
+def test_a_term_may_see_to_its_own_gaps(term, expected):
+    data = pd.DataFrame({"w": [1, None, 3, None] * 10, "v": [2, 2, None, None] * 10})
+
+    def value(row):
+        return jnp.where(jnp.isnan(row["X"][-1]), -9, row["X"][-1])
+
+    fit = mean_of(value, data, terms={"X": term}, missing="keep")
+    assert [fit.params.item(), fit.se.item()] == pytest.approx([np.mean(expected), np.std(expected) / 40**0.5])
+
+
+@pytest.mark.parametrize("fit", [js.m_estimate, js.gmm, js.minimize])
+def test_a_square_of_the_calendar_year_is_told_to_centre(fit):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"year": rng.integers(2010, 2021, 500), "y": rng.normal(size=500)})
+
+    def function(theta, row):
+        residual = row["y"] - row["X"] @ theta["X"]
+        return residual**2 if fit is js.minimize else residual * row["X"]
+
+    with pytest.raises((js.FitError, js.DataError), match=r"as here: .*year.*Centre the column"):
+        fit(function, data, {"X": 0}, terms={"X": "year + I(year^2)"})
+    centred = fit(function, data, {"X": 0}, terms={"X": "I(year - 2015) + I((year - 2015)^2)"})
+    assert centred.params.to_numpy() == pytest.approx(np.polyfit(data.year - 2015, data.y, 2)[::-1])
+
+
+def test_a_bootstrap_of_cluster_effects_says_why_it_fails(frame):
+    def psi(theta, row):
+        residual = row["y"] - row["age"] * theta["slope"] - row["X"] @ theta["X"]
+        return {"slope": residual * row["age"], "X": residual * row["X"]}
+
+    data = frame.assign(ward=np.arange(85) // 5)
+    fit = js.m_estimate(psi, data, {"slope": 0, "X": 0}, terms={"X": "C(ward)"}, cluster="ward", nuisance=["X"])
+    with pytest.raises(js.FitError, match=r"20 of 20 .* leaves some clusters out"):
+        fit.bootstrap(20)
