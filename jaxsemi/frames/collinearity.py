@@ -64,7 +64,7 @@ def uncentred_terms(matrix: Float[np.ndarray, "n p"], names: Sequence[str]) -> l
     lengths = np.linalg.norm(rows, axis=0)
     if not far.any() or np.linalg.cond(rows[:, lengths > 0] / lengths[lengths > 0]) < _ILL_CONDITIONED:
         return []
-    return [names[position] for position in np.flatnonzero(far)]
+    return [name for name, is_far in zip(names, far, strict=True) if is_far]
 
 
 def first_dependence(gram: Float[np.ndarray, "p p"]) -> tuple[int, list[int]] | None:

@@ -62,7 +62,7 @@ def _number(value: float, digits: int) -> str:
 
 def _distinct(labels: pd.Index, digits: int) -> dict[float, str]:
     """Text for labels that `digits` decimals would make alike, with the fewest digits that do not. Otherwise empty."""
-    values = {label for label in labels if isinstance(label, float | np.floating) and np.isfinite(label)}
+    values = {float(label) for label in labels if isinstance(label, float | np.floating) and np.isfinite(label)}
     if len({_number(value, digits) for value in values}) == len(values):
         return {}
     for places in itertools.count(digits + 1):

@@ -1,5 +1,6 @@
 """Powers of whole numbers, which JAX takes in integers: they overflow, and a negative exponent gives nonsense."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,11 @@ _BITS = 6  # of the exponent, which are all that JAX reads
 _ROUNDING = 1e-9  # a float and an integer that are further apart than this share are different numbers
 _ON_REALS = {"eq": jnp.equal, "ne": jnp.not_equal, "lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater}
 _ON_REALS |= {"ge": jnp.greater_equal}
-_DIVISIONS = {"rem": lax.rem, "div": lambda a, b: (a - lax.rem(a, b)) / b, "sign": lax.sign}
+_DIVISIONS: dict[str, Callable[..., Array]] = {
+    "rem": lax.rem,
+    "div": lambda a, b: (a - lax.rem(a, b)) / b,
+    "sign": lax.sign,
+}
 
 
 def whole_powers(program: Steps) -> dict[int, tuple[int, int]]:

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxsemi.errors import DataError
+from jaxsemi.frames.cells import any_in_row
 from jaxsemi.frames.formulas.design import Value
 from jaxsemi.frames.formulas.expressions import Expression, columns_in
 from jaxsemi.frames.formulas.functions import Labels
@@ -31,7 +32,7 @@ def _left_empty(variable: Variable, handlers: list[ast.Call], columns: pd.DataFr
         value = Expression(variable, list(columns))(columns)
         value = value.values if isinstance(value, Labels) else value
         value = np.column_stack(list(value.values())) if isinstance(value, dict) else value
-        empty = np.asarray(pd.isna(value)).reshape(len(columns), -1).any(axis=1)
+        empty = any_in_row(np.asarray(pd.isna(value)).reshape(len(columns), -1))
         if not empty.all():
             return empty
     except (DataError, ValueError):  # a condition or a spline has met another column's gap
