@@ -84,8 +84,10 @@ def _with_distinct_labels(labels: pd.Index, digits: int) -> pd.Index:
 
 def _has_row_numbers(table: Any, index: pd.Index) -> bool:
     """A filtered frame keeps the numbers of its rows, so there they need not run from 0."""
-    if index.name is not None or index.dtype.kind != "i" or isinstance(table, Reported):
+    if index.name is not None or index.dtype.kind != "i":
         return False
+    if isinstance(table, Reported):
+        return isinstance(index, pd.RangeIndex)
     return isinstance(table, pd.DataFrame) or index.equals(pd.RangeIndex(len(index)))
 
 
