@@ -17,6 +17,7 @@ from jaxsemi.engine.selection import Selected, take
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import ProfileCurves
 from jaxsemi.frames.sample import Sample
+from jaxsemi_kernels import Status
 
 Positions = Int[np.ndarray, " k"]
 # A reverse pass works on every profile of its piece, and each piece refits the model. These balance the two costs.
@@ -51,6 +52,8 @@ class Job(NamedTuple):
     def solve(self, joint: bool, nuisance: bool) -> Solution:
         if self.outputs is not None and self.leverage:
             check_leverage_curve(self._rows, self.outputs)
+        if self.outputs is not None and joint:
+            check_joint_size(self._rows, self.outputs)
         if joint or self.outputs is None or not self._is_too_large_at_once(self.outputs):
             return self._whole(joint, nuisance)
         return self._standard_errors(np.arange(self.outputs), nuisance)
@@ -126,12 +129,14 @@ class Job(NamedTuple):
         return run_fit(selected, self.data, self.sample, len(positions), joint, nuisance, self.leverage)
 
     def _standard_errors(self, positions: Positions, nuisance: bool) -> Solution:
-        """A solution without covariance. It fails only if every piece does, since some points may be undefined."""
+        """A solution without covariance. A piece of undefined points is `SINGULAR`, and fails only if all are."""
         numbers = np.full((3, len(positions)), np.nan)
         first = None
         for piece in self._pieces(positions):
             searching = first is None or not first.converged
             part = self._piece(positions[piece], joint=False, nuisance=nuisance and searching)
+            if part.status not in (Status.CONVERGED, Status.SINGULAR):
+                return part
             first = part if searching else first
             numbers[:2, piece] = part.estimate, part.standard_error
             numbers[2, piece] = np.nan if part.df is None else part.df
