@@ -31,7 +31,8 @@ def _resting_on_one_cluster(own: OwnEquation, theta: Float[np.ndarray, " p"]) ->
 
     Those directions are thus the eigenvectors of J⁻¹J(factors) whose eigenvalue is one of the factors.
     """
-    sample, layout = own.table.sample, Layout.of(own.init)
+    sample = own.table.sample
+    layout = Layout.of(own.init)
     weights = sample.case_weights
     factors = np.random.default_rng(0).uniform(0.5, 1.5, sample.independent_units)
     factors /= np.average(factors[sample.clusters], weights=weights)
@@ -62,7 +63,8 @@ def _blanked(part: Solution, flags: Bool[np.ndarray, " p"]) -> Solution:
 
 def without_cluster_effects(own: OwnEquation, solution: Solution) -> tuple[Solution, list[str]]:
     """`solution` without the standard errors that its clusters are too few to give, and notes that say so."""
-    sample, names = own.table.sample, np.array(own.names, object)
+    sample = own.table.sample
+    names = np.array(own.names, object)
     if sample.independent_units > len(names):
         return solution, []
     lone = _resting_on_one_cluster(own, np.asarray(solution.diagnostics["last"]))

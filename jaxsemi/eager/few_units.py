@@ -45,7 +45,8 @@ def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts
     if FEW_UNITS * peak.max() ** 2 < _MOSTLY:
         return 1 / (peak**2 + 1e-300), FEW_UNITS * peak**2
     squares = np.square(units.influence.T / se[:, None], order="C")
-    total, largest = squares @ units.copies + 1e-300, min(FEW_UNITS, squares.shape[1])
+    total = squares @ units.copies + 1e-300
+    largest = min(FEW_UNITS, squares.shape[1])
     top = np.partition(squares, -largest)[:, -largest:].sum(axis=1)
     return total**2 / (squares**2 @ units.copies + 1e-300), top / total
 

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxsemi.aliases import Data, Options
 from jaxsemi.eager.padding import padded_grid
@@ -17,9 +17,9 @@ from jaxsemi.engine.selection import Selected, take
 from jaxsemi.engine.solution import Solution
 from jaxsemi.equations.fitted_hazard import ProfileCurves
 from jaxsemi.frames.sample import Sample
+from jaxsemi.results.uncertainty import Positions
 from jaxsemi_kernels import Status
 
-Positions = Int[np.ndarray, " k"]
 # A reverse pass works on every profile of its piece, and each piece refits the model. These balance the two costs.
 _PASSES_PER_FIT = 16
 _MOST_PROFILES = 8

@@ -242,7 +242,8 @@ class GMM(Estimator):
         estimator, data = self._as_in_a_frame(data, weights)
         bound = estimator.bound(sampling)
         data = self.moments.usable(data, weights)
-        result, moments = GMM._estimate(bound, data, weights), bound.moments_of(data, weights)
+        result = GMM._estimate(bound, data, weights)
+        moments = bound.moments_of(data, weights)
         theta = flatten(result.params)
         G = result.diagnostics["slope"] if self.smooth else moments.with_jacobian(theta)[1]
         projection = solve(moments.covariance(theta), G).T

@@ -88,8 +88,8 @@ class _Smoother(NamedTuple):
 
         A row sees all p parameters move, so each needs less.
         """
-        squares, copies = self.sampling.by_unit(held(self.by_row(theta))) ** 2, self.sampling.copies
-        units = effective_count(squares.T, copies).max()
+        squares = self.sampling.by_unit(held(self.by_row(theta))) ** 2
+        units = effective_count(squares.T, self.sampling.copies).max()
         return jnp.maximum(1, 1.15 * units**0.2 / self.draws.shape[1] ** 0.4)
 
     def _both_sides(self, theta: Vector, moves: Float[Array, "m p"]) -> Float[Array, "2 m q"]:

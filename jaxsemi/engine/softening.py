@@ -192,7 +192,8 @@ class _Softened(NamedTuple):
         return moving[0] if all(atom.aval.shape == query.aval.shape for atom in results) else None  # type: ignore[attr-defined]
 
     def _margins(self, inputs: Sequence[Any]) -> dict[int, Array]:
-        values, margins = self.supplied | dict(enumerate(inputs)), {}
+        values = self.supplied | dict(enumerate(inputs))
+        margins = {}
         for step in self.program.steps:
             operands = [values[number] for number in step.inputs]
             values.update(zip(step.outputs, step(operands), strict=True))
@@ -294,7 +295,8 @@ def _crossings_jvp(function: Callable[..., Array], primals: tuple, tangents: tup
     inputs = [found.theta, *operands]
     moves = {k: tangent for k, tangent in enumerate(tangents[1], 1) if not isinstance(tangent, SymbolicZero)}
     softened = _Softened.of(function, inputs, set(moves))
-    meet, of_theta = softened.meet_at_a_jump, softened.of_theta
+    meet = softened.meet_at_a_jump
+    of_theta = softened.of_theta
     if not (meet(softened.of_constants) or meet(softened.of_weights, of_theta)):
         return zeros, jnp.zeros_like(zeros)
     bandwidths = softened.bandwidths(inputs, found.H)

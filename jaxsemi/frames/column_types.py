@@ -12,7 +12,14 @@ import pandas as pd
 
 from jaxsemi.aliases import Label
 from jaxsemi.engine.tracing import advising
-from jaxsemi.engine.tracing.columns import Types, attempt, counts_met, fewest_whole, refuse_negation_in_a_loop
+from jaxsemi.engine.tracing.columns import (
+    LARGEST_EXACT,
+    Types,
+    attempt,
+    counts_met,
+    fewest_whole,
+    refuse_negation_in_a_loop,
+)
 from jaxsemi.engine.tracing.digest import nested
 from jaxsemi.engine.tracing.steps import flatten_program
 from jaxsemi.frames.source import Column
@@ -93,7 +100,7 @@ def _too_long(column: Column) -> bool:
     if column.dtype.kind == "f" or _own_type(column) is not np.int64:
         return False
     values = np.asarray(column if column.ndim > 1 else column.dropna())
-    return bool(values.size) and max(int(values.max()), -int(values.min())) > 2**53
+    return bool(values.size) and max(int(values.max()), -int(values.min())) > LARGEST_EXACT
 
 
 @dataclasses.dataclass(frozen=True)

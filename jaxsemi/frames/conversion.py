@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-LARGEST_EXACT = 2**53
-"""Past this, floats no longer tell whole numbers apart."""
+from jaxsemi.engine.tracing.columns import LARGEST_EXACT
 
 
 def has_long_integers(values: Iterable[Any]) -> bool:

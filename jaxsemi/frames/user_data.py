@@ -81,7 +81,8 @@ def refuse_collinear_terms(terms: Mapping[str, Terms]) -> None:
 
     One that is as wide as a formula of full rank is taken for that formula under another treatment, and so as harmless.
     """
-    refusals, widths = {}, set()
+    refusals = {}
+    widths = set()
     for key, formula in terms.items():
         try:
             if np.isfinite(formula.matrix).all():

@@ -24,7 +24,8 @@ Types = dict[Any, type]
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "gather", "dynamic_slice", "concatenate"}
 _MOVES |= {"select_n", "convert_element_type", "copy", "rev"}
 _MATCHES = {"eq", "ne", "sort"}
-_LONGEST_EXACT = 2**53
+LARGEST_EXACT = 2**53
+"""Past this, floats no longer tell whole numbers apart."""
 
 
 class Trial(Protocol):
@@ -104,7 +105,7 @@ def _own_type(column: Any) -> type | None:
 def _is_matched(program: Steps, numbers: dict[int, float], column: int) -> bool:
     """Whether a column is sorted or tested for equality as it stands, as ids are, other than with a short number."""
     copies = {column}
-    short = {number for number, value in numbers.items() if abs(value) < _LONGEST_EXACT}
+    short = {number for number, value in numbers.items() if abs(value) < LARGEST_EXACT}
     for step in program.steps:
         if step.name in _MOVES and short.issuperset(step.inputs):
             short.update(step.outputs)
@@ -174,7 +175,8 @@ class _ArrayTrial:
         return {k: np.int64 for k in long if _is_matched(*self.trace(types), k)}
 
     def has_whole_numbers(self, types: Types) -> bool:
-        program, reached = self.trace(types)[0], set(self.own)
+        program = self.trace(types)[0]
+        reached = set(self.own)
         for step in program.steps:
             if reached.intersection(step.inputs):
                 reached.update(step.outputs)

@@ -117,7 +117,8 @@ def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, g
 
     for step in program.steps:
         operands = [values[number] for number in step.inputs]
-        results, first = step(operands, **_mended_bodies(step)), step.outputs[:1]
+        results = step(operands, **_mended_bodies(step))
+        first = step.outputs[:1]
         follows_power = not from_powers.isdisjoint(step.inputs)
         if step.name == "not" and first[0] in logic.conditions:  # a boolean column that is also counted
             results = [jnp.equal(operands[0], 0).astype(np.int64)]

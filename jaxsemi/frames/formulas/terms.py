@@ -182,13 +182,17 @@ def read_terms(
         as_labels[use.column] = as_labels.get(use.column, True) and use.as_labels
     columns = {name: _model_column(table, name, declared, full_rank) for name, declared in as_labels.items()}
     frame = pd.DataFrame(columns, index=table.index, copy=False)
-    expressions, values, absent = {}, {}, {}
+    expressions = {}
+    values = {}
+    absent = {}
     for label, variable in parsed.variables.items():
         read = list(dict.fromkeys(use.column for use in uses[label]))
-        rows, sample = frame, table.sample
+        rows = frame
+        sample = table.sample
         if gaps and (lacking := rows_lacking(variable, frame[read])).any():
             absent[label] = lacking
-            rows, sample = frame[~lacking], sample.take(~lacking)
+            rows = frame[~lacking]
+            sample = sample.take(~lacking)
         expressions[label] = _learnt(variable, read, rows, sample)
         value = as_value(label, expressions[label](rows), rows.index, full_rank=full_rank)
         values[label] = filled(value, absent[label]) if label in absent else value

@@ -81,7 +81,8 @@ class Cohort(NamedTuple):
             if data.entry is None:
                 continue
             warn_of_later_spells(data.spells, own)
-            gaps, emptied = _gaps(data), all_fail(data, data.event > 0)
+            gaps = _gaps(data)
+            emptied = all_fail(data, data.event > 0)
             if emptied < min(last_time, data.time.max()):
                 warn(
                     f"Everyone at risk{self._within(label)} fails at {emptied:g}, so the rows that enter later cannot "
