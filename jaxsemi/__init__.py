@@ -2,10 +2,9 @@
 
 from jaxsemi import extend, laws, plot
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
-from jaxsemi.eager.gmm import gmm
-from jaxsemi.eager.latent.front import latent
-from jaxsemi.eager.m_estimate import m_estimate, minimize
-from jaxsemi.eager.own_estimator import fit
+from jaxsemi.custom.gmm import gmm
+from jaxsemi.custom.m_estimate import m_estimate, minimize
+from jaxsemi.custom.own_estimator import fit
 from jaxsemi.engine.augmentation import Augmented, TrialData
 from jaxsemi.engine.bootstrap import Bootstrapped
 from jaxsemi.engine.closed_form import closed_form
@@ -15,12 +14,13 @@ from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
-from jaxsemi.equations.latent.estimator import Latent
 from jaxsemi.errors import DataError, FitError, FitWarning, SmallSampleWarning
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
+from jaxsemi.models.latent.estimator import Latent
+from jaxsemi.models.latent.front import latent
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.missing_cause.data import MissingCauseData

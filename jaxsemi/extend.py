@@ -3,9 +3,9 @@
 Read checked columns from a `Table`, bind them to an `Estimator` in a `Problem`, solve it, and ask it for the `Fit`.
 """
 
-from jaxsemi.eager.by_group import fit_by_group
-from jaxsemi.eager.padding import padded_grid
-from jaxsemi.eager.problem import Problem
+from jaxsemi.fitting.by_group import fit_by_group
+from jaxsemi.fitting.padding import padded_grid
+from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.formulas import Terms, read_terms, variables
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import Table

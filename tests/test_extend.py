@@ -64,7 +64,7 @@ def test_built_in_families_and_plots_have_no_privileges():
         "getattr(fit, '_joint')",
         "class Mine(Fit):\n def _wald_limit(self): ...",
         "class Mine(Fit):\n _joint: int",
-        "from jaxsemi.eager.running import _infer",
+        "from jaxsemi.fitting.solving import _infer",
     ],
 )
 def test_the_scan_sees_each_kind_of_privilege(source):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsemi.aliases import Jaxpr, Tree
-from jaxsemi.engine.tracing.digest import nested
+from jaxsemi.tracing.digest import nested
 from jaxsemi_kernels.jax_internals import Literal, called_program
 from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT
 

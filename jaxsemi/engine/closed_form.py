@@ -13,8 +13,8 @@ from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.estimator import Estimate, Estimator, PureSmallSample, held
 from jaxsemi.engine.layout import flatten, ordered
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import Traced, unguarded
-from jaxsemi.engine.tracing.columns import all_real, typed_as_in_a_frame
+from jaxsemi.tracing import Traced, unguarded
+from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi_kernels import Status
 
 

@@ -16,8 +16,8 @@ from jaxsemi.engine.batches import forward_jacobian, is_wide
 from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import count_rows, without_padding
-from jaxsemi.engine.tracing import Traced, each_traced, unguarded
-from jaxsemi.engine.tracing.columns import typed_as_in_a_frame
+from jaxsemi.tracing import Traced, each_traced, unguarded
+from jaxsemi.tracing.columns import typed_as_in_a_frame
 from jaxsemi_kernels import Linearisation
 from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT, totals
 

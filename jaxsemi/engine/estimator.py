@@ -17,15 +17,15 @@ from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.leverage import with_leverage
-from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.subjects import new_subjects, spells_in
-from jaxsemi.engine.tracing import is_foreign, unguarded
-from jaxsemi.engine.tracing.columns import all_real, typed_as_in_a_frame
-from jaxsemi.engine.tracing.traced import as_dicts
 from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero, without_slopes_at_zero
 from jaxsemi.errors import check_choice
+from jaxsemi.running.precision import require_float64
+from jaxsemi.tracing import is_foreign, unguarded
+from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
+from jaxsemi.tracing.traced import as_dicts
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.for_numpy import is_for_numpy
 from jaxsemi_kernels.promotion import with_standard_promotion

@@ -12,7 +12,7 @@ from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.layout import ordered
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import Traced
+from jaxsemi.tracing import Traced
 
 
 def _overrides(estimator: Estimator, method: str) -> bool:

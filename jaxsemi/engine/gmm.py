@@ -19,9 +19,9 @@ from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import refuse_fixed_overrun
 from jaxsemi.engine.zero_weights import moderate
 from jaxsemi.errors import check_choice
+from jaxsemi.tracing import refuse_fixed_overrun
 from jaxsemi_kernels import Linearisation, Root, Status, eigh, find_root, inverse, invert, solve
 from jaxsemi_kernels.marks import marked
 from jaxsemi_kernels.minimise import Quadratic, descend

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Data, DataRow, Jaxpr
 from jaxsemi.engine.layout import Layout, flatten
-from jaxsemi.engine.row_sums import sum_blocks
+from jaxsemi.integral.row_sums import sum_blocks
 from jaxsemi_kernels import Linearisation
 from jaxsemi_kernels.jax_internals import Literal, Var, eval_jaxpr, new_program, without_constants
 

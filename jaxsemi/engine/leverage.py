@@ -19,7 +19,7 @@ from jaxsemi.engine.limits import check_leverages
 from jaxsemi.engine.roots_within import RootsWithin
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing.steps import Step
+from jaxsemi.tracing.steps import Step
 from jaxsemi_kernels import invert, solve
 
 _MOST_LEVERAGE, _WHOLE = 0.75, 0.999

@@ -13,13 +13,13 @@ from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimator import Estimate, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
-from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import each_traced, refuse_fixed_overrun
 from jaxsemi.engine.zero_weights import moderate
 from jaxsemi.errors import suggestion
+from jaxsemi.running.precision import require_float64
+from jaxsemi.tracing import each_traced, refuse_fixed_overrun
 from jaxsemi_kernels import Linearisation, Root, Status, find_root, inverse, invert
 from jaxsemi_kernels.marks import marked
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsemi.engine.tracing.steps import Step, flatten_program
+from jaxsemi.tracing.steps import Step, flatten_program
 from jaxsemi_kernels.jax_internals import eval_jaxpr, new_program
 from jaxsemi_kernels.marks import ROOT_MARK
 

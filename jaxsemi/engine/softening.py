@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.engine.tracing.evaluate import as_reals
-from jaxsemi.engine.tracing.steps import Step, Steps, flatten_program
+from jaxsemi.tracing.evaluate import as_reals
+from jaxsemi.tracing.steps import Step, Steps, flatten_program
 from jaxsemi_kernels import invert
 from jaxsemi_kernels.hoisting import hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero

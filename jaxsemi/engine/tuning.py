@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data, Options, Tree
 from jaxsemi.engine.estimator import first_failure
-from jaxsemi.engine.precision import require_float64
 from jaxsemi.engine.sampling import count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import whole_number
+from jaxsemi.running.precision import require_float64
 from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.sorting import dense_codes
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.engine.tracing.columns import LARGEST_EXACT
 from jaxsemi.errors import DataError, listing, plain_form, spelling, unicode_note, warn
 from jaxsemi.frames.source import Column
+from jaxsemi.tracing.columns import LARGEST_EXACT
 
 _GAP = re.compile(r"[-–—.?*]+|#?n/?a|n\.[ad]\.?|nan?|nd|null|none|missing|unk(nown)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?", re.IGNORECASE)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.engine.tracing.columns import LARGEST_EXACT
+from jaxsemi.tracing.columns import LARGEST_EXACT
 
 
 def has_long_integers(values: Iterable[Any]) -> bool:

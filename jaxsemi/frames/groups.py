@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxsemi.engine.tracing.columns import LARGEST_EXACT
 from jaxsemi.errors import DataError
-from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.table import Table
+from jaxsemi.hazards.follow_up import as_names
+from jaxsemi.tracing.columns import LARGEST_EXACT
 
 _MOST_GROUPS = 500
 

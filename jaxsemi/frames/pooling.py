@@ -13,7 +13,7 @@ from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, listing, spelling
 from jaxsemi.frames.cells import how_alike
 from jaxsemi.frames.conversion import has_long_integers
-from jaxsemi.frames.fingerprint import doubt, is_row_numbers
+from jaxsemi.frames.row_identity import doubt, is_row_numbers
 from jaxsemi.frames.sample import Sample
 
 _RELABEL = (

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxsemi.errors import DataError
-from jaxsemi.frames.fingerprint import Fingerprint
+from jaxsemi.frames.row_identity import Fingerprint
 
 
 class Units(NamedTuple):

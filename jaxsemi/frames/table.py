@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
-from jaxsemi.frames.fingerprint import fingerprint
-from jaxsemi.frames.outside_jax import eager
+from jaxsemi.frames.row_identity import fingerprint
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import Column, Source
+from jaxsemi.tracing.transformations import eager
 
 Missing = Literal["raise", "drop"]
 SmallSample = bool | Literal["leverage"]

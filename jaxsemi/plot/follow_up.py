@@ -9,8 +9,8 @@ import pandas as pd
 from jaxsemi.aliases import Label, Options
 from jaxsemi.errors import check_choice
 from jaxsemi.extend import CurveFit
-from jaxsemi.frames.causes import as_labels
-from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.hazards.causes import as_labels
+from jaxsemi.hazards.follow_up import read_grid
 from jaxsemi.plot.drawing import Axes, axes, text
 from jaxsemi.plot.risk_table import draw_risk_table, wrapped
 

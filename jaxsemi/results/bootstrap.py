@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.errors import FitError, check_level, warn
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.running.precision import own_arithmetic
 
 _ROWS_PER_BATCH, _MOST_PER_BATCH = 16_000, 32
 _MANY_FAILED = 0.05

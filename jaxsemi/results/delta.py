@@ -16,11 +16,11 @@ from jaxsemi.aliases import Function
 from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.limits import check_joint_size
-from jaxsemi.engine.precision import own_arithmetic
-from jaxsemi.engine.tracing import Traced, advising, refuse_fixed_overrun
 from jaxsemi.errors import FitError, listing
 from jaxsemi.results.named_vector import call_with_parameters
+from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.running.tiers import run_small
+from jaxsemi.tracing import Traced, advising, refuse_fixed_overrun
 
 OfVector = Callable[[jax.Array], jax.Array]
 _FEW_PARAMETERS = 1024

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Function, Label
-from jaxsemi.engine.tracing.positions import positions_taken
 from jaxsemi.errors import suggestion
+from jaxsemi.tracing.positions import positions_taken
 
 _LONGEST_DICT = 1000  # a longer one would be slow to trace, so its entries are taken only when asked for
 

@@ -10,7 +10,7 @@ import jaxlib
 import numpy as np
 
 import jaxsemi_kernels
-from jaxsemi.engine.tracing.digest import digest_of
+from jaxsemi.tracing.digest import digest_of
 
 
 @functools.cache

@@ -19,12 +19,12 @@ import numpy as np
 import scipy
 
 from jaxsemi.aliases import Function
-from jaxsemi.engine.tracing import Identified
-from jaxsemi.engine.tracing.digest import describe, digest_of, is_foreign
 from jaxsemi.running.cache_folder import trace_folder
 from jaxsemi.running.plan import Plan
 from jaxsemi.running.programs import collector_paused
 from jaxsemi.running.software import jax_settings, software
+from jaxsemi.tracing import Identified
+from jaxsemi.tracing.digest import describe, digest_of, is_foreign
 from jaxsemi_kernels.jax_internals import Tracer
 
 _PLAIN = (str, bytes, bool, int, float, type(None), enum.Enum, np.dtype, jax.tree_util.PyTreeDef, jax.Device)

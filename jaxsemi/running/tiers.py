@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxsemi.aliases import Function, Tree
-from jaxsemi.engine.precision import own_arithmetic, running_in_64_bits
 from jaxsemi.running.compilation import Purpose, compiled
 from jaxsemi.running.direct import NeedsCompiler, run_directly
+from jaxsemi.running.precision import own_arithmetic, running_in_64_bits
 from jaxsemi_kernels.jax_internals import is_tracing
 
 ALWAYS_COMPILE = "JAXSEMI_ALWAYS_COMPILE"

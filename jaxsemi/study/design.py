@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsemi.aliases import Function
 from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
-from jaxsemi.engine.precision import running_in_64_bits
 from jaxsemi.engine.solution import Solution
+from jaxsemi.running.precision import running_in_64_bits
 from jaxsemi_kernels.jax_internals import thread_setting
 
 Columns = dict[str, Array]

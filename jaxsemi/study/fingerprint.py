@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Options
-from jaxsemi.engine.tracing import Identified
-from jaxsemi.engine.tracing.digest import digest_of
 from jaxsemi.running.software import software
 from jaxsemi.study.program import Program
 from jaxsemi.study.records import Traces
+from jaxsemi.tracing import Identified
+from jaxsemi.tracing.digest import digest_of
 
 _CONSTANTS = (str, bytes, bool, int, float, complex, np.generic, range, type(None))
 _MUTATORS = {"append", "extend", "insert", "pop", "add", "update", "setdefault", "clear"}

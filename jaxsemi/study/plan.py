@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxsemi.aliases import Jaxpr
-from jaxsemi.engine.tracing import trace_now
-from jaxsemi.engine.tracing.digest import inner_programs
 from jaxsemi.study.program import Program
+from jaxsemi.tracing import trace_now
+from jaxsemi.tracing.digest import inner_programs
 from jaxsemi_kernels.jax_internals import Literal
 
 _CPU_ROWS, _CPU_REPLICATES = 8_000, 64

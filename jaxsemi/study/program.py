@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxsemi.aliases import Data, Function, Jaxpr, Options
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.tracing import Identified, is_foreign, trace_now
-from jaxsemi.engine.tracing.steps import flatten_program
 from jaxsemi.errors import DataError
 from jaxsemi.study.design import PRESENT, PureFit, replicate_key, study_settings
 from jaxsemi.study.external import External, draw_frame, numeric_columns
+from jaxsemi.tracing import Identified, is_foreign, trace_now
+from jaxsemi.tracing.steps import flatten_program
 
 _DRAWS_COMPARED = 20
 

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxsemi as js
-from jaxsemi.engine.tracing import Traced
+from jaxsemi.tracing import Traced
 
 Y = np.random.default_rng(0).normal(size=1000)
 

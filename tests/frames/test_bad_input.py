@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.eager.problem import Problem
+from jaxsemi.fitting.problem import Problem
 
 _rng = np.random.default_rng(0)
 DF = pd.DataFrame(

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.eager import padding, running
+from jaxsemi.fitting import padding, solving
 from jaxsemi.models.capture_recapture.estimators import METHODS as CAPTURE_METHODS
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS
 from jaxsemi.models.mixture.estimators import METHODS as MIXTURE_METHODS
@@ -241,14 +241,14 @@ DEFAULTS = {
 @pytest.fixture
 def traces(monkeypatch):
     """One padded size for every frame, so that each method compiles few programs; and a count of those."""
-    counted, infer = [], running._infer
+    counted, infer = [], solving._infer
 
     def counting(*arguments):
         counted.append(1)
         return infer(*arguments)
 
     monkeypatch.setattr(padding, "padded_size", lambda rows: 800)
-    monkeypatch.setattr(running, "_infer", counting)
+    monkeypatch.setattr(solving, "_infer", counting)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.FitWarning)  # the samples are small
         yield counted

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.eager import pieces
 from jaxsemi.engine import batches
+from jaxsemi.fitting import pieces
 from jaxsemi.results import fit as fits
 from tests.from_definition import clustered_cov
 

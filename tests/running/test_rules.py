@@ -11,9 +11,9 @@ from jax import lax
 from jax.extend.core import primitives
 from numpy.testing import assert_array_equal
 
-from jaxsemi.engine.tracing.digest import nested
 from jaxsemi.running.direct import run_directly
 from jaxsemi.running.rules import RULES
+from jaxsemi.tracing.digest import nested
 from jaxsemi_kernels import scans
 from jaxsemi_kernels.jax_internals import NUMPY_RULES, in_primitives
 from jaxsemi_kernels.marks import marked

@@ -13,7 +13,6 @@ from jaxsemi.aliases import Frame
 from jaxsemi.errors import DataError, listing, unicode_note, warn
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
-from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas.design import Value, as_value, refuse_identifiers
 from jaxsemi.frames.formulas.expressions import Expression, columns_in
 from jaxsemi.frames.formulas.gaps import filled, rows_lacking, with_gaps
@@ -22,6 +21,7 @@ from jaxsemi.frames.formulas.syntax import Parsed, Variable, parse
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import column_names
 from jaxsemi.frames.table import Table
+from jaxsemi.hazards.follow_up import as_names
 
 _MOST_REPEATED = 50_000_000
 _ONLY_EVER_GAPS = {".", "nan", "n/a", "#n/a"}

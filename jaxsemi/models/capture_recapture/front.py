@@ -10,12 +10,11 @@ import pandas as pd
 from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.extend import Problem, Terms, read_terms, variables
+from jaxsemi.frames.arguments import read_non_negative
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
-from jaxsemi.frames.outside_jax import eager
-from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.hazards.follow_up import as_names
 from jaxsemi.models.capture_recapture.animals import (
     Animals,
     from_captures,
@@ -29,6 +28,7 @@ from jaxsemi.models.capture_recapture.histories import occasion_labels, occasion
 from jaxsemi.models.capture_recapture.semiparametric import Law
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.scales import Chao
+from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
 _TITLES = {

@@ -10,10 +10,9 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
-from jaxsemi.frames.follow_up import as_names
 from jaxsemi.frames.formulas import refuse_outcomes
-from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.hazards.follow_up import as_names
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.reading import (
     read_error,
@@ -29,6 +28,7 @@ from jaxsemi.models.instrument.replicates import read_replicates
 from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
 from jaxsemi.models.instrument.strength import Strength, find_instruments
 from jaxsemi.models.instrument.working import Link
+from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
 _TITLES = {

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from jaxsemi.aliases import Numbers
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table, Terms
+from jaxsemi.frames.arguments import read_non_negative
 from jaxsemi.frames.labelled import per_covariate
-from jaxsemi.frames.settings import read_non_negative
 from jaxsemi.models.instrument.working import Link
 
 

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.engine.estimator import held
-from jaxsemi.engine.row_sums import sum_rows
+from jaxsemi.integral.row_sums import sum_rows
 from jaxsemi_kernels import Linearisation, Root, regularised_solve, uniform_grid
 from jaxsemi_kernels.logistic_normal import logistic_means
 from jaxsemi_kernels.newton import newton

@@ -13,7 +13,7 @@ from jaxsemi import laws
 from jaxsemi.aliases import DataRow, Params
 from jaxsemi.engine.m_estimator import solve
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.latent.estimator import Latent
+from jaxsemi.models.latent.estimator import Latent
 from jaxsemi.study.design import Columns, Design, OnColumns, PureFit, uniforms
 
 Draw = Callable[[Float[Array, "4 n"]], Float[Array, " n"]]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsemi.engine.row_sums import sum_rows
+from jaxsemi.integral.row_sums import sum_rows
 from jaxsemi.models.measurement_error.scores import Score
 from jaxsemi.models.measurement_error.solutions import ByColumns, ByIndices, Solutions
 from jaxsemi.models.measurement_error.working import Row, Working

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from jaxsemi.aliases import Numbers
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
+from jaxsemi.frames.arguments import read_non_negative, read_numbers
 from jaxsemi.frames.labelled import in_order, per_covariate
-from jaxsemi.frames.settings import read_non_negative, read_numbers
 
 _MOST_CORRELATION = 0.999
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsemi.aliases import ArrayModule, Function, Numbers, Params
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
-from jaxsemi.engine.precision import own_arithmetic
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
 from jaxsemi.models.measurement_error import uncorrected
@@ -35,6 +34,7 @@ from jaxsemi.models.measurement_error.working import (
     grid_and_density,
     regress_on_z,
 )
+from jaxsemi.running.precision import own_arithmetic
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.minimise import descend
 from jaxsemi_kernels.sorting import extremes

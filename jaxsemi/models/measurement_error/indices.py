@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Options, Tree
 from jaxsemi.engine.layout import Layout
-from jaxsemi.engine.tracing.separation import Separation
 from jaxsemi.models.measurement_error.working import Mean, OfFittedMean, Working, as_given
+from jaxsemi.tracing.separation import Separation
 
 _BETA, _NODE, _Z = range(3)
 _FIRST_AXIS, _LATER_AXIS, _NARROW_AXIS = 16, 10, 4  # points

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsemi.errors import DataError, listing
+from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.frames.labelled import Groups, entries_of, in_order, names_any, per_covariate
-from jaxsemi.frames.settings import read_numbers
 
 _ENDS = [["lower", "min"], ["upper", "max"]]
 

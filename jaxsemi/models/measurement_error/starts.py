@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsemi.engine.row_sums import sum_rows
+from jaxsemi.integral.row_sums import sum_rows
 from jaxsemi.models.measurement_error.working import OfFittedMean, Row, Working
 from jaxsemi_kernels.minimise import Quadratic, descend
 from jaxsemi_kernels.roots import implicit_root

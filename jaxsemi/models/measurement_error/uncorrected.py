@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.engine.m_estimator import root_of
-from jaxsemi.engine.row_sums import sum_rows
+from jaxsemi.integral.row_sums import sum_rows
 from jaxsemi.models.measurement_error.starts import Fitted
 from jaxsemi.models.measurement_error.working import Row
 from jaxsemi_kernels import Root

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.engine.layout import Layout
-from jaxsemi.engine.row_sums import sum_rows
+from jaxsemi.integral.row_sums import sum_rows
 from jaxsemi.models.measurement_error.error_law import ErrorLaw
 from jaxsemi_kernels import Rule, solve, tensor_grid
 from jaxsemi_kernels.sorting import extremes

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.batches import forward_jacobian
-from jaxsemi.equations.fitted_hazard import FittedHazard
-from jaxsemi.equations.partial_likelihood import PartialLikelihood
+from jaxsemi.hazards.fitted_hazard import FittedHazard
+from jaxsemi.hazards.partial_likelihood import PartialLikelihood
 from jaxsemi_kernels import Linearisation, Root, find_root
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxsemi.aliases import Label, Numbers, Profiles
-from jaxsemi.eager.hazard_fit import HazardFit
 from jaxsemi.errors import listing, warn
-from jaxsemi.frames.risk_model import RiskModel
-from jaxsemi.frames.settings import read_numbers
-from jaxsemi.frames.spells import warn_of_later_spells
+from jaxsemi.frames.arguments import read_numbers
+from jaxsemi.hazards.hazard_fit import HazardFit
+from jaxsemi.hazards.risk_model import RiskModel
+from jaxsemi.hazards.spells import warn_of_later_spells
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
 from jaxsemi.engine.sampling import Sampling
-from jaxsemi.equations.changing_risks import TimeFactors
-from jaxsemi.equations.fitted_hazard import FittedHazard
-from jaxsemi.equations.partial_likelihood import PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice, whole_number
+from jaxsemi.hazards.changing_risks import TimeFactors
+from jaxsemi.hazards.fitted_hazard import FittedHazard
+from jaxsemi.hazards.partial_likelihood import PartialLikelihood, centre_of
 from jaxsemi.models.missing_cause.both_causes import BothCauses, Cause
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.efficiency import efficient_weights

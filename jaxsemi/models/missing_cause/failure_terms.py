@@ -8,7 +8,7 @@ import numpy as np
 from jaxsemi.errors import DataError, warn
 from jaxsemi.extend import Table, Terms, read_terms, variables
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.risk_model import RiskModel
+from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.models.missing_cause.causes import Causes
 
 

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Options
-from jaxsemi.eager.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
 from jaxsemi.extend import Problem, Table, Terms, variables
-from jaxsemi.frames.follow_up import as_names, read_entry, read_strata, read_time
 from jaxsemi.frames.formulas import as_formula, quoted
-from jaxsemi.frames.outside_jax import eager
-from jaxsemi.frames.risk_model import RiskModel, read_risk_model
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.frames.varying import varying_columns
+from jaxsemi.hazards.follow_up import as_names, read_entry, read_strata, read_time
+from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
+from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
+from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
 from jaxsemi.models.missing_cause.curves import MissingCauseFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.models.missing_cause.failure_terms import complete_on_failures, read_models, read_ratio
 from jaxsemi.results.fit import Fit
+from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
 _SMALL_PI = 0.05

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.engine.estimator import held
-from jaxsemi.equations.partial_likelihood import PartialLikelihood
+from jaxsemi.hazards.partial_likelihood import PartialLikelihood
 from jaxsemi_kernels import Root, cumulative_sum, solve
 
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.engine.estimator import Estimate, first_failure, held
-from jaxsemi.equations.fitted_hazard import ProfileCurves
-from jaxsemi.equations.product_limit import lagged
+from jaxsemi.hazards.fitted_hazard import ProfileCurves
+from jaxsemi.hazards.product_limit import lagged
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi_kernels import Status, cumulative_product, cumulative_sum
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsemi.equations.logistic import logistic_root
+from jaxsemi.engine.logistic import logistic_root
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.products import combine

@@ -11,9 +11,9 @@ from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_va
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.group_curves import GroupCurves
-from jaxsemi.equations.product_limit import Timeline, safe_ratio
 from jaxsemi.errors import check_choice
+from jaxsemi.hazards.group_curves import GroupCurves
+from jaxsemi.hazards.product_limit import Timeline, safe_ratio
 from jaxsemi.models.mixture.likelihood import proportional_hazards, type_two
 from jaxsemi.models.mixture.recursion import recursion
 from jaxsemi.models.mixture.regression import (

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
-from jaxsemi.eager.padding import padded_size
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Sample, Table, padded_grid
-from jaxsemi.frames.follow_up import as_names, curve_times, read_event, read_time
-from jaxsemi.frames.outside_jax import eager
+from jaxsemi.fitting.padding import padded_size
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.hazards.follow_up import as_names, curve_times, read_event, read_time
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
 from jaxsemi.models.mixture.resampling import DRAWS_PER_WEIGHT, RESAMPLED, ResampledMixture
 from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
+from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
 _SMALL_SHARE = 0.05

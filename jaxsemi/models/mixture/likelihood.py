@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.equations.product_limit import Counts, Timeline, lagged, safe_ratio
+from jaxsemi.hazards.product_limit import Counts, Timeline, lagged, safe_ratio
 from jaxsemi_kernels import cumulative_sum, solve
 from jaxsemi_kernels.iteration import fixed_point
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.equations.product_limit import Counts, lagged, safe_ratio
+from jaxsemi.hazards.product_limit import Counts, lagged, safe_ratio
 from jaxsemi_kernels import cumulative_sum, inverse, invert, solve
 from jaxsemi_kernels.sorting import rank_among
 

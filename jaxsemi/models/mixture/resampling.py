@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.group_curves import GroupCurves
 from jaxsemi.errors import check_choice, whole_number
+from jaxsemi.hazards.group_curves import GroupCurves
 from jaxsemi.models.mixture.estimators import MixtureData, group_codes, rank_status, regression_rows
 from jaxsemi.models.mixture.regression import regress
 from jaxsemi_kernels import cumulative_sum, solve

@@ -8,15 +8,15 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsemi.aliases import Data, Label, Numbers, Options
-from jaxsemi.eager.by_group import group_problem
-from jaxsemi.eager.running import count_subjects
 from jaxsemi.engine.limits import check_points
 from jaxsemi.errors import DataError, check_level, listing, warn
 from jaxsemi.extend import CurveFit, Problem, Sample, padded_grid
-from jaxsemi.frames.at_risk import all_fail, at_risk, effective_size
-from jaxsemi.frames.follow_up import read_grid
+from jaxsemi.fitting.by_group import group_problem
+from jaxsemi.fitting.solving import count_subjects
 from jaxsemi.frames.sample import group_rows
-from jaxsemi.frames.spells import carried_on, warn_of_later_spells
+from jaxsemi.hazards.at_risk import all_fail, at_risk, effective_size
+from jaxsemi.hazards.follow_up import read_grid
+from jaxsemi.hazards.spells import carried_on, warn_of_later_spells
 from jaxsemi.models.survival.curve_estimators import TwoIncidences
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.results.curve import Pairs, difference_of, pairs_of

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import ColumnOrValues, Data, Frame, Label, Options
-from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
-from jaxsemi.eager.hazard_fit import hazard_fields, most_event_times
-from jaxsemi.eager.padding import padded_size
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Sample, Table, variables
-from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_strata, read_time
-from jaxsemi.frames.outside_jax import eager
-from jaxsemi.frames.risk_model import RiskModel, read_risk_model
+from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
+from jaxsemi.fitting.padding import padded_size
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.frames.varying import varying_columns
+from jaxsemi.hazards.follow_up import as_names, read_entry, read_event, read_strata, read_time
+from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
+from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
+from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
+from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
 _MOST_REPEATED_EVENTS = 5_000_000

@@ -19,9 +19,9 @@ from jaxsemi.engine.estimator import first_failure, from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.fitted_hazard import CumulativeHazard, FittedHazard
-from jaxsemi.equations.product_limit import safe_ratio, step_function
-from jaxsemi.equations.unit_paths import UnitPaths
+from jaxsemi.hazards.fitted_hazard import CumulativeHazard, FittedHazard
+from jaxsemi.hazards.product_limit import safe_ratio, step_function
+from jaxsemi.hazards.unit_paths import UnitPaths
 from jaxsemi_kernels import Status, argsort, cumulative_sum
 from jaxsemi_kernels.risk import sums_over_spans
 from jaxsemi_kernels.sorting import rank_among

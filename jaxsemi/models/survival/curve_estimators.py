@@ -11,8 +11,8 @@ from jaxsemi.engine.estimator import Estimate, Estimator, from_variance, held
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
-from jaxsemi.equations.first_events import FirstEvents
-from jaxsemi.equations.product_limit import safe_ratio
+from jaxsemi.hazards.first_events import FirstEvents
+from jaxsemi.hazards.product_limit import safe_ratio
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi_kernels import risk_sets
 

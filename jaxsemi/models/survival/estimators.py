@@ -11,10 +11,10 @@ from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.estimator import Estimate
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.subjects import Spells
-from jaxsemi.equations.changing_risks import TimeFactors
-from jaxsemi.equations.fitted_hazard import FittedHazard
-from jaxsemi.equations.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi.errors import check_choice
+from jaxsemi.hazards.changing_risks import TimeFactors
+from jaxsemi.hazards.fitted_hazard import FittedHazard
+from jaxsemi.hazards.partial_likelihood import Efron, PartialLikelihood, centre_of
 from jaxsemi_kernels import Root, invert, risk_sets
 from jaxsemi_kernels.for_numpy import only_reported
 

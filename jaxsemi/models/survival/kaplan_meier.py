@@ -11,16 +11,16 @@ from jaxtyping import Float
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
-from jaxsemi.frames.follow_up import as_names, read_entry, read_event, read_grid, read_time
 from jaxsemi.frames.groups import read_groups
-from jaxsemi.frames.outside_jax import eager
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.hazards.follow_up import as_names, read_entry, read_event, read_grid, read_time
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
 from jaxsemi.models.survival.curve_estimators import KaplanMeier, LogRank, RestrictedMean
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.models.survival.logrank import logrank
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
+from jaxsemi.tracing.transformations import eager
 
 _ROUNDING = 1e-9
 

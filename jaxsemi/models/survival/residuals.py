@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.estimator import Estimate, held
-from jaxsemi.equations.fitted_hazard import FittedHazard, FromHazard
+from jaxsemi.hazards.fitted_hazard import FittedHazard, FromHazard
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi_kernels import solve
 

@@ -14,8 +14,8 @@ from jaxsemi.aliases import Data
 from jaxsemi.engine.augmentation import Augmented, RootEstimator
 from jaxsemi.engine.estimator import Estimate, Estimator, held
 from jaxsemi.engine.sampling import without_padding
-from jaxsemi.equations.product_limit import Timeline, lagged, safe_ratio
 from jaxsemi.errors import check_choice
+from jaxsemi.hazards.product_limit import Timeline, lagged, safe_ratio
 from jaxsemi_kernels import Linearisation, Root, cumulative_product, cumulative_sum, find_root, invert
 from jaxsemi_kernels.for_numpy import traced_once
 

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
-from jaxsemi.eager.augmentation import baseline_terms, fit_augmented
 from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
-from jaxsemi.frames.follow_up import curve_times, read_event, read_time
-from jaxsemi.frames.outside_jax import eager
-from jaxsemi.frames.settings import read_non_negative
+from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
+from jaxsemi.frames.arguments import read_non_negative
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
 from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
 from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
+from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
 _COARSE_SHARE = 0.03

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import jaxsemi as js
-from jaxsemi.engine import row_sums
+from jaxsemi.integral import row_sums
 from jaxsemi.models.measurement_error.error_law import ErrorLaw
 from tests.from_definition import awkward_sampling, clustered_cov, root
 

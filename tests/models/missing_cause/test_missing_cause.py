@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxsemi as js
-from jaxsemi.equations.logistic import logistic_root
+from jaxsemi.engine.logistic import logistic_root
 
 COLUMNS = {"time": "time", "cause": "cause", "of_interest": 2}
 
@@ -283,7 +283,7 @@ def test_the_route_for_large_frames_gives_the_same_fit(monkeypatch):
     frame = js.sample("missing-cause/lu3-pi-good").assign(u=np.arange(500) % 7, site=np.arange(500) // 3)
     options = {"time": "time", "cause": "cause", "of_interest": 2, "auxiliary": "a", "cluster": "site"}
     usual = js.missing_cause(frame, "x + u", **options)
-    monkeypatch.setattr("jaxsemi.eager.running.MANY_ROWS", 100)
+    monkeypatch.setattr("jaxsemi.fitting.solving.MANY_ROWS", 100)
     large = js.missing_cause(frame, "x + u", **options)
     assert_allclose([large.params, large.se], [usual.params, usual.se], rtol=1e-9)
     assert_allclose(large.influence, usual.influence, atol=1e-10)

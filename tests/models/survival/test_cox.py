@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.equations.partial_likelihood import PartialLikelihood
+from jaxsemi.hazards.partial_likelihood import PartialLikelihood
 from jaxsemi_kernels import risk_sets
 
 SIX = pd.DataFrame({"time": [1.0, 1, 6, 6, 8, 9], "event": [1.0, 0, 1, 1, 0, 1], "x": [1.0, 1, 1, 0, 0, 0]})

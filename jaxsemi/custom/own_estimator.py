@@ -1,0 +1,83 @@
+"""Any pure estimator, from a frame to a `Fit`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+
+from jaxsemi.aliases import ColumnOrValues, Frame, Label
+from jaxsemi.custom.column_types import Use
+from jaxsemi.custom.gmm import gmm
+from jaxsemi.custom.m_estimate import m_estimate
+from jaxsemi.custom.own_fit import own_fit
+from jaxsemi.custom.starts import parameter_names
+from jaxsemi.custom.user_data import OwnMissing, read_user_data, refuse_collinear_terms
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.gmm import GMM
+from jaxsemi.engine.m_estimator import MEstimator
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.fitting.failures import with_advice_to_centre
+from jaxsemi.fitting.problem import Problem
+from jaxsemi.frames.table import SmallSample
+from jaxsemi.models.latent.estimator import Latent
+from jaxsemi.models.latent.front import latent
+from jaxsemi.results.fit import Fit
+from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.transformations import eager
+
+
+@eager("call the estimator itself on arrays")
+def fit(
+    estimator: Estimator,
+    data: Frame,
+    *,
+    weights: ColumnOrValues = None,
+    freq_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
+    missing: OwnMissing = "raise",
+    small_sample: SmallSample = False,
+    terms: Mapping[str, str] | None = None,
+    names: Sequence[Label] | None = None,
+) -> Fit:
+    """Fit any pure estimator to a frame. It gets the columns that it reads, as a dict of arrays.
+
+    Args:
+        estimator: an instance of a subclass of `Estimator`.
+        data: a data frame, or the pytree of arrays that the estimator takes.
+        terms: formulas by key. `data[key]` is that formula's matrix, and names a parameter vector under the same key.
+
+    The other arguments are those of `m_estimate`.
+    """
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"fit takes an instance of a subclass of jaxsemi.Estimator, not {estimator!r}. For an equation, use "
+            "m_estimate."
+        )
+    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
+    shared = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
+    if type(estimator) is MEstimator and not estimator.minimum:
+        with own_arithmetic():
+            init = estimator.named(estimator.start)
+        return m_estimate(estimator.equation, data, init, nuisance=estimator.nuisance, solve=estimator.solve, **shared)
+    if type(estimator) is Latent:
+        return latent(estimator.model, data, estimator.init, estimator.working, dimension=estimator.dimension, **shared)
+    if type(estimator) is GMM:
+        moments, first = estimator.moments, estimator.first_weight
+        return gmm(moments, data, estimator.init, method=estimator.method, first_weight=first, **shared)
+
+    def reading(columns: Any, weights: jax.Array) -> None:
+        estimator.bound(Sampling(weights)).estimate(columns, weights)
+
+    with own_arithmetic():
+        table, arrays, matrices = read_user_data(lambda _: [Use(reading, whole=True)], data, sampling, terms)
+    table.sample.require_more_than(1)
+    problem = Problem(estimator, arrays, table.sample, small_sample)
+    solution = problem.solve()
+    if not solution.converged:
+        refuse_collinear_terms(matrices)
+        problem = dataclasses.replace(problem, advice=with_advice_to_centre(problem.advice, matrices))
+    labels = parameter_names(solution.layout, matrices, names)
+    result: Fit = own_fit(problem, type(estimator).__name__, solution, labels, matrices)
+    result.diagnostics |= {name: value[()] for name, value in solution.diagnostics.items()}
+    return result

@@ -1,0 +1,55 @@
+"""The `Fit` of a user's own estimator, with its nuisance blocks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsemi.custom.starts import block_names
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import listing, warn
+from jaxsemi.fitting.problem import F, Problem
+from jaxsemi.frames.formulas import Terms
+from jaxsemi.results.fit import Fit
+
+_ROUNDING = 1e-14  # of an estimate
+
+
+def by_term(fit: Fit, labels: Mapping[str, Any], terms: Mapping[str, Terms], prefixed: bool) -> dict[str, list[Any]]:
+    """The parameters of each term, for the formulas whose coefficients are all in `fit`."""
+    groups: dict[str, list[Any]] = {}
+    for key, formula in terms.items():
+        named = {name: labels.get(f"{key}[{position}]") for position, name in enumerate(formula.names)}
+        if f"{key}[{len(named)}]" not in labels and set(named.values()) <= set(fit.params.index):
+            for term, names in formula.by_term.items():
+                label = f"{key}: {term}" if prefixed and term else term
+                groups.setdefault(label, []).extend(named[name] for name in names)
+    return groups
+
+
+def own_fit(
+    problem: Problem,
+    method: str,
+    solution: Solution,
+    labels: Mapping[str, Any],
+    terms: Mapping[str, Terms],
+    kind: type[F] = Fit,  # type: ignore[assignment]
+    **fields: Any,
+) -> F:
+    """`labels` holds what to call the parameters, where that differs from their own names."""
+    count = sum(len(part.estimate) for part in (solution, *solution.nuisance.values()))
+    fit = problem.fit(method, block_names("", solution, labels), solution, kind, parameters=count, **fields)
+    fit.terms = by_term(fit, labels, terms, prefixed=len(terms) > 1)
+    for block, part in solution.nuisance.items():
+        names = block_names(block, part, labels)
+        fit.nuisance[block] = problem.fit(f"{method}: nuisance block {block}", names, part, parameters=count)
+        own = {name: name for name in names} | dict(labels)
+        fit.nuisance[block].terms = by_term(fit.nuisance[block], own, terms, prefixed=False)
+    every = [fit, *fit.nuisance.values()]
+    if certain := [name for each in every for name in each.se.index[each.se <= _ROUNDING * np.abs(each.params)]]:
+        warn(
+            f"The standard error of {listing(certain)} is 0, or only rounding error: no row's weight moves the "
+            "estimate. Either it is fixed by definition, or the rows that determine it all agree, as a single row "
+            "does. If you expected neither, try other starting values."
+        )
+    return fit

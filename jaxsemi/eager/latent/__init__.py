@@ -1,1 +1,0 @@
-"""A latent-variable model from a frame: reading it, refining its grid, and judging its answer."""

@@ -1,1 +1,0 @@
-"""Equations that several families share. Their closed-form Jacobians are tested against autodiff."""

@@ -1,1 +1,0 @@
-"""The efficient score of any model for observed columns given a latent variable (Tsiatis and Ma 2004)."""

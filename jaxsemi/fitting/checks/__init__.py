@@ -1,0 +1,1 @@
+"""Checks of the assumptions on which a standard error rests."""

@@ -1,0 +1,70 @@
+"""Whether an equation jumps within a few standard errors of its root."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsemi.aliases import Data, Params
+from jaxsemi.engine.equation import Equation
+from jaxsemi.engine.jumps import Paths
+from jaxsemi.engine.layout import Layout, ordered
+from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
+from jaxsemi.fitting.padding import padded_rows
+from jaxsemi.fitting.solving import run_on_rows
+from jaxsemi.frames.sample import Sample
+
+_MOST_ROWS = 5_632  # of a plain sum; a random part of a larger sample has the same share of jumps
+_MISSED_BY_AUTODIFF = 0.02  # share of an equation's change, which is about the error in a standard error
+_REACH = np.array([1, 2, 3])  # standard errors
+
+
+class Jumps(NamedTuple):
+    """The share of an equation's change that is due to jumps, and a large one in standard deviations of U."""
+
+    share: Any
+    size: Any
+
+    @property
+    def matter(self) -> bool:
+        return bool(self.share > _MISSED_BY_AUTODIFF)
+
+
+def _measure(
+    equation: Equation, layout: Layout, data: Data, sampling: Sampling, root: Array, directions: Array
+) -> Jumps:
+    weights = sampling.case_weights
+    paths = Paths(lambda theta: equation(layout.unflatten(theta), data, weights), root, directions, len(weights))
+    share, jump = paths.jumping()
+    sd = jnp.linalg.norm(sampling.independent_terms(equation.by_row(layout.unflatten(root), data, weights)), axis=1)
+    return Jumps(share, jnp.max(jump / sd, where=sd > 0, initial=0))
+
+
+def _influence(layout: Layout, solution: Solution) -> Float[np.ndarray, "n p"]:
+    """That of every parameter, in the order of `layout`."""
+    if not solution.nuisance:
+        return np.asarray(solution.influence)
+    blocks = solution.layout.unflatten(solution.influence)
+    blocks |= {name: part.layout.unflatten(part.influence) for name, part in solution.nuisance.items()}
+    in_order = ordered({name: blocks[name] for name in layout.unflatten(solution.diagnostics["last"])})
+    return np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(in_order)])
+
+
+def jumps_near(equation: Equation, init: Params, data: Data, sample: Sample, solution: Solution) -> Jumps:
+    """Compare the equation's change with its slope, along paths such as sampling noise would move the root on."""
+    layout, rng, rows = Layout.of(init), np.random.default_rng(0), len(sample.used)
+    influence = _influence(layout, solution)
+    directions = rng.standard_normal((len(_REACH), len(influence))) @ influence
+    se = np.maximum(np.linalg.norm(influence, axis=0), np.finfo(float).tiny)
+    directions *= (_REACH / np.maximum(np.sqrt(np.mean((directions / se) ** 2, axis=1)), 1e-3))[:, None]
+    if rows > _MOST_ROWS and not equation.couples_rows:
+        part = rng.choice(rows, _MOST_ROWS, replace=False)
+        data, sample = jax.tree.map(lambda column: column[part], data), sample.take(part)
+        directions *= np.sqrt(rows / _MOST_ROWS)
+    data, sampling = padded_rows(data, sample, not equation.couples_rows)
+    root = solution.diagnostics["last"]
+    jumps = run_on_rows(_measure, len(sample.used), "small fit", equation, layout, data, sampling, root, directions)
+    return Jumps(jumps.share, jumps.size * np.sqrt(rows / len(sample.used)))

@@ -1,0 +1,146 @@
+"""A long curve, or the curves of many profiles, solved a piece at a time so that memory stays bounded."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsemi.aliases import Data, Options
+from jaxsemi.engine.batches import ENTRIES_AT_ONCE, estimates_at_once
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.limits import check_joint_size, check_leverage_curve
+from jaxsemi.engine.selection import Selected, take
+from jaxsemi.engine.solution import Solution
+from jaxsemi.fitting.padding import padded_grid
+from jaxsemi.fitting.solving import run_fit, run_refits
+from jaxsemi.frames.sample import Sample
+from jaxsemi.hazards.fitted_hazard import ProfileCurves
+from jaxsemi.results.uncertainty import Positions
+from jaxsemi_kernels import Status
+
+# A reverse pass works on every profile of its piece, and each piece refits the model. These balance the two costs.
+_PASSES_PER_FIT = 16
+_MOST_PROFILES = 8
+
+
+def _profiles(estimator: Estimator) -> int:
+    return len(estimator.offsets) if isinstance(estimator, ProfileCurves) else 1  # type: ignore[arg-type]
+
+
+def _selected(estimator: Estimator, positions: Positions) -> Selected:
+    """The estimator of those numbers alone. They run time by time, and within a time profile by profile."""
+    if isinstance(estimator, ProfileCurves):
+        times, profiles = np.divmod(positions, _profiles(estimator))
+        wanted, places = np.unique(profiles, return_inverse=True)
+        wanted = padded_grid(wanted) if len(wanted) > 2 else wanted
+        estimator = estimator.of_profiles(wanted)
+        positions = times * len(wanted) + places
+    return Selected(estimator, padded_grid(positions))
+
+
+class Job(NamedTuple):
+    """An estimator on checked data, of which the first `outputs` numbers count."""
+
+    estimator: Estimator
+    data: Data
+    sample: Sample
+    outputs: int | None
+    leverage: bool
+
+    def solve(self, joint: bool, nuisance: bool) -> Solution:
+        if self.outputs is not None and self.leverage:
+            check_leverage_curve(self._rows, self.outputs)
+        if self.outputs is not None and joint:
+            check_joint_size(self._rows, self.outputs)
+        if joint or self.outputs is None or not self._is_too_large_at_once(self.outputs):
+            return self._whole(joint, nuisance)
+        return self._standard_errors(np.arange(self.outputs), nuisance)
+
+    def solve_at(self, positions: Positions) -> Solution:
+        """The solution for some of the numbers, with their covariance and influence values."""
+        count = len(positions)
+        if self.estimator.own_variance:
+            check_joint_size(self._rows, self.outputs or count)
+            return take(self._whole(joint=True, nuisance=False), positions)
+        pieces = self._pieces(positions)
+        if len(pieces) == 1 or self.leverage or self.estimator.outside_estimates:
+            return self._piece(positions, joint=True, nuisance=False)
+        # The covariance is then the influence values' own.
+        estimate = np.empty(count)
+        influence = np.empty((self._rows, count), order="F")
+        for piece in pieces:
+            part = self._piece(positions[piece], joint=True, nuisance=False)
+            estimate[piece] = part.estimate
+            influence[:, piece] = part.influence[: self._rows]
+        cov = self.sample.covariance(influence)
+        joint: Options = {"estimate": estimate, "cov": cov, "influence": influence}
+        return dataclasses.replace(part, standard_error=np.sqrt(np.diag(cov)), **joint)
+
+    def refit(
+        self, part: str | None, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator
+    ) -> Float[np.ndarray, "b p"]:
+        """The numbers under each row of multipliers of the case weights."""
+
+        def refits(estimator: Estimator) -> np.ndarray:
+            return run_refits(estimator, self.data, self.sample, part, multipliers, rng)
+
+        profiles = _profiles(self.estimator)
+        size = max(1, ENTRIES_AT_ONCE // multipliers.size)
+        if not isinstance(self.estimator, ProfileCurves) or profiles <= size:
+            return refits(self.estimator)[:, : self.outputs]
+        pieces = np.arange(math.ceil(profiles / size) * size).clip(max=profiles - 1).reshape(-1, size)
+        draws = [refits(self.estimator.of_profiles(piece)).reshape(len(multipliers), -1, size) for piece in pieces]
+        by_time = np.concatenate(draws, axis=2)[:, :, :profiles]
+        return by_time.reshape(len(multipliers), -1)[:, : self.outputs]
+
+    @property
+    def _rows(self) -> int:
+        return len(self.sample.used)
+
+    def _is_too_large_at_once(self, outputs: int) -> bool:
+        if self.estimator.own_variance:
+            return False
+        if self.leverage:  # which needs the influence values
+            return len(self._pieces(np.arange(outputs))) > 1
+        by_reverse_passes = type(self.estimator).infer is Estimator.infer
+        return by_reverse_passes and _profiles(self.estimator) > 1 and not self._is_little_work(outputs)
+
+    def _is_little_work(self, outputs: int) -> bool:
+        return self._rows * _profiles(self.estimator) * outputs <= ENTRIES_AT_ONCE
+
+    def _pieces(self, positions: Positions) -> list[Positions]:
+        """Places in `positions`, with each profile's points together."""
+        size = estimates_at_once(self._rows)
+        profiles = positions % _profiles(self.estimator)
+        if profiles.min() < profiles.max() and not self._is_little_work(len(positions)):
+            points = int(np.bincount(profiles).max())
+            size = min(size, points * int(np.clip(_PASSES_PER_FIT // points, 1, _MOST_PROFILES)))
+        if len(positions) <= size:
+            return [np.arange(len(positions))]
+        return np.split(np.argsort(profiles, kind="stable"), range(size, len(positions), size))
+
+    def _whole(self, joint: bool, nuisance: bool) -> Solution:
+        return run_fit(self.estimator, self.data, self.sample, self.outputs, joint, nuisance, self.leverage)
+
+    def _piece(self, positions: Positions, joint: bool, nuisance: bool) -> Solution:
+        selected = _selected(self.estimator, positions)
+        return run_fit(selected, self.data, self.sample, len(positions), joint, nuisance, self.leverage)
+
+    def _standard_errors(self, positions: Positions, nuisance: bool) -> Solution:
+        """A solution without covariance. A piece of undefined points is `SINGULAR`, and fails only if all are."""
+        numbers = np.full((3, len(positions)), np.nan)
+        first = None
+        for piece in self._pieces(positions):
+            searching = first is None or not first.converged
+            part = self._piece(positions[piece], joint=False, nuisance=nuisance and searching)
+            if part.status not in (Status.CONVERGED, Status.SINGULAR):
+                return part
+            first = part if searching else first
+            numbers[:2, piece] = part.estimate, part.standard_error
+            numbers[2, piece] = np.nan if part.df is None else part.df
+        estimate, se, df = numbers
+        empty = np.zeros((0, 0))
+        fields: Options = {"cov": empty, "influence": empty, "leverage": None, "df": df if self.leverage else None}
+        return dataclasses.replace(first or part, estimate=estimate, standard_error=se, **fields)

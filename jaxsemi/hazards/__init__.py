@@ -1,0 +1,1 @@
+"""All that risk-set models share, from columns to curves. Closed-form Jacobians are tested against autodiff."""

@@ -1,0 +1,1 @@
+"""Where and how integral equations are solved."""
