@@ -16,7 +16,7 @@ from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import listing, warn
 from jaxsemi.fitting.solving import run_on_rows
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 
 _SAME_FACTOR = 1e-7
 _INVOLVED = 1e-4  # of a direction's largest entry

@@ -23,7 +23,7 @@ from jaxsemi.fitting.failures import raise_on_failure, with_advice_to_centre
 from jaxsemi.fitting.solving import run_on_rows
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxsemi.aliases import Data, Label, Options, Params
 from jaxsemi.custom.column_types import Use
-from jaxsemi.custom.starts import as_start, keys_of, parameter_names, widened
+from jaxsemi.custom.starts import as_start, keys_of, widened
 from jaxsemi.custom.user_data import read_user_data
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
@@ -16,11 +16,12 @@ from jaxsemi.errors import warn
 from jaxsemi.fitting.checks.jumps import Jumps, jumps_near
 from jaxsemi.fitting.checks.not_finite import explain_not_finite
 from jaxsemi.fitting.checks.weights import check_weights
+from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import SmallSample, Table
-from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.tracing import each_traced
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 
 Build = Callable[..., Estimator]

@@ -11,19 +11,19 @@ from jaxsemi.custom.column_types import Use
 from jaxsemi.custom.gmm import gmm
 from jaxsemi.custom.m_estimate import m_estimate
 from jaxsemi.custom.own_fit import own_fit
-from jaxsemi.custom.starts import parameter_names
 from jaxsemi.custom.user_data import OwnMissing, read_user_data, refuse_collinear_terms
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.fitting.failures import with_advice_to_centre
+from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.models.latent.estimator import Latent
 from jaxsemi.models.latent.front import latent
 from jaxsemi.results.fit import Fit
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsemi.custom.starts import block_names
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import listing, warn
+from jaxsemi.fitting.names import block_names
 from jaxsemi.fitting.problem import F, Problem
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.results.fit import Fit

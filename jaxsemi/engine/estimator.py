@@ -20,11 +20,12 @@ from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.subjects import new_subjects, spells_in
-from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero, without_slopes_at_zero
+from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero
 from jaxsemi.errors import check_choice
 from jaxsemi.running.precision import require_float64
 from jaxsemi.tracing import is_foreign, unguarded
 from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
+from jaxsemi.tracing.settings import without_slopes_at_zero
 from jaxsemi.tracing.traced import as_dicts
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.for_numpy import is_for_numpy

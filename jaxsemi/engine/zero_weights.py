@@ -4,9 +4,7 @@ Such a row may hold anything, so estimators overwrite or mask it, and autodiff t
 Its own is the slope at a weight just above 0, which a second run of the same program finds.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Tree
+from jaxsemi.tracing.settings import slopes_at_zero_are_wanted, without_slopes_at_zero
 from jaxsemi_kernels.hoisting import Hoisted, hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero, Tracer
 from jaxsemi_kernels.promotion import with_standard_promotion
@@ -27,22 +26,10 @@ _JUST_ABOVE = 1e-50  # of the largest weight; its fourth power is still a float
 _WILD = 1e30  # a value that such a weight would no longer hide
 _SAME_FIT = 0.5  # standard errors; a row that is present may join a tie, or widen a grid
 
-_needless = contextvars.ContextVar("slopes_at_zero_are_needless", default=False)
-
-
-@contextlib.contextmanager
-def without_slopes_at_zero() -> Iterator[None]:
-    """For an eager fit, or one within another. Influence values leave those slopes out."""
-    token = _needless.set(True)
-    try:
-        yield
-    finally:
-        _needless.reset(token)
-
 
 def may_move(weights: Any) -> bool:
     """Whether the caller may be taking a derivative in these weights."""
-    return isinstance(weights, Tracer) and jnp.issubdtype(weights.dtype, jnp.floating) and not _needless.get()
+    return isinstance(weights, Tracer) and jnp.issubdtype(weights.dtype, jnp.floating) and slopes_at_zero_are_wanted()
 
 
 def moderate(rows: Tree, weights: Float[Array, " n"]) -> Bool[Array, " n"]:

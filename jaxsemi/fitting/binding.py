@@ -17,8 +17,8 @@ from jaxsemi.fitting.checks.weights import check_weights
 from jaxsemi.fitting.padding import padded_rows
 from jaxsemi.fitting.solving import run_fit
 from jaxsemi.frames.sample import Sample
-from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.tracing import INDEX_ADVICE, is_foreign, unguarded
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxsemi.aliases import Data, Options
 from jaxsemi.engine.batches import ENTRIES_AT_ONCE, estimates_at_once
+from jaxsemi.engine.by_profile import ByProfile
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.limits import check_joint_size, check_leverage_curve
 from jaxsemi.engine.selection import Selected, take
@@ -16,7 +17,6 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.fitting.padding import padded_grid
 from jaxsemi.fitting.solving import run_fit, run_refits
 from jaxsemi.frames.sample import Sample
-from jaxsemi.hazards.fitted_hazard import ProfileCurves
 from jaxsemi.results.uncertainty import Positions
 from jaxsemi_kernels import Status
 
@@ -26,12 +26,12 @@ _MOST_PROFILES = 8
 
 
 def _profiles(estimator: Estimator) -> int:
-    return len(estimator.offsets) if isinstance(estimator, ProfileCurves) else 1  # type: ignore[arg-type]
+    return estimator.profile_count if isinstance(estimator, ByProfile) else 1
 
 
 def _selected(estimator: Estimator, positions: Positions) -> Selected:
     """The estimator of those numbers alone. They run time by time, and within a time profile by profile."""
-    if isinstance(estimator, ProfileCurves):
+    if isinstance(estimator, ByProfile):
         times, profiles = np.divmod(positions, _profiles(estimator))
         wanted, places = np.unique(profiles, return_inverse=True)
         wanted = padded_grid(wanted) if len(wanted) > 2 else wanted
@@ -88,7 +88,7 @@ class Job(NamedTuple):
 
         profiles = _profiles(self.estimator)
         size = max(1, ENTRIES_AT_ONCE // multipliers.size)
-        if not isinstance(self.estimator, ProfileCurves) or profiles <= size:
+        if not isinstance(self.estimator, ByProfile) or profiles <= size:
             return refits(self.estimator)[:, : self.outputs]
         pieces = np.arange(math.ceil(profiles / size) * size).clip(max=profiles - 1).reshape(-1, size)
         draws = [refits(self.estimator.of_profiles(piece)).reshape(len(multipliers), -1, size) for piece in pieces]

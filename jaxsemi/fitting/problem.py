@@ -30,7 +30,7 @@ from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.bootstrap import transformed
 from jaxsemi.results.fit import Fit, distrust_zero_se
 from jaxsemi.results.zero_se import is_zero
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 
 F = TypeVar("F", bound=Fit)

@@ -1,10 +1,13 @@
-"""Numbers that come as arguments, not as columns."""
+"""Numbers, names and labels that come as arguments, not as columns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
+from jaxsemi.aliases import Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.frames.cells import holds_times
 
@@ -31,3 +34,20 @@ def read_non_negative(value: Any, argument: str, covariates: int) -> Float[np.nd
         each = ", or one per covariate" if covariates > 1 else ""
         raise DataError(f"{argument} must be a number that is not negative{each}, not {value!r}.")
     return np.broadcast_to(numbers.ravel().astype(float), covariates).copy()
+
+
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """An argument that takes no column, one or several."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def read_grid(times: Numbers, argument: str = "times") -> Float[np.ndarray, " k"]:
+    """Times at which a curve is wanted, in the order given."""
+    grid = read_numbers(times, argument)
+    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():
+        raise DataError(f"{argument} must be a list of finite numbers, none negative, not {times!r}.")
+    return pd.unique(grid)
+
+
+def as_labels(labels: Any) -> list[Any]:
+    return [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]

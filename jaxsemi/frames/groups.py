@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxsemi.errors import DataError
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.table import Table
-from jaxsemi.hazards.follow_up import as_names
 from jaxsemi.tracing.columns import LARGEST_EXACT
 
 _MOST_GROUPS = 500

@@ -4,14 +4,8 @@ import difflib
 import itertools
 from typing import Any
 
-import pandas as pd
-
 from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, listing, spelling, unicode_note
-
-
-def as_labels(labels: Any) -> list[Any]:
-    return [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
 
 
 def check_censored(name: str, labels: list[Label], censored: list[Any]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data
+from jaxsemi.engine.by_profile import ByProfile
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.hazards.partial_likelihood import PartialLikelihood
@@ -52,7 +53,7 @@ class HazardRatios(FromHazard):
         return Estimate(jnp.exp(self.contrasts @ fit.beta), fit.status)
 
 
-class ProfileCurves(FromHazard):
+class ProfileCurves(FromHazard, ByProfile):
     """Curves for each row of `profiles` with its offset. The data have `time` and `strata`.
 
     Attributes:
@@ -64,8 +65,11 @@ class ProfileCurves(FromHazard):
     offsets: Float[ArrayLike, " k"]
     stratum: Int[ArrayLike, "*k"]
 
+    @property
+    def profile_count(self) -> int:
+        return np.shape(self.offsets)[0]
+
     def of_profiles(self, chosen: Int[np.ndarray, " j"]) -> Self:
-        """The curves of some of the profiles. The fields must be NumPy arrays."""
         profiles, offsets, strata = map(np.asarray, (self.profiles, self.offsets, self.stratum))
         strata = strata[chosen] if strata.ndim else strata
         return dataclasses.replace(self, profiles=profiles[chosen], offsets=offsets[chosen], stratum=strata)

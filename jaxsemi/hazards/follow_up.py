@@ -10,16 +10,10 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.aliases import Label, Numbers
 from jaxsemi.errors import DataError, listing, suggestion
 from jaxsemi.frames import cells
-from jaxsemi.frames.arguments import read_numbers
+from jaxsemi.frames.arguments import as_labels, as_names, read_grid
 from jaxsemi.frames.table import Table
-from jaxsemi.hazards.causes import as_labels
 
 _MOST_DEFAULT_TIMES = 500
-
-
-def as_names(names: str | Sequence[str] | None) -> list[str]:
-    """An argument that takes no column, one or several."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def read_time(table: Table, name: str) -> Float[np.ndarray, " n"]:
@@ -107,14 +101,6 @@ def read_strata(table: Table, names: str | Sequence[str] | None) -> Int[np.ndarr
         codes, labels = table.labels(name)
         strata = codes if strata is None else pd.factorize(strata * len(labels) + codes)[0]
     return strata
-
-
-def read_grid(times: Numbers, argument: str = "times") -> Float[np.ndarray, " k"]:
-    """Times at which a curve is wanted, in the order given."""
-    grid = read_numbers(times, argument)
-    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or (grid < 0).any():
-        raise DataError(f"{argument} must be a list of finite numbers, none negative, not {times!r}.")
-    return pd.unique(grid)
 
 
 def curve_times(times: Numbers, event_times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:

@@ -17,11 +17,12 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import SmallSampleWarning, check_choice, warn
 from jaxsemi.fitting.padding import padded_grid, padded_size
 from jaxsemi.fitting.problem import Problem
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.frames.table import Table
 from jaxsemi.hazards.at_risk import effective_size
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard, HazardRatios, ProfileCurves
-from jaxsemi.hazards.follow_up import as_names, curve_times
+from jaxsemi.hazards.follow_up import curve_times
 from jaxsemi.hazards.proportionality import trend_tests
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.strata import Codes, read_stratified_profiles, stratum_code

@@ -11,7 +11,7 @@ from scipy import special
 from jaxsemi.aliases import Frame, Label, Numbers
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import CurveFit, Table
-from jaxsemi.hazards.follow_up import as_names
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, forest, legend, text
 from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit

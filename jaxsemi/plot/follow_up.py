@@ -9,8 +9,7 @@ import pandas as pd
 from jaxsemi.aliases import Label, Options
 from jaxsemi.errors import check_choice
 from jaxsemi.extend import CurveFit
-from jaxsemi.hazards.causes import as_labels
-from jaxsemi.hazards.follow_up import read_grid
+from jaxsemi.frames.arguments import as_labels, read_grid
 from jaxsemi.plot.drawing import Axes, axes, text
 from jaxsemi.plot.risk_table import draw_risk_table, wrapped
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxsemi.errors import FitError, check_level, warn
 from jaxsemi.results.report import Report, Reported
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 
 _ROWS_PER_BATCH, _MOST_PER_BATCH = 16_000, 32
 _MANY_FAILED = 0.05

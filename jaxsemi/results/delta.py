@@ -18,9 +18,9 @@ from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.errors import FitError, listing
 from jaxsemi.results.named_vector import call_with_parameters
-from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.running.tiers import run_small
 from jaxsemi.tracing import Traced, advising, refuse_fixed_overrun
+from jaxsemi.tracing.settings import own_arithmetic
 
 OfVector = Callable[[jax.Array], jax.Array]
 _FEW_PARAMETERS = 1024

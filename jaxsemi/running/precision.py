@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 
-from jaxsemi.engine.zero_weights import without_slopes_at_zero
-from jaxsemi_kernels.promotion import standard_promotion
+from jaxsemi.tracing.settings import own_arithmetic
 
 
 def require_float64() -> None:
@@ -17,13 +16,6 @@ def require_float64() -> None:
             "jaxsemi's pure functions need 64-bit floats. Call jax.config.update('jax_enable_x64', True) at "
             "start-up, or work inside `with jax.enable_x64(True):`."
         )
-
-
-@contextlib.contextmanager
-def own_arithmetic() -> Iterator[None]:
-    """64 bits and standard promotion, for this thread alone. All of an eager fit's JAX runs inside it."""
-    with jax.enable_x64(True), standard_promotion(), without_slopes_at_zero():
-        yield
 
 
 @contextlib.contextmanager

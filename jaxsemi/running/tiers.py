@@ -13,17 +13,15 @@ import numpy as np
 from jaxsemi.aliases import Function, Tree
 from jaxsemi.running.compilation import Purpose, compiled
 from jaxsemi.running.direct import NeedsCompiler, run_directly
-from jaxsemi.running.precision import own_arithmetic, running_in_64_bits
+from jaxsemi.running.precision import running_in_64_bits
+from jaxsemi.tracing.settings import own_arithmetic
+from jaxsemi.tracing.transformations import UnderATransformation
 from jaxsemi_kernels.jax_internals import is_tracing
 
 ALWAYS_COMPILE = "JAXSEMI_ALWAYS_COMPILE"
 """The environment variable that switches the direct tier off."""
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-
-
-class UnderATransformation(TypeError):
-    """Eager code was called under `jit`, `vmap` or `grad`."""
 
 
 def _leave_it_to_jax() -> bool:

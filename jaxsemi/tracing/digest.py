@@ -15,9 +15,9 @@ import numpy as np
 import jaxsemi_kernels
 from jaxsemi import errors
 from jaxsemi.aliases import Function, Jaxpr
-from jaxsemi.engine.zero_weights import without_slopes_at_zero
 from jaxsemi.tracing.advice import advising
 from jaxsemi.tracing.operators import warn_of_operators
+from jaxsemi.tracing.settings import without_slopes_at_zero
 from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Tracer, derivative_rule_file
 
 _OURS = ("jaxsemi", "jaxsemi_kernels")

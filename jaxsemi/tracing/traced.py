@@ -14,9 +14,9 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Function, Jaxpr, Tree
 from jaxsemi.errors import FitError
-from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.tracing.digest import describe, digest_of, has_users_derivative, nested, trace_now
 from jaxsemi.tracing.evaluate import evaluate
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.steps import Steps, flatten_program
 from jaxsemi_kernels.jax_internals import eval_jaxpr, without_constants
 

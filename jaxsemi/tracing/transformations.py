@@ -6,10 +6,14 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxsemi.running.tiers import UnderATransformation
 from jaxsemi_kernels.jax_internals import Tracer, is_tracing
 
 Eager = TypeVar("Eager", bound=Callable[..., Any])
+
+
+class UnderATransformation(TypeError):
+    """Eager code was called under `jit`, `vmap` or `grad`."""
+
 
 _OF_TRACERS = (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError, UnderATransformation)
 

@@ -83,4 +83,4 @@ def test_kernels(x64):
 def test_64_bits_are_switched_on_in_one_place():
     """Anywhere else would leave out the promotion rules. Use `own_arithmetic`."""
     sources = Path(js.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if "with jax.enable_x64" in path.read_text("utf-8")] == ["precision.py"]
+    assert [path.name for path in sources if "with jax.enable_x64" in path.read_text("utf-8")] == ["settings.py"]

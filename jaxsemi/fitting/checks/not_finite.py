@@ -19,9 +19,9 @@ from jaxsemi.errors import DataError, listing
 from jaxsemi.fitting.solving import run_on_rows
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import Table
-from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.tracing import INDEX_ADVICE, Traced, unguarded
 from jaxsemi.tracing.origin import Origin, origin_of_not_finite
+from jaxsemi.tracing.settings import own_arithmetic
 
 _MASK_ADVICE = "Mask empty cells first, as in jnp.where(jnp.isnan(y), 0, y): 0 times NaN is still NaN."
 _MOST_ROWS_TO_BLAME = 2

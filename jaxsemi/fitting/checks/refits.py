@@ -17,7 +17,7 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.fitting.padding import padded_rows
 from jaxsemi.fitting.solving import run_on_rows
 from jaxsemi.frames.sample import Sample
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 
 Refitter = Callable[[Any, Sampling], Estimator]
 """The estimator, traced for some data."""

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxsemi.aliases import Data, Jaxpr
-from jaxsemi.custom.starts import block_names
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing, warn
 from jaxsemi.fitting.checks.refits import Probe, Refitter
+from jaxsemi.fitting.names import block_names
 from jaxsemi.frames.sample import Sample
 from jaxsemi.tracing import each_traced
 

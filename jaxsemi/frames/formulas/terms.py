@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.aliases import Frame
 from jaxsemi.errors import DataError, listing, unicode_note, warn
 from jaxsemi.frames import cells
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.collinearity import lone_terms, refuse_collinear
 from jaxsemi.frames.formulas.design import Value, as_value, refuse_identifiers
 from jaxsemi.frames.formulas.expressions import Expression, columns_in
@@ -21,7 +22,6 @@ from jaxsemi.frames.formulas.syntax import Parsed, Variable, parse
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.source import column_names
 from jaxsemi.frames.table import Table
-from jaxsemi.hazards.follow_up import as_names
 
 _MOST_REPEATED = 50_000_000
 _ONLY_EVER_GAPS = {".", "nan", "n/a", "#n/a"}

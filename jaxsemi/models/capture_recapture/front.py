@@ -10,11 +10,10 @@ import pandas as pd
 from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.extend import Problem, Terms, read_terms, variables
-from jaxsemi.frames.arguments import read_non_negative
+from jaxsemi.frames.arguments import as_names, read_non_negative
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names
 from jaxsemi.models.capture_recapture.animals import (
     Animals,
     from_captures,

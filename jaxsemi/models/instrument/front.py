@@ -10,9 +10,9 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.reading import (
     read_error,

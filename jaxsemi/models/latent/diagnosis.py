@@ -17,7 +17,7 @@ from jaxsemi.frames.table import Table
 from jaxsemi.models.latent.estimator import TracedLatent
 from jaxsemi.models.latent.information import MOST_MOVEMENT
 from jaxsemi.models.latent.score import STIFFER
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 
 _MOST_MASS_ERROR, _SETTLED = 0.02, 0.02

@@ -7,9 +7,10 @@ from typing import Any
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Params
 from jaxsemi.custom.column_types import Use
 from jaxsemi.custom.own_fit import own_fit
-from jaxsemi.custom.starts import as_start, keys_of, parameter_names, widened
+from jaxsemi.custom.starts import as_start, keys_of, widened
 from jaxsemi.custom.user_data import is_flat, read_user_data, refuse_collinear_terms
 from jaxsemi.errors import DataError, check_choice, listing
+from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import Missing, SmallSample
@@ -19,7 +20,7 @@ from jaxsemi.models.latent.estimator import Latent, TracedLatent
 from jaxsemi.models.latent.planning import solve_resolved
 from jaxsemi.models.latent.reading import UserModel, read_every_column
 from jaxsemi.results.fit import Fit
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
 

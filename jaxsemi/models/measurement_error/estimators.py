@@ -34,7 +34,7 @@ from jaxsemi.models.measurement_error.working import (
     grid_and_density,
     regress_on_z,
 )
-from jaxsemi.running.precision import own_arithmetic
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.minimise import descend
 from jaxsemi_kernels.sorting import extremes

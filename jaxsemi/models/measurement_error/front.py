@@ -14,10 +14,9 @@ from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Table
-from jaxsemi.frames.arguments import read_numbers
+from jaxsemi.frames.arguments import as_names, read_numbers
 from jaxsemi.frames.labelled import in_order
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names
 from jaxsemi.models.measurement_error import labelled, planning
 from jaxsemi.models.measurement_error.additive import Additive
 from jaxsemi.models.measurement_error.error_law import Error
@@ -27,8 +26,8 @@ from jaxsemi.models.measurement_error.formula import LinearModel, error_free
 from jaxsemi.models.measurement_error.linear_mean import INVERSE_LINKS, Link
 from jaxsemi.models.measurement_error.results import MeasurementErrorFit, describe_correction, residual_of
 from jaxsemi.models.measurement_error.working import as_given
-from jaxsemi.running.precision import own_arithmetic
 from jaxsemi.tracing import Traced, refuse_fixed_overrun
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
-from jaxsemi.hazards.follow_up import as_names
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.models.measurement_error.additive import Additive, independent_sd
 from jaxsemi.models.measurement_error.estimators import MOST_NODES, MeasurementError, MeasurementErrorData, limits
 from jaxsemi.models.measurement_error.solutions import INTERPOLATION_NODES

@@ -11,7 +11,8 @@ from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, suggestion, warn
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
-from jaxsemi.hazards.causes import as_labels, check_censored, refuse_misspelt
+from jaxsemi.frames.arguments import as_labels
+from jaxsemi.hazards.causes import check_censored, refuse_misspelt
 
 
 class Causes(NamedTuple):

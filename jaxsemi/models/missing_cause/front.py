@@ -12,9 +12,10 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Label, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn, whole_number
 from jaxsemi.extend import Problem, Table, Terms, variables
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names, read_entry, read_strata, read_time
+from jaxsemi.hazards.follow_up import read_entry, read_strata, read_time
 from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
 from jaxsemi.hazards.varying import varying_columns

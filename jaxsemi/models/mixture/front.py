@@ -14,8 +14,9 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Sample, Table, padded_grid
 from jaxsemi.fitting.padding import padded_size
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names, curve_times, read_event, read_time
+from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank

@@ -13,8 +13,8 @@ from jaxsemi.engine.batches import estimates_at_once
 from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.extend import CurveFit, Problem, padded_grid
+from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.sample import Units
-from jaxsemi.hazards.follow_up import read_grid
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
 from jaxsemi.results import zero_se

@@ -12,10 +12,11 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import CurveFit, Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames import cells
+from jaxsemi.frames.arguments import as_labels, as_names
 from jaxsemi.frames.groups import joined_labels, ordered_labels, read_groups
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.causes import as_labels, check_censored, refuse_misspelt
-from jaxsemi.hazards.follow_up import as_names, read_entry, read_time
+from jaxsemi.hazards.causes import check_censored, refuse_misspelt
+from jaxsemi.hazards.follow_up import read_entry, read_time
 from jaxsemi.hazards.spells import refuse_spells_after_failure
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
 from jaxsemi.models.survival.curve_estimators import AalenJohansen

@@ -13,9 +13,9 @@ from jaxsemi.errors import DataError, check_level, listing, warn
 from jaxsemi.extend import CurveFit, Problem, Sample, padded_grid
 from jaxsemi.fitting.by_group import group_problem
 from jaxsemi.fitting.solving import count_subjects
+from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.hazards.at_risk import all_fail, at_risk, effective_size
-from jaxsemi.hazards.follow_up import read_grid
 from jaxsemi.hazards.spells import carried_on, warn_of_later_spells
 from jaxsemi.models.survival.curve_estimators import TwoIncidences
 from jaxsemi.models.survival.estimators import SurvivalData

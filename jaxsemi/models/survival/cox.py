@@ -12,8 +12,9 @@ from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Sample, Table, variables
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.fitting.padding import padded_size
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names, read_entry, read_event, read_strata, read_time
+from jaxsemi.hazards.follow_up import read_entry, read_event, read_strata, read_time
 from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
 from jaxsemi.hazards.varying import varying_columns

@@ -11,9 +11,9 @@ from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import CurveFit, Problem, padded_grid
+from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard
-from jaxsemi.hazards.follow_up import read_grid
 from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals

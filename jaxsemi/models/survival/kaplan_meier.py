@@ -11,9 +11,10 @@ from jaxtyping import Float
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
+from jaxsemi.frames.arguments import as_names, read_grid
 from jaxsemi.frames.groups import read_groups
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import as_names, read_entry, read_event, read_grid, read_time
+from jaxsemi.hazards.follow_up import read_entry, read_event, read_time
 from jaxsemi.models.survival.cohort import Cohort, CohortCurves
 from jaxsemi.models.survival.curve_estimators import KaplanMeier, LogRank, RestrictedMean
 from jaxsemi.models.survival.estimators import SurvivalData
