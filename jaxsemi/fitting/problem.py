@@ -88,7 +88,7 @@ class Problem:
 
     def in_order_of(self, time: Float[np.ndarray, " n"]) -> "Problem":
         """The same problem with its rows sorted, if they are many, which speeds up an estimator that sorts them."""
-        if len(time) < running.MANY_ROWS:
+        if len(time) < solving.MANY_ROWS:
             return self
         order = np.argsort(time)
         data = jax.tree.map(lambda column: np.take(column.T, order, axis=-1).T, self.data)
