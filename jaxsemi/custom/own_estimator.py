@@ -1,6 +1,7 @@
 """Any pure estimator, from a frame to a `Fit`."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,8 +21,6 @@ from jaxsemi.fitting.failures import with_advice_to_centre
 from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.table import SmallSample
-from jaxsemi.models.latent.estimator import Latent
-from jaxsemi.models.latent.front import latent
 from jaxsemi.results.fit import Fit
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
@@ -56,15 +55,51 @@ def fit(
         )
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     shared = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
-    if type(estimator) is MEstimator and not estimator.minimum:
-        with own_arithmetic():
-            init = estimator.named(estimator.start)
-        return m_estimate(estimator.equation, data, init, nuisance=estimator.nuisance, solve=estimator.solve, **shared)
-    if type(estimator) is Latent:
+    from jaxsemi.models.latent.estimator import Latent
+    from jaxsemi.models.latent.front import latent
+
+    if type(estimator) is Latent and Latent not in fit_estimator.registry:
         return latent(estimator.model, data, estimator.init, estimator.working, dimension=estimator.dimension, **shared)
-    if type(estimator) is GMM:
-        moments, first = estimator.moments, estimator.first_weight
-        return gmm(moments, data, estimator.init, method=estimator.method, first_weight=first, **shared)
+    if type(estimator) in fit_estimator.registry:
+        return fit_estimator(estimator, data, **shared)
+    return fit_any(estimator, data, **shared)  # a subclass of a registered class may estimate something else
+
+
+@functools.singledispatch
+def fit_estimator(estimator: Estimator, data: Frame, **shared: Any) -> Fit:
+    """What `fit` does with an estimator. A class that has a better front end than `fit_any` registers it here.
+
+    `shared` holds every keyword argument of `fit`. A registered function must honour or refuse each of the
+    estimator's settings. `fit` uses it for that very class, and not for subclasses.
+    """
+    return fit_any(estimator, data, **shared)
+
+
+@fit_estimator.register
+def _fit_m_estimator(estimator: MEstimator, data: Frame, **shared: Any) -> Fit:
+    if estimator.minimum:
+        return fit_any(estimator, data, **shared)
+    with own_arithmetic():
+        init = estimator.named(estimator.start)
+    return m_estimate(estimator.equation, data, init, nuisance=estimator.nuisance, solve=estimator.solve, **shared)
+
+
+@fit_estimator.register
+def _fit_gmm(estimator: GMM, data: Frame, **shared: Any) -> Fit:
+    moments, first = estimator.moments, estimator.first_weight
+    return gmm(moments, data, estimator.init, method=estimator.method, first_weight=first, **shared)
+
+
+def fit_any(
+    estimator: Estimator,
+    data: Frame,
+    *,
+    small_sample: SmallSample,
+    terms: Mapping[str, str] | None,
+    names: Sequence[Label] | None,
+    **sampling: Any,
+) -> Fit:
+    """Fit an estimator through its `estimate` and its hooks alone."""
 
     def reading(columns: Any, weights: jax.Array) -> None:
         estimator.bound(Sampling(weights)).estimate(columns, weights)
