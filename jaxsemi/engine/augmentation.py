@@ -1,8 +1,7 @@
 """Covariate augmentation: randomisation makes (Z − π) q(W) mean 0, so any equation may shed its part along it."""
 
 import abc
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
-from jaxsemi.engine.sampling import Sampling, without_padding
+from jaxsemi.engine.sampling import without_padding
+from jaxsemi.engine.wrapper import Wrapper
 from jaxsemi_kernels import Root, solve
 
 
@@ -45,7 +45,7 @@ class TrialData(NamedTuple):
     baseline: Float[ArrayLike, "n k"]
 
 
-class Augmented(Estimator):
+class Augmented(Wrapper):
     """An estimator of a randomised trial, augmented, on `TrialData`. Its plain fit is `nuisance["unadjusted"]`.
 
     Attributes:
@@ -53,15 +53,13 @@ class Augmented(Estimator):
         allocation: the chance of arm 1, or None to estimate it.
     """
 
+    wrapped_field: ClassVar[str] = "estimator"
+
     estimator: RootEstimator
     allocation: Float[ArrayLike, ""] | None = None
 
-    @property
-    def paddable(self) -> bool:  # type: ignore[override]
-        return self.estimator.paddable
-
-    def bound(self, sampling: Sampling) -> "Augmented":
-        return dataclasses.replace(self, estimator=self.estimator.bound(sampling))  # type: ignore[arg-type]
+    def wrapped_data(self, data: TrialData) -> Data:
+        return data.outcomes
 
     def estimate(self, data: TrialData, weights: Float[Array, " n"]) -> Estimate:
         plain, share = self.estimator.root(data.outcomes, weights), weights / weights.sum()

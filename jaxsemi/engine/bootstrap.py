@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data
 from jaxsemi.engine.batches import is_wide
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance, held
+from jaxsemi.engine.estimator import Estimator, first_failure, from_variance, held
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.wrapper import Wrapper
 from jaxsemi.errors import whole_number
 from jaxsemi_kernels import Status
 
@@ -53,12 +54,13 @@ def refit(
     return jax.vmap(once)(multipliers, normals)
 
 
-class Bootstrapped(Estimator):
+class Bootstrapped(Wrapper):
     """A pure estimator whose standard errors come from resampling rows, or clusters.
 
     Failed resamples are left out, and counted in `diagnostics["failed"]`; over a tenth of them fails the fit.
     """
 
+    wrapped_field: ClassVar[str] = "estimator"
     own_variance: ClassVar[bool] = True
 
     estimator: Estimator
@@ -69,9 +71,6 @@ class Bootstrapped(Estimator):
         if not hasattr(self.estimator, "infer"):
             raise TypeError("Bootstrapped takes an Estimator, such as js.MEstimator(psi, init), not a plain function.")
         whole_number("resamples", self.resamples, 2, 100_000)
-
-    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
-        return self.estimator.estimate(data, weights)
 
     def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         if sampling.frequencies is not None:
@@ -98,5 +97,5 @@ class Bootstrapped(Estimator):
         solution = from_variance(plain.estimate, (deviations**2).sum(axis=0), status, plain.layout)
         cov = jnp.where(solution.converged, deviations.T @ deviations, jnp.nan)
         return dataclasses.replace(
-            solution, cov=cov, influence=plain.influence, diagnostics={"failed": (~usable).sum()}
+            solution, cov=cov, influence=plain.influence, diagnostics={**plain.diagnostics, "failed": (~usable).sum()}
         )

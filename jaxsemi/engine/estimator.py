@@ -5,17 +5,17 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxsemi.aliases import Data, Tree
-from jaxsemi.engine.batches import in_batches, width_of_pass
-from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.aliases import Data
+from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient  # noqa: F401
+from jaxsemi.engine.jackknife import from_variance, jackknife, jackknife_with_outside  # noqa: F401
+from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
@@ -27,43 +27,15 @@ from jaxsemi.tracing import is_foreign, unguarded
 from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi.tracing.settings import without_slopes_at_zero
 from jaxsemi.tracing.traced import as_dicts
-from jaxsemi_kernels import Status
-from jaxsemi_kernels.for_numpy import is_for_numpy
 from jaxsemi_kernels.promotion import with_standard_promotion
 
 PureSmallSample = Literal[False, "leverage"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """What `Estimator.estimate` returns: a point estimate, differentiable in the case weights.
+ResampleScale = Callable[[Float[Array, " n"], Float[Array, ""]], ArrayLike]
+"""A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw."""
 
-    Attributes:
-        params: the parameters of interest, as an array or a dict of arrays.
-        status: a `Status` code, such as that of a root. Any but 0 marks the fit as failed.
-        nuisance: other fitted parameters, by name. They get standard errors too.
-        diagnostics: arrays to pass on to the `Solution`.
-        undefined: marks the points of a curve that have no estimate, though the rest do. Keep them finite here.
-    """
-
-    params: Tree
-    status: Int[ArrayLike, ""] = 0
-    nuisance: Mapping[str, Tree] = dataclasses.field(default_factory=dict)
-    diagnostics: Mapping[str, Array] = dataclasses.field(default_factory=dict)
-    undefined: Bool[Array, "..."] | None = None
-
-
-def first_failure(*statuses: Int[ArrayLike, ""]) -> Int[Array, ""]:
-    """The status of stages that run in turn."""
-    status = jnp.zeros((), jnp.int32)
-    for later in statuses:
-        status = jnp.where(status == 0, later, status).astype(jnp.int32)
-    return status
-
-
-def held(tree: Tree) -> Tree:
-    """`tree` with its arrays held constant under differentiation."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+held = stop_gradient
 
 
 def _exact_at_zero(estimate: Callable[..., Estimate]) -> Callable[..., Estimate]:
@@ -89,20 +61,9 @@ class Estimator(eqx.Module):
     """The base of every pure estimator. A subclass writes `estimate`, and gets influence values and a covariance.
 
     It is an Equinox module, so settings are declared as fields. Fields that hold arrays can change without a new
-    compilation.
+    compilation. The other members are hooks with defaults. A subclass may replace one that is a property by a plain
+    class attribute, as in `paddable = False`.
     """
-
-    paddable: ClassVar[bool] = True
-    """Whether a row of weight 0 is the same as no row, which lets eager fits share compiled programs."""
-
-    slow_to_compile: ClassVar[bool] = False
-    """Whether compiling takes longer than fitting even 100,000 rows."""
-    slow_to_run: ClassVar[bool] = False
-    """Whether even a small fit does enough arithmetic to repay an optimised program."""
-    uneven: ClassVar[bool] = False
-    """Whether a study should fit one data set at a time: some take far more steps, or one fills the cache."""
-    own_variance: ClassVar[bool] = False
-    """Whether `infer` gives another variance than the infinitesimal jackknife, and is no mere speed-up of that."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A user may call a built-in estimator's `estimate` directly, as a stage of their own."""
@@ -117,6 +78,31 @@ class Estimator(eqx.Module):
         Every use of the rows, nuisance fits included, must be weighted: a weight of 2 acts as a repeated row, and a
         weight of 0 as no row. It may chain closed forms and any number of `find_root` calls.
         """
+
+    @property
+    def paddable(self) -> bool:
+        """Whether a row of weight 0 is the same as no row, which lets eager fits share compiled programs."""
+        return True
+
+    @property
+    def slow_to_compile(self) -> bool:
+        """Whether compiling takes longer than fitting even 100,000 rows."""
+        return False
+
+    @property
+    def slow_to_run(self) -> bool:
+        """Whether even a small fit does enough arithmetic to repay an optimised program."""
+        return False
+
+    @property
+    def uneven(self) -> bool:
+        """Whether a study should fit one data set at a time: some take far more steps, or one fills the cache."""
+        return False
+
+    @property
+    def own_variance(self) -> bool:
+        """Whether `infer` gives another variance than the infinitesimal jackknife, and is no mere speed-up of that."""
+        return False
 
     @property
     def outside_estimates(self) -> int:
@@ -144,7 +130,7 @@ class Estimator(eqx.Module):
         """The rows that could be given some weight without making the fit of these `diagnostics` NaN."""
         return moderate(data, weights)
 
-    def resample_scale(self, data: Data, sampling: Sampling) -> Callable[[Float[Array, " n"], Float[Array, ""]], Any]:
+    def resample_scale(self, data: Data, sampling: Sampling) -> ResampleScale:
         """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw.
 
         Only an estimate that grows with the weights, such as a total, needs one.
@@ -193,58 +179,14 @@ class Estimator(eqx.Module):
 
         With `joint=False` the covariance and influence values are left empty, as whole curves need.
         """
-        if self.outside_estimates:
-            rows = len(sampling.weights)
-            solution = _WithOutside(self).infer(data, sampling.extended(self.outside_estimates), joint=joint)
-            return _only_rows(solution, rows)
-        layouts: dict[Any, Layout] = {}
-        estimator = self.bound(sampling)
+        bound = self.bound(sampling)
+        if not self.outside_estimates:
+            return jackknife(lambda weights: bound.estimate(data, weights), sampling, joint)
 
-        def blocks(weights: Array) -> tuple[list[Array], tuple]:
-            result = estimator.estimate(data, weights)
-            trees: dict[Any, Any] = {None: result.params, **result.nuisance}
-            layouts.update({name: Layout.of(tree) for name, tree in trees.items()})
-            return [flatten(tree) for tree in trees.values()], (
-                first_failure(result.status),
-                {**result.diagnostics},
-                result.undefined,
-            )
+        def estimate(weights: Array, shifts: Array) -> Estimate:
+            return bound.shifted(shifts).estimate(data, weights)
 
-        values, pull_back, extras = jax.vjp(blocks, sampling.case_weights, has_aux=True)
-        status, diagnostics, undefined = extras
-        zeros = [jnp.zeros_like(block) for block in values]
-        layout = layouts.pop(None)
-        width = width_of_pass(pull_back, zeros, len(sampling.weights))
-
-        def gradient(direction: Array) -> Array:
-            return pull_back([direction, *zeros[1:]])[0]
-
-        def gradients(blocks: slice) -> list[Array]:
-            """∂θ/∂w for some of the blocks, from one batch of reverse passes."""
-            split = Layout.of(values[blocks]).unflatten
-            before = zeros[: blocks.start]
-            together = _each_output(lambda v: pull_back([*before, *split(v)])[0], flatten(values[blocks]), width)
-            return [part.T for part in split(together.T)]
-
-        # A compiler drops a pass that its program ignores, so the nuisance fits get one of their own. For NumPy it
-        # matters more to trace only one.
-        of_nuisance = None
-        if joint and layouts and is_for_numpy():
-            of_main, *of_nuisance = gradients(slice(0, None))
-            solution = from_gradient(values[0], of_main, sampling, status, layout)
-        elif joint:
-            solution = from_gradient(values[0], _each_output(gradient, values[0], width), sampling, status, layout)
-        else:
-            variance = _each_output(lambda v: jnp.sum(sampling.independent_terms(gradient(v)) ** 2), values[0], width)
-            solution = from_variance(values[0], variance, status, layout)
-
-        nuisance = {}
-        if layouts:
-            for name, value, part in zip(layouts, values[1:], of_nuisance or gradients(slice(1, None)), strict=True):
-                fitted = from_gradient(value, part, sampling, solution.status, layouts[name])
-                nuisance[name] = dataclasses.replace(fitted, part=name)
-        solution = dataclasses.replace(solution, nuisance=nuisance, diagnostics=diagnostics)
-        return solution if undefined is None else _blank(solution, undefined.ravel())
+        return jackknife_with_outside(estimate, self.outside_estimates, sampling, joint)
 
 
 def _as_in_a_frame(estimator: Estimator, data: Data, sampling: Sampling) -> tuple[Estimator, Data]:
@@ -293,61 +235,3 @@ def leveraged(
 
     importance = estimator.importance(data, sampling.case_weights)
     return with_leverage(numbers, sampling, solution, subjects_by_row(data, sampling), importance, units)
-
-
-def _blank(solution: Solution, undefined: Bool[Array, " p"]) -> Solution:
-    factor = jnp.where(undefined, jnp.nan, 1)
-    return dataclasses.replace(
-        solution,
-        estimate=jnp.where(undefined, jnp.nan, solution.estimate),
-        standard_error=jnp.where(undefined, jnp.nan, solution.standard_error),
-        cov=solution.cov * jnp.outer(factor, factor) if solution.cov.size else solution.cov,
-        influence=solution.influence * factor if solution.cov.size else solution.influence,
-        status=first_failure(solution.status, jnp.where(undefined.all(), int(Status.SINGULAR), 0)),
-    )
-
-
-class _WithOutside(Estimator):
-    """Each outside estimate acts as one more independent row, whose weight moves it."""
-
-    inner: Estimator
-
-    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
-        rows = len(weights) - self.inner.outside_estimates
-        return self.inner.shifted(weights[rows:] - 1).estimate(data, weights[:rows])
-
-
-def _only_rows(solution: Solution, rows: int) -> Solution:
-    nuisance = {name: _only_rows(part, rows) for name, part in solution.nuisance.items()}
-    return dataclasses.replace(solution, influence=solution.influence[:rows], nuisance=nuisance)
-
-
-def _each_output(reverse_pass: Callable[[Array], Array], values: Float[Array, " p"], width: int) -> Array:
-    """Run a reverse pass for each of `values`. The largest array of one pass has `width` entries."""
-    outputs = len(values)
-    return in_batches(lambda output: reverse_pass((jnp.arange(outputs) == output).astype(float)), outputs, width)
-
-
-def from_variance(
-    values: Float[Array, " p"], variance: Float[Array, " p"], status: Int[ArrayLike, ""], layout: Layout
-) -> Solution:
-    """A `Solution` without covariance or influence values, and all NaN if the fit failed."""
-    status = first_failure(status, jnp.where(jnp.isfinite(values + variance).all(), 0, int(Status.NOT_FINITE)))
-    se = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-    estimate, se = (jnp.where(status == 0, number, jnp.nan) for number in (values, se))
-    return Solution(estimate, se, jnp.zeros((0, 0)), jnp.zeros((0, 0)), status, layout)
-
-
-def from_gradient(
-    values: Float[Array, " p"],
-    gradient: Float[Array, "p n"],
-    sampling: Sampling,
-    status: Int[ArrayLike, ""],
-    layout: Layout,
-) -> Solution:
-    """A whole `Solution` from an estimate and ∂θ/∂w."""
-    terms = sampling.independent_terms(gradient)
-    solution = from_variance(values, jnp.square(terms).sum(axis=1), status, layout)
-    joint = terms @ terms.T, sampling.influence(gradient).T
-    cov, influence = (jnp.where(solution.converged, number, jnp.nan) for number in joint)
-    return dataclasses.replace(solution, cov=cov, influence=influence)

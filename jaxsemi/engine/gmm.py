@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxsemi.aliases import Data, Params
 from jaxsemi.engine.batches import forward_jacobian, is_wide
 from jaxsemi.engine.equation import Equation, as_equation
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_gradient, held
+from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.jackknife import from_gradient
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
@@ -139,7 +140,7 @@ class GMM(Estimator):
         check_choice("method", self.method, ["two-step", "iterated", "cue"])
 
     @property
-    def paddable(self) -> bool:  # type: ignore[override]
+    def paddable(self) -> bool:
         return not self.moments.couples_rows
 
     def bound(self, sampling: Sampling) -> "GMM":

@@ -96,7 +96,7 @@ class MEstimator(RootEstimator):
             raise ValueError("nuisance names every block, which leaves no parameter of interest.")
 
     @property
-    def paddable(self) -> bool:  # type: ignore[override]
+    def paddable(self) -> bool:
         return not self.equation.couples_rows
 
     def bound(self, sampling: Sampling) -> "MEstimator":

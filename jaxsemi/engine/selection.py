@@ -1,45 +1,29 @@
 """Some of an estimator's numbers, at the cost of those alone."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.aliases import Data
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.layout import flatten
-from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.wrapper import Wrapper
 
 
-class Selected(Estimator):
+class Selected(Wrapper):
     """The numbers of `inner` at some `positions`, with a reverse pass for each."""
 
     inner: Estimator
     positions: Int[ArrayLike, " k"]
 
-    @property
-    def paddable(self) -> bool:  # type: ignore[override]
-        return self.inner.paddable
-
-    @property
-    def slow_to_compile(self) -> bool:  # type: ignore[override]
-        return self.inner.slow_to_compile
-
-    @property
-    def slow_to_run(self) -> bool:  # type: ignore[override]
-        return self.inner.slow_to_run
-
-    @property
-    def outside_estimates(self) -> int:
-        return self.inner.outside_estimates
-
-    def shifted(self, shifts: Float[Array, " e"]) -> "Selected":
-        return dataclasses.replace(self, inner=self.inner.shifted(shifts))
-
-    def bound(self, sampling: Sampling) -> "Selected":
-        return dataclasses.replace(self, inner=self.inner.bound(sampling))
+    def finite_rows(
+        self, data: Data, weights: Float[Array, " n"], diagnostics: Mapping[str, Array]
+    ) -> Bool[Array, " n"]:
+        return self.inner.finite_rows(data, weights, diagnostics)
 
     def importance(self, data: Data, weights: Float[Array, " n"]) -> Float[Array, "n k"] | None:
         importance = self.inner.importance(data, weights)

@@ -14,6 +14,7 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.limits import check_joint_size, check_leverage_curve
 from jaxsemi.engine.selection import Selected, take
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.wrapper import overrides
 from jaxsemi.fitting.padding import padded_grid
 from jaxsemi.fitting.solving import run_fit, run_refits
 from jaxsemi.frames.sample import Sample
@@ -104,7 +105,7 @@ class Job(NamedTuple):
             return False
         if self.leverage:  # which needs the influence values
             return len(self._pieces(np.arange(outputs))) > 1
-        by_reverse_passes = type(self.estimator).infer is Estimator.infer
+        by_reverse_passes = not overrides(self.estimator, "infer")
         return by_reverse_passes and _profiles(self.estimator) > 1 and not self._is_little_work(outputs)
 
     def _is_little_work(self, outputs: int) -> bool:

@@ -14,6 +14,7 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.selection import take
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.subjects import new_subjects, spells_in
+from jaxsemi.engine.wrapper import overrides
 from jaxsemi.fitting.padding import as_stored, from_stored, padded_rows, padded_size
 from jaxsemi.frames.sample import Sample
 from jaxsemi.running.compilation import Purpose
@@ -90,7 +91,7 @@ def _may_be_split(data: Data, sample: Sample) -> bool:
 
 def count_by_importance(estimator: Estimator, data: Data, sample: Sample) -> Float[np.ndarray, " m"] | None:
     """The effective number of units for each column of the estimator's `importance`, unless rows count alike."""
-    if type(estimator).importance is Estimator.importance and not _may_be_split(data, sample):
+    if not overrides(estimator, "importance") and not _may_be_split(data, sample):
         return None
     rows = len(sample.used)
     purpose = _purpose(estimator, rows, None)

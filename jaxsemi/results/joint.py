@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsemi.aliases import Label, Options
-from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.wrapper import overrides
 from jaxsemi.errors import FitError, listing, warn
 from jaxsemi.frames.pooling import Pooled, pool
 from jaxsemi.frames.sample import Sample
@@ -156,7 +156,7 @@ class _Together:
         totals = [
             rows if clusters is None else clusters[rows]
             for problem, rows in parts
-            if type(problem.estimator).resample_scale is not Estimator.resample_scale
+            if overrides(problem.estimator, "resample_scale")
         ]
         if totals and _in_several(totals):
             raise FitError(
