@@ -55,11 +55,6 @@ def fit(
         )
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     shared = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
-    from jaxsemi.models.latent.estimator import Latent
-    from jaxsemi.models.latent.front import latent
-
-    if type(estimator) is Latent and Latent not in fit_estimator.registry:
-        return latent(estimator.model, data, estimator.init, estimator.working, dimension=estimator.dimension, **shared)
     if type(estimator) in fit_estimator.registry:
         return fit_estimator(estimator, data, **shared)
     return fit_any(estimator, data, **shared)  # a subclass of a registered class may estimate something else

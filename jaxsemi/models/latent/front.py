@@ -1,17 +1,20 @@
 """A latent-variable model, from a frame to a `Fit`."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Params
 from jaxsemi.custom.column_types import Use
+from jaxsemi.custom.own_estimator import fit_estimator
 from jaxsemi.custom.own_fit import own_fit
 from jaxsemi.custom.starts import as_start, keys_of, widened
 from jaxsemi.custom.user_data import is_flat, read_user_data, refuse_collinear_terms
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.laws import Law
@@ -25,6 +28,7 @@ from jaxsemi.tracing.transformations import eager
 
 
 @eager("jaxsemi.Latent")
+@former_names(df="data")
 def latent(
     model: UserModel,
     data: Frame,
@@ -56,42 +60,68 @@ def latent(
 
     The other arguments are those of `m_estimate`.
     """
-    check_choice("missing", missing, ["raise", "drop"])
+    return _fit_latent(
+        Latent(model, as_start(init), working, dimension=dimension),
+        data,
+        weights=weights,
+        freq_weights=freq_weights,
+        cluster=cluster,
+        missing=missing,
+        small_sample=small_sample,
+        terms=terms,
+        names=names,
+    )
+
+
+@fit_estimator.register(Latent)
+def _fit_latent(
+    given: Latent,
+    data: Frame,
+    *,
+    small_sample: SmallSample,
+    terms: Mapping[str, str] | None,
+    names: Sequence[Label] | None,
+    **sampling: Any,
+) -> Fit:
+    """What both `latent` and `jaxsemi.fit` do. The estimator's `nodes` and `levels` are chosen only if it has none."""
+    check_choice("missing", sampling["missing"], ["raise", "drop"])
     if not is_flat(data):
         raise DataError(
             f"latent(model, data, init) needs a data frame or a dict of columns, not a {type(data).__name__}."
         )
-    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-    init = as_start(init)
+    init = as_start(given.init)
 
     def uses(matrices: Mapping[str, Terms]) -> list[Use]:
         start = widened(init, matrices)
-        return [Use(lambda row, _: read_every_column(model, start, dimension, row), whole=False)]
+        return [Use(lambda row, _: read_every_column(given.model, start, given.dimension, row), whole=False)]
 
     with own_arithmetic():
         table, arrays, matrices = read_user_data(uses, data, sampling, terms, estimated=keys_of(init))
-        estimator = Latent(model, widened(init, matrices), working, dimension=dimension).traced(arrays)
+        estimator = dataclasses.replace(given, init=widened(init, matrices)).traced(arrays)
     labels = parameter_names(estimator.layout, matrices, names)
-    table.sample.require_more_than(len(labels))
+    parameters = list(labels.values())
+    table.sample.require_more_than(len(parameters))
 
-    problem, solution = solve_resolved(Problem(estimator, arrays, table.sample, small_sample, diagnosis.ADVICE))
+    unplanned = Problem(estimator, arrays, table.sample, small_sample, diagnosis.ADVICE)
+    problem, solution = solve_resolved(unplanned, keep_nodes=given.nodes is not None, levels=given.levels)
     if not solution.converged:
         refuse_collinear_terms(matrices)
     diagnosis.refuse_impossible_rows(estimator, arrays, table, solution)
-    diagnosis.refuse_no_information(solution, list(labels.values()))
-    method = "Latent-variable model, efficient score"
-    fit: Fit = own_fit(problem, method, solution, labels, matrices, notes=_notes(estimator, working))
-    diagnosis.warn_of_doubts(problem, solution, list(labels.values()))
+    diagnosis.refuse_no_information(solution, parameters)
+
+    notes = _notes(estimator)
+    fit: Fit = own_fit(problem, "Latent-variable model, efficient score", solution, labels, matrices, notes=notes)
+    diagnosis.warn_of_doubts(problem, solution, parameters)
     fit.diagnostics |= {name: float(solution.diagnostics[name]) for name in ("kept_information", "ridge_movement")}
     fit.diagnostics["grid"] = solution.diagnostics["grid"].squeeze().tolist()
     fit.diagnostics["nodes"] = math.prod(problem.estimator.sizes)  # type: ignore[attr-defined]
     return fit
 
 
-def _notes(estimator: TracedLatent, working: Any) -> list[str]:
+def _notes(estimator: TracedLatent) -> list[str]:
     model = estimator.model
     observed = listing(dict.fromkeys(cell.column for cell in model.cells))
     return [
         f"Observed: {observed}; covariates: {listing(model.covariates) or 'none'}",
-        f"Latent variables: {model.latents}; working law: {'fitted' if working is None else 'given'}",
+        f"Latent variables: {model.latents}; working law: {'fitted' if estimator.working is None else 'given'}",
     ]

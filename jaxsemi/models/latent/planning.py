@@ -11,12 +11,13 @@ import pandas as pd
 
 from jaxsemi.aliases import Label
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import FitError, listing
+from jaxsemi.errors import DataError, FitError, listing
 from jaxsemi.fitting.problem import Problem
 from jaxsemi.integral.anchors import Plan
 from jaxsemi.models.latent.estimator import MOST_NODES, TracedLatent
 from jaxsemi.models.latent.model import Model
 from jaxsemi.models.latent.score import entries_per_solve
+from jaxsemi.models.latent.search import WIDEST_CELL
 
 _QUICK, _COSTLY = 2e6, 3e7  # terms in all solves together
 _POINTS = (16, 32, 64)
@@ -83,12 +84,36 @@ def _sizes_for(problem: Problem, solution: Solution) -> tuple[int, ...]:
     return tuple(map(size, lengths, estimator.sizes))
 
 
-def solve_resolved(problem: Problem) -> tuple[Problem, Solution]:
-    """Solve, with a finer grid or more interpolation points for as long as the last solution calls for them."""
+def _refuse_too_few_levels(model: Model, data: Mapping[Label, np.ndarray], levels: int) -> None:
+    needed = _distinct(model, data, list(range(len(model.indices))))
+    if needed > levels:
+        raise DataError(
+            f"levels is {levels}, but the covariates {listing(model.covariates)} have {needed} distinct rows. Raise "
+            "it, or leave it out to have it chosen."
+        )
+
+
+def _refuse_too_few_nodes(solution: Solution, sizes: tuple[int, ...], enough: tuple[int, ...]) -> None:
+    if (solution.diagnostics["grid_length"] > WIDEST_CELL * np.array(sizes)).any():
+        given, needed = (" by ".join(map(str, each)) for each in (sizes, enough))
+        raise FitError(
+            f"A grid of {given} nodes is too coarse for these data, which call for about {needed}. Raise nodes, or "
+            "leave it out to have it chosen."
+        )
+
+
+def solve_resolved(problem: Problem, keep_nodes: bool, levels: int | None) -> tuple[Problem, Solution]:
+    """Solve, with a finer grid or more interpolation points for as long as the last solution calls for them.
+
+    With `keep_nodes` the estimator's grid stays as it is, and with `levels` its plan does.
+    """
     estimator: Any = problem.estimator
     data, rows, points = problem.data, len(problem.sample.used), iter(_POINTS)
-    estimator = dataclasses.replace(estimator, plan=_cheapest_plan(estimator, data, next(points)))
-    if _is_costly(estimator, rows):  # a small grid finds out quickly how large a one is needed
+    if levels is None:
+        estimator = dataclasses.replace(estimator, plan=_cheapest_plan(estimator, data, next(points)))
+    else:
+        _refuse_too_few_levels(estimator.model, data, levels)
+    if _is_costly(estimator, rows) and not keep_nodes:  # a small grid finds out quickly how large a one is needed
         estimator = dataclasses.replace(estimator, sizes=(_SMALLEST_GRID,) * estimator.model.latents)
     while True:
         estimator.refuse_if_too_large(rows)
@@ -97,7 +122,10 @@ def solve_resolved(problem: Problem) -> tuple[Problem, Solution]:
         found = solution.diagnostics
         if not found["possible"].all() or not np.isfinite(found["grid_length"]).all():
             return problem, solution
-        if (sizes := _sizes_for(problem, solution)) != estimator.sizes:
+        sizes = _sizes_for(problem, solution)
+        if keep_nodes:
+            _refuse_too_few_nodes(solution, estimator.sizes, sizes)
+        if sizes != estimator.sizes and not keep_nodes:
             estimator = dataclasses.replace(estimator, sizes=sizes)
         elif found["interpolation_error"] > _INTERPOLATION_ERROR and not found["uninformed"].any():
             estimator = dataclasses.replace(estimator, plan=_cheapest_plan(estimator, data, next(points, None)))
