@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Function, Label, Params
+from jaxsemi.custom.attempts import Attempts, Solved
 from jaxsemi.custom.own_equation import OwnEquation
 from jaxsemi.custom.own_fit import own_fit
 from jaxsemi.custom.user_data import OwnMissing, refuse_collinear_terms
@@ -15,6 +18,7 @@ from jaxsemi.engine.gmm import GMM, Method
 from jaxsemi.errors import DataError, listing
 from jaxsemi.fitting.failures import NEWTON_ALONE, advice_to_centre, with_advice_to_centre
 from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
@@ -30,6 +34,7 @@ class GMMFit(Fit):
     j_test: HypothesisTest
 
 
+@former_names(df="data")
 @eager("jaxsemi.GMM")
 def gmm(
     moments: Function,
@@ -37,7 +42,7 @@ def gmm(
     init: Params,
     *,
     method: Method = "two-step",
-    first_weight: Any = None,
+    first_weight: ArrayLike | None = None,
     weights: ColumnOrValues = None,
     freq_weights: ColumnOrValues = None,
     cluster: ColumnOrValues = None,
@@ -56,34 +61,72 @@ def gmm(
 
     The other arguments are those of `m_estimate`. Clusters enter the weight matrix too.
     """
-
-    def build(equation: Equation, start: Any, smooth: bool = False, fallback: bool = False, **_: bool) -> GMM:
-        weight = None if first_weight is None else np.array(first_weight, float)
-        return GMM(equation, start, method, weight, smooth=smooth, fallback=fallback)
-
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     own = OwnEquation.read(as_equation(moments), data, init, sampling, terms, names)
+    solved = _attempts(own, method, first_weight, small_sample).solve()
+    return _report(own, solved, method)
+
+
+def fit_gmm(
+    estimator: GMM,
+    data: Frame,
+    *,
+    small_sample: SmallSample,
+    terms: Mapping[str, str] | None,
+    names: Sequence[Label] | None,
+    **sampling: Any,
+) -> GMMFit:
+    """`gmm`, under the settings of a pure estimator."""
+    own = OwnEquation.read(estimator.moments, data, estimator.init, sampling, terms, names)
+    attempts = _attempts(own, estimator.method, estimator.first_weight, small_sample)
+    solved = attempts.solve(smooth=estimator.smooth, fallback="at once" if estimator.fallback else "never")
+    if not estimator.fallback:
+        solved = solved.suggesting_fallback()
+    return _report(own, solved, estimator.method)
+
+
+def _attempts(own: OwnEquation, method: Method, first_weight: ArrayLike | None, small_sample: SmallSample) -> Attempts:
     own.table.sample.require_more_than(len(own.names))
-    problem, solution, notes = own.solve(build, small_sample)
-    problem = dataclasses.replace(problem, advice={**NEWTON_ALONE, **problem.advice})
-    covariance = np.asarray(solution.diagnostics["moment_cov"])
-    own.table.sample.require_more_than(len(covariance), "moment")
+    weight = None if first_weight is None else np.array(first_weight, float)
+
+    def build(
+        equation: Equation, init: Params, smooth: bool = False, fallback: bool = False, solve: bool = True
+    ) -> GMM:
+        return GMM(equation, init, method, weight, smooth=smooth, fallback=fallback)  # GMM always solves
+
+    return Attempts(own, build, small_sample)
+
+
+def _report(own: OwnEquation, solved: Solved, method: Method) -> GMMFit:
+    """The `Fit` with its J test, or the error that a failure calls for."""
+    solution = solved.solution
+    moment_cov = np.asarray(solution.diagnostics["moment_cov"])
+    own.table.sample.require_more_than(len(moment_cov), "moment")
+    advice = {**NEWTON_ALONE, **solved.problem.advice}
     if not solution.converged:
         refuse_collinear_terms(own.terms)
-        problem = dataclasses.replace(problem, advice=with_advice_to_centre(problem.advice, own.terms))
-    if not solution.converged and np.isfinite(covariance).all():
-        _refuse_redundant(covariance, advice_to_centre(own.terms))
-    test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), len(covariance) - len(own.names))
-    notes += [f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}"] if test.df else []
-    title = _TITLES["iterated" if cast(GMM, problem.estimator).smooth else method]
+        advice = with_advice_to_centre(advice, own.terms)
+        if np.isfinite(moment_cov).all():
+            _refuse_redundant(moment_cov, advice_to_centre(own.terms))
+    problem = dataclasses.replace(solved.problem, advice=advice)
+
+    spare_moments = len(moment_cov) - len(own.names)
+    test = HypothesisTest.chi_square(float(solution.diagnostics["j_statistic"]), spare_moments)
+    notes = list(solved.notes)
+    if test.df:
+        notes.append(f"J = {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g}")
+    title = _TITLES["iterated" if solved.smoothed else method]
     return own_fit(problem, f"GMM, {title}", solution, own.labels, own.terms, GMMFit, j_test=test, notes=notes)
 
 
-def _refuse_redundant(covariance: np.ndarray, centre: str) -> None:
-    if (constant := np.flatnonzero(np.diag(covariance) == 0)).size:
-        raise DataError(f"Moment {constant[0]} (counting from 0) is 0 in every row, so it is redundant. Remove it.")
-    if dependence := first_dependence(covariance):
+def _refuse_redundant(moment_cov: Float[np.ndarray, "q q"], centring_advice: str) -> None:
+    always_zero = np.flatnonzero(np.diag(moment_cov) == 0)
+    if always_zero.size:
+        raise DataError(f"Moment {always_zero[0]} (counting from 0) is 0 in every row, so it is redundant. Remove it.")
+    dependence = first_dependence(moment_cov)
+    if dependence:
+        redundant, others = dependence
         raise DataError(
-            f"Moment {dependence[0]} (counting from 0) is redundant: it is a linear combination of moment(s) "
-            f"{listing(dependence[1])}. {centre.rstrip() or 'Remove one of them.'}"
+            f"Moment {redundant} (counting from 0) is redundant: it is a linear combination of moment(s) "
+            f"{listing(others)}. {centring_advice.rstrip() or 'Remove one of them.'}"
         )

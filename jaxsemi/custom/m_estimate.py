@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from jaxsemi.aliases import ColumnOrValues, Data, Frame, Function, Label, Params
+from jaxsemi.custom.attempts import Attempts, Fallback, Solved
 from jaxsemi.custom.cluster_effects import without_cluster_effects
-from jaxsemi.custom.own_equation import OwnEquation, Solved
+from jaxsemi.custom.own_equation import OwnEquation
 from jaxsemi.custom.own_fit import by_term, own_fit
 from jaxsemi.custom.user_data import OwnMissing, refuse_collinear_terms
 from jaxsemi.engine.equation import Coupled, Equation, RowSum, as_equation
@@ -21,12 +23,17 @@ from jaxsemi.errors import FitError, warn
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.fitting.failures import raise_on_failure, with_advice_to_centre
 from jaxsemi.fitting.solving import run_on_rows
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
+_NEAR_A_ROOT = 0.1
+"""In standard errors. A supplied estimate within this of a root is off by a negligible part of its own noise."""
 
+
+@former_names(df="data")
 @eager("jaxsemi.solve")
 def m_estimate(
     equation: Function,
@@ -70,12 +77,15 @@ def m_estimate(
     if (augment is None) != (arm is None) or (augment is not None and (nuisance or not solve)):
         raise ValueError("augment and arm go together, and without nuisance or solve=False.")
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-    own = OwnEquation.read(as_equation(equation), data, init, sampling, terms, names, [arm] if arm else [], augment)
+    also = [arm] if arm else []
+    own = OwnEquation.read(as_equation(equation), data, init, sampling, terms, names, also, augment)
     _, baseline = baseline_terms(own.table, augment, allocation, [str(arm)])
     arms = None if baseline is None else own.table.binary(arm, "one arm")
-    solved = own.solve(partial(MEstimator, nuisance=nuisance, solve=solve, fallback=False), small_sample, solve)
+    attempts = Attempts(own, partial(MEstimator, nuisance=nuisance, solve=solve, fallback=False), small_sample)
+    solved = attempts.solve(fallback="on failure" if solve else "never")
     if baseline is None or arms is None:
         return _report(own, solved, "M-estimation")
+
     fit: Fit = fit_augmented(solved.problem, "M-estimation", own.names, arms, baseline, allocation)
     fit.notes += solved.notes
     for each in (fit, fit.nuisance["unadjusted"]):
@@ -83,6 +93,28 @@ def m_estimate(
     return fit
 
 
+def fit_m_estimator(
+    estimator: MEstimator,
+    data: Frame,
+    *,
+    small_sample: SmallSample,
+    terms: Mapping[str, str] | None,
+    names: Sequence[Label] | None,
+    **sampling: Any,
+) -> Fit:
+    """`m_estimate`, under the settings of a pure estimator."""
+    with own_arithmetic():
+        init = estimator.named(estimator.start)
+    own = OwnEquation.read(estimator.equation, data, init, sampling, terms, names)
+    build = partial(MEstimator, nuisance=estimator.nuisance, solve=estimator.solve, fallback=False)
+    fallback: Fallback = "on failure" if estimator.fallback and estimator.solve else "never"
+    solved = Attempts(own, build, small_sample).solve(smooth=estimator.smooth, fallback=fallback)
+    if estimator.solve and not estimator.fallback:
+        solved = solved.suggesting_fallback()
+    return _report(own, solved, "M-estimation")
+
+
+@former_names(df="data")
 @eager("jaxsemi.MEstimator(jax.grad(loss), init, minimum=True)")
 def minimize(
     loss: Function,
@@ -110,45 +142,47 @@ def minimize(
     total = as_equation(loss)
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     own = OwnEquation.read(_gradient(total, forward=missing == "keep"), data, init, sampling, terms, names)
-    solved = own.solve(partial(MEstimator, nuisance=nuisance, fallback=False, minimum=True), small_sample)
+    build = partial(MEstimator, nuisance=nuisance, fallback=False, minimum=True)
+    solved = Attempts(own, build, small_sample).solve()
     fit = _report(own, solved, "Minimum of a loss")
     with own_arithmetic():
         theta = Layout.of(own.init).unflatten(solved.solution.diagnostics["last"])
         traced = total.traced(theta, own.arrays)
-    value = run_on_rows(_value, fit.n, "small fit", traced, theta, *solved.problem.padded())
+    value = run_on_rows(_summed_loss, fit.n, "small fit", traced, theta, *solved.problem.padded())
     if not np.isfinite(value):
         raise FitError("The slope of the loss is 0 only where the loss is not finite. Try other starting values.")
     fit.diagnostics["loss"] = float(value)
     return fit
 
 
-def _value(loss: Equation, theta: Params, data: Data, sampling: Sampling) -> jax.Array:
+def _summed_loss(loss: Equation, theta: Params, data: Data, sampling: Sampling) -> Float[Array, ""]:
     return loss(theta, data, sampling.case_weights)[0]
 
 
 def _gradient(loss: Equation, forward: bool) -> Equation:
-    """A reverse derivative is faster, but lets a masked NaN through."""
+    """The equation that sets the loss's gradient to 0. Reverse mode is faster, but lets a masked NaN through."""
     if not isinstance(loss, RowSum | Coupled):
         raise TypeError("minimize takes one loss, plain or coupled. For a stack of equations, use m_estimate.")
     function = loss.psi if isinstance(loss, RowSum) else loss.function
 
-    def number(theta: Params, *data: Any) -> jax.Array:
-        if (value := flatten(function(theta, *data))).size != 1:
+    def number(theta: Params, *data: Data) -> Float[Array, ""]:
+        value = flatten(function(theta, *data))
+        if value.size != 1:
             raise ValueError(f"The loss must be one number, not {value.size}. For equations, use m_estimate.")
         return value[0]
 
-    return type(loss)((jax.jacfwd if forward else jax.grad)(number))
+    gradient = jax.jacfwd(number) if forward else jax.grad(number)
+    return type(loss)(gradient)
 
 
 def _report(own: OwnEquation, solved: Solved, method: str) -> Fit:
-    problem, solution, notes = solved
-    if not solution.converged:
+    """The `Fit`, or the error that a failure calls for."""
+    if not solved.solution.converged:
         refuse_collinear_terms(own.terms)
-        raise_on_failure(solution, own.names, with_advice_to_centre(problem.advice, own.terms))
-    solution, withheld = without_cluster_effects(own, solution)
-    notes = notes + withheld
-    method += ", coupled rows" if own.given.couples_rows else ""
-    fit: Fit = own_fit(problem, method, solution, own.labels, own.terms, notes=notes)
+        raise_on_failure(solved.solution, own.names, with_advice_to_centre(solved.problem.advice, own.terms))
+    solution, cluster_notes = without_cluster_effects(own, solved.solution)
+    title = f"{method}, coupled rows" if own.given.couples_rows else method
+    fit: Fit = own_fit(solved.problem, title, solution, own.labels, own.terms, notes=solved.notes + cluster_notes)
     if "step_to_root" in solution.diagnostics:
         _describe_supplied(fit, pd.Series(solution.diagnostics["step_to_root"], index=own.names))
     else:
@@ -157,8 +191,9 @@ def _report(own: OwnEquation, solved: Solved, method: str) -> Fit:
 
 
 def _describe_supplied(fit: Fit, step_to_root: pd.Series) -> None:
+    """Mark a fit whose estimate was found elsewhere, and warn if that is no root."""
     distance = float((step_to_root[fit.params.index].abs() / fit.se).max())
     fit.method += ", at a supplied estimate"
     fit.diagnostics["distance_to_root"] = distance
-    if distance > 0.1:
+    if distance > _NEAR_A_ROOT:
         warn(f"The supplied estimate is about {distance:.2g} standard errors from a root of the equations.")

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxsemi.aliases import ColumnOrValues, Frame, Label
+from jaxsemi.aliases import ColumnOrValues, Data, Frame, Label
 from jaxsemi.custom.column_types import Use
-from jaxsemi.custom.gmm import gmm
-from jaxsemi.custom.m_estimate import m_estimate
+from jaxsemi.custom.gmm import fit_gmm
+from jaxsemi.custom.m_estimate import fit_m_estimator
 from jaxsemi.custom.own_fit import own_fit
 from jaxsemi.custom.user_data import OwnMissing, read_user_data, refuse_collinear_terms
 from jaxsemi.engine.estimator import Estimator
@@ -20,12 +20,14 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.fitting.failures import with_advice_to_centre
 from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
 
+@former_names(df="data")
 @eager("call the estimator itself on arrays")
 def fit(
     estimator: Estimator,
@@ -46,13 +48,14 @@ def fit(
         data: a data frame, or the pytree of arrays that the estimator takes.
         terms: formulas by key. `data[key]` is that formula's matrix, and names a parameter vector under the same key.
 
-    The other arguments are those of `m_estimate`.
+    The other arguments are those of `m_estimate`. The estimator's own settings all apply.
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"fit takes an instance of a subclass of jaxsemi.Estimator, not {estimator!r}. For an equation, use "
             "m_estimate."
         )
+    estimator._check_data(data)  # noqa: SLF001
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
     shared = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
     if type(estimator) in fit_estimator.registry:
@@ -72,17 +75,12 @@ def fit_estimator(estimator: Estimator, data: Frame, **shared: Any) -> Fit:
 
 @fit_estimator.register
 def _fit_m_estimator(estimator: MEstimator, data: Frame, **shared: Any) -> Fit:
-    if estimator.minimum:
+    if estimator.minimum:  # `minimize` needs the loss, and the estimator has only its gradient
         return fit_any(estimator, data, **shared)
-    with own_arithmetic():
-        init = estimator.named(estimator.start)
-    return m_estimate(estimator.equation, data, init, nuisance=estimator.nuisance, solve=estimator.solve, **shared)
+    return fit_m_estimator(estimator, data, **shared)
 
 
-@fit_estimator.register
-def _fit_gmm(estimator: GMM, data: Frame, **shared: Any) -> Fit:
-    moments, first = estimator.moments, estimator.first_weight
-    return gmm(moments, data, estimator.init, method=estimator.method, first_weight=first, **shared)
+fit_estimator.register(GMM, fit_gmm)
 
 
 def fit_any(
@@ -96,11 +94,11 @@ def fit_any(
 ) -> Fit:
     """Fit an estimator through its `estimate` and its hooks alone."""
 
-    def reading(columns: Any, weights: jax.Array) -> None:
+    def read_columns(columns: Data, weights: jax.Array) -> None:
         estimator.bound(Sampling(weights)).estimate(columns, weights)
 
     with own_arithmetic():
-        table, arrays, matrices = read_user_data(lambda _: [Use(reading, whole=True)], data, sampling, terms)
+        table, arrays, matrices = read_user_data(lambda _: [Use(read_columns, whole=True)], data, sampling, terms)
     table.sample.require_more_than(1)
     problem = Problem(estimator, arrays, table.sample, small_sample)
     solution = problem.solve()

@@ -58,6 +58,13 @@ class Augmented(Wrapper):
     estimator: RootEstimator
     allocation: Float[ArrayLike, ""] | None = None
 
+    def __check_init__(self) -> None:
+        if not hasattr(self.estimator, "root"):
+            raise TypeError(
+                "Augmented takes an estimator that is the root of one equation: a jaxsemi.Cox, a jaxsemi.YangPrentice "
+                f"or a jaxsemi.MEstimator(psi, init), not a {type(self.estimator).__name__}."
+            )
+
     def wrapped_data(self, data: TrialData) -> Data:
         return data.outcomes
 

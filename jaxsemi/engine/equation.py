@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Data, DataRow, Function, Params, Tree
 from jaxsemi.engine.batches import forward_jacobian, is_wide
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.indices import factored, through_indices
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import count_rows, without_padding
@@ -192,9 +193,28 @@ def _without_jit(function: Function) -> Function:
     return getattr(function, "__wrapped__", function) if isinstance(function, jax.stages.Wrapped) else function
 
 
+def _require_function(given: object) -> None:
+    """An estimator is callable too, and would fail much later on the number of its arguments."""
+    kind = given if isinstance(given, type) else type(given)
+    if issubclass(kind, Estimator):
+        raise TypeError(
+            f"{kind.__name__} is a whole estimator, but an equation is needed here: a function psi(theta, row), or one "
+            "marked with jaxsemi.coupled. To fit an estimator alone, use jaxsemi.fit or its family's own function. To "
+            "give several fits one covariance, use jaxsemi.joint. To use its estimate in a second step, call its "
+            "`estimate` inside that of your own jaxsemi.Estimator."
+        )
+    if not callable(given):
+        raise TypeError(
+            f"An equation is a function psi(theta, row), or one marked with jaxsemi.coupled, not a {kind.__name__}."
+        )
+
+
 def as_equation(equation: Function) -> Equation:
     """An unmarked function is ψ(θ, row)."""
-    return equation if isinstance(equation, Equation) else RowSum(_without_jit(equation))
+    if isinstance(equation, Equation):
+        return equation
+    _require_function(equation)
+    return RowSum(_without_jit(equation))
 
 
 def coupled(function: Callable[[Any, Any, Float[Array, " n"]], Any]) -> Equation:
@@ -203,6 +223,7 @@ def coupled(function: Callable[[Any, Any, Float[Array, " n"]], Any]) -> Equation
     Use it when rows are not independent terms: risk sets, plug-in curves, inner solves. Weight every sum over
     rows by `weights`, the inner ones too, since the standard error is the derivative in those weights.
     """
+    _require_function(function)
     return Coupled(_without_jit(function))
 
 

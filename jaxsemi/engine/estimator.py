@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data
+from jaxsemi.engine.data_class import refuse_wrong_data
 from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient  # noqa: F401
 from jaxsemi.engine.jackknife import from_variance, jackknife, jackknife_with_outside  # noqa: F401
 from jaxsemi.engine.layout import flatten
@@ -137,6 +138,10 @@ class Estimator(eqx.Module):
         """
         return lambda multipliers, normal: 1.0
 
+    def _check_data(self, data: Data) -> None:
+        """Refuse data of another class than the estimator takes, before its code fails on them."""
+        refuse_wrong_data(self, data)
+
     @with_standard_promotion
     def __call__(
         self,
@@ -154,6 +159,7 @@ class Estimator(eqx.Module):
         `small_sample="leverage"` corrects the covariance for small samples, and gives degrees of freedom.
         """
         require_float64()
+        self._check_data(data)
         data = jax.tree.map(jnp.asarray, data)
         sampling = Sampling.of(count_rows(data), weights, freq_weights, cluster)
         check_choice("small_sample", small_sample, [False, "leverage"])

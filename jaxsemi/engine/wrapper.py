@@ -84,6 +84,12 @@ class Wrapper(Estimator):
     def own_variance(self) -> bool:
         return not self.changes_estimate and self.wrapped.own_variance
 
+    def _check_data(self, data: Data) -> None:
+        if self.changes_estimate:
+            super()._check_data(data)
+        else:
+            self.wrapped._check_data(self.wrapped_data(data))  # noqa: SLF001
+
     def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
         if self.changes_estimate:
             return super().infer(data, sampling, joint=joint)

@@ -1,8 +1,9 @@
 """A status code as an error that says what is known of the cause, and a next step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsemi.aliases import Label
 from jaxsemi.engine.solution import Solution
@@ -12,6 +13,7 @@ from jaxsemi.frames.formulas import Terms
 from jaxsemi_kernels import Status
 
 _MOST_SHOWN = 8
+"""Parameters whose last values a message lists. More would bury the advice that follows."""
 
 _CAUSES = {
     Status.NO_ROOT: "No root was found: the search stalled{where}.",
@@ -38,7 +40,7 @@ _NEXT_STEPS = {
 NEWTON_ALONE = {
     Status.RUNAWAY: "Either the data do not bound it, or the start is too far from a root. Try other starting values."
 }
-"""Advice where only Newton's method saw the runaway: it also runs away from roots that exist."""
+"""The advice when no wider search confirmed a runaway. Newton's method also runs away from roots that exist."""
 
 
 def advice_to_centre(terms: Mapping[str, Terms]) -> str:
@@ -52,20 +54,37 @@ def advice_to_centre(terms: Mapping[str, Terms]) -> str:
     )
 
 
+def with_preface(advice: Mapping[Status, str], preface: str, statuses: Iterable[Status]) -> dict[Status, str]:
+    """`advice`, with `preface` put before the next step for each of the `statuses`."""
+    next_steps = {**_NEXT_STEPS, **advice}
+    return {**advice, **{status: preface + next_steps[status] for status in statuses}}
+
+
 def with_advice_to_centre(advice: Mapping[Status, str], terms: Mapping[str, Terms]) -> dict[Status, str]:
-    """For a fit that failed."""
-    centre = advice_to_centre(terms)
-    usual = {**_NEXT_STEPS, **advice}
-    return {**advice, **{status: centre + usual[status] for status in (Status.SINGULAR, Status.NO_ROOT)}}
+    """`advice`, led by that to centre some terms for the failures that lost digits can cause."""
+    return with_preface(advice, advice_to_centre(terms), [Status.SINGULAR, Status.NO_ROOT])
 
 
 def _where(solution: Solution, names: Sequence[Label]) -> str:
+    """A phrase with the largest parameters at the solver's last step, or "" if those are not known."""
     last = np.ravel(solution.diagnostics.get("last", []))
     if not last.size or len(last) != len(names):
         return ""
     shown = np.sort(np.argsort(-np.abs(last))[:_MOST_SHOWN])
     values = ", ".join(f"{names[i]} = {last[i]:.4g}" for i in shown)
-    return f" at {values}" + (f" (the largest {len(shown)} of {len(last)})" if len(shown) < len(last) else "")
+    if len(shown) == len(last):
+        return f" at {values}"
+    return f" at {values} (the largest {len(shown)} of {len(last)})"
+
+
+def _limit(solution: Solution, ran_away: Bool[np.ndarray, " p"]) -> str:
+    """Which infinity, if exactly one parameter ran away and its sign is known."""
+    if "direction" not in solution.diagnostics:
+        return "infinity"
+    signs = np.asarray(solution.diagnostics["direction"])[ran_away]
+    if len(signs) != 1:
+        return "infinity"
+    return "plus infinity" if signs[0] > 0 else "minus infinity"
 
 
 def raise_on_failure(solution: Solution, names: Sequence[Label], advice: Mapping[Status, str]) -> None:
@@ -73,10 +92,8 @@ def raise_on_failure(solution: Solution, names: Sequence[Label], advice: Mapping
     status = Status(int(solution.status))
     if status is Status.CONVERGED:
         return
-    flags = np.asarray(solution.diagnostics.get("runaway", []), bool)
-    runaway = listing(name for name, flag in zip(names, flags, strict=False) if flag) or "a parameter"
-    signs = np.asarray(solution.diagnostics["direction"])[flags] if "direction" in solution.diagnostics else []
-    limit = "infinity" if len(signs) != 1 else "plus infinity" if signs[0] > 0 else "minus infinity"
-    cause = _CAUSES[status].format(runaway=runaway, limit=limit, where=_where(solution, names))
-    next_steps = {**_NEXT_STEPS, **({} if flags.any() else NEWTON_ALONE), **advice}
-    raise FitError(f"{cause} {next_steps[status]}")
+    ran_away = np.asarray(solution.diagnostics.get("runaway", []), bool)
+    runaway = listing(name for name, flag in zip(names, ran_away, strict=False) if flag) or "a parameter"
+    cause = _CAUSES[status].format(runaway=runaway, limit=_limit(solution, ran_away), where=_where(solution, names))
+    usual = _NEXT_STEPS if ran_away.any() else _NEXT_STEPS | NEWTON_ALONE
+    raise FitError(f"{cause} {advice.get(status, usual[status])}")
