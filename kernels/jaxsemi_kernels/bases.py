@@ -1,6 +1,7 @@
 """Orthogonal bases, each along a new last axis.
 
 They come from unrolled recurrences, since closed forms such as cos(k arccos z) have no derivative at z = ±1.
+The three-term recurrences are in Abramowitz and Stegun, *Handbook of Mathematical Functions*, chapter 22.
 """
 
 import math
@@ -59,7 +60,8 @@ def fourier_basis(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: ArrayLi
     """The first `size` of 1, cos πz, sin πz, cos 2πz, sin 2πz, …, where z runs from -1 at lower to 1 at upper."""
     check_size(size, LARGEST_BASIS)
     angle = jnp.pi * _to_standard(x, lower, upper)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    cos = jnp.cos(angle)
+    sin = jnp.sin(angle)
     terms = [jnp.ones_like(angle), cos, sin]
     while len(terms) < size:
         last_cos, last_sin = terms[-2:]

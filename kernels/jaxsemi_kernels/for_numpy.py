@@ -10,19 +10,23 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, PyTree
 
 from jaxsemi_kernels.hoisting import Hoisted, hoist
-from jaxsemi_kernels.jax_internals import ShapedArray, Zero, define_primitive, eval_jaxpr
+from jaxsemi_kernels.jax_internals import Jaxpr, ShapedArray, Zero, define_primitive, eval_jaxpr
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+State = TypeVar("State")
 
-_FEW_MEMBERS = 3  # of a `vmap`, which are still run one by one
+_FEW_MEMBERS = 3  # of a `vmap`, which are still run one by one; for more, the kernel is traced once and batched
 
 _tracing = jax.make_user_context(False)  # JAX keeps traces made under each value apart
 _running = contextvars.ContextVar("running_on_numpy", default=False)
@@ -40,7 +44,7 @@ def is_for_numpy() -> bool:
     return bool(_tracing.value)
 
 
-def only_reported(tree: Any) -> Any:
+def only_reported(tree: PyTree) -> PyTree:
     """The inputs of a diagnostic. A program for NumPy never differentiates one, so that need not be traced."""
     return lax.stop_gradient(tree) if is_for_numpy() else tree
 
@@ -53,7 +57,7 @@ def traced_once(function: Kernel) -> Kernel:
     def call(*arguments: Any) -> Any:
         return (jitted if is_for_numpy() else function)(*arguments)
 
-    return call  # type: ignore[return-value]
+    return cast(Kernel, call)
 
 
 class _Arrays:
@@ -62,24 +66,26 @@ class _Arrays:
     def __getattr__(self, name: str) -> Any:
         return getattr(np if _running.get() else jnp, name)
 
-    def while_loop(self, going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:
+    def while_loop(
+        self, going: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State
+    ) -> State:
         if not _running.get():
             return lax.while_loop(going, advance, state)
         while going(state):
             state = advance(state)
         return state
 
-    def fori_loop(self, first: int, end: int, advance: Callable[[Any, Any], Any], state: Any) -> Any:
+    def fori_loop(self, first: int, end: int, advance: Callable[[Any, State], State], state: State) -> State:
         if not _running.get():
             return lax.fori_loop(first, end, advance, state)
         for count in range(first, end):
             state = advance(count, state)
         return state
 
-    def stop_gradient(self, tree: Any) -> Any:
+    def stop_gradient(self, tree: State) -> State:
         return tree if _running.get() else lax.stop_gradient(tree)
 
-    def choose(self, condition: Any, chosen: Any, other: Any) -> Any:
+    def choose(self, condition: Bool[Array, ""], chosen: State, other: State) -> State:
         """One of two pytrees, whole."""
         if _running.get():
             return chosen if condition else other
@@ -98,16 +104,19 @@ class KernelCall:
     """A call of a `numpy_kernel` without its arrays.
 
     Attributes:
-        leaves: of the arguments, with `_Operand` for each array.
+        on_jax, on_numpy: the kernel, for each kind of array.
+        structure: that of its arguments and keywords, as a pair.
+        leaves: of that pair, with `_Operand` for each array.
         values: the structure of what the kernel's function argument returns, if it has one.
+        results: the shape and dtype of each leaf of the kernel's result.
         work: about how many nanoseconds it takes; for a search, on each call of that function.
     """
 
     on_jax: Callable[..., Any]
     on_numpy: Callable[..., Any]
-    structure: Any
+    structure: PyTreeDef
     leaves: list[Any]
-    values: Any
+    values: PyTreeDef | None
     results: list[jax.ShapeDtypeStruct]
     work: float
 
@@ -117,9 +126,11 @@ class KernelCall:
 
     def _apply(self, kernel: Callable[..., Any], function: Callable[..., Any] | None, arrays: Sequence[Any]) -> list:
         given = iter(arrays)
-        arguments, keywords = self.structure.unflatten([next(given) if x is _Operand else x for x in self.leaves])
-        if function is not None:
-            arguments = (lambda x: self.values.unflatten(function(x)), *arguments)
+        leaves = [next(given) if leaf is _Operand else leaf for leaf in self.leaves]
+        arguments, keywords = self.structure.unflatten(leaves)
+        values = self.values
+        if function is not None and values is not None:
+            arguments = (lambda x: values.unflatten(function(x)), *arguments)
         return jax.tree.leaves(kernel(*arguments, **keywords))
 
     def run(self, function: Callable[..., Any] | None, *arrays: Any) -> list[Any]:
@@ -131,7 +142,7 @@ class KernelCall:
             _running.reset(token)
         return [np.asarray(result, kind.dtype)[()] for result, kind in zip(results, self.results, strict=True)]
 
-    def expand(self, program: Any, *operands: Any) -> list[Any]:
+    def expand(self, program: Jaxpr | None, *operands: Array) -> list[Array]:
         """On JAX, step by step."""
         constants = operands[self.arrays :]
         function = None if program is None else functools.partial(eval_jaxpr, program, constants)
@@ -140,26 +151,26 @@ class KernelCall:
         return [jnp.asarray(result, kind.dtype) for result, kind in zip(results, self.results, strict=True)]
 
 
-def _expand(*operands: Any, call: KernelCall, program: Any) -> list[Any]:
+def _expand(*operands: Array, call: KernelCall, program: Jaxpr | None) -> list[Array]:
     return call.expand(program, *operands)
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], **settings: Any) -> tuple[list[Any], list[int]]:
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], **settings: Any) -> tuple[list[Array], list[int]]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+
+    def operands_of(member: int) -> list[Array]:
+        return [x if axis is None else lax.index_in_dim(x, member, axis, keepdims=False) for x, axis in pairs]
+
     if 0 < size <= _FEW_MEMBERS:
-        members = [
-            [operand if axis is None else lax.index_in_dim(operand, k, axis, False) for operand, axis in pairs]
-            for k in range(size)
-        ]
-        by_member = [KERNEL.bind(*member, **settings) for member in members]
+        by_member = [KERNEL.bind(*operands_of(member), **settings) for member in range(size)]
         results = [jnp.stack(parts) for parts in zip(*by_member, strict=True)]
     else:
         results = jax.vmap(functools.partial(_expand, **settings), tuple(axes))(*operands)
     return results, [0] * len(results)
 
 
-def _jvp(primals: tuple, tangents: tuple, **settings: Any) -> tuple[list[Any], list[Any]]:
+def _jvp(primals: tuple, tangents: tuple, **settings: Any) -> tuple[list[Array], list[Zero]]:
     results = KERNEL.bind(*primals, **settings)
     return results, [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
 
@@ -175,8 +186,8 @@ KERNEL = define_primitive(
 """Its operands are the arrays of the `call`, then the constants of the `program` that is its function argument."""
 
 
-def like(shape: tuple[int, ...], dtype: Any) -> Any:
-    """What stands for an array in the `result` of a `numpy_kernel`."""
+def like(shape: tuple[int, ...], dtype: DTypeLike) -> Any:
+    """What stands for an array in the `result` of a `numpy_kernel`. It is `Any`, to fit where an array is declared."""
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
@@ -195,19 +206,22 @@ def numpy_kernel(
     def mark(kernel: Kernel) -> Kernel:
         in_python = on_numpy or inspect.unwrap(kernel)
 
-        def as_one_step(function: Hoisted | None, constants: list, arguments: tuple, keywords: dict) -> Any:
+        def as_one_step(function: Hoisted | None, constants: list[Array], arguments: tuple, keywords: dict) -> PyTree:
             leaves, structure = jax.tree.flatten((arguments, keywords))
             arrays = [leaf for leaf in leaves if hasattr(leaf, "dtype")]
-            places = [_Operand if hasattr(leaf, "dtype") else leaf for leaf in leaves]
-            values = None if function is None else function.structure
-            expected = result(arguments[0])
+            results_like, result_structure = jax.tree.flatten(result(arguments[0]))
             call = KernelCall(
-                kernel, in_python, structure, places, values, jax.tree.leaves(expected), work(arguments[0])
+                on_jax=kernel,
+                on_numpy=in_python,
+                structure=structure,
+                leaves=[_Operand if hasattr(leaf, "dtype") else leaf for leaf in leaves],
+                values=None if function is None else function.structure,
+                results=results_like,
+                work=work(arguments[0]),
             )
-            results = KERNEL.bind(
-                *arrays, *constants, call=call, program=None if function is None else function.program
-            )
-            return jax.tree.unflatten(jax.tree.structure(expected), results)
+            program = None if function is None else function.program
+            results = KERNEL.bind(*arrays, *constants, call=call, program=program)
+            return jax.tree.unflatten(result_structure, results)
 
         @functools.wraps(kernel)
         def marked(*arguments: Any, **keywords: Any) -> Any:
@@ -216,9 +230,10 @@ def numpy_kernel(
             if not (is_for_numpy() and arguments):
                 return kernel(*arguments, **keywords)
             if callable(arguments[0]):
-                return as_one_step(*hoist(*arguments[:2]), arguments[1:], keywords)
+                function, constants = hoist(arguments[0], arguments[1])
+                return as_one_step(function, constants, arguments[1:], keywords)
             return as_one_step(None, [], arguments, keywords)
 
-        return marked  # type: ignore[return-value]
+        return cast(Kernel, marked)
 
     return mark

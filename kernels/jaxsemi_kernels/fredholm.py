@@ -1,4 +1,7 @@
-"""Regularised solutions of linear integral equations, on a rule's nodes or in a basis."""
+"""Regularised solutions of linear integral equations, on a rule's nodes or in a basis.
+
+Tikhonov regularisation, and the methods of Nyström and Galerkin, are in Kress, *Linear Integral Equations*.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +34,12 @@ class FredholmSolution(NamedTuple):
 def _relative_residual(fitted: Float[Array, "m *k"], rhs: Float[Array, "m *k"], weights: ArrayLike = 1) -> Array:
     """‖fitted - rhs‖ / ‖rhs‖ over all columns together; the absolute norm when rhs is zero."""
     fitted, rhs, weights = lax.stop_gradient((fitted, rhs, weights))
-    error, size = (jnp.sqrt((jnp.abs(weights) * v.T**2).sum()) for v in (fitted - rhs, rhs))
+
+    def norm(values: Array) -> Array:
+        return jnp.sqrt((jnp.abs(weights) * values.T**2).sum())
+
+    error = norm(fitted - rhs)
+    size = norm(rhs)
     return error / jnp.where(size > 0, size, 1)
 
 
@@ -43,7 +51,8 @@ def regularised_solve(
     penalty: Float[ArrayLike, " m"] | None = None,
 ) -> FredholmSolution:
     """Solve (matrix + ridge·diag(penalty)) x = rhs. The residual is ‖matrix x - rhs‖ / ‖rhs‖, with no derivative."""
-    matrix, rhs = jnp.asarray(matrix), jnp.asarray(rhs)
+    matrix = jnp.asarray(matrix)
+    rhs = jnp.asarray(rhs)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"matrix must be square, but has shape {matrix.shape}.")
     size = len(matrix)
@@ -65,17 +74,18 @@ def project(
 
     Its derivative never forms that of the Gram matrix, which would cost m times as much.
     """
-    fixed, root = lax.stop_gradient((basis, jnp.sqrt(weights)))
-    gram, rhs = (fixed.T * root) @ (fixed.T * root).T, basis.T @ (weights[:, None] * target)
+    fixed_basis, root_weights = lax.stop_gradient((basis, jnp.sqrt(weights)))
+    gram = (fixed_basis.T * root_weights) @ (fixed_basis.T * root_weights).T
+    rhs = basis.T @ (weights[:, None] * target)
 
-    def under(ridge: Array) -> Array:
-        def times(a: Array) -> Array:
+    def solve_with(ridge: Float[Array, " m"]) -> Float[Array, "m k"]:
+        def normal_matrix_times(a: Array) -> Array:
             return basis.T @ (weights[:, None] * (basis @ a)) + ridge[:, None] * a
 
         solver, _ = solvers(gram + jnp.diag(ridge))
-        return lax.custom_linear_solve(times, rhs, lambda _, b: solver(b), symmetric=True)
+        return lax.custom_linear_solve(normal_matrix_times, rhs, lambda _, b: solver(b), symmetric=True)
 
-    return under(ridges[0])[None] if len(ridges) == 1 else jax.vmap(under)(ridges)
+    return solve_with(ridges[0])[None] if len(ridges) == 1 else jax.vmap(solve_with)(ridges)
 
 
 def _check_ridge(ridge: ArrayLike) -> None:
@@ -96,7 +106,8 @@ def _discretise(kernel: Kernel, rhs: Function, rule: Rule) -> tuple[Float[Array,
 
 
 def _basis_at_nodes(basis: Function, rule: Rule) -> Float[Array, "m b"]:
-    b, size = jnp.asarray(basis(rule.nodes)), len(rule.weights)
+    b = jnp.asarray(basis(rule.nodes))
+    size = len(rule.weights)
     if b.ndim != 2 or len(b) != size or not 1 <= b.shape[1] <= size:
         raise ValueError(f"basis(nodes) must return {size} rows and 1 to {size} columns, but returned shape {b.shape}.")
     return b
@@ -114,7 +125,8 @@ def fredholm_first_kind(
     if basis is None:
         # (K*K + ridge) f = K*g, written so that no weight, however small, is divided by.
         adjoint = k.T * w
-        values, coefficients = solve(adjoint @ operator + jnp.eye(len(w)) * ridge, adjoint @ g), None
+        coefficients = None
+        values = solve(adjoint @ operator + jnp.eye(len(w)) * ridge, adjoint @ g)
     else:
         b = _basis_at_nodes(basis, rule)
         image = operator @ b
@@ -134,7 +146,8 @@ def fredholm_second_kind(
     operator = jnp.eye(len(w)) - k * w
     shifted = operator + jnp.eye(len(w)) * ridge
     if basis is None:
-        values, coefficients = solve(shifted, g), None
+        coefficients = None
+        values = solve(shifted, g)
     else:
         b = _basis_at_nodes(basis, rule)
         coefficients = solve((b.T * w) @ shifted @ b, (b.T * w) @ g)

@@ -1,4 +1,7 @@
-"""Polynomial interpolation through the roots of a Chebyshev polynomial."""
+"""Polynomial interpolation through the roots of a Chebyshev polynomial.
+
+Mason and Handscomb (2003), *Chebyshev Polynomials*, give the discrete orthogonality on which it rests.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,23 +1,35 @@
-"""Fixed points with too many unknowns for a Jacobian, such as those of an EM algorithm."""
+"""Fixed points with too many unknowns for a Jacobian, such as those of an EM algorithm.
+
+Their derivatives follow Christianson (1994), "Reverse accumulation and attractive fixed points".
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 Map = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
 
-def _iterate(step: Map, start: Array, tolerance: float, max_steps: int) -> tuple[Array, Array]:
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, _, count = state
-        moved = step(x)
-        return moved, jnp.abs(moved - x).max() > tolerance * jnp.abs(moved).max(), count + 1
+class _Iterate(NamedTuple):
+    x: Float[Array, " n"]
+    moving: Bool[Array, ""]
+    steps: Int[Array, ""]
 
-    initial = start, jnp.asarray(True), jnp.zeros((), jnp.int32)
-    x, moving, _ = lax.while_loop(lambda state: state[1] & (state[2] < max_steps), advance, initial)
-    return x, ~moving & jnp.isfinite(x).all()
+
+def _iterate(
+    step: Map, start: Float[Array, " n"], tolerance: float, max_steps: int
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    def advance(state: _Iterate) -> _Iterate:
+        moved = step(state.x)
+        moving = jnp.abs(moved - state.x).max() > tolerance * jnp.abs(moved).max()
+        return _Iterate(moved, moving, state.steps + 1)
+
+    initial = _Iterate(start, jnp.asarray(True), jnp.zeros((), jnp.int32))
+    end = lax.while_loop(lambda state: state.moving & (state.steps < max_steps), advance, initial)
+    return end.x, ~end.moving & jnp.isfinite(end.x).all()
 
 
 def fixed_point(
@@ -29,9 +41,9 @@ def fixed_point(
     It is NaN if that iteration does not settle.
     """
 
-    def solve(_: Map, x: Array) -> tuple[Array, Array]:
-        x, settled = _iterate(step, x, tolerance, max_steps)
-        return x, settled.astype(x.dtype)
+    def solve(_: Map, guess: Array) -> tuple[Array, Array]:
+        x, settled = _iterate(step, guess, tolerance, max_steps)
+        return x, settled.astype(x.dtype)  # `custom_root` gives its extra output a tangent, which a boolean cannot have
 
     def solve_linear(one_minus_slope: Map, rhs: Array) -> Array:
         x, settled = _iterate(lambda x: x + rhs - one_minus_slope(x), rhs, tolerance, 2 * max_steps)

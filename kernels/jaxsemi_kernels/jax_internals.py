@@ -18,6 +18,7 @@ from jaxsemi_kernels.promotion import with_standard_promotion
 __all__ = [
     "NUMPY_RULES",
     "Frame",
+    "Jaxpr",
     "JaxprEqn",
     "Literal",
     "Primitive",
@@ -60,6 +61,8 @@ _CALLS = {
 
 
 class _Leaf(Primitive):
+    """A primitive of ours, which may hold a program among its settings."""
+
     def is_high(self, *avals: Any, **settings: Any) -> bool:
         """It never runs a program among its settings, so JAX need not rewrite that in simpler primitives."""
         return False
@@ -92,11 +95,11 @@ def define_primitive(
     """
     primitive = _Leaf(name)
     primitive.multiple_results = several_results
-    alone = jax.jit(lambda operands, settings: primitive.bind(*operands, **dict(settings)), static_argnums=1)
+    jitted = jax.jit(lambda operands, settings: primitive.bind(*operands, **dict(settings)), static_argnums=1)
 
     def compile_and_run(*operands: Any, **settings: Any) -> Any:
         with jax.disable_jit(False):  # a primitive exists only in compiled form
-            return alone(operands, tuple(settings.items()))
+            return jitted(operands, tuple(settings.items()))
 
     def batch_if_mapped(_: Any, operands: Sequence[Any], axes: Sequence[Any], **settings: Any) -> tuple[Any, Any]:
         if all(axis is None for axis in axes):

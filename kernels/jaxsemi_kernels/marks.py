@@ -1,15 +1,14 @@
 """A mark in a traced program that says of which equations a value is the root. It computes nothing."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jaxtyping import Array, Float
 
 from jaxsemi_kernels.hoisting import hoist
-from jaxsemi_kernels.jax_internals import define_primitive, unchanged
+from jaxsemi_kernels.jax_internals import Jaxpr, Zero, define_primitive, unchanged
 
 
-def _jvp(primals: tuple, tangents: tuple, *, equations: Any) -> tuple[Array, Any]:
+def _jvp(primals: tuple, tangents: tuple, *, equations: Jaxpr) -> tuple[Array, Array | Zero]:
     return ROOT_MARK.bind(*primals, equations=equations), tangents[0]
 
 

@@ -1,15 +1,25 @@
-"""Levenberg-Marquardt descent, for starting values that Newton's method could not use."""
+"""Levenberg-Marquardt descent, for starting values that Newton's method could not use.
+
+Marquardt (1963), "An algorithm for least-squares estimation of nonlinear parameters".
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
 from jaxsemi_kernels.linalg import inversion_work, invert
 
-_MOST_STEPS = 200
-_ROUNDING = 1e-15
+_MOST_STEPS = 200  # the default of `find_root`
+_ROUNDING = 1e-15  # relative error of the objective: a few units in the last place
+_PASS_NANOSECONDS = 50_000  # roughly what a pass takes on NumPy, apart from the objective and the inverse
+
+# The damping is a share of the curvature's diagonal. It rises faster than it falls, since a rejection wastes a pass.
+_FIRST_DAMPING = 0.05  # accepting the start lowers this to 0.01, which is Marquardt's
+_LOWER_BY = 5
+_RAISE_BY = 10
+_LEAST_AFTER_REJECTION = 1e-3  # a damping that has dwindled would take many rejections to have any effect
 
 
 class Quadratic(NamedTuple):
@@ -20,9 +30,20 @@ class Quadratic(NamedTuple):
     curvature: Float[Array, "p p"]
 
 
+class _Search(NamedTuple):
+    """The state of the loop: the best point so far, and the step to try next."""
+
+    x: Float[Array, " p"]
+    here: Quadratic
+    step: Float[Array, " p"]
+    damping: Float[Array, ""]
+    steps: int | Int[Array, ""]
+    promising: Bool[Array, ""]
+
+
 @numpy_kernel(
     result=lambda start: (like(start.shape, start.dtype), like((), start.dtype)),
-    work=lambda start: 50_000 + inversion_work(len(start)),
+    work=lambda start: _PASS_NANOSECONDS + inversion_work(len(start)),
 )
 def descend(
     local: Callable[[Float[Array, " p"]], Quadratic], start: Float[Array, " p"], gain: float = 0.0
@@ -32,19 +53,25 @@ def descend(
     The point has no derivative and no status: pass it to `find_root` or `implicit_root`.
     """
 
-    def advance(state: tuple) -> tuple:
-        x, here, step, damping, count, _ = state
-        trial = xp.stop_gradient(local(x + step))
+    def advance(search: _Search) -> _Search:
+        best = search.here.value
+        tried = search.x + search.step
+        trial = xp.stop_gradient(local(tried))
         finite = xp.isfinite(trial.value + trial.curvature.sum())
-        accept = (count == 0) | (finite & (trial.value <= here.value + _ROUNDING * xp.abs(here.value)))
-        x, here = xp.choose(accept, (x + step, trial), (x, here))
-        damping = xp.where(accept, damping / 5, xp.maximum(10 * damping, 1e-3))
+        accepted = (search.steps == 0) | (finite & (trial.value <= best + _ROUNDING * xp.abs(best)))
+        x, here = xp.choose(accepted, (tried, trial), (search.x, search.here))
+        lowered = search.damping / _LOWER_BY
+        raised = xp.maximum(_RAISE_BY * search.damping, _LEAST_AFTER_REJECTION)
+        damping = xp.where(accepted, lowered, raised)
         # Damping in proportion to the diagonal keeps the path free of units.
         step = -invert(here.curvature * (1 + damping * xp.eye(len(x)))).inverse @ here.gradient
-        return x, here, step, damping, count + 1, -step @ here.gradient > gain + 0.1 * _ROUNDING * xp.abs(here.value)
+        predicted_fall = -step @ here.gradient
+        promising = predicted_fall > gain + 0.1 * _ROUNDING * xp.abs(here.value)  # about one unit in the last place
+        return _Search(x, here, step, damping, search.steps + 1, promising)
 
+    # The first step is 0, so the first pass evaluates the start.
     zeros = xp.zeros_like(start)
-    nothing = Quadratic(zeros[0], zeros, xp.outer(zeros, zeros))
-    state = xp.stop_gradient(start), nothing, zeros, zeros[0] + 0.05, 0, xp.asarray(True)
-    x, here, *_ = xp.while_loop(lambda state: state[-1] & (state[-2] < _MOST_STEPS), advance, state)
-    return x, here.value
+    unknown = Quadratic(zeros[0], zeros, xp.outer(zeros, zeros))
+    initial = _Search(xp.stop_gradient(start), unknown, zeros, zeros[0] + _FIRST_DAMPING, 0, xp.asarray(True))
+    end = xp.while_loop(lambda search: search.promising & (search.steps < _MOST_STEPS), advance, initial)
+    return end.x, end.here.value

@@ -1,4 +1,8 @@
-"""A safeguarded Newton iteration whose every decision is free of the units of unknowns and equations."""
+"""A damped Newton iteration whose every decision is free of the units of unknowns and equations.
+
+Steps are accepted by the natural monotonicity test of Deuflhard (2004), *Newton Methods for Nonlinear Problems*.
+Besides roots it recognises runaways: unknowns that grow for ever while the equations fade, as under separation.
+"""
 
 import enum
 from collections.abc import Callable
@@ -10,16 +14,34 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
 from jaxsemi_kernels.linalg import Inversion, inversion_work, invert
 
+# When the equations count as solved. A residual's scale is its standard deviation, from `Linearisation.scale`.
 _TOLERANCE = 1e-7  # of the residual's scale; the step still to go is then taken, which squares the error
 _FINE = 1e-3  # of that tolerance; short of it, one more pass brings the Jacobian to the root as well
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative error allowed in the terms of an equation: a few thousand units in the last place
 _SETTLED_JACOBIAN = 0.1  # change in log|det| over the last step; it is near 1 while an estimate runs away
-_SHORTEN = 0.25
-_MOST_REJECTIONS = 25
+
+# The length of a step, as a fraction of the full Newton step.
+_SHORTEN = 0.25  # after a rejection; steeper than halving, since each trial costs a Jacobian
+_LENGTHEN = 4  # the most that a step may exceed a shortened one before it, which undoes one rejection
+_MOST_REJECTIONS = 25  # in a row; they leave 1e-15 of the step, which is rounding error
+
+# Runaways. Near a root the steps shrink fast, while an unknown that runs away takes steps of about one length.
+_STEADY_RATIO = 0.7  # of a step to the one before; above the 1/2 and 2/3 of a double and a triple root
+_GROWING_RATIO = 1.1  # leaves a margin for steady steps, whose ratio tends to 1
+_COLLAPSED_RATIO = 1e-6  # far more than a step shrinks on first nearing a root
 _SUSPECT_DRIFT = 8  # outward steps after which any breakdown counts as a runaway
 _CERTAIN_DRIFT = 25  # stops short of exp(-36), where a logistic score rounds to an exact zero
-_PROBE = 1e-5  # of the residual's scale: far above rounding error, and too short to feel curvature
-_LONG_SEARCH = 8
+
+# Confirming a doubtful root, by one more pass at a point beside it.
+_LONG_SEARCH = 8  # passes; a quicker search has had little chance to meet a false zero, and is spared the extra one
+_CONFIRMING_CHANGE = 1e-5  # of the residual's scale: far above rounding error, and too short to feel curvature
+_MOST_MISMATCH = 0.25  # of the change that the Jacobian predicts; equations that do not respond miss all of it
+
+_PASS_NANOSECONDS = 200_000  # roughly what a pass takes on NumPy, apart from the equations and the inverse
+
+_SEARCHING = -1
+_CONFIRMING = -2
+"""The two states of a search that has not ended. They are negative, unlike any `Status`."""
 
 
 class Status(enum.IntEnum):
@@ -54,6 +76,14 @@ class Linearisation(NamedTuple):
         return self._replace(value=self.value - target)
 
 
+Equations = Callable[[Float[Array, " p"]], Float[Array, " p"]]
+Linearise = Callable[[Float[Array, " p"]], Linearisation]
+Limit = float | Float[Array, "..."] | None
+"""One number, one for each unknown, or None for no limit."""
+Flag = bool | Bool[Array, ""]
+"""An option that may be traced."""
+
+
 class Root(NamedTuple):
     """The last iterate, which is a root only if `status` is 0. `runaway` marks the unknowns that ran off."""
 
@@ -66,55 +96,180 @@ class Root(NamedTuple):
 
 
 class _Point(NamedTuple):
+    """An iterate, and all that was learnt by evaluating the equations there."""
+
     x: Float[Array, " p"]
     step: Float[Array, " p"]
+    """The full Newton step from here."""
     value: Float[Array, " p"]
     jacobian: Float[Array, "p p"]
     inversion: Inversion
+    """Of the steering matrix if there is one, and otherwise of the Jacobian."""
     per_unit: Float[Array, " p"]
     """Reciprocal of the length that counts as 1 in each unknown."""
-    probe: Float[Array, " p"]
+    confirming_step: Float[Array, " p"]
     """A step that should change each equation by a small part of its scale."""
     drift: Int[Array, " p"]
     """Consecutive outward steps that failed to shrink."""
     solved: Bool[Array, ""]
+    """Whether every equation is within `_TOLERANCE`."""
 
     def length(self, step: Float[Array, " p"]) -> Float[Array, ""]:
         return xp.linalg.norm(step * self.per_unit)
 
 
 class _Search(NamedTuple):
+    """The state of the loop."""
+
     point: _Point
+    """The last point that was accepted."""
     fraction: Float[Array, ""]
+    """How much of its Newton step to try next."""
     rejections: Int[Array, ""]
+    """Trials rejected since that point."""
     steps: Int[Array, ""]
     status: Int[Array, ""]
 
 
-_SEARCHING, _PROBING = -1, -2
+class _Trial(NamedTuple):
+    """What one pass of the loop found at the point that it tried."""
+
+    point: _Point
+    local: Linearisation
+    is_first: Bool[Array, ""]
+    """The first pass evaluates the start itself, and has nothing to compare it with."""
+    is_confirming: Bool[Array, ""]
+    is_full_step: Bool[Array, ""]
+    finite: Bool[Array, ""]
+    finely_solved: Bool[Array, ""]
+    became_singular: Bool[Array, ""]
 
 
-def uneven(like: Float[Array, " p"], seed: int | Int[Array, ""]) -> Float[Array, " p"]:
+def symmetry_breaker(x: Float[Array, " p"], seed: int | Int[Array, ""]) -> Float[Array, " p"]:
     """Fixed numbers between 0.5 and 1, no two alike, which break any symmetry between unknowns."""
-    return 0.75 + 0.25 * xp.cos((xp.arange(len(like), dtype=like.dtype) + seed) ** 2 * 2**0.5)
+    return 0.75 + 0.25 * xp.cos((xp.arange(len(x), dtype=x.dtype) + seed) ** 2 * 2**0.5)
 
 
-def _drift(before: _Point, x: Array, step: Array) -> Int[Array, " p"]:
+def _drift(before: _Point, x: Float[Array, " p"], step: Float[Array, " p"]) -> Int[Array, " p"]:
+    """Each unknown's count of outward steps that failed to shrink, after a full step to `x`."""
     ratio = step / before.step
-    outward = (ratio > 0.7) & (step * x > 0)
+    outward = (ratio > _STEADY_RATIO) & (step * x > 0)
     # Growing steps also lead to far but finite roots, so they never become certain.
-    grown = xp.where(ratio > 1.1, xp.minimum(before.drift + 1, _SUSPECT_DRIFT), before.drift + 1)
+    count = xp.where(ratio > _GROWING_RATIO, xp.minimum(before.drift + 1, _SUSPECT_DRIFT), before.drift + 1)
     # A step that collapses at once has met rounding error, not a root.
-    collapsed = (before.drift >= _SUSPECT_DRIFT) & (xp.abs(ratio) < 1e-6)
-    return xp.where(collapsed, _CERTAIN_DRIFT, xp.where(outward, grown, 0))
+    collapsed = (before.drift >= _SUSPECT_DRIFT) & (xp.abs(ratio) < _COLLAPSED_RATIO)
+    return xp.where(collapsed, _CERTAIN_DRIFT, xp.where(outward, count, 0))
 
 
-def _responds(root: _Point, probed: _Point) -> Bool[Array, ""]:
+def _escaped(point: _Point, drift: int, bound: Limit) -> Bool[Array, " p"]:
+    """The unknowns that have drifted for that many steps, or have passed their bound."""
+    drifting = point.drift >= drift
+    return drifting if bound is None else drifting | (xp.abs(point.x) > bound)
+
+
+def _try_next_point(search: _Search, linearise: Linearise, typical: Float[Array, " p"]) -> _Trial:
+    here = search.point
+    is_first = search.steps == 0
+    is_confirming = search.status == _CONFIRMING
+    is_full_step = search.fraction == 1
+    x = here.x + xp.where(is_confirming, here.confirming_step, search.fraction * here.step)
+
+    local = Linearisation(*linearise(x))
+    value, jacobian, scale, steering = local
+    matrix = jacobian if steering is None else steering
+    inversion = invert(matrix)
+    step = -inversion.inverse @ value
+    unit = xp.abs(inversion.inverse) @ (scale + xp.abs(value))
+    per_unit = xp.where(unit > 0, 1 / unit, 0)
+    drift = xp.where(is_full_step & ~is_first, _drift(here, x, step), here.drift)
+
+    size = xp.abs(x) + typical
+    rounding = _ROUNDING * xp.abs(matrix) @ size
+    excess = xp.abs(value) - rounding
+    solved = (excess <= _TOLERANCE * scale).all()
+    finely_solved = (excess <= _FINE * _TOLERANCE * scale).all()
+
+    # The step is chosen by the change that it makes in the equations. Between nearly collinear unknowns it then
+    # follows the valley, where a step across would feel the curvature.
+    change_if_unscaled = xp.where(scale.any(), 0, _TOLERANCE * xp.abs(matrix) @ size)
+    change = _CONFIRMING_CHANGE * scale + rounding + change_if_unscaled
+    confirming_step = inversion.inverse @ (change * symmetry_breaker(x, 0))
+
+    return _Trial(
+        point=_Point(x, step, value, jacobian, inversion, per_unit, confirming_step, drift, solved),
+        local=local,
+        is_first=is_first,
+        is_confirming=is_confirming,
+        is_full_step=is_full_step,
+        finite=xp.isfinite(value).all() & xp.isfinite(matrix).all(),
+        finely_solved=finely_solved,
+        became_singular=inversion.singular & ~here.inversion.singular,
+    )
+
+
+def _is_accepted(trial: _Trial, here: _Point, backtrack: Flag) -> Bool[Array, ""]:
+    """The natural monotonicity test: by the old Jacobian, less is left to go than the step from `here`."""
+    left = here.length(here.inversion.inverse @ trial.point.value)
+    before = here.length(here.step)
+    better = xp.where(trial.is_full_step, left < before, left <= before)  # a short step may cross a plateau
+    good_enough = ~trial.became_singular & (better | trial.point.solved | xp.logical_not(backtrack))
+    return trial.finite & ~trial.is_confirming & (trial.is_first | good_enough)
+
+
+def _fraction_from(point: _Point, search: _Search, max_step: Limit) -> Float[Array, ""]:
+    """How much of a newly accepted point's step to try: all, unless the step that led to it had to be shortened."""
+    gradual = _LENGTHEN * search.fraction * point.length(search.point.step) / point.length(point.step)
+    fraction = xp.where(search.rejections > 0, xp.fmin(gradual, 1.0), 1.0)
+    return fraction if max_step is None else xp.fmin(fraction, xp.min(max_step / xp.abs(point.step)))
+
+
+def _has_converged(trial: _Trial, here: _Point) -> Bool[Array, ""]:
+    """Small residuals are not enough, since a runaway has them too. The Jacobian must have stopped changing."""
+    settled = xp.abs(trial.point.inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
+    return trial.point.solved & (trial.finely_solved | here.solved) & settled & ~trial.is_first
+
+
+def _may_be_false_zero(local: Linearisation, steps: Int[Array, ""]) -> Bool[Array, ""]:
+    """Terms that are only rounding error can cancel exactly, if a search wanders among them for long enough."""
+    residual = xp.abs(local.value)
+    cancelled = residual <= _ROUNDING * local.scale
+    excused_as_rounding = residual > _TOLERANCE * local.scale
+    return (cancelled | excused_as_rounding).any() & local.scale.any() & (steps >= _LONG_SEARCH)
+
+
+def _responds(root: _Point, beside: _Point) -> Bool[Array, ""]:
     """Whether the equations changed as their Jacobian says. A score that has faded to rounding error does not."""
-    moved = probed.x - root.x
-    surprise = probed.value - root.value - (root.jacobian + probed.jacobian) @ moved / 2
-    steady = xp.abs(xp.sum(root.inversion.inverse.T * (probed.jacobian - root.jacobian))) < _SETTLED_JACOBIAN
-    return steady & (xp.abs(surprise) <= 0.25 * xp.abs(root.jacobian @ moved)).all()
+    moved = beside.x - root.x
+    mismatch = beside.value - root.value - (root.jacobian + beside.jacobian) @ moved / 2
+    change_in_log_det = xp.sum(root.inversion.inverse.T * (beside.jacobian - root.jacobian))  # to first order
+    settled = xp.abs(change_in_log_det) < _SETTLED_JACOBIAN
+    return settled & (xp.abs(mismatch) <= _MOST_MISMATCH * xp.abs(root.jacobian @ moved)).all()
+
+
+def _first_that_holds(endings: list[tuple[Bool[Array, ""], int]]) -> Int[Array, ""]:
+    status = xp.asarray(_SEARCHING, xp.int32)
+    for holds, ending in reversed(endings):
+        status = xp.where(holds, int(ending), status)
+    return status
+
+
+def _before_the_first_pass(start: Float[Array, " p"]) -> _Search:
+    """Its step is 0, so the first pass evaluates the start."""
+    zeros = xp.zeros_like(start)
+    count = xp.zeros((), xp.int32)
+    no_inversion = Inversion(xp.outer(zeros, zeros), zeros[0], xp.asarray(False))
+    origin = _Point(
+        x=start,
+        step=zeros,
+        value=zeros,
+        jacobian=no_inversion.inverse,
+        inversion=no_inversion,
+        per_unit=zeros,
+        confirming_step=zeros,
+        drift=zeros.astype(xp.int32),
+        solved=no_inversion.singular,
+    )
+    return _Search(origin, fraction=zeros[0] + 1, rejections=count, steps=count, status=count + _SEARCHING)
 
 
 def _like_root(start: Float[Array, " p"]) -> Root:
@@ -123,96 +278,61 @@ def _like_root(start: Float[Array, " p"]) -> Root:
     return Root(x, count, count, like(start.shape, bool), like(2 * start.shape, start.dtype))
 
 
-@numpy_kernel(_like_root, work=lambda start: 200_000 + inversion_work(len(start)))
+@numpy_kernel(_like_root, work=lambda start: _PASS_NANOSECONDS + inversion_work(len(start)))
 def newton(
-    linearise: Callable[[Float[Array, " p"]], Linearisation],
+    linearise: Linearise,
     start: Float[Array, " p"],
     *,
     max_steps: int | Int[Array, ""] = 200,
-    max_step: float | Float[Array, "..."] | None = None,
-    bound: float | Float[Array, "..."] | None = None,
-    backtrack: bool | Bool[Array, ""] = True,
+    max_step: Limit = None,
+    bound: Limit = None,
+    backtrack: Flag = True,
     typical: Float[Array, " p"] | None = None,
-    wary: bool | Bool[Array, ""] = False,
+    always_confirm: Flag = False,
 ) -> Root:
-    """Iterate to a root. See `find_root`, which adds the derivative and documents the options.
+    """Iterate to a root. See `find_root`, which adds the derivative and documents the other options.
 
-    Each pass evaluates one trial point, so the equations appear once in the compiled program. A trial is kept
-    if the Newton correction computed there with the old Jacobian is shorter than the step that led to it
-    (Deuflhard's natural monotonicity test).
+    Each pass evaluates one trial point, so the equations appear once in the compiled program.
 
-    Rounding error is judged on unknowns of the size `typical`, by default that of the start, so that 0 can be a root.
-    A root that may be only rounding error, or any root if `wary`, must stand one more pass at a point beside it.
+    Args:
+        typical: the size of the unknowns by which rounding error is judged, so that 0 can be a root. The default is
+            that of the start.
+        always_confirm: check any root by one more pass at a point beside it. Otherwise only a root that may be
+            nothing but rounding error is checked.
     """
-    typical = xp.abs(start if typical is None else typical)
+    typical_size = xp.abs(start if typical is None else typical)
 
     def advance(search: _Search) -> _Search:
-        here, first = search.point, search.steps == 0
-        probing = search.status == _PROBING
-        x = here.x + xp.where(probing, here.probe, search.fraction * here.step)
-        value, exact, scale, steering = linearise(x)
-        jacobian = exact if steering is None else steering
-        inversion = invert(jacobian)
-        step = -inversion.inverse @ value
-        unit = xp.abs(inversion.inverse) @ (scale + xp.abs(value))
-        full = search.fraction == 1
-        drift = xp.where(full & ~first, _drift(here, x, step), here.drift)
-        rounding = _ROUNDING * xp.abs(jacobian) @ (xp.abs(x) + typical)
-        excess = xp.abs(value) - rounding
-        solved, fine = ((excess <= part * _TOLERANCE * scale).all() for part in (1, _FINE))
-        # Between nearly collinear unknowns this follows the valley. A step across it would feel the curvature.
-        nudge = _PROBE * scale + rounding
-        nudge += xp.where(scale.any(), 0, _TOLERANCE * xp.abs(jacobian) @ (xp.abs(x) + typical))
-        probe = inversion.inverse @ (nudge * uneven(start, 0))
-        trial = _Point(x, step, value, exact, inversion, xp.where(unit > 0, 1 / unit, 0), probe, drift, solved)
+        here = search.point
+        trial = _try_next_point(search, linearise, typical_size)
+        accepted = _is_accepted(trial, here, backtrack)
+        point = xp.choose(accepted, trial.point, here)
+        fraction = xp.where(accepted, _fraction_from(trial.point, search, max_step), _SHORTEN * search.fraction)
+        rejections = xp.where(accepted, 0, search.rejections + 1)
 
-        finite = xp.isfinite(value).all() & xp.isfinite(jacobian).all()
-        left, before = here.length(here.inversion.inverse @ value), here.length(here.step)
-        better = xp.where(full, left < before, left <= before)  # a short step may cross a plateau
-        degenerated = inversion.singular & ~here.inversion.singular
-        accept = finite & ~probing & (first | (~degenerated & (better | solved | xp.logical_not(backtrack))))
-        point = xp.choose(accept, trial, here)
-
-        # After a shortened step, let the next one grow only gradually.
-        trusted = 4 * search.fraction * trial.length(here.step) / trial.length(step)
-        fraction = xp.where(search.rejections > 0, xp.fmin(trusted, 1.0), 1.0)
-        if max_step is not None:
-            fraction = xp.fmin(fraction, xp.min(max_step / xp.abs(step)))
-        rejections = xp.where(accept, 0, search.rejections + 1)
-
-        settled = xp.abs(inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
         stuck = (rejections >= _MOST_REJECTIONS) | (search.steps >= max_steps)
-        suspect = (point.drift >= _SUSPECT_DRIFT).any()
-        converged = accept & solved & (fine | here.solved) & settled & ~first
-        # Terms that are only rounding error can cancel exactly, if a search wanders among them for long enough.
-        by_rounding = ((xp.abs(value) <= _ROUNDING * scale) | (xp.abs(value) > _TOLERANCE * scale)).any()
-        doubtful = wary | (by_rounding & scale.any() & (search.steps >= _LONG_SEARCH))
-        endings = [
-            (probing & (steering is not None or _responds(here, trial)), Status.CONVERGED),
-            (first & ~finite, Status.NOT_FINITE),
-            (_escaped(point, _CERTAIN_DRIFT, bound).any() | (suspect & (stuck | degenerated)), Status.RUNAWAY),
-            (point.inversion.singular & (stuck | (accept & solved & ~first)), Status.SINGULAR),
-            (converged & doubtful & (steering is None), _PROBING),
-            (converged, Status.CONVERGED),
-            (stuck | probing, Status.NO_ROOT),
-        ]
-        status = xp.asarray(_SEARCHING, xp.int32)
-        for ended, reason in reversed(endings):
-            status = xp.where(ended, int(reason), status)
-        fraction = xp.where(accept, fraction, _SHORTEN * search.fraction)
-        return _Search(point, fraction, rejections, search.steps + ~probing, status)
+        broke_down_drifting = (point.drift >= _SUSPECT_DRIFT).any() & (stuck | trial.became_singular)
+        ran_away = _escaped(point, _CERTAIN_DRIFT, bound).any() | broke_down_drifting
+        singular = point.inversion.singular & (stuck | (accepted & trial.point.solved & ~trial.is_first))
+        converged = accepted & _has_converged(trial, here)
+        doubtful = always_confirm | _may_be_false_zero(trial.local, search.steps)
+        # Confirming needs the inverse of the Jacobian itself, which a steered search does not have.
+        steered = trial.local.steering is not None
+        confirmed = trial.is_confirming & (steered or _responds(here, trial.point))
+        status = _first_that_holds(
+            [
+                (confirmed, Status.CONVERGED),
+                (trial.is_first & ~trial.finite, Status.NOT_FINITE),
+                (ran_away, Status.RUNAWAY),
+                (singular, Status.SINGULAR),
+                (converged & doubtful & (not steered), _CONFIRMING),
+                (converged, Status.CONVERGED),
+                (stuck | trial.is_confirming, Status.NO_ROOT),
+            ]
+        )
+        return _Search(point, fraction, rejections, search.steps + ~trial.is_confirming, status)
 
-    zeros, count = xp.zeros_like(start), xp.zeros((), xp.int32)
-    nothing = Inversion(xp.outer(zeros, zeros), zeros[0], xp.asarray(False))
-    no_drift = zeros.astype(xp.int32)
-    origin = _Point(start, zeros, zeros, nothing.inverse, nothing, zeros, zeros, no_drift, nothing.singular)
-    initial = _Search(origin, zeros[0] + 1, count, count, count + _SEARCHING)
-    end = xp.while_loop(lambda search: search.status < 0, advance, initial)
+    end = xp.while_loop(lambda search: search.status < 0, advance, _before_the_first_pass(start))
     x = xp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
     runaway = (end.status == Status.RUNAWAY) & _escaped(end.point, _SUSPECT_DRIFT, bound)
     return Root(x, end.status, end.steps, runaway, end.point.jacobian)
-
-
-def _escaped(point: _Point, drift: int, bound: float | Array | None) -> Bool[Array, " p"]:
-    drifting = point.drift >= drift
-    return drifting if bound is None else drifting | (xp.abs(point.x) > bound)

@@ -1,7 +1,8 @@
 """The scans of `scans.py` on NumPy arrays, along the last axis, for programs that are not compiled.
 
 NumPy can accumulate only where every a_i is 1. Most scans have few other factors, and are cut into stretches at those.
-The rest take log n passes, each of which doubles how far back an entry has looked.
+The rest take log n passes, each of which doubles how far back an entry has looked: the scan of Hillis and Steele
+(1986), "Data parallel algorithms".
 """
 
 import itertools
@@ -13,6 +14,8 @@ from jaxtyping import Int, Shaped
 Values = Shaped[np.ndarray, "*k n"]
 Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """y_i from y_{i-1}, a_i and b_i. Where a_i is 0 it may let a NaN through."""
+Accumulate = Callable[..., np.ndarray]
+"""The `accumulate` of the ufunc that equals a `Step` where a_i is 1."""
 
 _MOST_STRETCHES = 16  # each costs a few calls of NumPy, and doubling costs about 60 in all
 
@@ -25,7 +28,7 @@ def _keep_greater(greatest: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndar
     return np.where(a, np.maximum(greatest, b), b)
 
 
-def _by_stretches(a: Values, b: Values, cuts: Int[np.ndarray, " m"], step: Step, accumulate: Callable) -> Values:
+def _by_stretches(a: Values, b: Values, cuts: Int[np.ndarray, " m"], step: Step, accumulate: Accumulate) -> Values:
     """Every a_i is 1, except at the `cuts`."""
     y = b.copy()
     for start, end in itertools.pairwise([0, *cuts.tolist(), b.shape[-1]]):
@@ -51,7 +54,7 @@ def _by_doubling(a: Values, b: Values, step: Step) -> Values:
     return y
 
 
-def _scan(a: Values, b: Values, reverse: bool, step: Step, accumulate: Callable) -> Values:
+def _scan(a: Values, b: Values, reverse: bool, step: Step, accumulate: Accumulate) -> Values:
     if not b.size:
         return b
     if reverse:
@@ -60,7 +63,7 @@ def _scan(a: Values, b: Values, reverse: bool, step: Step, accumulate: Callable)
     cuts = np.flatnonzero(differs) + 1
     if len(cuts) > _MOST_STRETCHES:
         y = _by_doubling(a, b, step)
-        # Otherwise a NaN may have crossed a factor of 0, or a product of many factors may have overflowed.
+        # Doubling lets a NaN cross a factor of 0, and its products of many factors may overflow. Stretches do neither.
         if np.isfinite(y).all():
             return y
     return _by_stretches(a, b, cuts, step, accumulate)

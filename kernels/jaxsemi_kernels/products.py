@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxsemi_kernels.for_numpy import is_for_numpy
 
-WIDEST_WRITTEN_OUT = 8
+WIDEST_WRITTEN_OUT = 8  # variables; written-out sums grow as the square of this, and so does the time to compile them
 
 
 def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
@@ -27,8 +27,10 @@ def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) ->
 
 
 def _sum_each(terms: list[Float[Array, " n"]]) -> Float[Array, " k"]:
+    """The sum of each term, all in one pass over the rows."""
     zeros = [jnp.zeros((), term.dtype) for term in terms]
-    return jnp.stack(lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), (0,)))
+    sums = lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), (0,))
+    return jnp.stack(sums)
 
 
 def _by_products(variables: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -39,7 +41,9 @@ def moments(
     variables: Float[Array, "p n"], first: Float[Array, " n"], second: Float[Array, " n"]
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """Σ a x and Σ b x x', for the weights a = `first` and b = `second`: a score and its Jacobian."""
-    return (_by_products if is_for_numpy() else _written_out_moments)(variables, first, second)
+    if is_for_numpy():
+        return _by_products(variables, first, second)
+    return _written_out_moments(variables, first, second)
 
 
 @jax.custom_jvp
@@ -47,11 +51,13 @@ def _written_out_moments(variables: Array, first: Array, second: Array) -> tuple
     size = len(variables)
     if size > WIDEST_WRITTEN_OUT:
         return _by_products(variables, first, second)
+    # Only the upper triangle is summed. `position` finds each entry of the whole matrix in it.
     rows, columns = np.triu_indices(size)
     position = np.zeros((size, size), int)
     position[rows, columns] = position[columns, rows] = range(len(rows))
     x = list(variables)
-    # Two passes: XLA would fuse the exponential behind the weights into a single one, without vector instructions.
+    # The two moments take a pass each. Into a single pass XLA would fuse the exponential that makes the weights, and
+    # compute it without vector instructions.
     pairs = [x[j] * second * x[k] for j, k in zip(rows, columns, strict=True)]
     return _sum_each([each * first for each in x]), _sum_each(pairs)[position]
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -17,7 +17,7 @@ def _is_standard() -> bool:
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
-    """For this thread alone."""
+    """Put those rules in force, for this thread alone."""
     if _is_standard():
         yield
         return
@@ -26,11 +26,15 @@ def standard_promotion() -> Iterator[None]:
 
 
 def with_standard_promotion(function: Function) -> Function:
-    """For a public function; and for a rule of derivative, batching or lowering, which JAX calls after that returns."""
+    """Run a function under `standard_promotion`.
+
+    Public functions need it. So do rules for derivatives, batching and lowering, which JAX calls after the public
+    function has returned.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
         with standard_promotion():
             return function(*arguments, **keywords)
 
-    return wrapped  # type: ignore[return-value]
+    return cast(Function, wrapped)

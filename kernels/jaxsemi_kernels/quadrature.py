@@ -1,4 +1,7 @@
-"""Quadrature rules. NumPy computes the standard nodes while tracing; JAX shifts and scales them."""
+"""Quadrature rules. NumPy computes the standard nodes while tracing; JAX shifts and scales them.
+
+The Gauss rules are in Abramowitz and Stegun, *Handbook of Mathematical Functions*, chapter 25.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,6 +20,7 @@ _LARGEST_HERMITE = 300
 _LARGEST_LAGUERRE = 150
 # The nodes cost an eigendecomposition, cubic in the size.
 _LARGEST_LEGENDRE = 1_000
+# A product of rules grows fast, and an integrand is evaluated at every node at once.
 _LARGEST_GRID = 1_000_000
 
 
@@ -74,7 +78,8 @@ def uniform_grid(size: int, lower: ArrayLike, upper: ArrayLike) -> Rule:
     check_size(size, _LARGEST_GRID, smallest=2)
     shares = np.full(size, 1 / (size - 1))
     shares[[0, -1]] /= 2
-    return Rule(from_standard(np.linspace(-1, 1, size), lower, upper), jnp.asarray(shares) * jnp.subtract(upper, lower))
+    nodes = from_standard(np.linspace(-1, 1, size), lower, upper)
+    return Rule(nodes, jnp.asarray(shares) * jnp.subtract(upper, lower))
 
 
 @with_standard_promotion

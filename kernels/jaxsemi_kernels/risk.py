@@ -1,26 +1,27 @@
 """Sums over risk sets in O(n log n), with ties, strata and late entry. Nothing is subtracted, so no digits are lost.
 
 Without late entry a risk set is a running sum from the last row back. With it, each row is at risk over a span of the
-sorted times. Halve the times again and again: the first cut that falls inside a span splits it into the end of one
-half and the start of the next. So a table of running sums towards the cuts, with a level for each halving, holds
-every row in two cells, and a risk set is the sum of one cell from each level. With many rows, the whole blocks of times
-inside a span go to a second, coarse table, which keeps both tables small.
+sorted times, and the sums go through a table from `span_tables.py`. With many rows, the whole blocks of times inside a
+span go to a second, coarse table, which keeps both tables small.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.scans import cumulative_max, cumulative_sum, recurrence
 from jaxsemi_kernels.sorting import argsort, first_of_run, run_starts
+from jaxsemi_kernels.span_tables import block_numbers, coarse_table, fine_table, span_table
 
-_CELLS_AT_ONCE = 2**22
-_MOST_IN_ONE_TABLE, _BLOCK_LEVEL = 4096, 4  # rows; and blocks hold 2⁴ times
-_ABSENT, _NOWHERE = -1e30, 2**31 - 1
+_CELLS_AT_ONCE = 2**22  # 32 MB of floats; a larger table is filled for one column at a time
+_MOST_IN_ONE_TABLE = 4096  # rows; two tables make a longer program, which pays only when one would be large
+_ABSENT = -1e30  # the index of a row that does not count; finite, since the difference of two infinities is NaN
+_EXPONENT_SHARE = 0.4  # of the largest exponent; under a half, so that the square of the result is finite too
 
 
 class RiskSets(NamedTuple):
@@ -41,7 +42,7 @@ class RiskSets(NamedTuple):
     coarse: "RiskSets | None" = None
     """Who is at risk throughout each block of times."""
 
-    def sort(self, rows: PyTree[Any]) -> PyTree[Any]:
+    def sort(self, rows: PyTree) -> PyTree:
         """Put arrays in order of stratum, then time."""
         return jax.tree.map(lambda column: column[self.order], rows)
 
@@ -53,23 +54,29 @@ class RiskSets(NamedTuple):
 
     def while_at_risk(self, values: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
         """For each row, the sum of `values` over the rows in whose risk set it is: `at_risk` transposed."""
-        return jax.vjp(self.at_risk, values)[1](values)[0]
+        _, transposed = jax.vjp(self.at_risk, values)
+        (sums,) = transposed(values)
+        return sums
 
     def relative(self, index: Float[Array, " n"], present: Bool[Array, " n"]) -> "RelativeRisks":
         """Sums weighted by exp(`index`), which neither overflow nor underflow. `present` marks the rows that count."""
-        highest, coarse = jnp.where(present, lax.stop_gradient(index), _ABSENT), None
-        if self.coarse is not None:
+        counted = jnp.where(present, lax.stop_gradient(index), _ABSENT)
+        coarse = None
+        if self.coarse is not None:  # each block's sum joins the rows, with its shift for an index
             coarse = self.coarse.relative(index, present)
-            index, highest = jnp.append(index, coarse.shift), jnp.append(highest, coarse.shift)
-        if self.records is not None:
-            highest = jnp.full(self.read_at.size, _ABSENT, index.dtype).at[self.records].max(highest, mode="drop")
-        highest = cumulative_max(highest, restart=self.stratum_ends, reverse=True)
+            index = jnp.append(index, coarse.shift)
+            counted = jnp.append(counted, coarse.shift)
+        highest = _highest_in_cells(self, counted, index.dtype)
         carried = jnp.exp(jnp.append(highest[1:], _ABSENT) - highest)
-        carried = carried if self.stratum_ends is None else jnp.where(self.stratum_ends, 0, carried)
+        if self.stratum_ends is not None:
+            carried = jnp.where(self.stratum_ends, 0, carried)
         if self.records is None:
-            entering, shift, leaving = bounded_exp(index - highest), highest[self.read_at], None
+            entering = bounded_exp(index - highest)
+            shift = highest[self.read_at]
+            leaving = None
         else:
-            entering, shift = bounded_exp(index - highest[self.records]), highest[self.read_at].max(axis=0)
+            entering = bounded_exp(index - highest[self.records])
+            shift = highest[self.read_at].max(axis=0)
             leaving = jnp.exp(highest[self.read_at] - shift)
         return RelativeRisks(self, shift, entering, carried, leaving, coarse)
 
@@ -82,15 +89,30 @@ class RiskSets(NamedTuple):
         return cumulative_sum(values, restart=self.first_tied == jnp.arange(len(values))) - values
 
 
+def _highest_in_cells(risk: RiskSets, index: Float[Array, " n"], dtype: np.dtype) -> Float[Array, " cells"]:
+    """The greatest index among the rows in each cell's running sum."""
+    if risk.records is None:
+        added = index
+    else:
+        added = jnp.full(risk.read_at.size, _ABSENT, dtype).at[risk.records].max(index, mode="drop")
+    return cumulative_max(added, restart=risk.stratum_ends, reverse=True)
+
+
 class RelativeRisks(NamedTuple):
-    """Risk sets in which row j weighs exp(index_j − shift_i). Each cell is held in units of its own greatest row."""
+    """Risk sets in which row j weighs exp(index_j − shift_i).
+
+    Each cell is held in units of its own greatest row: a running form of the log-sum-exp shift.
+    """
 
     risk: RiskSets
     shift: Float[Array, " n"]
     """The greatest index in each row's risk set. It has no derivative, since it cancels from every ratio."""
     entering: Float[Array, "*records n"]
+    """Each row's weight, in the units of the cell to which it is added."""
     carried: Float[Array, " cells"]
+    """What converts the next cell's sum to each cell's units; 0 where a running sum begins."""
     leaving: Float[Array, "levels n"] | None
+    """With late entry, what converts each cell that a row reads to units of exp(shift)."""
     coarse: "RelativeRisks | None"
 
     def at_risk(self, values: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
@@ -99,43 +121,24 @@ class RelativeRisks(NamedTuple):
         if risk.records is None:
             return recurrence(self.carried, (self.entering * values.T).T, reverse=True)[risk.read_at]
         columns = jnp.reshape(values, (len(values), -1)).T
-        # A large table is filled for one column at a time.
-        at_once = len(columns) * risk.read_at.size <= _CELLS_AT_ONCE
-        sums = jax.vmap(self.through_table)(columns) if at_once else lax.map(self.through_table, columns)
+        if len(columns) * risk.read_at.size <= _CELLS_AT_ONCE:
+            sums = jax.vmap(self.through_table)(columns)
+        else:
+            sums = lax.map(self.through_table, columns)
         return sums.T.reshape(values.shape)
 
     def through_table(self, column: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`at_risk` for one column, with late entry."""
         if self.coarse is not None:
             column = jnp.append(column, self.coarse.through_table(column))
-        cells = jnp.zeros_like(self.carried).at[self.risk.records].add(self.entering * column, mode="drop")
-        cells = recurrence(self.carried, cells, reverse=True)
+        added = jnp.zeros_like(self.carried).at[self.risk.records].add(self.entering * column, mode="drop")
+        cells = recurrence(self.carried, added, reverse=True)
         return jnp.sum(self.leaving * cells[self.risk.read_at], axis=0)
 
 
 def bounded_exp(exponent: Float[Array, "..."]) -> Float[Array, "..."]:
     """exp, stopped where its square would soon overflow, so that a weight of 0 still makes it 0."""
-    return jnp.exp(jnp.minimum(exponent, 0.4 * jnp.log(jnp.finfo(exponent.dtype).max)))
-
-
-def _cell(level: Any, position: Int[Array, "..."], size: int, forwards: Any = None) -> Int[Array, "..."]:
-    """A position's place in its level. Sums run backwards, so a half whose spans reach `forwards` is mirrored."""
-    start = position >> level << level
-    mirrored = start + jnp.minimum(start + (1 << level), size) - 1 - position
-    return jnp.where((position >> level) & 1 == 0 if forwards is None else forwards, mirrored, position)
-
-
-def _half_ends(levels: Int[Array, "levels 1"], size: int) -> Bool[Array, " cells"]:
-    ends = jnp.arange(1, size + 1, dtype=jnp.int32)
-    return ((ends >> levels << levels == ends) | (ends == size)).ravel()
-
-
-def _table(first: Int[Array, " n"], last: Int[Array, " n"], read: Int[Array, " m"], depth: int) -> tuple[Array, ...]:
-    """`read_at`, `stratum_ends` and `records` of `depth` levels, for the spans from `first` to `last`."""
-    size, levels = len(read), jnp.arange(depth, dtype=jnp.int32)[:, None]
-    cut = jnp.maximum(31 - lax.clz(first ^ last), 0)
-    before = jnp.where(first <= last, cut * size + _cell(cut, first, size), _NOWHERE)
-    after = jnp.where(first < last, cut * size + _cell(cut, last, size), _NOWHERE)
-    return levels * size + _cell(levels, read, size), _half_ends(levels, size), jnp.stack([before, after])
+    return jnp.exp(jnp.minimum(exponent, _EXPONENT_SHARE * jnp.log(jnp.finfo(exponent.dtype).max)))
 
 
 def sums_over_spans(
@@ -143,34 +146,20 @@ def sums_over_spans(
 ) -> Float[Array, "size k"]:
     """At each of the places 0, ..., `size` − 1, the sum of the rows whose span from `first` to `last` holds it."""
     places = jnp.arange(size, dtype=jnp.int32)
-    read_at, ends, records = _table(first, last, places, max(1, (size - 1).bit_length()))
-    cells = jnp.zeros((read_at.size, values.shape[1])).at[records].add(values, mode="drop")
-    return cumulative_sum(cells, restart=ends, reverse=True)[read_at].sum(axis=0)
+    table = span_table(first, last, places)
+    added = jnp.zeros((table.read_at.size, values.shape[1])).at[table.records].add(values, mode="drop")
+    return cumulative_sum(added, restart=table.half_ends, reverse=True)[table.read_at].sum(axis=0)
 
 
-def _one_table(order: Array, first: Int[Array, " n"], last: Int[Array, " n"], read: Int[Array, " m"]) -> RiskSets:
-    return RiskSets(order, read, *_table(first, last, read, max(1, (len(read) - 1).bit_length())))  # type: ignore[arg-type]
-
-
-def _two_tables(order: Array, first: Int[Array, " n"], last: Int[Array, " n"]) -> RiskSets:
-    """A span over several blocks is the end of one, whole ones, and the start of another: two more levels."""
-    rows, level = len(first), _BLOCK_LEVEL
-    blocks = jnp.arange(((rows - 1) >> level) + 1, dtype=jnp.int32)
-    coarse = _one_table(order, (first >> level) + 1, (last >> level) - 1, blocks)
-
-    def to_block_end(position: Array) -> Array:
-        return level * rows + _cell(level, position, rows, forwards=True)
-
-    def from_block_start(position: Array) -> Array:
-        return (level + 1) * rows + position
-
-    read_at, ends, records = _table(first, last, last, level)
-    read_at = jnp.vstack([read_at, to_block_end(last), from_block_start(last)])
-    ends = jnp.append(ends, _half_ends(jnp.full((2, 1), level), rows))
-    crossing = (first >> level) < (last >> level)
-    records = jnp.where(crossing, jnp.stack([to_block_end(first), from_block_start(last)]), records)
-    whole = from_block_start(jnp.minimum((blocks + 1) << level, rows) - 1)
-    return RiskSets(order, last, read_at, ends, jnp.hstack([records, jnp.stack([whole, 0 * whole + _NOWHERE])]), coarse)
+def _exits_before(
+    entry: Float[Array, " n"], time: Float[Array, " n"], strata: Int[Array, " n"] | None
+) -> Int[Array, " n"]:
+    """For each of the sorted rows, how many come no later than its entry. That is where its span begins."""
+    rows = len(time)
+    # The sort is stable, so an entry comes after the exits that it ties with, and misses their risk set.
+    merged = argsort(jnp.concatenate([time, entry]), None if strata is None else jnp.tile(strata, 2))
+    exits_so_far = cumulative_sum((merged < rows).astype(merged.dtype))
+    return jnp.zeros_like(merged).at[merged].set(exits_so_far)[rows:]
 
 
 @jax.jit
@@ -180,15 +169,15 @@ def risk_sets(
 ) -> RiskSets:
     """Sort once for any number of risk-set sums. Two times are tied only when they are equal."""
     order = argsort(time, strata)
-    time, strata = time[order], None if strata is None else strata[order]
+    time = time[order]
+    strata = None if strata is None else strata[order]
     first_tied = first_of_run(run_starts(time, strata))
     if entry is None:
         stratum_ends = None if strata is None else jnp.roll(run_starts(strata), -1)
         return RiskSets(order, first_tied, first_tied, stratum_ends, None)
-    # The sort is stable, so an entry comes after the exits that it ties with, and misses their risk set.
-    merged = argsort(jnp.concatenate([time, entry[order]]), None if strata is None else jnp.tile(strata, 2))
-    exits_before = jnp.zeros_like(merged).at[merged].set(cumulative_sum((merged < len(time)).astype(merged.dtype)))
-    first = exits_before[len(time) :]
+    first_at_risk = _exits_before(entry[order], time, strata)
     if len(time) <= _MOST_IN_ONE_TABLE:
-        return _one_table(order, first, first_tied, first_tied)
-    return _two_tables(order, first, first_tied)
+        return RiskSets(order, first_tied, *span_table(first_at_risk, first_tied, first_tied))
+    blocks = block_numbers(len(time))
+    coarse = RiskSets(order, blocks, *coarse_table(first_at_risk, first_tied, blocks))
+    return RiskSets(order, first_tied, *fine_table(first_at_risk, first_tied, blocks), coarse)

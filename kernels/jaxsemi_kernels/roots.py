@@ -1,4 +1,8 @@
-"""Roots that can be differentiated, by the implicit function theorem."""
+"""Roots that can be differentiated, by the implicit function theorem.
+
+If f(x, c) = 0, then dx = −(∂f/∂x)⁻¹ (∂f/∂c) dc, where c is whatever the equations close over. So the search itself is
+never differentiated. See Blondel and others (2022), "Efficient and modular implicit differentiation".
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,13 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi_kernels.fallback import Equations, search
+from jaxsemi_kernels.fallback import search
 from jaxsemi_kernels.hoisting import hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero
 from jaxsemi_kernels.linalg import solve
 from jaxsemi_kernels.marks import ROOT_MARK
-from jaxsemi_kernels.newton import Linearisation, Root, newton
+from jaxsemi_kernels.newton import Equations, Limit, Linearisation, Linearise, Root, newton
 from jaxsemi_kernels.promotion import with_standard_promotion
+
+Constants = list[Array]
+"""The arrays that a function closed over, which `hoist` has made its first argument."""
+Residual = Callable[[Constants, Float[Array, " p"]], Float[Array, " p"]]
+Local = Callable[[Constants, Float[Array, " p"]], Linearisation]
 
 
 @with_standard_promotion
@@ -22,11 +31,11 @@ def find_root(
     equations: Equations,
     start: Float[ArrayLike, " p"],
     *,
-    linearise: Callable[[Float[Array, " p"]], Linearisation] | None = None,
+    linearise: Linearise | None = None,
     exact_jacobian: bool = True,
     max_steps: int = 200,
-    max_step: float | Float[Array, "..."] | None = None,
-    bound: float | Float[Array, "..."] | None = None,
+    max_step: Limit = None,
+    bound: Limit = None,
     backtrack: bool = True,
     fallback: bool = False,
     minimum: bool = False,
@@ -49,16 +58,24 @@ def find_root(
         minimum: the equations are the gradient of a loss. Descend from `start`, and accept only a root whose
             Jacobian is positive definite.
     """
-    x0 = jnp.asarray(start)
-    x0 = x0.astype(jnp.result_type(x0, float))
+    given = jnp.asarray(start)
+    x0 = given.astype(jnp.result_type(given, float))
     residual, constants = hoist(equations, x0)
-    if linearise is not None and not exact_jacobian:
-        linearise = partial(_as_steering, equations, linearise)
-    local, local_constants = (partial(_linearise, residual), constants) if linearise is None else hoist(linearise, x0)
+    local: Local
+    if linearise is None:
+        local = partial(_linearise, residual)
+        local_constants = constants
+    elif exact_jacobian:
+        local, local_constants = hoist(linearise, x0)
+    else:
+        local, local_constants = hoist(partial(_as_steering, equations, linearise), x0)
 
+    # The search sees no derivative. `_implicit` gives one to its result.
     x0, fixed, local_fixed, max_step, bound = lax.stop_gradient((x0, constants, local_constants, max_step, bound))
-    method = partial(search, partial(residual, fixed), fallback=fallback, minimum=minimum)
-    root = (method if fallback or minimum else newton)(
+    method: Callable[..., Root] = newton
+    if fallback or minimum:
+        method = partial(search, partial(residual, fixed), fallback=fallback, minimum=minimum)
+    root = method(
         partial(local, local_fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack
     )
     x = _implicit(residual, local, root.x, constants, local_constants, root.jacobian)
@@ -72,63 +89,86 @@ def implicit_root(
 
     Passing the `jacobian` there saves computing it again.
     """
-    (residual, constants), (root, jacobian) = hoist(equations, root), lax.stop_gradient((root, jacobian))
+    residual, constants = hoist(equations, root)
+    root, jacobian = lax.stop_gradient((root, jacobian))
     x = _implicit(residual, partial(_linearise, residual), root, constants, constants, jacobian)
     return ROOT_MARK.bind(x, *constants, equations=residual.program)
 
 
-def _as_steering(equations: Equations, linearise: Callable[[Array], Linearisation], x: Array) -> Linearisation:
+def _as_steering(equations: Equations, linearise: Linearise, x: Float[Array, " p"]) -> Linearisation:
+    """`linearise`, with the Jacobian from autodiff, and its own matrix only to steer."""
     value, matrix, scale, steering = linearise(x)
     return Linearisation(value, jax.jacfwd(equations)(x), scale, matrix if steering is None else steering)
 
 
-def _linearise(residual: Callable[[list, Array], Array], constants: list, x: Array) -> Linearisation:
-    jacobian, value = jax.jacfwd(lambda x: (residual(constants, x),) * 2, has_aux=True)(x)
+def _linearise(residual: Residual, constants: Constants, x: Float[Array, " p"]) -> Linearisation:
+    def value_twice(x: Array) -> tuple[Array, Array]:
+        value = residual(constants, x)
+        return value, value
+
+    jacobian, value = jax.jacfwd(value_twice, has_aux=True)(x)
     return Linearisation(value, jacobian, jnp.zeros_like(value))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(
-    residual: Callable, local: Callable, x: Array, constants: list, local_constants: list, jacobian: Array | None
-) -> Array:
-    return x
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _known_jacobian(local: Callable, jacobian: Array, local_constants: list, x: Array) -> Array:
-    """The search's own last Jacobian. Only a second derivative of the root has to trace it again."""
-    return jacobian
-
-
-@with_standard_promotion
-def _known_jacobian_jvp(local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def jacobian(inputs: list) -> Array:
-        return local(inputs[:-1], inputs[-1]).jacobian
-
-    change = _directional(jacobian, [*primals[1], primals[2]], [*tangents[1], tangents[2]])
-    return _known_jacobian(local, *primals), change
-
-
-def _directional(function: Callable[[list], Array], inputs: list, tangents: list) -> Array:
+def _directional(function: Callable[[list[Array]], Array], inputs: list[Array], tangents: list) -> Array:
     """A derivative that spends nothing on the inputs that do not move."""
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
 
     def at(moved: dict[int, Array]) -> Array:
         return function([moved.get(i, each) for i, each in enumerate(inputs)])
 
-    return jax.jvp(at, ({i: inputs[i] for i in moving},), (moving,))[1]
+    _, change = jax.jvp(at, ({i: inputs[i] for i in moving},), (moving,))
+    return change
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(
+    residual: Residual,
+    local: Local,
+    x: Float[Array, " p"],
+    constants: Constants,
+    local_constants: Constants,
+    jacobian: Float[Array, "p p"] | None,
+) -> Float[Array, " p"]:
+    """The root `x` itself, with a derivative in the `constants` of its equations."""
+    return x
 
 
 @with_standard_promotion
-def _implicit_jvp(residual: Callable, local: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _implicit_jvp(residual: Residual, local: Local, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, constants, local_constants, known = primals
-    x = _implicit(residual, local, *primals)
-    change = _directional(lambda constants: residual(constants, x), constants, tangents[1])
-    jacobian = (
-        local(local_constants, x).jacobian if known is None else _known_jacobian(local, known, local_constants, x)
-    )
+    _, d_constants, _, _ = tangents
+    x = _implicit(residual, local, *primals)  # not the bare root, so that this rule can be differentiated in turn
+    change = _directional(lambda constants: residual(constants, x), constants, d_constants)
+    if known is None:
+        jacobian = local(local_constants, x).jacobian
+    else:
+        jacobian = _known_jacobian(local, known, local_constants, x)
     return x, -solve(jacobian, change)
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known_jacobian(
+    local: Local, jacobian: Float[Array, "p p"], local_constants: Constants, x: Float[Array, " p"]
+) -> Float[Array, "p p"]:
+    """The search's own last Jacobian. Only a second derivative of the root has to trace it again."""
+    return jacobian
+
+
+@with_standard_promotion
+def _known_jacobian_jvp(local: Local, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, local_constants, x = primals
+    _, d_constants, d_x = tangents
+
+    def jacobian(inputs: list[Array]) -> Array:
+        *constants, point = inputs
+        return local(constants, point).jacobian
+
+    change = _directional(jacobian, [*local_constants, x], [*d_constants, d_x])
+    return _known_jacobian(local, *primals), change
+
+
 _known_jacobian.defjvp(_known_jacobian_jvp, symbolic_zeros=True)

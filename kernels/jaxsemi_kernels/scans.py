@@ -2,7 +2,8 @@
 
 The recurrence is a JAX primitive so that it can choose its own loop after `vmap` and `grad` have added their
 axes. On the CPU all axes are laid end to end and run as one scalar loop, which XLA compiles to a single
-kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get a parallel scan.
+kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get a parallel scan,
+as in Blelloch (1990), "Prefix sums and their applications".
 """
 
 import math
@@ -20,6 +21,9 @@ from jaxsemi_kernels import numpy_scans
 from jaxsemi_kernels.jax_internals import Primitive, Zero, add_tangents, define_primitive, instantiate_zeros
 from jaxsemi_kernels.promotion import with_standard_promotion
 
+Step = Callable[[Array, Array, Array], Array]
+"""y_i from y_{i-1}, a_i and b_i."""
+
 
 def _extend(total: Array, a: Array, b: Array) -> Array:
     # Where a is 0 nothing carries over, not even a NaN: that keeps segments and replicates apart.
@@ -30,38 +34,56 @@ def _keep_greater(greatest: Array, a: Array, b: Array) -> Array:
     return jnp.where(a, jnp.maximum(greatest, b), b)
 
 
-def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Callable = _extend) -> Array:
-    """It overwrites b as it goes, and reads a shared `a` where it lies: memory costs more than the arithmetic."""
+def _broadcast_source(
+    position: Array, shape: tuple[int, ...], source_shape: tuple[int, ...], index_type: type
+) -> Array:
+    """Which entry of an array is broadcast to `position` of a larger `shape`. Both are counted as if flattened."""
+    if source_shape == shape:
+        return position
+    source = jnp.zeros_like(position)
+    for axis, size in enumerate(source_shape):
+        if size == 1:
+            continue
+        stride = index_type(math.prod(shape[axis + 1 :]))
+        along_axis = lax.rem(lax.div(position, stride), index_type(shape[axis]))
+        source += along_axis * index_type(math.prod(source_shape[axis + 1 :]))
+    return source
+
+
+def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Step = _extend) -> Array:
+    """One scalar loop over every entry of b.
+
+    Memory costs more than the arithmetic, so the loop overwrites b as it goes, and never broadcasts a.
+    """
     if not b.size:
         return b
-    factors, length, whole = a.ravel(), b.shape[-1], np.uint32 if b.size < 2**31 else np.uint64
-
-    def place_in_a(position: Array) -> Array:
-        if a.shape == b.shape:
-            return position
-        place = jnp.zeros_like(position)
-        for axis in (axis for axis, size in enumerate(a.shape) if size > 1):
-            along = lax.rem(lax.div(position, whole(math.prod(b.shape[axis + 1 :]))), whole(b.shape[axis]))
-            place += along * whole(math.prod(a.shape[axis + 1 :]))
-        return place
+    factors = a.ravel()
+    length = b.shape[-1]
+    index_type = np.uint32 if b.size < 2**31 else np.uint64
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, total, values = state
-        position = whole(b.size - 1) - count if reverse else count
-        factor = lax.dynamic_index_in_dim(factors, place_in_a(position), keepdims=False)
-        factor = lax.select(lax.rem(count, whole(length)) == 0, jnp.zeros_like(factor), factor)
-        total = step(total, factor, lax.dynamic_index_in_dim(values, position, keepdims=False))
+        count, previous, values = state
+        position = index_type(b.size - 1) - count if reverse else count
+        place_in_a = _broadcast_source(position, b.shape, a.shape, index_type)
+        given_factor = lax.dynamic_index_in_dim(factors, place_in_a, keepdims=False)
+        begins_a_scan = lax.rem(count, index_type(length)) == 0
+        factor = lax.select(begins_a_scan, jnp.zeros_like(given_factor), given_factor)
+        total = step(previous, factor, lax.dynamic_index_in_dim(values, position, keepdims=False))
         return count + 1, total, lax.dynamic_update_index_in_dim(values, total, position, 0)
 
-    start = jnp.zeros((), whole), jnp.zeros((), b.dtype), b.ravel()
-    return lax.while_loop(lambda state: state[0] < b.size, advance, start)[2].reshape(b.shape)
+    start = jnp.zeros((), index_type), jnp.zeros((), b.dtype), b.ravel()
+    _, _, totals = lax.while_loop(lambda state: state[0] < b.size, advance, start)
+    return totals.reshape(b.shape)
 
 
-def _in_parallel(a: Array, b: Array, *, reverse: bool, step: Callable = _extend) -> Array:
-    def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return left[0] * right[0], step(left[1], *right)
+def _in_parallel(a: Array, b: Array, *, reverse: bool, step: Step = _extend) -> Array:
+    def compose(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        earlier_a, earlier_b = earlier
+        later_a, later_b = later
+        return earlier_a * later_a, step(earlier_b, later_a, later_b)
 
-    return lax.associative_scan(merge, (jnp.broadcast_to(a, b.shape), b), reverse=reverse, axis=b.ndim - 1)[1]
+    _, totals = lax.associative_scan(compose, (jnp.broadcast_to(a, b.shape), b), reverse=reverse, axis=b.ndim - 1)
+    return totals
 
 
 def _previous(values: Array, reverse: bool) -> Array:
@@ -71,23 +93,30 @@ def _previous(values: Array, reverse: bool) -> Array:
 
 
 def _jvp(primals: tuple, tangents: tuple, *, reverse: bool) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
+    """The derivative follows the same recurrence: dy_i = a_i dy_{i-1} + (da_i y_{i-1} + db_i)."""
+    a, b = primals
+    da, db = tangents
     y = _recurrence.bind(a, b, reverse=reverse)
     change = db if isinstance(da, Zero) else add_tangents(da * _previous(y, reverse), db)
     return y, _recurrence.bind(a, instantiate_zeros(change), reverse=reverse)
 
 
-def _transpose(cotangent: Any, a: Array, _: Any, *, reverse: bool) -> tuple[None, Array]:
+def _transpose(cotangent: Array | Zero, a: Array, _: object, *, reverse: bool) -> tuple[None, Array]:
+    """It is linear in b, and the transpose runs the other way with the factors moved by one place."""
     return None, _recurrence.bind(_previous(a, not reverse), instantiate_zeros(cotangent), reverse=not reverse)
 
 
-def _scan_primitive(name: str, step: Callable, **rules: Any) -> Primitive:
+def _batch_axis_first(operand: Array, axis: int | None) -> Array:
+    return operand[None] if axis is None else jnp.moveaxis(operand, axis, 0)
+
+
+def _scan_primitive(name: str, step: Step, **rules: Any) -> Primitive:
     """It runs along the last axis. On the others, a may have length 1, and is then shared."""
 
     def batch(operands: tuple, axes: tuple, *, reverse: bool) -> tuple[Array, int]:
-        pairs = zip(operands, axes, strict=True)
-        a, b = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
-        return primitive.bind(a, jnp.broadcast_to(b, jnp.broadcast_shapes(a.shape, b.shape)), reverse=reverse), 0
+        a, b = map(_batch_axis_first, operands, axes)
+        full_b = jnp.broadcast_to(b, jnp.broadcast_shapes(a.shape, b.shape))
+        return primitive.bind(a, full_b, reverse=reverse), 0
 
     primitive = define_primitive(
         name,
@@ -110,8 +139,11 @@ def recurrence(a: Shaped[Array, "n *k"], b: Shaped[Array, "n *k"], *, reverse: b
     b = jnp.moveaxis(b, 0, -1)
     a = jnp.moveaxis(a, 0, -1)
     if a.dtype != bool:
-        a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
-    a = jnp.broadcast_to(a, jnp.broadcast_shapes(a.shape, (1,) * (b.ndim - 1) + b.shape[-1:]))
+        dtype = jnp.result_type(a, b)
+        a = a.astype(dtype)
+        b = b.astype(dtype)
+    least_shape = (1,) * (b.ndim - 1) + b.shape[-1:]
+    a = jnp.broadcast_to(a, jnp.broadcast_shapes(a.shape, least_shape))
     return jnp.moveaxis(_recurrence.bind(a, b, reverse=reverse), -1, 0)
 
 
@@ -119,7 +151,8 @@ def cumulative_sum(
     values: Shaped[Array, "n *k"], *, restart: Bool[Array, " n"] | None = None, reverse: bool = False
 ) -> Shaped[Array, "n *k"]:
     """Running sums. `restart` marks the rows that begin a segment, in the direction of travel."""
-    return recurrence(jnp.ones(len(values), bool) if restart is None else ~restart, values, reverse=reverse)
+    carries = jnp.ones(len(values), bool) if restart is None else ~restart
+    return recurrence(carries, values, reverse=reverse)
 
 
 def cumulative_max(
@@ -134,9 +167,9 @@ def cumulative_product(
     values: Float[Array, "n *k"], *, restart: Bool[Array, " n"] | None = None
 ) -> Float[Array, "n *k"]:
     """Running products, whose derivative stays finite at a factor of 0."""
-    first = jnp.arange(len(values)) == 0
-    first = jnp.expand_dims(first if restart is None else first | restart, range(1, values.ndim))
-    return recurrence(jnp.where(first, 0, values), jnp.where(first, values, 0))
+    is_top = jnp.arange(len(values)) == 0
+    begins = jnp.expand_dims(is_top if restart is None else is_top | restart, range(1, values.ndim))
+    return recurrence(jnp.where(begins, 0, values), jnp.where(begins, values, 0))
 
 
 def stored(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:

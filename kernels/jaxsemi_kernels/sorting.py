@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,12 @@ from jaxsemi_kernels.scans import cumulative_sum
 
 _WORTH_A_LOOK = 100_000  # keys, from which it pays to check whether they are sorted already
 
+# Roughly what each takes on NumPy, for one value.
+_SORT_NANOSECONDS = 100
+_SEARCH_NANOSECONDS = 50
+
+Side = Literal["left", "right"]
+
 
 def _numpy_argsort(keys: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
     return np.lexsort([keys] if groups is None else [keys, groups])
@@ -24,7 +30,7 @@ def _like_positions(values: Real[Array, "*n"]) -> Int[Array, "*n"]:
     return like(values.shape, jnp.int32)
 
 
-@numpy_kernel(_like_positions, work=lambda keys: 100 * keys.size, on_numpy=_numpy_argsort)
+@numpy_kernel(_like_positions, work=lambda keys: _SORT_NANOSECONDS * keys.size, on_numpy=_numpy_argsort)
 @jax.jit
 def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> Int[Array, " n"]:
     """The stable order of `keys`; within `groups`, which come in ascending order, if those are given."""
@@ -35,30 +41,44 @@ def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> 
     columns = [keys] if groups is None else [groups, keys]
 
     def exact(order: Array) -> Array:
-        return lax.sort((*(column[order] for column in columns), order), num_keys=len(columns))[-1]
+        reordered = [column[order] for column in columns]
+        return lax.sort((*reordered, order), num_keys=len(columns))[-1]
 
+    if jnp.result_type(float) != jnp.float64:  # there are no 64-bit integers to pack the keys in
+        return exact(jnp.arange(len(keys), dtype=jnp.int32))
+    order = _order_by_leading_bits(keys, groups)
+    return _only_if(_is_out_of_order(columns, order), exact, order)
+
+
+def _order_by_leading_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | None) -> Int[Array, " n"]:
+    """The order of the keys, except among those that differ only in their last bits.
+
+    One array of integers sorts far faster than pairs, so the row number takes the place of those bits.
+    """
     size = len(keys)
-    if jnp.result_type(float) != jnp.float64:
-        return exact(jnp.arange(size, dtype=jnp.int32))
-
-    # One array of integers sorts far faster than pairs, so the row number replaces each key's last bits.
     low_bits = jnp.uint64((1 << size.bit_length()) - 1)
     packed = (_ascending_bits(keys, groups) & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
     sort = functools.partial(lax.sort, is_stable=False)
-    packed = sort(packed) if size < _WORTH_A_LOOK else _only_if((packed[1:] < packed[:-1]).any(), sort, packed)
-    order = (packed & low_bits).astype(jnp.int32)
+    if size < _WORTH_A_LOOK:
+        ascending = sort(packed)
+    else:
+        ascending = _only_if((packed[1:] < packed[:-1]).any(), sort, packed)
+    return (ascending & low_bits).astype(jnp.int32)
 
-    # Keys that differ only in the bits that were lost need the slow sort.
+
+def _is_out_of_order(columns: list[Real[Array, " n"]], order: Int[Array, " n"]) -> Bool[Array, ""]:
+    """Whether some row should come before the one above it. Each column breaks the ties of the one before."""
     descends = jnp.asarray(False)
     for column in reversed(columns):
         ordered = column[order]
         descends = jnp.where(ordered[1:] == ordered[:-1], descends, ordered[1:] < ordered[:-1])
-    return _only_if(descends.any(), exact, order)
+    return descends.any()
 
 
 def _ascending_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | None) -> UInt64[Array, " n"]:
     """Integers in the order of the keys. The groups take as many of the leading bits as they need."""
     bits = lax.bitcast_convert_type(keys.astype(jnp.float64), jnp.uint64)
+    # As in a radix sort of floats: negative numbers have every bit flipped, and the rest only the sign bit.
     ascending = jnp.where(keys < 0, ~bits, bits | jnp.uint64(1 << 63))
     if groups is None or not len(groups):
         return ascending
@@ -68,17 +88,23 @@ def _ascending_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | None) ->
 
 
 def _only_if(needed: Bool[Array, ""], step: Callable[[Array], Array], values: Array) -> Array:
-    """Unlike `cond`, a loop skips the step under `vmap` too."""
-    return lax.while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), step(s[1])), (needed, values))[1]
+    """`step(values)` if needed, as a loop of at most one pass. Under `vmap`, `cond` would always take the step."""
+
+    def take_step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, before = state
+        return jnp.asarray(False), step(before)
+
+    _, result = lax.while_loop(lambda state: state[0], take_step, (needed, values))
+    return result
 
 
-def _numpy_rank_among(values: np.ndarray, knots: np.ndarray, side: Any = "left", method: str = "") -> np.ndarray:
+def _numpy_rank_among(values: np.ndarray, knots: np.ndarray, side: Side = "left", method: str = "") -> np.ndarray:
     return np.searchsorted(knots, values, side)
 
 
-@numpy_kernel(_like_positions, work=lambda values: 50 * values.size, on_numpy=_numpy_rank_among)
+@numpy_kernel(_like_positions, work=lambda values: _SEARCH_NANOSECONDS * values.size, on_numpy=_numpy_rank_among)
 def rank_among(
-    values: Real[Array, "*t"], knots: Real[Array, " n"], side: str = "left", method: str = "scan"
+    values: Real[Array, "*t"], knots: Real[Array, " n"], side: Side = "left", method: str = "scan"
 ) -> Int[Array, "*t"]:
     """How many of the sorted `knots` lie below each value; or, for the side "right", not above it."""
     return jnp.searchsorted(knots, values, side=side, method=method)
@@ -98,7 +124,8 @@ def first_of_run(starts: Bool[Array, " n"]) -> Int[Array, " n"]:
 def dense_codes(labels: Real[Array, " n"]) -> Int[Array, " n"]:
     """Replace arbitrary labels by their ranks 0, 1, ... among the distinct labels."""
     order = argsort(labels)
-    return jnp.zeros_like(order).at[order].set(cumulative_sum(run_starts(labels[order]).astype(order.dtype)) - 1)
+    sorted_codes = cumulative_sum(run_starts(labels[order]).astype(order.dtype)) - 1
+    return jnp.zeros_like(order).at[order].set(sorted_codes)
 
 
 def extremes(values: Real[Array, "n *k"]) -> tuple[Real[Array, "*k"], Real[Array, "*k"]]:
@@ -106,5 +133,6 @@ def extremes(values: Real[Array, "n *k"]) -> tuple[Real[Array, "*k"], Real[Array
 
     That of `min` looks for the entry equal to the result. XLA may round the two differently, which gives 0/0.
     """
-    least, greatest = jnp.take_along_axis(values, jnp.stack([values.argmin(axis=0), values.argmax(axis=0)]), axis=0)
+    positions = jnp.stack([values.argmin(axis=0), values.argmax(axis=0)])
+    least, greatest = jnp.take_along_axis(values, positions, axis=0)
     return least, greatest

@@ -1,7 +1,10 @@
-"""Trust-region descent, which brings a poor start near enough to a root for Newton's method to finish."""
+"""Trust-region descent, which brings a poor start near enough to a root for Newton's method to finish.
+
+The loop is the basic trust-region method of Nocedal and Wright (2006), *Numerical Optimization*, chapter 4. Each step
+minimises the quadratic model as in Moré and Sorensen (1983), "Computing a trust region step".
+"""
 
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +13,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi_kernels.linalg import eigh
-from jaxsemi_kernels.newton import Linearisation
+from jaxsemi_kernels.newton import Equations, Flag, Limit, Linearisation, Linearise
 
-_NEAR = 1e-6  # of the residual's scale
-_NEGLIGIBLE = 1e-10
-_MOST_REJECTIONS = 30
+_NEAR = 1e-6  # of the residual's scale; just short of the tolerance of Newton's method, which finishes
+_NEGLIGIBLE = 1e-10  # a relative size below which a curvature, a step or a residual may be rounding error
+_ASYMMETRY = 1e-6  # relative; a Jacobian with more than rounding could explain is not the Hessian of a potential
+_MOST_REJECTIONS = 30  # in a row; they leave 1e-18 of the radius
 _MEMORY = 0.7  # of an unknown's curvature, so that one which loses its effect is not flung away
+
+# A step is judged by its agreement: the fall in the merit, over the fall that the model predicted.
+_ACCEPTABLE = 1e-3  # nearly any fall is worth keeping
+_POOR = 0.25  # this and `_GOOD` are the textbook's limits for shrinking and for doubling the radius
+_GOOD = 0.75
+_SHRINK_IF_ACCEPTED = 0.5  # of the step's length; milder than the next, since the step did help
+_SHRINK_IF_REJECTED = 0.25  # the textbook's factor
+
+_DAMPING_STEPS = 8  # a fixed count, since the iteration converges fast and the radius need be met only roughly
+_LEAST_DAMPING = 1e-15  # of the greatest curvature: rounding error, but enough never to divide by 0
+
 # Five-point Lobatto rule on [0, 1], and Simpson's on the same nodes to judge its error.
 _INNER_NODES = (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5)
 _LOBATTO = (9 / 180, 49 / 180, 64 / 180, 49 / 180, 9 / 180)
@@ -31,20 +46,21 @@ class Merit(enum.IntEnum):
     POTENTIAL = 2
     """The potential, with the sign that makes it curve upwards in most unknowns at the start."""
     OPPOSITE = 3
+    """The potential, with the other sign."""
     SQUARES = 4
     """The sum of squared residuals, as Levenberg and Marquardt do."""
     SCALED_SQUARES = 5
     """The same, with each equation divided by the length of its gradient."""
 
 
-class Route(NamedTuple):
-    """How to descend. The fields may be arrays, so that one compiled loop serves every route."""
+class Strategy(NamedTuple):
+    """How to descend. The fields may be arrays, so that one compiled loop serves every strategy."""
 
     merit: Merit | Int[Array, ""]
-    relative: bool | Bool[Array, ""] = True
+    relative: Flag = True
     """Measure steps against max(|x|, 1), which suits log and logit scales; or else against the curvature."""
-    hold: bool | Bool[Array, ""] = False
-    """Hold the unknowns that have no curvature at the start, such as the midpoint of a curve that is still flat."""
+    fix_flat: Flag = False
+    """Fix the unknowns that have no curvature at the start, such as the midpoint of a curve that is still flat."""
 
 
 class Descent(NamedTuple):
@@ -56,25 +72,32 @@ class Descent(NamedTuple):
 
 
 class _Model(NamedTuple):
-    """The merit near `x`. Its curvature is decomposed in coordinates that `per_unit` scales."""
+    """The quadratic model of the merit near `x`. Its Hessian is diagonalised in coordinates that `per_unit` scales."""
 
     x: Float[Array, " p"]
     value: Float[Array, " p"]
     weights: Float[Array, " p"]
     """What each equation is multiplied by."""
     per_unit: Float[Array, " p"]
+    """Reciprocal of the length that counts as 1 in each unknown."""
     slopes: Float[Array, " p"]
+    """The gradient, along each of the `axes`."""
     curvatures: Float[Array, " p"]
+    """The Hessian's eigenvalues, in ascending order."""
     axes: Float[Array, "p p"]
+    """Its eigenvectors, as columns."""
     convex: Bool[Array, ""]
-    faded: Float[Array, ""]
+    """Whether the merit is a potential that has been convex at every point so far."""
+    noise_floor: Float[Array, ""]
     """The residual below which the curvature may be rounding error."""
 
 
 class _Search(NamedTuple):
+    """The state of the loop: the model at the last accepted point, and the step to try next."""
+
     model: _Model
     step: Float[Array, " p"]
-    promised: Float[Array, ""]
+    predicted_fall: Float[Array, ""]
     radius: Float[Array, ""]
     rejections: Int[Array, ""]
     steps: Int[Array, ""]
@@ -85,8 +108,10 @@ def _bends_down(curvatures: Float[Array, " p"]) -> Bool[Array, ""]:
     return curvatures[0] < -_NEGLIGIBLE * jnp.abs(curvatures).max()
 
 
-def _best_within(slopes: Array, curvatures: Array, radius: Array) -> Float[Array, " p"]:
-    """The least of a diagonal quadratic in a ball, by Moré and Sorensen's iteration for the damping."""
+def _best_within(
+    slopes: Float[Array, " p"], curvatures: Float[Array, " p"], radius: Float[Array, ""]
+) -> Float[Array, " p"]:
+    """The minimiser of a diagonal quadratic in a ball, by Newton's method for the damping (Moré and Sorensen)."""
     lifted = curvatures - jnp.minimum(curvatures[0], 0)
 
     def refine(_: Array, damping: Array) -> Array:
@@ -94,89 +119,146 @@ def _best_within(slopes: Array, curvatures: Array, radius: Array) -> Float[Array
         length = jnp.linalg.norm(step)
         return damping + jnp.fmax((length / radius - 1) / jnp.sum((step / length) ** 2 / (lifted + damping)), 0)
 
-    least = 1e-15 * jnp.abs(curvatures).max() + jnp.finfo(slopes.dtype).tiny
-    damping = lax.fori_loop(0, 8, refine, jnp.maximum(jnp.max(jnp.abs(slopes) / radius - lifted), least))
+    least = _LEAST_DAMPING * jnp.abs(curvatures).max() + jnp.finfo(slopes.dtype).tiny
+    lower_bound = jnp.maximum(jnp.max(jnp.abs(slopes) / radius - lifted), least)
+    damping = lax.fori_loop(0, _DAMPING_STEPS, refine, lower_bound)
     step = -slopes / (lifted + damping)
-    # At a saddle there is no slope to follow, so the rest of the radius goes along the axis that bends down.
+    # Their "hard case": at a saddle there is no slope to follow, so the rest of the radius goes along the axis that
+    # bends down.
     rest = jnp.sqrt(jnp.maximum(radius**2 - step[1:] @ step[1:], 0))
-    return step.at[0].set(jnp.where(_bends_down(curvatures), jnp.where(step[0] < 0, -rest, rest), step[0]))
+    downhill = jnp.where(step[0] < 0, -rest, rest)
+    return step.at[0].set(jnp.where(_bends_down(curvatures), downhill, step[0]))
 
 
-def _model(x: Array, local: Linearisation, before: _Model, first: Array, route: Route) -> _Model:
-    value, jacobian, merit = local.value, local.jacobian, route.merit
-    squares, size = merit >= Merit.SQUARES, jnp.maximum(jnp.abs(x), 1)
-    usual = jnp.where(jnp.sign(jnp.diag(jacobian)).sum() > 0, 1, -1)
-    sign = jnp.where(merit == Merit.LOSS, 1, jnp.where(merit == Merit.POTENTIAL, usual, -usual))
+def _equation_weights(
+    jacobian: Float[Array, "p p"], size: Float[Array, " p"], strategy: Strategy, in_squares: Flag
+) -> Float[Array, " p"]:
+    """What the merit multiplies each equation by: a sign for a potential, a scale for squares, and 0 if it is fixed."""
+    merit = strategy.merit
+    upwards = jnp.where(jnp.sign(jnp.diag(jacobian)).sum() > 0, 1, -1)
+    sign = jnp.where(merit == Merit.LOSS, 1, jnp.where(merit == Merit.POTENTIAL, upwards, -upwards))
     lengths = jnp.linalg.norm(jacobian * size, axis=1)
-    per_row = jnp.where((merit == Merit.SCALED_SQUARES) & (lengths > 0), 1 / lengths, 1)
-    held = route.hold & (jnp.diag(jacobian) == 0)
-    weights = jnp.where(first, jnp.where(squares, per_row, sign) * ~held, before.weights)
+    scale = jnp.where((merit == Merit.SCALED_SQUARES) & (lengths > 0), 1 / lengths, 1)
+    fixed = strategy.fix_flat & (jnp.diag(jacobian) == 0)
+    return jnp.where(in_squares, scale, sign) * ~fixed
 
-    weighted = weights[:, None] * jacobian * (weights != 0)
-    gradient = jnp.where(squares, (weights * value) @ weighted, weights * value)
-    hessian = jnp.where(squares, weighted.T @ weighted, (weighted + weighted.T) / 2)
-    own = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-    remembered = jnp.maximum(own, _MEMORY * before.per_unit)
-    remembered = jnp.where(remembered > 0, remembered, jnp.where(own.any(), own.max(), 1))
-    per_unit = jnp.where(route.relative, 1 / size, remembered)
+
+def _scaling_by_curvature(root_diagonal: Float[Array, " p"], before: Float[Array, " p"]) -> Float[Array, " p"]:
+    """The root of the Hessian's diagonal, which may fall only slowly. An unknown with none borrows the greatest."""
+    remembered = jnp.maximum(root_diagonal, _MEMORY * before)
+    borrowed = jnp.where(root_diagonal.any(), root_diagonal.max(), 1)
+    return jnp.where(remembered > 0, remembered, borrowed)
+
+
+def _model_at(
+    x: Float[Array, " p"], local: Linearisation, before: _Model, is_first: Bool[Array, ""], strategy: Strategy
+) -> _Model:
+    """The first model settles the weights and the noise floor, and later ones inherit them."""
+    in_squares = strategy.merit >= Merit.SQUARES
+    size = jnp.maximum(jnp.abs(x), 1)
+    weights = jnp.where(is_first, _equation_weights(local.jacobian, size, strategy, in_squares), before.weights)
+
+    jacobian = weights[:, None] * local.jacobian * (weights != 0)
+    gradient = jnp.where(in_squares, (weights * local.value) @ jacobian, weights * local.value)
+    hessian = jnp.where(in_squares, jacobian.T @ jacobian, (jacobian + jacobian.T) / 2)
+    root_diagonal = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+    per_unit = jnp.where(strategy.relative, 1 / size, _scaling_by_curvature(root_diagonal, before.per_unit))
     curvatures, axes = eigh(hessian / per_unit / per_unit[:, None])
-    symmetric = (jnp.abs(weighted - hessian) <= 1e-6 * jnp.outer(own, own)).all()
-    faded = jnp.where(first, _NEGLIGIBLE * jnp.abs(value).max(), before.faded)
-    convex = (first | before.convex) & ((symmetric & ~_bends_down(curvatures)) | (jnp.abs(value).max() < faded))
-    return _Model(x, value, weights, per_unit, (gradient / per_unit) @ axes, curvatures, axes, convex & ~squares, faded)
+    slopes = (gradient / per_unit) @ axes
+
+    symmetric = (jnp.abs(jacobian - hessian) <= _ASYMMETRY * jnp.outer(root_diagonal, root_diagonal)).all()
+    residual = jnp.abs(local.value).max()
+    noise_floor = jnp.where(is_first, _NEGLIGIBLE * residual, before.noise_floor)
+    convex_here = (symmetric & ~_bends_down(curvatures)) | (residual < noise_floor)
+    convex = (is_first | before.convex) & convex_here & ~in_squares
+    return _Model(x, local.value, weights, per_unit, slopes, curvatures, axes, convex, noise_floor)
+
+
+def _actual_fall(
+    equations: Equations, here: _Model, step: Float[Array, " p"], value: Float[Array, " p"], strategy: Strategy
+) -> Float[Array, ""]:
+    """The fall in the merit over a step that ends at `value`.
+
+    A potential is known only by its gradient, so that is integrated along the step. Only what exceeds the error of
+    the integral counts.
+    """
+    inner = lax.map(lambda t: equations(here.x + t * step), jnp.array(_INNER_NODES, step.dtype))
+    slopes = jnp.vstack([here.value, inner, value]) @ (here.weights * step)
+    lobatto, simpson = jnp.array([_LOBATTO, _SIMPSON], step.dtype) @ slopes
+    of_potential = -lobatto - jnp.abs(lobatto - simpson)
+    of_squares = here.weights**2 @ ((here.value - value) * (here.value + value)) / 2
+    return jnp.where(strategy.merit >= Merit.SQUARES, of_squares, of_potential)
+
+
+def _first_radius(model: _Model, strategy: Strategy) -> Float[Array, ""]:
+    return jnp.where(strategy.relative, 1, jnp.fmax(jnp.linalg.norm(model.slopes), 1))
+
+
+def _next_radius(search: _Search, agreement: Float[Array, ""], accepted: Bool[Array, ""]) -> Float[Array, ""]:
+    length = jnp.linalg.norm(search.step * search.model.per_unit)
+    kept_or_grown = jnp.where(agreement > _GOOD, jnp.maximum(search.radius, 2 * length), search.radius)
+    shrunk = jnp.where(accepted, _SHRINK_IF_ACCEPTED, _SHRINK_IF_REJECTED) * length
+    return jnp.where(agreement > _POOR, kept_or_grown, shrunk)
+
+
+def _next_step(model: _Model, radius: Float[Array, ""], max_step: Limit) -> tuple[Float[Array, " p"], Float[Array, ""]]:
+    """The step, and the fall that the model predicts for it."""
+    along_axes = _best_within(model.slopes, model.curvatures, radius)
+    if max_step is not None:
+        along_axes *= jnp.fmin(1, jnp.min(max_step * model.per_unit / jnp.abs(model.axes @ along_axes)))
+    step = model.axes @ along_axes / model.per_unit
+    predicted_fall = -along_axes @ (model.slopes + model.curvatures * along_axes / 2)
+    return step, predicted_fall
+
+
+def _is_near_a_minimum(model: _Model, local: Linearisation) -> Bool[Array, ""]:
+    small = (jnp.abs(local.value) <= _NEAR * local.scale) | (model.weights == 0)
+    return small.all() & ~_bends_down(model.curvatures)
+
+
+def _before_the_first_pass(start: Float[Array, " p"], strategy: Strategy) -> _Search:
+    """Its step is 0, so the first pass evaluates the start."""
+    zeros = jnp.zeros_like(start)
+    zero = zeros[0]
+    count = jnp.zeros((), jnp.int32)
+    origin = _Model(start, zeros, zeros, zeros, zeros, zeros, jnp.outer(zeros, zeros), jnp.asarray(False), zero)
+    return _Search(origin, zeros, zero, zero, count, count, active=jnp.not_equal(strategy.merit, Merit.NONE))
 
 
 def approach(
-    equations: Callable[[Float[Array, " p"]], Float[Array, " p"]],
-    linearise: Callable[[Float[Array, " p"]], Linearisation],
+    equations: Equations,
+    linearise: Linearise,
     start: Float[Array, " p"],
-    route: Route,
+    strategy: Strategy,
     *,
     max_steps: int,
-    max_step: float | Float[Array, "..."] | None,
-    bound: float | Float[Array, "..."] | None,
+    max_step: Limit,
+    bound: Limit,
 ) -> Descent:
-    """Lower the route's merit for as long as it falls. With `Merit.NONE` the loop takes no trip."""
-
-    def gain(here: _Model, step: Array, value: Array) -> Float[Array, ""]:
-        """The fall in the merit. A potential's is integrated, and only what exceeds the error counts."""
-        inner = lax.map(lambda t: equations(here.x + t * step), jnp.array(_INNER_NODES, step.dtype))
-        slopes = jnp.vstack([here.value, inner, value]) @ (here.weights * step)
-        fine, rough = jnp.array([_LOBATTO, _SIMPSON], step.dtype) @ slopes
-        in_squares = here.weights**2 @ ((here.value - value) * (here.value + value)) / 2
-        return jnp.where(route.merit >= Merit.SQUARES, in_squares, -fine - jnp.abs(fine - rough))
+    """Lower the strategy's merit for as long as it falls. With `Merit.NONE` the loop makes no pass."""
 
     def advance(search: _Search) -> _Search:
-        here, first = search.model, search.steps == 0
+        here = search.model
+        is_first = search.steps == 0
         x = here.x + search.step
         local = linearise(x)
-        trial = _model(x, local, here, first, route)
+        trial = _model_at(x, local, here, is_first, strategy)
         usable = jnp.isfinite(trial.slopes + trial.curvatures).all()
         if bound is not None:
             usable &= (jnp.abs(x) <= bound).all()
-        ratio = jnp.where(usable, gain(here, search.step, local.value) / search.promised, 0)
-        accept = usable & (first | (ratio > 1e-3))
-        model = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, here)
+        fall = _actual_fall(equations, here, search.step, local.value, strategy)
+        agreement = jnp.where(usable, fall / search.predicted_fall, 0)
+        accepted = usable & (is_first | (agreement > _ACCEPTABLE))
+        model = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, here)
+        rejections = jnp.where(accepted, 0, search.rejections + 1)
 
-        length = jnp.linalg.norm(search.step * here.per_unit)
-        radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, 2 * length), search.radius)
-        radius = jnp.where(ratio > 0.25, radius, jnp.where(accept, 0.5, 0.25) * length)
-        radius = jnp.where(first, jnp.where(route.relative, 1, jnp.fmax(jnp.linalg.norm(model.slopes), 1)), radius)
-        along = _best_within(model.slopes, model.curvatures, radius)
-        if max_step is not None:
-            along *= jnp.fmin(1, jnp.min(max_step * model.per_unit / jnp.abs(model.axes @ along)))
-        step = model.axes @ along / model.per_unit
-        promised = -along @ (model.slopes + model.curvatures * along / 2)
+        radius = jnp.where(is_first, _first_radius(model, strategy), _next_radius(search, agreement, accepted))
+        step, predicted_fall = _next_step(model, radius, max_step)
 
-        rejections = jnp.where(accept, 0, search.rejections + 1)
-        small = (jnp.abs(local.value) <= _NEAR * local.scale) | (model.weights == 0)
-        near = accept & small.all() & ~_bends_down(model.curvatures)
-        moving = (promised > 0) & (jnp.abs(step) > _NEGLIGIBLE * jnp.abs(model.x)).any()
-        active = moving & ~near & (rejections < _MOST_REJECTIONS) & (search.steps < max_steps)
-        return _Search(model, step, promised, radius, rejections, search.steps + 1, active)
+        arrived = accepted & _is_near_a_minimum(model, local)
+        moving = (predicted_fall > 0) & (jnp.abs(step) > _NEGLIGIBLE * jnp.abs(model.x)).any()
+        active = moving & ~arrived & (rejections < _MOST_REJECTIONS) & (search.steps < max_steps)
+        return _Search(model, step, predicted_fall, radius, rejections, search.steps + 1, active)
 
-    zeros, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    origin = _Model(start, zeros, zeros, zeros, zeros, zeros, jnp.outer(zeros, zeros), jnp.asarray(False), zeros[0])
-    initial = _Search(origin, zeros, zeros[0], zeros[0], count, count, jnp.not_equal(route.merit, Merit.NONE))
-    end = lax.while_loop(lambda search: search.active, advance, initial)
+    end = lax.while_loop(lambda search: search.active, advance, _before_the_first_pass(start, strategy))
     return Descent(end.model.x, end.steps, end.model.convex)
