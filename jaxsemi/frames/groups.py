@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.table import Table
 from jaxsemi.tracing.columns import LARGEST_EXACT
 
-_MOST_GROUPS = 500
+_MOST_GROUPS = 500  # more are surely the values of a measurement, and each would cost a curve
 
 
 def ordered_labels(table: Table, name: str) -> tuple[Int[np.ndarray, " n"], pd.Index]:
@@ -21,34 +20,43 @@ def ordered_labels(table: Table, name: str) -> tuple[Int[np.ndarray, " n"], pd.I
     codes, labels = table.labels(name)
     if labels.dtype.kind == "f" and all(label.is_integer() and abs(label) < LARGEST_EXACT for label in labels):
         labels = labels.astype(int)  # an empty cell is enough to make codes floats
-    values, dtype = labels.tolist(), table.column(name).dtype
+    dtype = table.column(name).dtype
     if isinstance(dtype, pd.CategoricalDtype):
         order = np.argsort(dtype.categories.get_indexer(labels))
     else:
-        order = np.array(sorted(range(len(values)), key=lambda k: (isinstance(values[k], str), values[k])))
-    return np.argsort(order)[codes], labels[order].rename(name)
+        numbers_before_text = [(isinstance(label, str), label) for label in labels.tolist()]
+        order = np.array(sorted(range(len(labels)), key=numbers_before_text.__getitem__))
+    new_codes = np.argsort(order)
+    return new_codes[codes], labels[order].rename(name)
 
 
-def joined_labels(combinations: Sequence[Sequence[Any]], separator: str = ", ") -> list[str]:
+def joined_labels(combinations: Sequence[Sequence[object]], separator: str = ", ") -> list[str]:
     """One label for each combination. Those that would read alike get their parts in quotes."""
     plain = [separator.join(map(str, parts)) for parts in combinations]
     counts = Counter(plain)
-    return [
-        label if counts[label] == 1 else separator.join(repr(str(part)) for part in parts)
-        for label, parts in zip(plain, combinations, strict=True)
-    ]
+    joined = []
+    for label, parts in zip(plain, combinations, strict=True):
+        is_ambiguous = counts[label] > 1
+        joined.append(separator.join(repr(str(part)) for part in parts) if is_ambiguous else label)
+    return joined
+
+
+def _crossed_labels(table: Table, names: list[str]) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+    """Codes and labels for the combinations of several columns that occur."""
+    codes_by_column, labels_by_column = zip(*[ordered_labels(table, name) for name in names], strict=True)
+    occurring, codes = np.unique(np.column_stack(codes_by_column), axis=0, return_inverse=True)
+    combinations = []
+    for combination in occurring:
+        combinations.append([labels[code] for labels, code in zip(labels_by_column, combination, strict=True)])
+    return codes.ravel(), pd.Index(joined_labels(combinations), name=", ".join(map(str, names)))
 
 
 def read_groups(table: Table, by: str | Sequence[str] | None) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """Without columns there is one group, "all". Several columns give labels such as "placebo, 3"."""
-    columns = [ordered_labels(table, name) for name in as_names(by)]
-    if not columns:
+    names = as_names(by)
+    if not names:
         return np.zeros(len(table), int), pd.Index(["all"], name="group")
-    codes, labels = columns[0]
-    if len(columns) > 1:
-        cells, codes = np.unique(np.column_stack([own for own, _ in columns]), axis=0, return_inverse=True)
-        spelt = joined_labels([[each[k] for (_, each), k in zip(columns, cell, strict=True)] for cell in cells])
-        codes, labels = codes.ravel(), pd.Index(spelt, name=", ".join(map(str, as_names(by))))
+    codes, labels = ordered_labels(table, names[0]) if len(names) == 1 else _crossed_labels(table, names)
     if len(labels) > _MOST_GROUPS:
         raise DataError(
             f"by={by!r} makes {len(labels):,} groups, and at most {_MOST_GROUPS} can each have a curve. Cut a "

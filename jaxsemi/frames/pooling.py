@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, listing, spelling
 from jaxsemi.frames.cells import how_alike
 from jaxsemi.frames.conversion import has_long_integers
-from jaxsemi.frames.row_identity import doubt, is_row_numbers
+from jaxsemi.frames.row_identity import is_row_numbers, why_not_the_same_rows
 from jaxsemi.frames.sample import Sample
 
+_LABELS_SHOWN = 3  # in a message, as examples
 _RELABEL = (
     "If they are different rows, give them different labels: fit subsets of one frame, such as "
     "pandas.concat(frames, ignore_index=True), without reset_index. If they are the same rows, give both frames' "
@@ -37,65 +38,98 @@ class _Member(NamedTuple):
     rows: Int[np.ndarray, " rows"]
     clusters: Int[np.ndarray, " g"]
 
+    @property
+    def used_rows(self) -> Int[np.ndarray, " n"]:
+        """The pooled code of each row that the fit used."""
+        return self.rows[self.sample.used]
+
+    @property
+    def used_clusters(self) -> Int[np.ndarray, " n"] | None:
+        """The pooled code of the cluster of each of those rows."""
+        return None if self.sample.clusters is None else self.clusters[self.sample.clusters]
+
 
 def pool(samples: Mapping[Label, Sample]) -> Pooled:
     """Match the samples, or raise a `DataError` that says why their labels leave the matching open."""
-    each = list(samples.values())
-    if not (read := each[0].index).is_unique and all(sample.index is read for sample in each):
-        # They come from one reading of one frame, so their rows match by position.
-        numbers = pd.RangeIndex(len(read))
-        pooled = pool({name: dataclasses.replace(sample, index=numbers) for name, sample in samples.items()})
-        return pooled._replace(sample=dataclasses.replace(pooled.sample, index=read))
-    clustered = _check_each(samples)
-    index, rows = _union([sample.index for sample in each], "row")
-    labels, clusters = None, [np.zeros(0, int)] * len(each)
-    if clustered:
-        labels, clusters = _union([sample.cluster_labels for sample in each], "cluster")
-    members = dict(zip(samples, map(_Member, each, rows, clusters), strict=True))
-    for (a, first), (b, second) in itertools.combinations(members.items(), 2):
-        _check_rows(f"The fits {a!r} and {b!r}", first, second)
-        _check_sampling(f"The fits {a!r} and {b!r}", first, second)
+    first = next(iter(samples.values()))
+    from_one_reading = all(sample.index is first.index for sample in samples.values())
+    if from_one_reading and not first.index.is_unique:
+        return _pool_by_position(samples, first.index)
+    _check_row_labels(samples)
+    clustered = _are_clustered(samples)
 
-    used = np.unique(np.concatenate([member.rows[member.sample.used] for member in members.values()]))
-    places = [np.searchsorted(used, member.rows[member.sample.used]) for member in members.values()]
+    index, rows = _union([sample.index for sample in samples.values()], "row")
+    if clustered:
+        cluster_labels, clusters = _union([sample.cluster_labels for sample in samples.values()], "cluster")
+    else:
+        cluster_labels = None
+        clusters = [np.zeros(0, int)] * len(samples)
+    members = list(map(_Member, samples.values(), rows, clusters))
+    for (a, one), (b, other) in itertools.combinations(zip(samples, members, strict=True), 2):
+        pair = f"The fits {a!r} and {b!r}"
+        _check_rows(pair, one, other)
+        _check_sampling(pair, one, other)
+    return _merge(members, index, cluster_labels)
+
+
+def _pool_by_position(samples: Mapping[Label, Sample], index: pd.Index) -> Pooled:
+    """Samples from one reading of one frame have their rows in one order, whatever the labels in its `index`."""
+    positions = pd.RangeIndex(len(index))
+    pooled = pool({name: dataclasses.replace(sample, index=positions) for name, sample in samples.items()})
+    return Pooled(dataclasses.replace(pooled.sample, index=index), pooled.rows)
+
+
+def _merge(members: list[_Member], index: pd.Index, cluster_labels: pd.Index | None) -> Pooled:
+    """One sample of the rows that any member used."""
+    used = np.unique(np.concatenate([member.used_rows for member in members]))
+    places = [np.searchsorted(used, member.used_rows) for member in members]
 
     def gathered(parts: Sequence[np.ndarray | None], dtype: type = float) -> np.ndarray | None:
+        """Each member's values in their places, with 1 for a member that has none."""
+        if all(part is None for part in parts):
+            return None
         values: np.ndarray = np.ones(len(used), dtype)
         for place, part in zip(places, parts, strict=True):
             values[place] = 1 if part is None else part
-        return None if all(part is None for part in parts) else values
+        return values
 
-    codes = [own[sample.clusters] if clustered else None for sample, own in zip(each, clusters, strict=True)]
-    sample = Sample(
-        index,
-        used,
-        gathered([sample.weights for sample in each]),  # only to describe it: each fit keeps weights of its own
-        gathered([sample.frequencies for sample in each]),
-        gathered(codes, int),
-        " and ".join(dict.fromkeys(sample.cluster_name for sample in each)),
-        cluster_labels=labels,
+    samples = [member.sample for member in members]
+    cluster_names = dict.fromkeys(sample.cluster_name for sample in samples)
+    merged = Sample(
+        index=index,
+        used=used,
+        weights=gathered([sample.weights for sample in samples]),  # only to describe it: each fit keeps its own
+        frequencies=gathered([sample.frequencies for sample in samples]),
+        clusters=gathered([member.used_clusters for member in members], int),
+        cluster_name=" and ".join(cluster_names),
+        cluster_labels=cluster_labels,
     )
-    return Pooled(sample, places)
+    return Pooled(merged, places)
 
 
-def _check_each(samples: Mapping[Label, Sample]) -> bool:
-    """Refuse labels that name no one row, and say whether the fits are clustered."""
+def _check_row_labels(samples: Mapping[Label, Sample]) -> None:
+    """Refuse labels that name no one row."""
     for name, sample in samples.items():
         index = sample.index
         if not index.is_unique:
+            repeated = index[index.duplicated()].unique()
             raise DataError(
-                f"The data of the fit {name!r} repeat the row labels {listing(index[index.duplicated()].unique(), 3)}, "
+                f"The data of the fit {name!r} repeat the row labels {listing(repeated, _LABELS_SHOWN)}, "
                 "so rows cannot be matched. Call reset_index on the whole frame, before taking any subset of it."
             )
         if index.nlevels == 1 and index.hasnans:
             raise DataError(f"The data of the fit {name!r} have an empty row label. Give every row a label.")
-    plain = [name for name, sample in samples.items() if sample.clusters is None]
-    if 0 < len(plain) < len(samples):
+
+
+def _are_clustered(samples: Mapping[Label, Sample]) -> bool:
+    """Whether all the fits have clusters. It is refused that only some do."""
+    without = [name for name, sample in samples.items() if sample.clusters is None]
+    if 0 < len(without) < len(samples):
         raise DataError(
-            f"Some fits have clusters, but {plain[0]!r} has none, so it is not known which of them its rows belong to. "
-            "Pass cluster to every fit. A row may be a cluster of its own."
+            f"Some fits have clusters, but {without[0]!r} has none, so it is not known which of them its rows belong "
+            "to. Pass cluster to every fit. A row may be a cluster of its own."
         )
-    return not plain
+    return not without
 
 
 def _union(indexes: Sequence[pd.Index], noun: str) -> tuple[pd.Index, list[Int[np.ndarray, " n"]]]:
@@ -103,39 +137,58 @@ def _union(indexes: Sequence[pd.Index], noun: str) -> tuple[pd.Index, list[Int[n
     first, *others = indexes
     if all(index.equals(first) for index in others):
         return first, [np.arange(len(first))] * len(indexes)
-    alike = all(index.dtype == first.dtype and index.nlevels == first.nlevels for index in others)
-    both = first.append(others)
-    if both.dtype.kind == "f" and any(has_long_integers(index) for index in indexes if index.dtype.kind != "f"):
-        both = pd.Index([label for index in indexes for label in index], dtype=object, name=both.name)
+    joined = _end_to_end(indexes)
     # Subsets of a sorted frame go back into its order.
-    codes, labels = both.factorize(sort=alike and all(index.is_monotonic_increasing for index in indexes))
+    of_one_type = all(index.dtype == first.dtype and index.nlevels == first.nlevels for index in others)
+    codes, labels = joined.factorize(sort=of_one_type and all(index.is_monotonic_increasing for index in indexes))
     if labels.dtype.kind in "OU" and labels.nlevels == 1:
-        spelt = pd.Index([spelling(label) for label in labels])
-        if spelt.has_duplicates:
-            near = labels[spelt == spelt[spelt.duplicated()][0]]
-            raise DataError(f"The fits have the {noun} labels {listing(near)}, {how_alike(*near[:2])}")
-    return labels.set_names(both.names), np.split(codes, np.cumsum([len(index) for index in indexes[:-1]]))
+        _refuse_near_duplicates(labels, noun)
+    ends = np.cumsum([len(index) for index in indexes[:-1]])
+    return labels.set_names(joined.names), np.split(codes, ends)
 
 
-def _shared(first: Int[np.ndarray, " a"], second: Int[np.ndarray, " b"]) -> tuple[np.ndarray, np.ndarray]:
+def _end_to_end(indexes: Sequence[pd.Index]) -> pd.Index:
+    """All the labels. Beside floats, pandas would round long integers, so those are kept as objects."""
+    first, *others = indexes
+    joined = first.append(others)
+    if joined.dtype.kind == "f" and any(has_long_integers(index) for index in indexes if index.dtype.kind != "f"):
+        return pd.Index(list(itertools.chain(*indexes)), dtype=object, name=joined.name)
+    return joined
+
+
+def _refuse_near_duplicates(labels: pd.Index, noun: str) -> None:
+    spellings = pd.Index([spelling(label) for label in labels])
+    if spellings.has_duplicates:
+        repeated = spellings[spellings.duplicated()][0]
+        near = labels[spellings == repeated]
+        raise DataError(f"The fits have the {noun} labels {listing(near)}, {how_alike(near[0], near[1])}")
+
+
+def _shared(
+    first: Int[np.ndarray, " a"], second: Int[np.ndarray, " b"]
+) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]:
     """Where each holds the codes that both have."""
-    return np.intersect1d(first, second, assume_unique=True, return_indices=True)[1:]
+    _, in_first, in_second = np.intersect1d(first, second, assume_unique=True, return_indices=True)
+    return in_first, in_second
 
 
 def _check_rows(pair: str, first: _Member, second: _Member) -> None:
     """Equal labels must mean the same row."""
-    (a, b), (in_a, in_b) = (first.sample, second.sample), _shared(first.rows, second.rows)
+    a = first.sample
+    b = second.sample
+    in_a, in_b = _shared(first.rows, second.rows)
     if not len(in_a):
         return
     reason = None
     if a.index.names != b.index.names:
         reason = f"their indexes have different names, {listing(a.index.names)} and {listing(b.index.names)}"
     elif is_row_numbers(a.index) or is_row_numbers(b.index):
-        reason = doubt(a.fingerprint, b.fingerprint, in_a, in_b)
+        reason = why_not_the_same_rows(a.fingerprint, b.fingerprint, in_a, in_b)
     if reason:
-        raise DataError(f"{pair} both have the row labels {listing(a.index[in_a[:3]])}, but {reason}. {_RELABEL}")
+        examples = a.index[in_a[:_LABELS_SHOWN]]
+        raise DataError(f"{pair} both have the row labels {listing(examples)}, but {reason}. {_RELABEL}")
     by_subject = [sample.rows_read is not None for sample in (a, b)]
-    same_subjects = all(by_subject) and np.array_equal(np.sort(first.rows[a.used]), np.sort(second.rows[b.used]))
+    same_subjects = all(by_subject) and np.array_equal(np.sort(first.used_rows), np.sort(second.used_rows))
     if any(by_subject) and a.clusters is None and not same_subjects:
         raise DataError(
             f"{pair} share rows, but do not group them into the same subjects. Pass the subject's column as cluster "
@@ -143,27 +196,33 @@ def _check_rows(pair: str, first: _Member, second: _Member) -> None:
         )
 
 
+def _copies(sample: Sample, rows: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    return np.ones(len(rows)) if sample.frequencies is None else sample.frequencies[rows]
+
+
 def _check_sampling(pair: str, first: _Member, second: _Member) -> None:
     """A row that both fits use must stand for the same copies, in the same cluster."""
-    a, b = first.sample, second.sample
-    in_a, in_b = _shared(first.rows[a.used], second.rows[b.used])
+    a = first.sample
+    b = second.sample
+    in_a, in_b = _shared(first.used_rows, second.used_rows)
 
-    def refuse(differs: np.ndarray, what: str, advice: str) -> None:
+    def refuse_where(differs: Bool[np.ndarray, " k"], what: str, advice: str) -> None:
         if np.any(differs):
-            raise DataError(f"{pair} give the rows {listing(a.index[a.used[in_a[differs][:3]]])} {what}. {advice}")
+            examples = a.index[a.used[in_a[differs][:_LABELS_SHOWN]]]
+            raise DataError(f"{pair} give the rows {listing(examples)} {what}. {advice}")
 
-    copies = [
-        np.ones(len(rows)) if s.frequencies is None else s.frequencies[rows] for s, rows in [(a, in_a), (b, in_b)]
-    ]
-    refuse(copies[0] != copies[1], "different frequency weights", "Give both the same, or repeat the rows.")
+    copies_differ = _copies(a, in_a) != _copies(b, in_b)
+    refuse_where(copies_differ, "different frequency weights", "Give both the same, or repeat the rows.")
     if a.clusters is None or b.clusters is None:
         return
-    of_shared_rows = first.clusters[a.clusters[in_a]]
-    refuse(of_shared_rows != second.clusters[b.clusters[in_b]], "different cluster labels", "Cluster both alike.")
-    if (
-        a.cluster_name != b.cluster_name
-        and not np.isin(np.intersect1d(first.clusters, second.clusters), of_shared_rows).all()
-    ):
+    clusters_by_a = first.clusters[a.clusters[in_a]]
+    clusters_by_b = second.clusters[b.clusters[in_b]]
+    refuse_where(clusters_by_a != clusters_by_b, "different cluster labels", "Cluster both alike.")
+    if a.cluster_name == b.cluster_name:
+        return
+    # A label in two different columns is known to mean one cluster only if some shared row has it.
+    in_common = np.intersect1d(first.clusters, second.clusters)
+    if not np.isin(in_common, clusters_by_a).all():
         raise DataError(
             f"{pair} are clustered by different columns, {a.cluster_name!r} and {b.cluster_name!r}, which have labels "
             "in common. If those are the same clusters, give the columns one name; if not, give them different labels."

@@ -1,35 +1,51 @@
 """Values of the covariates at which a fit is read."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi.aliases import Profiles
+from jaxsemi.aliases import Frame, Profiles
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames import cells
 from jaxsemi.frames.source import column_names, is_frame
 from jaxsemi.frames.table import Table
 
 
+def _profile_labels(values: Iterable[Any]) -> pd.Index:
+    """The index of the first Series among the values; or else a number for each profile."""
+    several = [value for value in values if np.ndim(value)]
+    for value in several:
+        if isinstance(value, pd.Series):
+            return value.index
+    return pd.RangeIndex(len(several[0]) if several else 1)
+
+
+def _as_frame(covariates: Profiles, names: list[Hashable]) -> Frame:
+    if is_frame(covariates):
+        return covariates
+    if not isinstance(covariates, pd.Series | Mapping):
+        raise DataError(f"Give the values of {listing(names)} by name, in a dict, a Series or a frame.")
+    if isinstance(covariates, pd.Series) and not covariates.index.is_unique:
+        raise DataError("A Series of covariates needs each one's name once in its index.")
+    needed = {name: value for name, value in covariates.items() if name in names}
+    given = needed or dict(covariates)  # if none is needed, the others still say how many profiles there are
+    index = _profile_labels(given.values())
+    columns = {}
+    for name, value in given.items():
+        columns[name] = value if np.ndim(value) else pd.Series([value] * len(index), index)
+    return columns
+
+
 def read_profiles(covariates: Profiles, names: Iterable[Hashable]) -> Table:
     """A frame with a row per profile; a Series by name; or a dict, in which a single value serves every profile."""
     names = list(names)
-    if isinstance(covariates, pd.Series | Mapping):
-        given = {name: value for name, value in covariates.items() if name in names} or dict(covariates)
-        several = [value for value in given.values() if np.ndim(value)]
-        if isinstance(covariates, pd.Series) and not covariates.index.is_unique:
-            raise DataError("A Series of covariates needs each one's name once in its index.")
-        template = next((value for value in several if isinstance(value, pd.Series)), several[0] if several else [0])
-        index = template.index if isinstance(template, pd.Series) else pd.RangeIndex(len(template))
-        covariates = {
-            name: value if np.ndim(value) else pd.Series([value] * len(index), index) for name, value in given.items()
-        }
-    elif not is_frame(covariates):
-        raise DataError(f"Give the values of {listing(names)} by name, in a dict, a Series or a frame.")
-    if absent := [name for name in names if name not in column_names(covariates)]:
+    frame = _as_frame(covariates, names)
+    absent = [name for name in names if name not in column_names(frame)]
+    if absent:
         raise DataError(f"There is no column {absent[0]!r} in the profiles, which need a value of {listing(names)}.")
-    table = Table(covariates, [])
+    table = Table(frame, [])
     for name in names:
         table.check(name, cells.empty(table.column(name)), "is empty", "A profile needs a value of every covariate.")
     if not table.index.is_unique:

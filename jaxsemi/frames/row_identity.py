@@ -1,4 +1,8 @@
-"""Evidence of whether two frames mean the same rows by the same row numbers."""
+"""Evidence of whether two frames mean the same rows by the same row numbers.
+
+pandas numbers the rows of every frame from 0, so equal numbers prove nothing. A fit therefore keeps a fingerprint of
+its frame: a one-byte hash of each cell in a few columns. Saved fits hold these, so their values must never change.
+"""
 
 import itertools
 from collections.abc import Hashable, Iterable
@@ -10,10 +14,13 @@ from jaxtyping import Float, Int, UInt8
 
 from jaxsemi.frames.source import Source
 
+# These limits keep a fingerprint cheap beside a fit, however wide or long the frame is.
 _COLUMNS = 6  # of those that a fit reads, and as many again from the left of the frame
-_COLUMNS_SEARCHED = 50
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, so the top byte of a product depends on every bit
-_GLANCE, _FEWEST_ROWS = 64, 8
+_COLUMNS_SEARCHED = 50  # from the left, for numeric ones
+_ROWS_INSPECTED = 64  # from the top, to judge whether a column is a measurement
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash: the top byte of a product depends on every bit
+_FEWEST_DISTINCT = 8  # values that make a match telling; eight bytes do not agree by chance
 
 
 class Digest(NamedTuple):
@@ -39,31 +46,44 @@ def fingerprint(source: Source, read: Iterable[Hashable]) -> Fingerprint:
     """Digests of a few numeric columns. Labels that the user chose are taken at their word, and need none."""
     if not is_row_numbers(source.index):
         return {}
-    groups = (read, source.names[:_COLUMNS_SEARCHED])
-    names = (name for group in groups for name in itertools.islice(filter(source.is_numeric, group), _COLUMNS))
-    return {name: _digest(source.column(name).to_numpy(float, na_value=np.nan)) for name in dict.fromkeys(names)}
+    of_the_fit = _first_numeric(source, read)
+    leftmost = _first_numeric(source, source.names[:_COLUMNS_SEARCHED])
+    digests = {}
+    for name in dict.fromkeys(of_the_fit + leftmost):
+        values = source.single_column(name).to_numpy(float, na_value=np.nan)
+        digests[name] = Digest(_hashed(values), _is_irregular(values))
+    return digests
 
 
-def _digest(values: Float[np.ndarray, " rows"]) -> Digest:
+def _first_numeric(source: Source, names: Iterable[Hashable]) -> list[Hashable]:
+    return list(itertools.islice(filter(source.is_numeric, names), _COLUMNS))
+
+
+def _hashed(values: Float[np.ndarray, " rows"]) -> UInt8[np.ndarray, " rows"]:
     mixed = values.view(np.uint64) * _MIXER
     mixed >>= np.uint64(56)
-    first = values[:_GLANCE][np.isfinite(values[:_GLANCE])]
-    steps = first[1:] - first[:-1]
-    # Counters, grids and repeating designs only rise, or take few different steps.
-    irregular = len(set(steps.tolist())) > max(_FEWEST_ROWS, len(steps) / 2) and steps.min() < 0 < steps.max()
-    return Digest(mixed.astype(np.uint8), bool(irregular))
+    return mixed.astype(np.uint8)
 
 
-def doubt(
+def _is_irregular(values: Float[np.ndarray, " rows"]) -> bool:
+    """Counters, grids and repeating designs only rise, or take few different steps."""
+    top = values[:_ROWS_INSPECTED]
+    steps = np.diff(top[np.isfinite(top)])
+    varied = len(set(steps.tolist())) > max(_FEWEST_DISTINCT, len(steps) / 2)
+    return bool(varied and steps.min() < 0 < steps.max())
+
+
+def why_not_the_same_rows(
     first: Fingerprint, second: Fingerprint, in_first: Int[np.ndarray, " k"], in_second: Int[np.ndarray, " k"]
 ) -> str | None:
     """Why these rows of two frames cannot be taken for the same ones; None if they can."""
     common = [name for name in first if name in second]
     equal = [name for name in common if np.array_equal(first[name].cells[in_first], second[name].cells[in_second])]
-    if any(first[name].irregular and len(np.unique(first[name].cells[in_first])) >= _FEWEST_ROWS for name in equal):
-        return None  # so a column that differs was recoded between the fits
-    if len(equal) < len(common):
-        return f"column {next(name for name in common if name not in equal)!r} differs on those rows"
-    if not any(np.ptp(first[name].cells) or np.ptp(second[name].cells) for name in equal):
-        return "no column that they share shows those to be the same rows"
-    return None
+    for name in equal:
+        if first[name].irregular and len(np.unique(first[name].cells[in_first])) >= _FEWEST_DISTINCT:
+            return None  # a measurement matches, so any column that differs was recoded between the fits
+    differing = [name for name in common if name not in equal]
+    if differing:
+        return f"column {differing[0]!r} differs on those rows"
+    some_column_varies = any(np.ptp(first[name].cells) or np.ptp(second[name].cells) for name in equal)
+    return None if some_column_varies else "no column that they share shows those to be the same rows"

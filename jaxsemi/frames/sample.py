@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from scipy import sparse
 
 from jaxsemi.errors import DataError
@@ -34,6 +34,7 @@ class Sample:
         weights: sampling weights, or None.
         frequencies: frequency weights, or None.
         clusters: cluster codes from 0, or None.
+        cluster_name: what messages call the column of clusters.
     """
 
     index: pd.Index
@@ -47,19 +48,26 @@ class Sample:
     cluster_labels: pd.Index | None = None
     """The user's label of each cluster code."""
     fingerprint: Fingerprint = dataclasses.field(default_factory=dict)
-    """Of all the input's rows."""
+    """Of all the input's rows. It tells whether two fits mean the same rows by the same row numbers."""
 
-    def take(self, rows: np.ndarray) -> "Sample":
-        """Some of the used rows, by mask or position."""
-        weights, frequencies, clusters = (
-            None if values is None else values[rows] for values in (self.weights, self.frequencies, self.clusters)
+    def take(self, rows: Bool[np.ndarray, " n"] | Int[np.ndarray, " k"]) -> "Sample":
+        """Some of the used rows, by mask or position. Their clusters are numbered afresh."""
+        clusters = None
+        cluster_labels = self.cluster_labels
+        if self.clusters is not None:
+            clusters, kept = pd.factorize(self.clusters[rows])
+            if cluster_labels is not None:
+                cluster_labels = cluster_labels[kept]
+        return Sample(
+            index=self.index,
+            used=self.used[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            frequencies=None if self.frequencies is None else self.frequencies[rows],
+            clusters=clusters,
+            cluster_name=self.cluster_name,
+            cluster_labels=cluster_labels,
+            fingerprint=self.fingerprint,
         )
-        labels = self.cluster_labels
-        if clusters is not None:
-            clusters, kept = pd.factorize(clusters)
-            labels = None if labels is None else labels[kept]
-        arrays = self.used[rows], weights, frequencies, clusters
-        return Sample(self.index, *arrays, self.cluster_name, cluster_labels=labels, fingerprint=self.fingerprint)
 
     @property
     def case_weights(self) -> Float[np.ndarray, " n"]:
@@ -81,21 +89,27 @@ class Sample:
         """How many independent units have a row with each code."""
         if self.clusters is None:
             return np.bincount(codes, self.frequencies).astype(float)
+        # One integer for each pair of a code and a cluster.
         pairs = np.unique(codes.astype(np.int64) * self.independent_units + self.clusters)
         return np.bincount(pairs // self.independent_units).astype(float)
 
     def share_a_cluster(self, some: Bool[np.ndarray, " n"], others: Bool[np.ndarray, " n"]) -> bool:
+        """Whether any cluster has a row in each of two sets."""
         return self.clusters is not None and bool(np.isin(self.clusters[some], self.clusters[others]).any())
 
-    def count(self, flags: np.ndarray) -> int:
+    def count(self, flags: Shaped[np.ndarray, " n"]) -> int:
         """How many observations `flags` marks."""
         return int(np.sum(flags) if self.frequencies is None else self.frequencies @ flags)
 
     def units(self, influence: Float[np.ndarray, "n p"]) -> Units:
-        """Some influence values of the used rows, by independent unit."""
+        """Some influence values of the used rows, by independent unit.
+
+        A row that stands for several copies comes with the influence of one, times the root of their number.
+        """
         copies = np.ones(len(influence)) if self.frequencies is None else self.frequencies
         if self.clusters is None:
-            return Units(influence if self.frequencies is None else influence / np.sqrt(copies)[:, None], copies)
+            of_one_copy = influence if self.frequencies is None else influence / np.sqrt(copies)[:, None]
+            return Units(of_one_copy, copies)
         membership = sparse.csc_array((np.sqrt(copies), self.clusters, np.arange(len(copies) + 1)))
         sums = membership @ influence
         return Units(sums, np.ones(len(sums)))

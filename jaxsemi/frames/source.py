@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi.aliases import Frame, Label
+from jaxsemi.aliases import ColumnOrValues, Frame, Label
 from jaxsemi.errors import DataError, suggestion
 from jaxsemi.frames import conversion
-
-Column = Any
-"""A pandas Series, or a NumPy array when a dict holds more than one number per row."""
+from jaxsemi.frames.conversion import Column
 
 
 def is_frame(data: Frame) -> bool:
     """Whether `data` is a pandas or polars frame."""
     return isinstance(data, pd.DataFrame) or hasattr(data, "get_column")
+
+
+def _is_polars(values: object) -> bool:
+    return type(values).__module__.startswith("polars")
 
 
 def as_column(values: Any) -> Column:
@@ -26,7 +28,7 @@ def as_column(values: Any) -> Column:
         return conversion.from_pandas(values)
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
         return conversion.from_pandas(pd.Series(values))
-    if type(values).__module__.startswith("polars"):
+    if _is_polars(values):
         return conversion.from_polars(values)
     if isinstance(values, np.ma.MaskedArray):
         return conversion.from_masked(values)
@@ -38,8 +40,11 @@ def as_column(values: Any) -> Column:
     return pd.Series(array) if array.ndim == 1 else array
 
 
-def column_names(data: Frame) -> list[Any]:
-    return list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else ())
+def column_names(data: Frame) -> list[Label]:
+    """No names, if `data` is neither a frame nor a dict."""
+    if is_frame(data):
+        return list(data.columns)
+    return list(data) if isinstance(data, Mapping) else []
 
 
 def _by_label(name: Hashable, series: pd.Series, index: pd.Index, whose: str) -> pd.Series:
@@ -54,7 +59,7 @@ def _by_label(name: Hashable, series: pd.Series, index: pd.Index, whose: str) ->
     return series.loc[index]
 
 
-def _paired(data: Mapping[Label, Any]) -> tuple[dict[Any, Column], pd.Index | None]:
+def _paired(data: Mapping[Label, Any]) -> tuple[dict[Label, Column], pd.Index | None]:
     """A dict's columns in one order, and their labels if some are Series."""
     columns = {name: as_column(values) for name, values in data.items()}
     lengths = {name: len(column) if column.ndim else "one number" for name, column in columns.items()}
@@ -63,9 +68,11 @@ def _paired(data: Mapping[Label, Any]) -> tuple[dict[Any, Column], pd.Index | No
     labelled = [name for name, values in data.items() if isinstance(values, pd.Series)]
     if not labelled:
         return columns, None
-    first, index = labelled[0], data[labelled[0]].index
+    first = labelled[0]
+    index = data[first].index
+    can_reorder = len(labelled) == len(data) and index.is_unique
     for name in labelled:
-        if not data[name].index.equals(index) and (len(labelled) < len(data) or not index.is_unique):
+        if not (can_reorder or data[name].index.equals(index)):
             raise DataError(
                 f"Columns {first!r} and {name!r} are Series with different indexes, and repeated labels or a column "
                 "without labels leave their pairing open. Pass a DataFrame, or arrays in one order."
@@ -75,37 +82,50 @@ def _paired(data: Mapping[Label, Any]) -> tuple[dict[Any, Column], pd.Index | No
 
 
 class Source:
-    """The user's data, read a column at a time and never changed."""
+    """The user's data, read a column at a time and never changed.
+
+    Attributes:
+        names: those of the columns.
+        index: the labels of the rows, or their numbers if they have none.
+        replaced: the columns that `with_column` has given other values.
+    """
 
     def __init__(self, data: Frame) -> None:
         if isinstance(data, Mapping):
             self._data, labels = _paired(data)
             rows = len(next(iter(self._data.values())))
         elif is_frame(data):
-            self._data, labels, rows = data, data.index if isinstance(data, pd.DataFrame) else None, len(data)
+            self._data = data
+            labels = data.index if isinstance(data, pd.DataFrame) else None
+            rows = len(data)
         else:
             raise DataError(
                 f"The data must be a pandas or polars data frame or a dict of arrays, not {type(data).__name__}."
             )
         if not rows:
             raise DataError("The data have no rows.")
-        self.names, self._labels, self.replaced = column_names(data), labels, dict[Hashable, Column]()
+        self.names = column_names(data)
+        self._labels = labels
+        self.replaced: dict[Hashable, Column] = {}
         self.index = pd.RangeIndex(rows) if labels is None else labels.copy(deep=True)
 
     def column(self, name: Hashable) -> Column:
         if not isinstance(name, Hashable):
             raise DataError(f"Expected the name of a column, but got a {type(name).__name__}.")
         if name not in self.names:
-            if dotted := [other for other in self.names if str(other).startswith(f"{name}.")]:
+            # A formula reads the name "a.b" as an attribute of a column "a".
+            dotted = [other for other in self.names if str(other).startswith(f"{name}.")]
+            if dotted:
                 raise DataError(f"There is no column {name!r}. In a formula, write `{dotted[0]}` in backticks.")
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}")
         if self.names.count(name) > 1:
             raise DataError(f"More than one column is named {name!r}. Rename or drop the copies.")
         return self.replaced[name] if name in self.replaced else as_column(self._data[name])
 
-    def single_column(self, name: Hashable) -> Column:
+    def single_column(self, name: Hashable) -> pd.Series:
         """A column that must have one value in each row."""
-        if (column := self.column(name)).ndim > 1:
+        column = self.column(name)
+        if column.ndim > 1:
             raise DataError(f"Column {name!r} has more than one value per row. Make a column of each.")
         return column
 
@@ -120,11 +140,11 @@ class Source:
         if self.names.count(name) != 1:
             return False
         column = self._data[name]
-        if type(column).__module__.startswith("polars"):
+        if _is_polars(column):
             return bool(column.dtype.is_integer() or column.dtype.is_float() or str(column.dtype) == "Boolean")
         return column.ndim == 1 and column.dtype.kind in "biuf"
 
-    def named_or_given(self, argument: str, value: Any) -> tuple[str, Column]:
+    def named_or_given(self, argument: str, value: ColumnOrValues) -> tuple[str, pd.Series]:
         """An argument that is a column name or an array, and what to call it in messages."""
         if isinstance(value, str):
             return value, self.single_column(value)
@@ -134,14 +154,16 @@ class Source:
         return argument, column
 
     def _in_order(self, argument: str, series: pd.Series) -> pd.Series:
+        """An argument's values in the order of the rows: by label if the rows have labels, and else by position."""
         if len(series) > len(self.index) and self.index.equals(pd.RangeIndex(len(self.index))):
             return series  # to be refused: the rows may have been numbered afresh since it was made
         if self._labels is not None:
             return _by_label(argument, series, self._labels, "that of the data")
-        if not series.index.equals(self.index) and series.index.isin(self.index).all() and series.index.is_unique:
+        own = series.index
+        if not own.equals(self.index) and own.isin(self.index).all() and own.is_unique:
             raise DataError(
                 f"{argument} is a Series whose index holds the row numbers in another order, and the data have no "
                 "index to pair it with. Pass an array in the order of the rows."
             )
-        self._labels = series.index if len(series) == len(self.index) else None  # a second Series pairs with this one
+        self._labels = own if len(series) == len(self.index) else None  # a second Series pairs with this one
         return series

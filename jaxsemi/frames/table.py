@@ -1,8 +1,9 @@
 """Checked columns of the rows that take part in a fit."""
 
 import copy
-from collections.abc import Hashable, Iterable
-from typing import Any, Literal
+import dataclasses
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,16 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
+from jaxsemi.frames.conversion import Column
 from jaxsemi.frames.row_identity import fingerprint
 from jaxsemi.frames.sample import Sample
-from jaxsemi.frames.source import Column, Source
+from jaxsemi.frames.source import Source
 from jaxsemi.tracing.transformations import eager
 
 Missing = Literal["raise", "drop"]
 SmallSample = bool | Literal["leverage"]
+Named = tuple[Hashable, Column]
+"""A column of all the input's rows, and what to call it in messages."""
 
 
 class Table:
@@ -42,35 +46,49 @@ class Table:
         missing: Missing = "raise",
     ) -> None:
         check_choice("missing", missing, ["raise", "drop"])
-        self.source, self.missing = Source(data), missing
+        self.source = Source(data)
+        self.missing = missing
         self.sample = Sample(self.source.index, np.arange(len(self.source.index)))
-        needed = [(name, self.source.column(name)) for name in columns if name is not None]
-        given = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-        sampling = {key: self.source.named_or_given(key, value) for key, value in given.items() if value is not None}
-        weighting = {key: named for key, named in sampling.items() if key != "cluster"}
+        names = [name for name in columns if name is not None]
+        needed = [(name, self.source.column(name)) for name in names]
+        weights_column = self._optional("weights", weights)
+        frequencies_column = self._optional("freq_weights", freq_weights)
+        cluster_column = self._optional("cluster", cluster)
 
-        for key, (name, column) in weighting.items():
-            self.keep_complete([(name, column)])
-            values = cells.numbers(name, self._used(column), self.index)
-            self.check(name, values < 0, "has a negative weight")
-            if key == "freq_weights":
-                self.check(name, values % 1 != 0, "has a frequency that is not a whole number", "Pass it as weights.")
-            self._keep(values > 0, f"Column {name!r} gives every row the weight 0.")
-        self.keep_complete([*needed, *sampling.values()])
+        # Rows of weight 0 go first, since they need not be complete.
+        if weights_column is not None:
+            self._keep_positive(*weights_column, whole=False)
+        if frequencies_column is not None:
+            self._keep_positive(*frequencies_column, whole=True)
+        self.keep_complete(needed if cluster_column is None else [*needed, cluster_column])
 
-        arrays = {key: cells.numbers(name, self._used(column), self.index) for key, (name, column) in weighting.items()}
-        name, column = sampling.get("cluster", ("cluster", None))
-        codes, labels = (None, None) if column is None else cells.labels(name, self._used(column))
-        self.sample = Sample(
-            self.source.index,
-            self.sample.used,
-            arrays.get("weights"),
-            arrays.get("freq_weights"),
-            codes,
-            name,
-            cluster_labels=labels,
-            fingerprint=fingerprint(self.source, [name for name, _ in needed]),
+        self.sample = dataclasses.replace(
+            self.sample,
+            weights=self._optional_numbers(weights_column),
+            frequencies=self._optional_numbers(frequencies_column),
+            fingerprint=fingerprint(self.source, names),
         )
+        if cluster_column is not None:
+            name, column = cluster_column
+            codes, labels = cells.labels(name, self._used(column))
+            self.sample = dataclasses.replace(self.sample, clusters=codes, cluster_name=name, cluster_labels=labels)
+
+    def _optional(self, argument: str, value: ColumnOrValues) -> tuple[str, Column] | None:
+        return None if value is None else self.source.named_or_given(argument, value)
+
+    def _optional_numbers(self, named: Named | None) -> Float[np.ndarray, " n"] | None:
+        if named is None:
+            return None
+        name, column = named
+        return cells.numbers(name, self._used(column), self.index)
+
+    def _keep_positive(self, name: str, weights: Column, *, whole: bool) -> None:
+        self.keep_complete([(name, weights)])
+        values = cells.numbers(name, self._used(weights), self.index)
+        self.check(name, values < 0, "has a negative weight")
+        if whole:
+            self.check(name, values % 1 != 0, "has a frequency that is not a whole number", "Pass it as weights.")
+        self._keep(values > 0, f"Column {name!r} gives every row the weight 0.")
 
     def __len__(self) -> int:
         return len(self.sample.used)
@@ -89,16 +107,21 @@ class Table:
         if not rows.all():
             self.sample = self.sample.take(rows)
 
-    def keep_complete(self, columns: list[tuple[Any, Column]], among: np.ndarray | bool = True) -> None:
-        complete, gappy = np.ones(len(self), bool), []
+    def keep_complete(self, columns: Sequence[Named], among: Bool[np.ndarray, " n"] | bool = True) -> None:
+        """Refuse or drop, as `missing` says, those of the rows `among` that have an empty cell."""
+        complete = np.ones(len(self), bool)
+        incomplete_columns = []
         for name, column in columns:
-            if (gaps := cells.empty(self._used(column)) & among).any():
-                self.check(
-                    name, gaps & (self.missing == "raise"), "is empty", 'Fill the cells, or pass missing="drop".'
-                )
-                complete &= ~gaps
-                gappy.append(name)
-        self._keep(complete, f"No row is left after dropping those with an empty cell in {listing(gappy)}.")
+            gaps = cells.empty(self._used(column)) & among
+            if not gaps.any():
+                continue
+            if self.missing == "raise":
+                cells.refuse(name, "is empty", self.index[gaps], 'Fill the cells, or pass missing="drop".')
+            complete &= ~gaps
+            incomplete_columns.append(name)
+        self._keep(
+            complete, f"No row is left after dropping those with an empty cell in {listing(incomplete_columns)}."
+        )
 
     def complete_in(self, columns: Iterable[Hashable], among: Bool[np.ndarray, " n"] | bool = True) -> "Table":
         """A table that is complete in more columns too, under the same `missing`. Only the rows `among` need them."""
@@ -107,14 +130,16 @@ class Table:
         return table
 
     def where(self, rows: Bool[np.ndarray, " n"]) -> "Table":
+        """A table of some of these rows."""
         table = copy.copy(self)
         table.sample = self.sample.take(rows)
         return table
 
     def with_numbers(self, name: Hashable, values: Float[np.ndarray, " n"]) -> "Table":
         """The same rows, with other values in one column."""
-        table, column = copy.copy(self), np.full(len(self.source.index), np.nan)
+        column = np.full(len(self.source.index), np.nan)
         column[self.sample.used] = values
+        table = copy.copy(self)
         table.source = self.source.with_column(name, column)
         return table
 
@@ -124,6 +149,7 @@ class Table:
             cells.refuse(name, problem, self.index[bad], advice)
 
     def column(self, name: Hashable) -> Column:
+        """A column's cells in the rows in use, unchecked."""
         return self._used(self.source.column(name))
 
     def numbers(self, name: Hashable) -> Float[np.ndarray, "n *k"]:
@@ -144,7 +170,8 @@ class Table:
         if (values == 2).any() and np.isin(values, (1, 2)).all():
             raise DataError(f"Column {name!r} is coded 1/2. Recode it as 0/1, with 1 for {meaning}.")
         other = (values != 0) & (values != 1)
-        self.check(name, other, f"is neither 0 nor 1 ({listing(pd.unique(values[other]), 3)})", f"Use 1 for {meaning}.")
+        examples = listing(pd.unique(values[other]), 3)
+        self.check(name, other, f"is neither 0 nor 1 ({examples})", f"Use 1 for {meaning}.")
         if not values.any():
             raise DataError(f"Column {name!r} has no events: it is 0 in every row used.")
         return values

@@ -1,19 +1,20 @@
-"""The functions that a formula may call: formulaic's, R's usual ones, and the caller's own."""
+"""The functions that a formula may call: formulaic's, and R's usual ones.
 
-import builtins
+A pickled fit refers to these by name. A `stateful_transform` keeps in `_state` what it learnt from the fitted rows.
+"""
+
 import functools
-import itertools
-import sysconfig
-from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import listing, unicode_note, users_frames
+from jaxsemi.errors import listing, unicode_note
 from jaxsemi.frames.formulas import vectors
 from jaxsemi.frames.formulas.r_operators import SEQUENCE
 
@@ -23,37 +24,48 @@ class Labels(NamedTuple):
 
     values: Any
     contrasts: Any = None
-    levels: Any = None
+    levels: list[Label] | None = None
     spans_intercept: bool = True
 
 
-def as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Labels:
-    if isinstance(values, Labels):
-        values, levels = values.values, values.levels if levels is None else levels
-    return Labels(values, contrasts, None if levels is None else list(levels), spans_intercept)
+def as_labels(
+    values: Any, contrasts: Any = None, *, levels: Iterable[Label] | None = None, spans_intercept: bool = True
+) -> Labels:
+    """What `C` means in a formula. Around another factor, it keeps that one's levels unless it lists its own."""
+    inner = values if isinstance(values, Labels) else Labels(values)
+    listed = inner.levels if levels is None else list(levels)
+    return Labels(inner.values, contrasts, listed, spans_intercept)
 
 
-def _named(label: Label, values: Any) -> Any:
-    """R names a numeric level by its text."""
+def _named(label: Label, values: Any) -> Label:
+    """The level that `label` names. R names a numeric level by its text, so "2" stands for 2.0."""
     levels = pd.unique(pd.Series(values.values if isinstance(values, Labels) else values))
     refuse_other_form(label, levels)
-    short = {f"{x:g}": x for x in levels if isinstance(x, float) and float(f"{x:g}") == x}
-    return (short | {f"{x:.15g}" if isinstance(x, float) else str(x): x for x in levels}).get(label, label)
+    by_short_text = {f"{x:g}": x for x in levels if isinstance(x, float) and float(f"{x:g}") == x}
+    by_text = {_as_r_prints(level): level for level in levels}
+    return (by_short_text | by_text).get(label, label)
 
 
-def refuse_other_form(label: Label, levels: Any) -> None:
+def _as_r_prints(level: Label) -> str:
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def refuse_other_form(label: Label, levels: Iterable[Label]) -> None:
     """A label in another Unicode form than the column's would match no row."""
-    if isinstance(label, str) and label not in list(levels) and (note := unicode_note(label, levels)):
+    if not isinstance(label, str) or label in list(levels):
+        return
+    note = unicode_note(label, levels)
+    if note:
         raise ValueError(f"no row has the label {label!r}.{note}")
 
 
-def factor(values: Any, levels: Any = None, labels: Any = None) -> Labels:
+def factor(values: Any, levels: Iterable[Label] | None = None, labels: object = None) -> Labels:
     if labels is not None:
         raise ValueError("labels is not offered, so rename the column's values first")
     return as_labels(values, levels=None if levels is None else [_named(level, values) for level in levels])
 
 
-def relevel(values: Any, ref: Any) -> Labels:
+def relevel(values: Any, ref: Label) -> Labels:
     if not isinstance(ref, str):
         raise ValueError(f'a number could be a label or a position, so put the label in quotes, as in ref="{ref}"')
     return as_labels(values, TRANSFORMS["contr"].treatment(_named(ref, values)))
@@ -61,34 +73,42 @@ def relevel(values: Any, ref: Any) -> Labels:
 
 @stateful_transform
 def cut(
-    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True, _state: Any = None
-) -> Any:
+    x: ArrayLike,
+    breaks: ArrayLike | pd.IntervalIndex,
+    labels: Sequence[Label] | bool | None = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    _state: Any = None,
+) -> pd.Series | pd.Categorical:
     """R's `cut`, in which `include_lowest` closes whichever outer end is open."""
     values = np.asarray(x, float)
     if not _state:
         _state["breaks"] = _breaks(values, breaks, right)
-    breaks = _state["breaks"]
-    bands = pd.cut(values, breaks, right=right, labels=labels, include_lowest=include_lowest)
-    if not isinstance(breaks, pd.IntervalIndex):
-        open_end = breaks[0] if right else breaks[-1]
+    edges = _state["breaks"]
+    bands = pd.cut(values, edges, right=right, labels=labels, include_lowest=include_lowest)
+    if not isinstance(edges, pd.IntervalIndex):
+        open_end = edges[0] if right else edges[-1]
         left_out = pd.isna(bands) & (values == open_end)
         if left_out.any() and not include_lowest:
             raise ValueError(f"the value {open_end:g} has no level. Pass include.lowest=TRUE to give it the outer one")
         if left_out.any():  # pandas can close only the lowest end
-            bands[left_out] = len(breaks) - 2 if labels is False else bands.categories[-1]
-        if _state.setdefault("closed", left_out.any()) and labels is None:
+            bands[left_out] = len(edges) - 2 if labels is False else bands.categories[-1]
+        highest_is_closed = _state.setdefault("closed", left_out.any())
+        if highest_is_closed and labels is None:
             *others, highest = map(str, bands.categories)
             bands = bands.rename_categories([*others, highest.replace(")", "]")])
-    bands = bands + 1 if labels is False else bands
+    if labels is False:
+        bands = bands + 1  # R numbers them from 1
     return pd.Series(bands, x.index) if isinstance(x, pd.Series) else bands
 
 
-def _breaks(values: np.ndarray, breaks: Any, right: bool) -> Any:
+def _breaks(values: Float[np.ndarray, " n"], breaks: Any, right: bool) -> np.ndarray | pd.IntervalIndex:
     """In rising order. One number is a count of equal bands."""
     if isinstance(breaks, pd.IntervalIndex):
         return breaks
     if np.size(breaks) == 1:
-        return pd.cut(values, np.ravel(breaks)[0], right=right, retbins=True)[1]
+        _, edges = pd.cut(values, np.ravel(breaks)[0], right=right, retbins=True)
+        return edges
     rising = np.sort(breaks)
     if len(np.unique(rising)) < len(rising):
         raise ValueError(f"the breaks {listing(rising)} are not all different; try fewer")
@@ -97,57 +117,82 @@ def _breaks(values: np.ndarray, breaks: Any, right: bool) -> Any:
 
 @stateful_transform
 def bs(
-    x: Any,
+    x: ArrayLike,
     df: int | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     *more: Any,
-    boundary_knots: Any = None,
+    boundary_knots: ArrayLike | None = None,
     _state: Any = None,
     **options: Any,
-) -> Any:
+) -> dict[int, np.ndarray]:
+    """formulaic's B-splines, with R's `Boundary.knots`."""
     if boundary_knots is not None:
         options["lower_bound"], options["upper_bound"] = np.sort(boundary_knots)
         options.setdefault("extrapolation", "extend")
-    knots = None if knots is None else np.sort(np.ravel(knots)).tolist()
-    basis = TRANSFORMS["bs"](x, df, knots, *more, _state=_state, **options)
-    ends = _state["lower_bound"], _state["upper_bound"]
-    if knots and not ends[0] <= knots[0] <= knots[-1] <= ends[1]:
-        raise ValueError(f"the knots {listing(knots)} must lie between {listing(ends)}; or pass Boundary.knots")
+    inner = None if knots is None else np.sort(np.ravel(knots)).tolist()
+    basis = TRANSFORMS["bs"](x, df, inner, *more, _state=_state, **options)
+    lower = _state["lower_bound"]
+    upper = _state["upper_bound"]
+    if inner and not lower <= inner[0] <= inner[-1] <= upper:
+        ends = listing([lower, upper])
+        raise ValueError(f"the knots {listing(inner)} must lie between {ends}; or pass Boundary.knots")
     return basis
 
 
-def log(x: Any, base: float | None = None) -> Any:
+def log(x: ArrayLike, base: float | None = None) -> np.ndarray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def as_numeric(values: Any) -> Any:
+def as_numeric(values: object) -> np.ndarray:
     if isinstance(values, Labels) or isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         raise ValueError("it could mean the labels or their ranks, so convert the column first")
     return np.asarray(values, float)
 
 
 @stateful_transform
-def ns(x: Any, df: int | None = None, knots: Any = None, boundary_knots: Any = None, _state: Any = None) -> Any:
+def ns(
+    x: ArrayLike,
+    df: int | None = None,
+    knots: ArrayLike | None = None,
+    boundary_knots: ArrayLike | None = None,
+    _state: Any = None,
+) -> pd.DataFrame:
     """A natural cubic spline without its constant, in the basis that R's `ns` uses."""
     from scipy.interpolate import BSpline  # slow to import
 
-    x = np.asarray(x, float)
+    values = np.asarray(x, float)
     if not _state:
-        ends = np.array([x.min(), x.max()]) if boundary_knots is None else np.sort(np.array(boundary_knots, float))
-        if knots is None:
-            if df is not None and (df < 1 or df % 1):
-                raise ValueError(f"df must be a whole number of at least 1, not {df!r}")
-            knots = np.quantile(x[(ends[0] <= x) & (x <= ends[1])], np.arange(1, df or 1) / (df or 1))
-        inner = np.sort(np.array(knots, float).ravel())
-        if not (np.diff([ends[0], *inner[:1]]) > 0).all() or not ends[1] > inner.max(initial=ends[0]):
-            raise ValueError(f"the knots {listing(inner)} must lie between {listing(ends)}; try a lower df, or knots")
-        _state.update(ends=ends, inner=inner)
-    ends, inner = _state["ends"], _state["inner"]
-    cubics = BSpline(np.r_[[ends[0]] * 4, inner, [ends[1]] * 4], np.eye(len(inner) + 4)[:, 1:], 3)
-    nearest = np.clip(x, *ends)
-    basis = cubics(nearest) + (x - nearest)[:, None] * cubics(nearest, 1)
-    straight_at_the_ends = np.linalg.qr(cubics(ends, 2).T, mode="complete")[0][:, 2:]
-    return pd.DataFrame(basis @ straight_at_the_ends, columns=range(1, len(inner) + 2))
+        _state["ends"], _state["inner"] = _natural_knots(values, df, knots, boundary_knots)
+    ends = _state["ends"]
+    inner = _state["inner"]
+    all_knots = np.r_[[ends[0]] * 4, inner, [ends[1]] * 4]
+    all_but_the_first = np.eye(len(inner) + 4)[:, 1:]
+    cubics = BSpline(all_knots, all_but_the_first, k=3)
+    # Beyond the ends, each cubic goes on along its tangent.
+    nearest = np.clip(values, *ends)
+    basis = cubics(nearest) + (values - nearest)[:, None] * cubics(nearest, nu=1)
+    # Of their combinations, keep those with no second derivative at either end.
+    rotation, _ = np.linalg.qr(cubics(ends, nu=2).T, mode="complete")
+    return pd.DataFrame(basis @ rotation[:, 2:], columns=range(1, len(inner) + 2))
+
+
+def _natural_knots(
+    x: Float[np.ndarray, " n"], df: int | None, knots: ArrayLike | None, boundary_knots: ArrayLike | None
+) -> tuple[Float[np.ndarray, " 2"], Float[np.ndarray, " k"]]:
+    """The two ends, by default those of `x`; and the inner knots, by default at `df` − 1 of its quantiles."""
+    ends = np.array([x.min(), x.max()]) if boundary_knots is None else np.sort(np.array(boundary_knots, float))
+    if knots is None:
+        if df is not None and (df < 1 or df % 1):
+            raise ValueError(f"df must be a whole number of at least 1, not {df!r}")
+        pieces = df or 1
+        within = x[(ends[0] <= x) & (x <= ends[1])]
+        knots = np.quantile(within, np.arange(1, pieces) / pieces)
+    inner = np.sort(np.array(knots, float).ravel())
+    above_lower = (inner[:1] > ends[0]).all()
+    below_upper = inner.max(initial=ends[0]) < ends[1]
+    if not (above_lower and below_upper):
+        raise ValueError(f"the knots {listing(inner)} must lie between {listing(ends)}; try a lower df, or knots")
+    return ends, inner
 
 
 FUNCTIONS: dict[str, Any] = TRANSFORMS | {
@@ -179,18 +224,4 @@ FUNCTIONS: dict[str, Any] = TRANSFORMS | {
 }
 CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": np.inf, "pi": np.pi}
 FACTORS = ("C", "factor", "as_factor", "relevel")
-
-
-def callers_names() -> Mapping[str, Any]:
-    """What a name means where the user called from, or in the calls that led there. Other libraries do not count."""
-    libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-    nearest, *further = users_frames()
-    frames = [
-        nearest,
-        *(frame for frame in further if not frame.f_code.co_filename.startswith((*libraries, "<frozen"))),
-    ]
-    scopes: list[dict[str, Any]] = []
-    for _, in_one_file in itertools.groupby(frames, lambda frame: id(frame.f_globals)):
-        calls = list(in_one_file)
-        scopes += [*(frame.f_locals for frame in calls), calls[0].f_globals]
-    return ChainMap(*scopes, vars(builtins))
+"""The functions that declare their first argument a factor."""

@@ -13,6 +13,7 @@ SEQUENCE = "_sequence_"
 """The function that `a:b` calls."""
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 
+# Only a number with an exponent needs to be one token, since its sign would read as an operator.
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+"
 _TOKEN = re.compile(rf"\s*(?:{STRING}|{_NUMBER}|%in%|%/%|%%|\*\*|//|<<|>>|[<>=!]=|&+|\|+|\w+|\S)")
 _SYMBOLS = "+-*/%^~<>=!&|,:@"
@@ -28,13 +29,21 @@ class _Piece(NamedTuple):
     is_operand: bool
 
 
+def _operand(text: str) -> _Piece:
+    return _Piece(text, is_operand=True)
+
+
+def _spaced(pieces: list[_Piece]) -> str:
+    return " ".join(piece.text for piece in pieces)
+
+
 def as_python(text: str) -> str:
-    """`^` is left as it is."""
+    """An expression in R's operators or Python's, as Python. `^` is left as it is."""
     return _bracketed(iter(_TOKEN.findall(text)), "")
 
 
 def _bracketed(tokens: Iterator[str], opening: str) -> str:
-    """Up to and with the bracket that closes `opening`."""
+    """Translate the tokens up to and including the bracket that closes `opening`; or all, if that is empty."""
     pieces: list[_Piece] = []
     closing = ""
     for token in tokens:
@@ -43,20 +52,22 @@ def _bracketed(tokens: Iterator[str], opening: str) -> str:
             closing = bare
             break
         if bare[0] in _SYMBOLS or (keyword.iskeyword(bare) and bare.islower()):
-            pieces.append(_Piece(_CONDITIONS.get(bare[0], bare), False))
+            pieces.append(_Piece(_CONDITIONS.get(bare[0], bare), is_operand=False))
             continue
         operand = token + _bracketed(tokens, bare) if bare in "([{" else token
-        start = pieces.pop().text if pieces and pieces[-1].is_operand else ""  # a call, an index or an attribute
-        pieces.append(_Piece(start + operand, True))
-    pythons_colon = opening in ("[", "{") or _Piece("lambda", False) in pieces
-    return _joined(pieces, sequences=not pythons_colon) + closing
+        if pieces and pieces[-1].is_operand:  # it continues that one, as a call, an index or an attribute
+            operand = pieces.pop().text + operand
+        pieces.append(_operand(operand))
+    colon_is_pythons = opening in ("[", "{") or _Piece("lambda", is_operand=False) in pieces
+    return _joined(pieces, sequences=not colon_is_pythons) + closing
 
 
 def _joined(pieces: list[_Piece], sequences: bool) -> str:
-    pieces = _with_powers_and_signs(_with_negations(pieces, sequences))
+    """The text of pieces that hold no open bracket. With `sequences`, a colon is R's."""
+    grouped = _with_powers_and_signs(_with_negations(pieces, sequences))
     if sequences:
-        pieces = _from_the_left(pieces, {":": SEQUENCE + "({}, {})"})
-    return " ".join(piece.text for piece in _from_the_left(pieces, _PERCENT))
+        grouped = _from_the_left(grouped, {":": SEQUENCE + "({}, {})"})
+    return _spaced(_from_the_left(grouped, _PERCENT))
 
 
 def _with_negations(pieces: list[_Piece], sequences: bool) -> list[_Piece]:
@@ -64,8 +75,10 @@ def _with_negations(pieces: list[_Piece], sequences: bool) -> list[_Piece]:
     pieces = list(pieces)
     for start in reversed(range(len(pieces))):
         if pieces[start].text == "!":
-            stop = next((k for k in range(start, len(pieces)) if pieces[k].text in _LOOSER_THAN_NOT), len(pieces))
-            pieces[start:stop] = [_Piece(f"(not {_joined(pieces[start + 1 : stop], sequences)})", True)]
+            looser = (k for k in range(start, len(pieces)) if pieces[k].text in _LOOSER_THAN_NOT)
+            stop = next(looser, len(pieces))
+            negated = _joined(pieces[start + 1 : stop], sequences)
+            pieces[start:stop] = [_operand(f"(not {negated})")]
     return pieces
 
 
@@ -78,7 +91,7 @@ def _with_powers_and_signs(pieces: list[_Piece]) -> list[_Piece]:
         is_sign = not follows_operand and pieces[k].text in ("+", "-", "~")
         if (is_power or is_sign) and k + 1 < len(pieces) and pieces[k + 1].is_operand:
             start = k - 1 if is_power else k
-            pieces[start : k + 2] = [_Piece(" ".join(piece.text for piece in pieces[start : k + 2]), True)]
+            pieces[start : k + 2] = [_operand(_spaced(pieces[start : k + 2]))]
     return pieces
 
 
@@ -87,7 +100,9 @@ def _from_the_left(pieces: list[_Piece], forms: Mapping[str, str]) -> list[_Piec
     done: list[_Piece] = []
     for piece in pieces:
         if piece.is_operand and len(done) > 1 and done[-1].text in forms and done[-2].is_operand:
-            done[-2:] = [_Piece(forms[done[-1].text].format(done[-2].text, piece.text), True)]
+            operator = done.pop()
+            left = done.pop()
+            done.append(_operand(forms[operator.text].format(left.text, piece.text)))
         else:
             done.append(piece)
     return done

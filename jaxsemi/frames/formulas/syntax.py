@@ -9,19 +9,24 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import ASTNode
+from formulaic.parser.types import ASTNode, Token
 
-from jaxsemi.aliases import Tree
 from jaxsemi.errors import DataError
 from jaxsemi.frames.formulas.r_operators import STRING, as_python
 
-_PIECES = re.compile(rf"({STRING}|`[^`]*`)")
+_QUOTED = re.compile(rf"({STRING}|`[^`]*`)")
+# What R spells in a way that Python cannot parse: names with dots, and integers such as 2L.
 _R_NAMES = {
     r"\b(as|is|include|length)\.(factor|numeric|na|lowest|out)\b": r"\1_\2",
     r"\bBoundary\.knots\b": "boundary_knots",
     r"(?<![\w.])(\d+(?:[eE]\+?\d+)?)L\b": r"\1",
 }
 _ARITHMETIC = "Between terms, + - * : / and ^ build the model. Put arithmetic inside I()"
+_WHOLE_COLUMN = "_column_"  # the alias in a variable that is nothing but a column
+_FORMULAS_REMEMBERED = 256  # a fit parses its formula several times; the limit only bounds the memory
+
+Term = tuple[str, ...]
+"""The labels of the variables that a term multiplies, with () for the intercept."""
 
 
 class Variable(NamedTuple):
@@ -40,14 +45,19 @@ class Variable(NamedTuple):
         return self.aliases.get(node.id, node.id)
 
     @property
+    def whole_column(self) -> str | None:
+        """The column that it is, if it is no expression."""
+        return self.aliases.get(_WHOLE_COLUMN)
+
+    @property
     def is_offset(self) -> bool:
         return called(self.code) == "offset"
 
 
 class Parsed(NamedTuple):
-    """Each term as the labels of its variables, with () for the intercept."""
+    """A formula's terms, and its variables by label."""
 
-    terms: tuple[tuple[str, ...], ...]
+    terms: tuple[Term, ...]
     variables: dict[str, Variable]
 
 
@@ -57,10 +67,10 @@ def called(node: ast.AST) -> str | None:
 
 
 def _respelt(text: str, spellings: dict[str, str]) -> str:
-    """Outside quotes and backticks."""
-    pieces = _PIECES.split(text)
-    for spelling, ours in spellings.items():
-        pieces[::2] = [re.sub(spelling, ours, piece) for piece in pieces[::2]]
+    """`text` with each pattern replaced, outside quotes and backticks."""
+    pieces = _QUOTED.split(text)  # those in odd places are quoted
+    for pattern, replacement in spellings.items():
+        pieces[::2] = [re.sub(pattern, replacement, piece) for piece in pieces[::2]]
     return "".join(pieces)
 
 
@@ -70,9 +80,12 @@ def _tree(python: str) -> ast.expr:
 
 def _with_powers(text: str) -> str:
     """^ is a power, as in R, except between two conditions."""
-    operations = [node for node in ast.walk(_tree(as_python(text))) if isinstance(node, ast.BinOp)]
-    sides = [side for node in operations if isinstance(node.op, ast.BitXor) for side in (node.left, node.right)]
-    return text if all(isinstance(side, ast.Compare) for side in sides) else _respelt(text, {r"\^": "**"})
+    for node in ast.walk(_tree(as_python(text))):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            between_conditions = isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)
+            if not between_conditions:
+                return _respelt(text, {r"\^": "**"})
+    return text
 
 
 def _tidied(text: str, code: ast.expr) -> str | None:
@@ -85,97 +98,139 @@ def _tidied(text: str, code: ast.expr) -> str | None:
 
 
 def _read_expression(text: str) -> Variable:
-    aliases: dict[str, str] = {}
+    alias_of: dict[str, str] = {}  # by the name in its backticks
 
-    def without_backticks(piece: re.Match) -> str:
-        return f" {aliases.setdefault(piece[0], f'_column{len(aliases)}_')} " if piece[0][0] == "`" else piece[0]
+    def without_backticks(match: re.Match[str]) -> str:
+        quoted = match[0]
+        if not quoted.startswith("`"):
+            return quoted
+        alias = alias_of.setdefault(quoted, f"_column{len(alias_of)}_")
+        return f" {alias} "
 
-    plain = _with_powers(_respelt(_PIECES.sub(without_backticks, text), _R_NAMES))
+    plain = _with_powers(_respelt(_QUOTED.sub(without_backticks, text), _R_NAMES))
     code = _tree(as_python(plain))
     label = _tidied(plain, code) or _respelt(text.strip(), {r"\s+": " "})
+    # The label goes back to R's names and the user's backticks.
     label = re.sub(r"\b(as|is)_(factor|numeric|na)\(", r"\1.\2(", label)
-    for quoted, alias in aliases.items():
+    for quoted, alias in alias_of.items():
         label = label.replace(alias, quoted)
-    return Variable(label, code, {alias: quoted[1:-1] for quoted, alias in aliases.items()})
+    return Variable(label, code, {alias: quoted[1:-1] for quoted, alias in alias_of.items()})
 
 
-def _with_plain_names(formula: str) -> tuple[str, dict[str, Variable]]:
-    """The formula with a made-up name for each variable, and the variables by those names."""
-    pieces, names, found = [], dict[str, str](), dict[str, Variable]()
-    nested = False
+def _read_column(name: str) -> Variable:
+    return Variable(name, ast.Name(_WHOLE_COLUMN, ast.Load()), {_WHOLE_COLUMN: name})
+
+
+def _with_placeholders(formula: str) -> tuple[str, dict[str, Variable]]:
+    """The formula with v0, v1, ... for its variables, so that formulaic evaluates none; and those variables."""
+    pieces = []
+    placeholders: dict[str, str] = {}  # by label
+    variables: dict[str, Variable] = {}  # by placeholder
+    is_nesting = False
     for token in tokenize(formula):
-        text, kind = token.token, token.kind.value
-        if nested and text == "(":
+        text = token.token
+        kind = token.kind.value
+        follows_nesting = is_nesting
+        is_nesting = kind == "operator" and text == "in"
+        if follows_nesting and text == "(":
             raise ValueError("write a %in% (b + c) as a:b:c")
-        nested = kind == "operator" and text == "in"
         if kind in ("name", "python"):
-            column = Variable(text, ast.Name("_column_", ast.Load()), {"_column_": text})
-            variable = column if kind == "name" else _read_expression(text)
-            text = names.setdefault(variable.label, f"v{len(names)}")
-            if found.setdefault(text, variable).aliases.get("_column_") != variable.aliases.get("_column_"):
-                _refuse_namesake(found[text], variable)
-        elif nested:
-            text = ":"  # as in R; formulaic would add the right side as a term
+            variable = _read_column(text) if kind == "name" else _read_expression(text)
+            placeholder = placeholders.setdefault(variable.label, f"v{len(placeholders)}")
+            _refuse_namesake(variables.setdefault(placeholder, variable), variable)
+            pieces.append(placeholder)
+        elif is_nesting:
+            pieces.append(":")  # as in R; formulaic would add the right side as a term
         elif text == ".":
             raise DataError("A formula cannot hold '.' for all other columns. Name each column.")
         elif kind == "operator" and "|" in text:
             raise DataError("A formula cannot hold '|' between terms. For correlated rows, use the argument cluster=.")
-        pieces.append(text)
-    return " ".join(pieces), found
+        else:
+            pieces.append(text)
+    return " ".join(pieces), variables
 
 
 def _refuse_namesake(first: Variable, second: Variable) -> None:
-    if not (isinstance(first.code, ast.Name) and isinstance(second.code, ast.Name)):
+    """Two variables with one label must be the same, which a column named "log(x)" and log(x) are not."""
+    both_names = isinstance(first.code, ast.Name) and isinstance(second.code, ast.Name)
+    if first.whole_column != second.whole_column and not both_names:
         raise DataError(f"The formula has both a column and an expression called {first.label!r}. Rename the column.")
 
 
-def _check_operators(node: Tree, found: dict[str, Variable]) -> None:
+def _check_operators(node: ASTNode | Token | None, variables: dict[str, Variable]) -> None:
+    """Refuse what looks like arithmetic but means something else between terms, such as x^2, x/5 and x*x."""
     if not isinstance(node, ASTNode):
         return
-    symbol, operands = node.operator.symbol, list(node.args)
-    shown = [found[str(each)].label if str(each) in found else str(each) for each in operands]
+    symbol = node.operator.symbol
+    operands = list(node.args)
     for operand in operands:
-        _check_operators(operand, found)
-    numbers = [str(each) for each in operands if not isinstance(each, ASTNode) and str(each) not in found]
+        _check_operators(operand, variables)
+    shown = [variables[text].label if text in variables else text for text in map(str, operands)]
+    numbers = [str(each) for each in operands if not isinstance(each, ASTNode) and str(each) not in variables]
+    sets_the_intercept = symbol in "+-" and set(numbers) == {"1"}  # formulaic has turned + 0 into - 1
     if symbol in ("**", "^"):
-        if len(operands[0].to_terms()) == 1 and str(operands[1]) != "1":
-            base = "x" if isinstance(operands[0], ASTNode) else shown[0]
-            raise DataError(f"A power of one term is that term itself. {_ARITHMETIC}, as in I({base}**{shown[1]}).")
-    elif numbers and (symbol not in "+-" or set(numbers) != {"1"}):
+        base, exponent = operands
+        if len(base.to_terms()) == 1 and str(exponent) != "1":
+            example = "x" if isinstance(base, ASTNode) else shown[0]
+            raise DataError(f"A power of one term is that term itself. {_ARITHMETIC}, as in I({example}**{shown[1]}).")
+    elif numbers and not sets_the_intercept:
         raise DataError(f"A formula cannot have {numbers[-1]} beside {symbol!r}. {_ARITHMETIC}, as in I(x / 5).")
     elif symbol in ":*" and not isinstance(operands[0], ASTNode) and shown[0] == shown[1]:
         raise DataError(f"A term crossed with itself is that term. {_ARITHMETIC}, as in I({shown[0]}**2).")
 
 
-@functools.lru_cache(maxsize=256)
+def _expanded(formula: str) -> tuple[list[list[str]], dict[str, Variable]]:
+    """Each term as a list of placeholders, and the variables for which those stand."""
+    if "``" in formula:
+        raise ValueError("a pair of backticks holds no name")
+    plain, variables = _with_placeholders(formula)
+    if "~" in plain.lstrip("~"):
+        raise DataError(f"Give only the right-hand side of the formula, such as 'x1 + x2', not {formula!r}.")
+    _check_operators(DefaultFormulaParser().get_ast(plain), variables)
+    terms = []
+    for term in formulaic.Formula(plain):
+        terms.append([factor.expr for factor in term.factors if factor.expr != "1"])
+    return terms, variables
+
+
+def _unreadable(formula: str, error: Exception) -> DataError:
+    reason = error.msg if isinstance(error, SyntaxError) else str(error).splitlines()[0].rstrip(".")
+    without_placeholders = re.sub(r"`v\d+`", "a term", reason)
+    return DataError(
+        f"Cannot read the formula {formula!r}: {without_placeholders}. Put a name with spaces or symbols in backticks, "
+        "and arithmetic or a condition inside I()."
+    )
+
+
+def _check_offsets(formula: str, terms: list[list[str]], variables: dict[str, Variable]) -> None:
+    offsets = {placeholder for placeholder, variable in variables.items() if variable.is_offset}
+    if any(len(term) > 1 and offsets.intersection(term) for term in terms):
+        raise DataError(f"An offset has no coefficient, so it cannot be in an interaction, as it is in {formula!r}.")
+    if any([offset] not in terms for offset in offsets):
+        raise DataError(f"An offset can only be added, and in {formula!r} it is not. For a minus, write offset(-x).")
+
+
+@functools.lru_cache(maxsize=_FORMULAS_REMEMBERED)
 def parse(formula: str) -> Parsed:
+    """The terms of a right-hand side, and the variables that are in them."""
     try:
-        if "``" in formula:
-            raise ValueError("a pair of backticks holds no name")
-        plain, found = _with_plain_names(formula)
-        if "~" in plain.lstrip("~"):
-            raise DataError(f"Give only the right-hand side of the formula, such as 'x1 + x2', not {formula!r}.")
-        _check_operators(DefaultFormulaParser().get_ast(plain), found)
-        expanded = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in formulaic.Formula(plain)]
+        expanded, variables = _expanded(formula)
     except DataError:
         raise
     except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
-        reason = error.msg if isinstance(error, SyntaxError) else str(error).splitlines()[0].rstrip(".")
-        reason = re.sub(r"`v\d+`", "a term", reason)
-        raise DataError(
-            f"Cannot read the formula {formula!r}: {reason}. Put a name with spaces or symbols in backticks, and "
-            "arithmetic or a condition inside I()."
-        ) from None
-    if any(found[name].is_offset for term in expanded if len(term) > 1 for name in term):
-        raise DataError(f"An offset has no coefficient, so it cannot be in an interaction, as it is in {formula!r}.")
-    if any(variable.is_offset and [name] not in expanded for name, variable in found.items()):
-        raise DataError(f"An offset can only be added, and in {formula!r} it is not. For a minus, write offset(-x).")
-    terms = tuple(tuple(found[name].label for name in term) for term in expanded)
-    return Parsed(terms, {found[name].label: found[name] for term in expanded for name in term})
+        raise _unreadable(formula, error) from None
+    _check_offsets(formula, expanded, variables)
+    terms = []
+    by_label = {}
+    for placeholders in expanded:
+        crossed = [variables[placeholder] for placeholder in placeholders]
+        terms.append(tuple(variable.label for variable in crossed))
+        by_label.update({variable.label: variable for variable in crossed})
+    return Parsed(tuple(terms), by_label)
 
 
 def renamed(formula: str, name: str, other: str) -> str:
     """The formula with `other` wherever it reads the plain `name` as a value."""
-    pieces = _PIECES.split(formula)
-    pieces[::2] = [re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", lambda _: other, piece) for piece in pieces[::2]]
-    return "".join(pieces)
+    as_a_value = rf"(?<![\w.]){re.escape(name)}(?![\w.(])"
+    literally = other.replace("\\", r"\\")
+    return _respelt(formula, {as_a_value: literally})

@@ -4,9 +4,10 @@ import numbers
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-_QUARTILES = (0, 0.25, 0.5, 0.75, 1)
-_LONGEST_SEQUENCE = 1_000_000
+_QUARTILES = (0, 0.25, 0.5, 0.75, 1)  # R's default
+_LONGEST_SEQUENCE = 1_000_000  # far more than any knots or breaks, and it stops a slip from filling the memory
 _ROUNDING = 1e-10  # so that seq(0, 0.3, 0.1) reaches its end
 
 
@@ -20,7 +21,8 @@ def combine(*values: Any) -> Any:
     return np.array(flat) if is_numeric else flat
 
 
-def seq(start: Any, to: Any, by: Any = None, length_out: int | None = None) -> np.ndarray:
+def seq(start: float, to: float, by: float | None = None, length_out: int | None = None) -> np.ndarray:
+    """R's `seq`, which includes its end."""
     if np.ndim(start) or np.ndim(to):
         raise ValueError("the ends of a sequence such as 1:3 are single numbers; for a product, write *")
     if length_out is not None and by is not None:
@@ -35,6 +37,6 @@ def seq(start: Any, to: Any, by: Any = None, length_out: int | None = None) -> n
     return np.clip(start + by * np.arange(int(length)), min(start, to), max(start, to))
 
 
-def quantile(x: Any, probs: Any = _QUARTILES, *more: Any, **options: Any) -> Any:
+def quantile(x: ArrayLike, probs: ArrayLike = _QUARTILES, *more: Any, **options: Any) -> Any:
     """NumPy's, with R's default and R's name for the probabilities."""
     return np.quantile(x, options.pop("q", probs), *more, **options)
