@@ -13,7 +13,7 @@ Groups = Sequence[Sequence[str]]
 """For each covariate, the names that it goes by: its column, or any of its replicates."""
 
 
-def entries_of(given: object) -> dict[Label, Any] | None:
+def entries_of(given: Any) -> dict[Label, Any] | None:
     """The values by label; those of a frame are its columns. None if there are no labels."""
     if is_frame(given):
         return {name: given[name] for name in given.columns}

@@ -139,7 +139,7 @@ class Source:
         """Whether this names one column with a number in each row, judged without converting it."""
         if self.names.count(name) != 1:
             return False
-        column = self._data[name]
+        column: Any = self._data[name]  # as the user gave it
         if _is_polars(column):
             return bool(column.dtype.is_integer() or column.dtype.is_float() or str(column.dtype) == "Boolean")
         return column.ndim == 1 and column.dtype.kind in "biuf"
