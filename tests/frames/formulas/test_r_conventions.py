@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import jaxsemi as js
-from tests.frames.test_formulas import terms
+from tests.frames.formulas.test_formulas import terms
 
 x, y = np.arange(1.0, 41), np.arange(40.0) % 7
 DF = pd.DataFrame({"x": x, "y": y})
