@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxsemi.errors import DataError, listing, plain_form, spelling, unicode_note, warn
-from jaxsemi.frames.conversion import Column
+from jaxsemi.frames.source import Column
 from jaxsemi.tracing.columns import LARGEST_EXACT
 
 # Text that stands for a missing value, for a number, and for an amount such as "$5" or "70 kg".
@@ -127,7 +127,7 @@ def refuse_text(name: Hashable, column: pd.Series, index: pd.Index, advice: str 
 
 def numbers(name: Hashable, column: Column, index: pd.Index, *, finite: bool = True) -> Float[np.ndarray, "n *k"]:
     """A copy of the column as floats, with NaN in empty cells."""
-    numeric: pd.Series = column if is_plain_number(column) else _as_numeric_objects(name, column, index)
+    numeric = column if is_plain_number(column) else _as_numeric_objects(name, column, index)
     try:
         if numeric.ndim > 1:
             values = np.array(numeric, float)
@@ -142,7 +142,7 @@ def numbers(name: Hashable, column: Column, index: pd.Index, *, finite: bool = T
     return values
 
 
-def _as_numeric_objects(name: Hashable, column: pd.Series, index: pd.Index) -> pd.Series:
+def _as_numeric_objects(name: Hashable, column: Column, index: pd.Index) -> pd.Series:
     """A column whose dtype is not numeric, with NaN in empty cells. Times, complex numbers and text are refused."""
     if holds_times(column):
         raise DataError(f"Column {name!r} holds dates or durations. Convert them to numbers, such as days.")

@@ -5,15 +5,12 @@ Nothing is refused here, since a frame's unused columns are converted too.
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsemi.tracing.columns import LARGEST_EXACT
-
-Column: TypeAlias = pd.Series | np.ndarray
-"""A Series, or an array when there is more than one number in each row."""
 
 
 def has_long_integers(values: Iterable[object]) -> bool:
@@ -21,7 +18,7 @@ def has_long_integers(values: Iterable[object]) -> bool:
     return any(isinstance(value, numbers.Integral) and abs(int(value)) > LARGEST_EXACT for value in values)
 
 
-def from_list(values: list | tuple) -> Column:
+def from_list(values: list | tuple) -> pd.Series | np.ndarray:
     """Lists of one length become the rows of an array."""
     first = next((value for value in values if value is not None), None)
     if pd.api.types.is_list_like(first, allow_sets=False) and not isinstance(first, Mapping):
@@ -32,7 +29,7 @@ def from_list(values: list | tuple) -> Column:
     return pd.Series(values, dtype=object) if rounded else column
 
 
-def _from_rows(values: list | tuple, empty_row: np.ndarray) -> Column:
+def _from_rows(values: list | tuple, empty_row: np.ndarray) -> pd.Series | np.ndarray:
     try:
         rows = np.array([empty_row if row is None else row for row in values])
         has_gaps = rows.dtype == object and pd.isna(rows).any()
@@ -41,7 +38,7 @@ def _from_rows(values: list | tuple, empty_row: np.ndarray) -> Column:
         return pd.Series(values, dtype=object)
 
 
-def from_pandas(column: pd.Series) -> Column:
+def from_pandas(column: pd.Series) -> pd.Series | np.ndarray:
     """Nullable and Arrow floats may hold NaN beside NA, and do not count it as missing."""
     dtype = column.dtype
     if not isinstance(dtype, np.dtype) and dtype.kind == "f":
@@ -53,7 +50,7 @@ def from_pandas(column: pd.Series) -> Column:
     return column
 
 
-def from_polars(column: Any) -> Column:
+def from_polars(column: Any) -> pd.Series | np.ndarray:
     """Its types are told by their names, since Polars need not be installed."""
     kind = str(column.dtype)
     if kind.startswith("Enum"):
@@ -67,7 +64,7 @@ def from_polars(column: Any) -> Column:
     return pd.Series(column.to_numpy())
 
 
-def from_masked(values: np.ma.MaskedArray) -> Column:
+def from_masked(values: np.ma.MaskedArray) -> pd.Series | np.ndarray:
     if values.ndim == 1 and values.dtype.kind in "iuUO" and not _fits_floats(values):
         return from_list(values.tolist())
     filled = np.ma.filled(values.astype(float), np.nan)

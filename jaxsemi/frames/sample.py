@@ -104,7 +104,7 @@ class Sample:
     def units(self, influence: Float[np.ndarray, "n p"]) -> Units:
         """Some influence values of the used rows, by independent unit.
 
-        A row that stands for several copies comes with the influence of one, times the root of their number.
+        In `influence`, a row with a frequency has the value of one copy times the root of that frequency.
         """
         copies = np.ones(len(influence)) if self.frequencies is None else self.frequencies
         if self.clusters is None:

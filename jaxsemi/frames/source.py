@@ -10,7 +10,12 @@ import pandas as pd
 from jaxsemi.aliases import ColumnOrValues, Frame, Label
 from jaxsemi.errors import DataError, suggestion
 from jaxsemi.frames import conversion
-from jaxsemi.frames.conversion import Column
+
+Column = Any
+"""A pandas Series, or a NumPy array when a dict holds more than one number per row.
+
+The two are told apart by `ndim`, which a type checker cannot follow.
+"""
 
 
 def is_frame(data: Frame) -> bool:
@@ -139,7 +144,7 @@ class Source:
         """Whether this names one column with a number in each row, judged without converting it."""
         if self.names.count(name) != 1:
             return False
-        column: Any = self._data[name]  # as the user gave it
+        column = self._data[name]
         if _is_polars(column):
             return bool(column.dtype.is_integer() or column.dtype.is_float() or str(column.dtype) == "Boolean")
         return column.ndim == 1 and column.dtype.kind in "biuf"

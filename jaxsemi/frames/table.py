@@ -12,10 +12,9 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
-from jaxsemi.frames.conversion import Column
 from jaxsemi.frames.row_identity import fingerprint
 from jaxsemi.frames.sample import Sample
-from jaxsemi.frames.source import Source
+from jaxsemi.frames.source import Column, Source
 from jaxsemi.tracing.transformations import eager
 
 Missing = Literal["raise", "drop"]

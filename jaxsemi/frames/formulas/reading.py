@@ -90,7 +90,7 @@ def _check_text_is_labels(
 
 def _model_column(table: Table, name: str, as_labels: bool, full_rank: bool) -> np.ndarray | pd.Categorical:
     """Numbers, or a categorical with only the levels that occur."""
-    column: pd.Series = table.column(name)
+    column = table.column(name)
     if column.ndim > 1:
         raise DataError(f"Column {name!r} has more than one value per row, so a formula cannot use it.")
     declared = as_labels or isinstance(column.dtype, pd.CategoricalDtype)
