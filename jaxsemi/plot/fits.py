@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,21 @@ from scipy import special
 from jaxsemi.aliases import Frame, Label, Numbers
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import CurveFit, Table
-from jaxsemi.frames.arguments import as_names
-from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, forest, legend, text
+from jaxsemi.frames.former_names import former_names
+from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, by_name, legend, text
+from jaxsemi.plot.forest import chosen_terms, forest
+from jaxsemi.plot.protocols import MeanCurveFit
 from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 
 _LABELLED_ROWS = 3
-
-
-def by_name(fits: Any) -> Mapping[Label, Any]:
-    return fits if isinstance(fits, Mapping) else {"": fits}
-
-
-def chosen_terms(tables: dict[Label, pd.DataFrame], terms: str | Sequence[str] | None) -> dict[Label, pd.DataFrame]:
-    """Those rows of each table, in that order."""
-    for term in as_names(terms):
-        check_choice("Each term", term, dict.fromkeys(name for table in tables.values() for name in table.index))
-    if terms is None:
-        return tables
-    return {name: table.reindex(as_names(terms)).dropna(subset="estimate") for name, table in tables.items()}
+"""In a plot of influence. More labels would overlap."""
+_FEWEST_DIFFERENCES = 3
+"""Any two points lie on a straight line."""
+_DEFAULT_SHIFTS = np.linspace(-2, 2, 9)
+"""Log odds ratios, so from about 1/7 to 7."""
+_ERROR_SD_POINTS = 13
+"""Each is a refit, and this many draw a smooth line."""
 
 
 def coefficients(
@@ -46,8 +42,24 @@ def coefficients(
 
 def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
     """A survival curve that is known at each of its steps, carried back to 1 and on to the end of follow-up."""
-    first, last = survival.iloc[:1] * 0 + 1, survival.iloc[-1:]
-    return pd.concat([first.set_axis([start]), survival, last.set_axis([end])]).rename_axis(survival.index.name)
+    first = (survival.iloc[:1] * 0 + 1).set_axis([start])
+    last = survival.iloc[-1:].set_axis([end])
+    return pd.concat([first, survival, last]).rename_axis(survival.index.name)
+
+
+def _bands_of(fit: CurveFit, level: float, simultaneous: bool, monotone: bool) -> pd.DataFrame:
+    if not isinstance(fit, CurveFit) or (monotone and not hasattr(fit, "monotone")):
+        raise TypeError("curves needs a fit that is indexed by time, and with monotone, one of cumulative risks.")
+    options = {"monotone": True} if monotone else {}  # only some fits take it
+    table = fit.bands(level, simultaneous=simultaneous, **options)
+    return table if fit.span is None else _over_span(table, *fit.span)
+
+
+def _by_curve(table: pd.DataFrame) -> dict[Label, pd.DataFrame]:
+    """A second level of the index names the curves. A single curve gets the empty name."""
+    if table.index.nlevels == 1:
+        return {"": table}
+    return {curve: table.xs(curve, level=1) for curve in table.index.unique(1)}
 
 
 def curves(
@@ -62,16 +74,13 @@ def curves(
 
     `monotone` applies to mixture and incidence curves.
     """
-    ax, handles = axes(ax), {}
+    ax = axes(ax)
+    handles = {}
     for name, fit in by_name(fits).items():
-        if not isinstance(fit, CurveFit) or (monotone and not hasattr(fit, "monotone")):
-            raise TypeError("curves needs a fit that is indexed by time, and with monotone, one of cumulative risks.")
-        table = fit.bands(level, simultaneous=simultaneous, **({"monotone": True} if monotone else {}))
-        if fit.span is not None:
-            table = _over_span(table, *fit.span)
-        parts = {"": table} if table.index.nlevels == 1 else {k: table.xs(k, level=1) for k in table.index.unique(1)}
-        for curve, part in parts.items():
-            handles[tuple(label for label in (name, curve) if label != "")] = band(ax, part, steps=fit.stepwise)
+        table = _bands_of(fit, level, simultaneous, monotone)
+        for curve, rows in _by_curve(table).items():
+            label = tuple(part for part in (name, curve) if part != "")
+            handles[label] = band(ax, rows, steps=fit.stepwise)
         ax.set(xlabel=text(table.index.names[0]), ylabel=fit.quantity)
     if isinstance(fit, RatioCurve):
         ax.axhline(1, **GUIDE)
@@ -82,11 +91,11 @@ def curves(
 
 
 def mean_curves(
-    fits: Any,
-    x: Any,
-    z: Any = (),
+    fits: MeanCurveFit | Mapping[Label, MeanCurveFit],
+    x: Numbers,
+    z: Numbers = (),
     *,
-    points: tuple[Any, Any] | None = None,
+    points: tuple[Numbers, Numbers] | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -98,23 +107,57 @@ def mean_curves(
     if points is not None:
         ax.plot(*map(np.asarray, points), ".", color="0.7", markersize=3, zorder=0)
     tables = {name: fit.mean_curve(x, z).to_frame(level) for name, fit in by_name(fits).items()}
-    legend(ax, {name: band(ax, table, steps=False) for name, table in tables.items()})
+    handles = {name: band(ax, table, steps=False) for name, table in tables.items()}
+    legend(ax, handles)
     ax.set(xlabel="Covariate", ylabel="Mean response")
     return ax
 
 
-def replicate_qq(df: Frame, first: str, second: str, *, ax: Axes | None = None) -> Axes:
+@former_names(df="data")
+def replicate_qq(data: Frame, first: str, second: str, *, ax: Axes | None = None) -> Axes:
     """Normal quantiles of the differences between two replicates. A straight line supports normal error."""
-    table = Table(df, [first, second], missing="drop")
+    table = Table(data, [first, second], missing="drop")
     differences = np.sort(table.numbers(first) - table.numbers(second))
-    if len(differences) < 3:
-        raise DataError(f"Fewer than 3 rows have both {first!r} and {second!r}.")
+    if len(differences) < _FEWEST_DIFFERENCES:
+        raise DataError(f"Fewer than {_FEWEST_DIFFERENCES} rows have both {first!r} and {second!r}.")
     quantiles = special.ndtri((np.arange(len(differences)) + 0.5) / len(differences))
-    ax, (low, high) = axes(ax), np.quantile(differences, [0.25, 0.75])
+    lower_quartile, upper_quartile = np.quantile(differences, [0.25, 0.75])
+    ax = axes(ax)
     ax.plot(quantiles, differences, ".")
-    ax.axline((special.ndtri(0.25), low), (special.ndtri(0.75), high), **GUIDE)
+    ax.axline((special.ndtri(0.25), lower_quartile), (special.ndtri(0.75), upper_quartile), **GUIDE)
     ax.set(xlabel="Normal quantile", ylabel=text(f"{first} − {second}"))
     return ax
+
+
+class _SensitivityPath(NamedTuple):
+    """A term's estimate and limits along an assumption, with the words for the plot."""
+
+    table: pd.DataFrame
+    xlabel: str
+    path_label: str
+    fit_label: str
+
+
+def _along_shifts(fit: Any, term: str, level: float, shifts: Numbers) -> _SensitivityPath:
+    every_term = fit.sensitivity(_DEFAULT_SHIFTS if shifts is None else shifts, level)
+    return _SensitivityPath(
+        table=every_term.xs(term, level="term"),
+        xlabel="Log odds ratio of the cause, unknown against known",
+        path_label="shifted estimate",
+        fit_label="missing at random",
+    )
+
+
+def _along_error_sd(fit: Any, term: str, level: float) -> _SensitivityPath:
+    path = fit.sensitivity(_ERROR_SD_POINTS).xs(term, level="term")
+    critical_values = pd.Series(fit.critical_value(level), fit.params.index)
+    margin = critical_values[term] * path["se"]
+    return _SensitivityPath(
+        table=path.assign(lower=path["estimate"] - margin, upper=path["estimate"] + margin),
+        xlabel="Assumed error SD",
+        path_label="working estimate",
+        fit_label=f"this fit ({fit.diagnostics['method']})",
+    )
 
 
 def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = None, shifts: Numbers = None) -> Axes:
@@ -124,16 +167,16 @@ def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = N
     """
     check_choice("term", term, fit.params.index)
     if "shifts" in inspect.signature(fit.sensitivity).parameters:
-        path = fit.sensitivity(np.linspace(-2, 2, 9) if shifts is None else shifts, level).xs(term, level="term")
-        labels, xlabel = ("shifted estimate", "missing at random"), "Log odds ratio of the cause, unknown against known"
+        path = _along_shifts(fit, term, level, shifts)
     else:
-        path = fit.sensitivity(13).xs(term, level="term")
-        margin = pd.Series(fit.critical_value(level), fit.params.index)[term] * path["se"]
-        path = path.assign(lower=path["estimate"] - margin, upper=path["estimate"] + margin)
-        labels, xlabel = ("working estimate", f"this fit ({fit.diagnostics['method']})"), "Assumed error SD"
+        path = _along_error_sd(fit, term, level)
     ax = axes(ax)
-    legend(ax, dict(zip(labels, (band(ax, path, steps=False), ax.axhline(fit.params[term], **GUIDE)), strict=True)))
-    ax.set(xlabel=xlabel, ylabel=text(term))
+    handles = {
+        path.path_label: band(ax, path.table, steps=False),
+        path.fit_label: ax.axhline(fit.params[term], **GUIDE),
+    }
+    legend(ax, handles)
+    ax.set(xlabel=path.xlabel, ylabel=text(term))
     return ax
 
 
@@ -141,10 +184,12 @@ def influence(fit: Fit, term: Label = None, *, ax: Axes | None = None) -> Axes:
     """Each row's influence on a parameter (by default the first), in standard errors. The largest are labelled."""
     term = fit.params.index[0] if term is None else term
     check_choice("term", term, fit.params.index)
-    values, ax = pd.Series(fit.influence[term].to_numpy() / fit.se[term]), axes(ax)
+    values = pd.Series(fit.influence[term].to_numpy() / fit.se[term])  # indexed by position
+    ax = axes(ax)
     ax.plot(values.to_numpy(), ".", markersize=4)
     for row in values.abs().nlargest(_LABELLED_ROWS).index:
-        ax.annotate(text(fit.influence.index[row]), (row, values[row]), (4, 0), textcoords="offset points", va="center")
+        label = text(fit.influence.index[row])
+        ax.annotate(label, xy=(row, values[row]), xytext=(4, 0), textcoords="offset points", va="center")
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="Position of the row", ylabel=f"Influence on {text(term)}, in standard errors")
     return ax

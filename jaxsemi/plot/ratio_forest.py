@@ -2,24 +2,48 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxsemi.aliases import DataRow
-from jaxsemi.plot.drawing import Axes, axes, forest, forest_heights, text
-from jaxsemi.plot.fits import by_name, chosen_terms
+from jaxsemi.plot.drawing import Axes, axes, by_name, text
+from jaxsemi.plot.forest import Tables, chosen_terms, forest, forest_heights
 from jaxsemi.results.curve import CurveFit, RatioCurve
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.ratios import RatioFit
 
-_FURTHEST = 100  # a limit this many times beyond every estimate would squeeze the other intervals to dots
+_FURTHEST = 100
+"""A limit this many times beyond every estimate would squeeze the other intervals to dots."""
+_AXIS_MARGIN = 0.07
+"""At each end, as a share of the axis, so that a bar which ends there is not taken for one that is cut off."""
+_LOG_MARGIN_OF_A_POINT = 0.5
+"""Gives the axis some length when everything on it is 1."""
 _MOST_TICKS = 7
-_LABEL_WIDTH = 36  # characters
+"""More labels would touch."""
+_NEARLY_LINEAR = 3
+"""An axis whose ends differ by a smaller factor holds too few of `_TICKS_PER_DECADE`, and gets evenly spaced ticks."""
+_TICKS_PER_DECADE = ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3])
+"""Round numbers that are about evenly spaced on a log axis, from the finest choice to the coarsest."""
+_PLAIN_RANGE = (0.1, 1e5)
+"""Outside it a number is written with two significant digits, since fixed decimals would give too few or too many."""
+_DECIMALS_RANGE = (2, 8)
+"""Ratios are usually printed with two decimals. Many more would not fit the margin."""
+_STEPS_TO_LIMIT = 3
+"""The last digit shown must be so fine that the upper limit is at least this many of its steps from the estimate."""
+_LABEL_WIDTH = 36
+"""In characters. A longer label is wrapped, so that it does not squeeze the axes."""
+
+# The size of a new figure, in inches.
+_AXES_WIDTH = 4.4
+_CHARACTER_WIDTH = 0.08
+_NUMBERS_WIDTH = 1.6
+_X_AXIS_HEIGHT = 1.1
+_LINE_HEIGHT = 0.17
+_LINES_PER_BAR = 1.6  # a line of text, and space around it
 
 
-def _as_ratios(fit: Any) -> Fit:
+def _as_ratios(fit: object) -> Fit:
     if not isinstance(fit, Fit) or (isinstance(fit, CurveFit) and not isinstance(fit, RatioCurve)):
         raise TypeError(
             f"ratios needs a fit of ratios or their logarithms, or a dict of them, not a {type(fit).__name__}."
@@ -27,45 +51,90 @@ def _as_ratios(fit: Any) -> Fit:
     return fit if isinstance(fit, RatioFit | RatioCurve) else fit.exp()
 
 
+def _without_intercept(table: pd.DataFrame) -> pd.DataFrame:
+    """Unless it is all that there is."""
+    return table.drop("Intercept", errors="ignore") if len(table) > 1 else table
+
+
 def _span(table: pd.DataFrame) -> tuple[float, float]:
     """The ends of the axis, around 1, the estimates, and the limits that are within reach."""
     with np.errstate(divide="ignore"):
         logs = np.log(table[["estimate", "lower", "upper"]].to_numpy(float))
-    centres = np.append(logs[np.isfinite(logs[:, 0]), 0], 0)
-    near = logs[(logs >= centres.min() - np.log(_FURTHEST)) & (logs <= centres.max() + np.log(_FURTHEST))]
-    low, high = near.min(initial=0), near.max(initial=0)
-    margin = 0.07 * (high - low) or 0.5
+    log_estimates = logs[:, 0]
+    finite = log_estimates[np.isfinite(log_estimates)]
+    reach = np.log(_FURTHEST)
+    # Each `initial=0` takes in the ratio 1.
+    within_reach = _between(logs, finite.min(initial=0) - reach, finite.max(initial=0) + reach)
+    low = within_reach.min(initial=0)
+    high = within_reach.max(initial=0)
+    margin = _AXIS_MARGIN * (high - low) if high > low else _LOG_MARGIN_OF_A_POINT
     return np.exp(low - margin), np.exp(high + margin)
 
 
-def _ticks(low: float, high: float) -> np.ndarray:
+def _between(values: Float[np.ndarray, "..."], low: float, high: float) -> Float[np.ndarray, " k"]:
+    return values[(values >= low) & (values <= high)]
+
+
+def _ticks(low: float, high: float) -> Float[np.ndarray, " k"]:
     """A few round numbers, among them 1."""
     from matplotlib.ticker import MaxNLocator
 
-    first, last = int(np.floor(np.log10(low))), int(np.ceil(np.log10(high)))
-    if high / low < 3:  # the axis is nearly linear
-        ticks = MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 5, 10]).tick_values(low, high)
-        return ticks[(ticks >= low) & (ticks <= high)]
-    for steps in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3]):
-        ticks = np.outer(10.0 ** np.arange(first, last), steps).ravel()
-        if len(ticks := ticks[(ticks >= low) & (ticks <= high)]) <= _MOST_TICKS:
+    if high / low < _NEARLY_LINEAR:
+        evenly_spaced = MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 5, 10]).tick_values(low, high)
+        return _between(evenly_spaced, low, high)
+    exponents = np.arange(int(np.floor(np.log10(low))), int(np.ceil(np.log10(high))))
+    for multiples in _TICKS_PER_DECADE:
+        ticks = _between(np.outer(10.0**exponents, multiples), low, high)
+        if len(ticks) <= _MOST_TICKS:
             return ticks
-    powers = np.arange(first + 1, last)
-    return 10.0 ** powers[powers % np.ceil(len(powers) / (_MOST_TICKS - 1)) == 0]
+    inner_exponents = exponents[1:]
+    stride = np.ceil(len(inner_exponents) / (_MOST_TICKS - 1))
+    return 10.0 ** inner_exponents[inner_exponents % stride == 0]
 
 
-def _in_words(row: DataRow) -> str:
-    """Three figures, or as many more as tell the limits apart."""
-    gap = row.upper / row.estimate - 1 if 0 < row.estimate < row.upper < np.inf else 1
-    decimals = int(np.clip(np.ceil(-np.log10(gap / 3)), 2, 8))
+def _decimals(estimate: float, upper: float) -> int:
+    """For a ratio below 10: two, or as many more as tell the limits apart."""
+    relative_gap = upper / estimate - 1 if 0 < estimate < upper < np.inf else 1
+    needed = np.ceil(-np.log10(relative_gap / _STEPS_TO_LIMIT))
+    return int(np.clip(needed, *_DECIMALS_RANGE))
 
-    def number(value: float) -> str:
-        if value in (0, np.inf):
-            return "∞" if value else "0"
-        return f"{value:.2g}" if not 0.1 <= value < 1e5 else f"{value:.{max(0, decimals - int(np.log10(value)))}f}"
 
-    limits = "no interval" if np.isnan(row.lower + row.upper) else f"{number(row.lower)} to {number(row.upper)}"
-    return f"{number(row.estimate)} ({limits})"
+def _number(value: float, decimals: int) -> str:
+    if value == 0:
+        return "0"
+    if value == np.inf:
+        return "∞"
+    smallest, largest = _PLAIN_RANGE
+    if not smallest <= value < largest:
+        return f"{value:.2g}"
+    shown = max(0, decimals - int(np.log10(value)))  # one fewer for each further digit before the point
+    return f"{value:.{shown}f}"
+
+
+def _in_words(estimate: float, lower: float, upper: float) -> str:
+    decimals = _decimals(estimate, upper)
+    if np.isnan(lower + upper):
+        return f"{_number(estimate, decimals)} (no interval)"
+    return f"{_number(estimate, decimals)} ({_number(lower, decimals)} to {_number(upper, decimals)})"
+
+
+def _write_numbers(ax: Axes, tables: Tables) -> None:
+    """In the right margin, level with each bar."""
+    rows = pd.concat(tables.values()).itertuples()
+    words = [_in_words(row.estimate, row.lower, row.upper) for row in rows]
+    margin = ax.secondary_yaxis("right")
+    margin.set_yticks(np.concatenate(forest_heights(tables)), words)
+    margin.tick_params(length=0, pad=8, labelsize="medium" if len(tables) == 1 else "small")
+    margin.spines["right"].set_visible(False)
+
+
+def _figure_size(row_labels: list[str], series: int, numbers: bool) -> tuple[float, float]:
+    longest_line = max(len(line) for label in row_labels for line in label.split("\n"))
+    width = _AXES_WIDTH + _CHARACTER_WIDTH * longest_line + (_NUMBERS_WIDTH if numbers else 0)
+    most_line_breaks = max(label.count("\n") for label in row_labels)
+    lines_per_row = max(_LINES_PER_BAR * series, _LINES_PER_BAR + most_line_breaks)
+    height = _X_AXIS_HEIGHT + _LINE_HEIGHT * lines_per_row * len(row_labels)
+    return width, height
 
 
 def ratios(
@@ -87,26 +156,27 @@ def ratios(
         labels: what to call some of them.
         numbers: whether to print each ratio and its interval in the right margin.
     """
-    tables = {name: _as_ratios(fit).to_frame(level) for name, fit in by_name(fits).items()}
+    whole_tables = {name: _as_ratios(fit).to_frame(level) for name, fit in by_name(fits).items()}
     if terms is None:
-        tables = {name: t.drop("Intercept", errors="ignore") if len(t) > 1 else t for name, t in tables.items()}
-    tables = chosen_terms(tables, terms)
-    together, own_figure, ax = pd.concat(tables.values()), ax is None, axes(ax)
-    span, rows = _span(together), together.index.unique()
+        tables: Tables = {name: _without_intercept(table) for name, table in whole_tables.items()}
+    else:
+        tables = chosen_terms(whole_tables, terms)
+    all_rows = pd.concat(tables.values())
+    span = _span(all_rows)
+
+    own_figure = ax is None
+    ax = axes(ax)
     ax.set(xscale="log", xlim=span)
     forest(ax, tables, 1, f"Ratio and {100 * level:g}% interval", span)
-    names = [textwrap.fill(str((labels or {}).get(row, row)), _LABEL_WIDTH) for row in rows]
-    ax.set_yticks(range(len(rows)), [text(name) for name in names])
+
+    renamed = labels or {}
+    row_labels = [textwrap.fill(str(renamed.get(term, term)), _LABEL_WIDTH) for term in all_rows.index.unique()]
+    ax.set_yticks(range(len(row_labels)), [text(label) for label in row_labels])
     ticks = _ticks(*span)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xticks([], minor=True)
     if numbers:
-        margin = ax.secondary_yaxis("right")
-        margin.set_yticks(np.concatenate(forest_heights(tables)), [_in_words(row) for row in together.itertuples()])
-        margin.tick_params(length=0, pad=8, labelsize="medium" if len(tables) == 1 else "small")
-        margin.spines["right"].set_visible(False)
+        _write_numbers(ax, tables)
     if own_figure:
-        lines = max(1.6 * len(tables), *(name.count("\n") + 1.6 for name in names))
-        longest = max(len(line) for name in names for line in name.split("\n"))
-        ax.figure.set_size_inches(4.4 + 0.08 * longest + 1.6 * numbers, 1.1 + 0.17 * lines * len(rows))
+        ax.figure.set_size_inches(*_figure_size(row_labels, len(tables), numbers))
     return ax

@@ -1,16 +1,18 @@
 """Residuals against time."""
 
 import textwrap
-from typing import Any
 
 from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, legend, text
+from jaxsemi.plot.protocols import ResidualsFit
 
 _MANY_POINTS = 2_000
-_LABEL_WIDTH = 44  # characters
+"""More are drawn small, so that they do not merge, and as an image, so that a PDF stays light."""
+_LABEL_WIDTH = 44
+"""In characters: about the height of the axes."""
 
 
 def residuals(
-    fit: Any, term: str | None = None, *, points: bool = True, level: float = 0.95, ax: Axes | None = None
+    fit: ResidualsFit, term: str | None = None, *, points: bool = True, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """A Cox fit's scaled Schoenfeld residuals against time, with a smooth and the fitted coefficient.
 
@@ -24,14 +26,17 @@ def residuals(
         raise TypeError(f"residuals needs the fit that cox returned, not a {type(fit).__name__}.")
     term = fit.params.index[0] if term is None else term
     smooth = fit.smoothed_residuals(term)
-    table, values, ax = smooth.to_frame(level), smooth.diagnostics["residuals"], axes(ax)
+    table = smooth.to_frame(level)
+    values = smooth.diagnostics["residuals"]
+    ax = axes(ax)
     if points:
         many = len(values) > _MANY_POINTS
         style = {"color": "0.5", "markersize": 2 if many else 6, "markeredgewidth": 0, "rasterized": many}
         ax.plot(values.index.to_numpy(), values.to_numpy(), ".", zorder=0, **style)
+    on_top = GUIDE | {"color": "black", "linewidth": 1, "zorder": 2}
     handles = {
         f"Smooth, with {100 * level:g}% limits": band(ax, table, steps=False),
-        "Fitted coefficient": ax.axhline(fit.params[term], **GUIDE | {"color": "black", "linewidth": 1, "zorder": 2}),
+        "Fitted coefficient": ax.axhline(fit.params[term], **on_top),
     }
     legend(ax, handles, above=True)
     ax.set(xlabel="Time", ylabel=text(textwrap.fill(f"Log hazard ratio of {term}", _LABEL_WIDTH)))

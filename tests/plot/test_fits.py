@@ -72,3 +72,9 @@ def test_study_plots(ax):
     assert_allclose(js.plot.coverage(study, "F2").lines[0].get_xdata(), summary.coverage["F2"])
     covering, missing = js.plot.zip_plot(study, "km", "F2", ax=ax).collections
     assert len(covering.get_segments()) == 100 - len(missing.get_segments()) == round(100 * summary.coverage["F2"])
+
+
+@pytest.mark.parametrize("keyword", ["data", "df"])
+def test_the_frame_of_replicates_has_two_names(ax, keyword):
+    js.plot.replicate_qq(**{keyword: {"a": [1, 5, 3], "b": [0, 1, 1]}}, first="a", second="b", ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), [1, 2, 4])
