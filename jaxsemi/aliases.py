@@ -14,8 +14,6 @@ Numbers: TypeAlias = Any
 """A number or several, in a list, an array, a Series or a dict by label; or None where they are optional."""
 Profiles: TypeAlias = Any
 """Values of the covariates by name, in a dict, a Series or a frame."""
-Executor: TypeAlias = Any
-"""A Dask client, a `concurrent.futures` executor, or None."""
 
 # The pure level.
 Data: TypeAlias = Any

@@ -4,11 +4,10 @@ import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxsemi.aliases import Executor
 from jaxsemi.engine.estimator import PureSmallSample
 from jaxsemi.errors import check_choice, suggestion, whole_number
 from jaxsemi.models.capture_recapture import designs as capture_recapture
@@ -20,11 +19,14 @@ from jaxsemi.models.mixture import designs as mixture
 from jaxsemi.models.survival import designs as survival
 from jaxsemi.models.yang_prentice import designs as yang_prentice
 from jaxsemi.study import grid_values
-from jaxsemi.study.design import Design, true_values
-from jaxsemi.study.grid import StudyGrid, cell_folder, grid_folder
+from jaxsemi.study.cell_folders import cell_folder, grid_folder
+from jaxsemi.study.design import Design, PureFit, true_values
+from jaxsemi.study.executor import Executor
+from jaxsemi.study.grid import StudyGrid
+from jaxsemi.study.program import Program
 from jaxsemi.study.request import Estimators, build_program, choose_estimators, with_parameters
 from jaxsemi.study.run import MOST_RESULTS, Resources, run_study
-from jaxsemi.study.sample_size import SampleSize, search, share_of_all
+from jaxsemi.study.sample_size import SampleSize, check_request, counting_failures, search
 from jaxsemi.study.study import Study
 
 _FAMILIES = {
@@ -40,6 +42,10 @@ _FAMILIES = {
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()
 }
+_LAST_REPLICATE = 2**32 - 1
+"""A replicate's number enters its random key as 32 bits."""
+_FIRST_GUESS = 100
+"""Where the search for a sample size starts if the design has no n. A poor start costs only a round or two."""
 
 
 def designs(family: str | None = None) -> list[str]:
@@ -74,7 +80,7 @@ def simulate(
     seed: int = 0,
     parameters: Mapping[str, Any] | None = None,
     checkpoint: str | os.PathLike | None = None,
-    executor: Executor = None,
+    executor: Executor | None = None,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
@@ -98,9 +104,8 @@ def simulate(
     """
     resources = Resources(checkpoint, executor, chunk_size, memory_limit, progress)
     chosen = with_parameters(get_design(design), parameters)
-    return run_study(
-        chosen, _label(design), choose_estimators(chosen, estimators, small_sample), n, replicates, seed, resources
-    )
+    fits = choose_estimators(chosen, estimators, small_sample)
+    return run_study(chosen, _label(design), fits, n, replicates, seed, resources)
 
 
 def simulate_grid(
@@ -112,7 +117,7 @@ def simulate_grid(
     replicates: int = 1000,
     seed: int = 0,
     checkpoint: str | os.PathLike | None = None,
-    executor: Executor = None,
+    executor: Executor | None = None,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
@@ -130,34 +135,69 @@ def simulate_grid(
 
     The other arguments are those of `simulate`.
     """
-    listed: Any = [designs] if isinstance(designs, str | Design) else designs
-    labelled = dict(listed) if isinstance(listed, Mapping) else {_label(design): design for design in listed}
-    given = dict(parameters or {})
-    grid_values.refuse_many_cells(map(grid_values.count, [list(labelled), n, *given.values()]))
+    grid = _read_grid(designs, n, parameters or {})
+    total = whole_number("replicates", replicates, 1, MOST_RESULTS)
+    cells = _checked_cells(grid, estimators, total, seed)  # all of them, before the first one runs
+    list_types = grid_values.list_types(grid.parameters)
+    studies = []
+    for label, design, program in cells:
+        folder = grid_folder(checkpoint, label, program.n, program.settings, list_types)
+        resources = Resources(folder, executor, chunk_size, memory_limit, progress)
+        fits = choose_estimators(design, estimators, small_sample)
+        studies.append(run_study(design, label, fits, program.n, total, seed, resources))
+    return StudyGrid(studies, list(grid.parameters))
+
+
+class _Grid(NamedTuple):
+    """The values that a grid combines. A size of None is the design's own."""
+
+    designs: dict[str, str | Design]
+    sizes: list[int | None]
+    parameters: dict[str, list[Any]]
+
+
+class _Cell(NamedTuple):
+    label: str
+    design: Design
+    program: Program
+
+
+def _read_grid(
+    designs: str | Design | Sequence[str] | Mapping[str, str | Design],
+    n: int | Sequence[int] | None,
+    parameters: Mapping[str, Sequence[Any]],
+) -> _Grid:
+    listed: Sequence[str | Design] | Mapping[str, str | Design]
+    listed = [designs] if isinstance(designs, str | Design) else designs
+    if isinstance(listed, Mapping):
+        by_label = dict(listed)
+    else:
+        by_label = {_label(design): design for design in listed}
+    given = dict(parameters)
+    # Counted before they are listed, since a range may be huge.
+    grid_values.refuse_many_cells([len(by_label), grid_values.count(n), *map(grid_values.count, given.values())])
     varied = {name: grid_values.as_list(values) for name, values in given.items()}
     sizes = grid_values.as_list(n)
-    if len(labelled) < len(listed) or not (labelled and sizes and all(varied.values())):
+    has_repeated_label = len(by_label) < len(listed)
+    has_empty_list = not all([by_label, sizes, *varied.values()])
+    if has_repeated_label or has_empty_list:
         raise ValueError("A grid needs distinct designs, in a dict if they are your own, and no empty list.")
-    # Every cell is checked before the first one runs.
-    replicates = whole_number("replicates", replicates, 1, MOST_RESULTS)
-    cells_of_a_design = len(sizes) * math.prod(map(len, varied.values()))
+    return _Grid(by_label, sizes, varied)
+
+
+def _checked_cells(grid: _Grid, estimators: Estimators, replicates: int, seed: int) -> list[_Cell]:
+    cells_per_design = len(grid.sizes) * math.prod(map(len, grid.parameters.values()))
+    estimates_per_replicate: dict[str, int] = {}  # by design
     cells = []
-    widths: dict[str, int] = {}  # each design's estimates in one replicate
-    for (label, design), size, *values in itertools.product(labelled.items(), sizes, *varied.values()):
-        chosen = with_parameters(get_design(design), dict(zip(varied, values, strict=True)))
-        program = build_program(chosen, choose_estimators(chosen, estimators), size, seed)
-        cells.append((label, chosen, program))
-        if label not in widths:
-            widths[label] = len(program.estimators) * len(true_values(chosen, program.n))
-            grid_values.refuse_many_results(sum(widths.values()) * cells_of_a_design * replicates)
-    studies = []
-    types = grid_values.common_types(varied)
-    for label, chosen, program in cells:
-        folder = grid_folder(checkpoint, label, program.n, program.settings, types)
-        resources = Resources(folder, executor, chunk_size, memory_limit, progress)
-        fits = choose_estimators(chosen, estimators, small_sample)
-        studies.append(run_study(chosen, label, fits, program.n, replicates, seed, resources))
-    return StudyGrid(studies, list(varied))
+    for label, n, *values in itertools.product(grid.designs, grid.sizes, *grid.parameters.values()):
+        settings = dict(zip(grid.parameters, values, strict=True))
+        design = with_parameters(get_design(grid.designs[label]), settings)
+        program = build_program(design, choose_estimators(design, estimators), n, seed)
+        cells.append(_Cell(label, design, program))
+        if label not in estimates_per_replicate:
+            estimates_per_replicate[label] = len(program.estimators) * len(true_values(design, program.n))
+            grid_values.refuse_many_results(sum(estimates_per_replicate.values()) * cells_per_design * replicates)
+    return cells
 
 
 def sample(
@@ -169,13 +209,14 @@ def sample(
     parameters: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """One data set of a design: the one that `simulate` gives that replicate under the same seed."""
-    program = build_program(with_parameters(get_design(design), parameters), {}, n, seed)
-    return program.frame(whole_number("replicate", replicate, 0, 2**32 - 1))
+    chosen = with_parameters(get_design(design), parameters)
+    program = build_program(chosen, {}, n, seed)
+    return program.frame(whole_number("replicate", replicate, 0, _LAST_REPLICATE))
 
 
 def sample_size(
     design: str | Design,
-    estimator: Any,
+    estimator: str | PureFit | Mapping[str, PureFit | str],
     parameter: str,
     power: float = 0.8,
     *,
@@ -186,7 +227,7 @@ def sample_size(
     seed: int = 0,
     parameters: Mapping[str, Any] | None = None,
     checkpoint: str | os.PathLike | None = None,
-    executor: Executor = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     small_sample: PureSmallSample = False,
 ) -> SampleSize:
@@ -200,27 +241,22 @@ def sample_size(
 
     The other arguments are those of `simulate` and `Study.power`.
     """
-    if not 0 < alpha < power < 1:
-        raise ValueError(f"power must lie between alpha and 1, and alpha above 0, not {power!r} and {alpha!r}.")
-    if replicates * (1 - power) < 4.999:
-        raise ValueError(
-            f"A power of {power:g} cannot be told from 1 with fewer than {5 / (1 - power):,.0f} replicates."
-        )
-    if not (isinstance(sizes, range) and len(sizes) > 1 and sizes.step > 0):
-        raise ValueError(f"sizes must be a rising range, such as range(20, 5001, 2), not {sizes!r}.")
+    check_request(power, alpha, replicates, sizes)
     chosen = with_parameters(get_design(design), parameters)
-    fits = estimator if isinstance(estimator, str | Mapping) else {"estimator": estimator}
-    if len(fits := choose_estimators(chosen, fits, small_sample)) > 1:
+    labelled = estimator if isinstance(estimator, str | Mapping) else {"estimator": estimator}
+    fits = choose_estimators(chosen, labelled, small_sample)
+    if len(fits) > 1:
         raise ValueError("sample_size takes one estimator.")
-    start = chosen.n or 100
+    start = chosen.n or _FIRST_GUESS
     if true_values(chosen, start).get(parameter) == null:
         raise ValueError(f"The true value of {parameter!r} is the null, {null:g}, so no sample size gives power.")
 
     def rejections(n: int) -> dict[str, float]:
-        folder = cell_folder(checkpoint, _label(design), n, build_program(chosen, fits, n, seed).settings)
-        study = run_study(
-            chosen, _label(design), fits, n, replicates, seed + n, Resources(folder, executor, progress=progress)
-        )
-        return share_of_all(study.power({parameter: null}, alpha).iloc[0], replicates)
+        settings = build_program(chosen, fits, n, seed).settings
+        folder = cell_folder(checkpoint, _label(design), n, settings)
+        resources = Resources(folder, executor, progress=progress)
+        study = run_study(chosen, _label(design), fits, n, replicates, seed + n, resources)
+        row = study.power({parameter: null}, alpha).iloc[0]
+        return counting_failures(row, replicates)
 
     return search(rejections, sizes, start, power, alpha, replicates)

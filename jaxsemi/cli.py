@@ -7,22 +7,28 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 import typer
 
 from jaxsemi import catalogue, reproduction
+from jaxsemi.aliases import Options
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
 from jaxsemi.running.cache_folder import enable_compilation_cache
 from jaxsemi.study.design import Design
 from jaxsemi.study.design_file import design_label, is_file_design, own_design
+from jaxsemi.study.executor import Executor
+from jaxsemi.study.grid import StudyGrid
 from jaxsemi.study.printed import validated
+from jaxsemi.study.study import Study
 from jaxsemi.study.worker import end_with_parent
 
 _TRUTH_VALUES = {"true": True, "false": False, "1": True, "0": False}
+_MOST_WORKERS = 512
+"""Each is a process with its own JAX. More on one machine is likelier a slip than a wish."""
 
 app = typer.Typer(
     help="Monte Carlo studies of semiparametric estimators.",
@@ -57,11 +63,11 @@ def _plain_errors() -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
-def _executor(scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager[Any]:
+def _executor(scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager[Executor | None]:
     if scheduler is not None and workers is not None:
         raise ValueError("Give --scheduler or --workers, not both.")
     if workers is not None:
-        count = whole_number("--workers", workers, 1, 512)
+        count = whole_number("--workers", workers, 1, _MOST_WORKERS)
         return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=end_with_parent)
     if scheduler is None:
         return contextlib.nullcontext()
@@ -72,17 +78,31 @@ def _executor(scheduler: str | None, workers: int | None) -> contextlib.Abstract
     return Client(scheduler)
 
 
-def _read_like(own: Any, text: str) -> bool | int | float | str:
-    """A value, read as the design's own is written: as a label, a truth value, a whole number or a real one."""
-    if isinstance(own, str):
+def _read_like(default: object, text: str) -> bool | int | float | str:
+    """A value, read as the design's default is written: as a label, a truth value, a whole number or a real one.
+
+    Text that is none of these is passed on, for the study to refuse with the parameter's name.
+    """
+    if isinstance(default, str):
         return text
-    kind = np.asarray(own).dtype.kind
-    if kind == "b" and text.strip().lower() in _TRUTH_VALUES:
-        return _TRUTH_VALUES[text.strip().lower()]
-    for number in (int, float) if kind in "biu" else (float,):
+    kind = np.asarray(default).dtype.kind
+    word = text.strip().lower()
+    if kind == "b" and word in _TRUTH_VALUES:
+        return _TRUTH_VALUES[word]
+    if kind in "biu":
         with contextlib.suppress(ValueError):
-            return number(text)
+            return int(text)
+    with contextlib.suppress(ValueError):
+        return float(text)
     return text
+
+
+def _default_of(name: str, designs: Iterable[Design]) -> object:
+    """In the first design that has this parameter."""
+    for design in designs:
+        if name in design.parameters:
+            return design.parameters[name]
+    return None
 
 
 def _parameter_values(options: list[str], designs: Iterable[Design]) -> dict[str, list]:
@@ -91,24 +111,52 @@ def _parameter_values(options: list[str], designs: Iterable[Design]) -> dict[str
         name, equals, texts = option.partition("=")
         if not equals or not texts:
             raise ValueError(f"Write a parameter as NAME=VALUE or NAME=VALUE,VALUE, not as {option!r}.")
-        own = next((design.parameters[name] for design in designs if name in design.parameters), None)
-        values[name] = [_read_like(own, text) for text in texts.split(",")]
+        default = _default_of(name, designs)
+        values[name] = [_read_like(default, text) for text in texts.split(",")]
     return values
 
 
-def _show(table: pd.DataFrame, style: Any) -> None:
-    typer.echo(export(table, style), nl=False)
+def _estimator_names(options: list[str] | None) -> list[str] | None:
+    if not options:
+        return None
+    return [name.strip() for name in ",".join(options).split(",")]
 
 
-def _show_study(study: Any, further: list[pd.DataFrame], style: Format) -> None:
+def _run_study_or_grid(
+    names: list[str], estimators: list[str] | None, sizes: list[int], parameters: list[str], options: Options
+) -> Study | StudyGrid:
+    """Several designs, sizes or values of a parameter make a grid."""
+    designs = {name: own_design(name) if is_file_design(name) else catalogue.get_design(name) for name in names}
+    values = _parameter_values(parameters, designs.values())
+    is_grid = len(names) > 1 or len(sizes) > 1 or any(len(given) > 1 for given in values.values())
+    if is_grid:
+        by_label = {design_label(name): design for name, design in designs.items()}
+        if len(by_label) < len(names):
+            raise ValueError("A grid needs distinct designs, and files with distinct names.")
+        return catalogue.simulate_grid(by_label, estimators, n=sizes or None, parameters=values, **options)
+
+    (name,) = names
+    design = designs[name] if is_file_design(name) else name  # a built-in one goes by name, which titles the study
+    n = sizes[0] if sizes else None
+    settings = {parameter: value for parameter, (value,) in values.items()}
+    return catalogue.simulate(design, estimators, n=n, parameters=settings, **options)
+
+
+def _show(table: pd.DataFrame, style: Format) -> None:
+    typer.echo(export(table, style.value), nl=False)
+
+
+def _show_study(study: Study | StudyGrid, further_tables: list[pd.DataFrame], style: Format) -> None:
     """As text the tables follow each other. A file gets one table."""
     if style == Format.text:
-        typer.echo("\n\n".join([str(study), *(export(table).rstrip() for table in further)]))
+        texts = [export(table).rstrip() for table in further_tables]
+        typer.echo("\n\n".join([str(study), *texts]))
         return
-    table = study.summary()
-    for each in further:  # their rows are the summary's
-        table = table.join(each[each.columns.difference(table.columns, sort=False)])
-    _show(table, style)
+    joined = study.summary()
+    for table in further_tables:  # their rows are the summary's
+        new_columns = table.columns.difference(joined.columns, sort=False)
+        joined = joined.join(table[new_columns])
+    _show(joined, style)
 
 
 def _print_version(asked: bool) -> None:
@@ -135,13 +183,15 @@ def designs(family: Annotated[str | None, typer.Argument(help="One family; the d
     """List the built-in designs, with their sample sizes, parameters and estimators."""
     with _plain_errors():
         names = catalogue.designs(family)
-    previous = None
+    previous_estimators = None
     for name in names:
         design = catalogue.get_design(name)
-        settings = ", ".join(f"{key} = {value}" for key, value in {"n": design.n, **design.parameters}.items())
-        estimators = "as above" if list(design.estimators) == previous else ", ".join(design.estimators)
-        typer.echo(f"{name}: {design.description}\n    {settings}\n    estimators: {estimators}")
-        previous = list(design.estimators)
+        settings = {"n": design.n, **design.parameters}
+        estimators = list(design.estimators)
+        settings_text = ", ".join(f"{key} = {value}" for key, value in settings.items())
+        estimators_text = "as above" if estimators == previous_estimators else ", ".join(estimators)
+        typer.echo(f"{name}: {design.description}\n    {settings_text}\n    estimators: {estimators_text}")
+        previous_estimators = estimators
 
 
 @app.command()
@@ -168,28 +218,23 @@ def simulate(
     compare: Annotated[str | None, typer.Option(help="Add the efficiency relative to this estimator.")] = None,
 ) -> None:
     """Run a study, or a grid of them, and print the summary."""
-    names = [name.strip() for given in estimators for name in given.split(",")] if estimators else None
     with _plain_errors(), _executor(scheduler, workers) as executor:
-        chosen = {name: own_design(name) if is_file_design(name) else catalogue.get_design(name) for name in design}
-        values = _parameter_values(parameter or [], chosen.values())
-        options: Any = {"replicates": replicates, "seed": seed, "checkpoint": checkpoint, "executor": executor}
-        options |= {"chunk_size": chunk_size, "memory_limit": memory_limit}
-        options |= {"progress": progress}
-        result: Any
-        if len(design) > 1 or len(n or []) > 1 or any(len(each) > 1 for each in values.values()):
-            labelled = {design_label(name): each for name, each in chosen.items()}
-            if len(labelled) < len(design):
-                raise ValueError("A grid needs distinct designs, and files with distinct names.")
-            result = catalogue.simulate_grid(labelled, names, n=n or None, parameters=values, **options)
-        else:
-            fixed, size = {name: each[0] for name, each in values.items()}, n[0] if n else None
-            own = is_file_design(design[0])
-            result = catalogue.simulate(
-                chosen[design[0]] if own else design[0], names, n=size, parameters=fixed, **options
-            )
-        further = [result.power()] if power else []
-        further += [result.compare(compare)] if compare else []
-    _show_study(result, further, style)
+        options = {
+            "replicates": replicates,
+            "seed": seed,
+            "checkpoint": checkpoint,
+            "executor": executor,
+            "chunk_size": chunk_size,
+            "memory_limit": memory_limit,
+            "progress": progress,
+        }
+        result = _run_study_or_grid(design, _estimator_names(estimators), n or [], parameter or [], options)
+        further_tables = []
+        if power:
+            further_tables.append(result.power())
+        if compare:
+            further_tables.append(result.compare(compare))
+    _show_study(result, further_tables, style)
 
 
 @app.command()
@@ -209,7 +254,7 @@ def reproduce(
 
     The exit status is 1 after a mismatch, with too few replicates for a verdict, or if no row was checked.
     """
-    as_text = style == Format.text
+    as_text = style == Format.text  # any other format is meant for a file, so the reports go to standard error
 
     def report(name: str, table: pd.DataFrame) -> None:
         if as_text:
@@ -217,9 +262,16 @@ def reproduce(
         typer.echo(reproduction.family_report(name, table), err=not as_text)
 
     with _plain_errors(), _executor(scheduler, workers) as executor:
-        options: Any = {"replicates": replicates, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         table = reproduction.reproduce(
-            family, design=design, everything=everything, progress=progress, on_family=report, **options
+            family,
+            design=design,
+            replicates=replicates,
+            seed=seed,
+            everything=everything,
+            checkpoint=checkpoint,
+            executor=executor,
+            progress=progress,
+            on_family=report,
         )
     if not as_text:
         _show(table, style)

@@ -1,4 +1,7 @@
-"""A block as a NumPy archive, sealed with its study's identity and a checksum. docs/studies.md defines the format."""
+"""A block as a NumPy archive. docs/studies.md defines the format.
+
+The file ends in a *seal*: its study's id, then a checksum of the file's name and of all earlier bytes.
+"""
 
 import hashlib
 import io
@@ -8,49 +11,74 @@ from typing import Any
 
 import numpy as np
 
-from jaxsemi.study.records import DEFAULTS, Block
+from jaxsemi.study.records import OPTIONAL_FIELDS, Block, ParameterNames
 
-NAME = re.compile(r"chunk-(\d+)-(\d+)\.npz")
-_DIGITS = 64  # of a SHA-256, in hexadecimal
+_NAME = re.compile(r"chunk-(\d+)-(\d+)\.npz")
+_DIGITS = 64
+"""Of a SHA-256 in hexadecimal. Both the id and the checksum are one."""
+_REQUIRED_FIELDS = {"estimate", "se", "status"}
 
 
 def name_of(block: Block) -> str:
     return f"chunk-{block.start:09d}-{block.replicates.stop:09d}.npz"
 
 
+def replicates_in(name: str) -> range | None:
+    """What a file holds according to its name, or None if that is not the name of a block's file."""
+    match = _NAME.fullmatch(name)
+    return None if match is None else range(int(match[1]), int(match[2]))
+
+
 def checksum(name: str, content: bytes) -> str:
     return hashlib.sha256(name.encode() + content).hexdigest()
 
 
-def encode(block: Block, study: str) -> bytes:
+def encode(block: Block, study_id: str) -> bytes:
     """The seal is the archive's comment, which comes last, so `numpy.load` still opens the file."""
-    content, extras = io.BytesIO(), dict[str, Any](block.extras)
-    np.savez(content, estimate=block.estimate, se=block.se, status=block.status.astype(np.int8), **extras)
-    with zipfile.ZipFile(content, "a") as archive:
-        archive.comment = study.encode() + b"0" * _DIGITS
-    sealed = content.getvalue()[:-_DIGITS]
-    return sealed + checksum(name_of(block), sealed).encode()
+    arrays: dict[str, Any] = {"estimate": block.estimate, "se": block.se, "status": block.status.astype(np.int8)}
+    arrays.update(block.extras)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    # The archive records its comment's length, so the checksum's room is reserved before the checksum is taken.
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.comment = study_id.encode() + b"0" * _DIGITS
+    before_checksum = file.getvalue()[:-_DIGITS]
+    return before_checksum + checksum(name_of(block), before_checksum).encode()
 
 
-def study_of(name: str, content: bytes) -> str | None:
-    """The identity in a file's seal, or None if it has no seal or any byte has changed."""
-    intact = checksum(name, content[:-_DIGITS]).encode() == content[-_DIGITS:]
-    return content[-2 * _DIGITS : -_DIGITS].decode() if intact else None
+def study_id_in(name: str, content: bytes) -> str | None:
+    """The id in a file's seal, or None if it has no seal or any byte has changed."""
+    before_checksum = content[:-_DIGITS]
+    stored_checksum = content[-_DIGITS:]
+    if checksum(name, before_checksum).encode() != stored_checksum:
+        return None
+    return before_checksum[-_DIGITS:].decode()
 
 
-def decode(name: str, content: bytes, names: list[list[str]]) -> Block | None:
-    """None if it is damaged. Each array is read whole first, so the archive's own checksum covers its header too."""
-    start, stop = map(int, NAME.fullmatch(name).groups())  # type: ignore[union-attr]
+def _read_arrays(content: bytes) -> dict[str, np.ndarray]:
+    """Each array is read whole before it is parsed, so that the archive's own checksum covers its header too."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {member.removesuffix(".npy"): archive.read(member) for member in archive.namelist()}
+    return {field: np.load(io.BytesIO(member), allow_pickle=False) for field, member in members.items()}
+
+
+def _expected_shapes(replicates: range, names: ParameterNames) -> dict[str, tuple[int, int]]:
+    rows = replicates.stop - replicates.start
+    by_parameter = dict.fromkeys(["estimate", "se", *OPTIONAL_FIELDS], (rows, sum(map(len, names))))
+    by_estimator = dict.fromkeys(["status", "error"], (rows, len(names)))
+    return by_parameter | by_estimator
+
+
+def decode(content: bytes, replicates: range, names: ParameterNames) -> Block | None:
+    """None if the file is damaged."""
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = {member.removesuffix(".npy"): archive.read(member) for member in archive.namelist()}
-        arrays = {field: np.load(io.BytesIO(member), allow_pickle=False) for field, member in members.items()}
+        arrays = _read_arrays(content)
     except Exception:  # a flipped bit can raise nearly anything
         return None
-    shapes = dict.fromkeys(["estimate", "se", *DEFAULTS], (stop - start, sum(map(len, names))))
-    shapes |= dict.fromkeys(["status", "error"], (stop - start, len(names)))
-    if not {"estimate", "se", "status"} <= arrays.keys() or any(
-        shapes.get(key) != x.shape for key, x in arrays.items()
-    ):
+    if not _REQUIRED_FIELDS.issubset(arrays):
         return None
-    return Block(start, arrays.pop("estimate"), arrays.pop("se"), arrays.pop("status"), arrays)
+    shapes = _expected_shapes(replicates, names)
+    if any(values.shape != shapes.get(field) for field, values in arrays.items()):
+        return None
+    extras = {field: values for field, values in arrays.items() if field not in _REQUIRED_FIELDS}
+    return Block(replicates.start, arrays["estimate"], arrays["se"], arrays["status"], extras)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsemi.aliases import Function
+from jaxsemi.aliases import Data, Function, Params
 from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
@@ -20,7 +20,9 @@ from jaxsemi.running.precision import running_in_64_bits
 from jaxsemi_kernels.jax_internals import thread_setting
 
 Columns = dict[str, Array]
-PureFit = Callable[[Any], Solution]
+PureFit = Callable[[Data], Solution]
+ReplicateKeyPart = Int[Array, ""] | Int[np.ndarray, ""] | int
+"""A seed, or a replicate's number."""
 PRESENT = "present"
 """The boolean column that tells real rows from padding, in a design whose number of rows is random."""
 
@@ -58,7 +60,7 @@ class Design:
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     estimators: Mapping[str, PureFit] = dataclasses.field(default_factory=dict)
     defaults: tuple[str, ...] = ()
-    as_frame: Callable[[Any], Any] | None = None
+    as_frame: Callable[[Data], Data] | None = None
     description: str = ""
 
     def __post_init__(self) -> None:
@@ -69,28 +71,38 @@ class Design:
 def true_values(design: Design, n: int) -> dict[str, float]:
     """The truth by name. An array's entries are named `theta[0]`, `theta[1]` and so on."""
     with study_settings():
-        truth = design.truth
-        if callable(truth):
-            truth = truth(**design.parameters, **({"n": n} if "n" in inspect.signature(truth).parameters else {}))
-        return dict(zip(Layout.of(truth).names, np.asarray(flatten(truth)).tolist(), strict=True))
+        truth = _evaluated_truth(design, n)
+        names = Layout.of(truth).names
+        values = np.asarray(flatten(truth)).tolist()
+    return dict(zip(names, values, strict=True))
+
+
+def _evaluated_truth(design: Design, n: int) -> Params:
+    if not callable(design.truth):
+        return design.truth
+    if "n" in inspect.signature(design.truth).parameters:
+        return design.truth(**design.parameters, n=n)
+    return design.truth(**design.parameters)
 
 
 class OnColumns(eqx.Module):
     """A pure estimator applied to a design's columns. Rows that are not `present` get weight 0."""
 
     estimator: Estimator
-    arrays: Callable[[Columns], Any]
+    arrays: Callable[[Columns], Data]
+    """Arranges the columns as the estimator's data."""
     cluster: str | None = eqx.field(static=True, default=None)
     """The name of the column that holds cluster codes."""
     small_sample: PureSmallSample = eqx.field(static=True, default=False)
 
     def __call__(self, columns: Columns) -> Solution:
         cluster = None if self.cluster is None else columns[self.cluster]
-        sampling = {"weights": columns.get(PRESENT), "cluster": cluster}
-        return self.estimator(self.arrays(columns), **sampling, joint=False, small_sample=self.small_sample)
+        weights = columns.get(PRESENT)
+        data = self.arrays(columns)
+        return self.estimator(data, weights=weights, cluster=cluster, joint=False, small_sample=self.small_sample)
 
 
-def replicate_key(seed: Int[Array, ""] | int, replicate: Int[Array, ""] | int) -> PRNGKeyArray:
+def replicate_key(seed: ReplicateKeyPart, replicate: ReplicateKeyPart) -> PRNGKeyArray:
     """Under `study_settings`, replicate r's data depend only on the seed and r."""
     return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
 
@@ -113,4 +125,4 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`jnp.log` of a random draw. XLA vectorises only the 32-bit log, so start there and correct it."""
     rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
     gap = x * jnp.exp(-rough) - 1
-    return rough + gap * (1 - gap / 2)
+    return rough + gap * (1 - gap / 2)  # log x = rough + log(1 + gap), and two terms of that series are enough

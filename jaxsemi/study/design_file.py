@@ -20,11 +20,12 @@ def design_label(name: str) -> str:
     return Path(name).name if is_file_design(name) else name
 
 
-def _run(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
     """As a module, so that a block under `if __name__ == "__main__"` stays idle. It may import its neighbours."""
     spec = importlib.util.spec_from_file_location(f"jaxsemi_design_{path.stem}", path)
     assert spec is not None and spec.loader is not None  # noqa: PT018 - both hold for any .py file
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
     sys.path.insert(0, str(path.resolve().parent))
     with study_settings():
         spec.loader.exec_module(module)
@@ -33,13 +34,20 @@ def _run(path: Path) -> ModuleType:
 
 
 def own_design(name: str) -> Design:
-    file, _, variable = name.rpartition(":") if ".py:" in name else (name, "", "")
+    """The design that FILE.py:NAME stands for."""
+    if ".py:" in name:
+        file, _, variable = name.rpartition(":")
+    else:
+        file = name
+        variable = ""
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file!r}.")
-    found = {key: value for key, value in vars(_run(Path(file))).items() if isinstance(value, Design)}
-    if variable not in found:
-        hint = (
-            f"Write FILE.py:NAME with one of {listing(found)}." if found else "Assign a jaxsemi.Design to a variable."
-        )
-        raise ValueError(f"{file!r} has no design named {variable!r}. {hint}")
-    return found[variable]
+    module = _import_file(Path(file))
+    designs = {key: value for key, value in vars(module).items() if isinstance(value, Design)}
+    if variable in designs:
+        return designs[variable]
+    if designs:
+        hint = f"Write FILE.py:NAME with one of {listing(designs)}."
+    else:
+        hint = "Assign a jaxsemi.Design to a variable."
+    raise ValueError(f"{file!r} has no design named {variable!r}. {hint}")

@@ -6,22 +6,36 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 
-from jaxsemi.aliases import Executor
 from jaxsemi.study import plan, worker
-from jaxsemi.study.runner import CHUNKS_PER_TASK, Job, Pace, Result, Runner
+from jaxsemi.study.devices import CHUNKS_PER_TASK
+from jaxsemi.study.executor import Executor, pool_of
+from jaxsemi.study.job import Capacity, Job, Result
+from jaxsemi.study.runner import Runner
 
 BLOCK_SECONDS = 50.0
-_MOST_BLOCKS = 500  # unless they would then take longer than that
-_UNKNOWN_SLOTS = 16
+"""The manual promises that a checkpoint is written at least about once a minute."""
+_BLOCKS_PER_STUDY = 500
+"""Blocks stop growing at this part of a study. Smaller ones share out better; larger ones make fewer files."""
+_FASTEST_GROWTH = 8
+"""From one block to the next, since a short block's time is a poor guide to a much longer one's."""
+_BLOCKS_PER_SLOT = 2
+"""One runs and one waits, so that no worker idles while results are stored."""
+_SHORTEST_SECONDS = 1e-9
+"""A coarse clock may time a block at 0."""
+_DEAD_WORKER_ERRORS = ("BrokenProcessPool", "KilledWorker")
+"""By name, since the second is Dask's, which may not be installed."""
+
+_Pending = dict[futures.Future, range]
 
 
 class Workers:
     """Runs blocks somewhere. `slots` is how many can run at once."""
 
-    pace: Pace
+    capacity: Capacity
     slots: int
 
-    def submit(self, replicates: range, introduce: bool = False) -> futures.Future:
+    def submit(self, replicates: range, send_job: bool = False) -> futures.Future:
+        """The future gives a `Result`; or None if the block must be submitted again, with `send_job`."""
         raise NotImplementedError
 
     def wind_down(self, pending: Sequence[futures.Future]) -> None:
@@ -32,11 +46,15 @@ class Workers:
 
 
 class _Threads(Workers):
-    def __init__(self, job: Job, executor: futures.ThreadPoolExecutor) -> None:
-        self._runner, self._executor = Runner(job), executor
-        self.pace, self.slots = self._runner.pace, _slots_of(executor)
+    """Threads of this process, which share one runner."""
 
-    def submit(self, replicates: range, introduce: bool = False) -> futures.Future:
+    def __init__(self, job: Job, executor: futures.ThreadPoolExecutor) -> None:
+        self._runner = Runner(job)
+        self._executor = executor
+        self.capacity = self._runner.capacity
+        self.slots = pool_of(executor).slots
+
+    def submit(self, replicates: range, send_job: bool = False) -> futures.Future:
         return self._executor.submit(self._runner, replicates)
 
     def wind_down(self, pending: Sequence[futures.Future]) -> None:
@@ -45,81 +63,112 @@ class _Threads(Workers):
         futures.wait([future for future in pending if not future.cancelled()])
 
 
-class _Remote(Workers):
+class _Processes(Workers):
     """Each worker is sent the study once. One that was missed, or has been replaced, says so and is sent it then."""
 
     def __init__(self, job: Job, executor: Executor) -> None:
-        processes, self.slots = getattr(executor, "_max_workers", 1), _slots_of(executor)
-        if hasattr(executor, "get_executor"):
-            threads, executor = executor.nthreads(), executor.get_executor(pure=False)
-            processes, self.slots = max(1, len(threads)), sum(threads.values()) or _UNKNOWN_SLOTS
-        self._executor, self._packed = executor, worker.pack(job._replace(workers=processes))
-        self._key = hashlib.sha256(self._packed).hexdigest()
-        greetings = [executor.submit(worker.work, self._key, self._packed, None) for _ in range(processes)]
-        self.pace = next(futures.as_completed(greetings)).result()
+        pool = pool_of(executor)
+        self.slots = pool.slots
+        self._executor = pool.executor
+        self._packed_job = worker.pack(job._replace(processes=pool.processes))
+        self._key = hashlib.sha256(self._packed_job).hexdigest()
+        sent = [self._executor.submit(worker.work, self._key, self._packed_job, None) for _ in range(pool.processes)]
+        first_reply = next(futures.as_completed(sent))
+        self.capacity = first_reply.result()
 
-    def submit(self, replicates: range, introduce: bool = False) -> futures.Future:
-        return self._executor.submit(worker.work, self._key, self._packed if introduce else None, replicates)
-
-
-def _slots_of(executor: Executor) -> int:
-    return getattr(executor, "_max_workers", _UNKNOWN_SLOTS)
+    def submit(self, replicates: range, send_job: bool = False) -> futures.Future:
+        packed_job = self._packed_job if send_job else None
+        return self._executor.submit(worker.work, self._key, packed_job, replicates)
 
 
 @contextlib.contextmanager
-def workers_for(job: Job, executor: Executor) -> Iterator[Workers]:
+def workers_for(job: Job, executor: Executor | None) -> Iterator[Workers]:
     if executor is None:
         # Plain Python holds the interpreter lock, and may not be safe in threads.
-        with futures.ThreadPoolExecutor(1 if job.program.runs_python else plan.thread_count()) as threads:
+        thread_count = 1 if job.program.runs_python else plan.thread_count()
+        with futures.ThreadPoolExecutor(thread_count) as threads:
             yield _Threads(job, threads)
+    elif isinstance(executor, futures.ThreadPoolExecutor):
+        yield _Threads(job, executor)
     else:
-        yield (_Threads if isinstance(executor, futures.ThreadPoolExecutor) else _Remote)(job, executor)
+        yield _Processes(job, executor)
 
 
-class _Sizes:
-    """Blocks begin small, and grow until they take nearly a minute or are a small part of the study."""
+class _BlockQueue:
+    """Cuts runs of replicates into blocks.
 
-    def __init__(self, pace: Pace, total: int, whole_tasks: bool) -> None:
-        self._unit, task = pace.unit, pace.unit * (1 if pace.wide else CHUNKS_PER_TASK)
-        self._most, self.next = task * max(1, total // (task * _MOST_BLOCKS)), task if whole_tasks else pace.unit
+    Blocks begin small, and grow until they take nearly a minute or are a small part of the study.
+    """
 
-    def learn(self, result: Result) -> None:
-        count = len(result.block.replicates)
-        in_time = int(count * BLOCK_SECONDS / max(result.seconds, 1e-9))
-        self.next = max(1, min(in_time, self._most, 8 * max(count, self.next)) // self._unit) * self._unit
+    def __init__(self, runs: Sequence[range], capacity: Capacity, start_with_whole_tasks: bool) -> None:
+        self._runs = deque(runs)
+        self._multiple = capacity.replicates_at_once
+        chunks_per_task = 1 if capacity.on_accelerator else CHUNKS_PER_TASK
+        task_size = self._multiple * chunks_per_task
+        total = sum(map(len, runs))
+        self._largest = task_size * max(1, total // (task_size * _BLOCKS_PER_STUDY))
+        self._size = task_size if start_with_whole_tasks else self._multiple
+
+    def __bool__(self) -> bool:
+        return bool(self._runs)
+
+    def take(self) -> range:
+        run = self._runs.popleft()
+        if len(run) > self._size:
+            self._runs.appendleft(run[self._size :])
+        return run[: self._size]
+
+    def resize_after(self, result: Result) -> None:
+        finished = len(result.block.replicates)
+        within_time = int(finished * BLOCK_SECONDS / max(result.seconds, _SHORTEST_SECONDS))
+        within_growth = _FASTEST_GROWTH * max(finished, self._size)
+        wanted = min(within_time, within_growth, self._largest)
+        self._size = max(1, wanted // self._multiple) * self._multiple
 
 
-def run_blocks(workers: Workers, runs: Sequence[range], keep: Callable[[Result], None], whole_tasks: bool) -> None:
+def run_blocks(
+    workers: Workers, runs: Sequence[range], keep: Callable[[Result], None], start_with_whole_tasks: bool
+) -> None:
     """Pass every result to `keep`. After Ctrl-C or an error, that includes all that had finished by then."""
-    waiting, pending = deque(runs), dict[futures.Future, range]()
-    sizes = _Sizes(workers.pace, sum(map(len, runs)), whole_tasks)
+    queue = _BlockQueue(runs, workers.capacity, start_with_whole_tasks)
+    pending: _Pending = {}
     try:
-        while waiting or pending:
-            while waiting and len(pending) < 2 * workers.slots:  # so that none idles while results are stored
-                run = waiting.popleft()
-                block, rest = run[: sizes.next], run[sizes.next :]
-                waiting.extendleft([rest] if rest else [])
-                pending[workers.submit(block)] = block
-            done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done
-            for future in sorted(done, key=lambda future: pending[future].start):
-                if (result := future.result()) is None:
-                    pending[workers.submit(pending[future], introduce=True)] = pending[future]
+        while queue or pending:
+            while queue and len(pending) < _BLOCKS_PER_SLOT * workers.slots:
+                replicates = queue.take()
+                pending[workers.submit(replicates)] = replicates
+            for future in _wait_for_some(pending):
+                result = future.result()
+                if result is None:
+                    replicates = pending[future]
+                    pending[workers.submit(replicates, send_job=True)] = replicates
                 else:
                     keep(result)
-                    sizes.learn(result)
-                del pending[future]
+                    queue.resize_after(result)
+                del pending[future]  # last, so that an interruption above leaves the result to be kept below
     except BaseException as error:
-        _salvage(pending, keep)
+        _keep_finished(pending, keep)  # at once, in case the wait that follows is interrupted too
         workers.wind_down(list(pending))
-        _salvage(pending, keep)
-        if type(error).__name__ in ("BrokenProcessPool", "KilledWorker"):
+        _keep_finished(pending, keep)
+        if type(error).__name__ in _DEAD_WORKER_ERRORS:
             error.add_note("A worker died. If it ran out of memory, pass a smaller chunk_size or a memory_limit.")
         raise
 
 
-def _salvage(pending: dict[futures.Future, range], keep: Callable[[Result], None]) -> None:
-    for future in [each for each in pending if each.done() and not each.cancelled() and each.exception() is None]:
+def _wait_for_some(pending: _Pending) -> list[futures.Future]:
+    """At least one that is done, in the order of their replicates."""
+    done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done
+    return sorted(done, key=lambda future: pending[future].start)
+
+
+def _succeeded(future: futures.Future) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None
+
+
+def _keep_finished(pending: _Pending, keep: Callable[[Result], None]) -> None:
+    for future in list(filter(_succeeded, pending)):
         with contextlib.suppress(Exception):  # the first error is the one to report
-            if (result := future.result()) is not None:
+            result = future.result()
+            if result is not None:
                 keep(result)
         del pending[future]

@@ -1,40 +1,15 @@
 """Studies over a grid of designs, sample sizes and parameters."""
 
 import dataclasses
-import hashlib
-import json
-import os
-import re
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Options
 from jaxsemi.results.report import Report, Reported
-from jaxsemi.running.folders import local_folder
 from jaxsemi.study.performance import MEASURES
 from jaxsemi.study.study import Study
-
-
-def cell_folder(root: str | os.PathLike | None, design: str, *settings: Any) -> Path | None:
-    """A checkpoint folder that depends only on the cell, so that a grid can grow."""
-    digest = hashlib.sha256(json.dumps([design, *settings], sort_keys=True).encode()).hexdigest()[:12]
-    return None if root is None else local_folder(root) / f"{re.sub(r'[^A-Za-z0-9]+', '-', design)[:60]}-{digest}"
-
-
-def grid_folder(
-    root: str | os.PathLike | None, design: str, n: int, settings: Options, types: Mapping[str, np.dtype]
-) -> Path | None:
-    """The `cell_folder`; or a stored one that is named for the same values in their lists' `types`, as 0.0 for 0."""
-    own = cell_folder(root, design, n, settings)
-    if own is None or own.exists():
-        return own
-    widened = {name: np.asarray(settings[name], kind).tolist() for name, kind in types.items()}
-    other = cell_folder(root, design, n, settings | widened)
-    return other if other is not None and other.exists() else own
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -45,13 +20,19 @@ class StudyGrid(Reported):
     _varied: list[str]
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        """A parameter named like one of the tables' columns gets the ending `_parameter`."""
+        """One table from each study's, whose rows get their cell's design, n and parameters in front.
+
+        A parameter named like one of the tables' columns gets the ending `_parameter`.
+        """
         taken = {"design", "n"}.union(*(table.columns for table in tables))
         for study, table in zip(self.studies, tables, strict=True):
-            varied = {name + "_parameter" * (name in taken): study.parameters[name] for name in self._varied}
-            cell: Options = {"design": study.design, "n": study.n} | varied
-            for position, (name, value) in enumerate(cell.items()):
-                table.insert(position, name, [tuple(value)] * len(table) if np.ndim(value) else value)
+            cell: Options = {"design": study.design, "n": study.n}
+            for name in self._varied:
+                column = f"{name}_parameter" if name in taken else name
+                cell[column] = study.parameters[name]
+            for position, (column, value) in enumerate(cell.items()):
+                is_array = np.ndim(value) > 0  # pandas would spread its entries over the rows
+                table.insert(position, column, [tuple(value)] * len(table) if is_array else value)
         return pd.concat(tables, ignore_index=True)
 
     @property
@@ -77,6 +58,7 @@ class StudyGrid(Reported):
         return self._stacked([study.compare(reference).reset_index() for study in self.studies])
 
     def _report(self) -> Report:
-        table = self.summary().drop(columns=[f"{measure}_mcse" for measure in MEASURES])
-        table = table.set_index(list(table.columns[: len(self._varied) + 4]))
+        figures = self.summary().drop(columns=[f"{measure}_mcse" for measure in MEASURES])
+        label_count = len(["design", "n", *self._varied, "estimator", "parameter"])
+        table = figures.set_index(list(figures.columns[:label_count]))
         return Report.of(f"Grid of {len(self.studies)} studies", ["summary() adds the Monte Carlo errors."], table)

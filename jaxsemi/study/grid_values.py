@@ -8,14 +8,18 @@ import numpy as np
 
 from jaxsemi.study.run import MOST_RESULTS
 
-_MOST_CELLS = 100_000  # each keeps a study of some ten kilobytes, however few its replicates
+_MOST_CELLS = 100_000
+"""Each keeps a study of some ten kilobytes, however few its replicates."""
 
 
 def count(values: Any) -> int:
     """How many values there are. A range is not written out."""
     if isinstance(values, range):
+        # The quotient rounded up, in whole numbers. `len` would overflow on a huge range.
         return max(0, -((values.start - values.stop) // values.step))
-    return len(values) if isinstance(values, list | tuple) else len(np.atleast_1d(values))
+    if isinstance(values, list | tuple):
+        return len(values)
+    return len(np.atleast_1d(values))
 
 
 def as_list(values: Any) -> list[Any]:
@@ -26,7 +30,8 @@ def as_list(values: Any) -> list[Any]:
 
 
 def refuse_many_cells(counts: Iterable[int]) -> None:
-    if (cells := math.prod(counts)) > _MOST_CELLS:
+    cells = math.prod(counts)
+    if cells > _MOST_CELLS:
         raise ValueError(
             f"This grid has {cells:,} cells, and the limit is {_MOST_CELLS:,}. It runs every combination of design, n "
             "and parameter values, so give fewer values."
@@ -41,6 +46,6 @@ def refuse_many_results(results: int) -> None:
         )
 
 
-def common_types(varied: Mapping[str, list[Any]]) -> dict[str, np.dtype]:
+def list_types(varied: Mapping[str, list[Any]]) -> dict[str, np.dtype]:
     """The type that holds all of each parameter's values."""
     return {name: np.asarray(values).dtype for name, values in varied.items()}

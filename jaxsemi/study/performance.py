@@ -1,32 +1,44 @@
 """Performance measures of an estimator over replicates, each with its Monte Carlo standard error."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxsemi.aliases import Frame
 from jaxsemi.errors import check_level
 
 MEASURES = ("bias", "emp_sd", "est_se", "rmse", "coverage")
-LIMITS_LEVEL = 0.95
+OWN_LIMITS_LEVEL = 0.95
 """The level of the limits that an external estimator gives."""
 Values = Float[np.ndarray, " r"]
-Measure = tuple[float, float]
 
 
-def _column(fits: pd.DataFrame, name: str, absent: float = np.nan) -> Values:
-    return fits[name].to_numpy() if name in fits else np.full(len(fits), absent)
+class _Measure(NamedTuple):
+    """A figure over replicates, and its Monte Carlo standard error."""
+
+    value: float
+    mcse: float
+
+
+def _column(fits: pd.DataFrame, name: str) -> Values:
+    """NaN if no estimator gives it."""
+    return fits[name].to_numpy() if name in fits else np.full(len(fits), np.nan)
 
 
 def answered(fits: pd.DataFrame) -> Bool[np.ndarray, " r"]:
     """A replicate has failed if it lacks an estimate, an interval or a test that the estimator gives in others."""
-    estimate, se, lower, pvalue = (~np.isnan(_column(fits, name)) for name in ("estimate", "se", "lower", "pvalue"))
-    given = np.array([estimate, se | lower, pvalue])
-    return np.asarray(given.any(axis=0) & given[given.any(axis=1)].all(axis=0))
+
+    def has(name: str) -> Bool[np.ndarray, " r"]:
+        return ~np.isnan(_column(fits, name))
+
+    answers = np.array([has("estimate"), has("se") | has("lower"), has("pvalue")])
+    ever_given = answers.any(axis=1)
+    return np.asarray(answers.any(axis=0) & answers[ever_given].all(axis=0))
 
 
-def wald_limits(estimate: Values, se: Values, df: Frame, level: float) -> Float[np.ndarray, "2 r"]:
+def wald_limits(estimate: Values, se: Values, df: Values | float, level: float) -> Float[np.ndarray, "2 r"]:
     margin = special.stdtrit(df, (1 + level) / 2) * se
     return np.array([estimate - margin, estimate + margin])
 
@@ -34,12 +46,11 @@ def wald_limits(estimate: Values, se: Values, df: Frame, level: float) -> Float[
 def limits(fits: pd.DataFrame, level: float) -> Float[np.ndarray, "2 r"]:
     """An estimator's own limits where it has them, which are NaN at any other level; and elsewhere Wald's."""
     check_level(level)
-    own, df = (
-        np.array([_column(fits, "lower"), _column(fits, "upper")]),
-        fits["df"].to_numpy() if "df" in fits else np.inf,
-    )
+    df = fits["df"].to_numpy() if "df" in fits else np.inf
     wald = wald_limits(_column(fits, "estimate"), _column(fits, "se"), df, level)
-    return np.where(np.isnan(own), wald, own if np.isclose(level, LIMITS_LEVEL) else np.nan)
+    own = np.array([_column(fits, "lower"), _column(fits, "upper")])
+    own_at_level = own if np.isclose(level, OWN_LIMITS_LEVEL) else np.nan
+    return np.where(np.isnan(own), wald, own_at_level)
 
 
 def _covers(fits: pd.DataFrame, value: float, level: float) -> Values:
@@ -48,53 +59,76 @@ def _covers(fits: pd.DataFrame, value: float, level: float) -> Values:
     return np.where(np.isnan(lower) | np.isnan(value), np.nan, (lower <= value) & (value <= upper))
 
 
-def _mean(values: Values) -> Measure:
+def _mean(values: Values) -> _Measure:
     count = len(values)
-    return values.mean() if count else np.nan, values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    mean = values.mean() if count > 0 else np.nan
+    mcse = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return _Measure(mean, mcse)
 
 
-def _share(flags: Values) -> Measure:
-    share = _mean(flags)[0]
-    return share, np.sqrt(share * (1 - share) / max(len(flags), 1))
+def _share(flags: Values) -> _Measure:
+    share = _mean(flags).value
+    return _Measure(share, np.sqrt(share * (1 - share) / max(len(flags), 1)))
 
 
-def _with_errors(**measures: Measure) -> dict[str, float]:
-    return {name + ending: pair[k] for name, pair in measures.items() for k, ending in enumerate(("", "_mcse"))}
+def _standard_deviation(values: Values) -> _Measure:
+    """Its error is that of a normal sample."""
+    count = len(values)
+    sd = _mean(values).mcse * np.sqrt(count)
+    return _Measure(sd, sd / np.sqrt(2 * max(count - 1, 1)))
+
+
+def _root_mean_square(errors: Values) -> _Measure:
+    """Its error is by the delta method."""
+    mean_square = _mean(errors**2)
+    root = np.sqrt(mean_square.value)
+    return _Measure(root, mean_square.mcse / (2 * root) if root else 0.0)
+
+
+def _as_columns(**measures: _Measure) -> dict[str, float]:
+    columns = {}
+    for name, measure in measures.items():
+        columns[name] = measure.value
+        columns[f"{name}_mcse"] = measure.mcse
+    return columns
 
 
 def performance(replicates: pd.DataFrame, truth: float, level: float) -> dict[str, float]:
     """Of one estimator and parameter. `est_se` is the mean standard error. Failed replicates are only counted."""
     fits = replicates[answered(replicates)]
-    estimate, count = _column(fits, "estimate"), len(fits)
-    sd = _mean(estimate)[1] * np.sqrt(count)
-    mse, mse_error = _mean((estimate - truth) ** 2)
-    measures = _with_errors(
+    estimate = _column(fits, "estimate")
+    measures = _as_columns(
         bias=_mean(estimate - truth),
-        emp_sd=(sd, sd / np.sqrt(2 * max(count - 1, 1))),
+        emp_sd=_standard_deviation(estimate),
         est_se=_mean(_column(fits, "se")),
-        rmse=(np.sqrt(mse), mse_error / (2 * np.sqrt(mse)) if mse else 0.0),
+        rmse=_root_mean_square(estimate - truth),
         coverage=_share(_covers(fits, truth, level)),
     )
-    return {"truth": truth, **measures, "failed": len(replicates) - count}
+    return {"truth": truth, **measures, "failed": len(replicates) - len(fits)}
 
 
 def rejection(replicates: pd.DataFrame, null: float, alpha: float) -> dict[str, float]:
     """A test of 0 is the estimator's own where it has one. Any other rejects when the interval misses the null."""
     fits = replicates[answered(replicates)]
     pvalue = _column(fits, "pvalue") if null == 0 else np.full(len(fits), np.nan)
-    rejected = np.where(np.isnan(pvalue), 1 - _covers(fits, null, 1 - alpha), pvalue <= alpha)
-    return {**_with_errors(rejection=_share(rejected)), "failed": len(replicates) - len(fits)}
+    interval_misses = 1 - _covers(fits, null, 1 - alpha)
+    rejected = np.where(np.isnan(pvalue), interval_misses, pvalue <= alpha)
+    return {**_as_columns(rejection=_share(rejected)), "failed": len(replicates) - len(fits)}
+
+
+def _variance_ratio(estimate: Values, reference: Values) -> _Measure:
+    """Its error is by the delta method within replicates, since estimates from the same data are correlated."""
+    if len(estimate) <= 2 or np.ptp(estimate) == 0:
+        return _Measure(np.nan, np.nan)
+    own_squares = (estimate - estimate.mean()) ** 2
+    reference_squares = (reference - reference.mean()) ** 2
+    ratio = reference_squares.mean() / own_squares.mean()
+    influence = (reference_squares - ratio * own_squares) / own_squares.mean()
+    return _Measure(ratio, _mean(influence).mcse)
 
 
 def relative_efficiency(estimate: Values, reference: Values) -> dict[str, float]:
-    """The reference's variance over the estimator's, on the replicates that both fitted.
-
-    Its error is by the delta method within replicates, since estimates from the same data are correlated.
-    """
+    """The reference's variance over the estimator's, on the replicates that both fitted."""
     both = np.isfinite(estimate) & np.isfinite(reference)
-    ratio: Measure = np.nan, np.nan
-    if both.sum() > 2 and np.ptp(estimate[both]) > 0:
-        own, theirs = ((values[both] - values[both].mean()) ** 2 for values in (estimate, reference))
-        value = theirs.mean() / own.mean()
-        ratio = value, _mean((theirs - value * own) / own.mean())[1]
-    return {**_with_errors(relative_efficiency=ratio), "pairs": int(both.sum())}
+    ratio = _variance_ratio(estimate[both], reference[both])
+    return {**_as_columns(relative_efficiency=ratio), "pairs": int(both.sum())}

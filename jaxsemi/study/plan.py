@@ -3,26 +3,45 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxsemi.aliases import Jaxpr
+from jaxsemi.study.design import PureFit
 from jaxsemi.study.program import Program
 from jaxsemi.tracing import trace_now
 from jaxsemi.tracing.digest import inner_programs
 from jaxsemi_kernels.jax_internals import Literal
 
-_CPU_ROWS, _CPU_REPLICATES = 8_000, 64
-_WIDEST, _MOST_PADDING = 65_536, 0.09
-_USUAL_MEMORY = 2**33
+Devices: TypeAlias = tuple[Any, ...]
+"""Of `jax.Device`, which a type checker cannot see."""
+
+_CPU_CHUNK_ROWS = 8_000
+"""Few enough for a chunk's arrays to stay in cache: a column takes 64 kB."""
+_LARGEST_CPU_CHUNK = 64
+"""Every replicate of a chunk iterates until the slowest has converged, and a short study pads a whole chunk."""
+_LARGEST_ACCELERATOR_CHUNK = 65_536
+"""A bound for tiny samples, whose memory would allow chunks of millions. No real accelerator was timed to choose it."""
+_ACCELERATOR_THREADS = 3
+"""One thread's work runs while another's results travel to the host and a third waits its turn."""
+_THREADS_PER_CORE = 2
+"""So that the cores stay busy while some threads wait for the interpreter lock."""
+_ASSUMED_DEVICE_BYTES = 2**33
+"""8 GiB, for an accelerator that does not report its memory."""
+_DEVICE_SHARE = 0.5
+"""Of an accelerator's memory. The rest is for arguments and results, which the compiler's count leaves out."""
+_MOST_PADDING = 0.09
+"""As a share of the replicates. The manual promises under 10%."""
+_SHRINK_STEP = 0.97
+"""Small steps pass over few good chunk sizes, and still cross the whole range in some hundred tries."""
 
 
 class Hardware(NamedTuple):
     """This process's devices, and the bytes that a study may use on each if they are accelerators."""
 
-    devices: tuple[Any, ...]
+    devices: Devices
     accelerator_memory: float | None
 
 
@@ -30,60 +49,87 @@ def hardware() -> Hardware:
     devices = tuple(jax.local_devices())
     if jax.default_backend() == "cpu":
         return Hardware(devices, None)
-    return Hardware(devices, min((each.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) for each in devices) / 2)
+    reports = [device.memory_stats() or {} for device in devices]
+    smallest = min(report.get("bytes_limit", _ASSUMED_DEVICE_BYTES) for report in reports)
+    return Hardware(devices, smallest * _DEVICE_SHARE)
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def thread_count() -> int:
-    """XLA does not spread such small work over cores by itself, but it releases the interpreter lock.
+    """XLA does not spread such small work over cores by itself, but it releases the interpreter lock."""
+    if hardware().accelerator_memory is None:
+        return _THREADS_PER_CORE * core_count()
+    return _ACCELERATOR_THREADS
 
-    Twice as many threads as cores keep them busy while some wait for that lock. On accelerators, one thread's work runs
-    while another's results travel to the host and a third waits its turn.
-    """
-    return 2 * core_count() if hardware().accelerator_memory is None else 3
+
+def _work_varies(fit: PureFit) -> bool:
+    """Whether the estimator says that some replicates take far longer than others, and so would hold up a chunk."""
+    unwrapped = getattr(fit, "function", fit)  # from an `Identified`
+    estimator = getattr(unwrapped, "estimator", unwrapped)  # from an `OnColumns`
+    return getattr(estimator, "uneven", False)
 
 
 def cpu_chunk_size(program: Program) -> int:
-    fits = [getattr(fit, "function", fit) for _, fit in program.estimators]
-    if program.runs_python or any(getattr(getattr(fit, "estimator", fit), "uneven", False) for fit in fits):
+    if program.runs_python or any(_work_varies(fit) for _, fit in program.estimators):
         return 1
-    return min(max(1, _CPU_ROWS // program.n), _CPU_REPLICATES)
+    return min(max(1, _CPU_CHUNK_ROWS // program.n), _LARGEST_CPU_CHUNK)
 
 
 def _bytes(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ())) * getattr(
-        getattr(variable.aval, "dtype", None), "itemsize", 8
-    )
+    """Of a traced variable. One that is not an array counts as one 64-bit number."""
+    shape = getattr(variable.aval, "shape", ())
+    dtype = getattr(variable.aval, "dtype", None)
+    return math.prod(shape) * getattr(dtype, "itemsize", 8)
+
+
+def _last_reads(trace: Jaxpr) -> dict[Any, int]:
+    """The last step that reads each variable. Returning it counts as one step after the end."""
+    reads = [*(step.invars for step in trace.eqns), trace.outvars]
+    last_read = {}
+    for position, variables in enumerate(reads):
+        for variable in variables:
+            if not isinstance(variable, Literal):
+                last_read[variable] = position
+    return last_read
 
 
 def _peak_bytes(trace: Jaxpr) -> int:
     """The most that is alive at once, if nothing is fused."""
-    reads = [*(step.invars for step in trace.eqns), trace.outvars]
-    last_read = {each: k for k, read in enumerate(reads) for each in read if not isinstance(each, Literal)}
-    freed = np.zeros(len(reads), np.int64)
-    alive = peak = 0
-    for k, step in enumerate(trace.eqns):
-        for each in step.outvars:
-            alive += _bytes(each)
-            freed[last_read.get(each, k)] += _bytes(each)
-        peak = max(peak, alive + max(map(_peak_bytes, inner_programs(step)), default=0))
-        alive -= int(freed[k])
+    last_read = _last_reads(trace)
+    freed_after = [0] * (len(trace.eqns) + 1)
+    alive = 0
+    peak = 0
+    for position, step in enumerate(trace.eqns):
+        for variable in step.outvars:
+            alive += _bytes(variable)
+            freed_after[last_read.get(variable, position)] += _bytes(variable)
+        within_step = max(map(_peak_bytes, inner_programs(step)), default=0)
+        peak = max(peak, alive + within_step)
+        alive -= freed_after[position]
     return peak
 
 
 def replicates_that_fit(program: Program, memory: float) -> int:
-    """Judged from a trace, so that the study is compiled only at its final width."""
+    """Judged from a trace, so that the study is compiled only at its final chunk size."""
     trace, _ = trace_now(lambda replicate: program.results(program.data(replicate)), np.uint32(0))
-    return max(1, min(_WIDEST, int(memory // max(1, _peak_bytes(trace)))))
+    bytes_each = max(1, _peak_bytes(trace))
+    return max(1, min(_LARGEST_ACCELERATOR_CHUNK, int(memory // bytes_each)))
 
 
-def even_chunk_size(most: int, runs: Sequence[int], devices: int) -> int:
-    """The widest chunk, up to `most`, that shares these runs of replicates among the devices with little padding."""
-    total = sum(runs)
-    size = math.ceil(total / (devices * math.ceil(total / (devices * most))))
-    while sum(-run % size for run in runs) > _MOST_PADDING * total:
-        size = max(1, min(size - 1, int(0.97 * size)))
+def even_chunk_size(most: int, run_lengths: Sequence[int], devices: int) -> int:
+    """The largest chunk, up to `most`, that shares these runs of replicates among the devices with little padding."""
+
+    def padding(size: int) -> int:
+        return sum(-length % size for length in run_lengths)
+
+    total = sum(run_lengths)
+    chunks_per_device = math.ceil(total / (devices * most))
+    size = math.ceil(total / (devices * chunks_per_device))
+    while padding(size) > _MOST_PADDING * total:
+        size = max(1, min(size - 1, int(_SHRINK_STEP * size)))
     return size

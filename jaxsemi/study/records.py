@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,42 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.errors import listing
 from jaxsemi_kernels import Status
 
-DEFAULTS: dict[str, Any] = {"df": np.inf, "lower": np.nan, "upper": np.nan, "pvalue": np.nan, "error": ""}
+OPTIONAL_FIELDS: dict[str, float | str] = {
+    "df": np.inf,
+    "lower": np.nan,
+    "upper": np.nan,
+    "pvalue": np.nan,
+    "error": "",
+}
 """What only some estimators give, and what stands for its absence."""
 RAISED = -1
 """The status of an external estimator that raised an exception."""
 STATUS_LABELS = [*(status.name.lower() for status in Status), "exception"]
+"""Indexed by status, so `RAISED` picks the last."""
+
+ParameterNames = list[list[str]]
+"""The names of each estimator's parameters."""
+Traces = dict[str, dict[str, str]]
+"""By the software that took them, a digest of what the generator and each estimator compute."""
+
+_COMPARED_FIELDS = ("estimate", "se", "lower", "upper", "pvalue")
+# Two runs of one replicate may round differently, and a solver may then stop a step sooner or later. These allow for
+# that, yet are far below any change that would matter to a study.
+_TOLERANCE_IN_SE = 1e-5
+_RELATIVE_TOLERANCE = 1e-12  # added to that, since a standard error may be 0
+_RELATIVE_TOLERANCE_WITHOUT_SE = 1e-6
 
 
-def is_default(field: str, values: Any) -> bool:
-    return bool((pd.isna(values) | (values == DEFAULTS[field])).all())
+def _is_absent(field: str, values: np.ndarray) -> bool:
+    return bool((pd.isna(values) | (values == OPTIONAL_FIELDS[field])).all())
 
 
 class Block(NamedTuple):
-    """Consecutive replicates. The estimators' parameters lie side by side.
+    """The results of consecutive replicates. The estimators' parameters lie side by side.
 
     Attributes:
-        extras: some fields of `DEFAULTS`. `error` is laid out as `status`, and the others as `se`.
+        start: the number of the first replicate.
+        extras: some of `OPTIONAL_FIELDS`. `error` is laid out as `status`, and the others as `se`.
     """
 
     start: int
@@ -36,17 +56,37 @@ class Block(NamedTuple):
     extras: Mapping[str, np.ndarray]
 
     @classmethod
-    def joined(cls, blocks: Sequence["Block"], axis: int) -> "Block":
-        """Replicates in turn along axis 0, or estimators side by side along axis 1."""
-        fields = [field for field in DEFAULTS if any(field in block.extras for block in blocks)]
-        extras = {field: np.concatenate([block.extra(field) for block in blocks], axis) for field in fields}
-        estimate, se, status = (np.concatenate([block[k] for block in blocks], axis) for k in (1, 2, 3))
-        given = {field: values for field, values in extras.items() if not is_default(field, values)}
-        return cls(blocks[0].start, estimate, se, status, given)
+    def stacked(cls, blocks: Sequence["Block"]) -> "Block":
+        """Blocks of the same estimators, one below another."""
+        return cls._joined(blocks, axis=0)
+
+    @classmethod
+    def side_by_side(cls, blocks: Sequence["Block"]) -> "Block":
+        """Blocks of the same replicates, from different estimators."""
+        return cls._joined(blocks, axis=1)
+
+    @classmethod
+    def _joined(cls, blocks: Sequence["Block"], axis: int) -> "Block":
+        extras = {}
+        for field in OPTIONAL_FIELDS:
+            if any(field in block.extras for block in blocks):
+                values = np.concatenate([block.extra(field) for block in blocks], axis)
+                if not _is_absent(field, values):
+                    extras[field] = values
+        return cls(
+            start=blocks[0].start,
+            estimate=np.concatenate([block.estimate for block in blocks], axis),
+            se=np.concatenate([block.se for block in blocks], axis),
+            status=np.concatenate([block.status for block in blocks], axis),
+            extras=extras,
+        )
 
     def extra(self, field: str) -> np.ndarray:
-        shape = (self.status if field == "error" else self.se).shape
-        return self.extras[field] if field in self.extras else np.full(shape, DEFAULTS[field])
+        """One of `OPTIONAL_FIELDS`, whether the block holds it or not."""
+        if field in self.extras:
+            return self.extras[field]
+        shape = self.status.shape if field == "error" else self.se.shape
+        return np.full(shape, OPTIONAL_FIELDS[field])
 
     @property
     def replicates(self) -> range:
@@ -61,20 +101,31 @@ class Block(NamedTuple):
         """The fields and columns in which a replicate that both hold is unequal, beyond rounding."""
         common = range(max(self.start, other.start), min(self.replicates.stop, other.replicates.stop))
         if not common:
-            return np.zeros((5, self.se.shape[1]), bool)
-        ours, theirs = (
-            np.stack([block.estimate, block.se, block.extra("lower"), block.extra("upper"), block.extra("pvalue")])
-            for block in (self.part(common), other.part(common))
-        )
-        rounding = np.where(ours[1] >= 0, 1e-5 * ours[1] + 1e-12 * np.abs(ours[0]), np.nan)
-        with np.errstate(invalid="ignore"):  # one-sided limits are infinite
-            gap = np.abs(ours - theirs) - np.where(np.isnan(rounding), 1e-6 * np.abs(ours), rounding)
-        return ((gap > 0) | (np.isnan(ours) != np.isnan(theirs))).any(axis=1)
+            return np.zeros((len(_COMPARED_FIELDS), self.se.shape[1]), bool)
+        unequal = _unequal(self.part(common), other.part(common))
+        return np.asarray(unequal.any(axis=1))
+
+
+def _compared_values(block: Block) -> Float[np.ndarray, "fields r parameters"]:
+    fields = [block.extra(field) if field in OPTIONAL_FIELDS else getattr(block, field) for field in _COMPARED_FIELDS]
+    return np.stack(fields)
+
+
+def _unequal(first: Block, second: Block) -> Bool[np.ndarray, "fields r parameters"]:
+    """Of two blocks of the same replicates. NaN equals NaN."""
+    ours = _compared_values(first)
+    theirs = _compared_values(second)
+    by_se = _TOLERANCE_IN_SE * first.se + _RELATIVE_TOLERANCE * np.abs(first.estimate)
+    has_se = (first.se >= 0) & ~np.isnan(by_se)
+    tolerance = np.where(has_se, by_se, _RELATIVE_TOLERANCE_WITHOUT_SE * np.abs(ours))
+    with np.errstate(invalid="ignore"):  # one-sided limits are infinite
+        too_far = np.abs(ours - theirs) > tolerance
+    return too_far | (np.isnan(ours) != np.isnan(theirs))
 
 
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """What must be equal for two runs to be one study."""
+    """What must be equal for two runs to be one study. These are fields of `study.json`."""
 
     design: str
     n: int
@@ -85,29 +136,30 @@ class Identity:
     externals: list[str]
 
 
-Traces = dict[str, dict[str, str]]
-"""By the software that took them, a digest of what the generator and each estimator compute."""
-
-
 def missing_replicates(blocks: Sequence[Block], total: int) -> list[range]:
-    gaps, reached = [], 0
+    """The runs of replicates below `total` that no block holds."""
+    gaps = []
+    reached = 0
     for block in sorted(blocks, key=lambda block: block.start):
         gaps.append(range(reached, min(block.start, total)))
         reached = max(reached, block.replicates.stop)
-    return [gap for gap in [*gaps, range(reached, total)] if gap]
+    gaps.append(range(reached, total))
+    return [gap for gap in gaps if gap]
 
 
-def is_unnamed(labels: Collection[str]) -> bool:
-    return all(label.partition("[")[0] == "theta" for label in labels)
+def is_unnamed(names: Collection[str]) -> bool:
+    """Whether they are `theta[0]`, `theta[1]` and so on, which a plain array's entries are called."""
+    return all(name.partition("[")[0] == "theta" for name in names)
 
 
 def name_parameters(estimator: str, names: Sequence[str], truth: Collection[str]) -> list[str]:
     """Pair an estimator's parameters with the truth: by name if both have names, else by position."""
-    if not is_unnamed(names) and set(names) & set(truth):
+    share_a_name = not set(names).isdisjoint(truth)
+    if share_a_name and not is_unnamed(names):
         return list(names)
     if len(names) == len(truth) and (is_unnamed(names) or is_unnamed(truth)):
         return list(truth)
-    if set(names) & set(truth) and not is_unnamed(truth):
+    if share_a_name and not is_unnamed(truth):  # the truth has `theta` among other names
         return list(names)
     raise ValueError(
         f"The estimator {estimator!r} has the parameters {listing(names)}, but the design's truth has "

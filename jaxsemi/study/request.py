@@ -1,15 +1,15 @@
 """Check what a user asks of a study."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxsemi.aliases import Data
+from jaxsemi.aliases import Data, Function
 from jaxsemi.engine.bootstrap import Bootstrapped
-from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice, suggestion, whole_number
 from jaxsemi.study.design import Design, OnColumns, PureFit
@@ -18,37 +18,47 @@ from jaxsemi.study.program import Program
 
 Estimators = Sequence[str] | Mapping[str, PureFit | str] | str | None
 
+_LARGEST_N = 10**8
+"""One column of one replicate then takes 800 MB."""
+_LARGEST_SEED = 2**63 - 1
+"""The seed is passed as a signed 64-bit integer."""
+
 
 def with_parameters(design: Design, parameters: Mapping[str, Any] | None) -> Design:
     """The design with some of its parameters changed."""
-    for name, value in (parameters or {}).items():
+    changes = parameters or {}
+    for name, value in changes.items():
         if name not in design.parameters:
             hint = suggestion(name, design.parameters) if design.parameters else "It has none."
             raise ValueError(f"This design has no parameter {name!r}. {hint}")
-        shape, given = np.shape(design.parameters[name]), np.asarray(value)
-        if isinstance(design.parameters[name], str):
-            if not isinstance(value, str):
-                raise ValueError(
-                    f"The parameter {name!r} takes a label like {design.parameters[name]!r}, not {value!r}."
-                )
-        elif given.dtype.kind not in "biuf" or given.shape != shape or not np.isfinite(given).all():
-            raise ValueError(
-                f"The parameter {name!r} takes finite numbers like {design.parameters[name]}, not {value!r}."
-            )
-    return dataclasses.replace(design, parameters={**design.parameters, **(parameters or {})})
+        _check_like_default(name, value, design.parameters[name])
+    return dataclasses.replace(design, parameters={**design.parameters, **changes})
+
+
+def _check_like_default(name: str, value: Any, default: Any) -> None:
+    """A label must replace a label, and finite numbers must replace numbers of the same shape."""
+    if isinstance(default, str):
+        if not isinstance(value, str):
+            raise ValueError(f"The parameter {name!r} takes a label like {default!r}, not {value!r}.")
+        return
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "biuf" or numbers.shape != np.shape(default) or not np.isfinite(numbers).all():
+        raise ValueError(f"The parameter {name!r} takes finite numbers like {default}, not {value!r}.")
 
 
 def _named(design: Design, name: str) -> PureFit:
     """One of the design's estimators. The ending "-bootstrap" gives it bootstrap standard errors."""
     if name in design.estimators:
         return design.estimators[name]
-    if isinstance(plain := design.estimators.get(name.removesuffix("-bootstrap")), OnColumns):
+    plain = design.estimators.get(name.removesuffix("-bootstrap"))
+    if isinstance(plain, OnColumns):
         return dataclasses.replace(plain, estimator=Bootstrapped(plain.estimator))
     hint = suggestion(name, design.estimators) if design.estimators else "Pass a dict of functions."
     raise ValueError(f"This design has no estimator {name!r}. {hint}")
 
 
-def _by_leverage(label: str, fit: PureFit) -> PureFit:
+def _with_leverage(label: str, fit: PureFit) -> PureFit:
+    """The estimator with small_sample="leverage". Plain Python is left as it is."""
     if isinstance(fit, External):
         return fit
     if isinstance(fit, OnColumns):
@@ -57,9 +67,12 @@ def _by_leverage(label: str, fit: PureFit) -> PureFit:
 
 
 class _Leveraged(eqx.Module):
-    """A function cannot be given the option, so it must have taken it itself."""
+    """A user's own estimator in a study with small_sample="leverage".
 
-    fit: Any
+    An `Estimator` is given that option. A function cannot be, so it is checked to have used the option itself.
+    """
+
+    fit: Function
     label: str = eqx.field(static=True)
 
     def __call__(self, data: Data) -> Solution:
@@ -72,45 +85,53 @@ class _Leveraged(eqx.Module):
         return solution
 
 
-def choose_estimators(design: Design, estimators: Estimators, small_sample: Any = False) -> dict[str, PureFit]:
+def _by_label(design: Design, estimators: Estimators) -> Iterable[tuple[str, PureFit | str]]:
+    """Each estimator that was asked for, after the label that it will have in the results."""
+    asked = (design.defaults or list(design.estimators)) if estimators is None else estimators
+    if isinstance(asked, str):
+        return [(asked, asked)]
+    if callable(asked) or not asked:
+        raise ValueError('Give estimators as a list of names, or a dict of functions such as {"mine": fit}.')
+    if isinstance(asked, Mapping):
+        return asked.items()
+    return [(name, name) for name in asked]
+
+
+def choose_estimators(
+    design: Design, estimators: Estimators, small_sample: PureSmallSample = False
+) -> dict[str, PureFit]:
     """Resolve names against the design's own estimators."""
     check_choice("small_sample", small_sample, [False, "leverage"])
-    if estimators is None:
-        estimators = design.defaults or list(design.estimators)
-    if isinstance(estimators, str):
-        estimators = [estimators]
-    if callable(estimators) or not estimators:
-        raise ValueError('Give estimators as a list of names, or a dict of functions such as {"mine": fit}.')
     chosen = {}
-    pairs: Any = estimators.items() if isinstance(estimators, Mapping) else ((name, name) for name in estimators)
-    for label, estimator in pairs:
+    for label, estimator in _by_label(design, estimators):
         if not isinstance(label, str):
             raise ValueError(f'Name each estimator with a string, as in {{"mine": fit}}, not {label!r}.')
-        chosen[label] = _named(design, estimator) if isinstance(estimator, str) else estimator
-    return {label: _by_leverage(label, fit) for label, fit in chosen.items()} if small_sample else chosen
+        fit = _named(design, estimator) if isinstance(estimator, str) else estimator
+        chosen[label] = _with_leverage(label, fit) if small_sample else fit
+    return chosen
 
 
-def _as_parameter(name: str, value: Any, keep_whole: bool) -> np.ndarray | str:
+def _as_parameter(name: str, value: Any, as_float: bool) -> np.ndarray | str:
     if isinstance(value, str):
         return str(value)
     if np.asarray(value).dtype.kind not in "biuf":
         raise ValueError(
             f"The parameter {name!r} must be a number, an array or a label such as 'normal', not {value!r}."
         )
-    return np.asarray(value, None if keep_whole else float)
+    return np.asarray(value, float if as_float else None)
 
 
 def build_program(design: Design, estimators: Mapping[str, PureFit], n: int | None, seed: int) -> Program:
-    if n is None and design.n is None:
+    size = design.n if n is None else n
+    if size is None:
         raise ValueError("This design has no default sample size. Pass n.")
+    # A JAX generator gets floats, so that 0 and 0.5 share a compiled program. Plain Python may need whole numbers.
+    as_float = not isinstance(design.generate, External)
     return Program(
-        design.generate,
-        {
-            name: _as_parameter(name, value, isinstance(design.generate, External))
-            for name, value in design.parameters.items()
-        },
-        tuple(estimators.items()),
-        whole_number("n", design.n if n is None else n, 2, 10**8),
-        np.asarray(whole_number("seed", seed, 0, 2**63 - 1)),
-        design.as_frame,
+        generate=design.generate,
+        parameters={name: _as_parameter(name, value, as_float) for name, value in design.parameters.items()},
+        estimators=tuple(estimators.items()),
+        n=whole_number("n", size, 2, _LARGEST_N),
+        seed=np.asarray(whole_number("seed", seed, 0, _LARGEST_SEED)),
+        as_frame=design.as_frame,
     )

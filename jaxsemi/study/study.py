@@ -13,15 +13,15 @@ from jaxsemi.errors import DataError, check_choice, warn
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.curves import by_curve, curve_points, integrate
 from jaxsemi.study.performance import MEASURES, answered, performance, rejection, relative_efficiency
-from jaxsemi.study.records import Block, Identity, Traces, missing_replicates
+from jaxsemi.study.records import Block, Identity, ParameterNames, Traces, missing_replicates
 from jaxsemi.study.store import Store
-from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, without_unreported
+from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, names_by_estimator, without_unreported
 
 
 class _Origin(NamedTuple):
     """What a saved study needs beyond its table."""
 
-    names: list[list[str]]
+    names: ParameterNames
     externals: list[str]
     traces: Traces
 
@@ -50,19 +50,30 @@ class Study(Reported):
 
     def save(self, folder: str | os.PathLike) -> None:
         """Write the study in the checkpoint format, to a new folder or to one that holds this same study."""
-        names, blocks = as_blocks(self.replicates, self._origin.names)
-        settings = self.design, self.n, self.seed, self.parameters, self.truth.to_dict()
-        identity = Identity(*settings, list(names), self._origin.externals)
+        names_of = names_by_estimator(self.replicates, self._origin.names)
+        names = list(names_of.values())
+        blocks = as_blocks(self.replicates, names_of)
+        identity = Identity(
+            design=self.design,
+            n=self.n,
+            seed=self.seed,
+            parameters=self.parameters,
+            truth=self.truth.to_dict(),
+            estimators=list(names_of),
+            externals=self._origin.externals,
+        )
         store = Store(folder, identity, self._origin.traces)
-        store.require_agreement(list(names.values()), blocks)
-        store.begin(list(names.values()), blocks[-1].replicates.stop)
+        store.require_agreement(names, blocks)
+        store.write_manifest(names, blocks[-1].replicates.stop)
         for block in blocks:
             store.write(block)
 
     def _by_parameter(self, measure: Callable[[str, pd.DataFrame], dict[str, float]]) -> pd.DataFrame:
-        groups = self.replicates.groupby(["estimator", "parameter"], sort=False)
-        rows = {key: measure(key[1], group) for key, group in groups}
-        return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]))
+        """A row for each estimator and parameter, which `measure` makes from the parameter's name and its fits."""
+        rows = {}
+        for (estimator, parameter), fits in self.replicates.groupby(["estimator", "parameter"], sort=False):
+            rows[estimator, parameter] = measure(parameter, fits)
+        return _table_of(rows, ["estimator", "parameter"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Performance by estimator and parameter, each measure with its Monte Carlo standard error.
@@ -92,11 +103,11 @@ class Study(Reported):
         It uses the `pairs` of replicates that both fitted. Variance ignores bias, so read it beside `summary`.
         """
         check_choice("reference", reference, self.replicates["estimator"].unique())
-        rows = self.replicates[self.replicates["estimator"] == reference]
+        reference_fits = self.replicates[self.replicates["estimator"] == reference]
 
         def measure(name: str, fits: pd.DataFrame) -> dict[str, float]:
-            both = fits, rows[rows["parameter"] == name]
-            own, theirs = (each[answered(each)].set_index("replicate")["estimate"] for each in both)
+            own = _estimates_by_replicate(fits)
+            theirs = _estimates_by_replicate(reference_fits[reference_fits["parameter"] == name])
             return relative_efficiency(own.to_numpy(), theirs.reindex(own.index).to_numpy())
 
         return self._by_parameter(measure)
@@ -111,43 +122,72 @@ class Study(Reported):
         Monte Carlo noise inflates `abs_bias`: `noise_floor` is its expected value for an unbiased estimator.
         `failed` counts replicates that lack any point; their other points are used.
         """
-        curves, rows = by_curve(self.summary(level)), {}
-        estimates = self.replicates.set_index(["replicate", "estimator", "parameter"])["estimate"].unstack([1, 2])
+        curves = by_curve(self.summary(level))
+        long_estimates = self.replicates.set_index(["replicate", "estimator", "parameter"])["estimate"]
+        estimates = long_estimates.unstack(["estimator", "parameter"])
+        rows = {}
         for (estimator, curve), points in curves.groupby(["estimator", "curve"], sort=False):
-            if not stop >= points.index[0][2]:
-                raise ValueError(f"stop is {stop!r}, but the curve {curve!r} starts at {points.index[0][2]:g}.")
-            rows[estimator, curve] = integrate(points, estimates[estimator][points["parameter"]].to_numpy(), stop)
-        return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "curve"]))
+            start = points.index.get_level_values("time")[0]
+            if not stop >= start:
+                raise ValueError(f"stop is {stop!r}, but the curve {curve!r} starts at {start:g}.")
+            curve_estimates = estimates[estimator][points["parameter"]].to_numpy()
+            rows[estimator, curve] = integrate(points, curve_estimates, stop)
+        return _table_of(rows, ["estimator", "curve"])
 
     def _report(self) -> Report:
-        title = f"Study of {self.design}"
         size = f"n = {self.n}; {self.replicates['replicate'].nunique():,} replicates; seed {self.seed}"
+        has_curves = not curve_points(self.replicates["parameter"].unique()).empty
+        notes, table = self._curve_report() if has_curves else self._parameter_report()
+        return Report.of(f"Study of {self.design}", [size, *notes], table)
+
+    def _curve_report(self) -> tuple[list[str], pd.DataFrame]:
         parameters = self.replicates["parameter"].unique()
-        on_curves = len(curve_points(parameters))
-        if on_curves:
-            lines = [
-                size,
-                "Absolute bias and variance are integrated over time; coverage of 95% intervals is averaged.",
-            ]
-            others = "; summary() also has the parameters that are on no curve" if on_curves < len(parameters) else ""
-            return Report.of(title, [*lines, f"curves() has each time{others}."], self.integrated_bias())
-        summary = self.summary()
-        table = summary[["truth"]].copy()
-        for measure in MEASURES:
-            digits = 3 if measure == "coverage" else 4
-            pairs = zip(summary[measure], summary[f"{measure}_mcse"], strict=True)
-            table[measure] = [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in pairs]
+        all_on_curves = len(curve_points(parameters)) == len(parameters)
+        others = "" if all_on_curves else "; summary() also has the parameters that are on no curve"
+        notes = [
+            "Absolute bias and variance are integrated over time; coverage of 95% intervals is averaged.",
+            f"curves() has each time{others}.",
+        ]
+        return notes, self.integrated_bias()
+
+    def _parameter_report(self) -> tuple[list[str], pd.DataFrame]:
         intervals = "intervals, each estimator's own or Wald's" if "lower" in self.replicates else "Wald intervals"
-        lines = [size, f"Coverage is of 95% {intervals}. Monte Carlo standard errors are in brackets."]
-        lines += [f"{label} raised most often: {error}" for label, error in commonest_errors(self.replicates).items()]
-        return Report.of(title, lines, table.assign(failed=summary["failed"]))
+        notes = [f"Coverage is of 95% {intervals}. Monte Carlo standard errors are in brackets."]
+        for label, error in commonest_errors(self.replicates).items():
+            notes.append(f"{label} raised most often: {error}")
+        return notes, _with_errors_in_brackets(self.summary())
 
 
-def study_of(identity: Identity, names: list[list[str]], traces: Traces, blocks: Sequence[Block], total: int) -> Study:
+def _table_of(rows: Mapping[tuple[str, str], dict[str, float]], index_names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=index_names))
+
+
+def _estimates_by_replicate(fits: pd.DataFrame) -> pd.Series:
+    """Without the failed replicates."""
+    return fits[answered(fits)].set_index("replicate")["estimate"]
+
+
+def _with_errors_in_brackets(summary: pd.DataFrame) -> pd.DataFrame:
+    table = summary[["truth"]].copy()
+    for measure in MEASURES:
+        digits = 3 if measure == "coverage" else 4
+        pairs = zip(summary[measure], summary[f"{measure}_mcse"], strict=True)
+        table[measure] = [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in pairs]
+    return table.assign(failed=summary["failed"])
+
+
+def study_of(identity: Identity, names: ParameterNames, traces: Traces, blocks: Sequence[Block], total: int) -> Study:
     """The first `total` replicates. Blocks may overlap, and come in any order."""
-    table = without_unreported(as_table(identity.estimators, names, blocks, total), identity.externals)
-    truth, origin = pd.Series(identity.truth, name="truth", dtype=float), _Origin(names, identity.externals, traces)
-    return Study(table, truth, identity.design, identity.n, identity.seed, identity.parameters, _origin=origin)
+    table = as_table(identity.estimators, names, blocks, total)
+    return Study(
+        replicates=without_unreported(table, identity.externals),
+        truth=pd.Series(identity.truth, name="truth", dtype=float),
+        design=identity.design,
+        n=identity.n,
+        seed=identity.seed,
+        parameters=identity.parameters,
+        _origin=_Origin(names, identity.externals, traces),
+    )
 
 
 def load_study(folder: str | os.PathLike) -> Study:
@@ -156,6 +196,7 @@ def load_study(folder: str | os.PathLike) -> Study:
     if not store.blocks:
         raise DataError(f"The study in {str(folder)!r} has no readable replicates. Run it again with this checkpoint.")
     total = max(store.replicates, *(block.replicates.stop for block in store.blocks))
-    if lost := sum(map(len, missing_replicates(store.blocks, total))):
+    lost = sum(map(len, missing_replicates(store.blocks, total)))
+    if lost:
         warn(f"{lost:,} of {total:,} replicates are missing or damaged. Run the study again with this checkpoint.")
     return study_of(store.identity, store.names, store.traces, store.blocks, total)

@@ -10,15 +10,23 @@ from multiprocessing.process import BaseProcess
 import cloudpickle
 
 from jaxsemi.study.design import study_settings
-from jaxsemi.study.runner import Job, Pace, Result, Runner
+from jaxsemi.study.job import Capacity, Job, Result
+from jaxsemi.study.runner import Runner
 
 _STUDIES_KEPT = 8
-_runners, _lock = OrderedDict[str, Runner](), threading.Lock()
+"""Several studies may share a cluster, but each one that is kept holds its compiled programs in memory."""
+_runners = OrderedDict[str, Runner]()  # the one used last comes last
+_runners_lock = threading.Lock()
 
 
 def pack(job: Job) -> bytes:
     with study_settings():
         return cloudpickle.dumps(job)
+
+
+def _unpack(packed_job: bytes) -> Job:
+    with study_settings():  # outside which a 64-bit JAX array is unpickled as a 32-bit one
+        return cloudpickle.loads(packed_job)
 
 
 @functools.cache
@@ -29,21 +37,33 @@ def end_with_parent() -> None:
         parent.join()
         os._exit(1)
 
-    if (parent := multiprocessing.parent_process()) is not None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
         threading.Thread(target=watch, args=(parent,), daemon=True).start()
 
 
-def work(key: str, packed: bytes | None, replicates: range | None) -> Result | Pace | None:
-    """Run some replicates, or with none give the `Pace`. None means that this worker has not been sent the study."""
-    end_with_parent()
-    with _lock:
-        if key not in _runners and packed is not None:
-            with study_settings():  # outside which a 64-bit JAX array is unpickled as a 32-bit one
-                job = cloudpickle.loads(packed)
-            _runners[key] = Runner(job)
-        if (runner := _runners.get(key)) is None:
-            return None
+def _runner_for(key: str, packed_job: bytes | None) -> Runner | None:
+    with _runners_lock:
+        if key not in _runners:
+            if packed_job is None:
+                return None
+            _runners[key] = Runner(_unpack(packed_job))
         _runners.move_to_end(key)
         while len(_runners) > _STUDIES_KEPT:
             _runners.popitem(last=False)
-    return runner.pace if replicates is None else runner(replicates)
+        return _runners[key]
+
+
+def work(key: str, packed_job: bytes | None, replicates: range | None) -> Result | Capacity | None:
+    """Run some replicates of the study with this key.
+
+    Returns:
+        Their `Result`; this worker's `Capacity` if `replicates` is None; or None if it has not been sent the study.
+    """
+    end_with_parent()
+    runner = _runner_for(key, packed_job)
+    if runner is None:
+        return None
+    if replicates is None:
+        return runner.capacity
+    return runner(replicates)

@@ -1,6 +1,7 @@
 import csv
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -92,3 +93,11 @@ def test_close_labels_stay_distinct(format):
 def test_another_librarys_frame_is_told_to_convert():
     with pytest.raises(TypeError, match=r"not a polars DataFrame\. Convert it with \.to_pandas"):
         js.export(pytest.importorskip("polars").DataFrame({"y": [1]}))
+
+
+def test_exported_text_stays_text():
+    table = pd.DataFrame({"name": ["=SUM(A1)", "a_b|<i>&"], "bias": [-0.5, np.nan]})
+    assert js.export(table.iloc[[1, 0, 1]], "csv").startswith("name,bias\n")
+    assert js.export(table, "csv") == "name,bias\n'=SUM(A1),-0.5\na_b|<i>&,\n"
+    assert js.export(table, "markdown").splitlines()[3] == r"| a\_b\|\<i\>\& |  |"
+    assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()

@@ -288,15 +288,16 @@ def test_ctrl_c_keeps_every_finished_chunk(tmp_path, moment):
 @pytest.mark.parametrize(("seconds_each", "total"), [(1e-4, 10**6), (0.5, 10**5), (3.0, 400)])
 def test_a_block_takes_about_a_minute_at_most_however_long_the_study(seconds_each, total):
     class Clock(dispatch.Workers):
-        pace, slots = dispatch.Pace(unit=16, wide=False), 4
+        capacity = dispatch.Capacity(replicates_at_once=16, on_accelerator=False)
+        slots = 4
 
-        def submit(self, replicates, introduce=False):
+        def submit(self, replicates, send_job=False):
             block = types.SimpleNamespace(replicates=replicates)
             (future := Future()).set_result(dispatch.Result([], block, seconds_each * len(replicates)))
             return future
 
     results = []
-    dispatch.run_blocks(Clock(), [range(total)], results.append, whole_tasks=False)
+    dispatch.run_blocks(Clock(), [range(total)], results.append, start_with_whole_tasks=False)
     assert [r for result in results for r in result.block.replicates] == list(range(total))
     assert max(result.seconds for result in results) <= 60
     assert len(results) < 50 + max(500, total * seconds_each / 40)

@@ -12,16 +12,15 @@ from multiprocessing import get_context
 
 import jax
 import numpy as np
-import pandas as pd
 import psutil
 import pytest
-from typer.testing import CliRunner
 
 import jaxsemi as js
-from jaxsemi import cli, reproduction
 from jaxsemi.running import compilation
 from jaxsemi.study import chunked, plan, request, runner
-from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, snapshot, t_test
+from jaxsemi.study.devices import DeviceRunner
+from jaxsemi.study.job import Job
+from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, t_test
 
 
 def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilations):
@@ -46,7 +45,7 @@ def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilati
 @pytest.mark.slow
 def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
     built = request.build_program(DESIGN, ESTIMATORS, None, 0)
-    assert runner.Runner(runner.Job(built, ("mu",), None, 20_000, (200,))).chunk_size < plan.cpu_chunk_size(built)
+    assert runner.Runner(Job(built, ("mu",), None, 20_000, (200,))).chunk_size < plan.cpu_chunk_size(built)
     assert_same(run(chunk_size=None, memory_limit=20_000), run())
     with pytest.raises(ValueError, match="One replicate needs"):
         run(memory_limit=10)
@@ -64,10 +63,11 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: c
 js.simulate(design, estimators, replicates=200, chunk_size=2).save("out")
 assert used == {0, 1, 2}, used
 
-from jaxsemi.study import plan, runner
+from jaxsemi.study import plan
+from jaxsemi.study.devices import DeviceRunner
 plan.hardware = lambda: plan.Hardware(tuple(jax.local_devices()), accelerator_memory=60_000)
-widths, work = [], runner.Runner._run_compiled
-runner.Runner._run_compiled = lambda self, some: widths.append((len(some), self.chunk_size)) or work(self, some)
+widths, work = [], DeviceRunner.run
+DeviceRunner.run = lambda self, some: widths.append((len(some), self.chunk_size)) or work(self, some)
 compiled.clear()
 js.simulate(design, estimators, replicates=200).save("wide")
 assert sum("backend_compile" in event and "every_device" in about for event, about in compiled) == 1, compiled
@@ -95,7 +95,7 @@ def test_running_out_of_memory_names_the_chunk_size(monkeypatch):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes.")
 
-    monkeypatch.setattr(runner.Runner, "_run_compiled", exhausted)
+    monkeypatch.setattr(DeviceRunner, "run", exhausted)
     with pytest.raises(MemoryError, match=r"chunk_size=4\. Pass a smaller chunk_size"):
         run()
 
@@ -184,7 +184,7 @@ def test_workers_end_when_the_command_is_killed(tmp_path):
 def test_every_family_lowers_for_cuda_without_host_callbacks(x64, design, estimators):
     design = js.get_design(design)
     built = request.build_program(design, request.choose_estimators(design, estimators), 50, 0)
-    task = jax.jit(lambda numbers, needed: jax.tree.leaves(chunked.together(built, numbers, needed)))
+    task = jax.jit(lambda numbers, needed: jax.tree.leaves(chunked.single_program(built, numbers, needed)))
     text = jax.export.export(task, platforms=["cuda"])(np.zeros((2, 3), np.uint32), np.asarray(1)).mlir_module()
     assert "stablehlo.while" in text
     assert "python_gpu_callback" not in text
@@ -239,50 +239,6 @@ def test_spawned_workers_agree_and_forked_ones_are_refused():
     assert len(sent) == 1
     with ProcessPoolExecutor(1, get_context("fork")) as pool, pytest.raises(ValueError, match="spawn"):
         run(executor=pool)
-
-
-@pytest.mark.slow
-def test_reproduce_resumes_writes_other_formats_and_fails_on_a_mismatch(tmp_path, monkeypatch):
-    rows = reproduction.printed_rows("missing-cause").query("design.str.endswith('lu2-time-x') and n == 200")
-    rows = rows[rows.estimator != "epl"].assign(checked=lambda d: d.checked.where(d.estimator == "cc", ""))
-    command = [
-        "--no-cache",
-        "reproduce",
-        "missing-cause",
-        "-r",
-        "200",
-        "--checkpoint",
-        str(tmp_path),
-        "--no-progress",
-        "--format",
-    ]
-    monkeypatch.setattr(reproduction, "printed_rows", lambda family: rows)
-    passed = CliRunner().invoke(cli.app, [*command, "markdown"])
-    assert passed.exit_code == 0, passed.output
-    assert "| pass |" in passed.stdout
-    assert "| excused | The printed standard error" in passed.stdout
-    before = snapshot(next(tmp_path.iterdir()))
-    monkeypatch.setattr(reproduction, "printed_rows", lambda family: rows.assign(bias=0.0))
-    failed = CliRunner().invoke(cli.app, [*command, "csv"])
-    assert failed.exit_code == 1
-    assert ",MISMATCH," in failed.stdout
-    assert snapshot(next(tmp_path.iterdir())) == before
-
-
-def test_every_printed_row_names_a_design_and_an_estimator():
-    rows = pd.concat(map(reproduction.printed_rows, reproduction.families()))
-    assert (rows.trusted == "yes").sum() == 291
-    assert (rows[rows.trusted == "no"].reason != "").all()
-    for row in rows.itertuples():
-        assert request.choose_estimators(js.get_design(row.design), row.estimator)
-
-
-def test_exported_text_stays_text():
-    table = pd.DataFrame({"name": ["=SUM(A1)", "a_b|<i>&"], "bias": [-0.5, np.nan]})
-    assert js.export(table.iloc[[1, 0, 1]], "csv").startswith("name,bias\n")
-    assert js.export(table, "csv") == "name,bias\n'=SUM(A1),-0.5\na_b|<i>&,\n"
-    assert js.export(table, "markdown").splitlines()[3] == r"| a\_b\|\<i\>\& |  |"
-    assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()
 
 
 @pytest.mark.slow
