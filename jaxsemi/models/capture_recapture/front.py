@@ -24,8 +24,8 @@ from jaxsemi.models.capture_recapture.animals import (
 )
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture, Method
 from jaxsemi.models.capture_recapture.histories import occasion_labels, occasions_with_captures, read_histories
+from jaxsemi.models.capture_recapture.results import CaptureFit
 from jaxsemi.models.capture_recapture.semiparametric import Law
-from jaxsemi.results.fit import Fit
 from jaxsemi.results.scales import Chao
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
@@ -43,16 +43,6 @@ _SPARSE = (
 )
 _ADVICE = dict.fromkeys(set(Status) - {Status.CONVERGED}, _SPARSE)
 _MOST_INTERCEPTS_FOR_LEVERAGE = 6
-
-
-class CaptureFit(Fit):
-    """A `Fit` whose last parameter is the population size N."""
-
-    def population_interval(self, level: float = 0.95) -> pd.DataFrame:
-        """The Wald interval for N, beside Chao's log interval, which is the one that the tables show."""
-        N, margin = self.params.iloc[-1], (self.se * self.critical_value(level)).iloc[-1]
-        limits = [[N - margin, N + margin], list(self.conf_int(level).iloc[-1])]
-        return pd.DataFrame(limits, index=["wald", "log"], columns=["lower", "upper"])
 
 
 @eager("jaxsemi.CaptureRecapture")

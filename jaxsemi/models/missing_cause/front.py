@@ -20,10 +20,10 @@ from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
 from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.missing_cause.causes import Causes, describe_competing, read_causes
-from jaxsemi.models.missing_cause.curves import MissingCauseFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.models.missing_cause.failure_terms import complete_on_failures, read_models, read_ratio
+from jaxsemi.models.missing_cause.results import MissingCauseFit
 from jaxsemi.results.fit import Fit
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
