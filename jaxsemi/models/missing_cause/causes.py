@@ -1,7 +1,7 @@
 """Read a column of causes."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,55 +16,109 @@ from jaxsemi.hazards.causes import check_censored, refuse_misspelt
 
 
 class Causes(NamedTuple):
-    """`competing` marks the rows of each label that was read as a competing cause."""
+    """What a column of causes says of each row."""
 
     failed: Bool[np.ndarray, " n"]
     known: Bool[np.ndarray, " n"]
+    """False only for a failure of unknown cause."""
     of_interest: Bool[np.ndarray, " n"]
     competing: dict[Label, Bool[np.ndarray, " n"]]
+    """The rows of each label that was read as a competing cause."""
 
 
-def read_causes(table: Table, name: str, of_interest: Label, censored: Label, unknown: Label) -> Causes:
-    """An empty cell is a failure of unknown cause. Every label that is given no other role is a competing cause."""
-    codes, index = table.labels(name)
-    labels = index.tolist()
-    is_text = any(isinstance(label, str) for label in labels)
-    if not is_text:
-        table.numbers(name)
-    if pd.api.types.is_list_like(of_interest):
-        raise DataError(f"of_interest is one label, not {of_interest!r}. Give those causes one label in {name!r}.")
-    # Empty cells are unknown causes already.
-    censored, unknown = as_labels(censored), [x for x in as_labels(unknown) if pd.notna(x) and str(x).strip()]
-    roles = {"of_interest": [of_interest], "censored": censored, "unknown": unknown}
-    for (first, these), (second, those) in itertools.combinations(roles.items(), 2):
-        if both := [label for label in these if label in those]:
-            raise DataError(f"{first} and {second} are both {both[0]!r}.")
-    if of_interest not in labels:
-        if is_text and not isinstance(of_interest, str) and any(str(label)[:1].isdigit() for label in labels):
-            cells.refuse_text(name, table.column(name), table.index)
-        raise DataError(
-            f"Column {name!r} has no events of the cause {of_interest!r}. {suggestion(of_interest, labels)}"
-        )
-    others = [label for label in labels if not any(label in given for given in roles.values())]
-    check_censored(name, labels, censored)
+def read_causes(table: Table, column: str, of_interest: Label, censored: Label, unknown: Label) -> Causes:
+    """Give each label in `column` its role.
+
+    An empty cell is a failure of unknown cause. Every label that is given no other role is a competing cause.
+    """
+    codes, label_index = table.labels(column)
+    labels = label_index.tolist()
+    if not _any_text(labels):
+        table.numbers(column)  # refuses dates and infinities
+    roles = _read_roles(column, of_interest, censored, unknown)
+    _require_cause_of_interest(table, column, labels, of_interest)
+    check_censored(column, labels, roles["censored"])
+    with_a_role = list(itertools.chain(*roles.values()))
+    competing = [label for label in labels if label not in with_a_role]
     for role in ("censored", "unknown"):
-        refuse_misspelt(name, role, [label for label in roles[role] if label not in labels], others)
+        absent = [label for label in roles[role] if label not in labels]
+        refuse_misspelt(column, role, absent, competing)
 
-    def has(given: list[Any]) -> np.ndarray:
-        return np.append([label in given for label in labels], False)[codes]
+    def rows_with(wanted: list[Label]) -> Bool[np.ndarray, " n"]:
+        is_wanted = [label in wanted for label in labels]
+        # An empty cell has the code −1, and so reads the last entry.
+        return np.append(is_wanted, False)[codes]
 
-    return Causes(~has(censored), (codes >= 0) & ~has(unknown), has([of_interest]), {x: has([x]) for x in others})
+    return Causes(
+        failed=~rows_with(roles["censored"]),
+        known=(codes >= 0) & ~rows_with(roles["unknown"]),
+        of_interest=rows_with([of_interest]),
+        competing={label: rows_with([label]) for label in competing},
+    )
 
 
-def describe_competing(causes: Causes, table: Table, name: str) -> str:
-    """Each competing cause with its count, and a warning if its label reads as an unknown cause."""
+def _any_text(labels: list[Label]) -> bool:
+    return any(isinstance(label, str) for label in labels)
+
+
+def _read_roles(column: str, of_interest: Label, censored: Label, unknown: Label) -> dict[str, list[Label]]:
+    """The labels that each of the three arguments names. No label may have two roles."""
+    if pd.api.types.is_list_like(of_interest):
+        raise DataError(f"of_interest is one label, not {of_interest!r}. Give those causes one label in {column!r}.")
+    roles = {
+        "of_interest": [of_interest],
+        "censored": as_labels(censored),
+        # Empty cells are unknown causes already, so a label for them is dropped.
+        "unknown": [label for label in as_labels(unknown) if pd.notna(label) and str(label).strip()],
+    }
+    for first, second in itertools.combinations(roles, 2):
+        shared = [label for label in roles[first] if label in roles[second]]
+        if shared:
+            raise DataError(f"{first} and {second} are both {shared[0]!r}.")
+    return roles
+
+
+def _require_cause_of_interest(table: Table, column: str, labels: list[Label], of_interest: Label) -> None:
+    if of_interest in labels:
+        return
+    # A numeric cause is not found if the column's numbers were read as text. That has a message of its own.
+    numbers_as_text = _any_text(labels) and any(str(label)[:1].isdigit() for label in labels)
+    if numbers_as_text and not isinstance(of_interest, str):
+        cells.refuse_text(column, table.column(column), table.index)
+    raise DataError(f"Column {column!r} has no events of the cause {of_interest!r}. {suggestion(of_interest, labels)}")
+
+
+def warn_of_doubtful_labels(causes: Causes, column: str) -> None:
+    """Warn of a competing cause whose label, such as "NA", looks as if it meant an unknown cause."""
     for label in causes.competing:
         if cells.means_a_gap(label):
             warn(
-                f"The label {label!r} in column {name!r} counts as a competing cause. If it means that the cause is "
+                f"The label {label!r} in column {column!r} counts as a competing cause. If it means that the cause is "
                 f"not known, pass unknown={label!r}."
             )
+
+
+def count_causes(causes: Causes, table: Table) -> dict[str, int]:
+    """How many rows have the cause of interest, another cause, an unknown cause, or none."""
+    return {
+        "events": table.sample.count(causes.of_interest),
+        "competing": table.sample.count(causes.failed & causes.known & ~causes.of_interest),
+        "unknown": table.sample.count(~causes.known),
+        "censored": table.sample.count(~causes.failed),
+    }
+
+
+def describe_causes(causes: Causes, table: Table, of_interest: Label) -> list[str]:
+    """Two notes for the summary: the counts by role, and each competing cause with its count, commonest first."""
+    template = "Cause {!r}: {events}; other causes: {competing}; unknown: {unknown}; censored: {censored}"
+    by_role = template.format(of_interest, **count_causes(causes, table))
+
     counts = {label: table.sample.count(rows) for label, rows in causes.competing.items()}
-    shown = {label: int(label) if isinstance(label, float) and label.is_integer() else label for label in counts}
-    ordered = sorted(counts, key=lambda label: (-counts[label], str(label)))
-    return "Read as competing causes: " + (", ".join(f"{shown[x]!r} ({counts[x]})" for x in ordered) or "none")
+    commonest_first = sorted(counts, key=lambda label: (-counts[label], str(label)))
+    competing = ", ".join(f"{_as_written(label)!r} ({counts[label]})" for label in commonest_first)
+    return [by_role, f"Read as competing causes: {competing or 'none'}"]
+
+
+def _as_written(label: Label) -> Label:
+    """Show 1.0 as 1, since empty cells turn a column of whole numbers into floats."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label

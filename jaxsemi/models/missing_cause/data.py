@@ -1,11 +1,9 @@
-"""The arrays of a missing-cause fit.
-
-δ marks a failure, R a known cause (1 if censored) and D the known cause of interest.
-"""
+"""The arrays of a missing-cause fit."""
 
 from typing import NamedTuple
 
-from jaxtyping import ArrayLike, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.subjects import Spells
 
@@ -15,15 +13,16 @@ class MissingCauseData(NamedTuple):
 
     time: Float[ArrayLike, " n"]
     failed: Float[ArrayLike, " n"]
-    """δ."""
+    """δ: 1 for a failure of any cause, and 0 if censored."""
     known: Float[ArrayLike, " n"]
-    """R."""
+    """R: 0 for a failure of unknown cause, and 1 for every other row."""
     of_interest: Float[ArrayLike, " n"]
-    """D."""
+    """D: 1 for a failure that is known to have the cause of interest."""
     x: Float[ArrayLike, "n p"]
     missing_terms: Float[ArrayLike, "n a"] | None = None
+    """The terms of the logistic model for π, the chance that a failure's cause is known."""
     cause_terms: Float[ArrayLike, "n b"] | None = None
-    """None means the same as `missing_terms`."""
+    """The terms of the logistic model for ρ, the chance of the cause of interest. None means `missing_terms`."""
     entry: Float[ArrayLike, " n"] | None = None
     strata: Int[ArrayLike, " n"] | None = None
     ratio_terms: Float[ArrayLike, "n c"] | None = None
@@ -39,3 +38,19 @@ class MissingCauseData(NamedTuple):
     @property
     def spells(self) -> Spells | None:
         return None if self.entry is None else Spells(self.entry, self.time, self.failed)
+
+
+class Indicators(NamedTuple):
+    """Lu's three indicators, as floats."""
+
+    delta: Float[Array, " n"]
+    R: Float[Array, " n"]
+    D: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, data: MissingCauseData) -> "Indicators":
+        return cls(
+            delta=jnp.asarray(data.failed, float),
+            R=jnp.asarray(data.known, float),
+            D=jnp.asarray(data.of_interest, float),
+        )

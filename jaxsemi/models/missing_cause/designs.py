@@ -1,11 +1,17 @@
-"""The simulation designs of Lu's three chapters. Cause 2 is the cause of interest, and X is a fair coin."""
+"""The simulation designs of Lu's sections 1.5, 2.4 and 3.8, and three that exercise options which Lu does not have.
+
+In all of them X is a fair coin. T2 is the time to the cause of interest, with log hazard ratio β; T1 is the time to the
+other cause; and C is the time to censoring. A is an auxiliary variable.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi.models.missing_cause.data import MissingCauseData
@@ -13,114 +19,164 @@ from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, Mis
 from jaxsemi.study.design import Columns, Design, OnColumns, log, uniforms
 
 Vector = Float[Array, " n"]
-_CHANGE = 0.3  # the time at which the effect changes in the design "varying"
+LogisticModel = Literal["pi", "rho"]
+_CHANGE_TIME = 0.3  # when the effect changes in the design "varying"
+
+
+def _coin(uniform: Vector) -> Vector:
+    return (uniform < 0.5).astype(float)
 
 
 def _observe(t2: Vector, t1: Vector, c: Vector) -> tuple[Vector, Vector]:
-    """The time and the true status: 0 for censored, else the cause."""
-    # Not `time == t2`: XLA may compute t2 twice, and round it differently each time.
-    failure = jnp.minimum(t2, t1)
-    return jnp.minimum(failure, c), jnp.where(failure > c, 0.0, jnp.where(t2 <= t1, 2.0, 1.0))
+    """The observed time, and the true status: 0 if censored, and otherwise the cause."""
+    # The cause is not found by `time == t2`, since XLA may compute t2 twice and round it differently each time.
+    failure_time = jnp.minimum(t2, t1)
+    cause = jnp.where(t2 <= t1, 2.0, 1.0)
+    return jnp.minimum(failure_time, c), jnp.where(failure_time > c, 0.0, cause)
 
 
-def _mask(status: Vector, logit_known: Vector, uniform: Vector) -> Vector:
-    return jnp.where((status == 0) | (uniform < jax.nn.sigmoid(logit_known)), status, jnp.nan)
+def _hide_causes(status: Vector, logit_known: Vector, uniform: Vector) -> Vector:
+    """The status as it is recorded, with NaN for the failures whose cause is lost."""
+    known = (status == 0) | (uniform < jax.nn.sigmoid(logit_known))
+    return jnp.where(known, status, jnp.nan)
 
 
 def _lu1(key: PRNGKeyArray, n: int, beta: float, *, psi: tuple[float, ...], weibull: bool) -> Columns:
+    """Section 1.5. The log odds of an unknown cause are ψ'(1, T, X, A), and T1 is Gompertz or Weibull."""
     u = uniforms(key, 6, n)
-    x, a, e = (u[0] < 0.5).astype(float), jax.scipy.special.ndtri(u[1]), -log(u[2])
+    x = _coin(u[0])
+    a = ndtri(u[1])
+    exponential = -log(u[2])
     if weibull:
-        t1 = (0.5 * e * jnp.exp(0.8 + 0.7 * x + 2 * a)) ** 2
+        t1 = (0.5 * exponential * jnp.exp(0.8 + 0.7 * x + 2 * a)) ** 2
     else:
-        t1 = 5 * jnp.log1p(0.2 * e * jnp.exp(1 + 0.7 * x + 2 * a))
+        t1 = 5 * jnp.log1p(0.2 * exponential * jnp.exp(1 + 0.7 * x + 2 * a))
     c = -jnp.log1p(u[3] * jnp.expm1(-0.01 * 5)) / 0.01  # exponential with rate 0.01, given that it is below 5
-    time, status = _observe(-log(u[4]) * jnp.exp(-beta * x), t1, c)
-    logit_missing = psi[0] + psi[1] * time + psi[2] * x + psi[3] * a
-    return {"time": time, "cause": _mask(status, -logit_missing, u[5]), "x": x, "a": a}
+    t2 = -log(u[4]) * jnp.exp(-beta * x)
+    time, status = _observe(t2, t1, c)
+    logit_unknown = psi[0] + psi[1] * time + psi[2] * x + psi[3] * a
+    return {"time": time, "cause": _hide_causes(status, -logit_unknown, u[5]), "x": x, "a": a}
+
+
+def _exponential_times(u: Float[Array, "3 n"], log_risk_2: Vector, log_risk_1: Vector) -> tuple[Vector, Vector, Vector]:
+    """T2, T1 and C of section 2.4, whose baseline rates are 0.8, 1 and 0.4."""
+    exponentials = -log(u)
+    t2 = exponentials[0] * jnp.exp(-log_risk_2) / 0.8
+    t1 = exponentials[1] * jnp.exp(-log_risk_1)
+    c = exponentials[2] / 0.4
+    return t2, t1, c
 
 
 def _lu2(key: PRNGKeyArray, n: int, beta: float, *, psi: tuple[float, ...], gamma: float) -> Columns:
+    """Section 2.4. The log odds of a known cause are ψ'(1, T, X), and T1 has the log hazard ratio γ."""
     u = uniforms(key, 5, n)
-    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
-    time, status = _observe(e[0] * jnp.exp(-beta * x) / 0.8, e[1] * jnp.exp(-gamma * x), e[2] / 0.4)
-    return {"time": time, "cause": _mask(status, psi[0] + psi[1] * time + psi[2] * x, u[4]), "x": x}
+    x = _coin(u[0])
+    t2, t1, c = _exponential_times(u[1:4], beta * x, gamma * x)
+    time, status = _observe(t2, t1, c)
+    logit_known = psi[0] + psi[1] * time + psi[2] * x
+    return {"time": time, "cause": _hide_causes(status, logit_known, u[4]), "x": x}
 
 
-def _by_cause(key: PRNGKeyArray, n: int, beta: float) -> Columns:
-    """As `_lu2`, but the odds of an unknown cause are e times as high for the cause of interest."""
-    u = uniforms(key, 5, n)
-    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
-    time, status = _observe(e[0] * jnp.exp(-beta * x) / 0.8, e[1] * jnp.exp(0.5 * x), e[2] / 0.4)
-    return {"time": time, "cause": _mask(status, 2 - 2 * x - (status == 2), u[4]), "x": x}
-
-
-def _fading(key: PRNGKeyArray, n: int, beta: float, theta: float) -> Columns:
-    """The log hazard ratio of interest is β at first, and β + θ later."""
-    u = uniforms(key, 5, n)
-    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
-    early = e[0] * jnp.exp(-beta * x) / 0.8
-    t2 = jnp.where(early <= _CHANGE, early, _CHANGE + (early - _CHANGE) * jnp.exp(-theta * x))
-    time, status = _observe(t2, e[1] * jnp.exp(0.5 * x), e[2] / 0.4)
-    return {"time": time, "cause": _mask(status, 0.5 + time, u[4]), "x": x}
-
-
-def _own_risks(key: PRNGKeyArray, n: int, beta: float) -> Columns:
-    """The other cause depends on `a` alone, which is related to x."""
+def _lu3(key: PRNGKeyArray, n: int, beta: float, *, correct: LogisticModel) -> Columns:
+    """Section 3.8. Of the two logistic models in (1, T, X, A), only the `correct` one holds."""
     u = uniforms(key, 6, n)
-    x, e = (u[0] < 0.5).astype(float), -log(u[1:4])
-    a = x + jax.scipy.special.ndtri(u[5])
-    time, status = _observe(e[0] * jnp.exp(-beta * x) / 0.8, e[1] * jnp.exp(0.5 - a), e[2] / 0.4)
-    return {"time": time, "cause": _mask(status, 0.5 + time, u[4]), "x": x, "a": a}
-
-
-def _lu3(key: PRNGKeyArray, n: int, beta: float, *, correct: str) -> Columns:
-    u = uniforms(key, 6, n)
-    x, e = (u[0] < 0.5).astype(float), -log(u[1:5])
+    x = _coin(u[0])
+    exponentials = -log(u[1:5])
+    t2 = exponentials[0] * jnp.exp(-beta * x)
     if correct == "pi":
-        t1 = jnp.exp((log(1.4 * e[1]) - 0.2 * x) / 1.4)
+        t1 = jnp.exp((log(1.4 * exponentials[1]) - 0.2 * x) / 1.4)
     else:
-        t1 = 2 * jnp.log1p(0.5 * e[1] * jnp.exp(0.5 * x))
-    time, status = _observe(e[0] * jnp.exp(-beta * x), t1, e[2] / 0.3)
-    a = e[3] / (1 + status)
-    logit_known = 1 + (time if correct == "pi" else jnp.sqrt(time)) - 2 * x + a
-    return {"time": time, "cause": _mask(status, logit_known, u[5]), "x": x, "a": a}
+        t1 = 2 * jnp.log1p(0.5 * exponentials[1] * jnp.exp(0.5 * x))
+    c = exponentials[2] / 0.3
+    time, status = _observe(t2, t1, c)
+    a = exponentials[3] / (1 + status)
+    time_effect = time if correct == "pi" else jnp.sqrt(time)
+    logit_known = 1 + time_effect - 2 * x + a
+    return {"time": time, "cause": _hide_causes(status, logit_known, u[5]), "x": x, "a": a}
 
 
-def _arrays(columns: Columns, intercept_only: str | None) -> MissingCauseData:
-    time, cause = columns["time"], columns["cause"]
-    w = jnp.stack([jnp.ones_like(time), *(columns[name] for name in ("time", "x", "a") if name in columns)], axis=1)
-    pi_terms, rho_terms = {None: (w, None), "pi": (w[:, :1], w), "rho": (w, w[:, :1])}[intercept_only]
-    return MissingCauseData(time, cause != 0, ~jnp.isnan(cause), cause == 2, columns["x"][:, None], pi_terms, rho_terms)
+def _missing_by_cause(key: PRNGKeyArray, n: int, beta: float) -> Columns:
+    """As `_lu2`, but the log odds of an unknown cause are higher by 1 for the cause of interest."""
+    u = uniforms(key, 5, n)
+    x = _coin(u[0])
+    t2, t1, c = _exponential_times(u[1:4], beta * x, -0.5 * x)
+    time, status = _observe(t2, t1, c)
+    logit_known = 2 - 2 * x - (status == 2)
+    return {"time": time, "cause": _hide_causes(status, logit_known, u[4]), "x": x}
+
+
+def _changing_effect(key: PRNGKeyArray, n: int, beta: float, theta: float) -> Columns:
+    """As `_lu2`, but the log hazard ratio of interest is β at first, and β + θ later."""
+    u = uniforms(key, 5, n)
+    x = _coin(u[0])
+    unchanged_t2, t1, c = _exponential_times(u[1:4], beta * x, -0.5 * x)
+    changed_t2 = _CHANGE_TIME + (unchanged_t2 - _CHANGE_TIME) * jnp.exp(-theta * x)
+    t2 = jnp.where(unchanged_t2 <= _CHANGE_TIME, unchanged_t2, changed_t2)
+    time, status = _observe(t2, t1, c)
+    return {"time": time, "cause": _hide_causes(status, 0.5 + time, u[4]), "x": x}
+
+
+def _separate_covariates(key: PRNGKeyArray, n: int, beta: float) -> Columns:
+    """As `_lu2`, but the other cause depends on A alone, which is related to X."""
+    u = uniforms(key, 6, n)
+    x = _coin(u[0])
+    a = x + ndtri(u[5])
+    t2, t1, c = _exponential_times(u[1:4], beta * x, a - 0.5)
+    time, status = _observe(t2, t1, c)
+    return {"time": time, "cause": _hide_causes(status, 0.5 + time, u[4]), "x": x, "a": a}
+
+
+def _arrays(columns: Columns, intercept_only: LogisticModel | None = None) -> MissingCauseData:
+    """Both logistic models have the terms W = (1, T, X, A), unless one is to have an intercept only."""
+    time = columns["time"]
+    cause = columns["cause"]
+    predictors = [columns[name] for name in ("time", "x", "a") if name in columns]
+    w = jnp.stack([jnp.ones_like(time), *predictors], axis=1)
+    data = MissingCauseData(
+        time, failed=cause != 0, known=~jnp.isnan(cause), of_interest=cause == 2, x=columns["x"][:, None]
+    )
+    if intercept_only == "pi":
+        return data._replace(missing_terms=w[:, :1], cause_terms=w)
+    if intercept_only == "rho":
+        return data._replace(missing_terms=w, cause_terms=w[:, :1])
+    return data._replace(missing_terms=w)
 
 
 def _varying_arrays(columns: Columns) -> MissingCauseData:
-    data, x, g = _arrays(columns, None), columns["x"], (columns["time"] > _CHANGE).astype(float)
+    data = _arrays(columns)
+    x = columns["x"]
+    late = (columns["time"] > _CHANGE_TIME).astype(float)
     return data._replace(
         x=jnp.column_stack([x, x]),
-        time_factors=g[:, None],
-        missing_terms=jnp.column_stack([jnp.asarray(data.missing_terms), g, x * g]),
-        ratio_terms=jnp.column_stack([jnp.ones_like(g), g]),
+        time_factors=late[:, None],
+        missing_terms=jnp.column_stack([jnp.asarray(data.missing_terms), late, x * late]),
+        ratio_terms=jnp.column_stack([jnp.ones_like(late), late]),
     )
 
 
 def _competing_arrays(columns: Columns) -> MissingCauseData:
-    return _arrays(columns, None)._replace(competing_x=columns["a"][:, None])
+    return _arrays(columns)._replace(competing_x=columns["a"][:, None])
 
 
 def _truth(beta: float) -> dict[str, float]:
     return {"beta": beta}
 
 
-def _with_trend(beta: float, theta: float) -> dict[str, float]:
+def _varying_truth(beta: float, theta: float) -> dict[str, float]:
     return {"beta": beta, "theta": theta}
 
 
-def _design(generate: Callable[..., Columns], beta: float, about: str, intercept_only: str | None = None) -> Design:
+def _estimators(methods: Iterable[Method], arrays: Callable[[Columns], MissingCauseData]) -> dict[str, OnColumns]:
+    return {method: OnColumns(MissingCause(method), arrays) for method in methods}
+
+
+def _design(
+    generate: Callable[..., Columns], beta: float, description: str, intercept_only: LogisticModel | None = None
+) -> Design:
     arrays = partial(_arrays, intercept_only=intercept_only)
-    methods: dict[str, MissingCause] = {method: MissingCause(method) for method in NUISANCE_MODELS}
-    methods |= {f"mi-{count}": MissingCause("mi", imputations=count) for count in (1, 10)}
-    estimators = {name: OnColumns(method, arrays) for name, method in methods.items()}
+    estimators = _estimators(NUISANCE_MODELS, arrays)
+    for imputations in (1, 10):
+        estimators[f"mi-{imputations}"] = OnColumns(MissingCause("mi", imputations=imputations), arrays)
     return Design(
         generate,
         _truth,
@@ -128,23 +184,16 @@ def _design(generate: Callable[..., Columns], beta: float, about: str, intercept
         parameters={"beta": beta},
         estimators=estimators,
         defaults=("cc", "ipwcc", "ipwdr"),
-        description=about,
+        description=description,
     )
 
 
-def _not_at_random() -> Design:
-    plain, arrays = (
-        _design(_by_cause, 0.5, "causes missing not at random, with a shift of 1"),
-        partial(_arrays, intercept_only=None),
-    )
-    shifted = {
-        f"{method}-shifted": OnColumns(MissingCause(method, shift=1.0), arrays) for method in ("ipwdr", "ipwle", "mi")
-    }
-    return dataclasses.replace(plain, estimators={**plain.estimators, **shifted}, defaults=("ipwdr", "ipwdr-shifted"))
-
-
-def _of_methods(methods: Iterable[Method], arrays: Callable[[Columns], MissingCauseData]) -> dict[str, OnColumns]:
-    return {method: OnColumns(MissingCause(method), arrays) for method in methods}
+def _not_at_random_design() -> Design:
+    design = _design(_missing_by_cause, 0.5, "causes missing not at random, with a shift of 1")
+    estimators = dict(design.estimators)
+    for method in ("ipwdr", "ipwle", "mi"):
+        estimators[f"{method}-shifted"] = OnColumns(MissingCause(method, shift=1.0), _arrays)
+    return dataclasses.replace(design, estimators=estimators, defaults=("ipwdr", "ipwdr-shifted"))
 
 
 DESIGNS = {
@@ -159,22 +208,22 @@ DESIGNS = {
     "lu3-pi-poor": _design(partial(_lu3, correct="pi"), 0.4, "right missingness model, constant cause model", "rho"),
     "lu3-rho-good": _design(partial(_lu3, correct="rho"), 0.4, "right cause model, close missingness model"),
     "lu3-rho-poor": _design(partial(_lu3, correct="rho"), 0.4, "right cause model, constant missingness model", "pi"),
-    "not-at-random": _not_at_random(),
+    "not-at-random": _not_at_random_design(),
     "varying": Design(
-        _fading,
-        _with_trend,
+        _changing_effect,
+        _varying_truth,
         n=1000,
         parameters={"beta": 0.5, "theta": -0.5},
-        estimators=_of_methods(NUISANCE_MODELS, _varying_arrays),
+        estimators=_estimators(NUISANCE_MODELS, _varying_arrays),
         defaults=("ipwdr",),
         description="a log hazard ratio of beta, and of beta + theta after t = 0.3",
     ),
     "competing": Design(
-        _own_risks,
+        _separate_covariates,
         _truth,
         n=500,
         parameters={"beta": 0.5},
-        estimators=_of_methods(("epl", "gr"), _competing_arrays),
+        estimators=_estimators(("epl", "gr"), _competing_arrays),
         description="the other cause has a covariate of its own",
     ),
 }

@@ -1,25 +1,32 @@
-"""Lu's estimators. All but two solve Σ w e {x − S1/S0} = 0, with their own event weight e and risk weight v."""
+"""Lu's estimators of the log hazard ratios for the cause of interest.
+
+"epl" and "gr" model both causes, in `both_causes.py`. The other methods solve the Cox score equation
+
+    Σ_i w_i e_i {x_i − S1(T_i)/S0(T_i)} = 0,   where Sk(t) = Σ_j w_j v_j x_j^k exp(β'x_j) over the rows at risk,
+
+and differ in the event weight e and the risk weight v. Here w is the case weight.
+"""
 
 import dataclasses
 import math
 from typing import Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure
+from jaxsemi.engine.estimate import Estimate, first_failure
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.errors import check_choice, whole_number
 from jaxsemi.hazards.changing_risks import TimeFactors
 from jaxsemi.hazards.fitted_hazard import FittedHazard
 from jaxsemi.hazards.partial_likelihood import PartialLikelihood, centre_of
 from jaxsemi.models.missing_cause.both_causes import BothCauses, Cause
-from jaxsemi.models.missing_cause.data import MissingCauseData
+from jaxsemi.models.missing_cause.data import Indicators, MissingCauseData
 from jaxsemi.models.missing_cause.efficiency import efficient_weights
 from jaxsemi.models.missing_cause.imputation import impute
-from jaxsemi.models.missing_cause.probabilities import fit_probabilities
+from jaxsemi.models.missing_cause.probabilities import Probabilities, fit_probabilities
 from jaxsemi_kernels import Root, risk_sets
 
 Method = Literal["ipwdr", "ipwcc", "ipwle", "mi", "epl", "gr", "cc"]
@@ -32,11 +39,14 @@ NUISANCE_MODELS: dict[Method, tuple[str, ...]] = {
     "epl": (),
     "gr": (),
 }
+"""The logistic models that each method fits."""
+BOTH_CAUSE_METHODS = ("epl", "gr")
 MOST_IMPUTATIONS = 1000
+"""Each imputation is a Cox fit. Whoever wants more is better served by their limit, which is a single fit."""
 
 
-class Fitted(NamedTuple):
-    """An estimate, with the likelihoods from which both causes' baseline hazards follow."""
+class FittedCauses(NamedTuple):
+    """An estimate, with the partial likelihoods from which both causes' baseline hazards follow."""
 
     estimate: Estimate
     of_interest: Cause
@@ -44,25 +54,18 @@ class Fitted(NamedTuple):
 
     @property
     def hazard(self) -> FittedHazard:
-        """Of the cause of interest."""
+        """The fitted hazard of the cause of interest."""
         return self.of_interest.hazard(self.estimate.params, self.estimate.status)
 
 
-def _not_at_random(logit: Float[Array, " n"], D: Float[Array, " n"], shift: ArrayLike) -> tuple[Array, Array]:
-    """ρ among the unknown causes; and the ratio of a cause's chance among those to its chance among the known."""
-    sign = 2 * D - 1
-    tilt = jnp.exp(jax.nn.log_sigmoid(sign * (logit + shift)) - jax.nn.log_sigmoid(sign * logit))
-    return jax.nn.sigmoid(logit + shift), tilt
+class _Solved(NamedTuple):
+    """What solving one method's equations gives."""
 
-
-def _other_causes(data: MissingCauseData, shared: PartialLikelihood, weights: Float[Array, " n"]) -> Cause | None:
-    """None unless they have terms of their own."""
-    if data.competing_x is None:
-        return None
-    x = jnp.asarray(data.competing_x, float)
-    centre = centre_of(x, weights)
-    x, offset = shared.risk.sort((x - centre, data.competing_offset))
-    return Cause(dataclasses.replace(shared, x=x, offset=offset, factors=None), centre)
+    root: Root
+    """The root for β alone."""
+    imputed: Float[Array, " n"] | float
+    """The D that unknown causes get in the baseline hazards, where the event weights do not already hold it."""
+    nuisance: dict[str, Array]
 
 
 class MissingCause(Estimator):
@@ -81,8 +84,13 @@ class MissingCause(Estimator):
     event_times: int | None = eqx.field(static=True, default=None)
 
     @property
-    def slow_to_run(self) -> bool:  # type: ignore[override]
+    def slow_to_run(self) -> bool:
         return self.event_times is not None
+
+    @property
+    def _draws_causes(self) -> bool:
+        """Whether unknown causes are drawn at random. The limit of infinitely many imputations needs no draws."""
+        return self.imputations != math.inf
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, NUISANCE_MODELS)
@@ -90,12 +98,12 @@ class MissingCause(Estimator):
             raise ValueError(
                 f'A shift moves the cause model, and {self.method!r} has none. Use "ipwdr", "ipwle" or "mi".'
             )
-        if self.imputations != math.inf:
+        if self._draws_causes:
             whole_number("imputations", self.imputations, 1, MOST_IMPUTATIONS)
             check_choice("With imputations, method", self.method, ["mi"])
 
     def bound(self, sampling: Sampling) -> "MissingCause":
-        if self.imputations != math.inf and sampling.frequencies is not None:
+        if self._draws_causes and sampling.frequencies is not None:
             raise ValueError(
                 "Each copy of a row needs its own imputations. Repeat the rows, or leave imputations at inf."
             )
@@ -107,70 +115,140 @@ class MissingCause(Estimator):
     def hazard(self, data: MissingCauseData, weights: Float[Array, " n"]) -> FittedHazard:
         return self.fit(data, weights).hazard
 
-    def fit(self, data: MissingCauseData, weights: Float[Array, " n"]) -> Fitted:
-        delta, R, D = (jnp.asarray(flag, float) for flag in (data.failed, data.known, data.of_interest))
-        # With nothing missing both logistic fits are idle, and the methods that use them are the Cox fit.
-        any_missing = jnp.any((R == 0) & (weights > 0))
-        models = fit_probabilities(data, weights * delta * any_missing, NUISANCE_MODELS[self.method])
-        nuisance, diagnostics = {name: model.coefficients for name, model in models.items()}, dict[str, Array]()
-        for name, model in models.items():
-            diagnostics |= {f"{name}_status": model.status, f"{name}_separated": model.separated}
+    def fit(self, data: MissingCauseData, weights: Float[Array, " n"]) -> FittedCauses:
+        indicators = Indicators.of(data)
+        probabilities = fit_probabilities(data, indicators, weights, NUISANCE_MODELS[self.method], self.shift)
+        e, v = self._event_and_risk_weights(indicators, probabilities)
 
-        e, v = D, R if self.method == "cc" else jnp.ones_like(weights)
-        if "missing_model" in models:
-            pi = jnp.where((weights * delta > 0) & any_missing, models["missing_model"].fitted, 1)
-            diagnostics["least_pi"], inverse_pi = pi.min(), R / jnp.where(R > 0, pi, 1)
-        rho = models["cause_model"].fitted if "cause_model" in models else jnp.zeros_like(D)
-        tilt: Array | float = 1.0
-        if self.shift is not None:
-            rho, tilt = _not_at_random(models["cause_model"].logit, D, self.shift)
-        if self.method == "ipwcc":
-            e, v = inverse_pi * D, inverse_pi
-        elif self.method in ("ipwdr", "ipwle"):
-            e = delta * (rho + (inverse_pi if self.shift is None else R + (inverse_pi - R) * tilt) * (D - rho))
-        elif self.method == "mi" and self.imputations == math.inf:
-            e = D + (1 - R) * rho
-
-        risk, x = risk_sets(data.time, strata=data.strata, entry=data.entry), jnp.asarray(data.x, float)
+        x = jnp.asarray(data.x, float)
         centre = centre_of(x, weights)
-        x = x - centre
-        sorted_x, events, exposure, offset = risk.sort((x, weights * e, weights * v, data.offset))
-        factors = TimeFactors.of(risk, data, delta, self.event_times)
+        centred_x = x - centre
+        risk = risk_sets(data.time, strata=data.strata, entry=data.entry)
+        sorted_x, events, exposure, offset = risk.sort((centred_x, weights * e, weights * v, data.offset))
+        factors = TimeFactors.of(risk, data, indicators.delta, self.event_times)
         likelihood = PartialLikelihood(risk, sorted_x, events, exposure, offset=offset, factors=factors)
-        cause, others = Cause(likelihood, centre), _other_causes(data, likelihood, weights)
-        imputed: Array | float = 0.0
-        if self.method in ("epl", "gr"):
-            root, imputed, nuisance = self._both_causes(data, cause, others)
-        elif self.imputations != math.inf:
-            time, unknown, rho = risk.sort((data.time, 1 - R, rho))
-            root, imputed = impute(likelihood, time, unknown, rho, int(self.imputations), self.seed)
-        elif self.method == "ipwle":
-            logits = models["missing_model"].logit, models["cause_model"].logit
-            fixed = x[:, : likelihood.fixed_terms]
-            by_time, by_row = risk.sort(efficient_weights(jnp.asarray(data.time), fixed, weights * delta, *logits))
-            by_row = jnp.where(any_missing, by_row, 1)
-            events = likelihood.events * jnp.sum(by_time * by_row, axis=1)
-            root = dataclasses.replace(likelihood, events=events, reweighting=(by_time, by_row)).root()
-        else:
-            root = likelihood.root()
+        of_interest = Cause(likelihood, centre)
+        others = _other_causes(data, likelihood, weights)
 
-        events = likelihood.events + likelihood.exposure * imputed
-        status = first_failure(*(model.status for model in models.values()), root.status)
-        return Fitted(
-            Estimate(root.x, status, nuisance, diagnostics | {"steps": root.steps, "runaway": root.runaway}),
-            cause.with_events(events),
-            (others or cause).with_events(likelihood.exposure * risk.sort(delta) - events),
+        if self.method in BOTH_CAUSE_METHODS:
+            solved = self._solve_both_causes(data, indicators, of_interest, others)
+        elif self._draws_causes:
+            solved = self._solve_by_imputation(data, indicators, probabilities, likelihood)
+        elif self.method == "ipwle":
+            reweighted = _locally_efficient(likelihood, data, centred_x, weights * indicators.delta, probabilities)
+            solved = _Solved(reweighted.root(), 0.0, probabilities.coefficients)
+        else:
+            solved = _Solved(likelihood.root(), 0.0, probabilities.coefficients)
+
+        root = solved.root
+        status = first_failure(*probabilities.statuses, root.status)
+        diagnostics = probabilities.diagnostics | {"steps": root.steps, "runaway": root.runaway}
+        events_of_interest = events + exposure * solved.imputed
+        competing_events = exposure * risk.sort(indicators.delta) - events_of_interest
+        competing = of_interest if others is None else others
+        return FittedCauses(
+            Estimate(root.x, status, solved.nuisance, diagnostics),
+            of_interest.with_events(events_of_interest),
+            competing.with_events(competing_events),
         )
 
-    def _both_causes(
-        self, data: MissingCauseData, cause: Cause, others: Cause | None
-    ) -> tuple[Root, Float[Array, " n"], dict[str, Array]]:
-        """The root for β, each unknown failure's chance of the cause of interest, and the other parameters."""
-        risk = cause.likelihood.risk
-        delta, R, D = (jnp.asarray(flag, float) for flag in risk.sort((data.failed, data.known, data.of_interest)))
-        terms = jnp.ones((len(R), 1)) if data.ratio_terms is None else risk.sort(jnp.asarray(data.ratio_terms))
-        model = BothCauses(cause, others, terms, jnp.column_stack([D, delta * R - D, 1 - R]))
+    def _event_and_risk_weights(
+        self, indicators: Indicators, probabilities: Probabilities
+    ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The e and v of the score equation."""
+        _, R, D = indicators
+        if self.method == "cc":
+            return D, R
+        if self.method == "ipwcc":
+            # Lu's equation (3.14), with a(t, x) = x and no augmentation term.
+            inverse_pi = _inverse_probability_weight(R, probabilities.pi)
+            return inverse_pi * D, inverse_pi
+        everyone = jnp.ones_like(D)
+        if self.method in ("ipwdr", "ipwle"):
+            return _doubly_robust_event_weight(indicators, probabilities), everyone
+        if self.method == "mi" and not self._draws_causes:
+            # The mean of infinitely many imputations of D.
+            return D + (1 - R) * probabilities.rho, everyone
+        # The remaining methods begin with the known events, and add the unknown causes as they solve.
+        return D, everyone
+
+    def _solve_by_imputation(
+        self, data: MissingCauseData, indicators: Indicators, probabilities: Probabilities, known: PartialLikelihood
+    ) -> _Solved:
+        time, unknown, rho = known.risk.sort((data.time, 1 - indicators.R, probabilities.rho))
+        root, mean_draw = impute(known, time, unknown, rho, int(self.imputations), self.seed)
+        return _Solved(root, mean_draw, probabilities.coefficients)
+
+    def _solve_both_causes(
+        self, data: MissingCauseData, indicators: Indicators, of_interest: Cause, others: Cause | None
+    ) -> _Solved:
+        risk = of_interest.likelihood.risk
+        delta, R, D = risk.sort(indicators)
+        if data.ratio_terms is None:
+            ratio_terms = jnp.ones((len(R), 1))
+        else:
+            ratio_terms = risk.sort(jnp.asarray(data.ratio_terms))
+        kinds = jnp.column_stack([D, delta * R - D, 1 - R])
+        model = BothCauses(of_interest, others, ratio_terms, kinds)
+
         root = model.root(efficient=self.method == "epl")
-        (beta, gamma, xi), imputed = model.parameters(root.x), (1 - R) * model.share_of_interest(root.x)
-        nuisance = ({"competing": gamma} if len(gamma) else {}) | {"baseline_ratio": xi}
-        return root._replace(x=beta, runaway=root.runaway[: len(beta)]), imputed, nuisance
+        beta, gamma, xi = model.parameters(root.x)
+        imputed = (1 - R) * model.chance_of_interest(root.x)
+        nuisance = {}
+        if len(gamma):
+            nuisance["competing"] = gamma
+        nuisance["baseline_ratio"] = xi
+        return _Solved(root._replace(x=beta, runaway=root.runaway[: len(beta)]), imputed, nuisance)
+
+
+def _inverse_probability_weight(R: Float[Array, " n"], pi: Float[Array, " n"]) -> Float[Array, " n"]:
+    """R/π, which is 0 for an unknown cause even if its π is 0."""
+    return R / jnp.where(R > 0, pi, 1)
+
+
+def _doubly_robust_event_weight(indicators: Indicators, probabilities: Probabilities) -> Float[Array, " n"]:
+    """Φ = δ{ρ + R(D − ρ)/π}, from Lu's equations (3.27) and (3.29). It may be negative, and must not be clipped."""
+    delta, R, D = indicators
+    rho = probabilities.rho
+    inverse_pi = _inverse_probability_weight(R, probabilities.pi)
+    if probabilities.tilt is None:
+        residual_weight = inverse_pi
+    else:
+        # A known cause stands for itself and for 1/π − 1 unknown ones. The shift applies only to the latter.
+        residual_weight = R + (inverse_pi - R) * probabilities.tilt
+    return delta * (rho + residual_weight * (D - rho))
+
+
+def _locally_efficient(
+    likelihood: PartialLikelihood,
+    data: MissingCauseData,
+    centred_x: Float[Array, "n p"],
+    failure_weights: Float[Array, " n"],
+    probabilities: Probabilities,
+) -> PartialLikelihood:
+    """The doubly robust score, with the further weight h(t, x) on events and risk sets (Lu, equation 3.52).
+
+    A row at risk takes h at the time of the risk set. Taking it at the row's own time would bias the estimate.
+    """
+    factors_of_h = efficient_weights(
+        jnp.asarray(data.time),
+        centred_x[:, : likelihood.fixed_terms],
+        failure_weights,
+        logit_pi=probabilities.models["missing_model"].logit,
+        logit_rho=probabilities.models["cause_model"].logit,
+    )
+    interpolation, fitted_h = likelihood.risk.sort(factors_of_h)
+    h_at_nodes = jnp.where(probabilities.any_missing, fitted_h, 1)
+    h_at_own_time = jnp.sum(interpolation * h_at_nodes, axis=1)
+    events = likelihood.events * h_at_own_time
+    return dataclasses.replace(likelihood, events=events, reweighting=(interpolation, h_at_nodes))
+
+
+def _other_causes(data: MissingCauseData, of_interest: PartialLikelihood, weights: Float[Array, " n"]) -> Cause | None:
+    """The other causes on the same risk sets, if they have terms of their own; and otherwise None."""
+    if data.competing_x is None:
+        return None
+    x = jnp.asarray(data.competing_x, float)
+    centre = centre_of(x, weights)
+    sorted_x, offset = of_interest.risk.sort((x - centre, data.competing_offset))
+    return Cause(dataclasses.replace(of_interest, x=sorted_x, offset=offset, factors=None), centre)

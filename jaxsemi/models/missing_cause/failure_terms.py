@@ -1,9 +1,9 @@
 """The design matrices of the models that are fitted to the failures alone."""
 
-import contextlib
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsemi.errors import DataError, warn
 from jaxsemi.extend import Table, Terms, read_terms, variables
@@ -11,11 +11,19 @@ from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.models.missing_cause.causes import Causes
 
+_FailureColumns = dict[str, Float[np.ndarray, " failures"]]
+"""Columns by name, with an entry for each failure."""
+
 
 def complete_on_failures(table: Table, causes: Causes, formulas: dict[str, str]) -> Table:
-    """Only failures need the nuisance models' columns, so dropping rows for gaps there selects on the outcome."""
-    kept = table.complete_in([name for each in formulas.values() for name in variables(each, table)], causes.failed)
-    if dropped := len(table) - len(kept):
+    """Refuse or drop the failures with an empty cell in a column of the `formulas`. Censored rows need none of them.
+
+    Dropping only failures selects on the outcome, so it comes with a warning.
+    """
+    columns = [column for formula in formulas.values() for column in variables(formula, table)]
+    kept = table.complete_in(columns, causes.failed)
+    dropped = len(table) - len(kept)
+    if dropped:
         warn(
             f"{dropped} failure(s) were dropped for an empty cell in a column that only missing_model or cause_model "
             "uses. Censored rows are all kept, which can bias the hazard ratios. Fill the cells, or omit the column."
@@ -24,62 +32,88 @@ def complete_on_failures(table: Table, causes: Causes, formulas: dict[str, str])
 
 
 def read_models(
-    table: Table, causes: Causes, formulas: dict[str, str], default: str, hazards: list[RiskModel | None]
+    table: Table, causes: Causes, formulas: dict[str, str], default: str, hazards: list[RiskModel]
 ) -> dict[str, Terms]:
-    """The `default` formula also takes the offsets of the `hazards`, and their effects that change with time."""
-    built, models = dict[str, Terms](), {}
+    """The terms of each logistic model, by its name. Two models with one formula share one matrix."""
+    by_formula: dict[str, Terms] = {}
     for name, formula in formulas.items():
         try:
-            if formula not in built:
-                terms = read_terms(table.where(causes.failed), formula, offset=formula == default)
-                for hazard in filter(None, hazards if formula == default else []):
-                    terms = _widened(terms, _beyond_formula(hazard, causes))
-                built[formula] = _on_every_row(terms, causes)
-            models[name] = built[formula]
+            if formula not in by_formula:
+                by_formula[formula] = _read_model(table, causes, formula, formula == default, hazards)
             if name == "cause_model":
-                refuse_collinear(models[name].matrix[causes.failed & causes.known], models[name].names)
+                terms = by_formula[formula]
+                refuse_collinear(terms.matrix[causes.failed & causes.known], terms.names)
         except DataError as error:
             rows = "the failures of known cause" if name == "cause_model" else "the failures"
             raise DataError(f"In {name}, which is fitted to {rows}: {error}") from None
-    return models
+    return {name: by_formula[formula] for name, formula in formulas.items()}
 
 
-def read_ratio(table: Table, causes: Causes, cause: str, formula: str | None, model: RiskModel) -> Terms:
-    """It spans the hazard's functions of time, or the fit would depend on the origin of their covariates."""
+def _read_model(table: Table, causes: Causes, formula: str, is_default: bool, hazards: list[RiskModel]) -> Terms:
+    """The terms of one logistic model.
+
+    The odds of the cause of interest are a ratio of hazards (Lu, equation 1.3). So the default model takes all that
+    the hazards depend on, with their offsets and their effects that change with time.
+    """
+    terms = read_terms(table.where(causes.failed), formula, offset=is_default)
+    if is_default:
+        for hazard in hazards:
+            terms = _add_independent_columns(terms, _columns_beyond_formula(hazard, causes))
+    return _on_every_row(terms, causes)
+
+
+def read_ratio(table: Table, causes: Causes, cause: str, formula: str | None, hazard: RiskModel) -> Terms:
+    """The terms of ξ(t), the log ratio of the two baseline hazards.
+
+    They include the hazard's own functions of time. Without those, adding a constant to a covariate whose effect
+    changes with time would change the fit.
+    """
     if not causes.competing:
         raise DataError(f"Column {cause!r} has no known failure of another cause, which this method must model too.")
     terms = read_terms(table.where(causes.failed), f"{formula or 1} + 1")
-    return _on_every_row(_widened(terms, _functions_of_time(model)), causes)
+    return _on_every_row(_add_independent_columns(terms, _functions_of_time(hazard)), causes)
 
 
-def _beyond_formula(hazard: RiskModel, causes: Causes) -> dict[str, np.ndarray]:
-    """The parts of a log relative risk that its formula's terms leave out, at the failures."""
-    offset, fixed = hazard.terms.offset, len(hazard.terms.names)
-    columns = ({} if offset is None else {"offset": offset[causes.failed]}) | _functions_of_time(hazard)
-    if (factors := hazard.time_factors(causes.failed)) is not None:
-        columns |= zip(hazard.names[fixed:], (hazard.x[:, fixed:] * factors)[causes.failed].T, strict=True)
+def _columns_beyond_formula(hazard: RiskModel, causes: Causes) -> _FailureColumns:
+    """The parts of a log relative risk that its formula's terms leave out."""
+    columns = {}
+    if hazard.terms.offset is not None:
+        columns["offset"] = hazard.terms.offset[causes.failed]
+    columns.update(_functions_of_time(hazard))
+    factors = hazard.time_factors(causes.failed)
+    if factors is not None:
+        fixed_count = len(hazard.terms.names)
+        changing_terms = (hazard.x[:, fixed_count:] * factors)[causes.failed]
+        columns.update(zip(hazard.names[fixed_count:], changing_terms.T, strict=True))
     return columns
 
 
-def _functions_of_time(model: RiskModel) -> dict[str, np.ndarray]:
-    functions = (effect.functions for effect in model.effects)
-    return {name: column for terms in functions for name, column in zip(terms.names, terms.matrix.T, strict=True)}
+def _functions_of_time(hazard: RiskModel) -> _FailureColumns:
+    """The functions g(t) of the hazard's effects that change with time."""
+    columns: _FailureColumns = {}
+    for effect in hazard.effects:
+        columns.update(zip(effect.functions.names, effect.functions.matrix.T, strict=True))
+    return columns
 
 
-def _widened(terms: Terms, more: dict[str, np.ndarray]) -> Terms:
-    """With each further column that the others do not span."""
-    for name, column in more.items():
+def _add_independent_columns(terms: Terms, candidates: _FailureColumns) -> Terms:
+    """Append each candidate that the terms so far do not span."""
+    for name, column in candidates.items():
         label = f"{name} of the other causes" if name in terms.names else name
-        wider = dataclasses.replace(terms, matrix=np.column_stack([terms.matrix, column]), names=[*terms.names, label])
-        with contextlib.suppress(DataError):
-            refuse_collinear(wider.matrix, wider.names)
-            terms = wider
+        matrix = np.column_stack([terms.matrix, column])
+        names = [*terms.names, label]
+        try:
+            refuse_collinear(matrix, names)
+        except DataError:
+            continue
+        terms = dataclasses.replace(terms, matrix=matrix, names=names)
     return terms
 
 
 def _on_every_row(terms: Terms, causes: Causes) -> Terms:
-    """Terms of the failures, with 0 for the censored rows, which never use them."""
-    matrix, rows = np.zeros((len(causes.failed), len(terms.names)), order="F"), np.flatnonzero(causes.failed)
+    """Spread the failures' terms over all rows, with 0 for the censored rows, which never use them."""
+    failures = np.flatnonzero(causes.failed)
+    matrix = np.zeros((len(causes.failed), len(terms.names)), order="F")
     for column, values in zip(matrix.T, terms.matrix.T, strict=True):
-        column[rows] = values
+        column[failures] = values
     return dataclasses.replace(terms, matrix=matrix)

@@ -1,4 +1,4 @@
-"""What follows from a fit: the cumulative incidence, and its sensitivity to causes missing not at random."""
+"""The result of a missing-cause fit, with its cumulative incidence and its sensitivity analysis."""
 
 import dataclasses
 
@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 
 from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.errors import listing, warn
+from jaxsemi.extend import Problem
 from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.hazards.risk_model import RiskModel
@@ -17,6 +18,7 @@ from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
+# A log odds ratio this large already gives every unknown failure one cause. A larger one is likely an odds ratio.
 _LARGEST_SHIFT = 20
 _ADVICE = dict.fromkeys(
     [Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR],
@@ -29,13 +31,16 @@ class MissingCauseFit(HazardFit):
     """A `HazardFit` of log cause-specific hazard ratios, with the incidence that follows from it."""
 
     rivals: Int[np.ndarray, " rows"] | None
+    """For each row of the frame, the code of its known competing cause, or −1. None if the incidence needs no codes."""
     competing_design: RiskModel
+    """The terms of the other causes' hazard."""
 
     def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         data = self.problem.data
         # With every cause known this is the Cox fit. Otherwise any failure may have an event weight.
         is_cox = data.known.all() and self.problem.estimator.method != "epl"
-        return data.of_interest, data.of_interest if is_cox else data.failed
+        may_count = data.of_interest if is_cox else data.failed
+        return data.of_interest, may_count
 
     def sensitivity(self, shifts: Numbers = (-1, -0.5, 0, 0.5, 1), level: float = 0.95) -> pd.DataFrame:
         """The fit if causes are missing not at random: a row for each shift and term, with limits.
@@ -44,22 +49,24 @@ class MissingCauseFit(HazardFit):
         `cause_model`. At 0 it is this fit. The method must be "ipwdr", "ipwle" or "mi".
         """
         values = read_numbers(shifts, "shifts").ravel()
-        if not len(values) or not np.abs(values).max() <= _LARGEST_SHIFT:
+        if not len(values) or not (np.abs(values) <= _LARGEST_SHIFT).all():
             raise ValueError(
                 f"shifts are log odds ratios between -{_LARGEST_SHIFT} and {_LARGEST_SHIFT}, not {shifts!r}."
             )
-
-        def at(shift: float) -> pd.DataFrame:
-            fit: Fit = self
-            if not self.problem.data.known.all():
-                estimator = dataclasses.replace(self.problem.estimator, shift=np.asarray(shift))
-                problem = dataclasses.replace(self.problem, estimator=estimator)
-                fit = problem.fit(self.method, self.params.index, problem.solve(nuisance=False))
-            table = fit.to_frame(level)[["estimate", "se", "lower", "upper"]]
+        tables = {}
+        for shift in values.tolist():
+            table = self._refit_with_shift(shift).to_frame(level)[["estimate", "se", "lower", "upper"]]
+            # A term whose standard error this fit withholds has none under a shift either.
             table.loc[self.se.isna(), ["se", "lower", "upper"]] = np.nan
-            return table
+            tables[shift] = table
+        return pd.concat(tables, names=["shift", "term"])
 
-        return pd.concat({shift: at(shift) for shift in values.tolist()}, names=["shift", "term"])
+    def _refit_with_shift(self, shift: float) -> Fit:
+        if self.problem.data.known.all():
+            return self
+        estimator = dataclasses.replace(self.problem.estimator, shift=np.asarray(shift))
+        problem = dataclasses.replace(self.problem, estimator=estimator)
+        return problem.fit(self.method, self.params.index, problem.solve(nuisance=False))
 
     def cumulative_incidence(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
@@ -71,22 +78,34 @@ class MissingCauseFit(HazardFit):
                 row per profile. With the columns of the strata, each profile takes its own stratum's baselines.
         """
         warn_of_later_spells(self.problem.data.spells, self.problem.sample)
-        rivals = None if self.rivals is None else self.rivals[self.problem.sample.used]
-        table, strata = self._profiles(covariates, stratum, self.competing_design.columns)
-        x, offsets = self.competing_design.at(table)
-        others = {
-            "competing_profiles": x,
-            "competing_offsets": offsets,
-            "competing": self.diagnostics["competing"] > 0,
-            "rivals": 0 if rivals is None else int(rivals.max()) + 1,
-        }
-        problem, index = self._curves(Incidence, (*self.design.at(table), table.index), times, strata, **others)
-        problem = dataclasses.replace(problem, data=IncidenceData(problem.data, rivals), advice=_ADVICE)
+        problem, index = self._incidence_problem(covariates, times, stratum)
         solution = problem.solve(joint=False)
-        if solution.converged and (infinite := np.asarray(solution.diagnostics["infinite"])).any():
+        if solution.converged:
+            self._warn_of_infinite_coefficients(np.asarray(solution.diagnostics["infinite"]))
+        return self._curve_fit("Cumulative incidence", problem, index, solution, RiskCurves)
+
+    def _incidence_problem(self, covariates: Profiles, times: Numbers, stratum: Label) -> tuple[Problem, pd.Index]:
+        """The problem whose solution is the curves, and their index by time and profile."""
+        rival_codes = None if self.rivals is None else self.rivals[self.problem.sample.used]
+        profiles, strata = self._profiles(covariates, stratum, self.competing_design.columns)
+        competing_x, competing_offsets = self.competing_design.at(profiles)
+        x, offsets = self.design.at(profiles)
+        curves, index = self._curves(
+            Incidence,
+            (x, offsets, profiles.index),
+            times,
+            strata,
+            competing_profiles=competing_x,
+            competing_offsets=competing_offsets,
+            competing=self.diagnostics["competing"] > 0,
+            rivals=0 if rival_codes is None else int(rival_codes.max()) + 1,
+        )
+        return dataclasses.replace(curves, data=IncidenceData(curves.data, rival_codes), advice=_ADVICE), index
+
+    def _warn_of_infinite_coefficients(self, infinite: Bool[np.ndarray, " r"]) -> None:
+        if infinite.any():
             names = pd.Index(self.competing_design.names)[infinite]
             warn(
                 f"The other causes have no finite coefficient for {listing(names)}, as when a "
                 "level has no such failure. Their hazard there is taken as 0, with no uncertainty."
             )
-        return self._curve_fit("Cumulative incidence", problem, index, solution, RiskCurves)

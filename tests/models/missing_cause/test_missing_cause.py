@@ -287,3 +287,8 @@ def test_the_route_for_large_frames_gives_the_same_fit(monkeypatch):
     large = js.missing_cause(frame, "x + u", **options)
     assert_allclose([large.params, large.se], [usual.params, usual.se], rtol=1e-9)
     assert_allclose(large.influence, usual.influence, atol=1e-10)
+
+
+def test_the_frame_may_be_passed_as_data_or_as_df():
+    former = js.missing_cause(df=trial(), formula="x", **COLUMNS)
+    assert_allclose(former.params, js.missing_cause(data=trial(), formula="x", **COLUMNS).params, rtol=0)
