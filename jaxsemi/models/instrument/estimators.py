@@ -7,16 +7,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi.engine.batches import forward_jacobian
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.estimate import Estimate
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
 from jaxsemi.models.instrument import moments
 from jaxsemi.models.instrument.first_stage import FirstStage, fit_first_stage
-from jaxsemi.models.instrument.working import Link, Subjects, WorkingScore, search_error_variance
-from jaxsemi_kernels import Linearisation, Root, find_root
+from jaxsemi.models.instrument.working import Link, Subjects, WorkingScore
+from jaxsemi.models.instrument.working_fit import fit_working
 
 Method = Literal["auto", "working", "adjusted"]
+_AUTOMATIC_METHOD = {"logit": "adjusted", "probit": "working", "identity": "two-stage", "log": "multiplicative"}
+_METHODS_ON_REQUEST = {"logit": ("working", "adjusted"), "probit": ("working",), "identity": (), "log": ()}
 
 
 class InstrumentData(NamedTuple):
@@ -30,6 +32,7 @@ class InstrumentData(NamedTuple):
     at_zero: Float[ArrayLike, "n p"]
     per_x: Float[ArrayLike, "n *k p"]
     first_stage: Float[ArrayLike, "n a"]
+    """The terms of m: the instruments, and any error-free covariates."""
     working_variance: Float[ArrayLike, " n"] | None = None
     """v, if it is supplied."""
     replicates: Float[ArrayLike, "n r"] | None = None
@@ -37,7 +40,8 @@ class InstrumentData(NamedTuple):
 
     def by_covariate(self) -> "InstrumentData":
         """With the axis for the mismeasured covariates, even if there is only one."""
-        w, per_x = cast(Array, self.w), cast(Array, self.per_x)
+        w = cast(Array, self.w)
+        per_x = cast(Array, self.per_x)
         return self._replace(w=w.reshape(len(w), -1), per_x=per_x.reshape(len(w), -1, per_x.shape[-1]))
 
 
@@ -65,8 +69,7 @@ class Instrumental(Estimator):
         check_choice("link", self.link, ["logit", "probit", "identity", "log"])
         check_choice("method", self.method, ["auto", "working", "adjusted"])
         check_choice("first_stage_method", self.first_stage_method, ["ols", "wls"])
-        allowed = {"logit": ("working", "adjusted"), "probit": ("working",)}.get(self.link, ())
-        if self.method != "auto" and self.method not in allowed:
+        if self.method != "auto" and self.method not in _METHODS_ON_REQUEST[self.link]:
             raise ValueError(f'The {self.link} link has no method {self.method!r}. Use method="auto".')
         if (self.ridge is not None or self.error_sd is not None) and self.chosen != "working":
             raise ValueError('ridge and error_sd apply only to method="working".')
@@ -76,87 +79,69 @@ class Instrumental(Estimator):
     @property
     def chosen(self) -> str:
         """The method that runs."""
-        automatic = {"logit": "adjusted", "probit": "working", "identity": "two-stage", "log": "multiplicative"}
-        return automatic[self.link] if self.method == "auto" else self.method
+        return _AUTOMATIC_METHOD[self.link] if self.method == "auto" else self.method
 
     def fit_first_stage(self, data: InstrumentData, share: Float[Array, " n"]) -> FirstStage:
         known = None if self.first_stage_coefficients is None else jnp.asarray(self.first_stage_coefficients, float)
-        terms, w = jnp.asarray(data.first_stage, float), jnp.asarray(data.w, float).reshape(len(share), -1)
-        return fit_first_stage(terms, w, share, self.first_stage_method == "wls", known)
+        terms = jnp.asarray(data.first_stage, float)
+        w = jnp.asarray(data.w, float).reshape(len(share), -1)
+        return fit_first_stage(terms, w, share, weighted=self.first_stage_method == "wls", known=known)
 
     def estimate(self, data: InstrumentData, weights: Float[Array, " n"]) -> Estimate:
-        shape, share = jnp.shape(data.w)[1:], weights / weights.sum()
-        data = without_padding(data, weights).by_covariate()
-        stage, per_x = self.fit_first_stage(data, share), jnp.asarray(data.per_x, float)
-        at_m = jnp.sum(stage.m[:, :, None] * per_x, axis=1) + data.at_zero
-        subjects = Subjects(jnp.asarray(data.y, float), at_m, per_x, jnp.asarray(data.w) - stage.m)
-        nuisance = {"first_stage": stage.alpha.reshape(*shape, -1)} if self.first_stage_coefficients is None else {}
+        share = weights / weights.sum()
+        rows = without_padding(data, weights).by_covariate()
+        stage = self.fit_first_stage(rows, share)
+        per_x = jnp.asarray(rows.per_x, float)
+        at_m = jnp.sum(stage.m[:, :, None] * per_x, axis=1) + rows.at_zero
+        subjects = Subjects(jnp.asarray(rows.y, float), at_m, per_x, r=jnp.asarray(rows.w) - stage.m)
+
         diagnostics: dict[str, Array] = {}
         if self.chosen == "working":
-            root, diagnostics = self._working(WorkingScore(self.link, subjects, share), stage, data)
+            score = WorkingScore(self.link, subjects, share)
+            error_variance = self._error_variance(rows, stage, share)
+            root, diagnostics = fit_working(score, stage.V, error_variance, rows.working_variance, self.ridge)
         elif self.chosen == "adjusted":
             root = moments.adjusted(subjects, share)
         elif self.chosen == "two-stage":
             root = moments.two_stage(subjects, share)
         else:
             root, diagnostics["intercept_shifted"] = moments.multiplicative(subjects, share)
+
+        nuisance = {}
+        if self.first_stage_coefficients is None:
+            covariate_axis = jnp.shape(data.w)[1:]
+            nuisance["first_stage"] = stage.alpha.reshape(*covariate_axis, -1)
         return Estimate(root.x, root.status, nuisance, diagnostics | {"runaway": root.runaway})
 
-    def _error_variance(self, data: InstrumentData, stage: FirstStage, share: Float[Array, " n"]) -> Array:
-        """The part of V that is due to U, as a matrix, or one for each row; NaN if Y must tell."""
+    def _error_variance(
+        self, data: InstrumentData, stage: FirstStage, share: Float[Array, " n"]
+    ) -> Float[Array, "*n k k"]:
+        """Σ_U, as one matrix or as one for each row. It is NaN if it must be estimated from the outcome."""
         k = stage.m.shape[1]
         if k > 1 and any(given is not None for given in (data.working_variance, data.replicates, self.ridge)):
             raise ValueError("working_variance, replicates and ridge need a single mismeasured covariate.")
         if self.error_cov is not None:
             return jnp.asarray(self.error_cov, float)
-        if data.replicates is None:
-            return jnp.eye(k) * jnp.asarray(jnp.nan if self.error_sd is None else self.error_sd, float) ** 2
-        taken = ~jnp.isnan(data.replicates)
-        count, values = taken.sum(axis=1), jnp.where(taken, data.replicates, 0)
+        if data.replicates is not None:
+            return self._error_variance_from_replicates(data.replicates, data.w, stage, share)
+        sd = jnp.nan if self.error_sd is None else self.error_sd
+        return jnp.eye(k) * jnp.asarray(sd, float) ** 2
+
+    def _error_variance_from_replicates(
+        self,
+        replicates: Float[ArrayLike, "n r"],
+        w: Float[ArrayLike, "n 1"],
+        stage: FirstStage,
+        share: Float[Array, " n"],
+    ) -> Float[Array, "*n 1 1"]:
+        taken = ~jnp.isnan(replicates)
+        count = taken.sum(axis=1)
+        values = jnp.where(taken, replicates, 0)
         mean = values.sum(axis=1) / count
-        of_one = share @ (taken * (values - mean[:, None]) ** 2).sum(axis=1) / (share @ (count - 1))
+        squares = (taken * (values - mean[:, None]) ** 2).sum(axis=1)
+        of_one_measurement = share @ squares / (share @ (count - 1))
         if not self.averaged:
-            return of_one.reshape(1, 1)
-        # V averages over rows with few and with many replicates, so what is taken from it must do the same.
-        return stage.smooth(of_one / count + (jnp.ravel(data.w) - mean) ** 2)[:, None, None]
-
-    def _working(self, score: WorkingScore, stage: FirstStage, data: InstrumentData) -> tuple[Root, dict[str, Array]]:
-        def mean(matrices: Array) -> Float[Array, "k k"]:
-            return jnp.sum(score.share[:, None, None] * matrices, axis=0)
-
-        V, limit, error_variance = stage.V, mean(stage.V), self._error_variance(data, stage, score.share)
-        unknown = jnp.isnan(error_variance).any() & (data.working_variance is None)
-        ceiling = jnp.where(unknown, limit, jnp.nan_to_num(error_variance))
-        # Errors as large as the residuals leave nothing for ε.
-        all_error = ~unknown & (jnp.diag(mean(ceiling)) >= jnp.diag(limit) * (1 - 1e-12)).all()
-
-        def variance_at(fraction: Array) -> Float[Array, "n k k"]:
-            if data.working_variance is not None:
-                return jnp.asarray(data.working_variance, float).reshape(-1, 1, 1)
-            return jnp.where(all_error, 0, V - fraction * ceiling)
-
-        theta, fraction, interior, status = search_error_variance(score, variance_at, jnp.where(unknown, jnp.nan, 1.0))
-
-        def stacked(both: Array) -> tuple[Array, tuple[Array, Array]]:
-            """The score and the equation for σ_U², which is held where the search ended at an end point."""
-            v = variance_at(both[-1])
-            (value, _, scale, _), (gap, noise) = score.scoring(both[:-1], v), score.covariance_gap(both[:-1], v)
-            value = jnp.append(value, jnp.where(interior, gap, both[-1] - fraction))
-            return value, (value, jnp.append(scale, jnp.where(interior, noise, 1)))
-
-        def linearise(both: Array) -> Linearisation:
-            jacobian, (value, scale) = forward_jacobian(stacked, both, jnp.size(data.y))
-            return Linearisation(value, jacobian, scale)
-
-        both = find_root(lambda both: stacked(both)[0], jnp.append(theta, fraction), linearise=linearise, max_steps=60)
-        root, v = both._replace(x=both.x[:-1], runaway=both.runaway[:-1]), variance_at(both.x[-1])
-        if self.ridge is not None:
-            root = find_root(lambda theta: score.regularised(theta, v, jnp.asarray(self.ridge)), held(root.x))
-        along = score.along(root.x, v)
-        diagnostics = {
-            "error_variance": jnp.squeeze(both.x[-1] * mean(ceiling)),
-            "at_end_point": unknown & ~interior,
-            "mean_variance": jnp.squeeze(limit),
-            "index_variance": score.share @ ((along.per_x @ root.x) ** 2 * along.v),
-        }
-        return root._replace(status=first_failure(status, both.status, root.status)), diagnostics
+            return of_one_measurement.reshape(1, 1)
+        # V is smoothed over rows with few and with many replicates, so what is subtracted from it must be too.
+        by_row = of_one_measurement / count + (jnp.ravel(w) - mean) ** 2
+        return stage.smoother.fitted(by_row)[:, None, None]

@@ -1,8 +1,6 @@
-"""The regression of W on the instruments, and of its squared residuals on its fitted values."""
+"""The regression of W on the instruments (the paper's equation 3.4), and a model for its residual variance."""
 
 import itertools
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,15 +9,37 @@ from jaxtyping import Array, Float
 
 from jaxsemi_kernels import solve
 
-_LEAST_VARIANCE = 0.1  # of the mean, so that no row gets a huge weight
+# The fitted V can come near 0, or fall below it. A floor at this part of its mean keeps the weights 1/V moderate.
+_LEAST_VARIANCE = 0.1
+# With a binary instrument m² is collinear with 1 and m. This ridge, on terms of unit scale, keeps the fit solvable.
+_RIDGE = 1e-9
+
+
+class Smoother(NamedTuple):
+    """Regression on a quadratic in m, which is the model for how variances depend on S and Z."""
+
+    m: Float[Array, "n k"]
+    share: Float[Array, " n"]
+
+    def fitted(self, values: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+        share = self.share
+        centred = self.m - lax.stop_gradient(share @ self.m)
+        linear = centred / lax.stop_gradient(jnp.sqrt(share @ centred**2))
+        quadratic = [first * second for first, second in itertools.combinations_with_replacement(linear.T, 2)]
+        terms = jnp.column_stack([jnp.ones(len(share)), linear, *quadratic])
+        gram = (terms.T * share) @ terms + _RIDGE * jnp.eye(terms.shape[1])
+        coefficients = solve(gram, (terms.T * share) @ values.reshape(len(share), -1))
+        return (terms @ coefficients).reshape(values.shape)
 
 
 class FirstStage(NamedTuple):
+    """The fitted first stage of k mismeasured covariates."""
+
     alpha: Float[Array, "k a"]
     m: Float[Array, "n k"]
     V: Float[Array, "n k k"]
     """var(W | S, Z), which is v + Σ_U."""
-    smooth: Callable[[Float[Array, "n ..."]], Float[Array, "n ..."]]
+    smoother: Smoother
     """The regression that turned rr' into V."""
 
 
@@ -29,26 +49,27 @@ def least_squares(
     return solve((terms.T * weights) @ terms, (terms.T * weights) @ y)
 
 
-def _smooth(values: Float[Array, "n ..."], m: Float[Array, "n k"], share: Float[Array, " n"]) -> Float[Array, "n ..."]:
-    """The regression on a quadratic in m. The slight ridge serves a binary instrument, for which m² adds nothing."""
-    centred = m - lax.stop_gradient(share @ m)
-    u = centred / lax.stop_gradient(jnp.sqrt(share @ centred**2))
-    products = [first * second for first, second in itertools.combinations_with_replacement(u.T, 2)]
-    terms = jnp.column_stack([jnp.ones(len(u)), u, *products])
-    gram = (terms.T * share) @ terms + 1e-9 * jnp.eye(terms.shape[1])
-    return (terms @ solve(gram, (terms.T * share) @ values.reshape(len(u), -1))).reshape(values.shape)
-
-
 def fit_first_stage(
-    terms: Float[Array, "n a"], w: Float[Array, "n k"], share: Float[Array, " n"], weighted: bool, known: Array | None
+    terms: Float[Array, "n a"],
+    w: Float[Array, "n k"],
+    share: Float[Array, " n"],
+    weighted: bool,
+    known: Float[Array, "*k a"] | None,
 ) -> FirstStage:
-    """For each covariate: OLS; WLS with weights 1/V from the OLS residuals; or known coefficients."""
-    alpha = least_squares(terms, w, share).T if known is None else known.reshape(w.shape[1], -1)
-    m = terms @ alpha.T
-    smooth, r = partial(_smooth, m=m, share=share), w - m
-    V = smooth(r[:, :, None] * r[:, None, :])
-    if weighted and known is None:
-        variances = jnp.diagonal(V, axis1=1, axis2=2)
-        weights = share[:, None] / jnp.maximum(variances, _LEAST_VARIANCE * (share @ variances))
-        alpha = jnp.stack([least_squares(terms, *each) for each in zip(w.T, weights.T, strict=True)])
-    return FirstStage(alpha, terms @ alpha.T, V, smooth)
+    """Take the `known` coefficients, or fit them by OLS. If `weighted`, refit with the weights 1/V that OLS gives."""
+    first_alpha = least_squares(terms, w, share).T if known is None else known.reshape(w.shape[1], -1)
+    first_m = terms @ first_alpha.T
+    r = w - first_m
+    smoother = Smoother(first_m, share)
+    V = smoother.fitted(r[:, :, None] * r[:, None, :])
+    alpha = _weighted_by_precision(terms, w, share, V) if weighted and known is None else first_alpha
+    return FirstStage(alpha, terms @ alpha.T, V, smoother)
+
+
+def _weighted_by_precision(
+    terms: Float[Array, "n a"], w: Float[Array, "n k"], share: Float[Array, " n"], V: Float[Array, "n k k"]
+) -> Float[Array, "k a"]:
+    """The WLS coefficients of each covariate, with its own variances."""
+    variances = jnp.diagonal(V, axis1=1, axis2=2)
+    weights = share[:, None] / jnp.maximum(variances, _LEAST_VARIANCE * (share @ variances))
+    return jnp.stack([least_squares(terms, column, own) for column, own in zip(w.T, weights.T, strict=True)])

@@ -2,19 +2,22 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.models.instrument.checks import check_working_fit
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
 from jaxsemi.models.instrument.reading import (
+    KnownFirstStage,
     read_error,
     read_known,
     read_mismeasured,
@@ -24,8 +27,8 @@ from jaxsemi.models.instrument.reading import (
     refuse_misplaced,
     split_terms,
 )
-from jaxsemi.models.instrument.replicates import read_replicates
-from jaxsemi.models.instrument.results import InstrumentFit, check_working_fit
+from jaxsemi.models.instrument.replicates import read_replicates, refuse_as_instruments
+from jaxsemi.models.instrument.results import InstrumentFit
 from jaxsemi.models.instrument.strength import Strength, find_instruments
 from jaxsemi.models.instrument.working import Link
 from jaxsemi.tracing.transformations import eager
@@ -38,21 +41,22 @@ _TITLES = {
     "multiplicative": "multiplicative moment",
 }
 _NO_ROOT = "The instrument may be weak, or a term may predict the outcome perfectly."
-_TOO_WIDE = " The working variance may also be too large."
+_TOO_WIDE = "The working variance may also be too large."
 
 
 @eager("jaxsemi.Instrumental")
+@former_names(df="data", mismeasured="w")
 def instrumental(
-    df: Frame,
+    data: Frame,
     formula: str,
     *,
     y: str,
-    mismeasured: str | Sequence[str],
+    w: str | Sequence[str],
     first_stage: str,
     link: Link = "logit",
     method: Method = "auto",
     first_stage_method: Literal["ols", "wls"] = "ols",
-    first_stage_coefficients: Any = None,
+    first_stage_coefficients: KnownFirstStage | None = None,
     working_variance: float | str | None = None,
     error_sd: float | Sequence[float] | Mapping[str, float] | None = None,
     replicates: str | Sequence[str] | None = None,
@@ -69,7 +73,7 @@ def instrumental(
         formula: the outcome model, which must be linear in the mismeasured columns; it may have interactions
             with error-free ones.
         y: column of the outcome.
-        mismeasured: column of the measurement W; or a list, with a column for each mismeasured covariate.
+        w: column of the measurement W; or a list, with a column for each mismeasured covariate.
         first_stage: formula for the mean of W, in the instruments and the error-free covariates. It needs at
             least as many instruments as there are mismeasured covariates.
         link: "logit", "probit", "identity" or "log".
@@ -86,50 +90,80 @@ def instrumental(
     `working_variance`, `replicates` and `ridge` need a single mismeasured covariate. The other arguments are
     those of `m_estimate`.
     """
-    estimator = Instrumental(link, method, first_stage_method=first_stage_method, ridge=read_ridge(ridge))
-    supplied = [setting is not None for setting in (working_variance, error_sd, replicates)]
-    if sum(supplied) > (estimator.chosen == "working"):
+    requested = Instrumental(link, method, first_stage_method=first_stage_method, ridge=read_ridge(ridge))
+    is_working = requested.chosen == "working"
+    variance_sources = sum(source is not None for source in (working_variance, error_sd, replicates))
+    if variance_sources > 1 or (variance_sources and not is_working):
         raise ValueError('Give at most one of working_variance, error_sd and replicates, and only to method="working".')
-    noisy = read_mismeasured(mismeasured, working_variance=working_variance, replicates=replicates, ridge=ridge)
-    in_formula, in_stage = variables(formula, df), variables(first_stage, df)
-    columns = [y, *noisy, *in_formula, *in_stage, working_variance if isinstance(working_variance, str) else None]
-    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    refuse_misplaced(noisy, y, in_formula, in_stage)
-    refuse_outcomes(formula, table, [y])
-    w, outcome = {name: table.one_number(name) for name in noisy}, read_outcome(table, y, link)
-    terms, stage = read_terms(table, formula), read_terms(table, first_stage)
-    at_zero, per_x = split_terms(terms, w)
-    slopes = np.any([each.any(axis=0) for each in per_x], axis=0)
-    instruments = find_instruments(at_zero[:, ~slopes], stage, noisy)
-    table.sample.require_more_than(len(terms.names) + len(noisy) * len(stage.names))
+    mismeasured = read_mismeasured(w, working_variance=working_variance, replicates=replicates, ridge=ridge)
 
-    repeated, averaged = read_replicates(table, as_names(replicates), noisy[0])
-    if averaged and (own := [name for name in as_names(replicates) if name in in_stage]):
-        raise DataError(
-            f"Column {own[0]!r} is part of the mean {noisy[0]!r} and shares its error: it is no instrument."
-        )
-    variance = read_variance(table, working_variance)
-    data = InstrumentData(outcome, _stack([*w.values()]), at_zero, _stack(per_x), stage.matrix, variance, repeated)
-    settings: Options = {"first_stage_coefficients": read_known(first_stage_coefficients, stage.names, noisy)}
-    if estimator.chosen == "working":
-        settings |= read_error(error_sd, noisy, per_x) | {"averaged": averaged}
-    problem = Problem(dataclasses.replace(estimator, **settings), data, table.sample, small_sample)
-    fit, solution = _fit(problem, estimator, terms, Strength(stage, instruments, noisy))
-    if estimator.chosen == "working":
-        check_working_fit(fit, solution, slopes, estimated=not any(supplied))
+    # The rows.
+    in_formula = variables(formula, data)
+    in_stage = variables(first_stage, data)
+    variance_column = working_variance if isinstance(working_variance, str) else None
+    columns = [y, *mismeasured, *in_formula, *in_stage, variance_column]
+    table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    refuse_misplaced(mismeasured, y, in_formula, in_stage)
+    refuse_outcomes(formula, table, [y])
+    measured = {name: table.one_number(name) for name in mismeasured}
+    outcome = read_outcome(table, y, link)
+
+    # The terms of the two models.
+    terms = read_terms(table, formula)
+    stage = read_terms(table, first_stage)
+    at_zero, per_x = split_terms(terms, measured)
+    involves_x = np.any([slopes.any(axis=0) for slopes in per_x], axis=0)
+    instruments = find_instruments(at_zero[:, ~involves_x], stage, mismeasured)
+    table.sample.require_more_than(len(terms.names) + len(mismeasured) * len(stage.names))
+
+    # What is known of the variances and of the first stage.
+    repeated, averaged = read_replicates(table, as_names(replicates), mismeasured[0])
+    if averaged:
+        refuse_as_instruments(as_names(replicates), mismeasured[0], in_stage)
+    supplied_v = read_variance(table, working_variance)
+    settings: Options = {"first_stage_coefficients": read_known(first_stage_coefficients, stage.names, mismeasured)}
+    if is_working:
+        settings |= read_error(error_sd, mismeasured, per_x)
+        settings["averaged"] = averaged
+
+    # The fit.
+    arrays = InstrumentData(
+        y=outcome,
+        w=_stack(list(measured.values())),
+        at_zero=at_zero,
+        per_x=_stack(per_x),
+        first_stage=stage.matrix,
+        working_variance=supplied_v,
+        replicates=repeated,
+    )
+    estimator = dataclasses.replace(requested, **settings)
+    problem = Problem(estimator, arrays, table.sample, small_sample)
+    solution = problem.solve()
+    strength = Strength(stage, instruments, mismeasured, first_stage_method)
+    advice = _advice(problem, solution, strength, is_working)
+    fit = _result(dataclasses.replace(problem, advice=advice), solution, estimator, terms, strength)
+    if is_working:
+        check_working_fit(fit, solution, involves_x, from_outcome=variance_sources == 0)
     return fit
 
 
-def _fit(problem: Problem, estimator: Instrumental, terms: Terms, strength: Strength) -> tuple[InstrumentFit, Solution]:
-    solution = problem.solve()
-    advice = None if solution.converged else strength.of_failed(problem)
-    advice = advice or _NO_ROOT + _TOO_WIDE * (estimator.chosen == "working")
-    problem = dataclasses.replace(problem, advice=dict.fromkeys(set(Status) - {Status.CONVERGED}, advice))
+def _advice(problem: Problem, solution: Solution, strength: Strength, is_working: bool) -> dict[Status, str]:
+    """What a failure of this fit, or of a later refit, tells the user. It names a weak instrument if there is one."""
+    general = f"{_NO_ROOT} {_TOO_WIDE}" if is_working else _NO_ROOT
+    weakness = None if solution.converged else strength.weakness_behind_failure(problem)
+    return dict.fromkeys(set(Status) - {Status.CONVERGED}, weakness or general)
+
+
+def _result(
+    problem: Problem, solution: Solution, estimator: Instrumental, terms: Terms, strength: Strength
+) -> InstrumentFit:
     title = f"Instrumented {estimator.link} regression, {_TITLES[estimator.chosen]}"
-    title += "" if estimator.ridge is None else f", ridge {estimator.ridge:g}"
+    if estimator.ridge is not None:
+        title += f", ridge {estimator.ridge:g}"
     diagnostics: Options = {"method": estimator.chosen}
     if estimator.link == "log":
-        shifted = diagnostics["intercept_shifted"] = bool(solution.diagnostics["intercept_shifted"])
+        shifted = bool(solution.diagnostics["intercept_shifted"])
+        diagnostics["intercept_shifted"] = shifted
         title += "; the intercept is shifted by the error" if shifted else ", corrected for normal error"
     fit = problem.fit(
         title, terms.names, solution, InstrumentFit, terms=terms, diagnostics=diagnostics, outcome_terms=terms
@@ -137,9 +171,9 @@ def _fit(problem: Problem, estimator: Instrumental, terms: Terms, strength: Stre
     if "first_stage" in solution.nuisance:
         fit.nuisance["first_stage"] = strength.first_stage(problem, solution)
         strength.report(fit)
-    return fit, solution
+    return fit
 
 
-def _stack(by_covariate: list[np.ndarray]) -> np.ndarray:
+def _stack(by_covariate: list[Float[np.ndarray, "n ..."]]) -> Float[np.ndarray, "n ..."]:
     """`InstrumentData` needs no axis for a single covariate."""
     return by_covariate[0] if len(by_covariate) == 1 else np.stack(by_covariate, axis=1)

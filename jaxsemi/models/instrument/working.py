@@ -1,6 +1,5 @@
-"""Scores under the working law ε ~ N(0, v), and the search for the error variance that v needs."""
+"""Scores under the working law ε ~ N(0, v). E* is a mean under that law, and p* = E*H(η) is the chance that Y = 1."""
 
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -8,196 +7,195 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxsemi.engine.estimator import held
 from jaxsemi.integral.row_sums import sum_rows
 from jaxsemi_kernels import Linearisation, Root, regularised_solve, uniform_grid
 from jaxsemi_kernels.logistic_normal import logistic_means
 from jaxsemi_kernels.newton import newton
 
 Link = Literal["logit", "probit", "identity", "log"]
+
+MOST_STEPS = 60
+"""The limit on Newton's steps. Too large a v leaves no finite root, and the limit bounds the cost of finding that."""
+# The grid for ε in the paper's equation, in SDs. A normal law has under 1e-4 of its mass beyond it.
 _GRID_POINTS = 21
-_ROUGHNESS = 1e7  # times the solver's own tolerance
-_MOST_REFITS = 30
+_GRID_REACH = 4.0
+# A rough root is only a start. So the solver's tolerance is loosened by this factor, to one SD of the score, from
+# where it still takes its last step.
+_ROUGHNESS = 1e7
+# A floor on p*(1 − p*), just above underflow, so that a certain outcome does not divide by 0.
+_LEAST_BINARY_VARIANCE = 1e-300
 
 
 class Subjects(NamedTuple):
-    """The index is (at_m + ε'per_x)θ, where `at_m` holds the terms at X = m. X has k parts."""
+    """The rows, after the first stage. A row's index is (at_m + ε'per_x)θ, where ε has k entries."""
 
     y: Float[Array, " n"]
     at_m: Float[Array, "n p"]
+    """The outcome model's terms at X = m."""
     per_x: Float[Array, "n k p"]
+    """Their change per unit of each mismeasured covariate."""
     r: Float[Array, "n k"]
     """W − m."""
 
 
-class Along(NamedTuple):
-    """The one combination of X that moves a row's index, as a single mismeasured covariate."""
+class Projection(NamedTuple):
+    """The one combination of X that moves a row's index, described as if it were a single mismeasured covariate."""
 
     per_x: Float[Array, "n p"]
     r: Float[Array, " n"]
     v: Float[Array, " n"]
 
 
-def _root_of_variance(v: Array) -> Array:
-    return jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1)), 0)
+class WorkingMeans(NamedTuple):
+    """Means over ε under the working law."""
 
-
-class Chances(NamedTuple):
-    """Working means over ε, for one row or many."""
-
-    one: Array
+    p: Float[Array, " n"]
     """p*."""
-    zero: Array
-    """1 − p*, which keeps its digits in the tail."""
-    density: Array
+    q: Float[Array, " n"]
+    """1 − p*, computed on its own so that it keeps its digits in the tail."""
+    density: Float[Array, " n"]
     """E*H′."""
-    moment: Array
+    moment: Float[Array, " n"]
     """E*εH′."""
 
 
-def chances(link: Link, eta: Array, slope: Array, v: Array) -> Chances:
+def _safe_sqrt(v: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A square root whose derivative at 0 is 0, and not infinite."""
+    return jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1)), 0)
+
+
+def working_means(
+    link: Link, eta: Float[Array, " n"], slope: Float[Array, " n"], v: Float[Array, " n"]
+) -> WorkingMeans:
+    """The means for the index η + slope·ε: in closed form for the probit link, and by quadrature for the logit."""
     if link == "probit":
-        damping = jnp.sqrt(1 + slope**2 * v)
-        density = norm.pdf(eta / damping) / damping
-        return Chances(
-            norm.cdf(eta / damping), norm.cdf(-eta / damping), density, -density * eta * slope * v / damping**2
+        attenuation = jnp.sqrt(1 + slope**2 * v)
+        density = norm.pdf(eta / attenuation) / attenuation
+        return WorkingMeans(
+            p=norm.cdf(eta / attenuation),
+            q=norm.cdf(-eta / attenuation),
+            density=density,
+            moment=-density * eta * slope * v / attenuation**2,
         )
-    sd = _root_of_variance(v)
-    one, zero, density, moment = logistic_means(*jnp.broadcast_arrays(eta, slope * sd))
-    return Chances(one, zero, density, sd * moment)
+    sd = _safe_sqrt(v)
+    p, q, density, standard_moment = logistic_means(*jnp.broadcast_arrays(eta, slope * sd))
+    return WorkingMeans(p, q, density, sd * standard_moment)
 
 
-def discretised_equation(link: Link, eta: Array, slope: Array, sd: Array) -> tuple[Array, Array, Array, Array]:
-    """Equation (3.7) on a grid, as A b = C; with the working score S* and the posterior of ε, for Y = 0 and 1.
+class DiscretisedEquation(NamedTuple):
+    """The paper's equation (3.7) on a grid of m values of ε, as A b = C.
 
-    The two columns of C and S* are the derivatives in η and in the slope.
+    The two columns of `C` and of `score` are the derivatives in η and in the slope.
     """
-    t = uniform_grid(_GRID_POINTS, -4.0, 4.0).nodes
-    mass, cdf = jax.nn.softmax(-(t**2) / 2), norm.cdf if link == "probit" else jax.nn.sigmoid
 
-    def likelihood(index: Array) -> Float[Array, "2 m"]:
-        return cdf(jnp.array([[-1.0], [1.0]]) * (index[0] + index[1] * sd * t))
+    A: Float[Array, "m m"]
+    C: Float[Array, "m 2"]
+    score: Float[Array, "2 2"]
+    """The working score S*, for Y = 0 and for Y = 1."""
+    posterior: Float[Array, "2 m"]
+    """The working law of ε, given Y = 0 and given Y = 1."""
 
-    given = likelihood(index := jnp.array([eta, slope]))
-    score = jax.jacfwd(lambda index: jnp.log(likelihood(index) @ mass))(index)
-    posterior = given * mass / (given @ mass)[:, None]
-    # E{· | ε_i}, less its working regression on ε.
-    projected = given.T - jnp.outer(t, given @ (mass * t)) / (mass @ t**2)
-    return projected @ posterior, projected @ score, score, posterior
+
+def discretised_equation(
+    link: Link, eta: Float[Array, ""], slope: Float[Array, ""], sd: Float[Array, ""]
+) -> DiscretisedEquation:
+    """The equation of one row, whose index is η + slope·ε, where ε = sd·t and t is standard normal."""
+    t = uniform_grid(_GRID_POINTS, -_GRID_REACH, _GRID_REACH).nodes
+    mass = jax.nn.softmax(-(t**2) / 2)
+    H = norm.cdf if link == "probit" else jax.nn.sigmoid
+
+    def likelihood_at(eta_and_slope: Float[Array, " 2"]) -> Float[Array, "2 m"]:
+        """pr(Y | ε), for Y = 0 and for Y = 1."""
+        signs = jnp.array([[-1.0], [1.0]])
+        return H(signs * (eta_and_slope[0] + eta_and_slope[1] * sd * t))
+
+    def log_marginal(eta_and_slope: Float[Array, " 2"]) -> Float[Array, " 2"]:
+        return jnp.log(likelihood_at(eta_and_slope) @ mass)
+
+    eta_and_slope = jnp.array([eta, slope])
+    likelihood = likelihood_at(eta_and_slope)
+    score = jax.jacfwd(log_marginal)(eta_and_slope)
+    posterior = likelihood * mass / (likelihood @ mass)[:, None]
+    # This matrix takes a function of Y to its mean given ε, less the working regression of that mean on ε.
+    residual_mean = likelihood.T - jnp.outer(t, likelihood @ (mass * t)) / (mass @ t**2)
+    return DiscretisedEquation(residual_mean @ posterior, residual_mean @ score, score, posterior)
 
 
 class WorkingScore(eqx.Module):
-    """Σ (Y − p*)(∂p*/∂θ)/{p*(1 − p*)}, as a mean; or, with a ridge, the paper's score S* − E*(b | Y)."""
+    """A sample's estimating equations under the working law, as functions of θ and of the working variance v."""
 
     link: Link = eqx.field(static=True)
     subjects: Subjects
     share: Float[Array, " n"]
 
-    def along(self, theta: Float[Array, " p"], v: Float[Array, "n k k"]) -> Along:
-        """With slopes b, only u'ε matters, where u is b scaled so that u'r has variance 1.
+    def projection(self, theta: Float[Array, " p"], v: Float[Array, "n k k"]) -> Projection:
+        """Reduce k covariates to one. With slopes b, only u'ε matters, where u is b scaled so that var(u'r) = 1.
 
         The rest of ε is replaced by its regression on u'ε, taken from r. That affects precision only.
         """
-        _, _, per_x, r = self.subjects
+        per_x = self.subjects.per_x
+        r = self.subjects.r
         if r.shape[1] == 1:
-            return Along(per_x[:, 0], r[:, 0], jax.nn.relu(v[:, 0, 0]))
-        b, spread = per_x @ theta, (r.T * self.share) @ r
-        size = _root_of_variance(jnp.sum(b @ spread * b, axis=1, keepdims=True))
-        u = b / jnp.where(size > 0, size, 1)
-        variance = jnp.sum(u[:, :, None] * v * u[:, None, :], axis=(1, 2))
-        return Along(jnp.sum((u @ spread)[:, :, None] * per_x, axis=1), jnp.sum(u * r, axis=1), jax.nn.relu(variance))
+            return Projection(per_x[:, 0], r[:, 0], jax.nn.relu(v[:, 0, 0]))
+        b = per_x @ theta
+        cov_r = (r.T * self.share) @ r
+        sd = _safe_sqrt(jnp.sum(b @ cov_r * b, axis=1, keepdims=True))
+        u = b / jnp.where(sd > 0, sd, 1)
+        return Projection(
+            per_x=jnp.sum((u @ cov_r)[:, :, None] * per_x, axis=1),
+            r=jnp.sum(u * r, axis=1),
+            v=jax.nn.relu(jnp.sum(u[:, :, None] * v * u[:, None, :], axis=(1, 2))),
+        )
 
-    def scoring(self, theta: Float[Array, " p"], variance: Float[Array, "n k k"]) -> Linearisation:
-        (y, at_m, _, _), (per_x, _, v) = self.subjects, self.along(theta, variance)
-        p = chances(self.link, at_m @ theta, per_x @ theta, v)
-        gradient = p.density[:, None] * at_m + p.moment[:, None] * per_x
-        per_variance = self.share / jnp.maximum(p.one * p.zero, 1e-300)
-        information = (gradient.T * per_variance) @ gradient
-        value = (per_variance * (y * p.zero - (1 - y) * p.one)) @ gradient
+    def fisher_scoring(self, theta: Float[Array, " p"], v: Float[Array, "n k k"]) -> Linearisation:
+        """The mean of the working likelihood's score (Y − p*)(∂p*/∂θ)/{p*(1 − p*)}, with its expected Jacobian."""
+        y = self.subjects.y
+        at_m = self.subjects.at_m
+        x = self.projection(theta, v)
+        means = working_means(self.link, at_m @ theta, x.per_x @ theta, x.v)
+        gradient = means.density[:, None] * at_m + means.moment[:, None] * x.per_x
+        precision = self.share / jnp.maximum(means.p * means.q, _LEAST_BINARY_VARIANCE)
+        information = (gradient.T * precision) @ gradient
+        residual = y * means.q - (1 - y) * means.p
+        value = (precision * residual) @ gradient
         return Linearisation(value, -information, jnp.sqrt(jnp.diag(information) * self.share.max()))
 
     def rough_root(self, v: Float[Array, "n k k"], start: Float[Array, " p"]) -> Root:
-        """By Fisher scoring, to a small part of a standard error. It has no derivative."""
+        """θ by Fisher scoring, to a small part of a standard error. It has no derivative."""
 
         def linearise(theta: Array) -> Linearisation:
-            value, expected, scale, _ = self.scoring(theta, v)
-            return Linearisation(value, expected, _ROUGHNESS * scale, expected)
+            exact = self.fisher_scoring(theta, v)
+            return Linearisation(exact.value, exact.jacobian, _ROUGHNESS * exact.scale, steering=exact.jacobian)
 
-        return newton(linearise, start, max_steps=60)
+        return newton(linearise, start, max_steps=MOST_STEPS)
 
-    def covariance_gap(self, theta: Float[Array, " p"], variance: Float[Array, "n k k"]) -> tuple[Array, Array]:
-        """Σ β{(Y − p*)r − βv E*H′}, which rises with σ_U² and is 0 at its true value; and its SD."""
-        (y, at_m, _, _), (per_x, r, v) = self.subjects, self.along(theta, variance)
-        slope = per_x @ theta
-        p = chances(self.link, at_m @ theta, slope, v)
-        terms = self.share * slope * ((y - p.one) * r - slope * v * p.density)
+    def covariance_gap(
+        self, theta: Float[Array, " p"], v: Float[Array, "n k k"]
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The estimating function for σ_U², and its SD.
+
+        For a normal ε, cov(Y, W | S, Z) = βv E*H′. The function is Σ β{(Y − p*)r − βv E*H′}, the gap between the
+        observed covariance and that one. It rises with σ_U², and is 0 at the true value.
+        """
+        x = self.projection(theta, v)
+        slope = x.per_x @ theta
+        means = working_means(self.link, self.subjects.at_m @ theta, slope, x.v)
+        terms = self.share * slope * ((self.subjects.y - means.p) * x.r - slope * x.v * means.density)
         return terms.sum(), jnp.linalg.norm(lax.stop_gradient(terms))
 
-    def regularised(
-        self, theta: Float[Array, " p"], variance: Float[Array, "n k k"], ridge: Array
+    def papers_score(
+        self, theta: Float[Array, " p"], v: Float[Array, "n k k"], ridge: Float[Array, ""]
     ) -> Float[Array, " p"]:
-        def term(row: tuple[Array, Array, Along]) -> Array:
-            y, at_m, (per_x, _, v) = row
-            A, C, score, posterior = discretised_equation(self.link, at_m @ theta, per_x @ theta, _root_of_variance(v))
-            efficient = jnp.array([1 - y, y]) @ (score - posterior @ regularised_solve(A, C, ridge).values)
-            return efficient[0] * at_m + efficient[1] * per_x
+        """The mean of the paper's score S* − E*(b | Y), where b solves equation (3.7) with a ridge."""
 
-        rows = self.subjects.y, self.subjects.at_m, self.along(theta, variance)
-        return sum_rows(term, rows, self.share, _GRID_POINTS**2)
+        def of_row(row: tuple[Array, Array, Projection]) -> Float[Array, " p"]:
+            y, at_m, x = row
+            equation = discretised_equation(self.link, at_m @ theta, x.per_x @ theta, _safe_sqrt(x.v))
+            b = regularised_solve(equation.A, equation.C, ridge).values
+            efficient = jnp.array([1 - y, y]) @ (equation.score - equation.posterior @ b)
+            return efficient[0] * at_m + efficient[1] * x.per_x
 
-
-class _Bracket(NamedTuple):
-    theta: Array
-    fraction: Array
-    """The trial σ_U², over its upper limit."""
-    above: Array
-    """(fraction, gap) at the last trial with a positive gap."""
-    below: Array
-    status: Array
-    done: Bool[Array, ""]
-    refits: Array
-
-
-def search_error_variance(
-    score: WorkingScore, variance_at: Callable[[Array], Array], fixed: Float[Array, ""]
-) -> tuple[Float[Array, " p"], Float[Array, ""], Bool[Array, ""], Array]:
-    """Rough values of θ and of σ_U² over its upper limit, whether that is a root or an end point, and a status.
-
-    It starts at v = 0, steps down from the limit by quarters until the gap changes sign, and then closes in.
-    A fraction that is `fixed`, and not NaN, is only fitted.
-    """
-
-    score = held(score)
-
-    def advance(state: _Bracket) -> _Bracket:
-        calibrating = state.refits == 0
-        v = jnp.where(calibrating, 0, held(variance_at(state.fraction)))
-        root = score.rough_root(v, state.theta)
-        gap, noise = score.covariance_gap(root.x, v)
-        # Too large a v may leave no finite root, which counts as overshooting.
-        fitted = root.status == 0
-        trial, positive = jnp.array([state.fraction, jnp.where(fitted, gap, jnp.nan)]), fitted & (gap > 0)
-        above, below = jnp.where(positive, trial, state.above), jnp.where(positive, state.below, trial)
-        bracketed, width = jnp.isfinite(below[0]), above[0] - below[0]
-        secant = jnp.clip(jnp.nan_to_num(below[1] / (below[1] - above[1]), nan=0.5), 0.05, 0.95)
-        following = jnp.where(bracketed, below[0] + secant * width, state.fraction - 0.25)
-        at_end = jnp.where(positive, state.fraction <= 0, state.fraction >= 1)
-        close = fitted & bracketed & ((jnp.abs(gap) < 0.01 * noise) | (width < 1e-3))
-        done = jnp.where(calibrating, ~fitted, at_end | close | ~jnp.isnan(fixed) | (state.refits >= _MOST_REFITS))
-        return _Bracket(
-            jnp.where(fitted | done, root.x, state.theta),
-            jnp.where(calibrating | done, state.fraction, following),
-            jnp.where(calibrating, jnp.nan, above),
-            jnp.where(calibrating, jnp.nan, below),
-            root.status,
-            done,
-            state.refits + 1,
-        )
-
-    unknown, zero = jnp.full(2, jnp.nan), jnp.zeros((), jnp.int32)
-    first = lax.stop_gradient(jnp.where(jnp.isnan(fixed), 1.0, fixed))
-    start = _Bracket(jnp.zeros(score.subjects.at_m.shape[1]), first, unknown, unknown, zero, jnp.asarray(False), zero)
-    end = lax.while_loop(lambda state: ~state.done, advance, start)
-    return end.theta, end.fraction, jnp.isnan(fixed) & jnp.isfinite(end.above[0] + end.below[0]), end.status
+        rows = (self.subjects.y, self.subjects.at_m, self.projection(theta, v))
+        return sum_rows(of_row, rows, self.share, _GRID_POINTS**2)

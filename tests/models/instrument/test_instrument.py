@@ -27,7 +27,7 @@ def frame():
 
 
 def fit(frame, formula="w + z", **options):
-    return js.instrumental(frame, formula, y="y", mismeasured="w", **{"first_stage": "s", **options})
+    return js.instrumental(frame, formula, y="y", w="w", **{"first_stage": "s", **options})
 
 
 def pieces(frame):
@@ -123,9 +123,7 @@ def test_interactions_with_the_mismeasured_covariate():
 def test_framingham_is_near_the_two_stage_plug_in(dataset, reference):
     data = dataset("framingham")
     exams = {f"w{exam}": np.log((data[f"sbp{exam}1"] + data[f"sbp{exam}2"]) / 2 - 50) for exam in (2, 3)}
-    result = js.instrumental(
-        data.assign(**exams, a=data.age / 10), "w3 + a", y="chd", mismeasured="w3", first_stage="w2 + a"
-    )
+    result = js.instrumental(data.assign(**exams, a=data.age / 10), "w3 + a", y="chd", w="w3", first_stage="w2 + a")
     peer = reference["stacked_two_stage_instrument"]
     assert_allclose(result.nuisance["first_stage"].se, peer["se"][:3], rtol=1e-6)
     assert (np.abs(result.params - peer["theta"][3:]) < 0.5 * result.se).all()
@@ -279,7 +277,7 @@ def test_predictions_are_at_the_true_covariate():
     """Without error, and with a copy of W as the instrument, they are those of the ordinary model."""
     frame = js.sample("instrument/normal", 300).assign(s=lambda d: d.w, group=lambda d: np.where(d.z > 0, "b", "a"))
     new = pd.DataFrame({"w": [-1.0, 2.0], "group": ["b", "a"]}, index=["low", "high"])
-    roles = {"y": "y", "mismeasured": "w", "first_stage": "s + group"}
+    roles = {"y": "y", "w": "w", "first_stage": "s + group"}
     for link, family in [("logit", sm.families.Binomial()), ("identity", sm.families.Gaussian())]:
         peer = sm.GLM.from_formula("y ~ w + group", frame, family=family).fit(cov_type="HC0")
         ours = js.instrumental(frame, "w + group", link=link, **roles).predict(new, 0.9)
@@ -287,3 +285,8 @@ def test_predictions_are_at_the_true_covariate():
         assert list(ours.index) == ["low", "high"]
     with pytest.raises(js.FitError, match="shifts this model's intercept"):
         js.instrumental(frame, "w + group", link="log", **roles).predict(new)
+
+
+def test_the_former_keywords_still_work(frame):
+    former = js.instrumental(df=frame, formula="w + z", y="y", mismeasured="w", first_stage="s")
+    assert_allclose(former.params, fit(frame).params, rtol=0)

@@ -8,7 +8,7 @@ from scipy import special
 import jaxsemi as js
 from tests.from_definition import awkward_sampling, clustered_cov, root
 
-ROLES = {"y": "y", "mismeasured": ["a", "b"], "first_stage": "s1 + s2 + s3 + z"}
+ROLES = {"y": "y", "w": ["a", "b"], "first_stage": "s1 + s2 + s3 + z"}
 
 
 def study(link="logit", n=600, overlap=0.4, interaction=0.0, intercept=0.2):
@@ -90,9 +90,9 @@ def test_it_reduces_to_the_fit_with_one_covariate(link):
     frame = frame.assign(s1=cell, z=1.0 * (cell == 1), exact=1.0 * (cell == 1))
     roles = {"link": link, "first_stage": "s1 + exact"}
     one, two = ({"error_sd": 0.6}, {"error_sd": [0.6, 0]}) if link == "probit" else ({}, {})
-    single = fit_of(frame, "a + z", mismeasured="a", **roles, **one).to_frame()
-    pd.testing.assert_frame_equal(fit_of(frame, "a + z", mismeasured=["a"], **roles, **one).to_frame(), single)
-    both = fit_of(frame, "a + z", mismeasured=["a", "z"], **roles, **two)
+    single = fit_of(frame, "a + z", w="a", **roles, **one).to_frame()
+    pd.testing.assert_frame_equal(fit_of(frame, "a + z", w=["a"], **roles, **one).to_frame(), single)
+    both = fit_of(frame, "a + z", w=["a", "z"], **roles, **two)
     assert_allclose([both.params, both.se], [single["estimate"], single["se"]], rtol=1e-6)
 
 
@@ -149,8 +149,8 @@ def test_predictions_and_a_known_first_stage():
         ({"first_stage": "s1 + s2 + b"}, "Column 'b' cannot be in first_stage"),
         ({"formula": "a + z"}, "Column 'b' is mismeasured, so it must be in the formula"),
         ({"formula": "a * b"}, "nor their products"),
-        ({"mismeasured": ["a", "a"]}, "a different column for each covariate"),
-        ({"mismeasured": []}, "must name a column"),
+        ({"w": ["a", "a"]}, "a different column for each covariate"),
+        ({"w": []}, "must name a column"),
         ({"first_stage_coefficients": [0, 1, 1, 0, 0]}, "a list or a dict for each of 'a', 'b'"),
         ({"link": "probit", "error_sd": [1, 1, 1]}, "one per covariate"),
         ({"link": "probit", "formula": "a * z + b"}, "needs error_sd"),
