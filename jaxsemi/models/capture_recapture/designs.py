@@ -1,7 +1,9 @@
-"""Closed populations. n is the population size, and animals never caught are padding."""
+"""The simulation designs of the paper's section 2.4, and one whose occasions differ.
+
+Here n is the size of the population. The animals never caught are rows that are not `present`.
+"""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsemi.models.capture_recapture.estimators import METHODS, CaptureData, CaptureRecapture
 from jaxsemi.study.design import Columns, Design, OnColumns, uniforms
 
+# In the design "occasions": their intercepts, and the shape of the gamma law of X.
 _INTERCEPTS = np.array([-1.0, 0.0, -0.5, 0.5, -1.5])
+_GAMMA_SHAPE = 4
 
 
 def _generate(
@@ -20,9 +24,12 @@ def _generate(
 ) -> Columns:
     """X is uniform on (−3, 3), or normal about `mean` with SD 1."""
     u = uniforms(key, 1 + 2 * occasions, n)
+    for_capture = u[1 : 1 + occasions]
+    for_error = u[1 + occasions :]
     x = 6 * u[0] - 3 if mean is None else mean + ndtri(u[0])
-    captures = (u[1 : 1 + occasions] < jax.nn.sigmoid(alpha + beta * x)).sum(axis=0)
-    w = jnp.where(jnp.arange(occasions)[:, None] < captures, x + error_sd * ndtri(u[1 + occasions :]), jnp.nan)
+    captures = (for_capture < jax.nn.sigmoid(alpha + beta * x)).sum(axis=0)
+    measured = jnp.arange(occasions)[:, None] < captures
+    w = jnp.where(measured, x + error_sd * ndtri(for_error), jnp.nan)
     return {"captures": captures, "w": w.T, "present": captures > 0}
 
 
@@ -42,11 +49,12 @@ def _truth(n: int, alpha: float, beta: float, error_sd: float) -> dict[str, floa
 
 
 def _design(
-    size: int, occasions: int, mean: float | None, alpha: float, beta: float, error_sd: float, about: str
+    *, size: int, occasions: int, mean: float | None, alpha: float, beta: float, error_sd: float, about: str
 ) -> Design:
-    methods: Any = METHODS
-    estimators = {method: CaptureRecapture(occasions, method) for method in methods}
-    estimators |= {"semi-nor": estimators["semipar"], "semi-uni": CaptureRecapture(occasions, working_law="uniform")}
+    estimators: dict[str, CaptureRecapture] = {method: CaptureRecapture(occasions, method) for method in METHODS}
+    # The paper's tables name the semiparametric estimator by its working law.
+    estimators["semi-nor"] = estimators["semipar"]
+    estimators["semi-uni"] = CaptureRecapture(occasions, working_law="uniform")
     return Design(
         partial(_generate, occasions=occasions, mean=mean),
         _truth,
@@ -60,24 +68,30 @@ def _design(
 
 
 def _generate_by_occasion(key: PRNGKeyArray, n: int, beta: Array, error_sd: Array) -> Columns:
-    """X is skewed, as a gamma of shape 4, with mean 0 and SD 1. `w` has a column for each occasion."""
-    for_x, for_capture, for_error = jnp.split(uniforms(key, 4 + 2 * len(_INTERCEPTS), n), [4, 4 + len(_INTERCEPTS)])
-    x = (-jnp.log(for_x.prod(axis=0)) - 4) / 2
+    """X has a gamma law, standardised to mean 0 and SD 1. `w` has a column for each occasion."""
+    occasions = len(_INTERCEPTS)
+    u = uniforms(key, _GAMMA_SHAPE + 2 * occasions, n)
+    for_x, for_capture, for_error = jnp.split(u, [_GAMMA_SHAPE, _GAMMA_SHAPE + occasions])
+    gamma = -jnp.log(for_x.prod(axis=0))
+    x = (gamma - _GAMMA_SHAPE) / _GAMMA_SHAPE**0.5
     caught = for_capture < jax.nn.sigmoid(_INTERCEPTS[:, None] + beta * x)
-    return {"w": jnp.where(caught, x + error_sd * ndtri(for_error), jnp.nan).T, "present": caught.any(axis=0)}
+    w = jnp.where(caught, x + error_sd * ndtri(for_error), jnp.nan)
+    return {"w": w.T, "present": caught.any(axis=0)}
 
 
 def _history_arrays(columns: Columns) -> CaptureData:
     caught = ~jnp.isnan(columns["w"])
-    in_order = jnp.take_along_axis(columns["w"], jnp.argsort(~caught, axis=1, stable=True), axis=1)
+    gaps_last = jnp.argsort(~caught, axis=1, stable=True)
+    in_order = jnp.take_along_axis(columns["w"], gaps_last, axis=1)
     return CaptureData(caught.sum(axis=1), in_order, caught=caught)
 
 
 def _as_histories(columns: Columns) -> Columns:
     """A row per animal, with its captures in c1, c2, ... and its measurements in w1, w2, ..."""
-    w = dict(enumerate(columns["w"].T, 1))
-    caught = {f"c{j}": 1 - jnp.isnan(values) for j, values in w.items()}
-    return caught | {f"w{j}": values for j, values in w.items()} | {"present": columns["present"]}
+    by_occasion = dict(enumerate(columns["w"].T, 1))
+    caught = {f"c{j}": 1 - jnp.isnan(w) for j, w in by_occasion.items()}
+    measurements = {f"w{j}": w for j, w in by_occasion.items()}
+    return caught | measurements | {"present": columns["present"]}
 
 
 def _truth_by_occasion(n: int, beta: float, error_sd: float) -> dict[str, float]:
@@ -85,8 +99,7 @@ def _truth_by_occasion(n: int, beta: float, error_sd: float) -> dict[str, float]
 
 
 def _design_by_occasion() -> Design:
-    methods: Any = METHODS
-    estimators = {method: CaptureRecapture(len(_INTERCEPTS), method, by_occasion=True) for method in methods}
+    estimators = {method: CaptureRecapture(len(_INTERCEPTS), method, by_occasion=True) for method in METHODS}
     return Design(
         _generate_by_occasion,
         _truth_by_occasion,
@@ -100,8 +113,16 @@ def _design_by_occasion() -> Design:
 
 
 DESIGNS = {
-    "high": _design(500, 5, None, 0.2, 1, 0.6, "most animals are seen"),
-    "low": _design(500, 3, 0, -1, 1, 0.6, "three in five are seen"),
-    "bird": _design(913, 12, 45.2, -36.34, 0.72, 0.8, "sparse captures, as in a bird survey"),
+    "high": _design(size=500, occasions=5, mean=None, alpha=0.2, beta=1, error_sd=0.6, about="most animals are seen"),
+    "low": _design(size=500, occasions=3, mean=0, alpha=-1, beta=1, error_sd=0.6, about="three in five are seen"),
+    "bird": _design(
+        size=913,
+        occasions=12,
+        mean=45.2,
+        alpha=-36.34,
+        beta=0.72,
+        error_sd=0.8,
+        about="sparse captures, as in a bird survey",
+    ),
     "occasions": _design_by_occasion(),
 }

@@ -1,20 +1,21 @@
 """The pure capture-recapture estimator."""
 
 import dataclasses
-from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient
+from jaxsemi.engine.estimator import Estimator, ResampleScale
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice, whole_number
 from jaxsemi.models.capture_recapture import size
-from jaxsemi.models.capture_recapture.conditional import Animal
+from jaxsemi.models.capture_recapture.conditional import Animal, Model
 from jaxsemi.models.capture_recapture.equations import Equations
 from jaxsemi.models.capture_recapture.incomplete import stand_in_factors
 from jaxsemi.models.capture_recapture.occasions import Histories
@@ -22,8 +23,11 @@ from jaxsemi.models.capture_recapture.semiparametric import Law, WorkingLaw, eff
 from jaxsemi_kernels import Root, Status
 
 Method = Literal["semipar", "cs", "cs-averaged", "gmm1", "gmm2", "naive"]
-METHODS = ("semipar", "cs", "cs-averaged", "gmm1", "gmm2", "naive")
+METHODS: tuple[Method, ...] = ("semipar", "cs", "cs-averaged", "gmm1", "gmm2", "naive")
+NEED_EVERY_MEASUREMENT = ("semipar", "gmm1", "gmm2")
+"""The methods that need a measurement at every capture."""
 MOST_OCCASIONS = 200
+"""Every score sums over all the possible counts, so time and memory grow with the occasions."""
 _MOST_INTERCEPTS = 100  # memory grows as their square
 
 
@@ -39,6 +43,47 @@ class CaptureData(NamedTuple):
     w: Float[ArrayLike, "n slots"]
     z: Float[ArrayLike, "n k"] | None = None
     caught: Float[ArrayLike, "n J"] | None = None
+
+
+class _Standardised(NamedTuple):
+    """The animals, with W and Z in SDs about their means. There the Jacobian is well conditioned."""
+
+    animals: Animal
+    centre: Float[Array, " 1+k"]
+    """The means of W̄ and of Z."""
+    scale: Float[Array, " 1+k"]
+    """Their SDs."""
+    taken: Bool[Array, "n slots"]
+    """Marks the slots that hold a measurement."""
+    share: Float[Array, " n"]
+    """The weights, divided by their sum."""
+
+    @classmethod
+    def of(
+        cls, y: Float[Array, " n"], w: Float[Array, "n slots"], z: Float[Array, "n k"], weights: Float[Array, " n"]
+    ) -> "_Standardised":
+        y, w, z = without_padding((y, w, z), weights)
+        share = weights / weights.sum()
+        taken = ~jnp.isnan(w)
+        values = jnp.where(taken, w, 0)
+        measured = taken.sum(axis=1).astype(float)
+        columns = jnp.column_stack([values.sum(axis=1) / measured, z])
+        centre = stop_gradient(share @ columns)
+        scale = stop_gradient(jnp.sqrt(share @ (columns - centre) ** 2))
+        animals = Animal(y, taken * (values - centre[0]) / scale[0], measured, (z - centre[1:]) / scale[1:])
+        return cls(animals, centre, scale, taken, share)
+
+    def pooled_error_sd(self) -> Float[Array, ""]:
+        """From the spread of each animal's measurements about their own mean."""
+        squares = (self.taken * (self.animals.w - self.animals.mean[:, None]) ** 2).sum(axis=1)
+        return jnp.sqrt(self.share @ squares / (self.share @ (self.animals.measured - 1)))
+
+    def in_original_units(self, model: Model) -> Float[Array, " p"]:
+        """The intercept, or one for each occasion, followed by β and γ."""
+        slopes = model.theta[1:] / self.scale
+        alpha = model.theta[:1] - slopes @ self.centre
+        intercepts = alpha if model.effects is None else alpha + model.effects.delta
+        return jnp.concatenate([intercepts, slopes])
 
 
 class CaptureRecapture(Estimator):
@@ -57,9 +102,10 @@ class CaptureRecapture(Estimator):
     working_law: Law = eqx.field(static=True, default="normal")
     by_occasion: bool = eqx.field(static=True, default=False)
     _counts: Float[Array, " n"] | None = None
+    """How many animals each row is, whatever its sampling weight. `bound` sets it."""
 
     @property
-    def uneven(self) -> bool:  # type: ignore[override]
+    def uneven(self) -> bool:
         return self.method == "semipar"
 
     def __check_init__(self) -> None:
@@ -71,55 +117,43 @@ class CaptureRecapture(Estimator):
             raise ValueError(f"by_occasion takes at most {_MOST_INTERCEPTS} occasions. Merge neighbouring ones.")
 
     def estimate(self, data: CaptureData, weights: Float[Array, " n"]) -> Estimate:
-        y, w = jnp.asarray(data.captures, float), jnp.asarray(data.w, float).reshape(len(weights), -1)
-        z = jnp.zeros((len(y), 0)) if data.z is None else jnp.asarray(data.z, float).reshape(len(y), -1)
-        complete = ~(jnp.isnan(y) | jnp.isnan(w).all(axis=1) | jnp.isnan(z).any(axis=1))
+        n = len(weights)
+        y = jnp.asarray(data.captures, float)
+        w = jnp.asarray(data.w, float).reshape(n, -1)
+        z = jnp.zeros((n, 0)) if data.z is None else jnp.asarray(data.z, float).reshape(n, -1)
         histories = self._histories(data, weights)
+
+        # The complete animals are weighted up to stand for all that were seen.
+        complete = ~(jnp.isnan(y) | jnp.isnan(w).all(axis=1) | jnp.isnan(z).any(axis=1))
         stands_for = stand_in_factors(y, complete, weights, self.occasions)
-        weights = weights * stands_for
-        (y, w, z), share = without_padding((y, w, z), weights), weights / weights.sum()
-        taken = ~jnp.isnan(w)
-        w, measured = jnp.where(taken, w, 0), taken.sum(axis=1).astype(float)
+        model_weights = weights * stands_for
+        standardised = _Standardised.of(y, w, z, model_weights)
+        animals = standardised.animals
 
-        # Work in SDs about the means, where the Jacobian is well conditioned and one cap suits every step.
-        columns = jnp.column_stack([w.sum(axis=1) / measured, z])
-        centre = held(share @ columns)
-        unit = held(jnp.sqrt(share @ (columns - centre) ** 2))
-        animals = Animal(y, taken * (w - centre[0]) / unit[0], measured, (z - centre[1:]) / unit[1:])
-        if self.method == "naive":
-            sd = jnp.zeros(())
-        elif self.error_sd is None:
-            squares = (taken * (animals.w - animals.mean[:, None]) ** 2).sum(axis=1)
-            sd = jnp.sqrt(share @ squares / (share @ (measured - 1)))
-        else:
-            sd = self.error_sd / unit[0]
-
-        counts = complete * (1.0 * (weights != 0) if self._counts is None else self._counts)
-        equations = Equations(animals, weights, sd, self.occasions, histories)
+        sd = self._standardised_error_sd(standardised)
+        equations = Equations(animals, model_weights, sd, self.occasions, histories)
+        counts = complete * (1.0 * (model_weights != 0) if self._counts is None else self._counts)
         root = self._solve(equations, counts)
         model = equations.model(root.x)
-        slopes = model.theta[1:] / unit
-        intercepts = model.theta[:1] - slopes @ centre
-        if model.effects is not None:
-            intercepts += model.effects.delta
 
-        def omega(animal: Animal) -> Array:
-            if self.method == "cs":
-                return model.inverse_chance_seen(animal, animal.w[0])
-            return model.averaged(lambda v: model.inverse_chance_seen(animal, v), animal)
-
-        omegas = jax.vmap(omega)(animals)
-        params = jnp.concatenate([intercepts, slopes, (weights @ omegas)[None]])
-        enough = jnp.all(measured == y) | (self.method in ("cs", "cs-averaged", "naive"))
-        status, runaway = root.status, root.runaway[: len(model.theta)]
-        if histories is not None:
-            unbounded = histories.unbounded()
-            status = first_failure(jnp.where(unbounded.any(), int(Status.RUNAWAY), 0), status)
-            runaway = jnp.concatenate([unbounded | runaway[0], runaway[1:]])
-        status = first_failure(jnp.where(enough, 0, int(Status.NOT_FINITE)), status)
-        nuisance = {"error_sd": sd * unit[0]} if self.error_sd is None and self.method != "naive" else {}
-        diagnostics = {"steps": root.steps, "runaway": runaway, size.UNSEEN: stands_for * (omegas - 1)}
+        omega = jax.vmap(partial(self._inverse_chance_seen, model))(animals)
+        N = model_weights @ omega
+        params = jnp.concatenate([standardised.in_original_units(model), N[None]])
+        status, runaway = self._status_and_runaway(root, equations, len(model.theta))
+        nuisance = {"error_sd": sd * standardised.scale[0]} if self._pools_error_sd else {}
+        diagnostics = {"steps": root.steps, "runaway": runaway, size.UNSEEN: stands_for * (omega - 1)}
         return Estimate(params, status, nuisance, diagnostics)
+
+    @property
+    def _pools_error_sd(self) -> bool:
+        return self.error_sd is None and self.method != "naive"
+
+    def _standardised_error_sd(self, standardised: _Standardised) -> Float[Array, ""]:
+        if self.method == "naive":
+            return jnp.zeros(())
+        if self.error_sd is not None:
+            return jnp.asarray(self.error_sd) / standardised.scale[0]
+        return standardised.pooled_error_sd()
 
     def _histories(self, data: CaptureData, weights: Float[Array, " n"]) -> Histories | None:
         if not self.by_occasion:
@@ -131,33 +165,46 @@ class CaptureRecapture(Estimator):
         return Histories.of(jnp.asarray(data.caught, float), weights)
 
     def _solve(self, equations: Equations, counts: Float[Array, " n"]) -> Root:
-        root, animals, sd, weights = equations.root, equations.animals, equations.sd, equations.weights
-        huggins = root(lambda m: lambda animal: m.score(animal, animal.mean, jnp.zeros(())), equations.origin)
+        """Every method starts from Huggins' naive fit, since a distant start can end at a false root."""
+        naive = equations.root(lambda model: model.naive_score, equations.origin)
         if self.method == "naive":
-            return huggins
+            return naive
         if self.method == "semipar":
-            law = self._working_law(animals, sd, weights / weights.sum())
-            return root(lambda m: efficient_score(m, law, animals.z), huggins.x)
+            share = equations.weights / equations.weights.sum()
+            law = WorkingLaw.of(self.working_law, equations.animals, equations.sd, share)
+            return equations.root(lambda model: efficient_score(model, law, equations.animals.z), naive.x)
         if self.method == "cs-averaged":
-            return root(lambda m: m.averaged_score, huggins.x)
-        conditional = root(lambda m: lambda animal: m.score(animal, animal.w[0], sd**2), huggins.x)
+            return equations.root(lambda model: model.averaged_score, naive.x)
+        conditional = equations.root(lambda model: model.first_measurement_score, naive.x)
         if self.method == "cs":
             return conditional
-        result = equations.gmm(self.method == "gmm2", counts, conditional.x)
-        return result._replace(status=first_failure(conditional.status, result.status))
+        gmm = equations.gmm(running_means=self.method == "gmm2", counts=counts, start=conditional.x)
+        return gmm._replace(status=first_failure(conditional.status, gmm.status))
 
-    def _working_law(self, animals: Animal, sd: Array, share: Float[Array, " n"]) -> WorkingLaw:
-        mu = share @ animals.mean
-        variance = share @ (animals.mean - mu) ** 2
-        return WorkingLaw(
-            self.working_law, mu, jnp.sqrt(jnp.maximum(variance - sd**2 * (share @ (1 / animals.y)), 0.1 * variance))
-        )
+    def _inverse_chance_seen(self, model: Model, animal: Animal) -> Float[Array, ""]:
+        if self.method == "cs":
+            return model.inverse_chance_seen(animal, animal.w[0])
+        return model.averaged(partial(model.inverse_chance_seen, animal), animal)
+
+    def _status_and_runaway(
+        self, root: Root, equations: Equations, theta_size: int
+    ) -> tuple[Int[Array, ""], Bool[Array, " p"]]:
+        """The fit's status, in which a fault in the data comes first; and the coefficients that ran to infinity."""
+        animals = equations.animals
+        enough_measured = jnp.all(animals.measured == animals.y) | (self.method not in NEED_EVERY_MEASUREMENT)
+        of_measurements = jnp.where(enough_measured, 0, int(Status.NOT_FINITE))
+        if equations.histories is None:
+            return first_failure(of_measurements, root.status), root.runaway
+        unbounded = equations.histories.unbounded()
+        of_histories = jnp.where(unbounded.any(), int(Status.RUNAWAY), 0)
+        runaway = jnp.concatenate([unbounded | root.runaway[0], root.runaway[1:theta_size]])
+        return first_failure(of_measurements, of_histories, root.status), runaway
 
     def bound(self, sampling: Sampling) -> "CaptureRecapture":
         counts = (sampling.weights != 0) * (1.0 if sampling.frequencies is None else sampling.frequencies)
         return dataclasses.replace(self, _counts=counts)
 
-    def resample_scale(self, data: CaptureData, sampling: Sampling) -> Callable[[Array, Array], Array]:
+    def resample_scale(self, data: CaptureData, sampling: Sampling) -> ResampleScale:
         return size.resample_scale(super().infer(data, sampling), sampling)
 
     def infer(self, data: CaptureData, sampling: Sampling, *, joint: bool = True) -> Solution:

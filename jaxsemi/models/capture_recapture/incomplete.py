@@ -12,10 +12,15 @@ def stand_in_factors(
     An animal's weight goes to the complete ones caught as often, or most nearly as often; or to them all, if its own
     count is NaN.
     """
-    counts = jnp.arange(occasions + 1)
-    count = jnp.clip(jnp.nan_to_num(captures), 0, occasions).astype(int)
-    present, absent = (jnp.zeros(len(counts)).at[count].add(weights * rows) for rows in (complete, ~complete))
-    nearest = jnp.argmin(jnp.where(present > 0, jnp.abs(counts[:, None] - counts), jnp.inf), axis=1)
-    received = jnp.zeros(len(counts)).at[nearest[1:]].add(absent[1:])
-    by_count = 1 + received / jnp.where(present > 0, present, 1)
-    return complete * by_count[count] * (1 + absent[0] / (weights.sum() - absent[0]))
+    # Animals are grouped by their number of captures. Group 0 holds those whose number is unknown.
+    groups = jnp.arange(occasions + 1)
+    group = jnp.clip(jnp.nan_to_num(captures), 0, occasions).astype(int)
+    complete_weight = jnp.zeros(len(groups)).at[group].add(weights * complete)
+    incomplete_weight = jnp.zeros(len(groups)).at[group].add(weights * ~complete)
+
+    distances = jnp.where(complete_weight > 0, jnp.abs(groups[:, None] - groups), jnp.inf)
+    nearest = jnp.argmin(distances, axis=1)
+    received = jnp.zeros(len(groups)).at[nearest[1:]].add(incomplete_weight[1:])
+    for_known_counts = 1 + received / jnp.where(complete_weight > 0, complete_weight, 1)
+    for_unknown_counts = 1 + incomplete_weight[0] / (weights.sum() - incomplete_weight[0])
+    return complete * for_known_counts[group] * for_unknown_counts

@@ -41,13 +41,19 @@ def sum_over_occasions(index: Float[Array, " m"], delta: Float[Array, " J"]) -> 
 @with_standard_promotion
 def _sum_over_occasions_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """As matrix products. Autodiff would hold a number for each node, occasion and parameter."""
-    (index, delta), (d_index, d_delta) = primals, tangents
+    index, delta = primals
+    d_index, d_delta = tangents
     p = jax.nn.sigmoid(index[:, None] + delta)
-    changes = tuple(slope.sum(axis=1) * d_index + slope @ d_delta for slope in (-p, p * (1 - p)))
-    return sum_over_occasions(index, delta), changes
+
+    def change_in_sum(slopes: Float[Array, "m J"]) -> Float[Array, " m"]:
+        return slopes.sum(axis=1) * d_index + slopes @ d_delta
+
+    return sum_over_occasions(index, delta), (change_in_sum(-p), change_in_sum(p * (1 - p)))
 
 
 class OccasionEffects(NamedTuple):
+    """The δⱼ, and what follows from them for each number of captures."""
+
     delta: Float[Array, " J"]
     log_ways: Float[Array, " J"]
     """log e_y, for y = 1, ..., J."""
@@ -56,6 +62,7 @@ class OccasionEffects(NamedTuple):
 
     @classmethod
     def of(cls, free: Float[Array, " J-1"]) -> "OccasionEffects":
+        """From all the δⱼ but the last."""
         delta = jnp.append(free, -free.sum())
         return cls(delta, _log_symmetric(delta), _contrasts(jax.jacfwd(_log_symmetric)(delta)))
 
@@ -71,6 +78,7 @@ class Histories(NamedTuple):
 
     @classmethod
     def of(cls, caught: Float[Array, "n J"], weights: Float[Array, " n"]) -> "Histories":
+        """A history with a NaN, or a row of padding, gets the weight 0 and a harmless history of ones."""
         known = caught.sum(axis=1) > 0
         return cls(jnp.where(known[:, None], caught, 1), weights * known)
 

@@ -1,7 +1,11 @@
-"""The locally efficient score S − b'B, with its integral equation solved in a small bounded basis."""
+"""The locally efficient score of the paper's equation (2.3), with its integral equation (2.2) solved in a small basis.
+
+The score is S − b'B. Given Y and W̄, and under a working law for X, S is the mean of the score that would be used if X
+were known, and B is the mean of the basis functions of X. The coefficients b are those of the regression of S on B.
+"""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +14,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from jaxsemi.models.capture_recapture.conditional import Animal, Model
+from jaxsemi.models.capture_recapture.conditional import Animal, Model, Scalar
 from jaxsemi.models.capture_recapture.occasions import sum_over_occasions
 from jaxsemi_kernels import (
     Rule,
@@ -23,37 +27,73 @@ from jaxsemi_kernels import (
 from jaxsemi_kernels.fredholm import project
 
 Law = Literal["normal", "uniform"]
-_BASIS_SIZE, _POSTERIOR_NODES, _W_NODES, _OFFSET_NODES = 14, 12, 48, 16
+
+# With these three sizes the asymptotic bias is below 1e-4 on the paper's designs, and also for skewed or bimodal X.
+_BASIS_SIZE = 14
+_POSTERIOR_NODES = 12
+_W_NODES = 48
+# The basis is in u/√(u² + c²), where u is X in SDs. It is bounded, since polynomials in u fail for a heavy-tailed X.
+_BASIS_SCALE = 3
+# The basis is nearly collinear. Any ridge from 1e-10 to 1e-6 gives the same estimates.
 _RIDGE = 1e-8
-_CERTAIN = 150.0  # log odds, short of where the derivatives of the odds overflow
+# Under the uniform law W̄ takes an even grid, which needs more points than a Gauss-Hermite rule does. It reaches so
+# many SDs beyond the law's edges, where the density is negligible.
+_UNIFORM_W_NODES = 64
+_UNIFORM_REACH = 6
+# A floor on the uniform law's density, so that an animal far outside it still has a posterior.
+_LEAST_DENSITY = 1e-100
+# A cap on the log odds of capture, short of where the derivatives of the odds overflow.
+_LARGEST_INDEX = 150.0
+# Chebyshev nodes along the offset. Twelve already give the score to 1e-4 over a range of six logits.
+_OFFSET_NODES = 16
+# The nodes reach this far beyond the offsets, so that their range has a width even at γ = 0.
+_OFFSET_MARGIN = 0.25
+# The error may seem to explain all the variance of W̄. The working law keeps at least this part of it.
+_LEAST_VARIANCE = 0.1
 
 
 class WorkingLaw(eqx.Module):
     """A law for X among the animals seen, with mean μ and SD s. It need not be right."""
 
     kind: Law = eqx.field(static=True)
-    mu: Float[Array, ""]
-    s: Float[Array, ""]
+    mu: Scalar
+    s: Scalar
 
-    def _uniform_shape(self, sd: Array) -> tuple[Array, Array]:
+    @classmethod
+    def of(cls, kind: Law, animals: Animal, error_sd: Scalar, share: Float[Array, " n"]) -> "WorkingLaw":
+        """By the method of moments. `share` holds the animals' weights, divided by their sum."""
+        mu = share @ animals.mean
+        observed_variance = share @ (animals.mean - mu) ** 2
+        error_variance = error_sd**2 * (share @ (1 / animals.y))
+        variance = jnp.maximum(observed_variance - error_variance, _LEAST_VARIANCE * observed_variance)
+        return cls(kind, mu, jnp.sqrt(variance))
+
+    def _uniform_shape(self, error_sd: Scalar) -> tuple[Scalar, Scalar]:
         """Half its width, and the SD of the blur on its edges, without which quadrature would be poor."""
-        return 3**0.5 * self.s, jnp.sqrt(self.s**2 / 4 + sd**2)
+        return 3**0.5 * self.s, jnp.sqrt(self.s**2 / 4 + error_sd**2)
 
-    def given_w(self, w: Array, y: Array, sd: Array) -> Rule:
-        """Nodes for X given W̄ = w, with weights up to a factor that `over_w` makes good."""
-        if self.kind == "normal":
-            rho = self.s**2 / (self.s**2 + sd**2 / y)
-            return gauss_hermite(_POSTERIOR_NODES, self.mu + rho * (w - self.mu), sd * jnp.sqrt(rho / y))
-        (x, weights), (half, blur) = gauss_hermite(_POSTERIOR_NODES, w, sd / jnp.sqrt(y)), self._uniform_shape(sd)
-        density = ndtr((half - jnp.abs(x - self.mu)) / blur) - ndtr((-half - jnp.abs(x - self.mu)) / blur)
-        return Rule(x, weights * (density / (2 * half) + 1e-100))
+    def rule_for_x(self, w: Scalar, y: Scalar, error_sd: Scalar) -> Rule:
+        """Nodes for X, given that the mean of y measurements is w.
 
-    def over_w(self, y: Array, sd: Array) -> Rule:
+        The weights times those of `rule_for_w` are the joint law of X and W̄.
+        """
         if self.kind == "normal":
-            return gauss_hermite(_W_NODES, self.mu, jnp.sqrt(self.s**2 + sd**2 / y))
-        half, blur = self._uniform_shape(sd)
-        reach = half + 6 * jnp.sqrt(blur**2 + sd**2 / y)
-        return uniform_grid(_W_NODES + 16, self.mu - reach, self.mu + reach)
+            reliability = self.s**2 / (self.s**2 + error_sd**2 / y)
+            mean = self.mu + reliability * (w - self.mu)
+            return gauss_hermite(_POSTERIOR_NODES, mean, error_sd * jnp.sqrt(reliability / y))
+        x, weights = gauss_hermite(_POSTERIOR_NODES, w, error_sd / jnp.sqrt(y))
+        half_width, blur = self._uniform_shape(error_sd)
+        distance = jnp.abs(x - self.mu)
+        density = (ndtr((half_width - distance) / blur) - ndtr((-half_width - distance) / blur)) / (2 * half_width)
+        return Rule(x, weights * (density + _LEAST_DENSITY))
+
+    def rule_for_w(self, y: Scalar, error_sd: Scalar) -> Rule:
+        """Nodes for the mean of y measurements."""
+        if self.kind == "normal":
+            return gauss_hermite(_W_NODES, self.mu, jnp.sqrt(self.s**2 + error_sd**2 / y))
+        half_width, blur = self._uniform_shape(error_sd)
+        reach = half_width + _UNIFORM_REACH * jnp.sqrt(blur**2 + error_sd**2 / y)
+        return uniform_grid(_UNIFORM_W_NODES, self.mu - reach, self.mu + reach)
 
 
 def _given_x(model: Model, index: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
@@ -64,52 +104,80 @@ def _given_x(model: Model, index: Float[Array, " m"]) -> tuple[Float[Array, " m"
     return -model.occasions * jnp.log1p(odds), model.occasions * odds / (1 + odds)
 
 
-def _posterior_means(model: Model, law: WorkingLaw, offset: Array, y: Array, w: Array) -> tuple[Array, Array, Array]:
-    """log{L(y, w)/C(J, y)}, and the means S of the full-data score and B of the basis."""
-    x, weights = law.given_w(w, y, model.sd)
-    index = jnp.minimum(offset + model.theta[1] * x, _CERTAIN)
-    log_unseen, expected = _given_x(model, index)
-    seen = -jnp.expm1(log_unseen)
-    log_history = y * index + log_unseen
-    shift = lax.stop_gradient(log_history.max())
-    joint = weights / seen * jnp.exp(log_history - shift)
-    posterior, residual = joint / joint.sum(), y - expected / seen
+class _Posterior(NamedTuple):
+    """What integrating over X gives, for one value of Y and of W̄."""
+
+    log_likelihood: Scalar
+    """The log of the integral itself, without the factor C(J, y)."""
+    S: Float[Array, " 2"]
+    """The mean of the scores for α and β."""
+    B: Float[Array, " basis"]
+
+
+def _posterior(model: Model, law: WorkingLaw, offset: Scalar, y: Scalar, w: Scalar) -> _Posterior:
+    """Given X, an animal that was seen has the zero-truncated binomial law of the paper's equation (2.1)."""
+    x, weights = law.rule_for_x(w, y, model.sd)
+    index = jnp.minimum(offset + model.beta * x, _LARGEST_INDEX)
+    log_chance_unseen, expected = _given_x(model, index)
+    chance_seen = -jnp.expm1(log_chance_unseen)
+
+    log_chance_of_history = y * index + log_chance_unseen
+    shift = lax.stop_gradient(log_chance_of_history.max())
+    joint = weights / chance_seen * jnp.exp(log_chance_of_history - shift)
+    posterior = joint / joint.sum()
+
+    residual = y - expected / chance_seen
     u = (x - law.mu) / law.s
-    S = jnp.array([posterior @ residual, posterior @ (residual * x)])
-    return shift + jnp.log(joint.sum()), S, posterior @ chebyshev_basis(u / jnp.sqrt(u**2 + 9), _BASIS_SIZE)
+    return _Posterior(
+        log_likelihood=shift + jnp.log(joint.sum()),
+        S=jnp.array([posterior @ residual, posterior @ (residual * x)]),
+        B=posterior @ chebyshev_basis(u / jnp.sqrt(u**2 + _BASIS_SCALE**2), _BASIS_SIZE),
+    )
 
 
-def _coefficients(model: Model, law: WorkingLaw, offset: Array) -> Float[Array, "basis 2"]:
+def _coefficients(model: Model, law: WorkingLaw, offset: Scalar) -> Float[Array, "basis 2"]:
     """b, from E(BB') b = E(BS') under the working law."""
 
-    def caught(y: Array, log_ways: Array) -> tuple[Array, Array, Array]:
-        rule = law.over_w(y, model.sd)
-        log_L, S, B = jax.vmap(lambda w: _posterior_means(model, law, offset, y, w))(rule.nodes)
-        return rule.weights * jnp.exp(log_ways + log_L), S, B
+    def over_w(y: Scalar, log_ways: Scalar) -> tuple[Array, Array, Array]:
+        """The weights of the nodes for W̄ when Y = y, with S and B at each."""
+        rule = law.rule_for_w(y, model.sd)
+        at_nodes = jax.vmap(lambda w: _posterior(model, law, offset, y, w))(rule.nodes)
+        return rule.weights * jnp.exp(log_ways + at_nodes.log_likelihood), at_nodes.S, at_nodes.B
 
-    parts = jax.vmap(caught)(jnp.arange(1.0, model.occasions + 1), model.log_ways)
-    weight, S, B = (lax.collapse(part, 0, 2) for part in parts)
-    return project(B, weight, S, jnp.full((1, _BASIS_SIZE), _RIDGE))[0]
+    by_y_and_w = jax.vmap(over_w)(jnp.arange(1.0, model.occasions + 1), model.log_ways)
+    weights, S, B = (lax.collapse(part, 0, 2) for part in by_y_and_w)
+    return project(B, weights, S, jnp.full((1, _BASIS_SIZE), _RIDGE))[0]
+
+
+def _coefficients_by_offset(
+    model: Model, law: WorkingLaw, z: Float[Array, "n k"]
+) -> Callable[[Scalar], Float[Array, "basis 2"]]:
+    """b depends on Z only through the offset α + γ'Z. So it is solved for at some offsets, and interpolated."""
+    if z.shape[1] == 0:
+        b = _coefficients(model, law, model.theta[0])
+        return lambda offset: b
+    offsets = lax.stop_gradient(jax.vmap(model.offset)(z))
+    lower = offsets.min() - _OFFSET_MARGIN
+    upper = offsets.max() + _OFFSET_MARGIN
+    nodes = chebyshev_nodes(_OFFSET_NODES, lower, upper)
+    at_nodes = jax.vmap(lambda offset: _coefficients(model, law, offset))(nodes)
+    return lambda offset: chebyshev_interpolate(at_nodes, offset, lower, upper)
 
 
 def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " q"]]:
-    """One animal's score. b depends on Z only through the offset α + γ'Z, in which it is interpolated.
+    """Solve the integral equation for animals with the covariates `z`, and return the score of one of them.
 
     The occasions' effects take the averaged conditional score. The histories hold nearly all that is known of them, and
     an integral equation for each would cost J³.
     """
-    if z.shape[1]:
-        offsets = lax.stop_gradient(jax.vmap(model.offset)(z))
-        limits = offsets.min() - 0.25, offsets.max() + 0.25
-        table = jax.vmap(lambda offset: _coefficients(model, law, offset))(chebyshev_nodes(_OFFSET_NODES, *limits))
-    else:
-        table = _coefficients(model, law, model.theta[0])
+    coefficients_at = _coefficients_by_offset(model, law, z)
 
     def score(animal: Animal) -> Float[Array, " q"]:
+        # Without covariates, α alone is one number for all the animals, and is not repeated under `vmap`.
         offset = model.offset(animal.z) if z.shape[1] else model.theta[0]
-        _, S, B = _posterior_means(model, law, offset, animal.y, animal.mean)
-        efficient = S - B @ (chebyshev_interpolate(table, offset, *limits) if z.shape[1] else table)
-        for_theta = jnp.concatenate([efficient, efficient[0] * animal.z])
+        _, S, B = _posterior(model, law, offset, animal.y, animal.mean)
+        for_alpha_and_beta = S - B @ coefficients_at(offset)
+        for_theta = jnp.concatenate([for_alpha_and_beta, for_alpha_and_beta[0] * animal.z])
         if model.effects is None:
             return for_theta
         return jnp.concatenate([for_theta, model.averaged_score(animal)[len(for_theta) :]])

@@ -23,7 +23,7 @@ def survey(intercepts, size=350, sd=0.5):
     w = np.where(caught, x + sd * rng.normal(size=caught.shape), np.nan)
     history, measurement = ([f"{stem}{j}" for j in range(len(intercepts))] for stem in "cw")
     frame = pd.DataFrame(np.hstack([caught, w, x, z]), columns=[*history, *measurement, "x", "z"])
-    return frame[caught.any(axis=1)], {"history": history, "measurement": measurement, "by_occasion": True}
+    return frame[caught.any(axis=1)], {"history": history, "w": measurement, "by_occasion": True}
 
 
 class Huggins:
@@ -57,7 +57,7 @@ class Huggins:
 )
 def test_without_error_it_is_huggins_model(intercepts, method):
     frame, roles = survey(intercepts)
-    fit = js.capture_recapture(frame, **roles | {"measurement": "x"}, covariates="z", error_sd=0, method=method)
+    fit = js.capture_recapture(frame, **roles | {"w": "x"}, covariates="z", error_sd=0, method=method)
 
     model = Huggins(frame[roles["history"]], frame[["x", "z"]])
     theta = model.fit(np.ones(len(frame)))
@@ -78,7 +78,7 @@ def test_weights_clusters_and_frequencies():
     frame, roles = survey([-1, 0.3, -0.5])
     frame = frame.assign(**awkward_sampling(np.random.default_rng(1), len(frame)), copies=1 + frame.index % 3)
     sampling = {"weights": "weight", "freq_weights": "copies", "cluster": "site"}
-    fit = js.capture_recapture(frame, **roles | {"measurement": "x"}, method="naive", **sampling)
+    fit = js.capture_recapture(frame, **roles | {"w": "x"}, method="naive", **sampling)
     model, weights = Huggins(frame[roles["history"]], frame[["x"]]), (frame.weight * frame.copies).to_numpy()
     theta = model.fit(weights)
     assert_allclose(fit.params, [*theta, weights @ (1 / model.chances(theta)[1])], rtol=1e-6)
@@ -121,12 +121,12 @@ def test_scores_have_mean_zero_at_every_x(x64):
 def test_occasions_that_are_alike_give_the_constant_fit(method):
     """Each animal appears with every rotation of its history, and with its measurements in the same order."""
     frame, roles = survey([-0.5] * 3, 200)
-    caught, w, turns = frame[roles["history"]].to_numpy(), frame[roles["measurement"]].to_numpy(), []
+    caught, w, turns = frame[roles["history"]].to_numpy(), frame[roles["w"]].to_numpy(), []
     for turn in range(3):
         rotated, moved = np.roll(caught, turn, axis=1), np.full(w.shape, np.nan)
         moved[rotated == 1] = w[caught == 1]
         turns.append(np.hstack([rotated, moved]))
-    frame = pd.DataFrame(np.vstack(turns), columns=roles["history"] + roles["measurement"])
+    frame = pd.DataFrame(np.vstack(turns), columns=roles["history"] + roles["w"])
     fit = js.capture_recapture(frame, **roles, method=method)
     constant = js.capture_recapture(frame, **roles | {"by_occasion": False}, method=method)
     assert_allclose(fit.params, constant.params.iloc[[0, 0, 0, 1, 2]], rtol=1e-6)
@@ -137,7 +137,7 @@ def test_occasions_that_are_alike_give_the_constant_fit(method):
 def test_an_empty_occasion_is_left_out_and_an_unmeasured_one_is_not():
     frame, roles = survey([-0.5, -np.inf, 0.3, -0.5], 20_000)
     fit = js.capture_recapture(frame, **roles, covariates="z", method="cs")
-    without = {key: [roles[key][j] for j in (0, 2, 3)] for key in ("history", "measurement")}
+    without = {key: [roles[key][j] for j in (0, 2, 3)] for key in ("history", "w")}
     assert_allclose(
         fit.to_frame(), js.capture_recapture(frame, **roles | without, covariates="z", method="cs").to_frame()
     )
@@ -164,9 +164,9 @@ def test_refusals():
     with pytest.raises(js.DataError, match="Every animal seen was caught on occasion 'c1'"):
         js.capture_recapture(frame, **roles)
     with pytest.raises(js.DataError, match="No animal was recaptured"):
-        js.capture_recapture(frame.assign(c0=0, c2=0), **roles | {"measurement": "x"})
+        js.capture_recapture(frame.assign(c0=0, c2=0), **roles | {"w": "x"})
     with pytest.raises(ValueError, match="by_occasion must be one of False, True"):
         js.capture_recapture(frame, **roles | {"by_occasion": "day"})
     for layout in ({"id": "c0"}, {"captures": "c1"}):
         with pytest.raises(ValueError, match="by_occasion needs history"):
-            js.capture_recapture(frame, **layout, measurement="x", occasions=3, by_occasion=True)
+            js.capture_recapture(frame, **layout, w="x", occasions=3, by_occasion=True)

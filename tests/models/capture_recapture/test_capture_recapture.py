@@ -55,20 +55,20 @@ def test_the_efficient_score_has_mean_zero_at_every_x(x64, law):
 def test_without_error_it_is_huggins(dataset, reference, name, measurement, occasions, covariates):
     data, peer = dataset(name), reference[f"huggins_{name}"]
     data = data.assign(kg=data.get("weight_first", 0) / 1000)
-    roles = {"captures": "captures", "measurement": measurement, "occasions": occasions, "covariates": covariates}
+    roles = {"captures": "captures", "w": measurement, "occasions": occasions, "covariates": covariates}
     assert_allclose(js.capture_recapture(data, error_sd=0, **roles).params, [*peer["coef"], peer["N_hat"]], rtol=1e-6)
 
 
 @pytest.mark.slow
 def test_hares_fit_with_defaults_and_unmeasured_animals_are_named(dataset):
     hares = dataset("hares_captures")
-    fit = js.capture_recapture(hares, id="id", measurement="weight", occasions=5)
+    fit = js.capture_recapture(hares, id="id", w="weight", occasions=5)
     assert (fit.diagnostics["seen"], fit.diagnostics["method"]) == (95, "cs-averaged")
     assert abs(fit.params["N"] - 129.08) < fit.se["N"]
     assert_allclose(fit.nuisance["error_sd"].params ** 2, 3876, atol=0.5)
     unmeasured = hares.groupby("id", sort=False).hindfoot.count().idxmin()
     with pytest.raises(js.DataError, match=f"'hindfoot' is empty at every capture of the animals {unmeasured}"):
-        js.capture_recapture(hares, id="id", measurement="hindfoot", occasions=5)
+        js.capture_recapture(hares, id="id", w="hindfoot", occasions=5)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def captures():
 
 
 def fit_high(frame, **options):
-    return js.capture_recapture(frame, id="id", measurement="w", **{"occasions": 5, **options})
+    return js.capture_recapture(frame, id="id", w="w", **{"occasions": 5, **options})
 
 
 @pytest.mark.slow
@@ -215,7 +215,7 @@ def test_the_conditional_score_and_n_against_their_definitions(seed):
 
     def fit(cluster):
         moved = animals.assign(w=500 + 30 * animals.w, z=7 - animals.z / 100, weight=weights, site=cluster)
-        roles = {"captures": "y", "measurement": "w", "covariates": "z", "weights": "weight", "cluster": "site"}
+        roles = {"captures": "y", "w": "w", "covariates": "z", "weights": "weight", "cluster": "site"}
         shuffled = moved.sample(frac=1, random_state=seed)
         result = js.capture_recapture(shuffled, occasions=J, error_sd=12, method="cs", missing="drop", **roles)
         back = np.array([[1, 500, 7, 0], [0, 30, 0, 0], [0, 0, -0.01, 0], [0, 0, 0, 1]])
@@ -228,3 +228,8 @@ def test_the_conditional_score_and_n_against_their_definitions(seed):
     # N errs by w(∂N/∂w − 1) for an animal that was seen, and by −w for one that was not.
     errors = slopes(estimate, weights)[:, 3] - 1
     assert_allclose(fit(animals.index)[1][3, 3], weights**2 @ (errors**2 + unseen), rtol=1e-5)
+
+
+def test_the_former_keywords_still_work(captures):
+    former = js.capture_recapture(df=captures, id="id", measurement="w", occasions=5, method="naive")
+    assert_allclose(former.params, fit_high(captures, method="naive").params, rtol=0)

@@ -55,14 +55,14 @@ def test_histories_give_the_fit_of_their_captures():
     wide = pd.DataFrame(np.hstack([caught, w]), columns=[*"abcd", *"wxyz"])
     wide["text"] = ["".join(map(str, row)) for row in caught.astype(int)]
 
-    expected = js.capture_recapture(long, id="id", measurement="w", occasions=4).to_frame()
+    expected = js.capture_recapture(long, id="id", w="w", occasions=4).to_frame()
     for history in (list("abcd"), "text"):
-        assert_allclose(js.capture_recapture(wide, history=history, measurement=list("wxyz")).to_frame(), expected)
+        assert_allclose(js.capture_recapture(wide, history=history, w=list("wxyz")).to_frame(), expected)
 
     wide = wide.assign(first=long.groupby("id").w.first(), count=caught.sum(axis=1))
     wide.loc[3, "first"], wide.loc[5, ["a", "count"]] = np.nan, np.nan
-    options = {"measurement": "first", "error_sd": 0.5, "missing": "drop"}
+    options = {"w": "first", "error_sd": 0.5, "missing": "drop"}
     counted = js.capture_recapture(wide, captures="count", occasions=4, **options)
     assert_allclose(js.capture_recapture(wide, history=list("abcd"), **options).to_frame(), counted.to_frame())
     with pytest.raises(js.DataError, match="has a value where the animal was not caught"):
-        js.capture_recapture(wide.fillna(0), history="text", measurement=list("wxyz"))
+        js.capture_recapture(wide.fillna(0), history="text", w=list("wxyz"))
