@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,23 @@ from jaxsemi.running.tiers import ALWAYS_COMPILE
 
 X = "âge <i> µ"
 TERM = f"`{X}`"
+UNITS = 1e6
+"""The factor by which the test of units multiplies X and the times."""
+SLOPE_OF_X = {X: -1}
+SECOND_IS_THE_SLOPE = {"theta[1]": -1}
+LU3 = "missing-cause/lu3-pi-good"
+YP = "yang-prentice/yp-cross-c30-r7"
+FOLLOWED = {"time": "time", "entry": "entry"}
 
 
 @dataclasses.dataclass
 class Case:
-    """`fit(frame, units, **sampling)` is told the factor by which the covariate X and the times were multiplied.
+    """One method, on `n` rows of a design whose `column` is renamed X.
 
     Attributes:
+        fit: `fit(frame, units, **sampling)`, which is told the factor by which X and the times were multiplied.
+        powers: the power of that factor by which each parameter must change: −1 for a slope in X, and 1 for a time.
+            A parameter that is not listed must stay the same.
         exact: its influence values are the derivative of its estimate. The manual explains the exceptions.
         random: it makes draws for each row, so a repeated row is not the same as a weight.
         totals: the parameters that count subjects, and so are four times as large in four copies of the data.
@@ -38,6 +48,8 @@ class Case:
     n: int
     column: str
     fit: Callable
+    _: dataclasses.KW_ONLY
+    powers: Mapping[str | int, int]
     exact: bool = True
     random: bool = False
     totals: tuple[str, ...] = ()
@@ -46,6 +58,11 @@ class Case:
         frame = js.sample(self.design, self.n).rename(columns={self.column: X})
         subject = pd.factorize(frame.get("id", frame.index))[0]
         return frame.assign(id=subject, weight=1.0, copies=1, site=frame.get("family", subject))
+
+    def change_with_units(self, names):
+        """The factor by which each parameter must change when X and the times are multiplied by `UNITS`."""
+        assert set(self.powers) <= set(names)
+        return np.array([UNITS ** self.powers.get(name, 0) for name in names])
 
 
 def line(theta, row):
@@ -60,10 +77,28 @@ def bump(x, z, beta):
     return beta[1] * jnp.exp(-beta[0] * x**2)
 
 
-def missing_cause(**options):
+def m_estimate():
+    def fit(frame, units, **sampling):
+        return js.m_estimate(line, frame, [0, 0], **sampling)
+
+    return Case("instrument/normal", 200, "w", fit, powers=SECOND_IS_THE_SLOPE)
+
+
+def gmm(method):
+    def fit(frame, units, **sampling):
+        return js.gmm(line_with_a_spare_moment, frame, [0, 0], method=method, **sampling)
+
+    return Case("instrument/normal", 200, "w", fit, powers=SECOND_IS_THE_SLOPE, exact=False)
+
+
+def missing_cause(powers=SLOPE_OF_X, **options):
     roles = {"time": "time", "cause": "cause", "of_interest": 2, "auxiliary": "a"}
     random = "imputations" in options
-    return Case(LU3, 200, "x", lambda d, _, **s: js.missing_cause(d, TERM, **roles, **options, **s), not random, random)
+
+    def fit(frame, units, **sampling):
+        return js.missing_cause(frame, TERM, **roles, **options, **sampling)
+
+    return Case(LU3, 200, "x", fit, powers=powers, exact=not random, random=random)
 
 
 def measurement_error(method):
@@ -72,7 +107,8 @@ def measurement_error(method):
         options["bounds"] = (0.15 * units, 2.05 * units) if method == "tm-het" else None
         return js.measurement_error(frame, bump, [units**-2, 1], y="y", w=X, **options, **sampling)
 
-    return Case("measurement-error/m2-mix-het" if method == "tm-het" else "measurement-error/m2-mix-hom", 200, "w", fit)
+    design = "measurement-error/m2-mix-het" if method == "tm-het" else "measurement-error/m2-mix-hom"
+    return Case(design, 200, "w", fit, powers={"theta[0]": -2})  # it multiplies x²
 
 
 def formula(design, terms, column="w", **options):
@@ -88,7 +124,7 @@ def formula(design, terms, column="w", **options):
             given["error_sd"] *= units
         return js.measurement_error(frame, terms, y="y", **given, **sampling)
 
-    return Case(f"measurement-error/{design}", 200, column, fit)
+    return Case(f"measurement-error/{design}", 200, column, fit, powers=SLOPE_OF_X)
 
 
 def mixture(method):
@@ -99,27 +135,28 @@ def mixture(method):
             frame, time="time", event="event", q=[X, "q2"], times=[4.5 * units], method=method, **families | sampling
         )
 
-    return Case("mixture/fam1", 100, "q1", fit, method not in RESAMPLED, method in RESAMPLED)
+    return Case("mixture/fam1", 100, "q1", fit, powers={}, exact=method not in RESAMPLED, random=method in RESAMPLED)
 
 
 def capture(method, **options):
-    roles = {"id": "id", "measurement": X, "occasions": 5, "method": method}
+    roles = {"id": "id", "w": X, "occasions": 5, "method": method}
 
     def fit(frame, units, **sampling):
         return js.capture_recapture(frame, **roles, **options, **sampling)
 
-    return Case("capture-recapture/high", 200, "w", fit, totals=("N",))
+    return Case("capture-recapture/high", 200, "w", fit, powers=SLOPE_OF_X, totals=("N",))
 
 
 def capture_histories(method, by_occasion=True):
     """The first occasion's measurement is X, and the others follow its units."""
-    history, later = [f"c{j}" for j in range(1, 6)], [f"w{j}" for j in range(2, 6)]
-    roles = {"history": history, "measurement": [X, *later], "method": method, "by_occasion": by_occasion}
+    history = [f"c{j}" for j in range(1, 6)]
+    later = [f"w{j}" for j in range(2, 6)]
+    roles = {"history": history, "w": [X, *later], "method": method, "by_occasion": by_occasion}
 
     def fit(frame, units, **sampling):
         return js.capture_recapture(in_units(frame, later, units), **roles, **sampling)
 
-    return Case("capture-recapture/occasions", 200, "w1", fit, totals=("N",))
+    return Case("capture-recapture/occasions", 200, "w1", fit, powers=SLOPE_OF_X, totals=("N",))
 
 
 def in_units(frame, columns, units):
@@ -129,21 +166,19 @@ def in_units(frame, columns, units):
 def instrument(ridge=None, **options):
     def fit(frame, units, **sampling):
         known = {} if ridge is None else {"ridge": ridge, "error_sd": 0.77 * units}
-        return js.instrumental(
-            frame, f"{TERM} + z", y="y", mismeasured=X, first_stage="s", **options, **known, **sampling
-        )
+        return js.instrumental(frame, f"{TERM} + z", y="y", w=X, first_stage="s", **options, **known, **sampling)
 
-    return Case("instrument/normal", 200, "w", fit)
+    return Case("instrument/normal", 200, "w", fit, powers=SLOPE_OF_X)
 
 
-def instruments(formula=f"{TERM} + b + z", error_sd=None, **options):
-    roles = {"y": "y", "mismeasured": [X, "b"], "first_stage": "s1 + s2 + z"}
+def instruments(formula=f"{TERM} + b + z", error_sd=None, powers=SLOPE_OF_X, **options):
+    roles = {"y": "y", "w": [X, "b"], "first_stage": "s1 + s2 + z"}
 
     def fit(frame, units, **sampling):
         known = {} if error_sd is None else {"error_sd": [error_sd * units, error_sd]}
         return js.instrumental(frame, formula, **roles, **options, **known, **sampling)
 
-    return Case("instrument/two", 200, "a", fit)
+    return Case("instrument/two", 200, "a", fit, powers=powers)
 
 
 def latent(frame, units, **sampling):
@@ -153,13 +188,38 @@ def latent(frame, units, **sampling):
     return js.latent(model, frame, [0, 0], **sampling)
 
 
-def trial(**options):
-    roles = {"time": "time", "event": "event", "arm": "arm", "control": 0}
-    return Case(YP, 200, "w", lambda d, _, **s: js.yang_prentice(d, **roles, **options, **s))
+def on_a_trial(fit, powers):
+    return Case(YP, 200, "w", fit, powers=powers)
 
 
-def cox(formula, **options):
-    return Case(YP, 200, "w", lambda d, _, **s: js.cox(d, formula, time="time", event="event", **options, **s))
+def yang_prentice(**options):
+    def fit(frame, units, **sampling):
+        return js.yang_prentice(frame, time="time", event="event", arm="arm", control=0, **options, **sampling)
+
+    return on_a_trial(fit, powers={})
+
+
+def cox(formula, powers=SLOPE_OF_X, **options):
+    def fit(frame, units, **sampling):
+        return js.cox(frame, formula, time="time", event="event", **options, **sampling)
+
+    return on_a_trial(fit, powers)
+
+
+def kaplan_meier(frame, units, **options):
+    return js.kaplan_meier(frame, time="time", event="event", times=[units], **options)
+
+
+def kaplan_meier_by_entry(frame, units, **sampling):
+    return js.kaplan_meier(late(frame), **FOLLOWED, event="event", by="arm", times=[units], **sampling)
+
+
+def restricted_mean(frame, units, **sampling):
+    return kaplan_meier(frame, units, by="arm", **sampling).restricted_mean(units)
+
+
+def aalen_johansen(frame, units, **sampling):
+    return js.aalen_johansen(late(frame), **FOLLOWED, cause="cause", times=[units], **sampling)
 
 
 def late(frame):
@@ -168,41 +228,19 @@ def late(frame):
     return frame.assign(entry=frame.time / 2 * (frame[X] > 0), cause=frame.event * (1 + frame.arm))
 
 
-FOLLOWED = {"time": "time", "entry": "entry"}
-LU3, YP = "missing-cause/lu3-pi-good", "yang-prentice/yp-cross-c30-r7"
 CASES = {
-    "m_estimate": Case("instrument/normal", 200, "w", lambda d, _, **s: js.m_estimate(line, d, [0, 0], **s)),
-    "kaplan_meier": Case(
-        YP, 200, "w", lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", times=[u], **s)
-    ),
-    "kaplan_meier-by-entry": Case(
-        YP, 200, "w", lambda d, u, **s: js.kaplan_meier(late(d), **FOLLOWED, event="event", by="arm", times=[u], **s)
-    ),
-    "restricted_mean": Case(
-        YP,
-        200,
-        "w",
-        lambda d, u, **s: js.kaplan_meier(d, time="time", event="event", by="arm", times=[u], **s).restricted_mean(u),
-    ),
-    "aalen_johansen": Case(
-        YP, 200, "w", lambda d, u, **s: js.aalen_johansen(late(d), **FOLLOWED, cause="cause", times=[u], **s)
-    ),
+    "m_estimate": m_estimate(),
+    "kaplan_meier": on_a_trial(kaplan_meier, powers={}),
+    "kaplan_meier-by-entry": on_a_trial(kaplan_meier_by_entry, powers={}),
+    "restricted_mean": on_a_trial(restricted_mean, powers={0: 1, 1: 1}),  # a time for each arm
+    "aalen_johansen": on_a_trial(aalen_johansen, powers={}),
     "cox-breslow": cox(f"{TERM} + arm", ties="breslow"),
     "cox-efron": cox(f"{TERM} + arm"),
-    "cox-varying": cox(f"{TERM} + arm", varying={"arm": "t"}, ties="breslow"),
-    "cox-augmented": cox("arm", augment=[X], ties="breslow"),
-    **{
-        f"gmm-{method}": Case(
-            "instrument/normal",
-            200,
-            "w",
-            lambda d, _, m=method, **s: js.gmm(line_with_a_spare_moment, d, [0, 0], method=m, **s),
-            False,
-        )
-        for method in ("two-step", "iterated", "cue")
-    },
+    "cox-varying": cox(f"{TERM} + arm", varying={"arm": "t"}, ties="breslow", powers={X: -1, "arm:time": -1}),
+    "cox-augmented": cox("arm", augment=[X], ties="breslow", powers={}),
+    **{f"gmm-{method}": gmm(method) for method in ("two-step", "iterated", "cue")},
     **{f"missing_cause-{method}": missing_cause(method=method) for method in NUISANCE_MODELS},
-    "missing_cause-varying": missing_cause(varying={TERM: "t"}),
+    "missing_cause-varying": missing_cause(varying={TERM: "t"}, powers={X: -1, f"{X}:time": -2}),
     "missing_cause-competing": missing_cause(method="gr", competing="a"),
     "missing_cause-mi-5": missing_cause(method="mi", imputations=5),
     **{f"measurement_error-{m}": measurement_error(m) for m in ("semipar", "basis", "tm-hom", "tm-het", "naive")},
@@ -221,11 +259,11 @@ CASES = {
     "instrument-working-wls": instrument(method="working", first_stage_method="wls"),
     "instrument-ridge": instrument(link="probit", ridge=0.01),
     **{f"instrument-several-{link}": instruments(link=link) for link in ("logit", "probit", "identity", "log")},
-    "instrument-several-log-interaction": instruments(f"{TERM} * z + b", link="log"),
+    "instrument-several-log-interaction": instruments(f"{TERM} * z + b", link="log", powers={X: -1, f"{X}:z": -1}),
     "instrument-several-working-wls": instruments(error_sd=0.5, method="working", first_stage_method="wls"),
-    **{f"yang_prentice-{model}": trial(model=model) for model in ("full", "equal", "proportional-odds")},
-    "yang_prentice-augmented": trial(augment=[X]),
-    "latent": Case("latent/logistic", 200, "w", latent),
+    **{f"yang_prentice-{model}": yang_prentice(model=model) for model in ("full", "equal", "proportional-odds")},
+    "yang_prentice-augmented": yang_prentice(augment=[X]),
+    "latent": Case("latent/logistic", 200, "w", latent, powers=SECOND_IS_THE_SLOPE),
 }
 DEFAULTS = {
     "m_estimate",
@@ -241,7 +279,8 @@ DEFAULTS = {
 @pytest.fixture
 def traces(monkeypatch):
     """One padded size for every frame, so that each method compiles few programs; and a count of those."""
-    counted, infer = [], solving._infer
+    counted = []
+    infer = solving._infer
 
     def counting(*arguments):
         counted.append(1)
@@ -263,7 +302,8 @@ def assert_same(fit, other, factor=1):
 @pytest.mark.every_method
 @pytest.mark.parametrize("name", CASES)
 def test_contract(name, traces, tier, monkeypatch):
-    case, settings = CASES[name], dict(jax.config.values)
+    case = CASES[name]
+    settings = dict(jax.config.values)
     frame = case.frame()
     untouched = frame.copy(deep=True)
     sampling = {"weights": "weight"} | ({} if case.random else {"freq_weights": "copies"})
@@ -279,15 +319,16 @@ def test_contract(name, traces, tier, monkeypatch):
         assert_allclose(base.influence.T @ base.influence, base.cov, rtol=1e-7, atol=1e-12)
 
     # Order, library and units. Subjects are shuffled whole, since the order of an animal's captures has a meaning.
-    compiled, order = len(traces), np.random.default_rng(0).permutation(frame.id.max() + 1)
+    compiled = len(traces)
+    order = np.random.default_rng(0).permutation(frame.id.max() + 1)
     shuffled = frame.iloc[np.argsort(order[frame.id], kind="stable")]
-    assert_same(base, moved := fit(shuffled))
+    moved = fit(shuffled)
+    assert_same(base, moved)
     assert_allclose(moved.influence.loc[frame.index], base.influence, rtol=1e-6, atol=1e-8 * base.se.min())
-    assert_same(
-        base, fit(pl.DataFrame({column: values.to_numpy() for column, values in frame.items()}, nan_to_null=True))
-    )
-    rescaled = fit(frame.assign(**{column: frame[column] * 1e6 for column in (X, "time") if column in frame}), 1e6)
-    assert_same(base, rescaled, 10 ** (6 * np.round(np.log10(base.se.to_numpy() / rescaled.se.to_numpy()) / 6)))
+    in_polars = pl.DataFrame({column: values.to_numpy() for column, values in frame.items()}, nan_to_null=True)
+    assert_same(base, fit(in_polars))
+    rescaled = fit(in_units(frame, [column for column in (X, "time") if column in frame], UNITS), UNITS)
+    assert_same(base, rescaled, 1 / case.change_with_units(base.params.index))
 
     # Weights.
     some = frame.id % 7 == 0
@@ -318,10 +359,10 @@ def test_contract(name, traces, tier, monkeypatch):
 
 def check_the_pure_estimator(case, base):
     """It agrees with the eager one, unpadded, under jit, vmap and grad."""
-    estimator, data, clusters = base.problem.estimator, base.problem.data, base.problem.sample.clusters
+    problem = base.problem
 
     def first_estimate(weights):
-        solution = estimator(data, weights=weights, cluster=clusters)
+        solution = problem.estimator(problem.data, weights=weights, cluster=problem.sample.clusters)
         return solution.estimate[0], (solution.estimate[: len(base.se)], solution.standard_error[: len(base.se)])
 
     with jax.enable_x64(True):
@@ -334,7 +375,7 @@ def check_the_pure_estimator(case, base):
     assert np.isfinite(gradient).all()
     if case.exact:
         assert_allclose(
-            gradient[0], base.influence.iloc[base.problem.sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0]
+            gradient[0], base.influence.iloc[problem.sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0]
         )
 
 
