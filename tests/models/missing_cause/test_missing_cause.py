@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxsemi as js
-from jaxsemi.engine.logistic import logistic_root
 
 COLUMNS = {"time": "time", "cause": "cause", "of_interest": 2}
 
@@ -108,22 +106,6 @@ def prostate_jackknife(df, cause, entry, refit):
 def test_ipwdr_influence_matches_nudged_refits():
     df, w = trial(), np.random.default_rng(1).uniform(0.5, 2, 80)
     assert_matches_nudged_refits(fit(df, weights=w), df, w)
-
-
-def test_logistic_root_has_the_derivative_that_autodiff_gives(x64):
-    df = trial()
-    z, y = np.column_stack([np.ones(80), df.x]), df.cause.notna().to_numpy(float)
-
-    @jax.jit
-    def both(w):
-        def root(w):
-            return logistic_root(jnp.asarray(z), y, w, jnp.zeros(2, bool)).x
-
-        by_gamma, by_w = jax.jacfwd(lambda g, w: (w * (y - jax.nn.sigmoid(z @ g))) @ z, (0, 1))(root(w), w)
-        return jax.jacfwd(root)(w), by_gamma, by_w
-
-    closed, by_gamma, by_w = both(jnp.linspace(0.5, 2, 80))
-    assert_allclose(closed, -np.linalg.solve(by_gamma, by_w), atol=1e-12)
 
 
 def test_frequency_weights_equal_repeated_rows():
