@@ -1,8 +1,6 @@
 """An estimator that a user writes out as a function of the data and the case weights."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data, Tree
-from jaxsemi.engine.estimator import Estimate, Estimator, PureSmallSample, held
+from jaxsemi.engine.estimate import Estimate, stop_gradient
+from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import flatten, ordered
 from jaxsemi.engine.solution import Solution
 from jaxsemi.tracing import Traced, unguarded
@@ -21,7 +20,7 @@ from jaxsemi_kernels import Status
 class ClosedForm(Estimator):
     """An estimate that is an explicit function of the data and the case weights."""
 
-    function: Callable[[Any, Float[Array, " n"]], Tree]
+    function: Callable[[Data, Float[Array, " n"]], Tree]
 
     def _as_in_a_frame(self, data: Data, weights: Float[Array, " n"]) -> tuple[Callable[..., Tree], Data]:
         if all_real(data):
@@ -34,32 +33,38 @@ class ClosedForm(Estimator):
 
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         function, data = self._as_in_a_frame(data, weights)
-        blind = _blind_to_weights(lambda data, weights: flatten(function(data, weights)), held(data), held(weights))
+
+        def numbers(data: Data, weights: Array) -> Array:
+            return flatten(function(data, weights))
+
+        blind = _blind_to_weights(numbers, stop_gradient(data), stop_gradient(weights))
         return Estimate(function(data, weights), jnp.where(blind, int(Status.SINGULAR), 0))
 
 
 def _blind_to_weights(
-    function: Callable[[Any, Array], Array], data: Data, weights: Float[Array, " n"]
+    function: Callable[[Data, Array], Array], data: Data, weights: Float[Array, " n"]
 ) -> Bool[Array, ""]:
     """Whether a result would get a standard error of 0 whatever the data: no derivative links it to the weights.
 
     A tangent of NaN reaches every result that is linked, even by a slope of 0. Constants are linked to nothing.
     """
 
-    def linked(of: Callable[[Any], Array], inputs: Any) -> Array:
+    def linked(of: Callable[[Tree], Array], inputs: Tree) -> Array:
         reals, rest = eqx.partition(inputs, eqx.is_inexact_array)
         tangents = jax.tree.map(lambda each: jnp.full_like(each, jnp.nan), reals)
-        return jnp.isnan(jax.jvp(lambda reals: of(eqx.combine(reals, rest)), (reals,), (tangents,))[1])
+        _, change = jax.jvp(lambda reals: of(eqx.combine(reals, rest)), (reals,), (tangents,))
+        return jnp.isnan(change)
 
     try:
-        to_weights, to_data = linked(partial(function, data), weights), linked(lambda d: function(d, weights), data)
+        to_weights = linked(lambda weights: function(data, weights), weights)
+        to_data = linked(lambda data: function(data, weights), data)
     except (TypeError, ValueError, NotImplementedError):  # it has only a reverse derivative, or none in the data
         return jnp.asarray(False)
     return ~to_weights.any() | (to_data & ~to_weights).any()
 
 
 def closed_form(
-    function: Callable[[Any, Float[Array, " n"]], Tree],
+    function: Callable[[Data, Float[Array, " n"]], Tree],
     data: Data,
     *,
     weights: ArrayLike | None = None,
@@ -71,6 +76,5 @@ def closed_form(
 
     The status is `SINGULAR` if a result has no derivative in the weights, as a median or an unweighted mean has none.
     """
-    return ClosedForm(function)(
-        data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample
-    )
+    estimator = ClosedForm(function)
+    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,7 +23,7 @@ from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT, totals
 
 
 class Equation(eqx.Module):
-    """U(θ; data, w)."""
+    """An estimating function U(θ; data, w) of q equations, whose root in θ is the estimate."""
 
     @abc.abstractmethod
     def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]: ...
@@ -40,7 +39,7 @@ class Equation(eqx.Module):
         return Linearisation(value, jacobian, jnp.abs(change))
 
     def by_row(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, "q n"]:
-        """∂U/∂w."""
+        """∂U/∂w: the term that each row adds."""
         return jax.jacrev(lambda w: self(theta, data, w))(weights)
 
     def traced(self, theta: Params, data: Data) -> "Equation":
@@ -49,6 +48,7 @@ class Equation(eqx.Module):
 
     @property
     def couples_rows(self) -> bool:
+        """Whether it is more than a weighted sum of one term for each row."""
         return True
 
     @property
@@ -56,20 +56,21 @@ class Equation(eqx.Module):
         """Whether its rows may hold NaN."""
         return True
 
-    def usable(self, data: Data, weights: Float[Array, " n"]) -> Any:
-        """Padding may hold anything, and 0 × NaN is not 0. A coupled equation must see to that itself."""
+    def usable(self, data: Data, weights: Float[Array, " n"]) -> Data:
+        """The data with rows of weight 0 overwritten, since 0 × NaN is not 0. A coupled equation must mask its own."""
         return data if self.couples_rows else without_padding(data, weights)
 
     def as_in_a_frame(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> tuple["Equation", Data]:
-        """This equation and its data, with the meaning that an eager fit gives them. A traced one has it already."""
-        if each_traced(self):
+        """This equation and its data, with whole-number columns treated as an eager fit treats them."""
+        if each_traced(self):  # an eager fit made it
             return self, data
 
         layout = Layout.of(theta)
         vector = flatten(theta)
 
         def use(given: tuple[Array, Data]) -> Array:
-            return self(layout.unflatten(given[0]), given[1], jnp.ones(len(weights)))
+            vector, data = given
+            return self(layout.unflatten(vector), data, jnp.ones(len(weights)))
 
         (_, data), has_whole_numbers = typed_as_in_a_frame(use, (vector, data), self.couples_rows)
         if not has_whole_numbers:
@@ -83,7 +84,7 @@ class Equation(eqx.Module):
 class RowSum(Equation):
     """Σ w_i ψ(θ, row_i). With `gaps`, rows hold NaN, which ψ can mask only from a forward derivative."""
 
-    psi: Callable[[Tree, Any], Tree]
+    psi: Callable[[Params, DataRow], Tree]
     gaps: bool = eqx.field(static=True, default=False)
 
     def term(self, theta: Params, row: DataRow) -> Float[Array, " q"]:
@@ -109,18 +110,23 @@ class RowSum(Equation):
         def psi(theta: Array, row: DataRow) -> Array:
             return self.term(layout.unflatten(theta), row)
 
-        wide = len(theta) > WIDEST_WRITTEN_OUT and not self.gaps
-        if wide and (factors := factored(psi, theta, jax.tree.map(lambda column: column[0], data))):
-            return through_indices(factors, data, weights, len(theta))
+        if len(theta) > WIDEST_WRITTEN_OUT and not self.gaps:
+            factors = factored(psi, theta, jax.tree.map(lambda column: column[0], data))
+            if factors:
+                return through_indices(factors, data, weights, len(theta))
+
+        # Where a Jacobian for each row is too much to hold, the rows are summed before they are differentiated.
+        sum_first = is_wide(len(weights), len(theta))
 
         def with_terms(theta: Array) -> tuple[Array, Array]:
             terms = self.terms(layout.unflatten(theta), data)
-            return weights @ terms if in_pieces else terms, terms
+            differentiated = weights @ terms if sum_first else terms
+            return differentiated, terms
 
-        in_pieces = is_wide(len(weights), len(theta))
         slopes, terms = forward_jacobian(with_terms, theta, len(weights))
-        scale = jnp.sqrt(totals(*lax.stop_gradient((weights**2, terms**2))))
-        return Linearisation(totals(weights, terms), slopes if in_pieces else totals(weights, slopes), scale)
+        scale = jnp.sqrt(totals(lax.stop_gradient(weights**2), lax.stop_gradient(terms**2)))
+        jacobian = slopes if sum_first else totals(weights, slopes)
+        return Linearisation(totals(weights, terms), jacobian, scale)
 
     @property
     def couples_rows(self) -> bool:
@@ -134,7 +140,7 @@ class RowSum(Equation):
 class Coupled(Equation):
     """An equation written directly in the case weights."""
 
-    function: Callable[[Tree, Any, Float[Array, " n"]], Tree]
+    function: Callable[[Params, Data, Float[Array, " n"]], Tree]
 
     def __call__(self, theta: Params, data: Data, weights: Float[Array, " n"]) -> Float[Array, " q"]:
         return _in_order(self.function(theta, data, weights), theta)
@@ -157,7 +163,8 @@ class Stack(Equation):
             raise ValueError(f"The stack needs starting values in a dict with the keys {list(self.names)}.")
         parts = [equation.linearise(layout, theta, data, weights) for equation in self.equations]
         for name, part in zip(self.names, parts, strict=True):
-            if len(part.value) != (size := len(flatten(blocks[name]))):
+            size = len(flatten(blocks[name]))
+            if len(part.value) != size:
                 raise ValueError(f"Block {name!r} has {size} parameter(s) but {len(part.value)} equation(s).")
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
@@ -179,9 +186,10 @@ class Stack(Equation):
 def _in_order(values: Tree, theta: Params) -> Float[Array, " q"]:
     """One vector. `jax.grad` sorts a dict's keys, and a score's Jacobian is symmetric only in the order of θ."""
 
-    def arranged(values: Any, like: Any) -> Any:
-        alike = isinstance(values, dict) and isinstance(like, dict) and values.keys() == like.keys()
-        return {key: arranged(values[key], like[key]) for key in like} if alike else values
+    def arranged(values: Tree, like: Params) -> Tree:
+        if isinstance(values, dict) and isinstance(like, dict) and values.keys() == like.keys():
+            return {key: arranged(values[key], like[key]) for key in like}
+        return values
 
     if values is None:
         raise TypeError("Your equation returned nothing. A Python function needs `return` before its result.")
@@ -217,7 +225,7 @@ def as_equation(equation: Function) -> Equation:
     return RowSum(_without_jit(equation))
 
 
-def coupled(function: Callable[[Any, Any, Float[Array, " n"]], Any]) -> Equation:
+def coupled(function: Callable[[Params, Data, Float[Array, " n"]], Tree]) -> Equation:
     """Mark `function(theta, data, weights) -> vector` as an equation over all rows at once.
 
     Use it when rows are not independent terms: risk sets, plug-in curves, inner solves. Weight every sum over
@@ -227,7 +235,7 @@ def coupled(function: Callable[[Any, Any, Float[Array, " n"]], Any]) -> Equation
     return Coupled(_without_jit(function))
 
 
-def stack(**equations: Callable[..., Any]) -> Equation:
+def stack(**equations: Function) -> Equation:
     """Solve equations together, so that the uncertainty of each reaches the others.
 
     Each keyword names a block of the starting values and gives its equation, plain or `coupled`. Every

@@ -20,7 +20,7 @@ from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.subjects import new_subjects, spells_in
+from jaxsemi.engine.subjects import subjects_by_row
 from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero
 from jaxsemi.errors import check_choice
 from jaxsemi.running.precision import require_float64
@@ -31,7 +31,6 @@ from jaxsemi.tracing.traced import as_dicts
 from jaxsemi_kernels.promotion import with_standard_promotion
 
 PureSmallSample = Literal[False, "leverage"]
-
 
 ResampleScale = Callable[[Float[Array, " n"], Float[Array, ""]], ArrayLike]
 """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw."""
@@ -48,9 +47,11 @@ def _exact_at_zero(estimate: Callable[..., Estimate]) -> Callable[..., Estimate]
             return estimate(self, data, weights)
 
         def run(given: Weights) -> Run:
-            result = estimate(self, data, given[0])
+            (case_weights,) = given
+            result = estimate(self, data, case_weights)
             numbers = jnp.where(result.status == 0, flatten(result.params), jnp.nan)
-            usable = self.finite_rows(data, given[0], result.diagnostics)
+            usable = self.finite_rows(data, case_weights, result.diagnostics)
+            # JAX sorts the keys of a plain dict, and would so reorder the parameters.
             return Run(as_dicts(vars(result), OrderedDict), numbers, jnp.inf, usable)
 
         return Estimate(**as_dicts(with_slopes_at_zero(run, [weights]), dict))
@@ -67,7 +68,7 @@ class Estimator(eqx.Module):
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A user may call a built-in estimator's `estimate` directly, as a stage of their own."""
+        """Give each built-in `estimate` the safeguards of `__call__`, since a user may call it directly."""
         super().__init_subclass__(**options)
         if "estimate" in vars(cls) and cls.__module__.startswith("jaxsemi."):
             cls.estimate = with_standard_promotion(_exact_at_zero(cls.estimate))  # type: ignore[method-assign]
@@ -121,7 +122,7 @@ class Estimator(eqx.Module):
     def importance(self, data: Data, weights: Float[Array, " n"]) -> Float[Array, "n m"] | None:
         """For a closed form that rests on some rows more than others: each row's part in it, per unit of weight.
 
-        The columns serve the estimates in turn, and then again. None means equal parts.
+        Estimate number k takes column k mod m. None means equal parts.
         """
         return None
 
@@ -169,8 +170,9 @@ class Estimator(eqx.Module):
             solution = estimator.infer(data, sampling, joint=joint or bool(small_sample))
             return leveraged(estimator, data, sampling, solution) if small_sample else solution
 
-        def run(weights: Weights) -> Run:
-            reweighted = sampling._replace(weights=weights[0], frequencies=weights[1])
+        def run(given: Weights) -> Run:
+            sampling_weights, frequencies = given
+            reweighted = sampling._replace(weights=sampling_weights, frequencies=frequencies)
             solution = fit(reweighted)
             usable = estimator.finite_rows(data, reweighted.case_weights, solution.diagnostics)
             return Run(solution, solution.estimate, solution.standard_error, usable)
@@ -196,7 +198,7 @@ class Estimator(eqx.Module):
 
 
 def _as_in_a_frame(estimator: Estimator, data: Data, sampling: Sampling) -> tuple[Estimator, Data]:
-    """A user's own estimator and its data, with the meaning that `jaxsemi.fit` gives them."""
+    """A user's own estimator and its data, with whole-number columns treated as `jaxsemi.fit` treats them."""
     from jaxsemi.engine.frozen import Frozen  # which builds on `Estimator`
 
     if all_real(data) or not _is_users(estimator):
@@ -209,7 +211,9 @@ def _as_in_a_frame(estimator: Estimator, data: Data, sampling: Sampling) -> tupl
         data, has_whole_numbers = typed_as_in_a_frame(use, data, by_column=True)
     if not has_whole_numbers:
         return estimator, data
-    return unguarded(Frozen.of(estimator, data, sampling), jnp.any(sampling.case_weights == 0)), data
+    frozen = Frozen.of(estimator, data, sampling)
+    has_padding = jnp.any(sampling.case_weights == 0)  # which may hold any index, so an overrun is then no fault
+    return unguarded(frozen, has_padding), data
 
 
 def _is_users(estimator: Estimator) -> bool:
@@ -217,14 +221,6 @@ def _is_users(estimator: Estimator) -> bool:
     fields = [getattr(estimator, field.name) for field in dataclasses.fields(estimator)]
     wrapped = [each for each in fields if isinstance(each, Estimator)]
     return is_foreign(type(estimator).estimate) or any(map(_is_users, wrapped))
-
-
-def subjects_by_row(data: Data, sampling: Sampling) -> Float[Array, " n"]:
-    """What each row adds to its cluster's size, per unit of weight: 1, unless it carries on another's follow-up."""
-    spells = spells_in(data)
-    if spells is None or sampling.clusters is None:
-        return jnp.ones_like(sampling.weights)
-    return new_subjects(spells, sampling.clusters, sampling.case_weights)
 
 
 def leveraged(
@@ -237,7 +233,8 @@ def leveraged(
 
     def numbers(weights: Array) -> Array:
         result = estimator.bound(sampling).estimate(data, weights)
-        return jnp.concatenate([flatten(result.params), *(flatten(result.nuisance[key]) for key in solution.nuisance)])
+        blocks = [result.params, *(result.nuisance[name] for name in solution.nuisance)]
+        return jnp.concatenate([flatten(block) for block in blocks])
 
     importance = estimator.importance(data, sampling.case_weights)
     return with_leverage(numbers, sampling, solution, subjects_by_row(data, sampling), importance, units)

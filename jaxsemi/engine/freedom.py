@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 FEW_UNITS = 15
 """With fewer, plain sandwich intervals are too short."""
-_TINY = 1e-300
+TINY = 1e-300
+"""Added to a divisor that may be 0. It is near the least float, so it changes no other."""
 
 
 class Leverage(NamedTuple):
@@ -16,9 +18,9 @@ class Leverage(NamedTuple):
         of_roots: the unit's leverage in x.
         slopes: of the estimates in x.
         moves: the covariance of x with the estimates.
-        share: the unit's leverage in what else moves each estimate.
+        share: the unit's leverage in the closed-form part of each estimate, which passes through no root.
         copies: how many units each entry stands for, which may be 0.
-        rest: the covariance of that with the estimates.
+        rest: the covariance of those closed-form parts with the estimates.
         alone: marks the estimates that a single unit decides.
     """
 
@@ -33,14 +35,18 @@ class Leverage(NamedTuple):
     def shares(self, contrasts: Float[Any, "c k"] | None = None) -> Float[Any, "g c"]:
         """s_g = c'L_g V c, for each contrast or else each estimate."""
         if contrasts is None:
-            slopes, moves, direct = self.slopes, self.moves, self.share * self.rest.diagonal()
+            slopes = self.slopes
+            moves = self.moves
+            closed_form = self.share * self.rest.diagonal()
         else:
-            slopes, moves = contrasts @ self.slopes, self.moves @ contrasts.T
-            direct = self.share @ (contrasts.T * (self.rest @ contrasts.T))
-        pairs = (slopes.T[:, None] * moves).reshape(len(moves) ** 2, direct.shape[1])
-        return direct + self.of_roots.reshape(len(direct), len(pairs)) @ pairs
+            slopes = contrasts @ self.slopes
+            moves = self.moves @ contrasts.T
+            closed_form = self.share @ (contrasts.T * (self.rest @ contrasts.T))
+        # Σ_ab L_g[a, b] slopes[c, a] moves[b, c], as one matrix product over the pairs (a, b).
+        pairs = (slopes.T[:, None] * moves).reshape(len(moves) ** 2, closed_form.shape[1])
+        return closed_form + self.of_roots.reshape(len(closed_form), len(pairs)) @ pairs
 
-    def take(self, positions: Any) -> "Leverage":
+    def take(self, positions: slice | Int[np.ndarray, " j"]) -> "Leverage":
         """For some of the estimates."""
         return self._replace(
             slopes=self.slopes[positions],
@@ -54,9 +60,11 @@ class Leverage(NamedTuple):
 def effective_count(shares: Float[Any, "g c"], copies: Float[Any, " g"]) -> Float[Any, " c"]:
     """(Σ|s|)² / Σs². Without any variance, every unit counts."""
     sizes = abs(shares)
-    sizes = sizes / (sizes.max(axis=0) + _TINY) + (sizes.max(axis=0) == 0)
-    return (copies @ sizes) ** 2 / (copies @ sizes**2)
+    largest = sizes.max(axis=0)
+    scaled = sizes / (largest + TINY) + (largest == 0)  # so that the squares neither overflow nor vanish
+    return (copies @ scaled) ** 2 / (copies @ scaled**2)
 
 
 def degrees_of_freedom(shares: Float[Any, "g c"], copies: Float[Any, " g"]) -> Float[Any, " c"]:
+    """The effective number of units less one, and at least 1."""
     return (effective_count(shares, copies) - 1).clip(1)

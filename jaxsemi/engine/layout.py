@@ -16,7 +16,10 @@ from jaxsemi_kernels.jax_internals import is_tracing
 
 
 def ordered(tree: Tree) -> Tree:
-    """JAX sorts the keys of a dict, and takes a list of numbers for many leaves. Users expect neither."""
+    """The tree with its dicts ordered and its lists of numbers as arrays.
+
+    JAX sorts the keys of a plain dict, and takes a list of numbers for many leaves. Users expect neither.
+    """
     if isinstance(tree, Mapping):
         return OrderedDict((key, ordered(value)) for key, value in tree.items())
     if type(tree) in (list, tuple) and all(jnp.isscalar(item) for item in tree):
@@ -40,7 +43,7 @@ def flatten(tree: Tree) -> Float[Array, " p"]:
 class Layout:
     """The structure of a pytree of parameters. It is hashable, so it can be static under `jit`."""
 
-    structure: Any
+    structure: Any  # a `PyTreeDef`, which JAX gives no usable type
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[str, ...]
 
@@ -53,21 +56,26 @@ class Layout:
     @property
     def names(self) -> tuple[str, ...]:
         """One name per number: `mu`, `beta[0]`, `beta[1]`."""
-        return tuple(
-            f"{label}[{', '.join(map(str, position))}]" if shape else label
-            for label, shape in zip(self.labels, self.shapes, strict=True)
-            for position in np.ndindex(shape)
-        )
+        names = []
+        for label, shape in zip(self.labels, self.shapes, strict=True):
+            for position in np.ndindex(shape):
+                subscript = ", ".join(map(str, position))
+                names.append(f"{label}[{subscript}]" if shape else label)
+        return tuple(names)
 
-    def split(self, vector: Float[Array | np.ndarray, "*batch p"]) -> list[Any]:
+    def split(self, vector: Float[Array | np.ndarray, "*batch p"]) -> list[Tree]:
         """The leaves that a vector holds."""
-        leaves, start = [], 0
+        batch_shape = vector.shape[:-1]
+        leaves = []
+        start = 0
         for shape in self.shapes:
-            leaves.append(vector[..., start : start + math.prod(shape)].reshape(vector.shape[:-1] + shape))
-            start += math.prod(shape)
+            stop = start + math.prod(shape)
+            leaves.append(vector[..., start:stop].reshape(batch_shape + shape))
+            start = stop
         return leaves
 
-    def assemble(self, leaves: list[Any]) -> Tree:
+    def assemble(self, leaves: list[Tree]) -> Tree:
+        """The pytree with these leaves, in plain dicts."""
         return _plain(self.structure.unflatten(leaves))
 
     def unflatten(self, vector: Float[Array | np.ndarray, "*batch p"]) -> Tree:

@@ -1,15 +1,15 @@
 """Sizes past which a request is refused before anything is allocated."""
 
 MOST_JOINT_ENTRIES = 100_000_000
-"""Of the influence values and the covariance of one set of estimates, together; or of its bootstrap: 800 MB."""
+"""Numbers in the influence values and covariance of one set of estimates, or in its bootstrap: 800 MB."""
 MOST_POINTS = 20_000_000
-"""Of one fit's curves."""
+"""Points in one fit's curves. Each column of their table then takes 160 MB."""
 MOST_TOGETHER = 5_000
 """Estimates in one test or one simultaneous band, whose work is cubic in their number."""
 MOST_LEVERAGES = 50_000_000
-"""Independent units times the square of the parameters."""
+"""Independent units times the square of the parameters: 400 MB of leverages."""
 MOST_LEVERAGE_WORK = 200_000_000
-"""Rows times the points of a curve."""
+"""Rows times the points of a curve under the small-sample rule, whose time is in proportion."""
 
 
 def joint_entries(rows: int, estimates: int) -> int:
@@ -17,7 +17,8 @@ def joint_entries(rows: int, estimates: int) -> int:
 
 
 def check_joint_size(rows: int, estimates: int) -> None:
-    if (entries := joint_entries(rows, estimates)) > MOST_JOINT_ENTRIES:
+    entries = joint_entries(rows, estimates)
+    if entries > MOST_JOINT_ENTRIES:
         raise ValueError(
             f"This needs the covariance of {estimates:,} estimates and the influence of {rows:,} rows on them. That is "
             f"{entries:,} numbers, and the limit is {MOST_JOINT_ENTRIES:,}. Ask for fewer times or curves."
@@ -56,7 +57,8 @@ def check_leverage_curve(rows: int, points: int) -> None:
 
 
 def check_leverages(units: int, parameters: int) -> None:
-    if (entries := units * parameters**2) > MOST_LEVERAGES:
+    entries = units * parameters**2
+    if entries > MOST_LEVERAGES:
         raise ValueError(
             f'small_sample="leverage" holds a {parameters} x {parameters} matrix for each of about {units:,} rows or '
             f"clusters. That is {entries:,} numbers, and the limit is {MOST_LEVERAGES:,}. Use small_sample=True."

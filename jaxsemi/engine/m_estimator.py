@@ -1,7 +1,6 @@
 """The root of a user's equation, as a pure estimator."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data, Function, Params, Tree
-from jaxsemi.engine.augmentation import RootEstimator
+from jaxsemi.engine.augmentation import RootEstimator, Target
 from jaxsemi.engine.equation import Equation, as_equation
-from jaxsemi.engine.estimator import Estimate, PureSmallSample
+from jaxsemi.engine.estimate import Estimate
+from jaxsemi.engine.estimator import PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
@@ -39,13 +39,14 @@ def root_of(
     data: Data,
     init: Params,
     weights: Float[Array, " n"],
-    target: Any = 0.0,
+    target: Target = 0.0,
     *,
     fallback: bool = False,
     minimum: bool = False,
 ) -> Root:
     """Where an equation equals `target`, as one vector that is differentiable in the data and the case weights."""
-    total, layout = as_equation(equation), Layout.of(init)
+    total = as_equation(equation)
+    layout = Layout.of(init)
     data = total.usable(data, weights)
     return find_root(
         lambda theta: total(layout.unflatten(theta), data, weights) - target,
@@ -54,6 +55,15 @@ def root_of(
         fallback=fallback,
         minimum=minimum,
     )
+
+
+def _check_nuisance(nuisance: Sequence[str], init: Params) -> None:
+    blocks = list(init) if isinstance(init, dict) else []
+    for name in nuisance:
+        if name not in blocks:
+            raise ValueError(f"nuisance names {name!r}, which is no key of init. {suggestion(name, blocks)}")
+    if nuisance and set(nuisance) == set(blocks):
+        raise ValueError("nuisance names every block, which leaves no parameter of interest.")
 
 
 class MEstimator(RootEstimator):
@@ -85,37 +95,43 @@ class MEstimator(RootEstimator):
         minimum: bool = False,
     ) -> None:
         require_float64()
-        self.equation, self.start, self.layout = as_equation(equation), flatten(init), Layout.of(init)
+        self.equation = as_equation(equation)
+        self.start = flatten(init)
+        self.layout = Layout.of(init)
         self.nuisance = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance)
-        self.solve, self.smooth, self.fallback, self.minimum, self.sampling = solve, smooth, fallback, minimum, None
-        blocks = list(init) if isinstance(init, dict) else []
-        for name in self.nuisance:
-            if name not in blocks:
-                raise ValueError(f"nuisance names {name!r}, which is no key of init. {suggestion(name, blocks)}")
-        if self.nuisance and set(self.nuisance) == set(blocks):
-            raise ValueError("nuisance names every block, which leaves no parameter of interest.")
+        self.solve = solve
+        self.smooth = smooth
+        self.fallback = fallback
+        self.minimum = minimum
+        self.sampling = None
+        _check_nuisance(self.nuisance, init)
 
     @property
     def paddable(self) -> bool:
         return not self.equation.couples_rows
 
     def bound(self, sampling: Sampling) -> "MEstimator":
-        return eqx.tree_at(lambda m: m.sampling, self, sampling, is_leaf=lambda x: x is None) if self.smooth else self
+        if not self.smooth:  # only the width of the smoothing depends on the sampling
+            return self
+        return eqx.tree_at(lambda estimator: estimator.sampling, self, sampling, is_leaf=lambda node: node is None)
 
     def _as_in_a_frame(self, data: Data, weights: Float[Array, " n"]) -> tuple["MEstimator", Data]:
         if each_traced(self.equation):
             return self, data
         equation, data = self.equation.as_in_a_frame(self.named(self.start), data, weights)
-        return eqx.tree_at(lambda m: m.equation, self, equation), data
+        return eqx.tree_at(lambda estimator: estimator.equation, self, equation), data
 
     def value(self, theta: Float[Array, " p"], data: Data, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        return MEstimator._value(*self._as_in_a_frame(data, weights), weights, theta)
+        estimator, data = self._as_in_a_frame(data, weights)
+        return estimator._value(data, weights, theta)  # noqa: SLF001
 
-    def root(self, data: Data, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
-        return MEstimator._root(*self._as_in_a_frame(data, weights), weights, target, start)
+    def root(self, data: Data, weights: Float[Array, " n"], target: Target = 0.0, start: Array | None = None) -> Root:
+        estimator, data = self._as_in_a_frame(data, weights)
+        return estimator._root(data, weights, target, start)  # noqa: SLF001
 
     def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
-        return MEstimator._estimate(*self._as_in_a_frame(data, weights), weights)
+        estimator, data = self._as_in_a_frame(data, weights)
+        return estimator._estimate(data, weights)  # noqa: SLF001
 
     def finite_rows(
         self, data: Data, weights: Float[Array, " n"], diagnostics: Mapping[str, Array]
@@ -127,11 +143,20 @@ class MEstimator(RootEstimator):
     def _value(self, data: Data, weights: Float[Array, " n"], theta: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
 
-    def _root(self, data: Data, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None) -> Root:
+    def _root(self, data: Data, weights: Float[Array, " n"], target: Target = 0.0, start: Array | None = None) -> Root:
         start = self.start if start is None else start
         if self.smooth:
-            settings = {"target": target, "move": self.solve, "minimum": self.minimum}
-            return smoothed_root(self.equation, self.layout, data, weights, self.sampling, start, **settings)
+            return smoothed_root(
+                self.equation,
+                self.layout,
+                data,
+                weights,
+                self.sampling,
+                start,
+                target=target,
+                move=self.solve,
+                minimum=self.minimum,
+            )
         init = self.named(start)
         return root_of(self.equation, data, init, weights, target, fallback=self.fallback, minimum=self.minimum)
 
@@ -140,27 +165,32 @@ class MEstimator(RootEstimator):
 
     def _estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         refuse_fixed_overrun(lambda theta: self._value(data, weights, theta), self.start)
-        if self.solve or self.smooth:
-            root = self._root(data, weights)
-            theta, status = root.x, root.status
-            diagnostics = {"steps": root.steps, "runaway": root.runaway, "last": root.x}
-            if not self.solve:
-                diagnostics["step_to_root"] = -invert(root.jacobian).inverse @ self._value(data, weights, self.start)
-        else:
-            theta, status, diagnostics = self._at_start(data, weights)
-        params = self.layout.unflatten(theta)
+        as_vector = self._searched(data, weights) if self.solve or self.smooth else self._at_start(data, weights)
+        params = self.layout.unflatten(as_vector.params)
         nuisance = {name: params.pop(name) for name in self.nuisance}
-        return Estimate(params, status, nuisance, diagnostics)
+        return Estimate(params, as_vector.status, nuisance, as_vector.diagnostics)
 
-    def _at_start(self, data: Data, weights: Float[Array, " n"]) -> tuple[Array, Array, dict[str, Array]]:
-        """`start` itself, with the derivative -(∂U/∂θ)⁻¹ ∂U/∂w that a root there would have."""
+    def _searched(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
+        """The root. Without `solve` it is `start`, and the search is only for the smoothed slope there."""
+        root = self._root(data, weights)
+        diagnostics = {"steps": root.steps, "runaway": root.runaway, "last": root.x}
+        if not self.solve:
+            diagnostics["step_to_root"] = -invert(root.jacobian).inverse @ self._value(data, weights, self.start)
+        return Estimate(root.x, root.status, diagnostics=diagnostics)
+
+    def _at_start(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
+        """`start` itself, with the derivative −(∂U/∂θ)⁻¹ ∂U/∂w that a root there would have."""
         data = self.equation.usable(data, weights)
         value, jacobian, *_ = linearise(self.equation, self.layout, data, weights, self.start)
-        status = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
-        status = jnp.where(jnp.isfinite(jacobian + value).all(), status, int(Status.NOT_FINITE))
-        fixed, moving = (self._value(data, w, self.start) for w in (lax.stop_gradient(weights), weights))
+        status_if_finite = jnp.where(invert(jacobian).singular, int(Status.SINGULAR), 0)
+        status = jnp.where(jnp.isfinite(jacobian + value).all(), status_if_finite, int(Status.NOT_FINITE))
+
+        # The two are equal, so their difference is 0 and has the derivative ∂U/∂w.
+        fixed = self._value(data, lax.stop_gradient(weights), self.start)
+        moving = self._value(data, weights, self.start)
         theta = marked(self.start - inverse(jacobian) @ (moving - fixed), lambda x: self._value(data, weights, x))
-        return theta, status, {"step_to_root": -invert(jacobian).inverse @ lax.stop_gradient(value), "last": theta}
+        step_to_root = -invert(jacobian).inverse @ lax.stop_gradient(value)
+        return Estimate(theta, status, diagnostics={"step_to_root": step_to_root, "last": theta})
 
 
 def solve(

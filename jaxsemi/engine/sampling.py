@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data, Tree
+from jaxsemi.engine.freedom import TINY
 from jaxsemi_kernels.sorting import dense_codes
 
 
@@ -51,15 +52,19 @@ class Sampling(NamedTuple):
 
     def extended(self, extra: int) -> "Sampling":
         """With more rows of weight 1, each a cluster of its own."""
-        weights, frequencies = (w if w is None else jnp.append(w, jnp.ones(extra)) for w in self[:2])
-        own = len(self.weights) + jnp.arange(extra)
-        return Sampling(weights, frequencies, None if self.clusters is None else jnp.append(self.clusters, own))  # type: ignore[arg-type]
+        weights = jnp.append(self.weights, jnp.ones(extra))
+        frequencies = None if self.frequencies is None else jnp.append(self.frequencies, jnp.ones(extra))
+        new_codes = len(self.weights) + jnp.arange(extra)
+        clusters = None if self.clusters is None else jnp.append(self.clusters, new_codes)
+        return Sampling(weights, frequencies, clusters)
 
     @property
     def independent_units(self) -> Float[Array, ""]:
         """How many clusters have any weight; or, without clusters, how many observations."""
         counts = (self.weights != 0) * (1.0 if self.frequencies is None else self.frequencies)
-        return jnp.sum(counts if self.clusters is None else jnp.zeros_like(counts).at[self.clusters].add(counts) > 0.0)
+        if self.clusters is None:
+            return jnp.sum(counts)
+        return jnp.sum(jnp.zeros_like(counts).at[self.clusters].add(counts) > 0.0)
 
     @property
     def case_weights(self) -> Float[Array, " n"]:
@@ -89,17 +94,18 @@ class Sampling(NamedTuple):
         return jnp.where(self.case_weights == 0, 0, gradient) * self.weights
 
     def unit_influence(self, influence: Float[Array, "n p"]) -> Float[Array, "n p"]:
-        """The same from influence values."""
+        """`by_unit`, from influence values instead of ∂θ/∂w."""
         return self.by_unit(influence.T / jnp.where(self.case_weights == 0, 1, self.influence_weights)).T
 
     @property
     def copies(self) -> Float[Array, " n"]:
         """How many independent units each entry of `by_unit` stands for: 0 for padding."""
         present = self.by_unit(jnp.ones_like(self.weights)) != 0
-        repeated = self.clusters is None and self.frequencies is not None
-        return present * (self.frequencies if repeated else 1.0)  # type: ignore[operator]
+        if self.clusters is None and self.frequencies is not None:
+            return present * self.frequencies
+        return present * 1.0
 
     def shares_of(self, importance: Float[Array, "n m"]) -> Float[Array, "n m"]:
         """Each unit's share of the weight, when its rows count by their `importance`."""
         parts = self.by_unit(jnp.nan_to_num(importance).T).T
-        return parts / jnp.maximum(self.copies @ parts, 1e-300)
+        return parts / jnp.maximum(self.copies @ parts, TINY)

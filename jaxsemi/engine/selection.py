@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.aliases import Data
-from jaxsemi.engine.estimator import Estimate, Estimator
+from jaxsemi.engine.estimate import Estimate
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.wrapper import Wrapper
