@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsemi.aliases import Data, Label
 from jaxsemi.engine.estimator import Estimator
@@ -27,7 +28,7 @@ class Binding(NamedTuple):
 
     given: Estimator
     frozen: Frozen
-    shapes: Any
+    shapes: list[tuple[tuple[int, ...], np.dtype]]
 
     @classmethod
     def of(cls, estimator: Estimator, data: Data, sample: Sample, earlier: "Binding | None") -> "Binding | None":
@@ -43,10 +44,10 @@ class Binding(NamedTuple):
 
     def refuse_overrun(self, data: Data, sample: Sample, solution: Solution) -> None:
         """Name the cause, if a fit failed only because an index was past the end."""
-        if (
-            solution.status == Status.NOT_FINITE
-            and run_fit(unguarded(self.frozen), data, sample, None, True, False).converged
-        ):
+        if solution.status != Status.NOT_FINITE:
+            return
+        without_guards = run_fit(unguarded(self.frozen), data, sample, None, joint=True, nuisance=False)
+        if without_guards.converged:
             raise DataError(f"The estimator uses an index past the end of an array. {INDEX_ADVICE}")
 
     def advice(self, data: Data, sample: Sample, solution: Solution) -> dict[Status, str]:
@@ -56,10 +57,13 @@ class Binding(NamedTuple):
         where = locate_in_estimator(self.given, *padded_rows(data, sample, paddable=False), sample)
         return {Status.NOT_FINITE: where} if where else {}
 
-    def check(self, data: Data, sample: Sample, solution: Solution, names: Sequence[Label] | Any) -> list[str]:
+    def check(self, data: Data, sample: Sample, solution: Solution, names: Sequence[Label] | pd.Index) -> list[str]:
         """Notes for the summary; or an error or a warning, if the estimator misuses its weights."""
         if solution.influence.shape[1] != len(solution.names):  # found without influence values, or cut short
             solution = run_fit(self.frozen, data, sample, None, joint=True, nuisance=True)
-        labels, exact = dict(zip(solution.names, names, strict=False)), self.frozen.inference is None
-        notes = check_weights(self.frozen, partial(Frozen.of, self.given), data, sample, solution, labels, exact)
+        labels = dict(zip(solution.names, names, strict=False))
+        refitter = partial(Frozen.of, self.given)
+        by_derivative = not self.frozen.own_variance
+        notes = check_weights(self.frozen, refitter, data, sample, solution, labels, by_derivative)
+        # The only note is that an estimate grows with its weights, which one with a `resample_scale` has declared.
         return notes if self.frozen.scale is None else []

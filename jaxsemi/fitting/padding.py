@@ -1,33 +1,41 @@
 """Arrays in the sizes and the memory layout that compiled programs want."""
 
-import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.frames.sample import Sample
 
-_ALIGNMENT = 64  # bytes
+_ALIGNMENT = 64
+"""In bytes. JAX copies an array on the CPU unless its address is a multiple of this."""
+_LEAST_ROWS = 88
+"""Its doublings lie a little above round sample sizes, such as 300 and 5,000."""
+_DOUBLINGS = 6
+"""Sizes double up to 5,632 rows, where running the padding costs less than compiling another program."""
+_SIZES_PER_DOUBLING = 6
+"""Larger sizes are closer together, so that padding is at most a ninth of the rows."""
+_LEAST_TIMES = 8
+"""Shorter grids cost next to nothing, and so share one program."""
 
 
 def padded_size(rows: int) -> int:
-    """Round up to a few sizes, so that similar frames share one compiled program.
-
-    The sizes double from 88, which keeps them clear of round sample sizes. Past 5,632 they grow by a ninth.
-    """
-    doublings = max(0.0, math.log2(rows / 88))
-    return max(rows, round(88 * 2 ** (math.ceil(doublings) if doublings <= 6 else math.ceil(6 * doublings) / 6)))
+    """Round up to a few sizes, so that similar frames share one compiled program."""
+    doublings = max(0.0, math.log2(rows / _LEAST_ROWS))
+    if doublings <= _DOUBLINGS:
+        return max(rows, _LEAST_ROWS * 2 ** math.ceil(doublings))
+    exponent = math.ceil(_SIZES_PER_DOUBLING * doublings) / _SIZES_PER_DOUBLING
+    return max(rows, round(_LEAST_ROWS * 2**exponent))
 
 
 def padded_grid(times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " padded"]:
     """Repeat the last time up to a power of 2, so that curves on similar grids share one compiled program."""
-    return _pad(times, max(8, 1 << (len(times) - 1).bit_length()))
+    power_of_two = 1 << (len(times) - 1).bit_length()
+    return _pad(times, max(_LEAST_TIMES, power_of_two))
 
 
 def padded_rows(data: Data, sample: Sample, paddable: bool) -> tuple[Tree, Sampling]:
@@ -39,9 +47,13 @@ def padded_rows(data: Data, sample: Sample, paddable: bool) -> tuple[Tree, Sampl
             f"{jax.tree.map(np.shape, data)}. Read them from the table, and make settings fields of the estimator."
         )
     size = padded_size(rows) if paddable else rows
-    weights: Any = _pad(np.ones(rows) if sample.weights is None else sample.weights, size, 0)
-    extend = functools.partial(jax.tree.map, lambda values: _pad(np.asarray(values), size))
-    return extend(data), Sampling(weights, *extend((sample.frequencies, sample.clusters)))
+
+    def extended(arrays: Tree, fill: float | None = None) -> Tree:
+        return jax.tree.map(lambda values: _pad(np.asarray(values), size, fill), arrays)
+
+    weights = np.ones(rows) if sample.weights is None else sample.weights
+    sampling = Sampling(extended(weights, fill=0), extended(sample.frequencies), extended(sample.clusters))
+    return extended(data), sampling
 
 
 def _pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
@@ -61,7 +73,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype, by_column: bool) -> np.nda
 class _Transposed(eqx.Module):
     """A large matrix that is stored by column. JAX would copy it by row, and XLA would then copy it back."""
 
-    columns: Any
+    columns: np.ndarray | Array
 
 
 def as_stored(data: Data) -> Tree:

@@ -32,13 +32,13 @@ def _profiles(estimator: Estimator) -> int:
 
 def _selected(estimator: Estimator, positions: Positions) -> Selected:
     """The estimator of those numbers alone. They run time by time, and within a time profile by profile."""
-    if isinstance(estimator, ByProfile):
-        times, profiles = np.divmod(positions, _profiles(estimator))
-        wanted, places = np.unique(profiles, return_inverse=True)
-        wanted = padded_grid(wanted) if len(wanted) > 2 else wanted
-        estimator = estimator.of_profiles(wanted)
-        positions = times * len(wanted) + places
-    return Selected(estimator, padded_grid(positions))
+    if not isinstance(estimator, ByProfile):
+        return Selected(estimator, padded_grid(positions))
+    times, profiles = np.divmod(positions, estimator.profile_count)
+    wanted, places = np.unique(profiles, return_inverse=True)
+    if len(wanted) > 2:  # one curve and the difference of two are common enough for programs of their own
+        wanted = padded_grid(wanted)
+    return Selected(estimator.of_profiles(wanted), padded_grid(times * len(wanted) + places))
 
 
 class Job(NamedTuple):
@@ -51,6 +51,7 @@ class Job(NamedTuple):
     leverage: bool
 
     def solve(self, joint: bool, nuisance: bool) -> Solution:
+        """As `Problem.solve`."""
         if self.outputs is not None and self.leverage:
             check_leverage_curve(self._rows, self.outputs)
         if self.outputs is not None and joint:
@@ -68,7 +69,7 @@ class Job(NamedTuple):
         pieces = self._pieces(positions)
         if len(pieces) == 1 or self.leverage or self.estimator.outside_estimates:
             return self._piece(positions, joint=True, nuisance=False)
-        # The covariance is then the influence values' own.
+        # Otherwise the covariance follows from the influence values, which can be found a piece at a time.
         estimate = np.empty(count)
         influence = np.empty((self._rows, count), order="F")
         for piece in pieces:
@@ -91,7 +92,9 @@ class Job(NamedTuple):
         size = max(1, ENTRIES_AT_ONCE // multipliers.size)
         if not isinstance(self.estimator, ByProfile) or profiles <= size:
             return refits(self.estimator)[:, : self.outputs]
-        pieces = np.arange(math.ceil(profiles / size) * size).clip(max=profiles - 1).reshape(-1, size)
+        # The last piece repeats the last profile, so that all the pieces share one program.
+        padded_count = math.ceil(profiles / size) * size
+        pieces = np.arange(padded_count).clip(max=profiles - 1).reshape(-1, size)
         draws = [refits(self.estimator.of_profiles(piece)).reshape(len(multipliers), -1, size) for piece in pieces]
         by_time = np.concatenate(draws, axis=2)[:, :, :profiles]
         return by_time.reshape(len(multipliers), -1)[:, : self.outputs]
@@ -112,12 +115,13 @@ class Job(NamedTuple):
         return self._rows * _profiles(self.estimator) * outputs <= ENTRIES_AT_ONCE
 
     def _pieces(self, positions: Positions) -> list[Positions]:
-        """Places in `positions`, with each profile's points together."""
+        """Pieces, as places in `positions`, with each profile's points together."""
         size = estimates_at_once(self._rows)
         profiles = positions % _profiles(self.estimator)
         if profiles.min() < profiles.max() and not self._is_little_work(len(positions)):
             points = int(np.bincount(profiles).max())
-            size = min(size, points * int(np.clip(_PASSES_PER_FIT // points, 1, _MOST_PROFILES)))
+            profiles_per_piece = int(np.clip(_PASSES_PER_FIT // points, 1, _MOST_PROFILES))
+            size = min(size, points * profiles_per_piece)
         if len(positions) <= size:
             return [np.arange(len(positions))]
         return np.split(np.argsort(profiles, kind="stable"), range(size, len(positions), size))
@@ -131,17 +135,19 @@ class Job(NamedTuple):
 
     def _standard_errors(self, positions: Positions, nuisance: bool) -> Solution:
         """A solution without covariance. A piece of undefined points is `SINGULAR`, and fails only if all are."""
-        numbers = np.full((3, len(positions)), np.nan)
-        first = None
+        estimate, se, df = np.full((3, len(positions)), np.nan)
+        representative = None  # the first piece that converges, which gives the status, diagnostics and nuisance fits
         for piece in self._pieces(positions):
-            searching = first is None or not first.converged
+            searching = representative is None or not representative.converged
             part = self._piece(positions[piece], joint=False, nuisance=nuisance and searching)
             if part.status not in (Status.CONVERGED, Status.SINGULAR):
                 return part
-            first = part if searching else first
-            numbers[:2, piece] = part.estimate, part.standard_error
-            numbers[2, piece] = np.nan if part.df is None else part.df
-        estimate, se, df = numbers
+            if searching:
+                representative = part
+            estimate[piece] = part.estimate
+            se[piece] = part.standard_error
+            if part.df is not None:
+                df[piece] = part.df
         empty = np.zeros((0, 0))
         fields: Options = {"cov": empty, "influence": empty, "leverage": None, "df": df if self.leverage else None}
-        return dataclasses.replace(first or part, estimate=estimate, standard_error=se, **fields)
+        return dataclasses.replace(representative or part, estimate=estimate, standard_error=se, **fields)

@@ -1,19 +1,18 @@
 """Run a pure estimator on NumPy arrays, in 64 bits."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxsemi.aliases import Data, Function
+from jaxsemi.aliases import Data, Function, Tree
 from jaxsemi.engine.bootstrap import refit
-from jaxsemi.engine.estimator import Estimator, leveraged, subjects_by_row
+from jaxsemi.engine.estimator import Estimator, leveraged
 from jaxsemi.engine.freedom import Leverage, effective_count
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.selection import take
 from jaxsemi.engine.solution import Solution
-from jaxsemi.engine.subjects import new_subjects, spells_in
+from jaxsemi.engine.subjects import new_subjects, spells_in, subjects_by_row
 from jaxsemi.engine.wrapper import overrides
 from jaxsemi.fitting.padding import as_stored, from_stored, padded_rows, padded_size
 from jaxsemi.frames.sample import Sample
@@ -21,14 +20,23 @@ from jaxsemi.running.compilation import Purpose
 from jaxsemi.running.tiers import run_compiled, run_small
 
 MANY_ROWS = 200_000
-_DIRECT_FIT = 11_264  # rows; with twice as many, a repeated fit takes three times as long as a compiled one
-_SMALL_FIT, _MEDIUM_FIT = 5_632, 50_000  # rows
-_SMALL_CURVE = 300_000  # rows times points
+"""From here on, running outweighs compiling for every estimator, and copies and sorts of the data begin to count."""
+_DIRECT_FIT = 11_264
+"""The most rows to fit on NumPy. With twice as many, a repeated fit takes three times as long as a compiled one."""
+
+# A larger fit repays a compiler that works harder.
+_SMALL_FIT = 5_632
+"""Rows. It is a padded size, so all the frames that share a program are on one side of it."""
+_SMALL_CURVE = 300_000
+"""Rows times points, since each point takes a pass over the rows."""
+_MEDIUM_FIT = 50_000
+"""Rows, for an estimator that is not slow to compile."""
 
 
-def run_on_rows(function: Function, rows: int, purpose: Purpose, *arguments: Any) -> Any:
-    """`function(*arguments)`. With many rows it is not even traced for NumPy."""
-    return (run_small if rows <= _DIRECT_FIT else run_compiled)(function, purpose, *arguments)
+def run_on_rows(function: Function, rows: int, purpose: Purpose, *arguments: Tree) -> Tree:
+    """`function(*arguments)`. With many rows it is compiled, and not even traced for NumPy."""
+    run = run_small if rows <= _DIRECT_FIT else run_compiled
+    return run(function, purpose, *arguments)
 
 
 def _infer(estimator: Estimator, data: Data, sampling: Sampling, joint: bool, nuisance: bool) -> Solution:
@@ -39,7 +47,8 @@ def _infer(estimator: Estimator, data: Data, sampling: Sampling, joint: bool, nu
 def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
     if rows <= _SMALL_FIT and not estimator.slow_to_run and rows * (outputs or 1) <= _SMALL_CURVE:
         return "small fit"
-    return "medium fit" if rows <= (MANY_ROWS if estimator.slow_to_compile else _MEDIUM_FIT) else "large fit"
+    most_for_medium = MANY_ROWS if estimator.slow_to_compile else _MEDIUM_FIT
+    return "medium fit" if rows <= most_for_medium else "large fit"
 
 
 def run_fit(
@@ -58,11 +67,12 @@ def run_fit(
     purpose = _purpose(estimator, rows, outputs)
     solution = run_on_rows(_infer, rows, purpose, estimator, stored, sampling, joint or leverage, nuisance)
     if leverage and solution.converged:
-        solution = _with_units(leveraged, estimator, data, sample, solution)
+        solution = _run_with_units(leveraged, estimator, data, sample, solution)
     return take(solution, slice(outputs))
 
 
-def _with_units(function: Function, estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Any:
+def _run_with_units(function: Function, estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Tree:
+    """Run a function that takes the arguments of `leveraged`."""
     rows = len(sample.used)
     purpose = _purpose(estimator, rows, len(solution.estimate))
     arrays, sampling = padded_rows(data, sample, estimator.paddable)
@@ -70,22 +80,25 @@ def _with_units(function: Function, estimator: Estimator, data: Data, sample: Sa
     return run_on_rows(function, rows, purpose, estimator, arrays, sampling, solution, units)
 
 
-def _leverages(*arguments: Any) -> Leverage | None:
-    return leveraged(*arguments).leverage
+def _leverages(
+    estimator: Estimator, data: Data, sampling: Sampling, solution: Solution, units: int | None
+) -> Leverage | None:
+    return leveraged(estimator, data, sampling, solution, units).leverage
 
 
 def run_leverages(estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Leverage:
-    """Those of a whole `solution`, without the solve for each unit that the corrected covariance needs."""
-    return _with_units(_leverages, estimator, data, sample, solution)
+    """The leverages of a whole `solution`, without the solve for each unit that the corrected covariance needs."""
+    return _run_with_units(_leverages, estimator, data, sample, solution)
 
 
-def _count(estimator: Estimator, data: Data, sampling: Sampling) -> Any:
+def _effective_units(estimator: Estimator, data: Data, sampling: Sampling) -> Float[Array, " m"]:
     importance = estimator.importance(data, sampling.case_weights)
     parts = subjects_by_row(data, sampling)[:, None] * (1 if importance is None else importance)
     return effective_count(sampling.shares_of(parts), sampling.copies)
 
 
 def _may_be_split(data: Data, sample: Sample) -> bool:
+    """Whether one subject's follow-up may be split into several rows."""
     return sample.clusters is not None and spells_in(data) is not None
 
 
@@ -95,7 +108,7 @@ def count_by_importance(estimator: Estimator, data: Data, sample: Sample) -> Flo
         return None
     rows = len(sample.used)
     purpose = _purpose(estimator, rows, None)
-    return run_on_rows(_count, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable))
+    return run_on_rows(_effective_units, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable))
 
 
 def count_subjects(data: Data, sample: Sample) -> int:
@@ -104,7 +117,8 @@ def count_subjects(data: Data, sample: Sample) -> int:
         return sample.observations
     spells, unweighted = padded_rows(spells_in(data), dataclasses.replace(sample, weights=None), paddable=True)
     copies = unweighted.case_weights
-    return round(copies @ run_on_rows(new_subjects, len(sample.used), "small fit", spells, unweighted.clusters, copies))
+    is_new = run_on_rows(new_subjects, len(sample.used), "small fit", spells, unweighted.clusters, copies)
+    return round(copies @ is_new)
 
 
 def run_refits(
@@ -116,7 +130,8 @@ def run_refits(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "b p"]:
     """The estimate, or its nuisance `part`, under each row of multipliers of the case weights."""
-    data, sampling = padded_rows(data, sample, estimator.paddable)
-    multipliers = np.pad(multipliers, ((0, 0), (0, len(sampling.weights) - multipliers.shape[1])))
+    arrays, sampling = padded_rows(data, sample, estimator.paddable)
+    padding = len(sampling.weights) - multipliers.shape[1]
+    padded_multipliers = np.pad(multipliers, ((0, 0), (0, padding)))
     normals = rng.standard_normal((len(multipliers), 1 + estimator.outside_estimates))
-    return run_compiled(refit, "medium fit", estimator, data, sampling, multipliers, normals, part)
+    return run_compiled(refit, "medium fit", estimator, arrays, sampling, padded_multipliers, normals, part)

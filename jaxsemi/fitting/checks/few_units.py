@@ -11,20 +11,35 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxsemi.engine.freedom import FEW_UNITS, Leverage, effective_count
+from jaxsemi.engine.freedom import FEW_UNITS, TINY, Leverage, effective_count
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import SmallSampleWarning, listing, warn
 from jaxsemi.frames.sample import Sample, Units
 
 _ONE_OR_TWO = 2.5
-_FEW_BY_INFLUENCE = 7  # normal residuals make the count by influence a third of that by leverage
-_MOSTLY, _NEARLY_ALL = 0.78, 0.98
-_MOST_ENTRIES = 20_000_000  # of all the leverages
+"""A count below this rounds to one or two units, which no correction can mend."""
+_ROUNDING = 1e-6
+"""Allowed in a count, so that exactly `FEW_UNITS` equal units are not too few."""
+_SINGULAR = 1e-10
+"""An eigenvalue of a correlation matrix that is 0 but for rounding."""
+
+# What in the influence values leaves enough doubt to compute the leverages.
+_FEW_BY_INFLUENCE = 7
+"""A count by influence. Normal residuals make that a third of the count by leverage, so this leaves a margin."""
+_TWO_BY_INFLUENCE = 2.1
+"""The same among fewer than `FEW_UNITS`. Two units give a count of 2, since their influence is equal and opposite."""
+_MOSTLY = 0.78
+"""The share of a variance from its `FEW_UNITS` largest terms. A lower limit would compute leverages more often."""
+_NEARLY_ALL = 0.98
+"""Past this share the count by influence stands, should the leverages be out of reach."""
+_MOST_ENTRIES = 20_000_000
+"""Of all the leverages, or 160 MB. A warning is not worth more."""
+
 Counts = Float[np.ndarray, " p"]
 
 
 def _by_weight(sample: Sample) -> float:
-    """The count of a closed form, such as a mean."""
+    """Kish's effective number of units, which is the count for a closed form such as a mean."""
     if sample.clusters is not None:
         shares = np.bincount(sample.clusters, sample.case_weights)
         return shares.sum() ** 2 / (shares @ shares)
@@ -39,56 +54,70 @@ def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts
     The counts are 0 if `cov` is singular, as a lone unit makes it. A sample that is clearly large gets only bounds.
     """
     se = np.sqrt(np.diag(cov))
-    if not (se > 0).all() or np.linalg.eigvalsh(cov / np.outer(se, se))[0] < 1e-10:
+    if not (se > 0).all() or np.linalg.eigvalsh(cov / np.outer(se, se))[0] < _SINGULAR:
         return np.zeros_like(se), np.zeros_like(se)
     peak = np.abs(units.influence.T, order="C").max(axis=1) / se
     if FEW_UNITS * peak.max() ** 2 < _MOSTLY:
-        return 1 / (peak**2 + 1e-300), FEW_UNITS * peak**2
+        return 1 / (peak**2 + TINY), FEW_UNITS * peak**2
     squares = np.square(units.influence.T / se[:, None], order="C")
-    total = squares @ units.copies + 1e-300
+    total = squares @ units.copies + TINY
     largest = min(FEW_UNITS, squares.shape[1])
     top = np.partition(squares, -largest)[:, -largest:].sum(axis=1)
-    return total**2 / (squares**2 @ units.copies + 1e-300), top / total
+    return total**2 / (squares**2 @ units.copies + TINY), top / total
 
 
 def count_units(
     solution: Solution,
     sample: Sample,
     on_demand: Callable[[], Leverage] | None,
-    uneven: Counts | None,
+    by_importance: Counts | None,
     zero: Bool[np.ndarray, " p"],
 ) -> Counts:
     """How many units each parameter rests on, where that may be few.
 
-    `on_demand` gives the leverages, if it can. `uneven` holds a closed form's counts, if its rows differ in importance.
-    `zero` marks the standard errors of 0.
+    Args:
+        on_demand: gives the leverages, if it can.
+        by_importance: a closed form's counts, if its rows differ in importance.
+        zero: marks the standard errors of 0.
     """
-    by_curve = np.atleast_1d(_by_weight(sample) if uneven is None else uneven).astype(float)
-    counts = by_curve[np.arange(len(solution.estimate)) % len(by_curve)]
-    leverage = solution.leverage
-    if leverage is None and on_demand is not None and solution.cov.size and np.isfinite(solution.cov).all():
-        units = sample.units(np.asarray(solution.influence)[: len(sample.used)])
-        by_influence, in_a_few = _screen(units, np.asarray(solution.cov) * np.outer(~zero, ~zero))
-        if sample.independent_units < FEW_UNITS:  # few in any case, so the only question is whether one or two
-            doubtful = sample.independent_units > 2 and by_influence.min() < 2.1
-        else:
-            doubtful = by_influence.min() < _FEW_BY_INFLUENCE or in_a_few.max() > _MOSTLY or counts[0] < FEW_UNITS + 1
-            counts = np.where(in_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), counts)  # for want of leverages
-        if doubtful and len(sample.used) * len(counts) ** 2 < _MOST_ENTRIES:
-            with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it has no second derivative
-                leverage = on_demand()
-    if leverage is None:
-        return counts
+    if solution.leverage is not None:
+        return _by_leverage(solution.leverage, zero)
+    by_curve = np.atleast_1d(_by_weight(sample) if by_importance is None else by_importance).astype(float)
+    by_weight = by_curve[np.arange(len(solution.estimate)) % len(by_curve)]
+    if on_demand is None or not solution.cov.size or not np.isfinite(solution.cov).all():
+        return by_weight
+
+    counts, doubtful = _by_influence(solution, sample, by_weight, zero)
+    leverage = None
+    if doubtful and len(sample.used) * len(counts) ** 2 < _MOST_ENTRIES:
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it has no second derivative
+            leverage = on_demand()
+    return counts if leverage is None else _by_leverage(leverage, zero)
+
+
+def _by_influence(
+    solution: Solution, sample: Sample, by_weight: Counts, zero: Bool[np.ndarray, " p"]
+) -> tuple[Counts, bool]:
+    """The best counts without leverages, and whether leverages could change the warning."""
+    units = sample.units(np.asarray(solution.influence)[: len(sample.used)])
+    by_influence, share_of_a_few = _screen(units, np.asarray(solution.cov) * np.outer(~zero, ~zero))
+    if sample.independent_units < FEW_UNITS:  # few in any case, so the only question is whether one or two
+        return by_weight, sample.independent_units > 2 and by_influence.min() < _TWO_BY_INFLUENCE
+    doubtful = by_influence.min() < _FEW_BY_INFLUENCE or share_of_a_few.max() > _MOSTLY or by_weight[0] < FEW_UNITS + 1
+    return np.where(share_of_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), by_weight), doubtful
+
+
+def _by_leverage(leverage: Leverage, zero: Bool[np.ndarray, " p"]) -> Counts:
+    """(Σs)² / Σs² over the units' shares s of each variance."""
     # Without a variance to share out, the units count by their leverages alone.
-    leverage = leverage._replace(
+    shares = leverage._replace(
         moves=np.where(zero, leverage.slopes.T, leverage.moves),
         rest=np.where(zero, np.diag(~leverage.slopes.any(axis=1)), leverage.rest),
-    )
+    ).shares()
     # Risk sets and nuisance fits give every unit a small share of either sign. Those add up to 0, and count for none.
-    shares = leverage.shares()
     gross = effective_count(shares, leverage.copies)
-    net = gross * ((leverage.copies @ shares) / (leverage.copies @ np.abs(shares) + 1e-300)) ** 2
-    net = np.where(shares.any(axis=0), net, gross)
+    uncancelled = (leverage.copies @ shares) / (leverage.copies @ np.abs(shares) + TINY)
+    net = np.where(shares.any(axis=0), gross * uncancelled**2, gross)
     return np.where(leverage.alone, 1, np.maximum(net, np.minimum(gross, _ONE_OR_TWO)))
 
 
@@ -114,12 +143,14 @@ def warn_of_few_units(
 ) -> None:
     """`skip` marks the parameters that need no warning, or have had one."""
     unit = _unit(sample)
-    if (hopeless := (counts < _ONE_OR_TWO) & ~skip).any():
+    hopeless = (counts < _ONE_OR_TWO) & ~skip
+    if hopeless.any():
         warn(
             f"{_subject(names[hopeless])} rests in effect on one or two {unit}s, so its standard error may be far "
             "too small, and no correction can mend that."
         )
-    if not corrected and (few := (counts < FEW_UNITS - 1e-6) & ~hopeless & ~skip).any():
+    few = (counts < FEW_UNITS - _ROUNDING) & ~hopeless & ~skip
+    if not corrected and few.any():
         least = min(round(counts[few].min()), FEW_UNITS - 1)
         warn(
             f"{_subject(names[few])} rests in effect on as few as {least} {unit}s. With fewer than {FEW_UNITS}, "

@@ -13,7 +13,9 @@ def withhold_lone_terms(fit: Fit, terms: Terms) -> Bool[np.ndarray, " p"]:
 
     Its residual is 0, so the sandwich leaves out the very noise that the estimate is made of.
     """
-    lone, paired = (fit.params.index.isin(names) for names in terms.resting_on())
+    on_one, on_two = terms.resting_on()
+    lone = fit.params.index.isin(on_one)
+    paired = fit.params.index.isin(on_two)
     if paired.any():
         warn(
             f"The estimate of {listing(fit.params.index[paired])} rests on about two rows, so its standard error may "

@@ -1,7 +1,7 @@
 """Say where a user's equation is NaN or infinite at the start: which equations, which rows, and which line."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.aliases import Data, Function, Params
+from jaxsemi.aliases import Data, Function, Params, Tree
 from jaxsemi.engine.equation import Equation, RowSum, Stack
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
@@ -25,9 +25,10 @@ from jaxsemi.tracing.settings import own_arithmetic
 
 _MASK_ADVICE = "Mask empty cells first, as in jnp.where(jnp.isnan(y), 0, y): 0 times NaN is still NaN."
 _MOST_ROWS_TO_BLAME = 2
+"""A row, or a pair. A value that depends about equally on more is a summary, and singles out none."""
 
 
-def _call(function: Function, *arguments: Any) -> Any:
+def _call(function: Function, *arguments: Tree) -> Tree:
     return function(*arguments)
 
 
@@ -45,10 +46,12 @@ def _parts(equation: Equation) -> list[Equation]:
     return [equation]
 
 
-def _origin(function: Traced, rows: int, *arguments: Any) -> Origin | None:
-    """Run it again, keeping every value."""
+def _origin(function: Traced, rows: int, *arguments: Tree) -> Origin | None:
+    """The first operation that is not finite, found by running the function again and keeping every value."""
     values = run_on_rows(Traced.every_value, rows, "small fit", function, *arguments)
-    steps: Any = function.program.steps
+    steps = function.program.steps
+    if steps is None:
+        return None
     return origin_of_not_finite(steps, values, inputs=len(jax.tree.leaves(arguments)))
 
 
@@ -73,6 +76,7 @@ class _Fault(NamedTuple):
 
 
 def _in_a_row(term: Function, theta: Params, data: Data, labels: pd.Index) -> _Fault | None:
+    """The fault in a function of one row, if it has one."""
     with own_arithmetic():
         traced = Traced.of(term, theta, jax.tree.map(lambda column: column[0], data), data_from=1)
     bad = ~run_on_rows(_finite_rows, len(labels), "small fit", traced, theta, data)
@@ -84,7 +88,9 @@ def _in_a_row(term: Function, theta: Params, data: Data, labels: pd.Index) -> _F
     return _Fault(rows, f"In row {listing(labels[[first]])}", origin)
 
 
-def _dependence(function: Traced, number: int, entry: Array, first: Any, data: Data, *rest: Any) -> Float[Array, " n"]:
+def _dependence(
+    function: Traced, number: int, entry: Array, first: Tree, data: Data, *rest: Tree
+) -> Float[Array, " n"]:
     """How strongly one entry of a value within the function depends on each row of the data."""
 
     def of_data(data: Data) -> Array:
@@ -95,33 +101,37 @@ def _dependence(function: Traced, number: int, entry: Array, first: Any, data: D
     return jnp.nan_to_num(jnp.stack(sizes)).sum(axis=0)
 
 
-def _rows_behind(origin: Origin, function: Traced, rows: int, *arguments: Any) -> list[int]:
+def _rows_behind(origin: Origin, function: Traced, rows: int, *arguments: Tree) -> list[int]:
     """The function may have sorted or paired its rows, so they are found by the derivative and not by position."""
     found = set()
     for number, entry in origin.causes.items():
         with contextlib.suppress(ValueError):  # a loop has no reverse derivative, and whole numbers have none
             sizes = run_on_rows(_dependence, rows, "small fit", function, number, entry, *arguments)
             leading = np.flatnonzero(sizes > sizes.max() / 2)
-            found.update(leading.tolist() if len(leading) <= _MOST_ROWS_TO_BLAME else [])
+            if len(leading) <= _MOST_ROWS_TO_BLAME:
+                found.update(leading.tolist())
     return sorted(found)
 
 
-def _in_columns(function: Function, labels: pd.Index, *arguments: Any) -> _Fault | None:
-    """The second of the `arguments` is the data."""
+def _in_columns(function: Function, labels: pd.Index, *arguments: Tree) -> _Fault | None:
+    """The fault in a function of whole columns, if it has one. The second of the `arguments` is the data."""
     with own_arithmetic():
         traced = Traced.of(function, *arguments, data_from=1)
     origin = _origin(traced, len(labels), *arguments)
     if origin is None:
         return None
     rows = labels[_rows_behind(origin, traced, len(labels), *arguments)]
-    first = f"In row{'s' * (len(rows) > 1)} {listing(rows)}" if len(rows) else "In no row that can be singled out"
-    return _Fault("", first, origin)
+    if not len(rows):
+        return _Fault("", "In no row that can be singled out", origin)
+    noun = "row" if len(rows) == 1 else "rows"
+    return _Fault("", f"In {noun} {listing(rows)}", origin)
 
 
 def _first_fault(equation: Equation, theta: Params, data: Data, table: Table, in_slopes: bool) -> _Fault:
     for part in _parts(equation):
         function: Function = part.term if isinstance(part, RowSum) else part
-        function = _slopes(function) if in_slopes else function
+        if in_slopes:
+            function = _slopes(function)
         if isinstance(part, RowSum):
             fault = _in_a_row(function, theta, data, table.index)
         else:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,130 +16,201 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.fitting.padding import padded_rows
 from jaxsemi.fitting.solving import run_on_rows
 from jaxsemi.frames.sample import Sample
+from jaxsemi.running.compilation import Purpose
 from jaxsemi.tracing.settings import own_arithmetic
 
-Refitter = Callable[[Any, Sampling], Estimator]
+Refitter = Callable[[Data, Sampling], Estimator]
 """The estimator, traced for some data."""
 Pairs = Int[np.ndarray, "m 2"]
+"""In each pair of units, the first is to be repeated and the second dropped."""
 Vector = Float[np.ndarray, " p"]
 
+_SMALL_REFIT = 20_000
+"""Rows. A check runs its program only a few times, so quick compilation pays for longer than in a fit."""
 _NUDGE = 0.5
+"""The change in each weight, as a share of it. It moves the estimate by half its noise, and keeps weights positive."""
+_NEARLY_ZERO = 1e-10
+"""The weight of a dropped unit, for an estimator that divides by a unit's weight."""
+_ENOUGH_IN_EQUAL_PAIRS = 5
+"""Pairs of equal size are preferred if they hold over one row in this many, and so stand for the sample."""
+
+# When a refit counts as unchanged.
+_SAME_IN_SE = 1e-3
+"""In standard errors, which allows for a solver's tolerance."""
+_SAME_RELATIVE = 1e-9
+"""As a share of the estimate, which allows for rounding where the standard error is 0."""
+
+# The least change against which a mismatch is measured, so that a change that is small by chance does not inflate it.
+_LEAST_CHANGE = 0.2
+"""In mean squared influence for each pair. A random pair's expected squared change is 2 of those."""
+_LEAST_CHANGE_OF_NEIGHBOURS = 2
+"""Neighbours in sorted rows are alike, so their own change is no yardstick, and that of a random pair is used."""
+_LEAST_RELATIVE_CHANGE = 1e-8
+"""As a share of the estimate. Less is rounding."""
 
 
-def _point(estimator: Estimator, data: Data, sampling: Sampling, multipliers: Array, parts: tuple) -> Array:
+def _numbers(
+    estimator: Estimator, data: Data, sampling: Sampling, multipliers: Float[Array, " n"], parts: tuple[str, ...]
+) -> Float[Array, " p"]:
     result = estimator.bound(sampling).estimate(data, sampling.case_weights * multipliers)
     values = flatten({"": result.params} | {name: result.nuisance[name] for name in parts})
     return jnp.where(result.status == 0, values, jnp.nan)
 
 
-@dataclasses.dataclass
-class Probe:
-    """`parts` names the nuisance fits that follow the main estimate; `unit` numbers each row's unit."""
+class Refits:
+    """Experiments that show how an estimate depends on its rows and on their weights.
 
-    refitter: Refitter
-    data: Data
-    sample: Sample
-    parts: tuple[str, ...]
-    unit: Int[np.ndarray, " n"]
-    terms: Float[np.ndarray, "g p"]
-    """Each unit's influence."""
+    Attributes:
+        parts: the names of the nuisance fits whose numbers follow the main estimate's.
+        influence: each unit's, as the fit found it.
+        sizes: how many rows each unit has.
+        estimate: the numbers on the data as they are.
+    """
 
-    def __post_init__(self) -> None:
-        self.rng, self.sizes, self.fitters = np.random.default_rng(0), np.bincount(self.unit), dict[int, Estimator]()
-        self.by_unit = np.argsort(self.unit, kind="stable")
-        self.base = self.refit(self.data, self.sample)
-
-    def refit(self, data: Data, sample: Sample, multipliers: Any = 1.0) -> Vector:
-        data, sampling = padded_rows(data, sample, paddable=False)
-        if (rows := len(sample.used)) not in self.fitters:
-            try:
-                with own_arithmetic():
-                    self.fitters[rows] = self.refitter(data, sampling)
-            except (TypeError, ValueError, IndexError):  # it is written for one number of rows
-                return np.full(self.terms.shape[1], np.nan)
-        purpose: Any = "small fit" if rows < 20_000 else "medium fit"
-        multipliers = np.ones(rows) * multipliers
-        return run_on_rows(_point, rows, purpose, self.fitters[rows], data, sampling, multipliers, self.parts)
-
-    def rows_of(self, units: Int[np.ndarray, " m"]) -> Int[np.ndarray, " k"]:
-        sizes, ends = self.sizes[units], self.sizes.cumsum()[units]
-        return self.by_unit[np.repeat(ends - sizes.cumsum(), sizes) + np.arange(sizes.sum())]
-
-    def pairs(self, count: int, neighbours: bool) -> Pairs:
-        """Units in pairs. Equal sizes keep the compiled program, and the places of a balanced layout."""
-        units = np.arange(len(self.sizes))
-        order = units if neighbours else np.lexsort((self.rng.permutation(units), self.sizes))
-        order = order[self.rng.integers(2) if len(order) > 2 else 0 :]
-        pairs = self.rng.permuted(order[: len(order) // 2 * 2].reshape(-1, 2), axis=1)
-        equal = pairs[np.equal(*self.sizes[pairs.T])]
-        return self.rng.permutation(equal if self.sizes[equal].sum() > len(self.unit) / 5 else pairs)[:count]
-
-    def rearranged(self, pairs: Pairs) -> Vector:
-        """With each second unit replaced by a copy of the first, which takes over the columns that identify it."""
-        source, replaced = self.rows_of(pairs[:, 0]), self.rows_of(pairs[:, 1])
-        firsts = self.by_unit[(self.sizes.cumsum() - self.sizes)[pairs[:, 1]]]
-        hosts, kept = np.repeat(firsts, self.sizes[pairs[:, 0]]), np.setdiff1d(np.arange(len(self.unit)), replaced)
-        places = replaced if np.equal(*self.sizes[pairs.T]).all() else hosts
-        order = np.argsort(np.concatenate([kept, places]), kind="stable")
-        rows, labelled = (np.concatenate([kept, each])[order] for each in (source, hosts))
-        leaves, structure = jax.tree.flatten(self.data)
-        data = jax.tree.unflatten(
-            structure, [leaf[labelled if k in self.identifiers else rows] for k, leaf in enumerate(leaves)]
-        )
-        clusters = None if self.sample.clusters is None else self.sample.clusters[labelled]
-        return self.refit(data, dataclasses.replace(self.sample.take(rows), clusters=clusters))
-
-    def reweighted(self, pairs: Pairs) -> Vector:
-        """The same change made by the weights. One that divides by a unit's weight cannot take exactly 0."""
-        for nothing in (0, 1e-10):
-            multipliers = np.ones(len(self.sizes))
-            multipliers[pairs] = 2, nothing
-            if np.isfinite(values := self.refit(self.data, self.sample, multipliers[self.unit])).all():
-                break
-        return values
-
-    @functools.cached_property
-    def identifiers(self) -> set[int]:
-        """The columns that only label the units: each has a value of its own, and swapping those changes nothing."""
-        first, leaves = self.by_unit[self.sizes.cumsum() - self.sizes], jax.tree.leaves(self.data)
-
-        def only_labels(k: int, column: np.ndarray) -> bool:
-            labels = column[first]
-            if (column % 1).any() or (column != labels[self.unit]).any() or len(np.unique(labels)) < len(labels):
-                return False
-            swapped = [*leaves[:k], self.rng.permutation(labels)[self.unit], *leaves[k + 1 :]]
-            return self._unmoved(jax.tree.unflatten(jax.tree.structure(self.data), swapped), self.sample)
-
-        return {k for k, column in enumerate(leaves) if only_labels(k, column)}
-
-    def _unmoved(self, data: Data, sample: Sample) -> bool:
-        tolerance = 1e-3 * np.linalg.norm(self.terms, axis=0) + 1e-9 * np.abs(self.base)
-        return bool((np.abs(self.refit(data, sample) - self.base) <= tolerance).all())
+    def __init__(
+        self,
+        refitter: Refitter,
+        data: Data,
+        sample: Sample,
+        parts: tuple[str, ...],
+        influence: Float[np.ndarray, "g p"],
+    ) -> None:
+        self.refitter = refitter
+        self.data = data
+        self.sample = sample
+        self.parts = parts
+        self.influence = influence
+        self._unit_of_row = np.arange(len(sample.used)) if sample.clusters is None else sample.clusters
+        self.sizes = np.bincount(self._unit_of_row)
+        self._rows_by_unit = np.argsort(self._unit_of_row, kind="stable")
+        self._first_rows = self._rows_by_unit[self.sizes.cumsum() - self.sizes]
+        self._rng = np.random.default_rng(0)
+        self._estimator_by_size: dict[int, Estimator] = {}
+        self.estimate = self._refit(data, sample)
 
     def mismatch(self, rounds: int, count: int, neighbours: bool = False) -> Vector:
         """How far weights miss the effect of repeating and dropping `count` units, as a share of it; or NaN."""
-        pairs = [self.pairs(count, neighbours) for _ in range(rounds)]
-        by_weight, by_rows = (np.array([*map(change, pairs)]) for change in (self.reweighted, self.rearranged))
-        if not (usable := np.isfinite(by_rows + by_weight).all(axis=1)).any():
-            return self.base * np.nan
-        missed, change = (np.mean((by_rows - other)[usable] ** 2, axis=0) for other in (by_weight, self.base))
-        # Neighbours in sorted rows are alike, so their effect is no yardstick.
-        typical = (2 if neighbours else 0.2) * len(pairs[0]) * np.mean(self.terms**2, axis=0) + (1e-8 * self.base) ** 2
-        return np.sqrt(missed / np.maximum(np.maximum(change, typical), np.finfo(float).tiny))
+        each_round = [self._pairs(count, neighbours) for _ in range(rounds)]
+        by_weights = np.array([self._reweighted(pairs) for pairs in each_round])
+        by_rows = np.array([self._rearranged(pairs) for pairs in each_round])
+        usable = np.isfinite(by_rows + by_weights).all(axis=1)
+        if not usable.any():
+            return self.estimate * np.nan
+        missed = np.mean((by_rows - by_weights)[usable] ** 2, axis=0)
+        change = np.mean((by_rows - self.estimate)[usable] ** 2, axis=0)
+
+        per_pair = _LEAST_CHANGE_OF_NEIGHBOURS if neighbours else _LEAST_CHANGE
+        least_change = per_pair * len(each_round[0]) * np.mean(self.influence**2, axis=0)
+        least_change += (_LEAST_RELATIVE_CHANGE * self.estimate) ** 2
+        return np.sqrt(missed / np.maximum(np.maximum(change, least_change), np.finfo(float).tiny))
 
     def depends_on_order(self) -> bool:
-        rows = self.rows_of(self.rng.permutation(len(self.sizes)))
-        return not self._unmoved(jax.tree.map(lambda column: column[rows], self.data), self.sample.take(rows))
+        rows = self._rows_of(self._rng.permutation(len(self.sizes)))
+        return not self._is_unchanged(jax.tree.map(lambda column: column[rows], self.data), self.sample.take(rows))
 
     def slopes(self, directions: int) -> tuple[Vector, Vector]:
-        """Differences over a change of the weights that is half of sampling noise, against the derivative.
+        """Central differences in random directions of the weights, against the derivative.
 
-        Returns their mismatch and their size, each as a multiple of the derivative's.
+        Returns their mismatch and their size, each as a multiple of the derivative's size.
         """
-        signs = _NUDGE * self.rng.choice([-1, 1], (directions, len(self.sizes)))
-        ends = [[self.refit(self.data, self.sample, 1 + side * each[self.unit]) for side in (1, -1)] for each in signs]
-        differences = np.subtract(*np.transpose(ends, (1, 0, 2))) / 2
+
+        def central_difference(nudge: Float[np.ndarray, " g"]) -> Vector:
+            above = self._refit(self.data, self.sample, 1 + nudge[self._unit_of_row])
+            below = self._refit(self.data, self.sample, 1 - nudge[self._unit_of_row])
+            return (above - below) / 2
+
+        nudges = _NUDGE * self._rng.choice([-1, 1], (directions, len(self.sizes)))
+        differences = np.array([central_difference(nudge) for nudge in nudges])
         usable = np.isfinite(differences).all(axis=1)
-        differences, linear = differences[usable], (signs @ self.terms)[usable]
-        size = np.linalg.norm(linear, axis=0) + 1e-8 * np.abs(self.base) + np.finfo(float).tiny ** 0.5
-        return np.linalg.norm(differences - linear, axis=0) / size, np.linalg.norm(differences, axis=0) / size
+        actual = differences[usable]
+        linear = (nudges @ self.influence)[usable]
+        rounding = _LEAST_RELATIVE_CHANGE * np.abs(self.estimate)
+        size = np.linalg.norm(linear, axis=0) + rounding + np.finfo(float).tiny ** 0.5
+        return np.linalg.norm(actual - linear, axis=0) / size, np.linalg.norm(actual, axis=0) / size
+
+    def _refit(self, data: Data, sample: Sample, multipliers: Float[np.ndarray, " n"] | float = 1.0) -> Vector:
+        arrays, sampling = padded_rows(data, sample, paddable=False)
+        rows = len(sample.used)
+        if rows not in self._estimator_by_size:
+            try:
+                with own_arithmetic():
+                    self._estimator_by_size[rows] = self.refitter(arrays, sampling)
+            except (TypeError, ValueError, IndexError):  # it is written for one number of rows
+                return np.full(self.influence.shape[1], np.nan)
+        estimator = self._estimator_by_size[rows]
+        purpose: Purpose = "small fit" if rows < _SMALL_REFIT else "medium fit"
+        return run_on_rows(
+            _numbers, rows, purpose, estimator, arrays, sampling, np.ones(rows) * multipliers, self.parts
+        )
+
+    def _is_unchanged(self, data: Data, sample: Sample) -> bool:
+        tolerance = _SAME_IN_SE * np.linalg.norm(self.influence, axis=0) + _SAME_RELATIVE * np.abs(self.estimate)
+        return bool((np.abs(self._refit(data, sample) - self.estimate) <= tolerance).all())
+
+    def _rows_of(self, units: Int[np.ndarray, " m"]) -> Int[np.ndarray, " k"]:
+        """The rows of these units, unit after unit."""
+        sizes = self.sizes[units]
+        ends = self.sizes.cumsum()[units]
+        return self._rows_by_unit[np.repeat(ends - sizes.cumsum(), sizes) + np.arange(sizes.sum())]
+
+    def _pairs(self, count: int, neighbours: bool) -> Pairs:
+        """Random pairs of units. Equal sizes keep the compiled program, and the places of a balanced layout."""
+        units = np.arange(len(self.sizes))
+        order = units if neighbours else np.lexsort((self._rng.permutation(units), self.sizes))
+        if len(order) > 2:  # so that a unit may be paired with either of its neighbours
+            order = order[self._rng.integers(2) :]
+        adjacent = order[: len(order) // 2 * 2].reshape(-1, 2)
+        pairs = self._rng.permuted(adjacent, axis=1)
+        equal_pairs = pairs[self._have_equal_sizes(pairs)]
+        are_enough = self.sizes[equal_pairs].sum() > len(self._unit_of_row) / _ENOUGH_IN_EQUAL_PAIRS
+        return self._rng.permutation(equal_pairs if are_enough else pairs)[:count]
+
+    def _have_equal_sizes(self, pairs: Pairs) -> np.ndarray:
+        first, second = self.sizes[pairs.T]
+        return first == second
+
+    def _reweighted(self, pairs: Pairs) -> Vector:
+        """The numbers with a weight of 2 for each first unit, and of 0 for each second."""
+        for dropped_weight in (0, _NEARLY_ZERO):
+            multipliers = np.ones(len(self.sizes))
+            multipliers[pairs] = 2, dropped_weight
+            values = self._refit(self.data, self.sample, multipliers[self._unit_of_row])
+            if np.isfinite(values).all():
+                break
+        return values
+
+    def _rearranged(self, pairs: Pairs) -> Vector:
+        """The numbers with each second unit replaced by a copy of the first, which takes over its place and its id."""
+        repeated, dropped = pairs.T
+        copied_rows = self._rows_of(repeated)
+        dropped_rows = self._rows_of(dropped)
+        kept_rows = np.setdiff1d(np.arange(len(self._unit_of_row)), dropped_rows)
+        # For each copied row, a row of the unit that it replaces.
+        host_rows = np.repeat(self._first_rows[dropped], self.sizes[repeated])
+        places = dropped_rows if self._have_equal_sizes(pairs).all() else host_rows
+        order = np.argsort(np.concatenate([kept_rows, places]), kind="stable")
+        value_rows = np.concatenate([kept_rows, copied_rows])[order]
+        id_rows = np.concatenate([kept_rows, host_rows])[order]
+
+        columns, structure = jax.tree.flatten(self.data)
+        rearranged = [column[id_rows if k in self._id_columns else value_rows] for k, column in enumerate(columns)]
+        clusters = None if self.sample.clusters is None else self.sample.clusters[id_rows]
+        sample = dataclasses.replace(self.sample.take(value_rows), clusters=clusters)
+        return self._refit(jax.tree.unflatten(structure, rearranged), sample)
+
+    @functools.cached_property
+    def _id_columns(self) -> set[int]:
+        """The columns that only label the units: each has a value of its own, and swapping those changes nothing."""
+        columns, structure = jax.tree.flatten(self.data)
+
+        def only_labels(k: int, column: np.ndarray) -> bool:
+            labels = column[self._first_rows]
+            if (column % 1).any() or (column != labels[self._unit_of_row]).any():
+                return False
+            if len(np.unique(labels)) < len(labels):
+                return False
+            swapped = list(columns)
+            swapped[k] = self._rng.permutation(labels)[self._unit_of_row]
+            return self._is_unchanged(jax.tree.unflatten(structure, swapped), self.sample)
+
+        return {k for k, column in enumerate(columns) if only_labels(k, column)}

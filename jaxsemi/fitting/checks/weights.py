@@ -5,38 +5,74 @@ weight of 0 as none, and the estimate moves smoothly in between. A unit is a clu
 """
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxsemi.aliases import Data, Jaxpr
+from jaxsemi.aliases import Data, Label
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing, warn
-from jaxsemi.fitting.checks.refits import Probe, Refitter
+from jaxsemi.fitting.checks.refits import Refits, Refitter
 from jaxsemi.fitting.names import block_names
 from jaxsemi.frames.sample import Sample
 from jaxsemi.tracing import each_traced
 
+# Repeating units against doubling their weights. A mismatch is a share of the change that repeating them makes.
 _EXACT = 1e-5
-_DOUBTFUL, _WRONG = 0.08, 0.3  # mismatch, as a share of the change
-_ROUNDS, _DIRECTIONS = 8, 40
-_MOST_INFLATION = 0.1  # of a variance, by influence that does not sum to 0
+"""A mismatch that is only a solver's tolerance. One round that shows no more settles the matter."""
+_DOUBTFUL = 0.08
+"""A mismatch worth a warning. It is roughly the relative error in the standard error."""
+_WRONG = 0.3
+"""A mismatch at which the standard error is of no use, and the fit is refused."""
+_HARMLESS_UNITS = 3
+"""Ties, and a row's pairing with itself, cause a harmless mismatch of up to this over the number of units."""
+_ROUNDS = 8
+"""More would measure the mismatch more precisely, at two refits each."""
+
+# Finite differences in the weights against the derivative. Each direction costs two refits.
+_FIRST_DIRECTIONS = 4
+_DIRECTIONS = 40
+_SMOOTH = 0.02
+"""A mismatch in the first few directions that is only curvature, and spares the rest."""
 _SLOPES_AGREE = 1.25
+"""The factor by which the differences may be larger or smaller than the derivative, whatever their mismatch."""
+_MISSED_IF_LARGER = 0.3
+"""The mismatch allowed if they are larger. The standard error is then too small, which is the worse fault."""
+_MISSED_IF_SMALLER = 0.45
+"""A smoothed quantile follows its own few rows, and so strays from its derivative by up to 0.4."""
+_NO_SLOPE = 100
+"""Differences this many times the derivative mean that it is in effect 0."""
+
+# Doubling all the weights.
+_MOST_INFLATION = 0.1
+"""The share of a variance that may come from influence values that do not sum to 0."""
+_ROUNDING = 1e-9
+"""Influence values below this share of the largest are 0 but for rounding."""
+_SAME_NUMBER = 1e-12
+"""The relative difference within which a constant in the function is the number of rows."""
+_COMMON_CONSTANT = 3
+"""Numbers up to this turn up in formulas by themselves, and so prove nothing."""
+
+_REMEMBERED_PROGRAMS = 1024
+"""Far more than a session fits by turns, yet a bound on the memory."""
 
 
-def _check_repetition(probe: Probe, names: np.ndarray) -> bool:
-    units, unit = len(probe.sizes), "row" if probe.sample.clusters is None else "cluster"
-    if probe.mismatch(1, max(1, units // 4)).max() < _EXACT:
+def _check_repetition(refits: Refits, names: np.ndarray) -> bool:
+    """Whether a weight of 2 acts as a repeated unit. If not, it warns or raises."""
+    units = len(refits.sizes)
+    unit = "row" if refits.sample.clusters is None else "cluster"
+    if refits.mismatch(rounds=1, count=max(1, units // 4)).max() < _EXACT:
         return True
-    # Ties and a row's pairing with itself cause a mismatch that shrinks with the sample, and does no harm.
-    few, harmless = int(np.ceil(np.sqrt(units) / 4)), 3 / units
-    share = probe.mismatch(_ROUNDS, few) - harmless
+    few = int(np.ceil(np.sqrt(units) / 4))
+    harmless = _HARMLESS_UNITS / units
+    share = refits.mismatch(_ROUNDS, few) - harmless
+    # The comparisons are written so that NaN, from refits that all failed, passes.
     if not share.max() > _DOUBTFUL:
         return True
-    if probe.depends_on_order():
-        if not probe.mismatch(_ROUNDS, few, neighbours=True).max() - harmless > _DOUBTFUL:
+    if refits.depends_on_order():
+        if not refits.mismatch(_ROUNDS, few, neighbours=True).max() - harmless > _DOUBTFUL:
             return True
         warn(
             f"The estimate depends on the order of the rows, and a weight of 2 does not act as a repeated {unit}. The "
@@ -57,17 +93,21 @@ def _check_repetition(probe: Probe, names: np.ndarray) -> bool:
     return False
 
 
-def _check_slopes(probe: Probe, names: np.ndarray) -> bool:
-    if probe.slopes(4)[0].max() < 0.02:
+def _check_slopes(refits: Refits, names: np.ndarray) -> bool:
+    """Whether the estimate moves with its weights as its derivative says. If not, it warns or raises."""
+    first_missed, _ = refits.slopes(_FIRST_DIRECTIONS)
+    if first_missed.max() < _SMOOTH:
         return True
-    missed, ratio = probe.slopes(_DIRECTIONS)
-    # A smoothed quantile follows its own few rows, and so strays from its derivative by up to 0.4.
-    wrong = ((missed > 0.3) & (ratio > _SLOPES_AGREE)) | ((missed > 0.45) & (ratio < 1 / _SLOPES_AGREE))
+    missed, ratio = refits.slopes(_DIRECTIONS)
+    moves_more = (missed > _MISSED_IF_LARGER) & (ratio > _SLOPES_AGREE)
+    moves_less = (missed > _MISSED_IF_SMALLER) & (ratio < 1 / _SLOPES_AGREE)
+    wrong = moves_more | moves_less
     advice = (
         "Autodiff sees no slope in a median, a rank or an indicator. Write that part as an equation for jaxsemi.solve "
         "with smooth=True, or as a block of jaxsemi.stack; or use jaxsemi.Bootstrapped."
     )
-    if (blind := wrong & (ratio > 100)).any():
+    blind = wrong & (ratio > _NO_SLOPE)
+    if blind.any():
         raise FitError(f"The estimate of {listing(names[blind])} moves with the weights only by jumps. {advice}")
     if wrong.any():
         warn(
@@ -77,15 +117,25 @@ def _check_slopes(probe: Probe, names: np.ndarray) -> bool:
     return not wrong.any()
 
 
-def _check_scale(fitted: Estimator, sample: Sample, terms: np.ndarray, names: np.ndarray) -> list[str]:
-    """Influence sums to 0 unless the estimate changes when all the weights are doubled."""
-    grows = terms.sum(axis=0) ** 2 > _MOST_INFLATION * len(terms) * (terms**2).sum(axis=0)
-    grows &= np.abs(terms).max(axis=0) > 1e-9 * np.abs(terms).max()
+def _uses_row_count(fitted: Estimator, sample: Sample, units: int) -> bool:
+    """Whether the function multiplies or divides by the number of rows or units."""
+    factors = np.abs(np.concatenate([each.factors for each in each_traced(fitted)]))
+    counts = np.array([len(sample.used), len(sample.used) - 1, units, len(sample.index)])
+    telling = counts[counts > _COMMON_CONSTANT][:, None]
+    is_count = np.isclose(factors, telling, rtol=_SAME_NUMBER)
+    is_reciprocal = np.isclose(factors * telling, 1, rtol=_SAME_NUMBER)
+    return bool((is_count | is_reciprocal).any())
+
+
+def _check_scale(
+    fitted: Estimator, sample: Sample, influence: Float[np.ndarray, "g p"], names: np.ndarray
+) -> list[str]:
+    """A note on any estimate that changes when all the weights are doubled, as its influence values' sum shows."""
+    grows = influence.sum(axis=0) ** 2 > _MOST_INFLATION * len(influence) * (influence**2).sum(axis=0)
+    grows &= np.abs(influence).max(axis=0) > _ROUNDING * np.abs(influence).max()
     if not grows.any():
         return []
-    factors = np.abs(np.concatenate([each.factors for each in each_traced(fitted)]))
-    counts = np.array([len(sample.used), len(sample.used) - 1, len(terms), len(sample.index)])[:, None]
-    if (np.isclose(factors, counts, rtol=1e-12) | np.isclose(factors * counts, 1, rtol=1e-12))[counts[:, 0] > 3].any():
+    if _uses_row_count(fitted, sample, len(influence)):
         raise FitError(
             f"The estimate of {listing(names[grows])} changes when every weight is doubled, and the function uses the "
             "number of rows, so its standard error would be wrong. Divide by weights.sum(), not by len() or n, and "
@@ -96,10 +146,17 @@ def _check_scale(fitted: Estimator, sample: Sample, terms: np.ndarray, names: np
     ]
 
 
-@functools.lru_cache(maxsize=1024)
-def _passed(program: Jaxpr) -> set[str]:
-    """The checks that a program has passed."""
+@functools.lru_cache(maxsize=_REMEMBERED_PROGRAMS)
+def _checks_passed(program: Hashable) -> set[str]:
+    """The checks that a program has passed. The cache keeps the set, and the caller adds to it."""
     return set()
+
+
+def _program_key(fitted: Estimator, sample: Sample) -> Hashable:
+    """What the result of the refits depends on: the traced functions, their constants and the clusters."""
+    traces = tuple((each.program.digest, np.asarray(each.numbers).tobytes()) for each in each_traced(fitted))
+    clusters = None if sample.clusters is None else hash(sample.clusters.tobytes())
+    return traces, clusters
 
 
 def check_weights(
@@ -108,7 +165,7 @@ def check_weights(
     data: Data,
     sample: Sample,
     solution: Solution,
-    labels: Mapping[str, Any],
+    labels: Mapping[str, Label],
     by_derivative: bool = True,
 ) -> list[str]:
     """Raise or warn if the standard errors of `solution` cannot be trusted, and return notes for its summary.
@@ -117,16 +174,15 @@ def check_weights(
         fitted: the estimator that gave it, whose functions are traced.
         by_derivative: whether the standard errors are the estimate's exact derivative.
     """
-    rows, blocks = len(sample.used), {"": solution, **solution.nuisance}
+    blocks = {"": solution, **solution.nuisance}
     names = np.array([name for key, part in blocks.items() for name in block_names(key, part, labels)], object)
-    influence = np.nan_to_num(np.column_stack([part.influence[:rows] for part in blocks.values()]))
-    unit = np.arange(rows) if sample.clusters is None else sample.clusters
-    terms, copies = sample.units(influence)
-    terms = terms * copies[:, None]
-    program = tuple((each.program.digest, np.asarray(each.numbers).tobytes()) for each in each_traced(fitted))
-    passed = _passed((program, None if sample.clusters is None else hash(sample.clusters.tobytes())))
+    by_row = np.column_stack([part.influence[: len(sample.used)] for part in blocks.values()])
+    units = sample.units(np.nan_to_num(by_row))
+    influence = units.influence * units.copies[:, None]
+
+    passed = _checks_passed(_program_key(fitted, sample))
     if "weights" not in passed:
-        probe = Probe(refitter, data, sample, tuple(solution.nuisance), unit, terms)
-        if _check_repetition(probe, names) and (not by_derivative or _check_slopes(probe, names)):
+        refits = Refits(refitter, data, sample, tuple(solution.nuisance), influence)
+        if _check_repetition(refits, names) and (not by_derivative or _check_slopes(refits, names)):
             passed.add("weights")
-    return _check_scale(fitted, sample, terms, names)
+    return _check_scale(fitted, sample, influence, names)
