@@ -7,7 +7,7 @@ other parameters keep their standard errors.
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi.aliases import Data
 from jaxsemi.custom.own_equation import OwnEquation
@@ -19,7 +19,9 @@ from jaxsemi.fitting.solving import run_on_rows
 from jaxsemi.tracing.settings import own_arithmetic
 
 _SAME_FACTOR = 1e-7
-_INVOLVED = 1e-4  # of a direction's largest entry
+"""An eigenvalue this near a cluster's factor equals it but for rounding. Chance seldom brings one so near."""
+_INVOLVED = 1e-4
+"""The share of a direction's largest entry below which another entry is taken for rounding error."""
 
 
 def _jacobian(equation: Equation, layout: Layout, theta: Array, data: Data, weights: Array) -> Float[Array, "p p"]:
@@ -27,19 +29,23 @@ def _jacobian(equation: Equation, layout: Layout, theta: Array, data: Data, weig
 
 
 def _resting_on_one_cluster(own: OwnEquation, theta: Float[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
-    """Give each cluster's weight a factor of its own. In a direction that one alone determines, that scales the slope.
+    """The parameters that a single cluster determines.
 
-    Those directions are thus the eigenvectors of J⁻¹J(factors) whose eigenvalue is one of the factors.
+    Multiply each cluster's weight by a random factor. In a direction that one cluster alone determines, the slope is
+    then multiplied by that factor. So those directions are the eigenvectors of J⁻¹J(factors) whose eigenvalue is one
+    of the factors.
     """
     sample = own.table.sample
     layout = Layout.of(own.init)
     weights = sample.case_weights
     factors = np.random.default_rng(0).uniform(0.5, 1.5, sample.independent_units)
     factors /= np.average(factors[sample.clusters], weights=weights)
-    plain, scaled = (
-        run_on_rows(_jacobian, len(weights), "small fit", own.traced, layout, theta, own.arrays, each)
-        for each in (weights, weights * factors[sample.clusters])
-    )
+
+    def jacobian(weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, "p p"]:
+        return run_on_rows(_jacobian, len(weights), "small fit", own.traced, layout, theta, own.arrays, weights)
+
+    plain = jacobian(weights)
+    scaled = jacobian(weights * factors[sample.clusters])
     try:
         values, directions = np.linalg.eig(np.linalg.solve(plain, scaled))
     except np.linalg.LinAlgError:  # a smoothed equation has no exact slope
@@ -61,6 +67,14 @@ def _blanked(part: Solution, flags: Bool[np.ndarray, " p"]) -> Solution:
     )
 
 
+def _positions(own: OwnEquation, solution: Solution) -> tuple[Int[np.ndarray, " k"], dict[str, Int[np.ndarray, " _"]]]:
+    """Where the main parameters are among all of them, and where each nuisance block is."""
+    positions = Layout.of(own.init).unflatten(np.arange(len(own.names)))
+    with own_arithmetic():
+        blocks = {key: np.asarray(flatten(positions.pop(key)), int) for key in solution.nuisance}
+        return np.asarray(flatten(positions), int), blocks
+
+
 def without_cluster_effects(own: OwnEquation, solution: Solution) -> tuple[Solution, list[str]]:
     """`solution` without the standard errors that its clusters are too few to give, and notes that say so."""
     sample = own.table.sample
@@ -68,11 +82,9 @@ def without_cluster_effects(own: OwnEquation, solution: Solution) -> tuple[Solut
     if sample.independent_units > len(names):
         return solution, []
     lone = _resting_on_one_cluster(own, np.asarray(solution.diagnostics["last"]))
-    positions = Layout.of(own.init).unflatten(np.arange(len(names)))
-    with own_arithmetic():
-        blocks = {key: np.asarray(flatten(positions.pop(key)), int) for key in solution.nuisance}
-        main = np.asarray(flatten(positions), int)
+    main, blocks = _positions(own, solution)
     sample.require_more_than(int(np.sum(~lone[main])) or len(names))
+
     notes = []
     if lone.any():
         notes.append(f"No standard error for {listing(names[lone], 3)}: each rests on a single cluster")
@@ -81,8 +93,9 @@ def without_cluster_effects(own: OwnEquation, solution: Solution) -> tuple[Solut
             f"There is no standard error for {listing(names[main][lone[main]], 3)}, since each rests on a single "
             "cluster. If these are the clusters' fixed effects, give them a block of their own and name it in nuisance."
         )
+    withheld = lone.copy()
     if sample.independent_units <= np.sum(~lone):
         notes.append("No standard errors for the nuisance blocks: they have too many parameters for the clusters")
-        lone |= ~np.isin(np.arange(len(names)), main)
-    nuisance = {key: _blanked(part, lone[blocks[key]]) for key, part in solution.nuisance.items()}
-    return dataclasses.replace(_blanked(solution, lone[main]), nuisance=nuisance), notes
+        withheld |= ~np.isin(np.arange(len(names)), main)
+    nuisance = {key: _blanked(part, withheld[blocks[key]]) for key, part in solution.nuisance.items()}
+    return dataclasses.replace(_blanked(solution, withheld[main]), nuisance=nuisance), notes
