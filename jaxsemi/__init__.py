@@ -2,7 +2,7 @@
 
 from jaxsemi import extend, laws, plot
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
-from jaxsemi.custom.gmm import gmm
+from jaxsemi.custom.gmm import GMMFit, gmm
 from jaxsemi.custom.m_estimate import m_estimate, minimize
 from jaxsemi.custom.own_estimator import fit
 from jaxsemi.engine.augmentation import Augmented, TrialData
@@ -15,45 +15,68 @@ from jaxsemi.engine.m_estimator import MEstimator, sandwich, solve
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
 from jaxsemi.errors import DataError, FitError, FitWarning, SmallSampleWarning
+from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
+from jaxsemi.models.capture_recapture.results import CaptureFit
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
+from jaxsemi.models.instrument.results import InstrumentFit
 from jaxsemi.models.latent.estimator import Latent
 from jaxsemi.models.latent.front import latent
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
+from jaxsemi.models.measurement_error.results import MeasurementErrorFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import MissingCause
 from jaxsemi.models.missing_cause.front import missing_cause
+from jaxsemi.models.missing_cause.results import MissingCauseFit
 from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
 from jaxsemi.models.mixture.genotypes import kin_probabilities, qtl_probabilities
 from jaxsemi.models.mixture.resampling import ResampledMixture
-from jaxsemi.models.survival.aalen_johansen import aalen_johansen
+from jaxsemi.models.mixture.results import MixtureFit
+from jaxsemi.models.mixture.strata import StratifiedMixture
+from jaxsemi.models.survival.aalen_johansen import AalenJohansenFit, aalen_johansen
+from jaxsemi.models.survival.cohort import CohortCurves
 from jaxsemi.models.survival.cox import cox
+from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.curve_estimators import AalenJohansen, KaplanMeier
 from jaxsemi.models.survival.estimators import Cox, SurvivalData
-from jaxsemi.models.survival.kaplan_meier import kaplan_meier
+from jaxsemi.models.survival.kaplan_meier import KaplanMeierFit, kaplan_meier
 from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
-from jaxsemi.models.yang_prentice.front import yang_prentice
+from jaxsemi.models.yang_prentice.front import YangPrenticeFit, yang_prentice
+from jaxsemi.results.bootstrap import Bootstrap
+from jaxsemi.results.curve import CurveFit, RatioCurve, RiskCurves
 from jaxsemi.results.export import export
-from jaxsemi.results.fit import Fit
+from jaxsemi.results.fit import Fit, RatioFit
 from jaxsemi.results.joint import joint
+from jaxsemi.results.saved.saveable import load_fit
 from jaxsemi.running.cache_folder import enable_compilation_cache
 from jaxsemi.study.design import Design
 from jaxsemi.study.external import external
+from jaxsemi.study.grid import StudyGrid
+from jaxsemi.study.sample_size import SampleSize
 from jaxsemi.study.study import Study, load_study
 from jaxsemi_kernels import Status
+
+__version__ = "0.1.0"
 
 __all__ = [
     "GMM",
     "AalenJohansen",
+    "AalenJohansenFit",
     "Augmented",
+    "AugmentedCoxFit",
+    "Bootstrap",
     "Bootstrapped",
     "CaptureData",
+    "CaptureFit",
     "CaptureRecapture",
+    "CohortCurves",
     "Cox",
+    "CoxFit",
+    "CurveFit",
     "DataError",
     "Design",
     "Estimate",
@@ -61,26 +84,40 @@ __all__ = [
     "Fit",
     "FitError",
     "FitWarning",
+    "GMMFit",
+    "HazardFit",
     "InstrumentData",
+    "InstrumentFit",
     "Instrumental",
     "KaplanMeier",
+    "KaplanMeierFit",
     "Latent",
     "MEstimator",
     "MeasurementError",
     "MeasurementErrorData",
+    "MeasurementErrorFit",
     "MissingCause",
     "MissingCauseData",
+    "MissingCauseFit",
     "Mixture",
     "MixtureData",
+    "MixtureFit",
+    "RatioCurve",
+    "RatioFit",
     "ResampledMixture",
+    "RiskCurves",
+    "SampleSize",
     "SmallSampleWarning",
     "Solution",
     "Status",
+    "StratifiedMixture",
     "Study",
+    "StudyGrid",
     "SurvivalData",
     "TrialData",
     "TwoArmData",
     "YangPrentice",
+    "YangPrenticeFit",
     "aalen_johansen",
     "capture_recapture",
     "closed_form",
@@ -100,6 +137,7 @@ __all__ = [
     "kin_probabilities",
     "latent",
     "laws",
+    "load_fit",
     "load_study",
     "m_estimate",
     "measurement_error",

@@ -9,11 +9,7 @@ from typing import Any
 
 import jaxsemi as js
 import jaxsemi_kernels
-from jaxsemi.models.mixture.strata import StratifiedMixture
-from jaxsemi.results.bootstrap import Bootstrap
-from jaxsemi.results.curve import CurveFit
-from jaxsemi.study.grid import StudyGrid
-from jaxsemi.study.sample_size import SampleSize
+from jaxsemi.results.saved.saveable import Saveable
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 OPENING = """# Reference
@@ -54,7 +50,8 @@ def _prose(item: Any) -> str:
 
 def _members(kind: type) -> list[str]:
     lines = []
-    for name, member in vars(kind).items():
+    inherited = vars(Saveable) if Saveable in kind.__bases__ else {}
+    for name, member in {**vars(kind), **inherited}.items():
         target = getattr(member, "fget", None) or getattr(member, "func", None) or member
         if (
             not name.startswith("_")
@@ -92,11 +89,10 @@ def reference() -> str:
         js.Fit,
         js.Solution,
         js.Study,
-        Bootstrap,
-        CurveFit,
-        SampleSize,
-        StratifiedMixture,
-        StudyGrid,
+        js.Bootstrap,
+        js.SampleSize,
+        js.StratifiedMixture,
+        js.StudyGrid,
         *_descendants(js.Fit),
     }
     public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "plot")}

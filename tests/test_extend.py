@@ -62,7 +62,7 @@ def test_built_in_families_and_plots_have_no_privileges():
         "self._resolved()",
         "problem.fit(title, _extra=1)",
         "getattr(fit, '_joint')",
-        "class Mine(Fit):\n def _wald_limit(self): ...",
+        "class Mine(Fit):\n def _wald_tolerance(self): ...",
         "class Mine(Fit):\n _joint: int",
         "from jaxsemi.fitting.solving import _infer",
     ],

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from jaxsemi.fitting.solving import count_subjects
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.freedom import Freedom
-from jaxsemi.results.uncertainty import Joint, Positions
+from jaxsemi.results.uncertainty import Joint, JointAt, Positions
 
 
 def fit_fields(
@@ -29,35 +28,43 @@ def fit_fields(
     """The numbers of a `Fit`. If `solution` has no covariance, `solve_at` finds the part that a question needs."""
     if len(names) != len(solution.estimate):
         raise ValueError(f"There are {len(names)} names for {len(solution.estimate)} estimates. Give one for each.")
-    factor, df = _correction(data, sample, parameters) if small_sample and solution.df is None else (1.0, None)
     index = names if isinstance(names, pd.Index) else pd.Index(names)
-    later = functools.partial(_joint_at, solve_at, sample, factor)
+    factor = 1.0
+    df = None
+    if solution.df is not None:  # the leverage rule has corrected the variance already
+        df = pd.Series(solution.df, index=index, name="df")
+    elif small_sample:
+        factor, df = _correction(data, sample, parameters)
+    joint: Joint | JointAt
+    if solution.cov.size:
+        joint = _joint(solution, sample, factor)
+    else:
+        joint = functools.partial(joint_on_demand, solve_at, sample, factor)
     return {
         "params": pd.Series(solution.estimate, index=index, name="estimate", copy=True),
         "se": pd.Series(solution.standard_error * math.sqrt(factor), index=index, name="se"),
-        "df": df if solution.df is None else pd.Series(solution.df, index=index, name="df"),
-        "_joint": _joint(solution, sample, factor) if solution.cov.size else later,
+        "df": df,
+        "_joint": joint,
     }
 
 
 def _joint(solution: Solution, sample: Sample, factor: float) -> Joint:
-    freedom = None if solution.leverage is None else Freedom.of(solution.leverage, sample)
     cov = np.asarray(solution.cov)
-    return Joint(cov if factor == 1 else factor * cov, np.asarray(solution.influence)[: len(sample.used)], freedom)
+    if factor != 1:  # so that a large matrix is not copied for nothing
+        cov = factor * cov
+    influence_without_padding = np.asarray(solution.influence)[: len(sample.used)]
+    freedom = None if solution.leverage is None else Freedom.of(solution.leverage, sample)
+    return Joint(cov, influence_without_padding, freedom)
 
 
-def _joint_at(solve_at: Callable[[Positions], Solution], sample: Sample, factor: float, positions: Positions) -> Joint:
+def joint_on_demand(
+    solve_at: Callable[[Positions], Solution], sample: Sample, factor: float, positions: Positions
+) -> Joint:
     return _joint(solve_at(positions), sample, factor)
 
 
-def _joint_later(solve: Any, factor: float, rows: int, positions: Positions) -> Joint:
-    """What curves that earlier releases pickled hold in place of `_joint_at`, with their problem's `solve`."""
-    problem = solve.__self__
-    return _joint_at(problem.solve_at, problem.sample, factor, positions)
-
-
 def _correction(data: Data, sample: Sample, parameters: int) -> tuple[float, int]:
-    """HC1 for independent rows and CR1 for clusters, with their degrees of freedom."""
+    """The factor on the variance, HC1 for independent rows and CR1 for clusters; and the degrees of freedom."""
     units = sample.independent_units
     if sample.clusters is None:
         return units / (units - parameters), units - parameters

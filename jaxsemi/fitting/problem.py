@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import cloudpickle
 import jax
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.aliases import Data, Label, Options
+from jaxsemi.aliases import Data, Label
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.wrapper import overrides
 from jaxsemi.errors import check_choice
 from jaxsemi.fitting import solving
 from jaxsemi.fitting.binding import Binding
@@ -28,6 +29,7 @@ from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.bootstrap import transformed
+from jaxsemi.results.delta import OfVector
 from jaxsemi.results.fit import Fit, distrust_zero_se
 from jaxsemi.results.zero_se import is_zero
 from jaxsemi.tracing.settings import own_arithmetic
@@ -36,7 +38,7 @@ from jaxsemi_kernels import Status
 F = TypeVar("F", bound=Fit)
 
 
-def _unpickle(fields: bytes) -> "Problem":
+def unpickle_problem(fields: bytes) -> "Problem":
     with own_arithmetic():  # or JAX would read its own arrays back in 32 bits
         return Problem(**cloudpickle.loads(fields))
 
@@ -64,46 +66,60 @@ class Problem:
     outputs: int | None = None
     part: str | None = dataclasses.field(default=None, repr=False)
     """The nuisance fit that is reported, if not the main one."""
-    transforms: tuple[Callable[[Any], Any], ...] = dataclasses.field(default=(), repr=False)
+    transforms: tuple[OfVector, ...] = dataclasses.field(default=(), repr=False)
     """Functions of the estimate, applied in turn, whose value is reported instead."""
     _binding: Binding | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
     _derived: bool = dataclasses.field(default=False, repr=False, kw_only=True)
     """Whether it comes from the problem of a fit, which has already warned of few units."""
 
+    can_refit: ClassVar[bool] = True
+    is_joint: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         check_choice("small_sample", self.small_sample, [False, True, "leverage", None])
-        object.__setattr__(self, "_binding", Binding.of(self.estimator, self.data, self.sample, self._binding))
+        binding = Binding.of(self.estimator, self.data, self.sample, self._binding)
+        object.__setattr__(self, "_binding", binding)
 
     @property
-    def _fixed(self) -> Estimator:
+    def outside_estimates(self) -> int:
+        return self.estimator.outside_estimates
+
+    @property
+    def estimates_a_total(self) -> bool:
+        return overrides(self.estimator, "resample_scale")
+
+    @property
+    def _to_run(self) -> Estimator:
+        """The estimator; or, for one from outside the package, the trace that was made of it."""
         return self.estimator if self._binding is None else self._binding.frozen
 
     @property
     def _job(self) -> Job:
-        return Job(self._fixed, self.data, self.sample, self.outputs, self.small_sample == "leverage")
+        return Job(self._to_run, self.data, self.sample, self.outputs, self.small_sample == "leverage")
 
     def __reduce__(self) -> tuple:
         """A fit should pickle even when the user's equation is a lambda."""
-        return _unpickle, (cloudpickle.dumps(vars(self)),)
+        return unpickle_problem, (cloudpickle.dumps(vars(self)),)
 
     def in_order_of(self, time: Float[np.ndarray, " n"]) -> "Problem":
         """The same problem with its rows sorted, if they are many, which speeds up an estimator that sorts them."""
         if len(time) < solving.MANY_ROWS:
             return self
         order = np.argsort(time)
+        # Taking from the transpose keeps each column of a matrix contiguous.
         data = jax.tree.map(lambda column: np.take(column.T, order, axis=-1).T, self.data)
         return dataclasses.replace(self, data=data, sample=self.sample.take(order))
 
-    def then(self, transform: Callable[[Any], Any]) -> "Problem":
+    def then(self, transform: OfVector) -> "Problem":
         return dataclasses.replace(self, transforms=(*self.transforms, transform))
 
     def refit(self, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator) -> Float[np.ndarray, "b p"]:
         """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN."""
         return transformed(self._job.refit(self.part, multipliers, rng), self.transforms)
 
-    def padded(self) -> tuple[Any, Sampling]:
+    def padded(self) -> tuple[Data, Sampling]:
         """The data as the estimator sees them, with rows of weight 0 added; and their `weights` and `clusters`."""
-        return padded_rows(self.data, self.sample, self._fixed.paddable)
+        return padded_rows(self.data, self.sample, self._to_run.paddable)
 
     def solve(self, *, joint: bool = True, nuisance: bool = True) -> Solution:
         """Run the estimator in 64 bits, for a `Solution` of NumPy arrays. A failure is only a status.
@@ -141,48 +157,67 @@ class Problem:
                 one row or cluster determines gets no standard error.
             fields: `notes`, `diagnostics`, and any fields of `kind`.
         """
+        self._raise_on_failure(solution, names)
+        is_nuisance = solution.part is not None
+        if self._binding is not None and not is_nuisance:
+            on_weights = self._binding.check(self.data, self.sample, solution, names)
+            fields["notes"] = [*fields.get("notes", []), *on_weights]
+        if parameters is None:
+            parameters = len(names)
+        numbers = fit_fields(solution, names, self.data, self.sample, self.small_sample, parameters, self.solve_at)
+        fit = kind(method=method, problem=self._kept_by_fit(solution), **numbers, **fields)
+        withheld = np.zeros(len(names), bool)
+        if terms is not None:
+            fit.terms = terms.by_term
+            withheld = withhold_lone_terms(fit, terms)
+        if not is_nuisance:
+            self._judge_units(fit, solution, withheld)
+        return fit
+
+    def _raise_on_failure(self, solution: Solution, names: Sequence[Label] | pd.Index) -> None:
         advice = self.advice
         if self._binding is not None:
             self._binding.refuse_overrun(self.data, self.sample, solution)
             advice = {**self._binding.advice(self.data, self.sample, solution), **advice}
         raise_on_failure(solution, names, advice)
-        if self._binding is not None and solution.part is None:
-            fields["notes"] = [*fields.get("notes", []), *self._binding.check(self.data, self.sample, solution, names)]
-        parameters = len(names) if parameters is None else parameters
-        numbers = fit_fields(solution, names, self.data, self.sample, self.small_sample, parameters, self.solve_at)
-        part: Options = {} if solution.part is None else {"part": solution.part, "outputs": None}
-        fit = kind(method=method, problem=dataclasses.replace(self, _derived=True, **part), **numbers, **fields)
-        warned = np.zeros(len(names), bool)
-        if terms is not None:
-            fit.terms, warned = terms.by_term, withhold_lone_terms(fit, terms)
-        self._judge_units(fit, solution, warned)
-        return fit
 
-    def _judge_units(self, fit: Fit, solution: Solution, warned: Bool[np.ndarray, " p"]) -> None:
+    def _kept_by_fit(self, solution: Solution) -> "Problem":
+        """The problem whose refits report the numbers of `solution`."""
+        if solution.part is None:
+            return dataclasses.replace(self, _derived=True)
+        return dataclasses.replace(self, _derived=True, part=solution.part, outputs=None)
+
+    def _judge_units(self, fit: Fit, solution: Solution, withheld: Bool[np.ndarray, " p"]) -> None:
         """Mark the standard errors of 0 that come from few units; and warn of few units, if no other fit has."""
-        if solution.part is not None:
-            return
         zero = is_zero(fit.params.to_numpy(), fit.se.to_numpy())
         if self._derived and not zero.any():
             return
-        is_curve = self.outputs is not None
-        on_demand = functools.partial(solving.run_leverages, self._fixed, self.data, self.sample, solution)
-        uneven = solving.count_by_importance(self._fixed, self.data, self.sample)
-        counts = count_units(solution, self.sample, None if is_curve or self._derived else on_demand, uneven, zero)
+        counts = self._count_units(solution, zero)
         distrusted = distrust_zero_se(fit, counts)
         if self._derived:
             return
-        skip = warned | fit.se.isna().to_numpy() | zero
-        warn_of_few_units(counts, fit.params.index, skip, self.sample, bool(self.small_sample))
-        # Nearly every curve begins with some, so only one that has nothing else is worth a warning.
-        index = fit.params.index
-        curves = index.codes[1] if index.nlevels > 1 else np.zeros(len(index), int)
-        if is_curve and not np.isin(curves[distrusted], curves[~distrusted]).all():
-            warn_of_zero_se(counts, fit.params.index, distrusted, self.sample)
+        names = fit.params.index
+        without_se = withheld | fit.se.isna().to_numpy() | zero
+        warn_of_few_units(counts, names, without_se, self.sample, bool(self.small_sample))
+        # Nearly every curve begins with standard errors of 0, so only one that has nothing else is worth a warning.
+        if self._is_curve and _covers_a_curve(distrusted, names):
+            warn_of_zero_se(counts, names, distrusted, self.sample)
+
+    @property
+    def _is_curve(self) -> bool:
+        return self.outputs is not None
+
+    def _count_units(self, solution: Solution, zero: Bool[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
+        """On how many independent units each estimate rests, in effect."""
+        leverages = None
+        if not self._is_curve and not self._derived:
+            leverages = functools.partial(solving.run_leverages, self._to_run, self.data, self.sample, solution)
+        by_importance = solving.count_by_importance(self._to_run, self.data, self.sample)
+        return count_units(solution, self.sample, leverages, by_importance, zero)
 
     def nuisance_fit(
         self, part: str, method: str, names: Sequence[Label], solution: Solution, *, terms: Terms | None = None
-    ) -> Any:
+    ) -> Fit | Callable[[], Fit]:
         """What to store as `fit.nuisance[part]`, for that key of `Estimate.nuisance`.
 
         With `terms`, the formula whose columns are among `names`, its `test_terms` knows the factors.
@@ -200,6 +235,14 @@ class Problem:
         by_term: Mapping[str, list[str]] | None = None,
         solution: Solution | None = None,
     ) -> Fit:
-        fit: Fit = self.fit(method, names, (solution or self.solve()).nuisance[part])
+        if solution is None:
+            solution = self.solve()
+        fit: Fit = self.fit(method, names, solution.nuisance[part])
         fit.terms = dict(by_term or {})
         return fit
+
+
+def _covers_a_curve(marked: Bool[np.ndarray, " p"], points: pd.Index) -> bool:
+    """Whether every point of some curve is marked."""
+    curve_of_point = points.codes[1] if points.nlevels > 1 else np.zeros(len(points), int)
+    return not np.isin(curve_of_point[marked], curve_of_point[~marked]).all()

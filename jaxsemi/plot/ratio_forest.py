@@ -10,8 +10,7 @@ from jaxtyping import Float
 from jaxsemi.plot.drawing import Axes, axes, by_name, text
 from jaxsemi.plot.forest import Tables, chosen_terms, forest, forest_heights
 from jaxsemi.results.curve import CurveFit, RatioCurve
-from jaxsemi.results.fit import Fit
-from jaxsemi.results.ratios import RatioFit
+from jaxsemi.results.fit import Fit, RatioFit
 
 _FURTHEST = 100
 """A limit this many times beyond every estimate would squeeze the other intervals to dots."""

@@ -1,8 +1,7 @@
 """Bootstrap draws of a fit, and percentile intervals."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -10,26 +9,25 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsemi.errors import FitError, check_level, warn
+from jaxsemi.frames.sample import Sample
+from jaxsemi.results.delta import OfVector
+from jaxsemi.results.refittable import Refittable
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.tracing.settings import own_arithmetic
 
-_ROWS_PER_BATCH, _MOST_PER_BATCH = 16_000, 32
-_MANY_FAILED = 0.05
+# Resamples are refitted side by side, in batches small enough to stay in the processor's cache.
+_ROWS_PER_BATCH = 16_000
+_MOST_PER_BATCH = 32
+_MANY_FAILED = 0.05  # as a share of the resamples; those that fail are the extreme ones, so more would bias the limits
 
 
-def draw_estimates(problem: Any, resamples: int, seed: int) -> Float[np.ndarray, "b p"]:
-    """Refit `problem` under multinomial counts of its rows or clusters, a vmapped batch at a time."""
-    sample, rng = problem.sample, np.random.default_rng(seed)
-    rows, units = len(sample.used), sample.independent_units
-    size = int(np.clip(2 ** np.floor(np.log2(_ROWS_PER_BATCH / rows)), 1, _MOST_PER_BATCH))
-
-    def multipliers() -> np.ndarray:
-        if sample.clusters is not None:
-            return rng.multinomial(units, np.full(units, 1 / units), size)[:, sample.clusters] * 1.0
-        copies = np.ones(rows) if sample.frequencies is None else sample.frequencies
-        return rng.multinomial(units, copies / units, size) / copies
-
-    draws = np.concatenate([problem.refit(multipliers(), rng) for _ in range(0, resamples, size)])[:resamples]
+def draw_estimates(problem: Refittable, resamples: int, seed: int) -> Float[np.ndarray, "b p"]:
+    """Refit `problem` on resamples of its rows, or of its clusters."""
+    sample = problem.sample
+    rng = np.random.default_rng(seed)
+    size = _batch_size(len(sample.used))
+    batches = [problem.refit(_multipliers(sample, size, rng), rng) for _ in range(0, resamples, size)]
+    draws = np.concatenate(batches)[:resamples]
     if sample.clusters is not None and _too_few_left(draws):
         raise FitError(
             f"{np.sum(~np.isfinite(draws).all(axis=1))} of {resamples} bootstrap refits failed. Each resample leaves "
@@ -40,14 +38,29 @@ def draw_estimates(problem: Any, resamples: int, seed: int) -> Float[np.ndarray,
     return draws
 
 
+def _batch_size(rows: int) -> int:
+    """A power of 2, so that samples of similar sizes share a compiled program."""
+    power_of_two = 2 ** np.floor(np.log2(_ROWS_PER_BATCH / rows))
+    return int(np.clip(power_of_two, 1, _MOST_PER_BATCH))
+
+
+def _multipliers(sample: Sample, resamples: int, rng: np.random.Generator) -> Float[np.ndarray, "b n"]:
+    """How many times each row is drawn in each resample, as a factor on its case weight."""
+    units = sample.independent_units
+    if sample.clusters is not None:
+        counts = rng.multinomial(units, np.full(units, 1 / units), resamples)
+        return counts[:, sample.clusters].astype(float)
+    copies = np.ones(len(sample.used)) if sample.frequencies is None else sample.frequencies
+    return rng.multinomial(units, copies / units, resamples) / copies
+
+
 def _too_few_left(draws: Float[np.ndarray, "b p"]) -> bool:
+    """Whether no parameter has the two draws that a standard deviation needs."""
     return bool(np.isfinite(draws).sum(axis=0).max() < 2)
 
 
-def transformed(
-    draws: Float[np.ndarray, "b p"], transforms: Sequence[Callable[[Any], Any]]
-) -> Float[np.ndarray, "b k"]:
-    """Each draw after the functions in turn."""
+def transformed(draws: Float[np.ndarray, "b p"], transforms: Sequence[OfVector]) -> Float[np.ndarray, "b k"]:
+    """Apply the functions, in turn, to each draw."""
     with own_arithmetic():
         for transform in transforms:
             draws = jax.vmap(transform)(draws)
@@ -87,7 +100,8 @@ class Bootstrap(Reported):
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals."""
         check_level(level)
-        return self.estimates.quantile([(1 - level) / 2, (1 + level) / 2]).T.set_axis(["lower", "upper"], axis=1)
+        quantiles = self.estimates.quantile([(1 - level) / 2, (1 + level) / 2])
+        return quantiles.T.set_axis(["lower", "upper"], axis=1)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, bootstrap standard errors and percentile intervals."""

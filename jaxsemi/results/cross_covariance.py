@@ -1,70 +1,86 @@
 """One covariance for several fits, whose diagonal blocks are the fits' own."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsemi.frames.pooling import Pooled
 from jaxsemi.results.fit import Fit, joint_of
 from jaxsemi.results.freedom import Freedom
 from jaxsemi.results.uncertainty import Joint, Positions
 
-_ROUNDING = 1e-8
+_SAME_CORRELATION = 1e-8  # two correlations that are this close differ only by rounding
+_NEGLIGIBLE_EIGENVALUE = 1e-12  # as a share of the largest; such a direction is outside a covariance's span
 
 
 def by_leverage(fits: Sequence[Fit]) -> bool:
+    """Whether every fit has the leverage rule, under which each parameter has its own degrees of freedom."""
     return all(isinstance(fit.df, pd.Series) for fit in fits)
 
 
 def joint_covariance(fits: Sequence[Fit], pooled: Pooled, positions: Positions) -> Joint:
-    """Of some of the estimates of fits that lie side by side. A fit with none of them costs nothing."""
+    """The covariance of some estimates of fits that lie side by side. A fit with none of them costs nothing."""
     starts = np.cumsum([0, *(len(fit.params) for fit in fits)])
-    by_fit = np.split(positions, np.searchsorted(positions, starts[1:-1]))
-    asked = [k for k, own in enumerate(by_fit) if len(own)]
+    positions_by_fit = np.split(positions, np.searchsorted(positions, starts[1:-1]))
+    asked = [k for k, wanted in enumerate(positions_by_fit) if len(wanted)]
     members = [fits[k] for k in asked]
     their_rows = pooled._replace(rows=[pooled.rows[k] for k in asked])
-    parts = [joint_of(fits[k], by_fit[k] - starts[k]) for k in asked]
-    joint = _together(members, parts, their_rows)
-    return joint._replace(freedom=_freedom(members, parts, their_rows)) if by_leverage(fits) else joint
+    parts = [joint_of(fits[k], positions_by_fit[k] - starts[k]) for k in asked]
+    joint = _combined(members, parts, their_rows)
+    if not by_leverage(fits):
+        return joint
+    return joint._replace(freedom=_pooled_freedom(members, parts, their_rows))
 
 
-def _freedom(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Freedom:
-    places = list(pooled.rows)
-    if (clusters := pooled.sample.clusters) is not None:
-        firsts = [np.unique(fit.problem.sample.clusters, return_index=True)[1] for fit in fits]
-        places = [clusters[rows[first]] for rows, first in zip(pooled.rows, firsts, strict=True)]
-    return Freedom.pooled([part.freedom for part in parts if part.freedom is not None], places, pooled.sample)
+def _pooled_freedom(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Freedom:
+    units = [_pooled_units(fit, rows, pooled) for fit, rows in zip(fits, pooled.rows, strict=True)]
+    return Freedom.pooled([part.freedom for part in parts if part.freedom is not None], units, pooled.sample)
 
 
-def _together(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Joint:
-    """Between fits, the influence values' correlations times each fit's own standard errors.
+def _pooled_units(fit: Fit, rows: Int[np.ndarray, " n"], pooled: Pooled) -> Int[np.ndarray, " g"]:
+    """Where each of a fit's independent units lies among the pooled ones."""
+    if pooled.sample.clusters is None:
+        return rows
+    _, first_of_each_cluster = np.unique(fit.problem.sample.clusters, return_index=True)
+    return pooled.sample.clusters[rows[first_of_each_cluster]]
 
-    Those differ from the plain sandwich's under a small-sample correction, a bootstrap variance, or for a total. What
-    an outside estimate adds to a variance is independent of the rows, so it adds nothing between fits.
+
+def _combined(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Joint:
+    """Between two fits, the covariance is their influence values' correlation times the standard errors they report.
+
+    Those differ from the plain sandwich's under a small-sample correction, a bootstrap variance, or for a total.
     """
     edges = np.cumsum([0, *(len(part.cov) for part in parts)])
-    blocks = list(map(slice, edges[:-1], edges[1:]))
+    blocks = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
     influence = np.zeros((len(pooled.sample.used), edges[-1]))
-    own = np.zeros((edges[-1], edges[-1]))
+    reported = np.zeros((edges[-1], edges[-1]))
     for part, rows, block in zip(parts, pooled.rows, blocks, strict=True):
         influence[rows, block] = part.influence
-        own[block, block] = part.cov
-    # A parameter without a standard error spoils only its own row and column.
-    known = np.where(np.isnan(np.diag(own)), np.nan, 1)
-    plain = pooled.sample.covariance(np.nan_to_num(influence, copy=False))
-    target = np.nan_to_num(own)
-    se = np.sqrt(np.maximum(np.diag(target), 0))
-    per_se, per_plain = _reciprocal(se), _reciprocal(np.sqrt(np.diag(plain)))
+        reported[block, block] = part.cov
+
+    # A parameter without a standard error counts as 0 here, so that in the end it spoils only its own row and column.
+    one_or_nan = np.where(np.isnan(np.diag(reported)), np.nan, 1)
+    sandwich = pooled.sample.covariance(np.nan_to_num(influence, copy=False))
+    within_fits = np.nan_to_num(reported)
+    se = np.sqrt(np.maximum(np.diag(within_fits), 0))
+
+    per_se = _reciprocal(se)
+    per_sandwich_se = _reciprocal(np.sqrt(np.diag(sandwich)))
     for fit, block in zip(fits, blocks, strict=True):
-        if fit.problem.estimator.outside_estimates:
-            per_plain[block] = per_se[block]
-    correlation = _with_blocks(plain * np.outer(per_plain, per_plain), target * np.outer(per_se, per_se), blocks)
-    cov = correlation * np.outer(se * known, se * known)
+        # What an outside estimate adds to a variance is independent of the rows, so it adds nothing between fits.
+        if fit.problem.outside_estimates:
+            per_sandwich_se[block] = per_se[block]
+    sandwich_correlation = sandwich * np.outer(per_sandwich_se, per_sandwich_se)
+    reported_correlation = within_fits * np.outer(per_se, per_se)
+    correlation = _with_blocks(sandwich_correlation, reported_correlation, blocks)
+
+    cov = correlation * np.outer(se * one_or_nan, se * one_or_nan)
     for block in blocks:
-        cov[block, block] = own[block, block]
-    influence *= known
+        cov[block, block] = reported[block, block]
+    influence *= one_or_nan
     return Joint(cov, influence)
 
 
@@ -73,26 +89,30 @@ def _reciprocal(values: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
 
 
 def _with_blocks(
-    plain: Float[np.ndarray, "p p"], own: Float[np.ndarray, "p p"], blocks: Sequence[slice]
+    sandwich: Float[np.ndarray, "p p"], reported: Float[np.ndarray, "p p"], blocks: Sequence[slice]
 ) -> Float[np.ndarray, "p p"]:
-    """`plain` with the diagonal blocks of `own`, and no negative variance for any contrast."""
-    changed = [block for block in blocks if not np.allclose(plain[block, block], own[block, block], 0, _ROUNDING)]
-    result = plain.copy()
-    for block in changed:
-        result[block, block] = own[block, block]
-    if not changed or np.linalg.eigvalsh(result)[0] > -_ROUNDING:
-        return result
-    # The two do not fit together, so map each fit's influence values to ones that have its own correlations.
-    result = plain.copy()
-    for block in changed:
-        mapping = _power(own[block, block], 0.5) @ _power(plain[block, block], -0.5)
-        result[block] = mapping @ result[block]
-        result[:, block] = result[:, block] @ mapping.T
-    return result
+    """The correlations of `sandwich` with the diagonal blocks of `reported`, and no negative variance anywhere."""
+    differing = [
+        block
+        for block in blocks
+        if not np.allclose(sandwich[block, block], reported[block, block], rtol=0, atol=_SAME_CORRELATION)
+    ]
+    spliced = sandwich.copy()
+    for block in differing:
+        spliced[block, block] = reported[block, block]
+    if not differing or np.linalg.eigvalsh(spliced)[0] > -_SAME_CORRELATION:
+        return spliced
+    # The two do not fit together, so map each fit's influence values to ones that have its reported correlations.
+    rotated = sandwich.copy()
+    for block in differing:
+        mapping = _matrix_power(reported[block, block], 0.5) @ _matrix_power(sandwich[block, block], -0.5)
+        rotated[block] = mapping @ rotated[block]
+        rotated[:, block] = rotated[:, block] @ mapping.T
+    return rotated
 
 
-def _power(matrix: Float[np.ndarray, "k k"], exponent: float) -> Float[np.ndarray, "k k"]:
-    """Of a covariance matrix, on the space that it spans."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-12 * values[-1]
-    return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
+def _matrix_power(cov: Float[np.ndarray, "k k"], exponent: float) -> Float[np.ndarray, "k k"]:
+    """A power of a covariance matrix, on the space that it spans."""
+    values, vectors = np.linalg.eigh(cov)
+    spanned = values > _NEGLIGIBLE_EIGENVALUE * values[-1]
+    return vectors[:, spanned] * values[spanned] ** exponent @ vectors[:, spanned].T

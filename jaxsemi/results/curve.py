@@ -1,6 +1,7 @@
 """Fits whose parameters are points on curves."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,21 @@ from jaxsemi.engine.limits import check_together
 from jaxsemi.errors import check_choice
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.results import scales
-from jaxsemi.results.fit import Fit, Side, mapped, zero_se_units
-from jaxsemi.results.hypothesis import sup_t
+from jaxsemi.results.fit import Fit, Joined, Side, mapped, zero_se_units
+from jaxsemi.results.hypothesis import Tolerance
+from jaxsemi.results.joint import joint
+from jaxsemi.results.simultaneous import sup_t
 from jaxsemi.results.uncertainty import Positions
 from jaxsemi.results.whole_curve import largest_influence, largest_jump
 from jaxsemi.results.zero_se import binomial_limits
 
+# A Wald test of a curve rejects more often than Hotelling's law says, the more so with many times. So it is refused
+# at a lower predicted rate of false rejections than a test of other parameters is.
 _FEW_TIMES = 5
-_LONG_CURVE = 500  # points
-_LEAST_JUMPS = 3  # the standard error of nine events
+_FALSE_REJECTIONS_AT_FEW_TIMES = 0.15
+_FALSE_REJECTIONS_AT_MANY_TIMES = 0.075
+_LONG_CURVE = 500  # points; past this it pays to leave out of a band's covariance those where the curve is flat
+_LEAST_JUMPS = 3  # a band takes no standard error to be below so many jumps of the curve, which is that of nine events
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -42,38 +49,45 @@ class CurveFit(Fit):
     whole_curve_advice: str = "bands(simultaneous=True)"
     stepwise: bool = True
 
-    def _wald_limit(self, restrictions: int) -> tuple[float, str]:
-        """Tests of a curve reject more often than Hotelling's law says, and have a safer alternative."""
-        most_false = 0.15 if restrictions <= _FEW_TIMES else 0.075
-        return most_false, f"Test a few well-spaced times, or use {self.whole_curve_advice} for the whole curve."
+    def _wald_tolerance(self, restrictions: int) -> Tolerance:
+        advice = f"Test a few well-spaced times, or use {self.whole_curve_advice} for the whole curve."
+        if restrictions <= _FEW_TIMES:
+            return Tolerance(_FALSE_REJECTIONS_AT_FEW_TIMES, advice)
+        return Tolerance(_FALSE_REJECTIONS_AT_MANY_TIMES, advice)
 
     def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
         estimate = self.params.to_numpy()
-        if tuple(self.bounds) != (0, 1):
-            return self._where_trusted(scales.plain(estimate, self.se.to_numpy(), critical))
-        limits = np.array(scales.logit(estimate, self.se.to_numpy(), critical))
-        return np.where(self._distrusted, binomial_limits(estimate, zero_se_units(self), critical), limits)
+        se = self.se.to_numpy()
+        is_probability = tuple(self.bounds) == (0, 1)
+        if not is_probability:
+            return self._where_trusted(scales.plain(estimate, se, critical))
+        wald_limits = np.array(scales.logit(estimate, se, critical))
+        exact_limits = binomial_limits(estimate, zero_se_units(self), critical)
+        return np.where(self._distrusted, exact_limits, wald_limits)
 
     def _points_by_curve(self) -> list[Positions]:
-        """The points of each curve."""
         index = self.params.index
         if index.nlevels == 1:
             return [np.arange(len(index))]
-        return group_rows(pd.factorize(index.get_level_values(1))[0])
+        curve_codes, _ = pd.factorize(index.get_level_values(1))
+        return group_rows(curve_codes)
 
     def _sup_t(self, points: Positions, level: float, side: Side) -> tuple[Any, Float[np.ndarray, " t"]]:
-        """A curve's critical value, and the most that one unit moves it at each point."""
-        moves = np.ones(len(points), bool)
+        """One curve's simultaneous critical value, and the most that one unit moves the curve at each point."""
+        is_step = np.ones(len(points), bool)
         if len(points) > _LONG_CURVE:  # a group's curve is flat at the event times of the others
-            moves[1:] = np.diff([self.params.to_numpy()[points], self.se.to_numpy()[points]]).any(axis=0)
-        check_together(moves.sum(), "simultaneous band")
-        joint = self._resolved(points[moves])
+            changes = np.diff([self.params.to_numpy()[points], self.se.to_numpy()[points]])
+            is_step[1:] = changes.any(axis=0)
+        check_together(is_step.sum(), "simultaneous band")
+        at_steps = self._resolved(points[is_step])
         df = self.df.iloc[points] if isinstance(self.df, pd.Series) else self.df
-        peaks = largest_influence(self.problem.sample.units(joint.influence))
-        return sup_t(joint.cov, level, side == "both", df), peaks[np.cumsum(moves) - 1]
+        critical = sup_t(at_steps.cov, level, side == "both", df)
+        peaks = largest_influence(self.problem.sample.units(at_steps.influence))
+        latest_step = np.cumsum(is_step) - 1
+        return critical, peaks[latest_step]
 
     def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
-        """Not on the logit scale, where a band fails at the first events."""
+        """A band for each curve. It is symmetric, since one on the logit scale fails at the first events."""
         times = self.params.index.get_level_values(0).to_numpy()
         margin = np.zeros(len(self.params))
         for points in self._points_by_curve():
@@ -81,7 +95,18 @@ class CurveFit(Fit):
             # Where a step curve rests on a few events, its standard error is too small just when it is most wrong.
             least_se = _LEAST_JUMPS * largest_jump(peaks, times[points])
             margin[points] = critical * np.maximum(self.se.to_numpy()[points], least_se)
-        return np.array(scales.plain(self.params.to_numpy(), margin, 1))
+        estimate = self.params.to_numpy()
+        return np.array([estimate - margin, estimate + margin])
+
+    def _joined(self, fits: Mapping[Label, Fit]) -> Joined | None:
+        """Curves of one quantity join into a fit of several curves."""
+        for fit in fits.values():
+            if not isinstance(fit, CurveFit) or fit.quantity != self.quantity or fit.bounds != self.bounds:
+                return None
+        points = [_joined_point(label, point) for label, fit in fits.items() for point in fit.params.index]
+        index = pd.MultiIndex.from_tuples(points, names=[self.params.index.names[0], "curve"])
+        kind = RatioCurve if isinstance(self, RatioCurve) else CurveFit
+        return Joined(kind, index, {"quantity": self.quantity, "bounds": self.bounds})
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Limits within `bounds`, on the logit scale for a probability. A simultaneous band covers one whole curve."""
@@ -100,33 +125,42 @@ class CurveFit(Fit):
 
         Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
         """
-        if isinstance(first, CurveFit) and second is None:
-            from jaxsemi.results.joint import joint  # which builds on this class
-
-            index = self._paired_with(first)
-            plus, minus = np.arange(2 * len(index)).reshape(2, -1)
-            both = joint({"first": self, "second": first})
-            return difference_of(both, Pairs(index, plus, minus, "the first minus the second"))  # type: ignore[arg-type]
-        return difference_of(self, pairs_of(self, first, second))
+        if not isinstance(first, CurveFit) or second is not None:
+            return difference_of(self, pairs_of(self, first, second))
+        index = self._paired_with(first)
+        both = joint({"first": self, "second": first})
+        assert isinstance(both, CurveFit)
+        plus, minus = np.arange(2 * len(index)).reshape(2, -1)
+        return difference_of(both, Pairs(index, plus, minus, "the first minus the second"))
 
     def _paired_with(self, other: "CurveFit") -> pd.Index:
-        """The points that both have. Two single curves need only the same times, whatever their names."""
-        ours, theirs = self.params.index, other.params.index
-        times = ours.get_level_values(0)
-        if other.quantity == self.quantity and ours.equals(theirs):
-            return ours
-        if other.quantity == self.quantity and times.is_unique and times.equals(theirs.get_level_values(0)):
-            return times
+        """The points that both fits have. Two single curves need only the same times, whatever their names."""
+        index = self.params.index
+        times = index.get_level_values(0)
+        if other.quantity == self.quantity and other.bounds == self.bounds:
+            if index.equals(other.params.index):
+                return index
+            if times.is_unique and times.equals(other.params.index.get_level_values(0)):
+                return times
         raise ValueError(
             "The two fits must show one quantity at the same times, on one curve or on curves named alike."
         )
 
     def wide(self, values: pd.Series) -> pd.DataFrame:
         """Values by time and curve, such as `params` or `se`, as a frame of times by curves in their own order."""
-        (rows, times), (columns, curves) = (values.index.get_level_values(level).factorize() for level in (0, 1))
+        rows, times = values.index.get_level_values(0).factorize()
+        columns, curves = values.index.get_level_values(1).factorize()
         table = np.full((len(times), len(curves)), np.nan)
         table[rows, columns] = values
         return pd.DataFrame(table, times.rename(values.index.names[0]), curves.rename(values.index.names[1]))
+
+
+def _joined_point(fit_label: Label, point: Label) -> tuple[float, Label]:
+    """The time and the curve of a point in a joint fit. A fit's only curve takes the fit's name."""
+    if not isinstance(point, tuple):
+        return point, fit_label
+    time, curve = point[:2]
+    return time, f"{fit_label}.{curve}"
 
 
 class Pairs(NamedTuple):
@@ -142,16 +176,17 @@ def pairs_of(fit: CurveFit, first: Label, second: Label) -> Pairs:
     """The points of two of a fit's curves."""
     if fit.params.index.nlevels == 1:
         raise ValueError("This fit has one curve. Give another CurveFit to take from it.")
-    table = fit.wide(pd.Series(np.arange(len(fit.params)), fit.params.index))
-    check_choice("first", first, table.columns)
-    check_choice("second", second, table.columns.drop(first))
-    places = table.iloc[:, [table.columns.get_loc(first), table.columns.get_loc(second)]].dropna().astype(int)
-    plus, minus = places.to_numpy().T
-    return Pairs(places.index, plus, minus, f"{first} minus {second}")
+    positions = fit.wide(pd.Series(np.arange(len(fit.params)), fit.params.index))
+    curves = positions.columns
+    check_choice("first", first, curves)
+    check_choice("second", second, curves.drop(first))
+    at_shared_times = positions.iloc[:, [curves.get_loc(first), curves.get_loc(second)]].dropna().astype(int)
+    plus, minus = at_shared_times.to_numpy().T
+    return Pairs(at_shared_times.index, plus, minus, f"{first} minus {second}")
 
 
 def difference_of(fit: CurveFit, pairs: Pairs, se: Float[np.ndarray, " t"] | None = None) -> CurveFit:
-    """Give `se` if a closed form has it."""
+    """The curve of differences between pairs of points. Give `se` if a closed form has it."""
     index, plus, minus, title = pairs
     values = fit.params.to_numpy()
     identity = sparse.eye_array(len(values), format="csr")
@@ -181,19 +216,20 @@ class RatioCurve(CurveFit):
         return self._where_trusted(scales.log(self.params.to_numpy(), self.se.to_numpy(), critical))
 
     def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
-        """A model's ratio rests on all the events at every time."""
-        criticals = np.zeros(len(self.params))
+        """A ratio rests on all the events at every time, so its band needs no floor under the standard error."""
+        critical = np.zeros(len(self.params))
         for points in self._points_by_curve():
-            criticals[points] = self._sup_t(points, level, side)[0]
-        return self._limits(criticals)
+            critical[points], _ = self._sup_t(points, level, side)
+        return self._limits(critical)
 
 
-def _projected(curve: pd.Series) -> pd.Series:
+def _made_monotone(curve: pd.Series) -> pd.Series:
     """The nearest curve that rises within [0, 1]."""
     from scipy.optimize import isotonic_regression  # slow to import
 
     known = curve.dropna().sort_index()
-    return pd.Series(isotonic_regression(known.to_numpy()).x.clip(0, 1), index=known.index).reindex(curve.index)
+    rising = isotonic_regression(known.to_numpy()).x.clip(0, 1)
+    return pd.Series(rising, index=known.index).reindex(curve.index)
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -204,9 +240,12 @@ class RiskCurves(CurveFit):
 
     def monotone(self) -> pd.DataFrame:
         """The curves, made to rise within [0, 1] by isotonic regression. Use the raw ones for tests."""
-        return self.wide(self.params).apply(_projected)
+        return self.wide(self.params).apply(_made_monotone)
 
     def bands(self, level: float = 0.95, *, simultaneous: bool = False, monotone: bool = False) -> pd.DataFrame:
         """The curves with pointwise limits, or a simultaneous band for each; optionally all made monotone."""
         table = super().bands(level, simultaneous=simultaneous)
-        return table.apply(lambda column: self.wide(column).apply(_projected).to_numpy().ravel()) if monotone else table
+        if monotone:
+            for column in table:
+                table[column] = self.wide(table[column]).apply(_made_monotone).to_numpy().ravel()
+        return table

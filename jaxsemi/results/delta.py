@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxsemi.aliases import Function
+from jaxsemi.aliases import Function, Label
 from jaxsemi.engine.batches import in_batches, width_of_pass
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.limits import check_joint_size
@@ -22,26 +22,35 @@ from jaxsemi.running.tiers import run_small
 from jaxsemi.tracing import Traced, advising, refuse_fixed_overrun
 from jaxsemi.tracing.settings import own_arithmetic
 
-OfVector = Callable[[jax.Array], jax.Array]
-_FEW_PARAMETERS = 1024
+OfVector = Callable[[Any], Any]
+"""A function from a vector of estimates to another, which works on JAX arrays."""
+
+_FEW_PARAMETERS = 1024  # up to here a forward pass for each is affordable: the Jacobian is at most 8 MB
+_SAME_SLOPE = 1e-12  # relative; two derivatives that are this close differ only by rounding
 
 
-def _forwards(function: OfVector, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _forward_jacobian(function: OfVector, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     return function(point), jax.jacfwd(function)(point)
 
 
-def _backwards(function: OfVector, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _reverse_jacobian(function: OfVector, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     values, pull_back = jax.vjp(function, point)
     outputs = jnp.arange(len(values))
-    width = width_of_pass(pull_back, values, len(point))
-    return values, in_batches(lambda output: pull_back(1.0 * (outputs == output))[0], len(values), width)
+
+    def gradient(output: jax.Array) -> jax.Array:
+        return pull_back(1.0 * (outputs == output))[0]
+
+    return values, in_batches(gradient, len(values), width_of_pass(pull_back, values, len(point)))
 
 
-def _along(function: OfVector, point: jax.Array, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return function(point), jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,))[1])(directions)
+def _directional_slopes(function: OfVector, point: jax.Array, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def slope(direction: jax.Array) -> jax.Array:
+        return jax.jvp(function, (point,), (direction,))[1]
+
+    return function(point), jax.vmap(slope)(directions)
 
 
-def _run(derivative: Function, function: OfVector, *arrays: Any) -> Any:
+def _differentiate(derivative: Function, function: OfVector, *arrays: Any) -> Any:
     if isinstance(function, Traced):
         return run_small(derivative, "small fit", function, *arrays)
     with advising():
@@ -49,25 +58,31 @@ def _run(derivative: Function, function: OfVector, *arrays: Any) -> Any:
 
 
 def _with_jacobian(function: OfVector, point: jax.Array) -> tuple[Float[np.ndarray, " k"], sparse.csr_array]:
-    """A long curve has too many points for a forward pass each."""
+    """The function's values and its Jacobian, by the cheapest route for their number."""
     if len(point) <= _FEW_PARAMETERS:
-        values, jacobian = _run(_forwards, function, point)
+        values, jacobian = _differentiate(_forward_jacobian, function, point)
         return values, sparse.csr_array(jacobian)
-    # Only a function that acts point by point scales its slopes as any direction is scaled.
-    scales = np.random.default_rng(0).uniform(1, 2, len(point))
-    values, (slopes, scaled) = _run(_along, function, point, np.stack([np.ones(len(point)), scales]))
-    if len(values) == len(point) and np.allclose(scaled, slopes * scales, rtol=1e-12, atol=0, equal_nan=True):
+
+    # A long curve. Two passes show whether the function acts point by point, as a logarithm does: only then does
+    # scaling each entry of the direction by a random factor scale each slope by the same.
+    factors = np.random.default_rng(0).uniform(1, 2, len(point))
+    directions = np.stack([np.ones(len(point)), factors])
+    values, (slopes, scaled_slopes) = _differentiate(_directional_slopes, function, point, directions)
+    same_length = len(values) == len(point)
+    if same_length and np.allclose(scaled_slopes, slopes * factors, rtol=_SAME_SLOPE, atol=0, equal_nan=True):
         return values, sparse.diags_array(slopes, format="csr")
+
     check_joint_size(len(point), len(values))
-    return values, sparse.csr_array(_run(_backwards, function, point)[1])
+    _, jacobian = _differentiate(_reverse_jacobian, function, point)
+    return values, sparse.csr_array(jacobian)
 
 
-def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.Series, sparse.csr_array, OfVector]:
-    """`function` at the estimate, its Jacobian, and itself as a map of vectors.
+def delta_method(function: Function, params: pd.Series) -> tuple[pd.Series, sparse.csr_array, OfVector]:
+    """The value of `function` at the estimate, its Jacobian there, and the function as a map of vectors.
 
-    It may index its argument by name or use it as a vector.
+    `function` may index its argument by name, or use it as a vector.
     """
-    layouts = []
+    layouts = []  # of the function's result, which is known only once it has run
 
     def flattened(parameters: Any) -> jax.Array:
         result = function(parameters)
@@ -84,18 +99,22 @@ def delta_method(function: Callable[[Any], Any], params: pd.Series) -> tuple[pd.
             refuse_fixed_overrun(of_vector, point)
         values, jacobian = _with_jacobian(of_vector, point)
 
-    layout = layouts[-1]
-    entries = jacobian.tocoo()
-    mixes = (entries.row != entries.col) & np.isfinite(entries.data)  # one infinite slope makes its whole row NaN
-    if layout.labels != ("theta",):
-        names: Any = layout.names
-    elif len(values) == len(params) and not mixes.any():
-        names = params.index
-    else:
-        names = [name.replace("theta", "value") for name in layout.names]
-    result = pd.Series(values, index=names)
-    if (bad := ~np.isfinite(values + jacobian.sum(axis=1))).any():
+    result = pd.Series(values, index=_result_names(layouts[-1], jacobian, params.index))
+    not_finite = ~np.isfinite(values + jacobian.sum(axis=1))
+    if not_finite.any():
         raise FitError(
-            f"The function or its derivative is not finite at the estimate, for {listing(result.index[bad])}."
+            f"The function or its derivative is not finite at the estimate, for {listing(result.index[not_finite])}."
         )
     return result, jacobian, of_vector
+
+
+def _result_names(layout: Layout, jacobian: sparse.csr_array, names: pd.Index) -> Sequence[Label] | pd.Index:
+    """The keys of a dict; the parameters' `names` for a function that acts point by point; or else `value[k]`."""
+    is_bare_array = layout.labels == ("theta",)
+    if not is_bare_array:
+        return layout.names
+    entries = jacobian.tocoo()
+    off_diagonal = (entries.row != entries.col) & np.isfinite(entries.data)  # one infinite slope makes its row NaN
+    if jacobian.shape[0] == len(names) and not off_diagonal.any():
+        return names
+    return [name.replace("theta", "value") for name in layout.names]

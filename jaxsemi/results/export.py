@@ -1,8 +1,8 @@
 """Tables for papers and spreadsheets, in which text stays text."""
 
-import itertools
 import numbers
 import re
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +13,10 @@ from jaxsemi.frames.groups import joined_labels
 from jaxsemi.results.report import Reported
 
 Format = Literal["text", "csv", "markdown", "latex"]
+
+# LaTeX's other special characters need only a backslash before them.
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
+_SMALL = 1e-3  # below this a number may be written with significant digits, in place of decimals
 
 
 def _for_spreadsheet(value: Any) -> Any:
@@ -21,16 +24,18 @@ def _for_spreadsheet(value: Any) -> Any:
     if isinstance(value, numbers.Number):
         return value
     text = str(value)
-    runs = text.startswith(("\t", "\r")) or plain_form(text).lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{text}" if runs else value
+    is_formula = text.startswith(("\t", "\r")) or plain_form(text).lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula else value
 
 
 def _as_csv(table: pd.DataFrame) -> str:
     safe = table.rename(columns=_for_spreadsheet)
     for position, (_, column) in enumerate(table.items()):
-        if column.dtype.kind not in "biufcmM":
+        holds_numbers_or_times = column.dtype.kind in "biufcmM"
+        if not holds_numbers_or_times:
             safe.isetitem(position, pd.Series(map(_for_spreadsheet, column), table.index, object))
-    # The writer quotes a carriage return only if its rows end with one. Every second piece is outside quotes.
+    # The writer quotes a cell with a carriage return only if its own rows end with one. So write those, and then take
+    # them out again wherever they are not within quotes, which is in every second piece.
     pieces = safe.to_csv(index=False, lineterminator="\r\n").split('"')
     pieces[::2] = [piece.replace("\r\n", "\n") for piece in pieces[::2]]
     return '"'.join(pieces)
@@ -39,9 +44,11 @@ def _as_csv(table: pd.DataFrame) -> str:
 def _with_plain_headers(table: pd.DataFrame) -> pd.DataFrame:
     """A header of several levels reads as "placebo, relapse"."""
     distinct = dict.fromkeys(header for header in table.columns if isinstance(header, tuple))
-    joined = joined_labels([[part for part in header if str(part)] for header in distinct])
-    plain = dict(zip(distinct, joined, strict=True))
-    return table.set_axis([plain.get(header, header) for header in table.columns], axis=1) if plain else table
+    if not distinct:
+        return table
+    parts = [[part for part in header if str(part)] for header in distinct]
+    plain = dict(zip(distinct, joined_labels(parts), strict=True))
+    return table.set_axis([plain.get(header, header) for header in table.columns], axis=1)
 
 
 def _for_markdown(text: str) -> str:
@@ -50,40 +57,47 @@ def _for_markdown(text: str) -> str:
 
 def _for_latex(text: str) -> str:
     escaped = re.sub(r"[\\~^<>&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
-    return f"{{{escaped}}}" if escaped.startswith(("[", "*")) else escaped  # else it would extend the \\ before it
+    if escaped.startswith(("[", "*")):  # LaTeX would read it as an option of the line break before it
+        return "{" + escaped + "}"
+    return escaped
 
 
 def _number(value: float, digits: int) -> str:
     """With `digits` decimals; a small number that those would blur keeps two significant digits instead."""
     fixed = f"{value:.{digits}f}"
-    blurred = float(fixed) == 0 or abs(value) < min(1e-3, 10.0 ** (1 - digits))
+    blurred = float(fixed) == 0 or abs(value) < min(_SMALL, 10.0 ** (1 - digits))
     return f"{value:#.2g}" if value != 0 and blurred else fixed
 
 
-def _distinct(labels: pd.Index, digits: int) -> dict[float, str]:
+def _longer_texts(labels: pd.Index, digits: int) -> dict[float, str]:
     """Text for labels that `digits` decimals would make alike, with the fewest digits that do not. Otherwise empty."""
     values = {float(label) for label in labels if isinstance(label, float | np.floating) and np.isfinite(label)}
     if len({_number(value, digits) for value in values}) == len(values):
         return {}
-    for places in itertools.count(digits + 1):
-        if len(set((texts := {value: f"{value:.{places}f}" for value in values}).values())) == len(values):
-            break
-    return texts
+    places = digits
+    while True:
+        places += 1
+        texts = {value: f"{value:.{places}f}" for value in values}
+        if len(set(texts.values())) == len(values):
+            return texts
 
 
 def _with_distinct_labels(labels: pd.Index, digits: int) -> pd.Index:
+    """Labels such as times, written out where rounding would make two of them alike."""
     levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
-    texts = [_distinct(level, digits) for level in levels]
-    if not any(texts):
+    texts_by_level = [_longer_texts(level, digits) for level in levels]
+    if not any(texts_by_level):
         return labels
-    levels = [
-        level.map(lambda label, text=text: text.get(label, label)) for level, text in zip(levels, texts, strict=True)
-    ]
-    return levels[0] if labels.nlevels == 1 else pd.MultiIndex.from_arrays(levels)
+    written = [_relabelled(level, texts) for level, texts in zip(levels, texts_by_level, strict=True)]
+    return written[0] if labels.nlevels == 1 else pd.MultiIndex.from_arrays(written)
+
+
+def _relabelled(labels: pd.Index, texts: dict[float, str]) -> pd.Index:
+    return labels.map(lambda label: texts.get(label, label))
 
 
 def _has_row_numbers(table: Any, index: pd.Index) -> bool:
-    """A filtered frame keeps the numbers of its rows, so there they need not run from 0."""
+    """Whether the index only counts the rows. A filtered frame keeps its numbers, so they need not run from 0."""
     if index.name is not None or index.dtype.kind != "i":
         return False
     if isinstance(table, Reported):
@@ -98,42 +112,68 @@ def export(table: Any, format: Format = "text", *, digits: int = 4) -> str:
     of whole numbers is taken for row numbers; a Series' only if it runs 0, 1, 2 and so on.
     """
     check_choice("format", format, ["text", "csv", "markdown", "latex"])
-    given = table
-    if isinstance(table, pd.Series | Reported) and hasattr(table, "to_frame"):
-        table = table.to_frame()
-    if not isinstance(table, pd.DataFrame):
-        kind = type(table).__name__
-        advice = "Pass one of its tables."
-        if hasattr(table, "to_pandas"):
-            kind = f"{type(table).__module__.partition('.')[0]} {kind}"
-            advice = "Convert it with .to_pandas()."
-        raise TypeError(f"export takes a pandas frame or a fit, not a {kind}. {advice}")
+    frame = _as_frame(table)
     if format != "csv":
-        table = table.set_axis(_with_distinct_labels(table.index, digits))
-        table = table.set_axis(_with_distinct_labels(table.columns, digits), axis=1)
-    if not _has_row_numbers(given, table.index):
-        table = table.reset_index(allow_duplicates=True)
-    if table.columns.nlevels == 1 or format in ("markdown", "latex"):  # the others can give each level a row
-        table = _with_plain_headers(table)
-    if format == "csv":
-        return _as_csv(table)
-    if format == "text":
-        return table.to_string(index=False, float_format=lambda value: _number(value, digits), na_rep="") + "\n"
+        frame = frame.set_axis(_with_distinct_labels(frame.index, digits))
+        frame = frame.set_axis(_with_distinct_labels(frame.columns, digits), axis=1)
+    if not _has_row_numbers(table, frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    if frame.columns.nlevels == 1 or format in ("markdown", "latex"):  # the others can give each level a row
+        frame = _with_plain_headers(frame)
+    match format:
+        case "csv":
+            return _as_csv(frame)
+        case "text":
+            return frame.to_string(index=False, float_format=lambda value: _number(value, digits), na_rep="") + "\n"
+        case "markdown":
+            return _as_markdown(frame, digits)
+        case "latex":
+            return _as_latex(frame, digits)
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.Series | Reported) and hasattr(table, "to_frame"):
+        return table.to_frame()
+    if isinstance(table, pd.DataFrame):
+        return table
+    kind = type(table).__name__
+    advice = "Pass one of its tables."
+    if hasattr(table, "to_pandas"):
+        library = type(table).__module__.partition(".")[0]
+        kind = f"{library} {kind}"
+        advice = "Convert it with .to_pandas()."
+    raise TypeError(f"export takes a pandas frame or a fit, not a {kind}. {advice}")
+
+
+def _cells(frame: pd.DataFrame, number: Callable[[float], str], escape: Callable[[str], str]) -> list[list[str]]:
+    """The header and then each row, as text on one line."""
 
     def cell(value: Any) -> str:
-        if pd.isna(value) is True:
+        if pd.isna(value) is True:  # for a list it is an array
             return ""
         if isinstance(value, float | np.floating):
-            text = _number(float(value), digits)
-            return text if format == "markdown" else re.sub(r"(.+)e-0*(\d+)", r"$\1\\times10^{-\2}$", text)
-        text = " ".join(str(value).split())
-        return _for_markdown(text) if format == "markdown" else _for_latex(text)
+            return number(float(value))
+        return escape(" ".join(str(value).split()))
 
-    head, *body = ([cell(value) for value in row] for row in [table.columns, *table.itertuples(index=False, name=None)])
-    numeric = [dtype.kind in "iuf" for dtype in table.dtypes]
-    if format == "markdown":
-        rule = ["---:" if right else "---" for right in numeric]
-        return "".join(f"| {' | '.join(row)} |\n" for row in [head, rule, *body])
-    top, *lines = (" & ".join(row) + r" \\" for row in [head, *body])
-    begin = r"\begin{tabular}{" + "".join("r" if right else "l" for right in numeric) + "}"
-    return "\n".join([begin, r"\hline", top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
+    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
+    return [[cell(value) for value in row] for row in rows]
+
+
+def _right_aligned(frame: pd.DataFrame) -> list[bool]:
+    return [dtype.kind in "iuf" for dtype in frame.dtypes]
+
+
+def _as_markdown(frame: pd.DataFrame, digits: int) -> str:
+    header, *body = _cells(frame, lambda value: _number(value, digits), _for_markdown)
+    rule = ["---:" if right else "---" for right in _right_aligned(frame)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *body])
+
+
+def _as_latex(frame: pd.DataFrame, digits: int) -> str:
+    def number(value: float) -> str:
+        return re.sub(r"(.+)e-0*(\d+)", r"$\1\\times10^{-\2}$", _number(value, digits))
+
+    header, *body = [" & ".join(row) + r" \\" for row in _cells(frame, number, _for_latex)]
+    alignment = "".join("r" if right else "l" for right in _right_aligned(frame))
+    begin = r"\begin{tabular}{" + alignment + "}"
+    return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])

@@ -1,11 +1,13 @@
-"""What an eager fit returns."""
+"""What an eager fit returns: `Fit`, and the fits of functions of its parameters."""
 
 import dataclasses
 import functools
+import operator
 from collections import UserDict
-from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -13,27 +15,30 @@ from scipy import sparse, special
 
 from jaxsemi.aliases import Label, Options
 from jaxsemi.engine.freedom import FEW_UNITS
-from jaxsemi.engine.limits import check_draws, check_joint_size, check_together, joint_entries
+from jaxsemi.engine.limits import MOST_JOINT_ENTRIES, check_draws, check_joint_size, check_together, joint_entries
 from jaxsemi.errors import FitError, check_choice, check_level, listing, warn, whole_number
 from jaxsemi.results import zero_se
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
-from jaxsemi.results.delta import delta_method
-from jaxsemi.results.hypothesis import (
-    HypothesisTest,
-    contrasts,
-    effective_units,
-    false_rejections,
-    null_values,
-    sup_t,
-    wald,
-)
-from jaxsemi.results.report import Report, Reported
-from jaxsemi.results.scales import Scale, plain
+from jaxsemi.results.contrasts import contrasts, null_values
+from jaxsemi.results.delta import OfVector, delta_method
+from jaxsemi.results.description import describe_rows, describe_variance
+from jaxsemi.results.hypothesis import HypothesisTest, Tolerance, supported_wald_test
+from jaxsemi.results.report import Report, Summarised
+from jaxsemi.results.saved.left_out import LeftOut, NoProblem
+from jaxsemi.results.saved.saveable import Saveable
+from jaxsemi.results.scales import Limits, Scale, plain
+from jaxsemi.results.simultaneous import sup_t
 from jaxsemi.results.uncertainty import Joint, JointAt, Positions, mapped_errors, mapped_joint
 
 Side = Literal["both", "lower", "upper"]
 F = TypeVar("F", bound="Fit")
-_WORTH_KEEPING = 2**20  # entries of a covariance and its influence values
+Found = TypeVar("Found")
+
+# A covariance and influence values with so few entries, 8 MB, are found whole and kept, even if a question needs less.
+_WORTH_KEEPING = 2**20
+_MOST_RESAMPLES = 100_000
+_COUNT_ROUNDING = 1e-6  # an effective count of exactly 15 units may come out a little below
+_WALD_TOLERANCE = Tolerance(0.25, "Test fewer restrictions at once, and none that the others imply.")
 
 
 class Fits(UserDict):
@@ -48,8 +53,16 @@ class Fits(UserDict):
         return repr(dict(self))
 
 
+class Joined(NamedTuple):
+    """The class, the index and the further fields of a joint fit."""
+
+    kind: type["Fit"]
+    names: pd.Index
+    fields: Options
+
+
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
-class Fit(Reported):
+class Fit(Summarised, Saveable):
     """Estimates with sandwich standard errors.
 
     Attributes:
@@ -78,9 +91,13 @@ class Fit(Reported):
     notes: list[str] = dataclasses.field(default_factory=list)
     problem: Any
     _joint: Joint | JointAt
-    """Deferred for a whole curve, where influence values would fill an n × n array."""
+    """The covariance and influence values; or, for a long curve, a function that finds them for some of its points."""
     _zero_se_units: Float[np.ndarray, " p"] | None = None
-    """See `results.zero_se`. None means that no estimate rests on such a standard error."""
+    """For each estimate, the few units behind a standard error of 0 that it rests on; see `results.zero_se`."""
+
+    _essential: ClassVar[frozenset[str]] = frozenset(
+        {"params", "se", "nuisance", "diagnostics", "df", "terms", "scales", "notes", "problem", "_joint"}
+    )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("cov", "influence"):
@@ -91,17 +108,11 @@ class Fit(Reported):
             )
         super().__setattr__(name, value)
 
-    def __setstate__(self, state: Options) -> None:
-        """Earlier releases kept the degrees of freedom beside the covariance."""
-        vars(self).update(state)
-        freedom = vars(self).pop("_freedom", None)
-        if freedom is not None and isinstance(self._joint, Joint):
-            self._joint = self._joint._replace(freedom=freedom)
-
     def _resolved(self, positions: Positions | None = None) -> Joint:
-        """Of some estimates, or of all. That of all is kept, and is found in any case if it is small."""
+        """The covariance and influence values of some estimates, or of all."""
         count = len(self.params)
-        positions = np.arange(count) if positions is None else positions
+        if positions is None:
+            positions = np.arange(count)
         if not isinstance(self._joint, Joint):
             check_joint_size(self.n, len(positions))
             if len(positions) < count and joint_entries(self.n, count) > _WORTH_KEEPING:
@@ -111,7 +122,12 @@ class Fit(Reported):
 
     @property
     def _distrusted(self) -> Bool[np.ndarray, " p"]:
+        """Marks the estimates that rest on a standard error of 0 from a few units."""
         return np.isfinite(zero_se_units(self))
+
+    def _joined(self, fits: Mapping[Label, "Fit"]) -> Joined | None:
+        """What `joint` should make of `fits`, of which this is the first; or None for a plain `Fit`."""
+        return None
 
     @property
     def n(self) -> int:
@@ -126,10 +142,11 @@ class Fit(Reported):
     @functools.cached_property
     def influence(self) -> pd.DataFrame:
         """A row per input row, 0 for rows not used. Its cross-product is the unclustered, uncorrected `cov`."""
-        of_used = self._resolved().influence
-        values = np.zeros((len(self.problem.sample.index), len(self.params)))
-        values[self.problem.sample.used] = of_used
-        return pd.DataFrame(values, index=self.problem.sample.index, columns=self.params.index, copy=False)
+        sample = self.problem.sample
+        of_rows_used = self._resolved().influence
+        values = np.zeros((len(sample.index), len(self.params)))
+        values[sample.used] = of_rows_used
+        return pd.DataFrame(values, index=sample.index, columns=self.params.index, copy=False)
 
     def critical_value(self, level: float = 0.95, *, side: Side = "both") -> Any:
         """The normal or t quantile behind `conf_int`: a Series if `df` is one, and otherwise a number."""
@@ -139,20 +156,23 @@ class Fit(Reported):
         return special.ndtri(probability) if self.df is None else special.stdtrit(self.df, probability)
 
     def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
-        numbers = np.array([self.params, self.se, critical])
-        limits = np.array(plain(*numbers))
+        """The lower and upper limits, each on its parameter's own scale."""
+        estimate = self.params.to_numpy()
+        se = self.se.to_numpy()
+        limits = np.array(plain(estimate, se, critical))
         for name, scale in self.scales.items():
             position = [self.params.index.get_loc(name)]
-            limits[:, position] = scale(*numbers[:, position])
+            limits[:, position] = scale(estimate[position], se[position], critical[position])
         return self._where_trusted(limits)
 
-    def _where_trusted(self, limits: Any) -> Float[np.ndarray, "2 p"]:
+    def _where_trusted(self, limits: Limits | Float[np.ndarray, "2 p"]) -> Float[np.ndarray, "2 p"]:
         return np.where(self._distrusted, np.nan, limits)
 
     def _band(self, level: float, side: Side) -> Float[np.ndarray, "2 p"]:
+        """Limits that hold for all the parameters at once."""
         check_together(len(self.params), "simultaneous band")
-        cov = self._resolved().cov
-        return self._limits(sup_t(cov, level, side == "both", self.df) * np.ones(len(cov)))
+        critical = sup_t(self._resolved().cov, level, side == "both", self.df)
+        return self._limits(np.full(len(self.params), critical))
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals. Those of a probability are formed on the logit scale, and those of N are Chao's.
@@ -161,39 +181,40 @@ class Fit(Reported):
             side: "lower" gives only a lower limit, and "upper" only an upper one.
             simultaneous: widen them (sup-t) so that all hold together with probability `level`.
         """
-        lower, upper = self._limits(np.asarray(self.critical_value(level, side=side)) * np.ones(len(self.params)))
+        critical = self.critical_value(level, side=side)
+        lower, upper = self._limits(np.full(len(self.params), critical))
         if simultaneous:
-            band = self._band(level, side)
-            lower, upper = np.minimum(lower, band[0]), np.maximum(upper, band[1])
-        lower, upper = lower - (np.inf if side == "upper" else 0), upper + (np.inf if side == "lower" else 0)
+            band_lower, band_upper = self._band(level, side)
+            lower = np.minimum(lower, band_lower)
+            upper = np.maximum(upper, band_upper)
+        # Adding infinity, rather than setting it, keeps a limit NaN where there is no standard error.
+        if side == "upper":
+            lower = lower - np.inf
+        if side == "lower":
+            upper = upper + np.inf
         return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, two-sided tests of 0, and intervals."""
-        ratio = self.params / self.se.where((self.se > 0) & ~self._distrusted)
-        tail = special.ndtr(-ratio.abs()) if self.df is None else special.stdtr(self.df, -ratio.abs())
-        table = {"estimate": self.params, "se": self.se, "z" if self.df is None else "t": ratio, "pvalue": 2 * tail}
-        table |= dict(self.conf_int(level).items())
-        return pd.DataFrame(table | ({"df": self.df} if isinstance(self.df, pd.Series) else {}))
+        testable = (self.se > 0) & ~self._distrusted
+        statistic = self.params / self.se.where(testable)
+        columns = {"estimate": self.params, "se": self.se}
+        if self.df is None:
+            columns["z"] = statistic
+            columns["pvalue"] = 2 * special.ndtr(-statistic.abs())
+        else:
+            columns["t"] = statistic
+            columns["pvalue"] = 2 * special.stdtr(self.df, -statistic.abs())
+        columns.update(self.conf_int(level).items())
+        if isinstance(self.df, pd.Series):
+            columns["df"] = self.df
+        return pd.DataFrame(columns)
 
     def summary(self, level: float = 0.95) -> Report:
         """The table as text, under the method, the variance and the rows used."""
         sample = self.problem.sample
-        rows = f"Rows used: {self.n} of {len(sample.index)}"
-        if sample.rows_read is not None:
-            rows = f"Rows used: {sample.rows_read} of {len(sample.index)}, on {self.n} subjects"
-        rows += "" if sample.frequencies is None else f", standing for {sample.observations} observations"
-        rows += "" if sample.weights is None else ", with sampling weights"
-        variance = "Variance: robust sandwich"
-        if sample.clusters is not None:
-            variance += f", {sample.independent_units} clusters by {sample.cluster_name}"
-        if self.df is not None:
-            by_leverage = isinstance(self.df, pd.Series)
-            variance += (
-                ", corrected for leverage (t)" if by_leverage else f", small-sample correction (t, {self.df} df)"
-            )
         table = self.to_frame(level)
-        lines = [rows, *self.notes, f"{variance}; {100 * level:g}% intervals"]
+        lines = [describe_rows(sample), *self.notes, describe_variance(sample, self.df, level)]
         if (self._distrusted & table["lower"].isna()).any():
             lines.append(f"Limits are left out where they would rest on {zero_se.REASON}.")
         return Report.of(self.method, lines, table)
@@ -212,31 +233,22 @@ class Fit(Reported):
         null = null_values(value, matrix, self.params.index)
         involved = np.flatnonzero(matrix.any(axis=0))
         self._refuse_without_se(involved)
-        used = matrix[:, involved]
-        most_false, advice = self._wald_limit(len(matrix))
+        coefficients = matrix[:, involved]
+        gap = coefficients @ self.params.to_numpy()[involved] - null
         joint = self._resolved(involved)
-        gap = used @ self.params.to_numpy()[involved] - null
-        cov = used @ joint.cov @ used.T
-        hotelling = joint.freedom is not None
-        df = least_df(self)
-        if joint.freedom is not None and (np.diag(cov) > 0).all():
-            df = joint.freedom.df_together(used, cov)
-        test = wald(gap, cov, df, advice, hotelling)
-        units = self.problem.sample.units(joint.influence @ used.T)
-        effective = effective_units(units, (units.influence.T * units.copies) @ units.influence if hotelling else cov)
-        if (rate := false_rejections(test.df, effective, df, hotelling)) > most_false:
-            raise FitError(
-                f"The covariance of these {test.df} restrictions rests in effect on {effective:.0f} independent rows, "
-                f"events or clusters. With so few, a 5% Wald test rejects roughly {rate:.0%} of true hypotheses. "
-                + advice
-            )
-        return test
+        tolerance = self._wald_tolerance(len(matrix))
+        return supported_wald_test(gap, coefficients, joint, self.problem.sample, least_df(self), tolerance)
+
+    def _wald_tolerance(self, restrictions: int) -> Tolerance:
+        return _WALD_TOLERANCE
 
     def _refuse_without_se(self, positions: Positions) -> None:
         names = self.params.index[positions]
-        if (unknown := ~np.isfinite(self.params.to_numpy() + self.se.to_numpy())[positions]).any():
+        unknown = ~np.isfinite(self.params.to_numpy() + self.se.to_numpy())[positions]
+        if unknown.any():
             raise FitError(f"There is no standard error for {listing(names[unknown])}, so no test. Leave these out.")
-        if (distrusted := self._distrusted[positions]).any():
+        distrusted = self._distrusted[positions]
+        if distrusted.any():
             raise FitError(
                 f"There is no test, since {listing(names[distrusted], 4)} rests on {zero_se.REASON}. Merge that group "
                 "with another, choose another time, or leave it out."
@@ -248,29 +260,31 @@ class Fit(Reported):
         A parameter outside the formula has a row of its own. A test that `wald_test` refuses is NaN, with a warning.
         """
         self._resolved()  # once, for all the tests
-        term_of = {name: term for term, names in self.terms.items() for name in names}
-        members: dict[Any, list[Any]] = {}
-        for name in self.params.index.drop(list(self.scales)):
-            members.setdefault(term_of.get(name, name), []).append(name)
-        members.pop("", None)
-        rows = {}
-        for term, names in members.items():
+        tests = {}
+        for term, names in self._names_by_term().items():
             try:
-                rows[term] = self.wald_test([{name: 1} for name in names])
+                tests[term] = self.wald_test([{name: 1} for name in names])
             except FitError as refusal:
                 warn(f"No test of {term!r}. {refusal}")
-                rows[term] = HypothesisTest(np.nan, len(names), np.nan)
-        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), HypothesisTest._fields)
+                tests[term] = HypothesisTest(np.nan, len(names), np.nan)
+        return pd.DataFrame(tests.values(), pd.Index(list(tests), name="term"), HypothesisTest._fields)
 
-    def _wald_limit(self, restrictions: int) -> tuple[float, str]:
-        """The rate of false rejections at which a 5% Wald test is refused, and what to do then."""
-        return 0.25, "Test fewer restrictions at once, and none that the others imply."
+    def _names_by_term(self) -> dict[Label, list[Label]]:
+        """The parameters of each term to test. The intercept is left out, and so is a total such as N."""
+        term_of = {name: term for term, names in self.terms.items() for name in names}
+        by_term: dict[Label, list[Label]] = {}
+        for name in self.params.index.drop(list(self.scales)):
+            term = term_of.get(name, name)
+            by_term.setdefault(term, []).append(name)
+        by_term.pop("", None)
+        return by_term
 
     def bootstrap(self, resamples: int = 999, *, seed: int = 0) -> Bootstrap:
         """Refit on resampled rows, or clusters, for percentile intervals. Failed refits are counted, not redrawn."""
-        resamples = whole_number("resamples", resamples, 2, 100_000)
+        resamples = whole_number("resamples", resamples, 2, _MOST_RESAMPLES)
+        seed = whole_number("seed", seed, 0, 2**63 - 1)
         check_draws(resamples, len(self.params))
-        draws = draw_estimates(self.problem, resamples, whole_number("seed", seed, 0, 2**63 - 1))
+        draws = draw_estimates(self.problem, resamples, seed)
         result = Bootstrap.of(self.method, self.params, draws)
         result.estimates.loc[:, self._distrusted] = np.nan  # rows that do not vary do not vary in a resample either
         return result
@@ -287,19 +301,91 @@ class Fit(Reported):
 
     def exp(self) -> "Fit":
         """Hazard, odds or rate ratios. Their limits are exp of the limits, and their p-values test a ratio of 1."""
-        from jaxsemi.results.ratios import ratios_of  # which builds on this class
+        # A parameter with a scale of its own, such as N, is no logarithm, and is left out.
+        kept = np.flatnonzero(~self.params.index.isin(list(self.scales)))
+        selection = sparse.eye_array(len(self.params), format="csr")[kept]
+        shown: Options = {"notes": list(self.notes), "terms": self.terms}
+        log = mapped(
+            self, self.params.iloc[kept], selection, operator.itemgetter(kept), Fit, method=self.method, **shown
+        )
+        with np.errstate(over="ignore"):
+            ratios = np.exp(log.params)
+        overflowing = ratios.index[np.isinf(ratios)]
+        if len(overflowing):
+            raise FitError(f"The ratio for {listing(overflowing)} overflows. Rescale that covariate.")
+        slopes = sparse.diags_array(ratios.to_numpy())
+        return mapped(log, ratios, slopes, jnp.exp, RatioFit, method=f"{self.method}: ratios", log=log, **shown)
 
-        return ratios_of(self)
+    def _to_save(self) -> dict[str, Any]:
+        """What is found on demand is found now, since a loaded fit cannot."""
+        problem = NoProblem.like(self.problem)
+        nuisance = {
+            name: _found_or_left_out(functools.partial(self.nuisance.__getitem__, name)) for name in self.nuisance
+        }
+        return super()._to_save() | {"problem": problem, "nuisance": nuisance, "_joint": self._joint_to_save()}
+
+    def _joint_to_save(self) -> Joint | LeftOut:
+        if isinstance(self._joint, Joint | LeftOut):
+            return self._joint
+        entries = joint_entries(self.n, len(self.params))
+        if entries <= MOST_JOINT_ENTRIES:
+            return _found_or_left_out(self._resolved)
+        reason = (
+            f"The covariance and influence values of this fit are {entries:,} numbers, and the limit is "
+            f"{MOST_JOINT_ENTRIES:,}, so its file holds only the table. For tests or bands, save fewer times."
+        )
+        warn(reason)
+        return LeftOut(reason)
+
+    def _restore(self, attributes: dict[str, Any]) -> None:
+        super()._restore(attributes)
+        self.nuisance = Fits(self.nuisance)
+
+
+def _found_or_left_out(find: Callable[[], Found]) -> Found | LeftOut:
+    """A part that fails is saved as its error, which a loaded fit raises at the same request."""
+    try:
+        return find()
+    except FitError as failure:
+        return LeftOut(str(failure))
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class RatioFit(Fit):
+    """The exponentials of another `Fit`, which is `log`. `se` is by the delta method; limits and tests are not."""
+
+    log: Fit
+
+    def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
+        with np.errstate(over="ignore"):
+            return np.exp(self.log.conf_int(level, side=side, simultaneous=simultaneous))
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Ratios, standard errors, two-sided tests of 1, and intervals."""
+        return self.log.to_frame(level).assign(estimate=self.params, se=self.se, **self.conf_int(level))
+
+    def wald_test(self, terms: Any = None, value: Any = None) -> HypothesisTest:
+        """Test on the log scale that ratios equal `value`, 1 by default. `{"a": 1, "b": -1}` stands for a/b."""
+        matrix = contrasts(terms, self.params.index)
+        null = null_values(1.0 if value is None else value, matrix, self.params.index)
+        if (null <= 0).any():
+            raise ValueError(f"A ratio is above 0, so it cannot be {value!r}. No effect, or no difference, is 1.")
+        return self.log.wald_test(pd.DataFrame(matrix, columns=self.params.index), np.log(null))
+
+    def exp(self) -> Fit:
+        raise ValueError("These are ratios already.")
 
 
 # The rest of the library reaches a fit's private parts through these, which keeps them out of a user's sight.
 
 
 def joint_of(fit: Fit, positions: Positions | None = None) -> Joint:
+    """The covariance and influence values of some of a fit's estimates, or of all."""
     return fit._resolved(positions)  # noqa: SLF001
 
 
 def zero_se_units(fit: Fit) -> Float[np.ndarray, " p"]:
+    """For each estimate, the few units behind a standard error of 0 that it rests on; or else infinity."""
     units = fit._zero_se_units  # noqa: SLF001
     return np.full(len(fit.params), np.inf) if units is None else units
 
@@ -312,38 +398,47 @@ def distrust(fit: Fit, units: Float[np.ndarray, " p"]) -> None:
 
 def distrust_zero_se(fit: Fit, units: Float[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
     """Mark, and return, the standard errors of 0 whose estimates rest on few `units`."""
-    few = zero_se.is_zero(fit.params.to_numpy(), fit.se.to_numpy()) & (units < FEW_UNITS - 1e-6)
-    distrust(fit, np.where(few, units, np.inf))
-    return few
+    is_zero = zero_se.is_zero(fit.params.to_numpy(), fit.se.to_numpy())
+    distrusted = is_zero & (units < FEW_UNITS - _COUNT_ROUNDING)
+    distrust(fit, np.where(distrusted, units, np.inf))
+    return distrusted
 
 
 def least_df(fit: Fit) -> Any:
+    """One number of degrees of freedom that is safe for all the parameters, or None."""
     return fit.df.min() if isinstance(fit.df, pd.Series) else fit.df
 
 
 def withhold(fit: Fit, parameters: Bool[np.ndarray, " p"]) -> None:
-    """Blank their standard errors, covariances and influence values."""
-    joint, factor = joint_of(fit), np.where(parameters, np.nan, 1)
-    fit.se, fit._joint = fit.se * factor, joint.times(factor)  # noqa: SLF001
+    """Make the standard errors, covariances and influence values of the marked parameters NaN."""
+    factor = np.where(parameters, np.nan, 1)
+    fit._joint = joint_of(fit).times(factor)  # noqa: SLF001
+    fit.se = fit.se * factor
 
 
 def mapped(
     fit: Fit,
     params: pd.Series,
     jacobian: Float[np.ndarray, "k p"] | sparse.sparray,
-    of_vector: Any,
+    of_vector: OfVector,
     kind: type[F],
     se: Float[np.ndarray, " k"] | None = None,
     **fields: Any,
 ) -> F:
-    """The fit of `params`, a function of this one's. Give `se` if a closed form is quicker than the delta method."""
+    """The fit of `params`, which are a function of the parameters of `fit`.
+
+    Args:
+        jacobian: that function's, at the estimate.
+        of_vector: the function itself, which the bootstrap applies to each draw.
+        se: the standard errors, if a closed form is quicker than the delta method.
+    """
     slopes = sparse.csr_array(jacobian)
     slopes.eliminate_zeros()
     joint_at = functools.partial(joint_of, fit)
     df = None
     if se is None:
-        own_df = fit.df.to_numpy() if isinstance(fit.df, pd.Series) else None
-        se, df = mapped_errors(joint_at, slopes, fit.se.to_numpy(), own_df, fit.n)
+        df_by_parameter = fit.df.to_numpy() if isinstance(fit.df, pd.Series) else None
+        se, df = mapped_errors(joint_at, slopes, fit.se.to_numpy(), df_by_parameter, fit.n)
     return kind(
         params=params.rename("estimate"),
         se=pd.Series(se, params.index, name="se"),

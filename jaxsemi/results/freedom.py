@@ -12,8 +12,14 @@ from jaxsemi.engine.freedom import Leverage, degrees_of_freedom
 from jaxsemi.frames.sample import Sample
 
 
-class _Part(NamedTuple):
-    """One fit's leverages, the place of each of its units, and the slopes of the reported numbers in its own."""
+class FitLeverage(NamedTuple):
+    """One fit's share in the reported numbers.
+
+    Attributes:
+        leverage: of the fit's units on its own j estimates.
+        units: where each of those units lies among all the units.
+        slopes: of the k reported numbers in those estimates.
+    """
 
     leverage: Leverage
     units: Int[np.ndarray, " g"]
@@ -21,54 +27,73 @@ class _Part(NamedTuple):
 
 
 def _copies(sample: Sample) -> Float[np.ndarray, " g"]:
-    repeated = sample.clusters is None and sample.frequencies is not None
-    return np.asarray(sample.frequencies) if repeated else np.ones(sample.independent_units)
+    """How many independent units each cluster or row stands for."""
+    if sample.clusters is None and sample.frequencies is not None:
+        return np.asarray(sample.frequencies)
+    return np.ones(sample.independent_units)
 
 
 class Freedom(NamedTuple):
-    """How the variance is shared among the independent units, of which there are `copies`."""
+    """How the variance of some reported numbers is shared among the independent units.
 
-    parts: list[_Part]
+    Attributes:
+        parts: one for each fit that the numbers depend on.
+        copies: how many units each entry stands for.
+    """
+
+    parts: list[FitLeverage]
     copies: Float[np.ndarray, " g"]
 
     @classmethod
     def of(cls, leverage: Leverage, sample: Sample) -> "Freedom":
-        units = slice(len(copies := _copies(sample)))
-        real = leverage._replace(of_roots=leverage.of_roots[units], share=leverage.share[units], copies=copies)
-        return cls([_Part(real, np.arange(len(copies)), np.eye(len(leverage.rest)))], copies)
+        """For a fit's own estimates. The units that padding added to `leverage` are dropped."""
+        copies = _copies(sample)
+        units = len(copies)
+        unpadded = leverage._replace(of_roots=leverage.of_roots[:units], share=leverage.share[:units], copies=copies)
+        return cls([FitLeverage(unpadded, np.arange(units), np.eye(len(leverage.rest)))], copies)
 
     @classmethod
-    def pooled(cls, each: Sequence["Freedom"], places: Sequence[Int[np.ndarray, " _"]], sample: Sample) -> "Freedom":
-        """Of fits side by side, whose units have these `places` among those of `sample`."""
-        edges = np.cumsum([0, *(len(freedom.parts[0].slopes) for freedom in each)])
-        parts = [
-            _Part(part.leverage, place[part.units], np.pad(part.slopes, [(start, edges[-1] - stop), (0, 0)]))
-            for freedom, place, start, stop in zip(each, places, edges, edges[1:], strict=False)
-            for part in freedom.parts
-        ]
+    def pooled(cls, members: Sequence["Freedom"], places: Sequence[Int[np.ndarray, " _"]], sample: Sample) -> "Freedom":
+        """For fits side by side, whose units have these `places` among those of `sample`."""
+        total = sum(member.reported for member in members)
+        parts = []
+        before = 0
+        for member, place in zip(members, places, strict=True):
+            after = total - before - member.reported
+            for part in member.parts:
+                slopes = np.pad(part.slopes, [(before, after), (0, 0)])  # the other fits' numbers do not depend on it
+                parts.append(FitLeverage(part.leverage, place[part.units], slopes))
+            before += member.reported
         return cls(parts, _copies(sample))
 
+    @property
+    def reported(self) -> int:
+        """How many numbers are reported."""
+        return len(self.parts[0].slopes)
+
     def take(self, positions: Int[np.ndarray, " c"]) -> "Freedom":
+        """For some of the numbers."""
         return self._replace(parts=[part._replace(slopes=part.slopes[positions]) for part in self.parts])
 
     def then(self, jacobian: Float[np.ndarray, "c k"] | sparse.csr_array) -> "Freedom":
+        """For a function of the numbers."""
         return self._replace(parts=[part._replace(slopes=jacobian @ part.slopes) for part in self.parts])
 
     @property
     def df(self) -> Float[np.ndarray, " k"]:
-        count = len(self.parts[0].slopes)
+        """The degrees of freedom of each number."""
         size = estimates_at_once(len(self.copies))
-        if count > size:
-            return np.concatenate(
-                [self.take(piece).df for piece in np.split(np.arange(count), range(size, count, size))]
-            )
-        shares = np.zeros((len(self.copies), count))
+        if self.reported > size:
+            pieces = np.split(np.arange(self.reported), range(size, self.reported, size))
+            return np.concatenate([self.take(piece).df for piece in pieces])
+        shares = np.zeros((len(self.copies), self.reported))
         for part in self.parts:
             shares[part.units] += part.leverage.shares(part.slopes)
         return degrees_of_freedom(shares, self.copies)
 
     def df_together(self, contrasts: Float[np.ndarray, "c k"], cov: Float[np.ndarray, "c c"]) -> float:
-        """The harmonic mean over uncorrelated contrasts that span these."""
+        """The degrees of freedom of a joint test: the harmonic mean over uncorrelated contrasts that span these."""
         se = np.sqrt(np.diag(cov))
-        directions = np.linalg.eigh(cov / np.outer(se, se))[1].T / se
-        return float(1 / np.mean(1 / self.then(directions @ contrasts).df))
+        _, eigenvectors = np.linalg.eigh(cov / np.outer(se, se))
+        uncorrelated = (eigenvectors.T / se) @ contrasts
+        return float(1 / np.mean(1 / self.then(uncorrelated).df))

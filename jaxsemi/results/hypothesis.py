@@ -1,20 +1,18 @@
-"""Wald tests of linear hypotheses, and critical values for many at once."""
+"""Wald tests, and whether the data are enough to support one."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxsemi.aliases import Label
-from jaxsemi.engine.limits import check_joint_size, check_together
-from jaxsemi.errors import FitError, suggestion
-from jaxsemi.frames.sample import Units
+from jaxsemi.errors import FitError
+from jaxsemi.frames.sample import Sample, Units
+from jaxsemi.results.uncertainty import Joint
 
-_SUP_T_BATCHES = 20
 _DROP_IMPLIED = "Drop those that the others imply."
+_LEAST_EIGENVALUE = 1e-12  # of a correlation matrix; a smaller one is rounding error, and the matrix is singular
+_NOMINAL_LEVEL = 0.05  # at which a test's true rate of rejection is judged
 
 
 class HypothesisTest(NamedTuple):
@@ -29,65 +27,15 @@ class HypothesisTest(NamedTuple):
 
     @classmethod
     def chi_square(cls, statistic: float, df: int) -> "HypothesisTest":
-        return cls(float(statistic), df, float(special.chdtrc(df, statistic)) if df else float("nan"))
+        pvalue = special.chdtrc(df, statistic) if df else np.nan
+        return cls(float(statistic), df, float(pvalue))
 
 
-def is_labelled(values: Any, labels: Iterable[Label] = ()) -> bool:
-    """Whether this is a Series whose index says more than its order. 0, 1, 2 does, if those are the `labels`."""
-    if not isinstance(values, pd.Series):
-        return False
-    return not values.index.equals(pd.RangeIndex(len(values))) or set(values.index) == set(labels)
+class Tolerance(NamedTuple):
+    """The most that a 5% Wald test may reject of true hypotheses, and what to tell a user whose test rejects more."""
 
-
-def contrasts(terms: Any, names: pd.Index) -> Float[np.ndarray, "k p"]:
-    """A row per restriction, from names, a dict of coefficients by name, or a matrix."""
-    labels = list(names)
-
-    def row(item: Any) -> np.ndarray:
-        if isinstance(item, Mapping | pd.Series):
-            return np.sum([weight * row(name) for name, weight in item.items()], axis=0)
-        if isinstance(item, list | np.ndarray):
-            if len(item) != len(names):
-                raise ValueError(f"A contrast needs {len(names)} numbers, one per parameter, not {len(item)}.")
-            return np.asarray(item, float)
-        if item not in labels:
-            raise ValueError(f"There is no parameter {item!r}. {suggestion(item, names)}")
-        return (np.arange(len(names)) == labels.index(item)).astype(float)
-
-    if terms is None:
-        check_together(len(names), "test")
-        return np.eye(len(names))
-    if isinstance(terms, pd.DataFrame):
-        terms = [coefficients for _, coefficients in terms.iterrows()]
-    elif is_labelled(terms, labels) and terms.dtype.kind in "iuf":
-        terms = [terms]
-    if isinstance(terms, str | Mapping) or np.isscalar(terms) or (isinstance(terms, tuple) and terms in labels):
-        return row(terms)[None]
-    items = list(terms)
-    if not items:
-        raise ValueError("There is nothing to test: the list of terms is empty.")
-    is_one_contrast = all(isinstance(item, int | float | np.number) for item in items)
-    # Numbers are labels if they can be, but no test names a label twice.
-    if is_one_contrast and not (set(items) <= set(labels) and len(set(items)) == len(items)):
-        return row(items)[None]
-    check_together(len(items), "test")
-    check_joint_size(len(names), len(items))
-    return np.stack(list(map(row, items)))
-
-
-def null_values(value: Any, matrix: Float[np.ndarray, "k p"], names: pd.Index) -> Float[np.ndarray, "#k"]:
-    """What each restriction is held to. A Series is paired with the parameters by name."""
-    if np.ndim(value) and np.shape(value) != (len(matrix),):
-        raise ValueError(f"value needs one number, or one for each of {len(matrix)} restrictions.")
-    tested = names[np.abs(matrix).argmax(axis=1)]
-    are_contrasts = (np.count_nonzero(matrix, axis=1) != 1).any()
-    if is_labelled(value, () if are_contrasts else tested):
-        if are_contrasts or set(tested) != set(value.index):
-            raise ValueError("A Series of values needs the names of the parameters tested. For contrasts, give a list.")
-        value = value.loc[tested]
-    if not np.isfinite(numbers := np.asarray(value, float)).all():
-        raise ValueError(f"value must be finite, not {value!r}.")
-    return numbers
+    false_rejections: float
+    advice: str
 
 
 def wald(
@@ -98,63 +46,86 @@ def wald(
     hotelling: bool = False,
 ) -> HypothesisTest:
     """The χ² test that `gap` is 0. With residual degrees of freedom its p-value is from F, or from Hotelling's T²."""
+    restrictions = len(gap)
     se = np.sqrt(np.maximum(np.diag(cov), 0))
-    if not (se > 0).all() or np.linalg.eigvalsh(correlation := cov / np.outer(se, se))[0] < 1e-12:
-        raise FitError(f"The restrictions have a singular covariance. {advice}")
-    statistic = float((gap / se) @ np.linalg.solve(correlation, gap / se))
+    singular = FitError(f"The restrictions have a singular covariance. {advice}")
+    if not (se > 0).all():
+        raise singular
+    correlation = cov / np.outer(se, se)
+    if np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE:
+        raise singular
+    z = gap / se
+    statistic = float(z @ np.linalg.solve(correlation, z))
     if residual_df is None:
-        return HypothesisTest.chi_square(statistic, len(gap))
-    df, factor = _as_f(len(gap), residual_df, hotelling)
-    if not df > 0:
-        raise FitError(f"{residual_df:.1f} degrees of freedom cannot support {len(gap)} restrictions. {advice}")
-    return HypothesisTest(statistic, len(gap), float(special.fdtrc(len(gap), df, statistic / factor)))
+        return HypothesisTest.chi_square(statistic, restrictions)
+    denominator_df, factor = _f_law(restrictions, residual_df, hotelling)
+    if not denominator_df > 0:
+        raise FitError(f"{residual_df:.1f} degrees of freedom cannot support {restrictions} restrictions. {advice}")
+    pvalue = special.fdtrc(restrictions, denominator_df, statistic / factor)
+    return HypothesisTest(statistic, restrictions, float(pvalue))
 
 
-def _as_f(k: int, residual_df: float, hotelling: bool) -> tuple[float, float]:
-    """The statistic is an F with this denominator df, times this factor."""
-    df = residual_df - k + 1 if hotelling else residual_df
-    return df, k * residual_df / max(df, 1e-300)
+def supported_wald_test(
+    gap: Float[np.ndarray, " k"],
+    contrasts: Float[np.ndarray, "k p"],
+    joint: Joint,
+    sample: Sample,
+    residual_df: float | None,
+    tolerance: Tolerance,
+) -> HypothesisTest:
+    """The Wald test that some contrasts' `gap` is 0, refused if their sandwich covariance is too noisy to invert."""
+    cov = contrasts @ joint.cov @ contrasts.T
+    by_leverage = joint.freedom is not None
+    if joint.freedom is not None and (np.diag(cov) > 0).all():
+        residual_df = joint.freedom.df_together(contrasts, cov)
+    test = wald(gap, cov, residual_df, tolerance.advice, hotelling=by_leverage)
+
+    units = sample.units(joint.influence @ contrasts.T)
+    # The noise is judged on the covariance that the influence values themselves give, before any leverage rule.
+    uncorrected = (units.influence.T * units.copies) @ units.influence if by_leverage else cov
+    effective = effective_units(units, uncorrected)
+    rate = false_rejections(test.df, effective, residual_df, hotelling=by_leverage)
+    if rate > tolerance.false_rejections:
+        raise FitError(
+            f"The covariance of these {test.df} restrictions rests in effect on {effective:.0f} independent rows, "
+            f"events or clusters. With so few, a 5% Wald test rejects roughly {rate:.0%} of true hypotheses. "
+            + tolerance.advice
+        )
+    return test
+
+
+def _f_law(restrictions: int, residual_df: float, hotelling: bool) -> tuple[float, float]:
+    """The Wald statistic is a multiple of an F variable. Return that F's denominator df, and the multiple."""
+    denominator_df = residual_df - restrictions + 1 if hotelling else residual_df
+    if not denominator_df > 0:
+        return denominator_df, np.inf
+    return denominator_df, restrictions * residual_df / denominator_df
 
 
 def effective_units(units: Units, cov: Float[np.ndarray, "k k"]) -> float:
     """The degrees of freedom of the Wishart matrix that is as noisy as this sandwich covariance.
 
     Scaled to be the identity, a Wishart's entries have the total variance k(k + 1)/df, and the sandwich's Σ h² − k/G,
-    where h is the leverage of each of G units. For a curve it is about the number of events.
+    where h is the leverage of each of G units. For a curve the answer is about the number of events.
     """
-    k, count, se = len(cov), units.copies.sum(), np.sqrt(np.diag(cov))
+    k = len(cov)
+    G = units.copies.sum()
+    se = np.sqrt(np.diag(cov))
     scaled = units.influence / se
-    leverage = np.sum(scaled * np.linalg.solve(cov / np.outer(se, se), scaled.T).T, axis=1)
-    return k * (k + 1) / max(units.copies @ leverage**2 - k / count, k * (k + 1) / count)
+    h = np.sum(scaled * np.linalg.solve(cov / np.outer(se, se), scaled.T).T, axis=1)
+    noise = units.copies @ h**2 - k / G
+    least_noise = k * (k + 1) / G  # since there cannot be more effective units than units
+    return k * (k + 1) / max(noise, least_noise)
 
 
-def false_rejections(k: int, effective: float, residual_df: float | None, hotelling: bool = False) -> float:
-    """How often a 5% Wald test of k true restrictions rejects, if its statistic is Hotelling's T²."""
-    critical = special.chdtri(k, 0.05)
-    if residual_df is not None:
-        df, factor = _as_f(k, residual_df, hotelling)
-        critical = factor * special.fdtri(k, df, 0.95)
-    left = effective - k + 1
-    return float(special.fdtrc(k, left, critical * left / (effective * k))) if left > 0 else 1.0
-
-
-def sup_t(cov: Float[np.ndarray, "k k"], level: float, two_sided: bool, residual_df: Any) -> Any:
-    """The quantile of the largest t statistic under the covariance of the influence values, by fixed draws.
-
-    Parameters with no variance, or a NaN one, have no t statistic and take no part. Where each has its own
-    degrees of freedom, each gets its own t quantile at the level that the normal draws call for.
-    """
-    if np.ndim(residual_df):
-        return special.stdtrit(np.asarray(residual_df), special.ndtr(sup_t(cov, level, two_sided, None)))
-    varies = np.diag(cov) > 1e-24 * np.nanmax(np.diag(cov), initial=0)
-    if not varies.any():
-        return 0.0
-    se = np.sqrt(np.diag(cov)[varies])
-    values, vectors = np.linalg.eigh(cov[np.ix_(varies, varies)] / np.outer(se, se))
-    # The symmetric root is unique, so rounding error in `cov` cannot change which draws are extreme.
-    root, rng, largest = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T, np.random.default_rng(0), []
-    for _ in range(_SUP_T_BATCHES):
-        draws = rng.standard_normal((2000, len(se))) @ root
-        scale = 1 if residual_df is None else np.sqrt(rng.chisquare(residual_df, len(draws)) / residual_df)
-        largest.append((np.abs(draws) if two_sided else draws).max(axis=1) / scale)
-    return float(np.quantile(largest, level))
+def false_rejections(restrictions: int, effective: float, residual_df: float | None, hotelling: bool = False) -> float:
+    """How often a 5% Wald test of true restrictions rejects, if its statistic is Hotelling's T² on `effective` df."""
+    if residual_df is None:
+        critical = special.chdtri(restrictions, _NOMINAL_LEVEL)
+    else:
+        denominator_df, factor = _f_law(restrictions, residual_df, hotelling)
+        critical = factor * special.fdtri(restrictions, denominator_df, 1 - _NOMINAL_LEVEL)
+    true_df, true_factor = _f_law(restrictions, effective, hotelling=True)
+    if not true_df > 0:
+        return 1.0
+    return float(special.fdtrc(restrictions, true_df, critical / true_factor))

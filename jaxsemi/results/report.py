@@ -5,11 +5,16 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-_MOST_ROWS = 60
+_MOST_ROWS = 60  # as pandas shows; the middle of a longer table is left out
+# Between these sizes four decimals show at least two digits, and keep a column narrow.
+_SMALLEST_IN_DECIMALS = 1e-3
+_LARGEST_IN_DECIMALS = 1e6
 
 
 def _number(value: float) -> str:
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+    if value == 0 or _SMALLEST_IN_DECIMALS <= abs(value) < _LARGEST_IN_DECIMALS:
+        return f"{value:.4f}"
+    return f"{value:.3e}"
 
 
 class Report(str):
@@ -35,13 +40,23 @@ class Report(str):
 
 
 class Reported:
-    """Shows as its report, in a terminal and in a notebook. By default that is its `summary()`."""
+    """Shows as its report, in a terminal and in a notebook."""
 
     def _report(self) -> Report:
-        return self.summary()  # type: ignore[attr-defined]
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()
+
+
+class Summarised(Reported):
+    """Shows as its `summary()`."""
+
+    def summary(self) -> Report:
+        raise NotImplementedError
+
+    def _report(self) -> Report:
+        return self.summary()

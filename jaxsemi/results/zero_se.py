@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse, special
 
 Values = Float[np.ndarray, " k"]
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative to an estimate, or to the range of a probability
 
 REASON = "a standard error of 0 that comes from too few rows or clusters to be believed"
 
@@ -28,6 +28,10 @@ def passed_on(units: Float[np.ndarray, " p"], jacobian: sparse.csr_array) -> Val
 
 def binomial_limits(estimate: Values, units: Values, critical: Values) -> Float[np.ndarray, "2 k"]:
     """Clopper and Pearson's limits for a probability of 0 or 1, which all of so many units share; otherwise NaN."""
-    least_share = special.ndtr(-critical) ** (1 / units)
-    at_ends = [estimate <= _ROUNDING, estimate >= 1 - _ROUNDING]
-    return np.array([np.select(at_ends, [0, least_share], np.nan), np.select(at_ends, [1 - least_share, 1], np.nan)])
+    # The probability at which all the units would have the event just as often as the test's tail allows.
+    least_plausible = special.ndtr(-critical) ** (1 / units)
+    at_zero = estimate <= _ROUNDING
+    at_one = estimate >= 1 - _ROUNDING
+    lower = np.select([at_zero, at_one], [0, least_plausible], np.nan)
+    upper = np.select([at_zero, at_one], [1 - least_plausible, 1], np.nan)
+    return np.array([lower, upper])

@@ -16,6 +16,7 @@ from jaxsemi.hazards.spells import warn_of_later_spells
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
+from jaxsemi.results.saved.left_out import left_out_when_saved
 from jaxsemi_kernels import Status
 
 # A log odds ratio this large already gives every unknown failure one cause. A larger one is likely an odds ratio.
@@ -30,7 +31,7 @@ _ADVICE = dict.fromkeys(
 class MissingCauseFit(HazardFit):
     """A `HazardFit` of log cause-specific hazard ratios, with the incidence that follows from it."""
 
-    rivals: Int[np.ndarray, " rows"] | None
+    rivals: Int[np.ndarray, " rows"] | None = left_out_when_saved()
     """For each row of the frame, the code of its known competing cause, or −1. None if the incidence needs no codes."""
     competing_design: RiskModel
     """The terms of the other causes' hazard."""

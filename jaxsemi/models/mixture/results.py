@@ -64,8 +64,8 @@ class MixtureFit(RiskCurves):
 
     def difference(self, first: Label, second: Label = None) -> CurveFit:
         """F of one population minus F of another, by time; or these curves minus those of another fit."""
-        if second is None:
-            return super().difference(first)
+        if second is None or not self.problem.can_refit:
+            return super().difference(first, second)
         times = self.cdf.index
         contrast = Contrast(self._curves_at(times.to_numpy()), indicator(self, first) - indicator(self, second))
         problem: Problem = dataclasses.replace(self.problem, estimator=contrast, outputs=len(times))

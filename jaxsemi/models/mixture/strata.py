@@ -16,7 +16,9 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, warn, whole_number
 from jaxsemi.extend import CurveFit, Problem
 from jaxsemi.models.mixture.results import MixtureFit, indicator
-from jaxsemi.results.report import Report, Reported
+from jaxsemi.results.report import Report, Summarised
+from jaxsemi.results.saved.left_out import left_out_when_saved
+from jaxsemi.results.saved.saveable import Saveable
 from jaxsemi.running.tiers import run_compiled
 
 _BATCH = 50
@@ -48,12 +50,12 @@ def _distances(
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class StratifiedMixture(Reported, Mapping[Any, MixtureFit]):
+class StratifiedMixture(Summarised, Saveable, Mapping[Any, MixtureFit]):
     """A `MixtureFit` for each stratum, by label, all on the same times."""
 
     _fits: dict[Label, MixtureFit]
-    _pooled: Problem
-    _codes: Int[np.ndarray, " n"]
+    _pooled: Problem = left_out_when_saved()
+    _codes: Int[np.ndarray, " n"] = left_out_when_saved()
 
     def __getitem__(self, stratum: Label) -> MixtureFit:
         return self._fits[stratum]

@@ -21,6 +21,7 @@ from jaxsemi.models.survival.curve_estimators import TwoIncidences
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.results.curve import Pairs, difference_of, pairs_of
 from jaxsemi.results.fit import Fit, distrust_zero_se
+from jaxsemi.results.saved.left_out import left_out_when_saved
 
 _MOST_LEVERAGES = 10_000_000  # rows times event times
 
@@ -128,7 +129,7 @@ class Cohort(NamedTuple):
 class CohortCurves(CurveFit):
     """Curves that assume no model, by group."""
 
-    cohort: Cohort
+    cohort: Cohort = left_out_when_saved("labels", "grouped")
 
     def _pooled(self, estimator: Any, outputs: int | None = None) -> Problem:
         """Another estimator, on the rows of all the groups."""
@@ -142,7 +143,7 @@ class CohortCurves(CurveFit):
 
         Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
         """
-        if isinstance(first, CurveFit) or isinstance(self.df, pd.Series):
+        if isinstance(first, CurveFit) or isinstance(self.df, pd.Series) or not self.problem.can_refit:
             return super().difference(first, second)
         pairs = pairs_of(self, first, second)
         a, b = (self.se.to_numpy()[points] for points in (pairs.plus, pairs.minus))

@@ -1,0 +1,1 @@
+"""Saved fits: one versioned file that holds a result's numbers, and neither its data nor any code."""
