@@ -1,6 +1,6 @@
 """Semiparametric estimation in JAX. Only what the reference lists is public: these names, and `jaxsemi_kernels`."""
 
-from jaxsemi import extend, laws, plot
+from jaxsemi import extend, laws, plot, released_pickles
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
 from jaxsemi.custom.gmm import GMMFit, gmm
 from jaxsemi.custom.m_estimate import m_estimate, minimize
@@ -61,6 +61,8 @@ from jaxsemi.study.study import Study, load_study
 from jaxsemi_kernels import Status
 
 __version__ = "0.1.0"
+
+released_pickles.install()
 
 __all__ = [
     "GMM",
