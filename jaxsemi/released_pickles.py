@@ -33,7 +33,7 @@ from jaxsemi.frames.row_identity import Digest
 from jaxsemi.frames.sample import Sample
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard
 from jaxsemi.hazards.product_limit import lagged
-from jaxsemi.models.capture_recapture.front import CaptureFit
+from jaxsemi.models.capture_recapture.results import CaptureFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import MissingCause
 from jaxsemi.models.survival.kaplan_meier import KaplanMeierFit
@@ -67,7 +67,9 @@ equations.latent.reading          models.latent.reading                 Cell Ind
 frames.fingerprint                frames.row_identity                   Digest
 frames.risk_model                 hazards.risk_model                    RiskModel
 frames.varying                    hazards.varying                       Effect
+models.capture_recapture.front    models.capture_recapture.results      CaptureFit
 models.measurement_error.front    models.measurement_error.results      MeasurementErrorFit
+models.missing_cause.curves       models.missing_cause.results          MissingCauseFit
 models.missing_cause.curves       released_pickles                      Hazards=_Hazards
 models.survival.estimators        models.survival.curve_estimators      KaplanMeier
 results.delta                     released_pickles                      _by_name

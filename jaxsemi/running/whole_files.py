@@ -3,26 +3,38 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-UNFINISHED = ".partial"
-"""The suffix of a hidden file that is still being written, or whose writer was killed."""
-
 
 @contextlib.contextmanager
-def written_whole(path: Path, finish: Callable[[Path, Path], object] = os.replace) -> Iterator[BinaryIO]:
-    """Open a hidden file beside `path`, which `finish` gives that name once it is on the disk.
+def written_whole(path: Path, *, only_if_new: bool = False) -> Iterator[BinaryIO]:
+    """Open a hidden file beside `path`, which gets that name once it is on the disk.
 
-    If anything fails, a file that was at `path` is still there.
+    If anything fails, a file that was at `path` is still there. With `only_if_new`, such a file is kept in any case,
+    and `FileExistsError` raised.
     """
-    unfinished = path.parent / f".{uuid.uuid4().hex}{UNFINISHED}"
+    unfinished = path.parent / f".{uuid.uuid4().hex}.partial"
     try:
         with unfinished.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        finish(unfinished, path)
+        if only_if_new:
+            _claim(unfinished, path)
+        else:
+            unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def _claim(source: Path, path: Path) -> None:
+    """Give `source` the name `path`, or raise `FileExistsError`. A hard link does so in one step, over NFS too."""
+    try:
+        os.link(source, path)
+    except FileExistsError:
+        raise
+    except OSError:  # this file system has no hard links, so the file is empty for a moment
+        path.touch(exist_ok=False)
+        source.replace(path)

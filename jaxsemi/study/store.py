@@ -14,8 +14,8 @@ from jaxtyping import Bool
 from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError
 from jaxsemi.running.folders import local_folder
+from jaxsemi.running.whole_files import written_whole
 from jaxsemi.study import block_file
-from jaxsemi.study.atomic_file import write_atomically
 from jaxsemi.study.records import Block, Identity, ParameterNames, Traces
 
 FORMAT = "jaxsemi-study"
@@ -183,7 +183,7 @@ class Store:
         self.folder.mkdir(parents=True, exist_ok=True)
         content = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode()
         try:
-            write_atomically(self.folder / _MANIFEST, content, only_if_new=not self._manifest_on_disk)
+            _write(self.folder / _MANIFEST, content, only_if_new=not self._manifest_on_disk)
         except FileExistsError:
             self._join_other_run()
             self.write_manifest(names, replicates)
@@ -217,4 +217,15 @@ class Store:
     def write(self, block: Block) -> None:
         """Only after `write_manifest`, which settles the study's id."""
         content = block_file.encode(block, str(self._study_id))
-        write_atomically(self.folder / block_file.name_of(block), content)
+        _write(self.folder / block_file.name_of(block), content)
+
+
+def _write(path: Path, content: bytes, *, only_if_new: bool = False) -> None:
+    try:
+        with written_whole(path, only_if_new=only_if_new) as file:
+            file.write(content)
+    except FileExistsError:
+        raise
+    except OSError as error:
+        message = f"Cannot write to {str(path.parent)!r}: {error.strerror}. Finished chunks are kept for a rerun"
+        raise OSError(error.errno, message) from None
