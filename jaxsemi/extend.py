@@ -10,6 +10,7 @@ from jaxsemi.frames.formulas import Terms, read_terms, variables
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.table import Table
 from jaxsemi.results.curve import CurveFit
+from jaxsemi.results.saved.left_out import left_out_when_saved
 
 __all__ = [
     "CurveFit",
@@ -18,6 +19,7 @@ __all__ = [
     "Table",
     "Terms",
     "fit_by_group",
+    "left_out_when_saved",
     "padded_grid",
     "read_terms",
     "variables",

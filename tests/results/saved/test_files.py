@@ -162,6 +162,7 @@ def test_other_things_are_told_from_saved_fits(tmp_path):
 class OwnFit(js.Fit):
     dose: float
     link: object
+    doses: np.ndarray = js.extend.left_out_when_saved()
 
     def again(self):
         return dataclasses.replace(self.problem, outputs=1).solve()
@@ -169,14 +170,14 @@ class OwnFit(js.Fit):
 
 def own_fit():
     problem = mean_fit().problem
-    return problem.fit("Mine", ["mean"], problem.solve(), OwnFit, dose=2.5, link=lambda x: x)
+    return problem.fit("Mine", ["mean"], problem.solve(), OwnFit, dose=2.5, link=lambda x: x, doses=np.ones(ROWS))
 
 
 def test_a_users_class_keeps_the_fields_that_a_file_can_hold(tmp_path):
     loaded = reloaded(own_fit(), tmp_path)
     assert type(loaded) is OwnFit
     assert loaded.dose == 2.5
-    for needs_more in (lambda: loaded.link(1), loaded.again):
+    for needs_more in (lambda: loaded.link(1), lambda: np.mean(loaded.doses), loaded.again):
         with pytest.raises(js.FitError, match="a saved fit does not hold"):
             needs_more()
 

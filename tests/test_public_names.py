@@ -1,0 +1,51 @@
+"""What a user can import, and the names that every front end shares."""
+
+import inspect
+import re
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+
+import jaxsemi as js
+
+FUNCTIONS = {name: getattr(js, name) for name in js.__all__ if inspect.isfunction(getattr(js, name))}
+NAMES_OF_A_FRAME = {"data", "df", "frame"}
+NAMES_OF_A_NOISY_COLUMN = {"w", "mismeasured", "measurement"}
+
+
+def taking(names):
+    return [name for name, function in FUNCTIONS.items() if names & set(inspect.signature(function).parameters)]
+
+
+def assert_same_argument(function, name, former):
+    with pytest.raises(TypeError, match=f"{former} is another name for {name}"):
+        function(**{name: None, former: None})
+
+
+def test_every_documented_result_class_has_a_public_name():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    section = reference.partition("\n## Results\n")[2].partition("\n## ")[0]
+    documented = re.findall(r"^### `(\w+)`", section, flags=re.MULTILINE)
+    assert len(documented) >= 24
+    assert [name for name in documented if name not in js.__all__ or getattr(js, name).__name__ != name] == []
+
+
+def test_the_version_is_the_installed_packages():
+    assert js.__version__ == metadata.version("jaxsemi")
+
+
+@pytest.mark.parametrize("name", sorted(set(taking(NAMES_OF_A_FRAME)) - {"solve", "sandwich", "tune"}))
+def test_every_front_end_takes_its_frame_as_data_or_df(name):
+    assert NAMES_OF_A_FRAME & set(inspect.signature(FUNCTIONS[name]).parameters) == {"data"}
+    assert_same_argument(FUNCTIONS[name], "data", "df")
+
+
+@pytest.mark.parametrize("name", taking(NAMES_OF_A_NOISY_COLUMN))
+def test_every_front_end_takes_its_noisy_column_as_w(name):
+    assert NAMES_OF_A_NOISY_COLUMN & set(inspect.signature(FUNCTIONS[name]).parameters) == {"w"}
+
+
+@pytest.mark.parametrize(("name", "former"), [("instrumental", "mismeasured"), ("capture_recapture", "measurement")])
+def test_the_former_names_of_the_noisy_column_still_work(name, former):
+    assert_same_argument(FUNCTIONS[name], "w", former)
