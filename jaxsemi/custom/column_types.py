@@ -1,16 +1,17 @@
 """Which columns a user's function reads, and the type in which it gets each."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Bool, Float
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import Data, Label
 from jaxsemi.frames.source import Column
 from jaxsemi.frames.table import Table
 from jaxsemi.tracing import advising
@@ -18,18 +19,18 @@ from jaxsemi.tracing.columns import (
     LARGEST_EXACT,
     Types,
     attempt,
-    counts_met,
+    bitwise_mixtures,
     fewest_whole,
     refuse_negation_in_a_loop,
 )
-from jaxsemi.tracing.digest import nested
+from jaxsemi.tracing.jaxprs import primitives_in
 from jaxsemi.tracing.steps import flatten_program
 
 
 class Use(NamedTuple):
     """A function of one row, or of `whole` columns; and of the weights."""
 
-    function: Callable[[Any, Any], Any]
+    function: Callable[[Data, Array], object]
     whole: bool
 
 
@@ -37,19 +38,20 @@ class Use(NamedTuple):
 class _Recorder(dict):
     """A dict of stand-ins for a frame's columns, which notes those that are read."""
 
-    def __init__(self, names: list[Label], stand_in: Callable[[Any], Any], read: set[Any]) -> None:
+    def __init__(self, names: list[Label], stand_in: Callable[[Label], Array], read: set[Label]) -> None:
         super().__init__(dict.fromkeys(names))
-        self.stand_in, self.read = stand_in, read
+        self.stand_in = stand_in
+        self.read = read
 
-    def __getitem__(self, name: Label) -> Any:
+    def __getitem__(self, name: Label) -> Array:
         self.read.add(name)
         return self.stand_in(name)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         advice = f" Read the column with brackets: write [{name!r}]." if name in self else ""
         raise AttributeError(f"The data are a dict, with no attribute {name!r}.{advice}")
 
-    def __iter__(self) -> Any:  # so that dict(row) and {**row} come through __getitem__
+    def __iter__(self) -> Iterator[Label]:  # so that dict(row) and {**row} come through __getitem__
         return iter(self.keys())
 
     def get(self, name: Label, default: Any = None) -> Any:
@@ -61,18 +63,21 @@ class _Recorder(dict):
     def items(self) -> Any:
         return [(name, self[name]) for name in self]
 
-    def tree_flatten(self) -> tuple[list[Any], "_Origin"]:
+    def tree_flatten(self) -> tuple[list[Array], "_Origin"]:
         return [self.stand_in(name) for name in self], _Origin(self)
 
     @classmethod
-    def tree_unflatten(cls, origin: "_Origin", leaves: list[Any]) -> "_Recorder":
+    def tree_unflatten(cls, origin: "_Origin", leaves: list[Array]) -> "_Recorder":
         source = origin.recorder
         given = dict(zip(source, leaves, strict=True))
         return cls(list(given), lambda name: given[name] if name in given else source.stand_in(name), source.read)
 
 
 class _Origin:
-    """Equal within one trace only, so that `jit` does not answer from an earlier one."""
+    """The static part of a flattened `_Recorder`.
+
+    It is equal within one trace only, so that `jit` does not answer from an earlier one.
+    """
 
     def __init__(self, recorder: _Recorder) -> None:
         self.recorder = recorder
@@ -85,97 +90,123 @@ class _Origin:
 
 
 def _own_type(column: Column) -> type:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.cat.categories
-    kind = pd.api.types.infer_dtype(column) if column.dtype == object and column.ndim == 1 else column.dtype.kind
-    return np.bool_ if kind in ("b", "boolean") else np.int64 if kind in ("i", "u", "integer") else np.float64
+    """In 64 bits. That of a categorical column is that of its levels."""
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    holds_objects = values.dtype == object and values.ndim == 1
+    kind = pd.api.types.infer_dtype(values) if holds_objects else values.dtype.kind
+    if kind in ("b", "boolean"):
+        return np.bool_
+    return np.int64 if kind in ("i", "u", "integer") else np.float64
 
 
-def has_fraction(values: np.ndarray) -> np.ndarray:
+def has_fraction(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
     return np.floor(values) < values
-
-
-def _too_long(column: Column) -> bool:
-    """Whether it holds whole numbers, such as ids, that floats would round."""
-    if column.dtype.kind == "f" or _own_type(column) is not np.int64:
-        return False
-    values = np.asarray(column if column.ndim > 1 else column.dropna())
-    return bool(values.size) and max(int(values.max()), -int(values.min())) > LARGEST_EXACT
 
 
 @dataclasses.dataclass(frozen=True)
 class _Trial:
+    """Traces the `uses` on stand-ins for a table's columns, and for further `matrices`."""
+
     table: Table
     matrices: dict[str, np.ndarray]
     uses: list[Use]
-    operations: set[str] = dataclasses.field(default_factory=set)
-    """The names of those that were seen with any whole column, which spares most functions a further trace."""
+    primitives: set[str] = dataclasses.field(default_factory=set)
+    """Those that were seen with any whole column. Without `&` or `|`, a function is spared a further trace."""
 
     @property
-    def names(self) -> list[Any]:
+    def names(self) -> list[Label]:
         return list(dict.fromkeys([*self.table.source.names, *self.matrices]))
 
     def column(self, name: Label) -> Column:
         return self.matrices[name] if name in self.matrices else self.table.source.column(name)
 
-    def zeros(self, rows: tuple, types: Types, name: Label) -> Any:
-        return jnp.zeros(rows + self.column(name).shape[1:], types.get(name, np.float64))
+    def is_long(self, name: Label) -> bool:
+        """Whether a column holds whole numbers, such as ids, that floats would round."""
+        column = self.column(name)
+        if column.dtype.kind == "f" or _own_type(column) is not np.int64:
+            return False
+        values = np.asarray(column if column.ndim > 1 else column.dropna())
+        return bool(values.size) and max(int(values.max()), -int(values.min())) > LARGEST_EXACT
 
     def __call__(self, types: Types) -> Types:
         """The columns that are read, if they have these types or else are real."""
-        read, weights = set[Any](), jax.ShapeDtypeStruct((len(self.table),), float)
-        for function, whole in self.uses:
-            stand_in = partial(self.zeros, (len(self.table),) * whole, types)
-            program = jax.make_jaxpr(partial(function, _Recorder(self.names, stand_in, read)))(weights)
+        read: set[Label] = set()
+        for use in self.uses:
+            data = _Recorder(self.names, partial(self._zeros, use, types), read)
+            trace = jax.make_jaxpr(partial(use.function, data))(self._weights)
             if types:
-                refuse_negation_in_a_loop(program)
-                self.operations.update(each.primitive.name for equation in program.eqns for each in nested(equation))
+                refuse_negation_in_a_loop(trace)
+                self.primitives.update(primitives_in(trace))
         return {name: types.get(name, np.float64) for name in self.names if name in read}
 
-    def counts_met(self, types: Types) -> int:
-        if self.operations.isdisjoint(("and", "or")):
+    def bitwise_mixtures(self, types: Types) -> int:
+        if self.primitives.isdisjoint(("and", "or")):
             return 0
-        return sum(self._counts_met_by(use, types) for use in self.uses)
+        return sum(self._bitwise_mixtures_in(use, types) for use in self.uses)
 
-    def _counts_met_by(self, use: Use, types: Types) -> int:
-        """Here the whole columns are arguments, so that they can be followed through the trace."""
-        rows = (len(self.table),) * use.whole
-        whole = [name for name, kind in types.items() if kind is not np.float64]
+    @property
+    def _weights(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(self.table),), float)
 
-        def call(columns: list[Any], weights: Any) -> Any:
-            given = dict(zip(whole, columns, strict=True))
+    def _shape(self, use: Use, name: Label) -> tuple[int, ...]:
+        rows = (len(self.table),) if use.whole else ()
+        return rows + self.column(name).shape[1:]
 
-            def stand_in(name: Label) -> Any:
-                return given[name] if name in given else self.zeros(rows, types, name)
+    def _zeros(self, use: Use, types: Types, name: Label) -> Array:
+        return jnp.zeros(self._shape(use, name), types.get(name, np.float64))
+
+    def _bitwise_mixtures_in(self, use: Use, types: Types) -> int:
+        """Here the columns that are not real are arguments, so that they can be followed through the trace."""
+        followed = [name for name, kind in types.items() if kind is not np.float64]
+
+        def call(columns: list[Array], weights: Array) -> object:
+            given = dict(zip(followed, columns, strict=True))
+
+            def stand_in(name: Label) -> Array:
+                return given[name] if name in given else self._zeros(use, types, name)
 
             return use.function(_Recorder(self.names, stand_in, set()), weights)
 
-        shapes = [jax.ShapeDtypeStruct(rows + self.column(name).shape[1:], types[name]) for name in whole]
-        program = jax.make_jaxpr(call)(shapes, jax.ShapeDtypeStruct((len(self.table),), float))
-        booleans = [k for k, name in enumerate(whole) if _own_type(self.column(name)) is np.bool_]
-        return counts_met(flatten_program(program)[0], booleans)
+        shapes = [jax.ShapeDtypeStruct(self._shape(use, name), types[name]) for name in followed]
+        trace = jax.make_jaxpr(call)(shapes, self._weights)
+        booleans = [k for k, name in enumerate(followed) if _own_type(self.column(name)) is np.bool_]
+        return bitwise_mixtures(flatten_program(trace).program, booleans)
 
 
 def types_read(table: Table, matrices: dict[str, np.ndarray], uses: list[Use]) -> Types:
     """The type of each column that is read. `matrices` are further columns."""
     trial = _Trial(table, matrices, uses)
-    if not isinstance(as_reals := attempt(trial, {}), Exception):
-        exact: Types = {name: np.int64 for name in as_reals if _too_long(trial.column(name))}
-        return trial(exact) if exact else as_reals
+    as_reals = attempt(trial, {})
+    if not isinstance(as_reals, Exception):
+        ids: Types = {name: np.int64 for name in as_reals if trial.is_long(name)}
+        return trial(ids) if ids else as_reals
+
     own = {name: _own_type(trial.column(name)) for name in trial.names if table.source.names.count(name) == 1}
-    by_column = any(use.whole for use in uses)
+    with_own_types = _fewest_whole(trial, own)
+    if not isinstance(with_own_types, Exception):
+        return with_own_types
 
-    def fewest(own: Types) -> Types | Exception:
-        return fewest_whole(trial, own, lambda name: _too_long(trial.column(name)), by_column)
-
-    if not isinstance(types := fewest(own), Exception):
-        return types
-    # pandas makes floats of integers with a gap, so floats are tried as whole numbers: first those that are, and then
-    # all, so that reading the column names the one that is not. But ^ on floats is meant as a power.
-    floats = [name for name in own if name not in matrices and trial.column(name).dtype.kind == "f"]
-    whole = [name for name in floats if not has_fraction(np.asarray(trial.column(name))).any()]
-    for names in () if "xor" in str(types) else (whole, floats):
-        if names and not isinstance(recast := fewest(own | dict.fromkeys(names, np.int64)), Exception):
-            return recast
+    meant_a_power = "xor" in str(with_own_types)  # ^ on floats, which whole numbers would only hide
+    with_floats_as_whole = None if meant_a_power else _with_floats_as_whole(trial, own)
+    if with_floats_as_whole is not None:
+        return with_floats_as_whole
     with advising():
-        raise types
+        raise with_own_types
+
+
+def _fewest_whole(trial: _Trial, own: Types) -> Types | Exception:
+    return fewest_whole(trial, own, trial.is_long, by_column=any(use.whole for use in trial.uses))
+
+
+def _with_floats_as_whole(trial: _Trial, own: Types) -> Types | None:
+    """pandas makes floats of integers with a gap, so floats are tried as whole numbers.
+
+    First those that have no fraction are tried, and then all, so that reading the column names the one that has.
+    """
+    floats = [name for name in own if name not in trial.matrices and trial.column(name).dtype.kind == "f"]
+    without_fractions = [name for name in floats if not has_fraction(np.asarray(trial.column(name))).any()]
+    for names in filter(None, [without_fractions, floats]):
+        types = _fewest_whole(trial, own | dict.fromkeys(names, np.int64))
+        if not isinstance(types, Exception):
+            return types
+    return None

@@ -1,12 +1,17 @@
-"""Remedies for two allocators that hand memory back to the system at once, only to ask for it again."""
+"""Remedies for three habits of Python's and glibc's memory management that slow a small fit."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+_HUGE_FRAME = 70_000  # slots of 8 bytes: just over half a megabyte, so that CPython takes a whole one
+_LARGE_BLOCK = 30 * 2**20  # bytes; glibc learns only from blocks of up to 32 MB
 
 
 def on_a_roomy_stack(work: Callable[[], T]) -> T:
@@ -18,10 +23,22 @@ def on_a_roomy_stack(work: Callable[[], T]) -> T:
     return work()
 
 
-on_a_roomy_stack.__code__ = on_a_roomy_stack.__code__.replace(co_stacksize=70_000)
+on_a_roomy_stack.__code__ = on_a_roomy_stack.__code__.replace(co_stacksize=_HUGE_FRAME)
 
 
 @functools.cache
 def keep_freed_arrays() -> None:
     """Once glibc has freed one large block it keeps smaller ones, which saves a quarter of a latent fit's time."""
-    np.empty(30 * 2**20, np.uint8)
+    np.empty(_LARGE_BLOCK, np.uint8)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and looking for that takes a third of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -10,6 +10,8 @@ from jaxsemi.running.disk_cache import remove_damaged_entries
 from jaxsemi.running.folders import local_folder
 from jaxsemi_kernels.jax_internals import reset_cache
 
+_LEAST_COMPILE_SECONDS = 0.05  # of a program worth keeping; JAX's default of 1 would leave out many small fits
+
 _cache: Path | None = None
 
 
@@ -22,7 +24,7 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     """
     global _cache
     default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxsemi"
-    chosen = folder or jax.config.jax_compilation_cache_dir or default  # type: ignore[attr-defined]
+    chosen = folder or jax.config.values["jax_compilation_cache_dir"] or default
     path = local_folder(chosen).absolute()  # the working directory may change
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -31,7 +33,7 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
         raise
     remove_damaged_entries(path)
     jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_COMPILE_SECONDS)
     reset_cache()  # JAX looks for the folder only once
     _cache = path
     return path
@@ -39,7 +41,7 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
 
 def trace_folder() -> Path | None:
     """None unless JAX's cache is still on, and where `enable_compilation_cache` put it."""
-    config: Any = jax.config
+    config: Any = jax.config  # its settings are attributes that a checker cannot see
     if _cache is None or not config.jax_enable_compilation_cache or config.jax_compilation_cache_dir != str(_cache):
         return None
     return _cache / "traces" if jax.local_device_count() == 1 else None

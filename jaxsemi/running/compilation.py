@@ -1,4 +1,8 @@
-"""Compiling a program, with the options that suit its kind on the CPU."""
+"""The compiler's options, and compiling a program with them.
+
+Every option that jaxsemi gives XLA is in `COMPILER_OPTIONS`. They apply only on the CPU, and one that the installed XLA
+lacks is left out. The caller names a program's purpose; for a fit, `fitting/solving.py` chooses it by size.
+"""
 
 import functools
 from collections.abc import Hashable
@@ -8,31 +12,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsemi.aliases import Function, Options
-from jaxsemi.running.programs import Latest, collector_paused, outline_and_arrays
+from jaxsemi.aliases import Function, Options, Tree
+from jaxsemi.running.allocators import collector_paused
+from jaxsemi.running.programs import Latest, outline_and_arrays
 from jaxsemi.running.stored_traces import through_store
 
 Purpose = Literal["small fit", "medium fit", "large fit", "study"]
-PROGRAMS = Latest(most=40)
-"""Each holds some hundred memory maps until its function is dropped, and Linux allows a process 65,530."""
 
-_ON_CPU: dict[Purpose, dict[str, Any]] = {
+COMPILER_OPTIONS: dict[Purpose, Options] = {
     # It runs in milliseconds and compiles in seconds, so optimising it is a loss.
     "small fit": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "medium fit": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    # It runs for long enough to repay all that XLA does by default.
     "large fit": {},
-    # Each core already has chunks of its own, so splitting single operations only adds hand-overs.
     "study": {
         "xla_backend_optimization_level": 1,  # twice as quick to compile, and no slower to run
         "xla_cpu_use_fusion_emitters": False,
+        # Each core already has chunks of its own, so splitting single operations only adds hand-overs.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
     },
 }
 
+PROGRAMS = Latest[Function](most=40)
+"""Each holds some hundred memory maps until its function is dropped, and Linux allows a process 65,530."""
 
-def _accepted(options: Options) -> bool:
+
+def _xla_accepts(options: Options) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -41,35 +48,43 @@ def _accepted(options: Options) -> bool:
 
 
 @functools.cache
-def _options(purpose: Purpose) -> Options:
-    """Options that this XLA lacks are left out."""
-    wanted = _ON_CPU[purpose] if jax.default_backend() == "cpu" else {}
-    if not wanted or _accepted(wanted):
+def _usable_options(purpose: Purpose) -> Options:
+    wanted = COMPILER_OPTIONS[purpose] if jax.default_backend() == "cpu" else {}
+    if not wanted or _xla_accepts(wanted):
         return wanted
-    return {option: value for option, value in wanted.items() if _accepted({option: value})}
+    return {option: value for option, value in wanted.items() if _xla_accepts({option: value})}
 
 
-def compiled_for(function: Function, purpose: Purpose, subject: Any, *settings: Hashable) -> Any:
-    """`function(subject, *arrays)` as a function of the arrays.
+def compiled_for(function: Function, purpose: Purpose, subject: Tree, *settings: Hashable) -> Any:
+    """`function(subject, *arrays)` as a function of the arrays: a `partial` of a `jit` function.
 
     Subjects that differ only in the values of their arrays share a program, if their `settings` are equal too.
     """
     outline, arrays = outline_and_arrays(subject)
-    options = _options(purpose)
+    options = _usable_options(purpose)
 
-    def build() -> Any:
+    def build() -> Function:
         @functools.wraps(function)
-        def bound(given: list, *more: Any) -> Any:
+        def of_arrays(subject_arrays: list[jax.Array], *more: Tree) -> Tree:
             with collector_paused():
-                return through_store(function, outline.filled([jnp.asarray(array) for array in given]), *more)
+                filled = outline.filled([jnp.asarray(array) for array in subject_arrays])
+                return through_store(function, filled, *more)
 
-        return jax.jit(bound, compiler_options=options)
+        return jax.jit(of_arrays, compiler_options=options)
 
-    return functools.partial(PROGRAMS.get((function, purpose, outline.key, settings), build), arrays)
+    program = PROGRAMS.get((function, purpose, outline.key, settings), build)
+    return functools.partial(program, arrays)
 
 
 @functools.cache
 def compiled(function: Function, purpose: Purpose) -> Function:
     """`function` under `jit`, with every argument but arrays static."""
-    spread = functools.wraps(function)(lambda arguments: function(*arguments))
-    return lambda *arguments: compiled_for(spread, purpose, arguments)()
+
+    @functools.wraps(function)
+    def of_tuple(arguments: tuple) -> Tree:
+        return function(*arguments)
+
+    def run(*arguments: Tree) -> Tree:
+        return compiled_for(of_tuple, purpose, arguments)()
+
+    return run

@@ -6,6 +6,7 @@ import os
 import re
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
@@ -23,16 +24,24 @@ def _zstd() -> ModuleType | None:
 
 def _damaged(content: bytes, zstd: ModuleType | None) -> bool:
     if not content.startswith(_ZSTD_MAGIC):
-        decompress, failure = zlib.decompress, zlib.error
-    elif zstd is not None:
-        decompress, failure = zstd.decompress, zstd.ZstdError
-    else:
+        return _fails(zlib.decompress, content, zlib.error)
+    if zstd is None:
         return False  # another environment's entry, which only that one can judge
+    return _fails(zstd.decompress, content, zstd.ZstdError)
+
+
+def _fails(decompress: Callable[[bytes], bytes], content: bytes, failure: type[Exception]) -> bool:
     try:
         decompress(content)
     except failure:
         return True
     return False
+
+
+def _file_system_time(folder: Path) -> int:
+    """Entries are dated by the file system's clock, which on a network is not ours."""
+    with tempfile.TemporaryFile(dir=folder) as new_file:
+        return os.fstat(new_file.fileno()).st_ctime_ns
 
 
 def _last_check(stamp: Path, now: int) -> int:
@@ -51,13 +60,12 @@ def remove_damaged_entries(folder: Path) -> None:
     zstd = _zstd()
     stamp = folder / (".checked-zlib" if zstd is None else ".checked-zstd")
     try:
-        # Entries are dated by the file system's clock, which on a network is not ours.
-        with tempfile.TemporaryFile(dir=folder) as probe:
-            now = os.fstat(probe.fileno()).st_ctime_ns
+        now = _file_system_time(folder)
         entries = [folder / name for name in os.listdir(folder) if _ENTRY.fullmatch(name)]
     except OSError:
         return  # nothing can be deleted from a read-only folder
-    last, read_any = _last_check(stamp, now), False
+    last = _last_check(stamp, now)
+    read_any = False
     for entry in entries:
         with contextlib.suppress(OSError):  # another process may have deleted it
             if entry.stat().st_ctime_ns >= last:

@@ -4,7 +4,8 @@ import os
 import re
 from pathlib import Path
 
-_URL = re.compile(r"[a-z][a-z0-9+.-]+:(:|[/\\])", re.IGNORECASE)  # a Path keeps one slash; one letter is a drive
+# A Path turns the two slashes of s3://bucket into one. A scheme needs two letters, since C:/ is a drive.
+_URL = re.compile(r"[a-z][a-z0-9+.-]+:(:|[/\\])", re.IGNORECASE)
 
 
 def local_folder(folder: str | os.PathLike) -> Path:

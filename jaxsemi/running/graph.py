@@ -4,20 +4,22 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsemi.aliases import Function
 from jaxsemi.running.plan import Block, Call
-from jaxsemi.running.rules import Shape
+from jaxsemi.running.rules import NumPyValue, Shape, Typed
+from jaxsemi.tracing.flow import last_reads, steps_upstream
 
 SEQUENCE = np.dtype(object)
 """The dtype of a value that is several arrays."""
 CALL_WORK = 1_000  # nanoseconds for any call of NumPy, beside about one for each entry
+_RESHAPE_WORK = CALL_WORK / 4  # it only makes a view
 _LARGE = 4_096  # entries, from which an array is worth freeing, and a broadcast is not worth a copy
-_MOST_FOLDED = 65_536  # entries of a constant that the plan keeps
-_OPERATORS: dict[Any, np.ufunc] = {
+_MOST_FOLDED = 65_536  # entries of a constant that is computed while planning; the plan keeps it, at 512 kB
+_OPERATORS: dict[Function | None, np.ufunc] = {
     operator.add: np.add,
     operator.sub: np.subtract,
     operator.mul: np.multiply,
@@ -39,7 +41,7 @@ class Value:
     shape: Shape
     dtype: np.dtype
     scope: "Scope | None"
-    constant: Any = None
+    constant: NumPyValue = None
     source: "Value | None" = None
 
     @property
@@ -52,10 +54,16 @@ class Value:
 
 
 class _Node(NamedTuple):
+    """One call. It has no function if NumPy cannot make it."""
+
     function: Function | None
-    operands: Sequence[Value]
+    inputs: Sequence[Value]
     result: Value
     work: float
+
+    @property
+    def outputs(self) -> tuple[Value]:
+        return (self.result,)
 
 
 class Scope:
@@ -69,7 +77,7 @@ class Scope:
     def __init__(self, outer: "Scope | None" = None, is_loop: bool = False) -> None:
         self.depth: int = 0 if outer is None else outer.depth + 1
         self.floor: Scope = outer.floor if outer is not None and is_loop else self
-        self.known: dict[Hashable, Any] = {}
+        self.known: dict[Hashable, list[Value]] = {}
         self.nodes: list[_Node] = []
 
     def home(self, operands: Iterable[Value]) -> "Scope":
@@ -84,8 +92,8 @@ class Scope:
         self, function: Function | None, operands: Sequence[Value], shape: Shape, dtype: np.dtype, work: float
     ) -> Value:
         """The value of `function(*operands)`, which is found at once if they are constants."""
-        small = max(work - CALL_WORK, math.prod(shape)) <= _MOST_FOLDED
-        if function is not None and small and not any(operand.scope for operand in operands):
+        is_small = max(work - CALL_WORK, math.prod(shape)) <= _MOST_FOLDED
+        if function is not None and is_small and not any(operand.scope for operand in operands):
             return Value(shape, dtype, None, function(*[operand.constant for operand in operands]))
         return self.call_later(function, operands, shape, dtype, work)
 
@@ -97,7 +105,7 @@ class Scope:
         self.nodes.append(_Node(function, operands, result, math.inf if function is None else work))
         return result
 
-    def parts(self, sequence: Value, types: Iterable[Any]) -> list[Value]:
+    def parts(self, sequence: Value, types: Iterable[Typed]) -> list[Value]:
         """The arrays in the result of a call that gives several."""
         return [
             self.call(operator.itemgetter(position), [sequence], each.shape, each.dtype, 0)
@@ -113,58 +121,43 @@ class Scope:
         home = self.home([source])
         key = "reshape", source, shape
         if key not in home.known:
-            # Indexing gives one of NumPy's scalars, whose arithmetic is quicker than that of an array with no axes.
-            reshape = (
-                operator.methodcaller("reshape", shape) if shape else operator.itemgetter((0,) * len(source.shape))
-            )
-            home.known[key] = home.call(reshape, [source], shape, value.dtype, CALL_WORK / 4)
-            home.known[key].source = source
-        return home.known[key]
+            reshaped = home.call(_reshaping(source.shape, shape), [source], shape, value.dtype, _RESHAPE_WORK)
+            reshaped.source = source
+            home.known[key] = [reshaped]
+        return home.known[key][0]
 
     def expanded(self, value: Value, shape: Shape) -> Value:
         """With the whole of a shape to which it broadcasts."""
         if value.shape == shape:
             return value
-        size = math.prod(shape)
-        if value.size == size:
+        if value.size == math.prod(shape):
             return self.reshaped(value, shape)
         home = self.home([value])
         key = "broadcast", value, shape
         if key not in home.known:
-            broadcast = _copying(shape) if size < _LARGE else lambda x: np.broadcast_to(x, shape)
-            home.known[key] = home.call(broadcast, [value], shape, value.dtype, CALL_WORK)
-        return home.known[key]
-
-    def _needed(self, results: Sequence[Value]) -> list[_Node]:
-        wanted = set(results)
-        needed = []
-        for node in reversed(self.nodes):
-            if node.result in wanted:
-                needed.append(node)
-                wanted.update(node.operands)
-        return needed[::-1]
+            home.known[key] = [home.call(_broadcasting(shape), [value], shape, value.dtype, CALL_WORK)]
+        return home.known[key][0]
 
     def outer_values(self, results: Sequence[Value]) -> list[Value]:
         """What it must be given from outside, to find these results."""
-        read = [operand for node in self._needed(results) for operand in node.operands]
+        read = [operand for node in steps_upstream(self.nodes, results) for operand in node.inputs]
         return [value for value in dict.fromkeys([*read, *results]) if value.scope not in (None, self)]
 
     def block(self, arguments: Sequence[Value], results: Sequence[Value]) -> Block:
         """The calls that lead from these arguments to these results."""
-        nodes = self._needed(results)
-        last_reader = {operand: node for node in nodes for operand in node.operands}
-        values = dict.fromkeys([*arguments, *last_reader, *results])
+        nodes = steps_upstream(self.nodes, results)
+        last_read = last_reads(nodes, results)
+        values = list(dict.fromkeys([*arguments, *last_read]))
         position = {value: place for place, value in enumerate(values)}
-        returned = set(results)
-        reusable = _unshared(nodes) - returned
+        unshared = _unshared(nodes)
         calls = []
-        for node in nodes:
-            last_read = [each for each in node.operands if last_reader[each] is node and each not in returned]
-            spent = [each for each in last_read if each.is_large]
-            function, operands = _overwriting(node, [each for each in spent if each in reusable])
-            read = _picker([position[operand] for operand in operands])
-            calls.append(Call(function, read, position[node.result], tuple(position[each] for each in spent)))
-        rest = [value.constant for value in list(values)[len(arguments) :]]
+        for turn, node in enumerate(nodes):
+            spent = [value for value in node.inputs if last_read[value] == turn and value.is_large]
+            function, operands = _overwriting(node, spare=[value for value in spent if value in unshared])
+            pick_operands = _picker([position[operand] for operand in operands])
+            freed = tuple(position[value] for value in spent)
+            calls.append(Call(function, pick_operands, position[node.result], freed))
+        rest = [value.constant for value in values[len(arguments) :]]
         work = CALL_WORK + sum(node.work for node in nodes)
         return Block(rest, calls, _picker([position[result] for result in results]), work)
 
@@ -178,29 +171,49 @@ def _ufunc(node: _Node) -> np.ufunc | None:
 def _unshared(nodes: Sequence[_Node]) -> set[Value]:
     """The results that surely have memory of their own: a ufunc made them, and nothing else may hold a view of them."""
     made = {node.result for node in nodes if _ufunc(node)}
-    return made.difference(*(node.operands for node in nodes if node.result not in made))
+    return made.difference(*(node.inputs for node in nodes if node.result not in made))
 
 
-def _overwriting(node: _Node, spare: Sequence[Value]) -> tuple[Any, Sequence[Value]]:
+def _overwriting(node: _Node, spare: Sequence[Value]) -> tuple[Function, Sequence[Value]]:
     """The call's function and operands. It fills a `spare` operand if it can, as that is still in the cache."""
-    fitting = [each for each in spare if (each.shape, each.dtype) == (node.result.shape, node.result.dtype)]
-    if not fitting:
-        return node.function, node.operands
-    ufunc: Any = _ufunc(node)
-    return (lambda out, *operands: ufunc(*operands, out=out)), [fitting[0], *node.operands]
+    fitting = [value for value in spare if (value.shape, value.dtype) == (node.result.shape, node.result.dtype)]
+    ufunc = _ufunc(node) if fitting else None
+    if ufunc is None:
+        return node.function or _never_run, node.inputs
+
+    def into(out: np.ndarray, *operands: NumPyValue) -> np.ndarray:
+        return ufunc(*operands, out=out)
+
+    return into, [fitting[0], *node.inputs]
 
 
-def _copying(shape: Shape) -> Function:
-    def broadcast(x: Any) -> Any:
+def _never_run(*operands: NumPyValue) -> NumPyValue:
+    raise AssertionError("A block with a step that NumPy cannot take has infinite work, and is never run.")
+
+
+def _reshaping(old: Shape, new: Shape) -> Function:
+    if new:
+        return operator.methodcaller("reshape", new)
+    # Indexing gives one of NumPy's scalars, whose arithmetic is quicker than that of an array with no axes.
+    return operator.itemgetter((0,) * len(old))
+
+
+def _broadcasting(shape: Shape) -> Function:
+    def as_a_view(x: NumPyValue) -> np.ndarray:
+        return np.broadcast_to(x, shape)
+
+    def as_a_copy(x: NumPyValue) -> np.ndarray:
         whole = np.empty(shape, x.dtype)
         whole[...] = x
         return whole
 
-    return broadcast
+    return as_a_copy if math.prod(shape) < _LARGE else as_a_view
 
 
-def _picker(positions: list[int]) -> Callable[[list[Any]], Sequence[Any]]:
+def _picker(positions: list[int]) -> Callable[[list[NumPyValue]], Sequence[NumPyValue]]:
+    """A quick function that takes the values at these positions from a list."""
     if len(positions) > 1:
         return operator.itemgetter(*positions)
     # Given one position, `itemgetter` would return the value bare.
-    return operator.itemgetter(slice(positions[0], positions[0] + 1) if positions else slice(0))
+    only = slice(positions[0], positions[0] + 1) if positions else slice(0)
+    return operator.itemgetter(only)

@@ -3,11 +3,12 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsemi.aliases import Function
+from jaxsemi.aliases import Function, Tree
+from jaxsemi.running.rules import NumPyValue
 from jaxsemi_kernels.for_numpy import KernelCall
 
 
@@ -24,7 +25,7 @@ class Call(NamedTuple):
     """
 
     function: Function
-    operands: Callable[[list[Any]], Sequence[Any]]
+    operands: Callable[[list[NumPyValue]], Sequence[NumPyValue]]
     result: int
     spent: tuple[int, ...]
 
@@ -38,12 +39,12 @@ class Block:
         work: about how many nanoseconds it takes. It is infinite if some step cannot be done on NumPy.
     """
 
-    rest: list[Any]
+    rest: list[NumPyValue]
     calls: list[Call]
-    results: Callable[[list[Any]], Sequence[Any]]
+    results: Callable[[list[NumPyValue]], Sequence[NumPyValue]]
     work: float
 
-    def __call__(self, *arguments: Any) -> Sequence[Any]:
+    def __call__(self, *arguments: NumPyValue) -> Sequence[NumPyValue]:
         values = [*arguments, *self.rest]
         for function, operands, result, spent in self.calls:
             values[result] = function(*operands(values))
@@ -61,8 +62,8 @@ class While:
     state_size: int
     most_trips: float
 
-    def __call__(self, *arguments: Any) -> Sequence[Any]:
-        state: Sequence[Any] = arguments[: self.state_size]
+    def __call__(self, *arguments: NumPyValue) -> Sequence[NumPyValue]:
+        state: Sequence[NumPyValue] = arguments[: self.state_size]
         outer = arguments[self.state_size :]
         trips = 0
         while self.condition(*state, *outer)[0]:
@@ -87,8 +88,8 @@ class Scan:
     scanned_count: int
     stacked: list[tuple[tuple[int, ...], np.dtype]]
 
-    def __call__(self, *arguments: Any) -> Sequence[Any]:
-        state: Sequence[Any] = arguments[: self.state_size]
+    def __call__(self, *arguments: NumPyValue) -> Sequence[NumPyValue]:
+        state: Sequence[NumPyValue] = arguments[: self.state_size]
         scanned = arguments[self.state_size : self.state_size + self.scanned_count]
         outer = arguments[self.state_size + self.scanned_count :]
         stacks = [np.empty(shape, dtype) for shape, dtype in self.stacked]
@@ -106,7 +107,7 @@ class Switch:
 
     branches: list[Block]
 
-    def __call__(self, which: Any, *outer: Any) -> Sequence[Any]:
+    def __call__(self, which: NumPyValue, *outer: NumPyValue) -> Sequence[NumPyValue]:
         last = len(self.branches) - 1
         return self.branches[which if 0 <= which <= last else last](*outer)
 
@@ -119,16 +120,17 @@ class Search:
     function: Block
     most_trips: float
 
-    def __call__(self, *arguments: Any) -> Sequence[Any]:
-        arrays = self.call.arrays
+    def __call__(self, *arguments: NumPyValue) -> Sequence[NumPyValue]:
+        arrays = arguments[: self.call.arrays]
+        outer = arguments[self.call.arrays :]
         trips = itertools.count()
 
-        def function(x: Any) -> Sequence[Any]:
+        def function(x: NumPyValue) -> Sequence[NumPyValue]:
             if next(trips) > self.most_trips:
                 raise TooLong
-            return self.function(x, *arguments[arrays:])
+            return self.function(x, *outer)
 
-        return self.call.run(function, *arguments[:arrays])
+        return self.call.run(function, *arrays)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -136,4 +138,4 @@ class Plan:
     """A whole program, as a function of its arrays. `skeleton` is its result, with 0 for each array."""
 
     block: Block
-    skeleton: Any
+    skeleton: Tree

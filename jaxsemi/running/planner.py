@@ -8,32 +8,33 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxsemi.aliases import Function, Jaxpr
+from jaxsemi.aliases import Function
 from jaxsemi.running.graph import CALL_WORK, SEQUENCE, Scope, Value
 from jaxsemi.running.plan import Block, Scan, Search, Switch, While
-from jaxsemi.running.rules import DTYPES, Shape, is_elementwise, numpy_function
+from jaxsemi.running.rules import DTYPES, NumPyValue, Shape, Typed, is_elementwise, numpy_function
+from jaxsemi.tracing.jaxprs import Atom, Jaxpr, constants_of, type_of
 from jaxsemi_kernels.for_numpy import KERNEL
 from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, called_program, scan_counts, unchanged
 
 MOST_WORK = 2e9
-"""In nanoseconds, roughly. A program that would take longer is compiled."""
+"""In nanoseconds, roughly. Compiling takes seconds, so it pays for a program that would take longer."""
 MOST_ENTRIES = 2**23
-"""Of any one array. The compiler may never have to hold it."""
+"""Of any one array, which is then 64 MB. The compiler may never have to hold it."""
 
 _USUAL_TRIPS = {0: 6, 1: 2}
 """Of a `while`, by its depth. The outermost is nearly always a search for a root, and inner ones are often skipped."""
-_MOST_LOOP_WORK = 3 * MOST_WORK  # after which a `while` is given up
-_PRODUCTS_PER_NANOSECOND = 8
+_MOST_LOOP_WORK = 3 * MOST_WORK  # after which a `while` is given up; it is more, since the work so far is then lost
+_PRODUCTS_PER_NANOSECOND = 8  # of a matrix product on one thread, roughly
 _VIEWS = {"slice", "transpose", "rev", "split", "unstack", "reshape", "dynamic_slice", "iota"}
+"""The primitives that copy nothing, whatever the size of their arrays."""
 
 
 def plan_of(program: Jaxpr) -> Block | None:
     """A function of the program's inputs on NumPy; or None if it is a job for the compiler."""
-    if program.effects or any(variable.aval.dtype not in DTYPES for variable in program.invars):
+    if program.effects or any(type_of(variable).dtype not in DTYPES for variable in program.invars):
         return None
     planner = _Planner()
     scope = Scope()
@@ -43,12 +44,14 @@ def plan_of(program: Jaxpr) -> Block | None:
     return block if block.work <= MOST_WORK else None
 
 
-def _variables(scope: Scope, atoms: Sequence[Any]) -> list[Value]:
-    return [Value(atom.aval.shape, atom.aval.dtype, scope) for atom in atoms]
+def _variables(scope: Scope, atoms: Sequence[Atom]) -> list[Value]:
+    """New values of these types, which the scope's block will be given."""
+    return [Value(each.shape, each.dtype, scope) for each in map(type_of, atoms)]
 
 
-def _whole(scope: Scope, values: Sequence[Value], atoms: Sequence[Any]) -> list[Value]:
-    return [scope.expanded(value, atom.aval.shape) for value, atom in zip(values, atoms, strict=True)]
+def _whole(scope: Scope, values: Sequence[Value], atoms: Sequence[Atom]) -> list[Value]:
+    """With any broadcast that was put off now made, so that each has the shape that it has in the trace."""
+    return [scope.expanded(value, type_of(atom).shape) for value, atom in zip(values, atoms, strict=True)]
 
 
 def _without_leading_ones(shape: Sequence[int]) -> Shape:
@@ -61,10 +64,13 @@ def _with_rank(shape: Shape, rank: int) -> Shape:
 
 def _broadcast_together(operands: Sequence[Value]) -> Shape:
     shapes = {operand.shape for operand in operands if operand.shape}
-    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop() if shapes else ()
+    if len(shapes) > 1:  # NumPy's function is slow, and seldom needed
+        return np.broadcast_shapes(*shapes)
+    return shapes.pop() if shapes else ()
 
 
-def _work(equation: JaxprEqn, operands: Sequence[Value], results: Sequence[Any]) -> float:
+def _work(equation: JaxprEqn, operands: Sequence[Value], results: Sequence[Typed]) -> float:
+    """About how many nanoseconds an equation takes."""
     name = equation.primitive.name
     if name in _VIEWS:
         return CALL_WORK
@@ -78,11 +84,23 @@ def _work(equation: JaxprEqn, operands: Sequence[Value], results: Sequence[Any])
     return CALL_WORK + entries
 
 
+def _call(scope: Scope, equation: JaxprEqn, operands: list[Value], types: Sequence[Typed]) -> list[Value]:
+    """The results of an equation's rule, which have these `types`."""
+    is_supported = all(each.dtype in DTYPES for each in (*operands, *types))
+    function = numpy_function(equation, types[0], operands) if is_supported and types else None
+    if function is unchanged:
+        return operands[:1]
+    work = _work(equation, operands, types)
+    if equation.primitive.multiple_results:
+        return scope.parts(scope.call(function, operands, (), SEQUENCE, work), types)
+    return [scope.call(function, operands, types[0].shape, types[0].dtype, work)]
+
+
 def _usual_trips(scope: Scope) -> int:
     return _USUAL_TRIPS.get(scope.depth, 1)
 
 
-def _keeping_finished(going: Any, moved: Any, state: Any) -> Any:
+def _keeping_finished(going: NumPyValue, moved: NumPyValue, state: NumPyValue) -> np.ndarray:
     """Under `vmap` a loop has a flag for each member, and runs until the last has finished."""
     return np.where(going.T, moved.T, state.T).T
 
@@ -93,7 +111,7 @@ class _Planner:
     def __init__(self) -> None:
         self._numbers: dict[tuple, Value] = {}
 
-    def _constant(self, scope: Scope, given: Any, aval: Any) -> Value:
+    def _constant(self, scope: Scope, given: object, aval: Typed) -> Value:
         if aval.dtype not in DTYPES:
             return scope.call(None, [], aval.shape, aval.dtype, 0)
         array = np.array(given, aval.dtype)
@@ -107,53 +125,50 @@ class _Planner:
     def results(self, scope: Scope, program: Jaxpr, arguments: Sequence[Value]) -> list[Value]:
         """Write a program's equations into a scope. The `arguments` may begin with its constants, as a kernel's do."""
         variables = [*program.constvars, *program.invars]
-        bound = variables[: len(variables) - len(arguments)]
-        given = zip(getattr(program, "consts", ()), bound, strict=False)
-        constants = [self._constant(scope, constant, variable.aval) for constant, variable in given]
+        not_given = variables[: len(variables) - len(arguments)]
+        carried = zip(constants_of(program), not_given, strict=False)
+        constants = [self._constant(scope, constant, type_of(variable)) for constant, variable in carried]
         values = dict(zip(variables, [*constants, *arguments], strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[Value]:
-            return [
-                self._constant(scope, atom.val, atom.aval) if type(atom) is Literal else values[atom] for atom in atoms
-            ]
+        def read(atom: Atom) -> Value:
+            return self._constant(scope, atom.val, type_of(atom)) if isinstance(atom, Literal) else values[atom]
 
         for equation in program.eqns:
-            values.update(zip(equation.outvars, self._write(scope, equation, read(equation.invars)), strict=True))
-        return read(program.outvars)
+            results = self._write(scope, equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, program.outvars))
 
     def whole_results(self, scope: Scope, program: Jaxpr, arguments: Sequence[Value]) -> list[Value]:
         return _whole(scope, self.results(scope, program, arguments), program.outvars)
 
     def _write(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        if special := _SPECIAL.get(equation.primitive.name):
+        special = _SPECIAL.get(equation.primitive.name)
+        if special is not None:
             return special(self, scope, equation, operands)
-        if (program := called_program(equation)) is not None:
-            return self.results(scope, program, operands)
+        called = called_program(equation)
+        if called is not None:
+            return self.results(scope, called, operands)
         return self._by_rule(scope, equation, operands)
 
-    def _by_rule(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        home = scope.home(operands)
-        types: list[Any] = [variable.aval for variable in equation.outvars]
+    def _by_rule(self, scope: Scope, equation: JaxprEqn, given: list[Value]) -> list[Value]:
+        """An elementwise equation takes its operands as they are held, and its result is no larger than they are."""
+        home = scope.home(given)
+        types: Sequence[Typed]
         if is_elementwise(equation):
-            types = [Value(_broadcast_together(operands), types[0].dtype, None)]
+            operands = given
+            types = [Value(_broadcast_together(given), type_of(equation.outvars[0]).dtype, None)]
         else:
-            operands = _whole(home, operands, equation.invars)
+            operands = _whole(home, given, equation.invars)
+            types = list(map(type_of, equation.outvars))
         key = equation.primitive, *operands, *equation.params.values()
-        known = home.known.get(key)
-        if known is None:
-            supported = all(each.dtype in DTYPES for each in (*operands, *types))
-            function = numpy_function(equation, types[0], operands) if supported and types else None
-            work = _work(equation, operands, types)
-            if function is unchanged:
-                known = operands[:1]
-            elif equation.primitive.multiple_results:
-                known = home.parts(home.call(function, operands, (), SEQUENCE, work), types)
-            else:
-                known = [home.call(function, operands, types[0].shape, types[0].dtype, work)]
-            home.known[key] = known
-        return known
+        results = home.known.get(key)
+        if results is None:
+            results = _call(home, equation, operands, types)
+            home.known[key] = results
+        return results
 
     def broadcast(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """It only lines up the axes. NumPy repeats the entries when a later step needs them."""
         axes = equation.params["broadcast_dimensions"]
         lengths = dict(zip(axes, _with_rank(operands[0].shape, len(axes)), strict=True))
         shape = [lengths.get(axis, 1) for axis in range(len(equation.params["shape"]))]
@@ -165,7 +180,7 @@ class _Planner:
         if not operands[0].shape:  # every entry is the same
             return operands
         (whole,) = _whole(scope, operands, equation.invars)
-        return [scope.reshaped(whole, equation.outvars[0].aval.shape)]  # type: ignore[attr-defined]
+        return [scope.reshaped(whole, type_of(equation.outvars[0]).shape)]
 
     def linear_solve(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         """Its other three programs serve only its derivatives."""
@@ -177,8 +192,9 @@ class _Planner:
     def _control(
         self, scope: Scope, equation: JaxprEqn, function: Function, operands: list[Value], work: float
     ) -> list[Value]:
+        """The results of a loop, a branch or a kernel, which is never run while planning."""
         results = scope.call_later(function, operands, (), SEQUENCE, work)
-        return scope.parts(results, [variable.aval for variable in equation.outvars])
+        return scope.parts(results, map(type_of, equation.outvars))
 
     def switch(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         which, *given = operands
@@ -187,10 +203,11 @@ class _Planner:
             return self.results(scope, programs[which.constant], given)
         scopes = [Scope(scope) for _ in programs]
         results = [self.whole_results(inner, program, given) for inner, program in zip(scopes, programs, strict=True)]
-        pairs = list(zip(scopes, results, strict=True))
-        outer = list(dict.fromkeys(value for inner, each in pairs for value in inner.outer_values(each)))
-        branches = [inner.block(outer, each) for inner, each in pairs]
-        return self._control(scope, equation, Switch(branches), [which, *outer], max(each.work for each in branches))
+        read = itertools.chain.from_iterable(map(Scope.outer_values, scopes, results))
+        outer = list(dict.fromkeys(read))
+        branches = [inner.block(outer, values) for inner, values in zip(scopes, results, strict=True)]
+        work = max(branch.work for branch in branches)
+        return self._control(scope, equation, Switch(branches), [which, *outer], work)
 
     def while_loop(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         settings = equation.params
@@ -212,9 +229,9 @@ class _Planner:
         outer = inner.outer_values([going, *moved])
         condition = inner.block([*state, *outer], [going])
         body = inner.block([*state, *outer], moved)
-        trip = condition.work + body.work
-        loop = While(condition, body, len(state), most_trips=_MOST_LOOP_WORK / trip)
-        return self._control(scope, equation, loop, [*initial, *outer], _usual_trips(scope) * trip)
+        trip_work = condition.work + body.work
+        loop = While(condition, body, len(state), most_trips=_MOST_LOOP_WORK / trip_work)
+        return self._control(scope, equation, loop, [*initial, *outer], _usual_trips(scope) * trip_work)
 
     def scan(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         settings = equation.params
@@ -228,12 +245,14 @@ class _Planner:
         outer = inner.outer_values(results)
         body = inner.block([*variables, *outer], results)
 
-        trips = range(settings["length"])[:: -1 if settings["reverse"] else 1]
-        stacked = [(each.shape, each.dtype) for each in _variables(scope, equation.outvars[state_size:])]
+        forwards = range(settings["length"])
+        trips = forwards[::-1] if settings["reverse"] else forwards
+        stacked = [(each.shape, each.dtype) for each in map(type_of, equation.outvars[state_size:])]
         loop = Scan(body, trips, state_size, len(given) - state_size, stacked)
         return self._control(scope, equation, loop, [*given, *outer], max(len(trips), 1) * body.work)
 
     def kernel(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """A routine of `jaxsemi_kernels` that runs its own code on NumPy. It may call a traced `program` of a point."""
         call = equation.params["call"]
         program = equation.params["program"]
         arrays = _whole(scope, operands[: call.arrays], equation.invars[: call.arrays])
@@ -245,9 +264,9 @@ class _Planner:
         values = self.whole_results(inner, program, [*operands[call.arrays :], *point])
         outer = inner.outer_values(values)
         function = inner.block([*point, *outer], values)
-        trip = function.work + call.work
-        search = Search(call, function, most_trips=_MOST_LOOP_WORK / trip)
-        return self._control(scope, equation, search, [*arrays, *outer], _usual_trips(scope) * trip)
+        trip_work = function.work + call.work
+        search = Search(call, function, most_trips=_MOST_LOOP_WORK / trip_work)
+        return self._control(scope, equation, search, [*arrays, *outer], _usual_trips(scope) * trip_work)
 
 
 _SPECIAL = {

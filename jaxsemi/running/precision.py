@@ -20,7 +20,7 @@ def require_float64() -> None:
 
 @contextlib.contextmanager
 def running_in_64_bits() -> Iterator[None]:
-    """For this thread alone, whereas XLA may call back to Python from another."""
+    """`own_arithmetic`, with advice if XLA calls back to Python from another thread, which that does not cover."""
     try:
         with own_arithmetic():
             yield

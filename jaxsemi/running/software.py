@@ -15,7 +15,7 @@ from jaxsemi.tracing.digest import digest_of
 
 @functools.cache
 def _own_source() -> str:
-    """The version number would miss a change between releases."""
+    """A digest of this package's code. The version number would miss a change between releases."""
     packages = Path(__file__).parents[1], Path(jaxsemi_kernels.__file__).parent
     sources = [path.read_bytes() for package in packages for path in sorted(package.rglob("*.py"))]
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
@@ -30,6 +30,5 @@ def software() -> str:
     """All that may change a trace, or the last digit of a constant in it, while the user's code stays the same."""
     processor = digest_of([platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")])[:8]
     versions = f"jax {jax.__version__}, jaxlib {jaxlib.__version__}, numpy {np.__version__}"
-    return (
-        f"jaxsemi {_own_source()}, {versions}, Python {platform.python_version()}, {jax.default_backend()} {processor}"
-    )
+    python = f"Python {platform.python_version()}"
+    return f"jaxsemi {_own_source()}, {versions}, {python}, {jax.default_backend()} {processor}"

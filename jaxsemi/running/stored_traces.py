@@ -8,9 +8,9 @@ import pickle
 import tempfile
 import types
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import cloudpickle
 import equinox as eqx
@@ -18,75 +18,67 @@ import jax
 import numpy as np
 import scipy
 
-from jaxsemi.aliases import Function
+from jaxsemi.aliases import Function, Tree
+from jaxsemi.running.allocators import collector_paused
 from jaxsemi.running.cache_folder import trace_folder
 from jaxsemi.running.plan import Plan
-from jaxsemi.running.programs import collector_paused
+from jaxsemi.running.programs import outline_and_arrays
 from jaxsemi.running.software import jax_settings, software
-from jaxsemi.tracing import Identified
-from jaxsemi.tracing.digest import describe, digest_of, is_foreign
-from jaxsemi_kernels.jax_internals import Tracer
+from jaxsemi.tracing.digest import digest_of
+from jaxsemi.tracing.identity import Description, is_foreign
 
-_PLAIN = (str, bytes, bool, int, float, type(None), enum.Enum, np.dtype, jax.tree_util.PyTreeDef, jax.Device)
+_KNOWN_BY_TEXT = (enum.Enum, np.dtype, jax.tree_util.PyTreeDef, jax.Device)
+_QUICKEST_COMPRESSION = 1
 
 
-class _Unnamed(Exception):
+class _Indescribable(Exception):
     """Another process could not tell this value from one that traces differently."""
 
 
-def _name_of(value: Any, compiled_in: bool = False) -> Any:
-    """What decides the trace. An array that is an argument counts by its shape, and one `compiled_in` by its values."""
+class _ExactDescription(Description):
+    """Equal only for values that trace alike. Our own code is known by its place, since `software` covers its text."""
 
-    def each(values: Any, compiled_in: bool = compiled_in) -> list:
-        return [_name_of(part, compiled_in) for part in values]
+    def parts(self, value: object) -> Iterable[object]:
+        kind = type(value)
+        if isinstance(value, _KNOWN_BY_TEXT):
+            return kind.__name__, repr(value)
+        is_standard = kind.__module__ in ("builtins", "collections") or isinstance(value, functools.partial)
+        if not is_standard and is_foreign(kind):
+            raise _Indescribable
+        return repr(kind), *super().parts(value)
 
-    if isinstance(value, Tracer) or eqx.is_array(value):
-        return describe(value) if compiled_in else str(jax.typeof(value))
-    if isinstance(value, _PLAIN):
-        return type(value).__name__, repr(value)
-    if isinstance(value, Identified):
-        return value.lasting
-    if isinstance(value, functools.partial):
-        return each([value.func, value.args, value.keywords], True)
-    if isinstance(value, types.FunctionType) and not is_foreign(value):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        place = value.__code__.co_qualname, value.__code__.co_firstlineno, value.__module__
-        return place, each([cells, value.__defaults__, value.__kwdefaults__], True)
-    kind = type(value)
-    if kind.__module__ not in ("builtins", "collections") and is_foreign(kind):
-        raise _Unnamed
-    if isinstance(value, Mapping | list | tuple):
-        return repr(kind), each(value.items() if isinstance(value, Mapping) else value)
-    if not dataclasses.is_dataclass(value):
-        raise _Unnamed
-    is_tree = isinstance(value, eqx.Module) and not compiled_in
-    fields = [field for field in dataclasses.fields(value) if field.compare]
-    return repr(kind), [
-        _name_of(getattr(value, f.name), not is_tree or f.metadata.get("static", False)) for f in fields
-    ]
+    def parts_of_object(self, value: object) -> Iterable[object]:
+        if isinstance(value, types.FunctionType) and not is_foreign(value):
+            place = value.__module__, value.__code__.co_qualname, value.__code__.co_firstlineno
+            closure = [cell.cell_contents for cell in value.__closure__ or ()]
+            return place, closure, value.__defaults__, value.__kwdefaults__
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
+        raise _Indescribable
 
 
-def _path(*deciding: Any) -> Path | None:
-    """None if the cache is off, or if the program cannot be named."""
+class _Argument(NamedTuple):
+    """Stands for an array that the program is given at each call, so that only its shape and dtype count."""
+
+    array_type: str
+
+
+def _path(what: str, function: Function, arguments: Tree) -> Path | None:
+    """The file for a "plan" or a "trace". None if the cache is off, or if the program cannot be described."""
     folder = trace_folder()
     if folder is None:
         return None
+    outline, arrays = outline_and_arrays(arguments)
+    stand_ins = [_Argument(str(jax.typeof(array))) for array in arrays]
     try:
-        name = _name_of(deciding)
-    except _Unnamed:
+        program = _ExactDescription().of([what, function, outline.filled(stand_ins)])
+    except _Indescribable:
         return None
-    return folder / digest_of([software(), eqx.__version__, scipy.__version__, jax_settings(), name])
+    return folder / digest_of([software(), eqx.__version__, scipy.__version__, jax_settings(), program])
 
 
-def _load(path: Path) -> Any:
+def _load(path: Path) -> Tree:
     return pickle.loads(zlib.decompress(path.read_bytes()))
-
-
-def _read(path: Path) -> tuple[jax.export.Exported, Any] | None:
-    with contextlib.suppress(Exception):  # absent, or damaged in any way: it is traced and written again
-        serialised, skeleton = _load(path)
-        return jax.export.deserialize(serialised), jax.tree.structure(skeleton)
-    return None
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -94,7 +86,7 @@ def _write(path: Path, content: bytes) -> None:
         path.parent.mkdir(mode=0o700, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:  # so that a failed write leaves nothing
             part = Path(scratch) / path.name
-            part.write_bytes(zlib.compress(content, 1))
+            part.write_bytes(zlib.compress(content, _QUICKEST_COMPRESSION))
             part.replace(path)
 
 
@@ -111,30 +103,47 @@ def stored_plan(build: Callable[[], Plan | None], function: Function, arguments:
     return plan
 
 
-def through_store(function: Function, subject: Any, *arguments: Any) -> Any:
-    """`function(subject, *arguments)` inside a `jit`, from its stored trace if it has one."""
-    path = _path(function, subject, arguments)
+class _Trace(NamedTuple):
+    """A function from arrays to a list of arrays, and a pytree with a place for each of those."""
+
+    call: Callable[..., list[jax.Array]]
+    skeleton: Tree
+
+
+def through_store(function: Function, *arguments: Tree) -> Tree:
+    """`function(*arguments)` inside a `jit`, from its stored trace if it has one."""
+    path = _path("trace", function, arguments)
     if path is None:
-        return function(subject, *arguments)
-    arrays, rest = eqx.partition((subject, arguments), eqx.is_array)
-    structure: Any
-    leaves, structure = jax.tree.flatten(arrays)
+        return function(*arguments)
+    outline, arrays = outline_and_arrays(arguments)
+    trace = _read_trace(path)
+    if trace is None:
+        trace = _trace_and_store(path, lambda *given: function(*outline.filled(given)), arrays)
+    return jax.tree.unflatten(jax.tree.structure(trace.skeleton), trace.call(*arrays))
+
+
+def _read_trace(path: Path) -> _Trace | None:
+    with contextlib.suppress(Exception):  # absent, or damaged in any way: it is traced and written again
+        serialised, skeleton = _load(path)
+        return _Trace(jax.export.deserialize(serialised).call, skeleton)
+    return None
+
+
+def _trace_and_store(path: Path, function: Function, arrays: list[jax.Array]) -> _Trace:
+    skeletons = []  # the result with 0 for each array, since a module's structure does not pickle
 
     @jax.jit
-    def flat(*leaves: Any) -> list:
-        subject, arguments = eqx.combine(structure.unflatten(leaves), rest)
-        results, shape = jax.tree.flatten(function(subject, *arguments))
-        traced.append(shape)
+    def flat(*given: jax.Array) -> list[jax.Array]:
+        results, structure = jax.tree.flatten(function(*given))
+        skeletons.append(jax.tree.unflatten(structure, [0] * len(results)))
         return results
 
-    if (stored := _read(path)) is None:
-        traced: list[Any] = []
-        flat.trace(*leaves)  # the user's mistakes are raised here
-        try:
-            exported = jax.export.export(flat)(*leaves)
-            skeleton = traced[0].unflatten([0] * traced[0].num_leaves)  # a module's structure does not pickle
-            _write(path, pickle.dumps((exported.serialize(), skeleton)))
-        except (ValueError, TypeError, NotImplementedError, pickle.PicklingError):  # such as a call back to Python
-            return traced[0].unflatten(flat(*leaves))
-        stored = _read(path) or (exported, traced[0])
-    return stored[1].unflatten(stored[0].call(*leaves))
+    flat.trace(*arrays)  # the user's mistakes are raised here
+    skeleton = skeletons[0]
+    try:
+        exported = jax.export.export(flat)(*arrays)
+        _write(path, pickle.dumps((exported.serialize(), skeleton)))
+    except (ValueError, TypeError, NotImplementedError, pickle.PicklingError):  # such as a call back to Python
+        return _Trace(flat, skeleton)
+    # Read back, so that this process compiles just what a later one will, and JAX's cache serves that one.
+    return _read_trace(path) or _Trace(exported.call, skeleton)

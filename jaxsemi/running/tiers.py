@@ -1,11 +1,10 @@
-"""The choice between the two ways to run a program: directly on NumPy, or compiled.
+"""The choice between the two tiers, or ways to run a program: directly on NumPy, or compiled.
 
 It depends on the problem alone, never on a clock or on earlier calls, so one call always gives the same bits.
 """
 
 import contextlib
 import os
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,28 +14,28 @@ from jaxsemi.running.compilation import Purpose, compiled
 from jaxsemi.running.direct import NeedsCompiler, run_directly
 from jaxsemi.running.precision import running_in_64_bits
 from jaxsemi.tracing.settings import own_arithmetic
-from jaxsemi.tracing.transformations import UnderATransformation
-from jaxsemi_kernels.jax_internals import is_tracing
+from jaxsemi.tracing.transformations import UnderATransformation, is_due_to_a_transformation
 
 ALWAYS_COMPILE = "JAXSEMI_ALWAYS_COMPILE"
 """The environment variable that switches the direct tier off."""
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_OFF = ("", "0", "false", "no", "off")
 
 
 def _leave_it_to_jax() -> bool:
     debugging = any(getattr(jax.config, setting) for setting in _DEBUGGING)
-    return debugging or os.environ.get(ALWAYS_COMPILE, "").strip().lower() not in ("", "0", "false", "no", "off")
+    always_compile = os.environ.get(ALWAYS_COMPILE, "").strip().lower() not in _OFF
+    return debugging or always_compile
 
 
-def run_compiled(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
+def run_compiled(function: Function, purpose: Purpose, *arguments: Tree) -> Tree:
     """`function(*arguments)` in 64 bits. Its arrays come back as NumPy, since JAX would drop them to 32."""
     try:
         with running_in_64_bits():
             return jax.tree.map(np.asarray, compiled(function, purpose)(*arguments))
-    except (ValueError, jax.errors.TracerArrayConversionError) as error:
-        # JAX takes compiler options only at the top level, and NumPy takes no tracer.
-        if is_tracing() and ("compiler_options" in str(error) or isinstance(error, TypeError)):
+    except Exception as error:
+        if is_due_to_a_transformation(error):
             raise UnderATransformation(
                 "A fit and its methods work on frames and plain numbers, so they cannot run under jax.grad, jax.jit "
                 "or jax.vmap. There, use the pure level: jaxsemi.solve, or the estimator itself on arrays."
@@ -44,7 +43,7 @@ def run_compiled(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
         raise
 
 
-def run_small(function: Function, purpose: Purpose, *arguments: Any) -> Tree:
+def run_small(function: Function, purpose: Purpose, *arguments: Tree) -> Tree:
     """The same, but on NumPy if that can do it soon enough. `purpose` is for the compiler if not."""
     if not _leave_it_to_jax():
         with own_arithmetic(), contextlib.suppress(NeedsCompiler):

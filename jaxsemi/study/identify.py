@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsemi.aliases import Data, Function, Jaxpr
+from jaxsemi.aliases import Data, Function
 from jaxsemi.errors import DataError
 from jaxsemi.study.design import PureFit, study_settings
 from jaxsemi.study.external import External
 from jaxsemi.study.generated import numeric_columns
 from jaxsemi.study.program import Program, checked_solution
 from jaxsemi.tracing import Identified, is_foreign, trace_now
+from jaxsemi.tracing.flow import downstream
+from jaxsemi.tracing.jaxprs import Jaxpr
 from jaxsemi.tracing.steps import flatten_program
 
 _DRAWS_COMPARED = 20
@@ -107,9 +109,6 @@ def _tracing(what: str) -> Iterator[None]:
 
 def _varies_by_replicate(trace: Jaxpr) -> bool:
     """Whether the replicate's number, which is the first input, reaches the data."""
-    program = flatten_program(trace)[0]
-    reached = {0}
-    for step in program.steps:
-        if not reached.isdisjoint(step.inputs):
-            reached.update(step.outputs)
+    program = flatten_program(trace).program
+    reached = downstream(program.steps, [0])
     return not reached.isdisjoint(program.outputs)

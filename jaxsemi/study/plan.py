@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxsemi.aliases import Jaxpr
 from jaxsemi.study.design import PureFit
 from jaxsemi.study.program import Program
 from jaxsemi.tracing import trace_now
-from jaxsemi.tracing.digest import inner_programs
-from jaxsemi_kernels.jax_internals import Literal
+from jaxsemi.tracing.flow import last_reads, links, variables
+from jaxsemi.tracing.jaxprs import Atom, Jaxpr, inner_programs
 
 Devices: TypeAlias = tuple[Any, ...]
 """Of `jax.Device`, which a type checker cannot see."""
@@ -80,35 +79,25 @@ def cpu_chunk_size(program: Program) -> int:
     return min(max(1, _CPU_CHUNK_ROWS // program.n), _LARGEST_CPU_CHUNK)
 
 
-def _bytes(variable: Any) -> int:
+def _bytes(variable: Atom) -> int:
     """Of a traced variable. One that is not an array counts as one 64-bit number."""
     shape = getattr(variable.aval, "shape", ())
     dtype = getattr(variable.aval, "dtype", None)
     return math.prod(shape) * getattr(dtype, "itemsize", 8)
 
 
-def _last_reads(trace: Jaxpr) -> dict[Any, int]:
-    """The last step that reads each variable. Returning it counts as one step after the end."""
-    reads = [*(step.invars for step in trace.eqns), trace.outvars]
-    last_read = {}
-    for position, variables in enumerate(reads):
-        for variable in variables:
-            if not isinstance(variable, Literal):
-                last_read[variable] = position
-    return last_read
-
-
 def _peak_bytes(trace: Jaxpr) -> int:
     """The most that is alive at once, if nothing is fused."""
-    last_read = _last_reads(trace)
-    freed_after = [0] * (len(trace.eqns) + 1)
+    steps = links(trace)
+    last_read = last_reads(steps, variables(trace.outvars))
+    freed_after = [0] * (len(steps) + 1)
     alive = 0
     peak = 0
-    for position, step in enumerate(trace.eqns):
-        for variable in step.outvars:
+    for position, step in enumerate(steps):
+        for variable in step.outputs:
             alive += _bytes(variable)
             freed_after[last_read.get(variable, position)] += _bytes(variable)
-        within_step = max(map(_peak_bytes, inner_programs(step)), default=0)
+        within_step = max(map(_peak_bytes, inner_programs(step.equation)), default=0)
         peak = max(peak, alive + within_step)
         alive -= freed_after[position]
     return peak

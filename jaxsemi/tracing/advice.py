@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jax import errors
 
 INDEX_ADVICE = "Indices count from 0, so codes 1 to k need 1 taken off; and each parameter needs a starting value."
-_ADVICE: dict[type[Exception], str] = {
+_BY_TYPE: dict[type[Exception], str] = {
     errors.TracerBoolConversionError: (
         "A Python `if`, `and`, `or`, `max` or `min` cannot look at a parameter or a column. Write "
         "jnp.where(condition, a, b), & and | between conditions in brackets, or jnp.maximum."
@@ -37,8 +37,8 @@ def advising() -> Iterator[None]:
     """Turn JAX's tracer errors into advice. The original, with the user's line, stays as the cause."""
     try:
         yield
-    except tuple(_ADVICE) as error:
-        advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
+    except tuple(_BY_TYPE) as error:
+        advice = next(text for kind, text in _BY_TYPE.items() if isinstance(error, kind))
         raise TypeError(f"JAX cannot trace your function. {advice}") from error
     except TypeError as error:
         for start, advice in _BY_MESSAGE.items():

@@ -1,8 +1,9 @@
 """Which of JAX's primitives are known to be continuous. Any other is suspected of a jump, so a new one is too."""
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
-from jaxsemi.tracing.digest import inner_programs
+from jaxsemi.tracing.jaxprs import inner_programs
 from jaxsemi_kernels.jax_internals import JaxprEqn
 
 _ARITHMETIC = "abs add add_any cbrt clamp div integer_pow max min mul neg one_minus_square pow rsqrt sqrt square sub"
@@ -30,14 +31,17 @@ _CHECKS = "debug_callback debug_print is_finite"
 _CONTINUOUS = frozenset(" ".join([_ARITHMETIC, _ELEMENTARY, _SPECIAL, _SUMS, _MOVES, _LINEAR_ALGEBRA, _CHECKS]).split())
 
 
-def _is_real(dtype: object) -> bool:
-    return jnp.issubdtype(dtype, jnp.inexact)  # type: ignore[arg-type]
+def _is_real(dtype: DTypeLike) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def may_jump(equation: JaxprEqn) -> bool:
-    """Whether a small change in real operands may change a result at once. A loop or a call is its inner steps."""
+    """Whether a small change in real operands may change a result at once.
+
+    A loop or a call does not jump itself, though an equation inside it may.
+    """
     if not any(_is_real(getattr(atom.aval, "dtype", float)) for atom in equation.invars):
         return False
     if equation.primitive.name == "convert_element_type":
         return not _is_real(equation.params["new_dtype"])
-    return equation.primitive.name not in _CONTINUOUS and not any(True for _ in inner_programs(equation))
+    return equation.primitive.name not in _CONTINUOUS and not inner_programs(equation)

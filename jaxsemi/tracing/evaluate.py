@@ -1,6 +1,12 @@
-"""Run traced steps, without JAX's two silent habits: clamping an index, and letting an integer wrap around."""
+"""Run a user's steps as a statistician would expect, where JAX would silently do otherwise.
 
-from typing import Any
+- Whole numbers that are computed from the data do not wrap around. Each has a twin in floats, which takes its place
+  when it is converted to a float.
+- `~`, `&` and `|` are logical on conditions that are held as whole numbers.
+- An index past the end of an array gives NaN, and is not clamped.
+"""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,162 +14,228 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.aliases import Jaxpr
-from jaxsemi.tracing.digest import nested
+from jaxsemi.tracing.flow import determined_by, downstream
+from jaxsemi.tracing.jaxprs import Jaxpr, has_dtype, is_program, nested, primitives_in
 from jaxsemi.tracing.logic import find_logic, logical
-from jaxsemi.tracing.powers import after_a_power, reads_a_power, real_power, whole_powers
-from jaxsemi.tracing.steps import Step, Steps, flatten_program
+from jaxsemi.tracing.powers import after_a_power, compares_or_divides, real_power, whole_powers
+from jaxsemi.tracing.steps import Operand, Step, Steps, flatten_program
+from jaxsemi_kernels.jax_internals import JaxprEqn
 
-_ARITHMETIC = {"add", "sub", "mul", "neg", "abs", "max", "min", "square", "integer_pow", "dot_general"}
-_ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
-_ARITHMETIC |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack", "copy"}
+_SAME_ON_REALS = {
+    *("add", "sub", "mul", "neg", "abs", "max", "min", "square", "integer_pow", "dot_general"),
+    *("reduce_sum", "reduce_prod", "cumsum", "cumprod"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack", "copy"),
+}
 _ON_CODES = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "concatenate", "add", "sub", "lt"}
+"""What a user, and then JAX, may do to a column of codes to make an index of it."""
+_LOOK_UPS = ("gather", "dynamic_slice")
 _BODIES = {"cond": ("branches",), "scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
+"""The settings that hold the programs of a branch or a loop."""
 
 
-def _is_whole(value: Any) -> bool:
+def evaluate(
+    program: Steps, values: dict[int, Operand], inputs: int, data: range, guarded: Bool[Array, ""]
+) -> list[Array]:
+    """The program's outputs.
+
+    Args:
+        values: the inputs and the constants. Every other value is added to it.
+        inputs: how many inputs there are.
+        data: those inputs that are columns.
+        guarded: whether an entry that is read past the end of a parameter or a constant is NaN. If its index is fixed,
+            every output is then NaN; and so it is when a column of codes writes past an end.
+    """
+    run = _Run(program, values, inputs, data, guarded)
+    for step in program.steps:
+        run.take(step)
+    outputs = [jnp.asarray(values[number]) for number in program.outputs]
+    if run.overrun is None:
+        return outputs
+    return [output + run.overrun if output.dtype == np.float64 else output for output in outputs]
+
+
+class _Run:
+    """One pass through a program.
+
+    Attributes:
+        overrun: NaN if an index has spoilt every output, and otherwise 0; None until a step could have done so.
+    """
+
+    def __init__(
+        self, program: Steps, values: dict[int, Operand], inputs: int, data: range, guarded: Bool[Array, ""]
+    ) -> None:
+        self._values = values
+        self._guarded = guarded
+        self._varying = downstream(program.steps, range(inputs))
+        self._from_data = downstream(program.steps, data)
+        self._codes = _codes(program, data, self._varying)
+        self._logic = find_logic(program)
+        self._powers = whole_powers(program)
+        self._twins = {number: values[number].astype(float) for number in data if _is_whole(values[number])}
+        self._from_powers: set[int] = set()
+        self.overrun: Float[Array, ""] | None = None
+
+    def take(self, step: Step) -> None:
+        operands = step.operands(self._values)
+        results = step(operands, **_corrected_bodies(step))
+        if results:
+            results[0] = self._corrected(step, operands, results[0])
+        self._values.update(zip(step.outputs, results, strict=True))
+
+    def _corrected(self, step: Step, operands: list[Operand], result: Array) -> Array:
+        """The step's first result as the user means it, from the `result` that JAX gives."""
+        number = step.outputs[0]
+        if step.name == "not" and number in self._logic.conditions:
+            return jnp.equal(operands[0], 0).astype(np.int64)
+        if number in self._logic.mixed:
+            return logical(step, operands, self._logic)
+        if number in self._powers and _is_whole(result):
+            self._twins[number] = real_power(result, *self._reals(self._powers[number]))
+            self._from_powers.add(number)
+            return result
+        if self._follows_a_power(step) and compares_or_divides(step):
+            return self._compared_or_divided(step, operands, result)
+        if step.name == "convert_element_type" and step.inputs[0] in self._twins and result.dtype.kind == "f":
+            return self._twins[step.inputs[0]].astype(result.dtype)
+        if _is_whole(result) and not self._twins.keys().isdisjoint(step.inputs):
+            self._add_twin(step, operands)
+            return result
+        if step.name in _LOOK_UPS and result.dtype == np.float64:
+            return self._guarded_read(step, operands, result)
+        if step.name.startswith("scatter") and step.inputs[1] in self._codes and result.dtype == np.float64:
+            self._guard_write(step, operands)
+        return result
+
+    def _reals(self, numbers: Sequence[int]) -> list[Array]:
+        return [jnp.asarray(self._twins.get(number, self._values[number]), float) for number in numbers]
+
+    def _follows_a_power(self, step: Step) -> bool:
+        return not self._from_powers.isdisjoint(step.inputs)
+
+    def _add_twin(self, step: Step, operands: list[Operand]) -> None:
+        twin = as_reals(step, operands, self._reals(step.inputs))
+        if twin is None:
+            return
+        self._twins[step.outputs[0]] = twin
+        if self._follows_a_power(step) or step.name in ("integer_pow", "square"):
+            self._from_powers.add(step.outputs[0])
+
+    def _compared_or_divided(self, step: Step, operands: list[Operand], result: Array) -> Array:
+        """A comparison is corrected. A quotient stays whole, and its twin is corrected."""
+        corrected = after_a_power(step, result, operands, self._reals(step.inputs))
+        if not _is_whole(result):
+            return corrected
+        self._twins[step.outputs[0]] = corrected
+        self._from_powers.add(step.outputs[0])
+        return result
+
+    def _guarded_read(self, step: Step, operands: list[Operand], result: Array) -> Array:
+        array, *indices = step.inputs
+        index_is_fixed = self._varying.isdisjoint(indices)
+        if array in self._from_data and not index_is_fixed:
+            return result
+        outside = _reads_past_the_end(step, operands)
+        if outside is None:
+            return result
+        marks = jnp.where(self._guarded, outside, 0)
+        marked = result + marks
+        if index_is_fixed:
+            self.overrun = marks.sum() + (0 if self.overrun is None else self.overrun)
+        return marked
+
+    def _guard_write(self, step: Step, operands: list[Operand]) -> None:
+        mark = jnp.where(self._guarded & _writes_past_the_end(step, operands), jnp.nan, 0)
+        self.overrun = mark if self.overrun is None else self.overrun + mark
+
+
+def _is_whole(value: Operand) -> bool:
     return getattr(value, "dtype", None) == np.int64
 
 
-def _past_the_end(step: Step, operands: list[Any]) -> Float[Array, "..."] | None:
-    """NaN where a look-up leaves its array, and 0 elsewhere; None if the step is no look-up that JAX would clamp."""
-    settings = step.equation.params
-    if step.name == "dynamic_slice":
-        limits = np.subtract(operands[0].shape, settings["slice_sizes"])
-        inside = [(start >= 0) & (start <= limit) for start, limit in zip(operands[1:], limits, strict=True)]
-        return jnp.where(jnp.array(inside).all(), 0.0, jnp.nan)
-    if step.name == "gather" and settings["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-        zeros = jnp.zeros(operands[0].shape)
-        return step([zeros, operands[1]], mode=lax.GatherScatterMode.FILL_OR_DROP, fill_value=np.nan)[0]
-    return None
-
-
-def _keeps_codes(step: Step, codes: set[int], varying: set[int]) -> bool:
-    """Whether a step only reshapes or shifts a column of codes. A choice may send rows past the end on purpose."""
-    if step.name == "select_n":
-        return codes.issuperset(step.inputs)
-    return step.name in _ON_CODES and not codes.isdisjoint(step.inputs) and varying.intersection(step.inputs) <= codes
-
-
-def _writes_past_the_end(step: Step, operands: list[Any]) -> Bool[Array, ""]:
-    axes = step.equation.params["dimension_numbers"].scatter_dims_to_operand_dims
-    return (operands[1] >= np.take(operands[0].shape, axes)).any()
-
-
-def as_reals(step: Step, operands: list[Any], reals: list[Any]) -> Array | None:
-    """The same arithmetic on floats."""
+def as_reals(step: Step, operands: list[Operand], reals: list[Array]) -> Array | None:
+    """A step on whole `operands`, done on their values as floats; or None if it has no such form."""
     if step.name == "convert_element_type":
         return reals[0]
     if step.name == "select_n":
         return step([operands[0], *reals[1:]])[0]
-    if step.name in ("gather", "dynamic_slice"):
+    if step.name in _LOOK_UPS:
         return step([reals[0], *operands[1:]])[0]
-    wider = {"preferred_element_type": np.dtype(float)} if step.name == "dot_general" else {}
-    return step(reals, **wider)[0] if step.name in _ARITHMETIC else None
+    if step.name == "dot_general":
+        return step(reals, preferred_element_type=np.dtype(float))[0]
+    return step(reals)[0] if step.name in _SAME_ON_REALS else None
 
 
-def _needs_mending(body: Jaxpr) -> bool:
-    names = {each.primitive.name for equation in body.eqns for each in nested(equation)}
-    if names.isdisjoint(("shift_right_logical", "and", "or")):
-        return False
-    program = flatten_program(body)[0]
-    inner = [each for step in program.steps for setting in _bodies(step).values() for each in _as_tuple(setting)]
-    return bool(whole_powers(program) or find_logic(program).mixed) or any(map(_needs_mending, inner))
+def _codes(program: Steps, data: range, varying: set[int]) -> set[int]:
+    """The values that are only columns, reshaped or shifted by constants.
+
+    A choice between a code and a constant is not one, since it may send rows past the end on purpose.
+    """
+
+    def keeps_codes(step: Step) -> bool:
+        if step.name == "select_n":
+            return varying.issuperset(step.inputs)
+        return step.name in _ON_CODES
+
+    steps = list(filter(keeps_codes, program.steps))
+    constants = [number for step in steps for number in step.inputs if number not in varying]
+    return determined_by(steps, [*data, *constants]) & varying
 
 
-def _bodies(step: Step) -> dict[str, Any]:
+def _reads_past_the_end(step: Step, operands: list[Operand]) -> Float[Array, "..."] | None:
+    """NaN where a look-up leaves its array, and 0 elsewhere; None if the user chose what it does there."""
+    array, *indices = operands
+    settings = step.equation.params
+    if step.name == "dynamic_slice":
+        limits = np.subtract(array.shape, settings["slice_sizes"])
+        inside = [(start >= 0) & (start <= limit) for start, limit in zip(indices, limits, strict=True)]
+        return jnp.where(jnp.array(inside).all(), 0.0, jnp.nan)
+    if settings["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        return step([jnp.zeros(array.shape), *indices], mode=lax.GatherScatterMode.FILL_OR_DROP, fill_value=np.nan)[0]
+    return None
+
+
+def _writes_past_the_end(step: Step, operands: list[Operand]) -> Bool[Array, ""]:
+    array, indices, _ = operands
+    axes = step.equation.params["dimension_numbers"].scatter_dims_to_operand_dims
+    return (indices >= np.take(array.shape, axes)).any()
+
+
+def _corrected_bodies(step: Step) -> dict[str, object]:
+    """The settings of a loop or a branch, with powers, `&` and `|` in its bodies as `evaluate` has them."""
+    return jax.tree.map(_corrected_body, _bodies(step), is_leaf=is_program)
+
+
+def _bodies(step: Step) -> dict[str, Jaxpr | tuple[Jaxpr, ...]]:
     return {key: step.equation.params[key] for key in _BODIES.get(step.name, ())}
 
 
-def _as_tuple(setting: Any) -> tuple:
-    return setting if isinstance(setting, tuple) else (setting,)
-
-
-def _mended(body: Jaxpr) -> Jaxpr:
-    """The body of a loop or a branch, with powers, `&` and `|` as `evaluate` has them."""
-    if not _needs_mending(body):
+def _corrected_body(body: Jaxpr) -> Jaxpr:
+    if not _needs_correcting(body):
         return body
-    program, numbers, arrays = flatten_program(body)
-    constants = dict(zip(program.numbers + program.arrays, [*numbers, *arrays], strict=True)) | program.fixed
+    flat = flatten_program(body)
 
-    def run(*inputs: Any) -> list[Any]:
-        values = dict(enumerate(inputs)) | constants
-        return evaluate(program, values, len(inputs), range(len(inputs)), jnp.asarray(False))
+    def run(*inputs: Array) -> list[Array]:
+        values = dict(enumerate(inputs)) | flat.constants()
+        return evaluate(flat.program, values, len(inputs), range(len(inputs)), guarded=jnp.asarray(False))
 
-    return jax.make_jaxpr(run)(*body.in_avals)
-
-
-def _mended_bodies(step: Step) -> dict[str, Any]:
-    return {
-        key: tuple(map(_mended, setting)) if isinstance(setting, tuple) else _mended(setting)
-        for key, setting in _bodies(step).items()
-    }
+    return jax.make_jaxpr(run)(*(variable.aval for variable in body.invars))
 
 
-def evaluate(program: Steps, values: dict[int, Any], inputs: int, data: range, guarded: Bool[Array, ""]) -> list[Any]:
-    """The outputs, given the `values` of the first `inputs`, of which some are `data`, and of the constants.
-
-    If `guarded`, a parameter or a constant that is read past its end is NaN; with a fixed index, so is every output,
-    as it is when a column's code writes past an end.
-    """
-    varying, from_data, codes, overrun = set(range(inputs)), set(data), set(data), None
-    reals = {number: values[number].astype(float) for number in data if _is_whole(values[number])}
-    logic = find_logic(program)
-    powers = whole_powers(program)
-    from_powers = set[int]()
-
-    def as_floats(numbers: tuple[int, ...]) -> list[Array]:
-        return [jnp.asarray(reals.get(number, values[number]), float) for number in numbers]
-
-    for step in program.steps:
-        operands = [values[number] for number in step.inputs]
-        results = step(operands, **_mended_bodies(step))
-        first = step.outputs[:1]
-        follows_power = not from_powers.isdisjoint(step.inputs)
-        if step.name == "not" and first[0] in logic.conditions:  # a boolean column that is also counted
-            results = [jnp.equal(operands[0], 0).astype(np.int64)]
-        elif first and first[0] in logic.mixed:
-            results = [logical(step, operands, logic)]
-        elif first and first[0] in powers and _is_whole(results[0]):
-            reals[first[0]] = real_power(results[0], *as_floats(powers[first[0]]))
-            from_powers.update(first)
-        elif follows_power and reads_a_power(step):
-            mended = after_a_power(step, results[0], operands, as_floats(step.inputs))
-            if _is_whole(results[0]):
-                reals[first[0]] = mended
-                from_powers.update(first)
-            else:
-                results = [mended]
-        elif step.name == "convert_element_type" and step.inputs[0] in reals and results[0].dtype.kind == "f":
-            results = [reals[step.inputs[0]].astype(results[0].dtype)]
-        elif first and _is_whole(results[0]) and not reals.keys().isdisjoint(step.inputs):
-            if (twin := as_reals(step, operands, as_floats(step.inputs))) is not None:
-                reals[first[0]] = twin
-                from_powers.update(first if follows_power or step.name in ("integer_pow", "square") else ())
-        elif step.name in ("gather", "dynamic_slice") and results[0].dtype == np.float64:
-            fixed_index = varying.isdisjoint(step.inputs[1:])
-            if (fixed_index or step.inputs[0] not in from_data) and (
-                marks := _past_the_end(step, operands)
-            ) is not None:
-                marks = jnp.where(guarded, marks, 0)
-                results = [results[0] + marks]
-                overrun = overrun if not fixed_index else marks.sum() + (0 if overrun is None else overrun)
-        elif step.name.startswith("scatter") and step.inputs[1] in codes and results[0].dtype == np.float64:
-            mark = jnp.where(guarded & _writes_past_the_end(step, operands), jnp.nan, 0)
-            overrun = mark if overrun is None else overrun + mark
-        codes.update(step.outputs if _keeps_codes(step, codes, varying) else ())
-        values.update(zip(step.outputs, results, strict=True))
-        for reached in (varying, from_data):
-            reached.update(() if reached.isdisjoint(step.inputs) else step.outputs)
-    outputs = [jnp.asarray(values[number]) for number in program.outputs]
-    return [each + overrun if overrun is not None and each.dtype == np.float64 else each for each in outputs]
+def _needs_correcting(body: Jaxpr) -> bool:
+    if primitives_in(body).isdisjoint(("shift_right_logical", "and", "or")):  # a power of whole numbers has a shift
+        return False
+    program = flatten_program(body).program
+    if whole_powers(program) or find_logic(program).mixed:
+        return True
+    inner = jax.tree.leaves([_bodies(step) for step in program.steps], is_leaf=is_program)
+    return any(map(_needs_correcting, inner))
 
 
-def negates_whole_numbers_in_a_loop(program: Jaxpr) -> bool:
+def negates_whole_numbers_in_a_loop(trace: Jaxpr) -> bool:
     """Whether there is a `~` on whole numbers that `evaluate` would not reach."""
 
-    def negates(equation: Any) -> bool:
-        return equation.primitive.name == "not" and _is_whole(equation.invars[0].aval)
+    def negates(equation: JaxprEqn) -> bool:
+        return equation.primitive.name == "not" and has_dtype(equation.invars[0], np.int64)
 
-    steps = flatten_program(program)[0].steps
+    steps = flatten_program(trace).program.steps
     return any(step.name != "not" and any(map(negates, nested(step.equation))) for step in steps)

@@ -1,16 +1,21 @@
 """Where `~`, `&` and `|` on whole numbers are logical, as in R, and where they work on bits."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsemi.tracing.steps import Step, Steps
+from jaxsemi.tracing.flow import upstream
+from jaxsemi.tracing.jaxprs import has_dtype, type_of
+from jaxsemi.tracing.steps import Operand, Step, Steps
 
-_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "gather", "dynamic_slice", "copy", "rev"}
-_MOVES |= {"convert_element_type"}
+MOVES = {
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "gather", "dynamic_slice", "copy", "rev"),
+    "convert_element_type",
+}
+"""The primitives whose result holds only entries of their first operand."""
 _ON_BITS = {"and", "or", "xor"}
 
 
@@ -26,62 +31,73 @@ class Logic(NamedTuple):
     mixed: set[int]
 
 
-def _has_type(atom: Any, kind: type) -> bool:
-    return bool(getattr(atom.aval, "dtype", None) == kind)
-
-
-def _read_by_and(program: Steps) -> set[int]:
-    read = set[int]()
-    for step in reversed(program.steps):
-        if step.name == "and" or (step.name in _MOVES and not read.isdisjoint(step.outputs)):
-            read.update(step.inputs)
-    return read
-
-
 def find_logic(program: Steps, booleans: Iterable[int] = ()) -> Logic:
     """`booleans` are inputs that hold conditions as whole numbers."""
-    conditions = set(booleans)
-    mixed = set[int]()
-    masks = set(program.fixed) | set(program.arrays)  # constants
-    packed = set[int]()  # bits that were put in place, as by `k << 1` or `2 * flag`
-    masking = _read_by_and(program)
+    roles = _Roles(program, booleans)
     for step in program.steps:
-        if not step.inputs or not step.outputs or not _has_type(step.equation.outvars[0], np.int64):
-            continue
-        first = step.inputs[0]
+        if step.inputs and step.outputs and has_dtype(step.equation.outvars[0], np.int64):
+            roles.assign(step)
+    return Logic(roles.conditions, roles.mixed)
+
+
+class _Roles:
+    """What each whole number stands for. One that is in none of these sets is a count.
+
+    Attributes:
+        masks: constants, as the 4 in `k & 4`.
+        packed: bits that were put in place, as by `k << 1` or `2 * flag`.
+    """
+
+    def __init__(self, program: Steps, booleans: Iterable[int]) -> None:
+        self.conditions = set(booleans)
+        self.mixed: set[int] = set()
+        self.masks = {*program.fixed, *program.arrays}
+        self.packed: set[int] = set()
+        moves = [step for step in program.steps if step.name in MOVES]
+        operands_of_and = [number for step in program.steps if step.name == "and" for number in step.inputs]
+        self._read_by_and = upstream(moves, operands_of_and)
+
+    def assign(self, step: Step) -> None:
+        """Give the step's result its role."""
         result = step.outputs[0]
-        others = [number for number in step.inputs if number not in conditions]
-        if step.name in _MOVES:
-            if _has_type(step.equation.invars[0], np.bool_) or first in conditions:
-                conditions.add(result)
-            elif masks.issuperset(step.inputs):
-                masks.add(result)
-            elif first in packed:
-                packed.add(result)
-        elif step.name == "not":
-            clears_bits = first in masks and result in masking and step.equation.outvars[0].aval.shape == ()  # type: ignore[attr-defined]
-            (masks if clears_bits else conditions).add(result)
-        elif step.name in _ON_BITS and not others:
-            conditions.add(result)
-        elif (
-            step.name in ("and", "or") and len(others) < len(step.inputs) and _is_count(step, others[0], masks, packed)
-        ):
-            conditions.add(result)
-            mixed.add(result)
-        elif step.name in _ON_BITS or step.name == "shift_left" or (step.name == "mul" and masks.issuperset(others)):
-            packed.add(result)
-    return Logic(conditions, mixed)
+        others = [number for number in step.inputs if number not in self.conditions]
+        if step.name in MOVES:
+            self._pass_on(step)
+        elif step.name == "not" and self._clears_bits(step):
+            self.masks.add(result)
+        elif step.name == "not" or (step.name in _ON_BITS and not others):
+            self.conditions.add(result)
+        elif step.name in ("and", "or") and len(others) == 1 and self._is_count(step, others[0]):
+            self.conditions.add(result)
+            self.mixed.add(result)
+        elif step.name in (*_ON_BITS, "shift_left") or (step.name == "mul" and self.masks.issuperset(others)):
+            self.packed.add(result)
+
+    def _pass_on(self, move: Step) -> None:
+        source = move.inputs[0]
+        result = move.outputs[0]
+        if has_dtype(move.equation.invars[0], np.bool_) or source in self.conditions:
+            self.conditions.add(result)
+        elif self.masks.issuperset(move.inputs):
+            self.masks.add(result)
+        elif source in self.packed:
+            self.packed.add(result)
+
+    def _clears_bits(self, negation: Step) -> bool:
+        """As in `k & ~4`."""
+        is_scalar = type_of(negation.equation.outvars[0]).shape == ()
+        return is_scalar and negation.inputs[0] in self.masks and negation.outputs[0] in self._read_by_and
+
+    def _is_count(self, step: Step, number: int) -> bool:
+        """`bits | flag` sets the lowest bit, but `(k & 4) & flag` asks whether both hold."""
+        return number not in self.masks and (step.name == "and" or number not in self.packed)
 
 
-def _is_count(step: Step, number: int, masks: set[int], packed: set[int]) -> bool:
-    """`bits | flag` sets the lowest bit, but `(k & 4) & flag` asks whether both hold."""
-    return number not in masks and (step.name == "and" or number not in packed)
-
-
-def logical(step: Step, operands: list[Any], logic: Logic) -> Array:
+def logical(step: Step, operands: list[Operand], logic: Logic) -> Array:
     """A condition and a count, combined. It is done by arithmetic, through which a smoothed condition has a slope."""
-    left, right = (
-        value if number in logic.conditions else jnp.not_equal(value, 0).astype(np.int64)
-        for number, value in zip(step.inputs, operands, strict=True)
-    )
+
+    def as_condition(number: int, value: Operand) -> Array:
+        return value if number in logic.conditions else jnp.not_equal(value, 0).astype(np.int64)
+
+    left, right = map(as_condition, step.inputs, operands)
     return jnp.asarray(left * right if step.name == "and" else left + right - left * right)

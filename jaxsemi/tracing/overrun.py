@@ -1,18 +1,18 @@
 """A written index past the end of an array, where JAX would quietly read the last entry."""
 
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsemi.aliases import Function, Jaxpr
-from jaxsemi.tracing.digest import inner_programs
-from jaxsemi_kernels.jax_internals import Literal
+from jaxsemi.aliases import Function, Tree
+from jaxsemi.tracing.jaxprs import Atom, Jaxpr, inner_programs, kind_of, type_of
+from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Var
 
 # What JAX does to an index before it uses it.
-_ON_INDICES: dict[str, Callable[..., Any]] = {
+_ON_INDICES: dict[str, Callable[..., int]] = {
     "lt": operator.lt,
     "add": operator.add,
     "select_n": lambda which, *cases: cases[which],
@@ -21,40 +21,58 @@ _ON_INDICES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _reads(equation: Any, starts: list[int | None]) -> Iterable[tuple[int | None, int, int]]:
-    """The start, the size and the array's length, on each axis that a step slices."""
-    name, settings = equation.primitive.name, equation.params
-    if name == "dynamic_slice":
-        return zip(starts, settings["slice_sizes"], equation.invars[0].aval.shape, strict=True)
-    # Newer JAX turns a slice under vmap into a gather. A deliberate `take` differs: it collapses the axis.
-    if name == "gather" and not (axes := settings["dimension_numbers"]).collapsed_slice_dims:
-        shape = equation.invars[0].aval.shape
-        return [(starts[0], settings["slice_sizes"][axis], shape[axis]) for axis in axes.start_index_map]
-    return []
+class _Slice(NamedTuple):
+    """`size` entries from `start`, along an axis of some `length`. A start that is not written in the code is None."""
+
+    start: int | None
+    size: int
+    length: int
 
 
-def _search(program: Jaxpr) -> None:
-    known: dict[Any, int] = {}
+def refuse_fixed_overrun(function: Function, *examples: Tree) -> None:
+    """Raise an `IndexError` if `function`, on arguments like `examples`, reads a fixed index past an end."""
+    _check_program(jax.make_jaxpr(function)(*examples))
 
-    def value(atom: Any) -> int | None:
+
+def _check_program(program: Jaxpr) -> None:
+    known: dict[Var, int] = {}
+
+    def fixed_value(atom: Atom) -> int | None:
         if not isinstance(atom, Literal):
             return known.get(atom)
-        return int(atom.val) if np.ndim(atom.val) == 0 and atom.aval.dtype.kind == "i" else None  # type: ignore[attr-defined]
+        return int(atom.val) if np.ndim(atom.val) == 0 and kind_of(atom) == "i" else None
 
     for equation in program.eqns:
-        name, operands = equation.primitive.name, [value(atom) for atom in equation.invars]
+        name = equation.primitive.name
+        operands = [fixed_value(atom) for atom in equation.invars]
         if name in _ON_INDICES and None not in operands:
             known[equation.outvars[0]] = _ON_INDICES[name](*operands)
-        for start, size, length in _reads(equation, operands[1:]):
-            if start is not None and size == 1 and not 0 <= start < length:
-                raise IndexError(
-                    f"Your function reads index {start - length * (start < 0)} of an array of length {length}. "
-                    "Indices count from 0; if that array holds parameters, give a starting value for each."
-                )
+        for each in _slices(equation, starts=operands[1:]):
+            _check_slice(*each)
         for inner in inner_programs(equation):
-            _search(inner)
+            _check_program(inner)
 
 
-def refuse_fixed_overrun(function: Function, *examples: Any) -> None:
-    """Raise an `IndexError` if `function` has one."""
-    _search(jax.make_jaxpr(function)(*examples))
+def _slices(equation: JaxprEqn, starts: list[int | None]) -> list[_Slice]:
+    """One for each axis that the equation slices."""
+    if equation.primitive.name not in ("dynamic_slice", "gather"):
+        return []
+    sizes = equation.params["slice_sizes"]
+    shape = type_of(equation.invars[0]).shape
+    if equation.primitive.name == "dynamic_slice":
+        return list(map(_Slice, starts, sizes, shape))
+    # Newer JAX turns a slice under vmap into a gather. A deliberate `take` differs: it collapses the axis.
+    axes = equation.params["dimension_numbers"]
+    if axes.collapsed_slice_dims:
+        return []
+    return [_Slice(starts[0], sizes[axis], shape[axis]) for axis in axes.start_index_map]
+
+
+def _check_slice(start: int | None, size: int, length: int) -> None:
+    if start is None or size != 1 or 0 <= start < length:
+        return
+    as_written = start - length if start < 0 else start  # JAX has added the length to a negative index
+    raise IndexError(
+        f"Your function reads index {as_written} of an array of length {length}. "
+        "Indices count from 0; if that array holds parameters, give a starting value for each."
+    )

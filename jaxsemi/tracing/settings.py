@@ -18,7 +18,7 @@ def slopes_at_zero_are_wanted() -> bool:
 
 @contextlib.contextmanager
 def without_slopes_at_zero() -> Iterator[None]:
-    """For an eager fit, or one within another. Influence values leave those slopes out."""
+    """For an eager fit, or an estimate inside another: influence values do not need derivatives in weights of 0."""
     token = _slopes_at_zero.set(False)
     try:
         yield

@@ -1,34 +1,51 @@
-"""A function fixed as it is now."""
+"""A user's function, fixed as it was when it was traced, so that later edits to its variables do not reach a fit."""
 
 import contextlib
 import dataclasses
 import uuid
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxsemi.aliases import Function, Jaxpr, Tree
+from jaxsemi.aliases import Function, Tree
 from jaxsemi.errors import FitError
-from jaxsemi.tracing.digest import describe, digest_of, has_users_derivative, nested, trace_now
+from jaxsemi.tracing.advice import advising
+from jaxsemi.tracing.digest import describe, digest_of
 from jaxsemi.tracing.evaluate import evaluate
-from jaxsemi.tracing.settings import own_arithmetic
-from jaxsemi.tracing.steps import Steps, flatten_program
+from jaxsemi.tracing.jaxprs import Jaxpr, all_equations, constants_of, has_users_derivative
+from jaxsemi.tracing.operators import warn_of_operators
+from jaxsemi.tracing.settings import own_arithmetic, without_slopes_at_zero
+from jaxsemi.tracing.steps import Operand, Steps, flatten_program
 from jaxsemi_kernels.jax_internals import eval_jaxpr, without_constants
 
 
-def as_dicts(tree: Tree, kind: type) -> Any:
-    """JAX sorts the keys of a plain dict, and keeps the order of an `OrderedDict`."""
-    return kind((key, as_dicts(value, kind)) for key, value in tree.items()) if isinstance(tree, dict) else tree
+def trace_now(function: Function, *examples: Tree) -> tuple[Jaxpr, Tree]:
+    """What `function` computes now, and the shapes of its result."""
+    # JAX remembers the trace of a function that it has seen, so it gets a new one.
+    with advising(), without_slopes_at_zero():
+        trace, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
+    warn_of_operators(list(all_equations(trace)))
+    return trace, shapes
 
 
-def _in_order_of(example: Any, tree: Tree) -> Any:
-    """A plain dict comes out of `jit` with its keys sorted."""
-    return [_in_order_of(each, tree[key]) for key, each in example.items()] if isinstance(example, dict) else tree
+def as_dicts(tree: Tree, kind: type) -> Tree:
+    """With nested dicts of this `kind`. JAX sorts the keys of a plain dict, and keeps the order of an `OrderedDict`."""
+    if not isinstance(tree, dict):
+        return tree
+    return kind((key, as_dicts(value, kind)) for key, value in tree.items())
+
+
+def _in_order_of(example: Tree, tree: Tree) -> Tree:
+    """With each dict as a list, in the example's order. A plain dict comes out of `jit` with its keys sorted."""
+    if not isinstance(example, dict):
+        return tree
+    return [_in_order_of(part, tree[key]) for key, part in example.items()]
 
 
 def _shape_of(leaf: Tree) -> jax.ShapeDtypeStruct:
@@ -37,7 +54,13 @@ def _shape_of(leaf: Tree) -> jax.ShapeDtypeStruct:
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Equal for functions that differ only in their constants. `steps` is None if the function was lost."""
+    """The static part of a `Traced`. It is equal for functions that differ only in their constants.
+
+    Attributes:
+        examples: the shapes of the arguments. Those from position `data_from` on are data.
+        steps: None if it was pickled, and the function no longer traces to the same digest.
+        result: the structure of the function's result.
+    """
 
     digest: str
     function: Function = dataclasses.field(compare=False)
@@ -59,7 +82,8 @@ class Program:
 
 def _traced_again(digest: str, function: Function, examples: tuple, data_from: int) -> Program:
     with own_arithmetic(), contextlib.suppress(Exception):  # a fit must load even if its function no longer runs
-        if (program := Traced.of(function, *examples, data_from=data_from).program).digest == digest:
+        program = Traced.of(function, *examples, data_from=data_from).program
+        if program.digest == digest:
             return program
     return Program(digest, function, examples, data_from)
 
@@ -68,76 +92,83 @@ class Traced(eqx.Module):
     """What a function computed when it was traced. Its constants are arrays here, so changing one compiles nothing.
 
     Attributes:
+        numbers, arrays: its constants.
         guarded: whether an index past the end gives NaN.
     """
 
     program: Program = eqx.field(static=True)
     numbers: Float[ArrayLike, " k"]
-    arrays: list[Any]
+    arrays: list[Operand]
     guarded: Bool[ArrayLike, ""]
 
     @classmethod
-    def of(cls, function: Function, *examples: Any, data_from: int = 0) -> "Traced":
+    def of(cls, function: Function, *examples: Tree, data_from: int = 0) -> "Traced":
         """Trace `function` on arguments like `examples`. Those from position `data_from` on are data."""
-        examples = jax.tree.map(_shape_of, tuple(as_dicts(each, OrderedDict) for each in examples))
+        ordered = tuple(as_dicts(example, OrderedDict) for example in examples)
+        shapes = jax.tree.map(_shape_of, ordered)
 
-        def on_plain_dicts(*arguments: Any) -> Any:
-            return function(*(as_dicts(each, dict) for each in arguments))
+        def on_plain_dicts(*arguments: Tree) -> Tree:
+            return function(*(as_dicts(argument, dict) for argument in arguments))
 
-        traced, shapes = trace_now(on_plain_dicts, *examples)
-        (steps, numbers, arrays), result = flatten_program(traced), jax.tree.structure(shapes)
-        signature = [str(each.aval) for each in traced.invars], str(jax.tree.structure(examples)), str(result)
-        description = [steps.description(), signature, data_from, _users_derivatives(traced)]
-        program = Program(digest_of(description), function, examples, data_from, steps, result)
-        return cls(program, numbers, arrays, np.asarray(True))
+        trace, result_shapes = trace_now(on_plain_dicts, *shapes)
+        steps, numbers, arrays = flatten_program(trace)
+        result = jax.tree.structure(result_shapes)
+        input_types = [str(variable.aval) for variable in trace.invars]
+        signature = input_types, str(jax.tree.structure(shapes)), str(result)
+        digest = digest_of([steps.description(), signature, data_from, _describe_users_derivatives(trace)])
+        return cls(Program(digest, function, shapes, data_from, steps, result), numbers, arrays, np.asarray(True))
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._run(arguments)[0]
+    def __call__(self, *arguments: Tree) -> Tree:
+        outputs, _ = self._run(arguments)
+        return self.program.result.unflatten(outputs)
 
-    def every_value(self, *arguments: Any) -> dict[int, Any]:
+    def every_value(self, *arguments: Tree) -> dict[int, Array]:
         """All that its steps read and write, by number."""
-        return {number: jnp.asarray(value) for number, value in self._run(arguments)[1].items()}
+        _, values = self._run(arguments)
+        return {number: jnp.asarray(value) for number, value in values.items()}
 
-    def _run(self, arguments: tuple) -> tuple[Any, dict[int, Any]]:
-        program, steps = self.program, self.program.steps
-        if steps is None:
+    def _run(self, arguments: Sequence[Tree]) -> tuple[list[Array], dict[int, Operand]]:
+        """The leaves of the result, and every value on the way."""
+        program = self.program
+        if program.steps is None:
             raise FitError("The fitted function, or JAX, has changed since this fit was saved. Fit it again.")
         leaves = jax.tree.leaves([_in_order_of(*pair) for pair in zip(program.examples, arguments, strict=True)])
-        shapes, numbers = jax.tree.leaves(program.examples), jnp.asarray(self.numbers)
-        values = {k: jnp.asarray(leaf, like.dtype) for k, (leaf, like) in enumerate(zip(leaves, shapes, strict=True))}
-        values |= {number: numbers[k] for k, number in enumerate(steps.numbers)}
-        values |= dict(zip(steps.arrays, map(jnp.asarray, self.arrays), strict=True)) | steps.fixed
-        data = range(program.leaves_before(program.data_from), len(leaves))
-        outputs = evaluate(steps, values, len(leaves), data, jnp.asarray(self.guarded))
-        return program.result.unflatten(outputs), values
+        dtypes = [shape.dtype for shape in jax.tree.leaves(program.examples)]
+        vector = jnp.asarray(self.numbers)
+        inputs = [jnp.asarray(leaf, dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)]
+        numbers = [vector[k] for k in range(len(vector))]
+        values = dict(enumerate(inputs)) | program.steps.constants(numbers, map(jnp.asarray, self.arrays))
+        data = range(program.leaves_before(program.data_from), len(inputs))
+        outputs = evaluate(program.steps, values, len(inputs), data, jnp.asarray(self.guarded))
+        return outputs, values
 
     @property
     def may_jump(self) -> bool:
-        """Whether it makes a decision on the arguments that come before the data."""
+        """Whether it may jump in the arguments that come before the data."""
         steps = self.program.steps
-        return steps is not None and steps.decides_on(range(self.program.leaves_before(self.program.data_from)))
+        return steps is not None and steps.may_jump_in(range(self.program.leaves_before(self.program.data_from)))
 
     @property
-    def factors(self) -> np.ndarray:
+    def factors(self) -> Float[np.ndarray, " _"]:
         """The plain numbers in it."""
         steps = self.program.steps
         return np.concatenate([self.numbers, [] if steps is None else steps.fixed_reals()])
 
 
-def _users_derivatives(traced: Jaxpr) -> Any:
-    """Tracing a user's derivative rules now both fixes them and tells them apart."""
-    if not any(has_users_derivative(inner) for equation in traced.eqns for inner in nested(equation)):
+def _describe_users_derivatives(trace: Jaxpr) -> object:
+    """JAX traces a derivative rule only when it is needed. Doing so now both fixes the rule and tells rules apart."""
+    if not any(map(has_users_derivative, all_equations(trace))):
         return None
 
-    def with_derivative(*inputs: Any) -> Any:
-        def run(*inputs: Any) -> Any:
-            return eval_jaxpr(without_constants(traced), traced.consts, *inputs)
+    def run(*inputs: Array) -> list[Array]:
+        return eval_jaxpr(without_constants(trace), constants_of(trace), *inputs)
 
+    def derivative(*inputs: Array) -> tuple[Array, ...]:
         outputs, pull_back = jax.vjp(run, *inputs)
         return pull_back([each if each.dtype.kind == "f" else np.zeros(each.shape, jax.float0) for each in outputs])
 
     with contextlib.suppress(ValueError):  # a loop has no reverse derivative
-        return describe(jax.make_jaxpr(with_derivative)(*(_shape_of(each.aval) for each in traced.invars)))
+        return describe(jax.make_jaxpr(derivative)(*(_shape_of(variable.aval) for variable in trace.invars)))
     return uuid.uuid4()  # equal to nothing else
 
 
@@ -149,11 +180,11 @@ def each_traced(tree: Tree) -> list[Traced]:
     return list(filter(_is_traced, jax.tree.leaves(tree, is_leaf=_is_traced)))
 
 
-def unguarded(tree: Tree, when: Bool[ArrayLike, ""] = True) -> Any:
+def unguarded(tree: Tree, when: Bool[ArrayLike, ""] = True) -> Tree:
     """`tree` with indices clamped, as JAX would. If that cures a NaN, an index was past the end."""
     guarded = np.asarray(not when) if isinstance(when, bool) else jnp.logical_not(when)
 
-    def relax(node: Tree) -> Any:
+    def relax(node: Tree) -> Tree:
         return dataclasses.replace(node, guarded=guarded) if _is_traced(node) else node
 
     return jax.tree.map(relax, tree, is_leaf=_is_traced)

@@ -1,8 +1,12 @@
-"""A clear error for an eager fit under `jit`, `vmap` or `grad`."""
+"""Noticing that eager code was called under `jit`, `vmap` or `grad`, and saying what to call there instead.
+
+Being inside a transformation is no error in itself: a fit of plain numbers may run there. It is one when a tracer
+reaches the fit, or when the fit needs a compiled program of its own.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -15,7 +19,20 @@ class UnderATransformation(TypeError):
     """Eager code was called under `jit`, `vmap` or `grad`."""
 
 
-_OF_TRACERS = (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError, UnderATransformation)
+_TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError, UnderATransformation)
+
+
+def holds_a_tracer(value: object) -> bool:
+    if isinstance(value, dict):  # JAX would sort its keys, and a frame's labels need not have an order
+        return any(map(holds_a_tracer, value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(holds_a_tracer, value))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_due_to_a_transformation(error: Exception) -> bool:
+    """A user's function closed over a tracer, or JAX refused compiler options, which it takes only at the top level."""
+    return is_tracing() and (isinstance(error, _TRACER_ERRORS) or "compiler_options" in str(error))
 
 
 def eager(pure: str) -> Callable[[Eager], Eager]:
@@ -31,23 +48,15 @@ def eager(pure: str) -> Callable[[Eager], Eager]:
         def checked(*arguments: Any, **keywords: Any) -> Any:
             if not is_tracing():
                 return function(*arguments, **keywords)
-            if _holds_a_tracer([arguments, keywords]):
+            if holds_a_tracer([arguments, keywords]):
                 raise TypeError(message)
             try:
                 return function(*arguments, **keywords)
             except Exception as error:
-                # A user's function closes over a tracer, or the fit needs a program of its own.
-                if isinstance(error, _OF_TRACERS) or "compiler_options" in str(error):
+                if is_due_to_a_transformation(error):
                     raise TypeError(message) from error
                 raise
 
-        return checked  # type: ignore[return-value]
+        return cast(Eager, checked)
 
     return mark
-
-
-def _holds_a_tracer(value: Any) -> bool:
-    """JAX would sort a dict's keys, and a frame's labels need not have an order."""
-    if isinstance(value, dict | list | tuple):
-        return any(map(_holds_a_tracer, value.values() if isinstance(value, dict) else value))
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from jaxsemi.running.direct import run_directly
 from jaxsemi.running.rules import RULES
-from jaxsemi.tracing.digest import nested
+from jaxsemi.tracing.jaxprs import primitives_in
 from jaxsemi_kernels import scans
 from jaxsemi_kernels.jax_internals import NUMPY_RULES, in_primitives
 from jaxsemi_kernels.marks import marked
@@ -279,6 +279,6 @@ def test_every_rule_has_a_case(x64):
     used = set()
     for function, arrays, _ in CASES.values():
         program = in_primitives(jax.jit(function).trace(*map(np.array, arrays)))
-        used |= {each.primitive.name for equation in program.eqns for each in nested(equation)}
+        used |= primitives_in(program)
     only_in_newer_jax = {"log2", "one_minus_square", "empty"} if jax.__version_info__ < (0, 12) else set()
     assert {*RULES, *(primitive.name for primitive in NUMPY_RULES)} - used <= only_in_newer_jax

@@ -1,7 +1,6 @@
 """Primitives that act on each entry alone."""
 
 import operator
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,30 +8,32 @@ from jax import lax
 from scipy import special
 
 from jaxsemi.aliases import Function
-from jaxsemi.running.rules.registry import Typed, rule
+from jaxsemi.running.rules.registry import NumPyValue, Typed, rule
 from jaxsemi_kernels.jax_internals import unchanged
 
 _GAMMA_LIMITS_ARE_NAN = jax.__version_info__ < (0, 12)
+"""Older JAX gives NaN for digamma at 0 and for polygamma at ∞, where SciPy gives the limit."""
 
 
-def _sign(x: Any) -> Any:
+def _sign(x: NumPyValue) -> NumPyValue:
     return np.where(x == 0, x, np.sign(x))  # the sign of −0 is −0
 
 
-def _logistic(x: Any) -> Any:
+def _logistic(x: NumPyValue) -> NumPyValue:
     return 1 / (1 + np.exp(-x))
 
 
-def _digamma(x: Any) -> Any:
+def _digamma(x: NumPyValue) -> NumPyValue:
     value = special.digamma(x)
     return np.where((x == 0) & _GAMMA_LIMITS_ARE_NAN, np.nan, value)
 
 
-def _polygamma(order: Any, x: Any) -> Any:
+def _polygamma(order: NumPyValue, x: NumPyValue) -> NumPyValue:
     value = np.where(order == 0, _digamma(x), special.polygamma(order, x).astype(x.dtype))
     at_a_pole = (x <= 0) & (x == np.floor(x))
-    undefined = (at_a_pole & (order > 0) & (order % 2 == 0)) | ((x == np.inf) & (order > 0) & _GAMMA_LIMITS_ARE_NAN)
-    return np.where(undefined, np.nan, value)
+    differs_by_side = at_a_pole & (order % 2 == 0)
+    at_infinity = (x == np.inf) & _GAMMA_LIMITS_ARE_NAN
+    return np.where((order > 0) & (differs_by_side | at_infinity), np.nan, value)
 
 
 # Python's operators are ten times as quick as NumPy's functions on single numbers, which fill a root search.
@@ -96,13 +97,20 @@ _AS_IN_NUMPY: dict[str, Function] = {
     "copy": unchanged,
 }
 
+
+def _always(function: Function) -> Function:
+    """The rule of a primitive that is the same function whatever its operands' types."""
+    return lambda result, *operands: function
+
+
 for _name, _function in _AS_IN_NUMPY.items():
-    rule(_name, elementwise=True)(lambda result, *operands, function=_function: function)
+    rule(_name, elementwise=True)(_always(_function))
 
 
 @rule("div", elementwise=True)
 def _div(result: Typed, *operands: Typed) -> Function:
-    def towards_zero(a: Any, b: Any) -> Any:
+    def towards_zero(a: NumPyValue, b: NumPyValue) -> NumPyValue:
+        """As in XLA, a division by 0 sets every bit."""
         return np.where(b == 0, ~np.zeros_like(b), (a - np.fmod(a, b)) // b)
 
     return operator.truediv if result.dtype.kind == "f" else towards_zero
@@ -121,19 +129,20 @@ def _pow(result: Typed, base: Typed, exponent: Typed) -> Function:
 
 @rule("integer_pow", elementwise=True)
 def _integer_pow(result: Typed, base: Typed, *, y: int) -> Function:
-    def by_squaring(x: Any) -> Any:
+    def by_squaring(x: NumPyValue) -> NumPyValue:
         """As XLA does, and ten times as quick as `np.power`."""
         power = x
         for bit in f"{abs(y):b}"[1:]:
             power = power * power * x if bit == "1" else power * power
         return power if y > 0 else 1 / power
 
-    return {0: np.ones_like, 1: unchanged, 2: np.square}.get(y, by_squaring)  # type: ignore[return-value]
+    simpler: dict[int, Function] = {0: np.ones_like, 1: unchanged, 2: np.square}
+    return simpler.get(y, by_squaring)
 
 
 @rule("round", elementwise=True)
 def _round(result: Typed, operand: Typed, *, rounding_method: lax.RoundingMethod) -> Function:
-    def away_from_zero(x: Any) -> Any:
+    def away_from_zero(x: NumPyValue) -> NumPyValue:
         whole = np.trunc(x)
         return np.where(np.abs(x - whole) >= 0.5, whole + np.sign(x), whole)
 
@@ -161,7 +170,7 @@ def _leading_zeros(result: Typed, operand: Typed) -> Function:
     dtype = result.dtype
     width = 8 * dtype.itemsize
 
-    def count(x: Any) -> Any:
+    def count(x: NumPyValue) -> NumPyValue:
         filled = x.view(f"u{dtype.itemsize}")
         for shift in (1, 2, 4, 8, 16, 32):  # set every bit below the highest
             filled = filled | (filled >> shift)
@@ -170,7 +179,7 @@ def _leading_zeros(result: Typed, operand: Typed) -> Function:
     return count
 
 
-def total_order(x: Any) -> Any:
+def total_order(x: NumPyValue) -> NumPyValue:
     """Integers in the order −NaN, −∞, ..., −0, 0, ..., ∞, NaN of floats. Other numbers stay as they are."""
     if x.dtype.kind != "f":
         return x
@@ -178,10 +187,13 @@ def total_order(x: Any) -> Any:
     return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
-for _name, _function in {"lt_to": operator.lt, "le_to": operator.le, "eq_to": operator.eq}.items():
-    rule(_name, elementwise=True)(
-        lambda result, *operands, compare=_function: lambda a, b: compare(total_order(a), total_order(b))
-    )
+def _in_total_order(compare: Function) -> Function:
+    return _always(lambda a, b: compare(total_order(a), total_order(b)))
+
+
+rule("lt_to", elementwise=True)(_in_total_order(operator.lt))
+rule("le_to", elementwise=True)(_in_total_order(operator.le))
+rule("eq_to", elementwise=True)(_in_total_order(operator.eq))
 
 
 @rule("select_n", elementwise=True)
@@ -203,7 +215,7 @@ def _convert(result: Typed, operand: Typed, *, new_dtype: np.dtype) -> Function:
     least = dtype.type(np.iinfo(dtype).min)
     most = dtype.type(np.iinfo(dtype).max)
 
-    def saturating(x: Any) -> Any:
+    def saturating(x: NumPyValue) -> NumPyValue:
         inside = np.where(np.isnan(x), 0, x).astype(dtype)
         return np.where(x >= most, most, np.where(x <= least, least, inside))
 

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 
 from jaxsemi.aliases import Function
-from jaxsemi.running.rules.registry import Shape, Typed, rule
+from jaxsemi.running.rules.registry import NumPyValue, Shape, Typed, rule
 
 Mode = lax.GatherScatterMode
 _MODES = (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS)
 
 
-def _clamped_window(starts: Sequence[Any], sizes: Shape, whole: Shape) -> tuple[slice, ...]:
+def _clamped_window(starts: Sequence[NumPyValue], sizes: Shape, whole: Shape) -> tuple[slice, ...]:
     window = []
     for start, size, length in zip(starts, sizes, whole, strict=True):
         first = min(max(int(start), 0), length - size)
@@ -29,7 +29,7 @@ def _dynamic_slice(result: Typed, operand: Typed, *starts: Typed, slice_sizes: S
 
 @rule("dynamic_update_slice")
 def _dynamic_update_slice(result: Typed, *operands: Typed) -> Function:
-    def update(x: Any, new: Any, *starts: Any) -> Any:
+    def update(x: NumPyValue, new: NumPyValue, *starts: NumPyValue) -> NumPyValue:
         updated = np.array(x)
         updated[_clamped_window(starts, new.shape, x.shape)] = new
         return updated
@@ -71,16 +71,21 @@ class _Windows(NamedTuple):
         """
         strides = [math.prod(operand[axis + 1 :]) for axis in range(len(operand))]
         corner_axes = [axis for axis in range(len(windows)) if axis not in window_axes]
+        corners_shape = tuple(1 if axis in window_axes else length for axis, length in enumerate(windows))
+
+        # For an axis of the operand, the axis of `windows` that runs along it.
         spanned = [axis for axis in range(len(operand)) if axis not in collapsed and axis not in batched]
-        runs_along = dict(zip(spanned, window_axes, strict=True))
-        limits = [operand[axis] - (windows[runs_along[axis]] if axis in spanned else 1) for axis in indexed]
-        runs_along |= {axis: corner_axes[partner] for axis, partner in batched.items()}
+        within_a_window = dict(zip(spanned, window_axes, strict=True))
+        between_windows = {axis: corner_axes[partner] for axis, partner in batched.items()}
+        runs_along = within_a_window | between_windows
+
+        window_sizes = {axis: windows[along] for axis, along in within_a_window.items()}
+        limits = [operand[axis] - window_sizes.get(axis, 1) for axis in indexed]
         ranges = np.indices(windows, sparse=True)
         offsets = [strides[axis] * ranges[along] for axis, along in runs_along.items() if windows[along] != 1]
-        corners_shape = tuple(1 if axis in window_axes else length for axis, length in enumerate(windows))
         return cls(limits, [strides[axis] for axis in indexed], corners_shape, offsets)
 
-    def positions(self, indices: Any) -> tuple[Any, Any]:
+    def positions(self, indices: NumPyValue) -> tuple[NumPyValue, NumPyValue]:
         """Each entry's position once its window is moved inside; and whether it was inside, or None if all were."""
         corners = np.zeros(indices.shape[:-1], np.intp)
         inside = None
@@ -110,7 +115,7 @@ def _gather(
     dimension_numbers: lax.GatherDimensionNumbers,
     slice_sizes: Shape,
     mode: Mode,
-    fill_value: Any,
+    fill_value: NumPyValue,
 ) -> Function | None:
     axes = dimension_numbers
     shape = result.shape
@@ -128,7 +133,7 @@ def _gather(
         operand.shape, shape, axes.offset_dims, axes.start_index_map, axes.collapsed_slice_dims, batched
     )
 
-    def gather(x: Any, indices: Any) -> Any:
+    def gather(x: NumPyValue, indices: NumPyValue) -> NumPyValue:
         positions, inside = windows.positions(indices)
         values = x.ravel()[positions]
         if inside is None or mode != Mode.FILL_OR_DROP:
@@ -149,8 +154,8 @@ def _combining(combine: np.ufunc | None) -> Function:
         *,
         dimension_numbers: lax.ScatterDimensionNumbers,
         mode: Mode,
-        update_jaxpr: Any,
-        update_consts: Any,
+        update_jaxpr: object,
+        update_consts: object,
     ) -> Function | None:
         axes = dimension_numbers
         if mode not in _MODES or (combine is None and update_jaxpr is not None):  # the latter is `.at[].apply`
@@ -167,7 +172,7 @@ def _combining(combine: np.ufunc | None) -> Function:
             batched,
         )
 
-        def scatter(x: Any, indices: Any, updates: Any) -> Any:
+        def scatter(x: NumPyValue, indices: NumPyValue, updates: NumPyValue) -> NumPyValue:
             positions, inside = windows.positions(indices)
             if inside is not None and mode != Mode.CLIP:
                 kept = np.broadcast_to(inside, updates.shape)

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxsemi.aliases import Function
-from jaxsemi.running.rules.registry import Shape, Typed, rule
+from jaxsemi.running.rules.registry import NumPyValue, Shape, Typed, rule
 
 Axes = tuple[Sequence[int], Sequence[int]]
 
@@ -21,7 +20,12 @@ def _as_matrices(operand: Typed, groups: Sequence[Sequence[int]], dtype: np.dtyp
 
 @rule("dot_general")
 def _dot(
-    result: Typed, left: Typed, right: Typed, *, dimension_numbers: tuple[Axes, Axes], preferred_element_type: Any
+    result: Typed,
+    left: Typed,
+    right: Typed,
+    *,
+    dimension_numbers: tuple[Axes, Axes],
+    preferred_element_type: np.dtype | None,
 ) -> Function | None:
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
     shape = result.shape
@@ -44,7 +48,7 @@ def _dot(
     return lambda a, b: multiply(rows(a), columns(b)).reshape(shape)
 
 
-def _for_each(function: Function, rank: int, *stacks: Any) -> list[Any]:
+def _for_each(function: Function, rank: int, *stacks: NumPyValue) -> list[NumPyValue]:
     """The results of a function of single matrices, or of vectors if `rank` is 1, stacked as its operands are."""
     batch = stacks[0].shape[:-rank]
     if not batch:
@@ -53,13 +57,15 @@ def _for_each(function: Function, rank: int, *stacks: Any) -> list[Any]:
     return [np.reshape(parts, batch + parts[0].shape) for parts in zip(*results, strict=True)]
 
 
-def _routine(name: str, matrix: Any) -> Function:
+def _routine(name: str, matrix: NumPyValue) -> Function:
     from scipy.linalg import blas, lapack  # slow to import, and only large systems need it
 
-    return getattr(blas if name == "trsm" else lapack, ("s" if matrix.dtype == np.float32 else "d") + name)
+    library = blas if name == "trsm" else lapack
+    precision = "s" if matrix.dtype == np.float32 else "d"
+    return getattr(library, precision + name)
 
 
-def _permutation(pivots: Any, size: int) -> Any:
+def _permutation(pivots: NumPyValue, size: int) -> NumPyValue:
     order = list(range(size))
     for row, other in enumerate(pivots.tolist()):
         order[row], order[other] = order[other], order[row]
@@ -68,7 +74,7 @@ def _permutation(pivots: Any, size: int) -> Any:
 
 @rule("lu")
 def _lu(result: Typed, operand: Typed) -> Function | None:
-    def factor(matrix: Any) -> list[Any]:
+    def factor(matrix: NumPyValue) -> list[NumPyValue]:
         factors, pivots, _ = _routine("getrf", matrix)(matrix)
         return [factors, pivots, _permutation(pivots, len(matrix))]
 
@@ -77,7 +83,7 @@ def _lu(result: Typed, operand: Typed) -> Function | None:
 
 @rule("lu_pivots_to_permutation")
 def _pivots_to_permutation(result: Typed, operand: Typed, *, permutation_size: int) -> Function | None:
-    def convert(pivots: Any) -> list[Any]:
+    def convert(pivots: NumPyValue) -> list[NumPyValue]:
         return [_permutation(pivots, permutation_size)]
 
     return None if 0 in operand.shape else lambda x: _for_each(convert, 1, x)[0]
@@ -95,7 +101,7 @@ def _triangular_solve(
 ) -> Function | None:
     flags = {"side": int(not left_side), "lower": int(lower), "trans_a": int(transpose_a), "diag": int(unit_diagonal)}
 
-    def solve(triangle: Any, right: Any) -> list[Any]:
+    def solve(triangle: NumPyValue, right: NumPyValue) -> list[NumPyValue]:
         return [_routine("trsm", triangle)(1.0, triangle, right, **flags)]
 
     return None if 0 in result.shape else lambda a, b: _for_each(solve, 2, a, b)[0]
@@ -103,7 +109,7 @@ def _triangular_solve(
 
 @rule("cholesky")
 def _cholesky(result: Typed, operand: Typed) -> Function | None:
-    def factor(matrix: Any) -> list[Any]:
+    def factor(matrix: NumPyValue) -> list[NumPyValue]:
         triangle, failed = _routine("potrf", matrix)(matrix, lower=1, clean=0)
         return [np.full_like(matrix, np.nan) if failed else triangle]
 
@@ -114,12 +120,14 @@ def _cholesky(result: Typed, operand: Typed) -> Function | None:
 def _eigh(
     result: Typed, operand: Typed, *, lower: bool, sort_eigenvalues: bool, subset_by_index: Shape | None
 ) -> Function | None:
-    def decompose(matrix: Any) -> list[Any]:
+    def decompose(matrix: NumPyValue) -> list[NumPyValue]:
         try:
             values, vectors = np.linalg.eigh(matrix, "L" if lower else "U")
         except np.linalg.LinAlgError:
             return [np.full_like(matrix, np.nan), np.full_like(matrix[0], np.nan)]
         return [vectors, values]
 
-    whole = subset_by_index in (None, (0, operand.shape[-1]))
-    return (lambda x: _for_each(decompose, 2, x)) if whole and 0 not in operand.shape else None
+    wants_all = subset_by_index in (None, (0, operand.shape[-1]))
+    if not wants_all or 0 in operand.shape:
+        return None
+    return lambda x: _for_each(decompose, 2, x)

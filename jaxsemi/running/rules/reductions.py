@@ -1,19 +1,20 @@
 """Primitives that combine or order the entries along an axis."""
 
 import functools
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from jaxsemi.aliases import Function, Jaxpr
+from jaxsemi.aliases import Function
 from jaxsemi.running.rules.elementwise import total_order
-from jaxsemi.running.rules.registry import Shape, Typed, rule
+from jaxsemi.running.rules.registry import NumPyValue, Shape, Typed, rule
+from jaxsemi.tracing.jaxprs import Jaxpr
 from jaxsemi_kernels.jax_internals import unchanged
 
 _SHORT = 128  # entries, up to which NumPy too adds them in plain order
 
 
-def _extreme(dtype: np.dtype, greatest: bool) -> Any:
+def _extreme(dtype: np.dtype, greatest: bool) -> NumPyValue:
     if dtype.kind == "f":
         return np.inf if greatest else -np.inf
     if dtype.kind == "b":
@@ -35,7 +36,8 @@ def _reducing(combine: np.ufunc) -> Function:
 
 def _accumulating(combine: np.ufunc) -> Function:
     def make(result: Typed, operand: Typed, *, axis: int, reverse: bool) -> Function:
-        in_order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
+        along_axis = slice(None, None, -1 if reverse else 1)
+        in_order = (*[slice(None)] * axis, along_axis)
         return lambda x: combine.accumulate(x[in_order], axis, x.dtype)[in_order]
 
     return make
@@ -51,7 +53,8 @@ def _locating(method: str) -> Function:
 @rule("reduce_sum")
 def _sum(result: Typed, operand: Typed, *, axes: Shape) -> Function:
     shape = operand.shape
-    if result.dtype.kind == "f" and len(shape) > 1 and tuple(axes) == (len(shape) - 1,) and shape[-1] <= _SHORT:
+    sums_each_row = len(shape) > 1 and tuple(axes) == (len(shape) - 1,)
+    if result.dtype.kind == "f" and sums_each_row and shape[-1] <= _SHORT:
         ones = np.ones(shape[-1], result.dtype)
         return lambda x: x @ ones  # NumPy's own sum is slow to begin each row
     return _reducing(np.add)(result, operand, axes=axes)
@@ -84,7 +87,7 @@ def _reduce(result: Typed, *operands: Typed, computation: Function, jaxpr: Jaxpr
     """Only several sums in one pass."""
     count = len(operands) // 2
 
-    def sums(*values: Any) -> list[Any]:
+    def sums(*values: NumPyValue) -> list[NumPyValue]:
         pairs = zip(values[:count], values[count:], strict=True)
         return [np.add.reduce(x, dimensions, x.dtype) + initial for x, initial in pairs]
 
@@ -95,10 +98,11 @@ def _reduce(result: Typed, *operands: Typed, computation: Function, jaxpr: Jaxpr
 def _sort(result: Typed, *operands: Typed, dimension: int, num_keys: int) -> Function:
     """In both libraries NaN comes last, and −0 ties with 0."""
     if len(operands) == 1:
-        kind: Any = "stable" if result.dtype.kind == "f" else None  # tied integers cannot be told apart
+        # Tied integers cannot be told apart, so their sort need not be stable.
+        kind: Literal["stable"] | None = "stable" if result.dtype.kind == "f" else None
         return lambda x: [np.sort(x, dimension, kind)]
 
-    def sort(*columns: Any) -> list[Any]:
+    def sort(*columns: NumPyValue) -> list[NumPyValue]:
         order = np.lexsort(columns[:num_keys][::-1], dimension)
         return [np.take_along_axis(column, order, dimension) for column in columns]
 
@@ -107,7 +111,7 @@ def _sort(result: Typed, *operands: Typed, dimension: int, num_keys: int) -> Fun
 
 @rule("top_k")
 def _top_k(result: Typed, operand: Typed, *, k: int, axis: int) -> Function:
-    def top(x: Any) -> list[Any]:
+    def top(x: NumPyValue) -> list[NumPyValue]:
         order = np.argsort(~total_order(x), axis, kind="stable").take(range(k), axis)
         return [np.take_along_axis(x, order, axis), order.astype(np.int32)]
 

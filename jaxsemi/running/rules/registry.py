@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,14 +11,12 @@ from jaxsemi.aliases import Function
 from jaxsemi_kernels.jax_internals import NUMPY_RULES, JaxprEqn, unchanged
 
 Shape = tuple[int, ...]
+NumPyValue: TypeAlias = Any
+"""An array, or one of NumPy's scalars, which has the same methods though its declared type lacks some."""
 Maker = TypeVar("Maker", bound=Callable[..., Function | None])
 
-DTYPES = frozenset(
-    map(
-        np.dtype,
-        ["bool", "float32", "float64", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))],
-    )
-)
+_INTEGERS = ("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64")
+DTYPES = frozenset(np.dtype(name) for name in ("bool", "float32", "float64", *_INTEGERS))
 """Those in which NumPy computes as XLA does."""
 
 _HINTS = {
@@ -81,7 +79,8 @@ def is_elementwise(equation: JaxprEqn) -> bool:
 
 def numpy_function(equation: JaxprEqn, result: Typed, operands: Sequence[Typed]) -> Function | None:
     """What computes an equation from NumPy arrays, or None."""
-    if own := NUMPY_RULES.get(equation.primitive):
+    own = NUMPY_RULES.get(equation.primitive)  # for a primitive of this package
+    if own is not None:
         return own if own is unchanged else functools.partial(own, **equation.params)
     found = RULES.get(equation.primitive.name)
     if found is None:

@@ -1,13 +1,13 @@
 """Primitives that make, cut, join and rearrange arrays."""
 
+import math
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxsemi.aliases import Function
-from jaxsemi.running.rules.registry import Shape, Typed, rule
+from jaxsemi.running.rules.registry import NumPyValue, Shape, Typed, rule
 
 
 @rule("iota")
@@ -47,7 +47,8 @@ def _reverse(result: Typed, operand: Typed, *, dimensions: Shape) -> Function:
 def _slice(
     result: Typed, operand: Typed, *, start_indices: Shape, limit_indices: Shape, strides: Shape | None
 ) -> Function:
-    return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, strides or [1] * len(start_indices))))
+    steps = strides or [1] * len(start_indices)
+    return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, steps)))
 
 
 @rule("concatenate")
@@ -87,8 +88,9 @@ def _pad(result: Typed, operand: Typed, fill: Typed, *, padding_config: Sequence
     targets = []
     for length, padded, (low, _, gap) in zip(operand.shape, result.shape, padding_config, strict=True):
         stride = gap + 1
-        first = max(0, -(low // stride))
-        count = max(0, min(length, -((low - padded) // stride)) - first)
+        first = max(0, math.ceil(-low / stride))
+        stop = min(length, math.ceil((padded - low) / stride))
+        count = max(0, stop - first)
         start = low + first * stride
         sources.append(slice(first, first + count))
         targets.append(slice(start, start + count * stride, stride))
@@ -96,7 +98,7 @@ def _pad(result: Typed, operand: Typed, fill: Typed, *, padding_config: Sequence
     target = tuple(targets)
     shape = result.shape
 
-    def pad(x: Any, fill: Any) -> Any:
+    def pad(x: NumPyValue, fill: NumPyValue) -> NumPyValue:
         padded = np.empty(shape, x.dtype)
         padded.fill(fill)
         padded[target] = x[source]
