@@ -1,5 +1,6 @@
 """A user's strict promotion rules hold for their own code, and change no result of ours."""
 
+import ast
 import contextlib
 from pathlib import Path
 
@@ -80,7 +81,32 @@ def test_kernels(x64):
     assert_allclose(basis, np.polynomial.chebyshev.chebvander(Y / 10, 2))
 
 
+def switches_64_bits(source):
+    """Whether code, and not merely a message, names JAX's switch or its setting."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute) and node.attr == "enable_x64":
+            return True
+        if isinstance(node, ast.alias) and node.name == "enable_x64":
+            return True
+        if isinstance(node, ast.Constant) and node.value == "jax_enable_x64":
+            return True
+    return False
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("with other(), jax.enable_x64(True): pass", True),
+        ("from jax import enable_x64", True),
+        ("jax.config.update('jax_enable_x64', True)", True),
+        ("raise RuntimeError('Work inside `with jax.enable_x64(True):`.')", False),
+    ],
+)
+def test_a_switch_to_64_bits_is_told_from_advice_about_one(source, expected):
+    assert switches_64_bits(source) == expected
+
+
 def test_64_bits_are_switched_on_in_one_place():
     """Anywhere else would leave out the promotion rules. Use `own_arithmetic`."""
     sources = Path(js.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if "with jax.enable_x64" in path.read_text("utf-8")] == ["settings.py"]
+    assert [path.name for path in sources if switches_64_bits(path.read_text("utf-8"))] == ["settings.py"]
