@@ -56,7 +56,7 @@ eager.gmm                         custom.gmm                            GMMFit
 eager.hazard_fit                  hazards.hazard_fit                    HazardFit
 eager.problem                     released_pickles                      _unpickle=_unpickle_problem
 engine.m_estimator                engine.closed_form                    ClosedForm
-engine.tracing.digest             tracing.digest                        Identified
+engine.tracing.digest             tracing.identity                      Identified
 engine.tracing.separation         tracing.separation                    Separation
 engine.tracing.traced             tracing.traced                        Program Traced _traced_again
 equations.anchors                 integral.anchors                      Plan
