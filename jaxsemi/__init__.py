@@ -38,7 +38,7 @@ from jaxsemi.models.mixture.resampling import ResampledMixture
 from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
 from jaxsemi.models.survival.aalen_johansen import AalenJohansenFit, aalen_johansen
-from jaxsemi.models.survival.cohort import CohortCurves
+from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.cox import cox
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.curve_estimators import AalenJohansen, KaplanMeier

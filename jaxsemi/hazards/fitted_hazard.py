@@ -1,7 +1,7 @@
 """A fitted proportional hazards model, and the cumulative hazard that follows from it."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data
 from jaxsemi.engine.by_profile import ByProfile
-from jaxsemi.engine.estimator import Estimate, Estimator
-from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.estimator import Estimate
+from jaxsemi.engine.wrapper import Wrapper
+from jaxsemi.hazards.data import RiskSetData
 from jaxsemi.hazards.partial_likelihood import PartialLikelihood
 from jaxsemi.hazards.product_limit import step_function
 from jaxsemi_kernels import cumulative_sum
@@ -30,17 +31,19 @@ class FittedHazard(NamedTuple):
     """The row of the data behind each row of the likelihood."""
 
 
-class FromHazard(Estimator):
-    """What follows from a `model`: an estimator whose method `hazard(data, weights)` gives a `FittedHazard`."""
+class HazardModel(Protocol):
+    """An estimator of a proportional hazards model, such as `Cox` or `MissingCause`."""
 
-    model: Any
+    def hazard(self, data: Data, weights: Float[Array, " n"]) -> FittedHazard:
+        """Fit the model."""
 
-    @property
-    def slow_to_run(self) -> bool:  # type: ignore[override]
-        return bool(self.model.slow_to_run)
 
-    def bound(self, sampling: Sampling) -> Self:
-        return dataclasses.replace(self, model=self.model.bound(sampling))
+class FromHazard(Wrapper):
+    """The base of the estimators of anything that follows from a fitted `model`."""
+
+    wrapped_field: ClassVar[str] = "model"
+
+    model: HazardModel
 
 
 class HazardRatios(FromHazard):
@@ -54,7 +57,7 @@ class HazardRatios(FromHazard):
 
 
 class ProfileCurves(FromHazard, ByProfile):
-    """Curves for each row of `profiles` with its offset. The data have `time` and `strata`.
+    """The base of curves at `times`, one for each row of `profiles` with its offset.
 
     Attributes:
         stratum: one for all the profiles, or one for each.
@@ -70,32 +73,45 @@ class ProfileCurves(FromHazard, ByProfile):
         return np.shape(self.offsets)[0]
 
     def of_profiles(self, chosen: Int[np.ndarray, " j"]) -> Self:
-        profiles, offsets, strata = map(np.asarray, (self.profiles, self.offsets, self.stratum))
-        strata = strata[chosen] if strata.ndim else strata
-        return dataclasses.replace(self, profiles=profiles[chosen], offsets=offsets[chosen], stratum=strata)
+        strata = np.asarray(self.stratum)
+        return dataclasses.replace(
+            self,
+            profiles=np.asarray(self.profiles)[chosen],
+            offsets=np.asarray(self.offsets)[chosen],
+            stratum=strata[chosen] if strata.ndim else strata,
+        )
 
-    def knots(self, fit: FittedHazard, data: Data) -> Float[Array, "*k m"]:
-        """The likelihood's times. Those of other strata go before or after all times, which keeps them sorted."""
+    def knots(self, fit: FittedHazard, data: RiskSetData) -> Float[Array, "*k m"]:
+        """The times of the likelihood's rows, in order: one list, or one for each profile if their strata differ.
+
+        Rows of an earlier stratum get the time −∞, and those of a later one +∞, which keeps the list sorted.
+        """
         time = jnp.asarray(data.time)[fit.rows]
         if data.strata is None:
             return time
-        strata = jnp.asarray(data.strata)[fit.rows]
-        own = jnp.asarray(self.stratum)[..., None]
-        return jnp.select([strata < own, strata > own], [-jnp.inf, jnp.inf], time)
+        of_rows = jnp.asarray(data.strata)[fit.rows]
+        of_profiles = jnp.asarray(self.stratum)[..., None]
+        return jnp.select([of_rows < of_profiles, of_rows > of_profiles], [-jnp.inf, jnp.inf], time)
 
-    def jumps(self, fit: FittedHazard, data: Data) -> tuple[Float[Array, "*k m"], Float[Array, "m k"]]:
-        """Sorted times, and the jumps of each profile's hazard. Tied rows are counted at the first of them."""
+    def jumps(self, fit: FittedHazard, data: RiskSetData) -> tuple[Float[Array, "*k m"], Float[Array, "m k"]]:
+        """The `knots`, and the jumps of each profile's hazard there. Tied rows are counted at the first of them."""
         risk = fit.likelihood.risk
-        time = self.knots(fit, data)
-        counted = (risk.first_tied == jnp.arange(len(fit.rows)))[:, None] & jnp.isfinite(jnp.atleast_2d(time)).T
+        knots = self.knots(fit, data)
+        is_first_tied = risk.first_tied == jnp.arange(len(fit.rows))
+        in_stratum = jnp.isfinite(jnp.atleast_2d(knots)).T
         jumps = fit.likelihood.hazard_jumps(fit.beta, jnp.asarray(self.profiles) - fit.centre, self.offsets)
-        return time, jnp.where(counted, risk.tied(jumps), 0)
+        return knots, jnp.where(is_first_tied[:, None] & in_stratum, risk.tied(jumps), 0)
 
-    def summed(self, time: Float[Array, "*k m"], jumps: Float[Array, "m k"]) -> Float[Array, "t k"]:
-        def read(knots: Array, running: Array) -> Array:
+    def summed(self, knots: Float[Array, "*k m"], jumps: Float[Array, "m k"]) -> Float[Array, "t k"]:
+        """Each profile's sum of the jumps up to each of `times`."""
+
+        def read(knots: Float[Array, " m"], running: Float[Array, "m *k"]) -> Float[Array, "t *k"]:
             return step_function(knots, running, jnp.asarray(self.times), 0.0)
 
-        return (read if time.ndim == 1 else jax.vmap(read, (0, 1), 1))(time, cumulative_sum(jumps))
+        running = cumulative_sum(jumps)
+        if knots.ndim == 1:
+            return read(knots, running)
+        return jax.vmap(read, in_axes=(0, 1), out_axes=1)(knots, running)
 
 
 class CumulativeHazard(ProfileCurves):

@@ -1,4 +1,12 @@
-"""The Cox score with general event and risk weights: Σ_i e_i {x_i − S1(T_i)/S0(T_i)}."""
+"""The partial likelihood (Cox 1972), with general weights on the events and in the risk sets.
+
+Row i has the event weight e_i, the risk weight v_i and the terms x_i. Over the rows j at risk at time t, let
+
+    Sk(t) = Σ v_j x_j^k exp(β'x_j + offset_j),   k = 0, 1, 2.
+
+The score is U(β) = Σ_i e_i {x_i − S1(T_i)/S0(T_i)}. Its derivatives are written in closed form, for speed, and are
+tested against autodiff. The rules for tied failures are in `ties`.
+"""
 
 import dataclasses
 from functools import partial
@@ -11,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsemi.hazards.changing_risks import ChangingRisks, TimeFactors
+from jaxsemi.hazards.ties import Breslow, TieRule
 from jaxsemi_kernels import Linearisation, RiskSets, Root, Status, find_root
 from jaxsemi_kernels.for_numpy import traced_once
 from jaxsemi_kernels.products import combine, moments
@@ -18,45 +27,41 @@ from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.risk import RelativeRisks, bounded_exp
 from jaxsemi_kernels.scans import stored
 
-_ROUNDING = 1e-12
+# Information below this share of Σ e S2/S0, from which it is found by subtraction, is only rounding error.
+_LEAST_INFORMATION = 1e-12
+# A few units in the last place of a double. Within this, one row's risk cannot be told from its whole risk set's.
 _LAST_DIGITS = 1e-15
+# Values further from the mean than this many mean absolute deviations are left out of the centre of x.
+_CENTRAL_DEVIATIONS = 2
 
 
-class Efron(eqx.Module):
-    """Efron's rule: the k-th of d tied failures sees a risk set with k/d of those failures removed."""
+class _RiskSums(NamedTuple):
+    """What the likelihood needs at one β, at each row's time.
 
-    failed: Float[Array, " n"]
-    removed: Float[Array, " n"]
-    share: Float[Array, " n"]
-
-    @classmethod
-    def of(cls, risk: RiskSets, failed: Float[Array, " n"]) -> "Efron":
-        count = jnp.maximum(risk.tied(failed), 1)
-        return cls(failed, failed * risk.tied_before(failed) / count, failed / count)
-
-
-class _Terms(NamedTuple):
-    """What the likelihood needs at one β. Each risk set is in units of exp(`relative.shift`)."""
+    Relative risks are divided by exp(`risk_sets.shift`), the greatest in that risk set, so that none overflows.
+    """
 
     log_risk: Float[Array, " n"]
-    relative: RelativeRisks | ChangingRisks
-    own: Float[Array, " n"]
+    """Each row's log relative risk at its own time, with no shift."""
+    risk_sets: RelativeRisks | ChangingRisks
+    relative_risk: Float[Array, " n"]
     """Each row's relative risk at its own time."""
     events: Float[Array, " n"]
-    """Each row's weight as a failure."""
+    """Each row's weight as a failure, under the tie rule."""
     s0: Float[Array, " n"]
     mean: Float[Array, "n p"]
     """S1/S0."""
 
 
 class PartialLikelihood(eqx.Module):
-    """Sk(t) = Σ v_j x_j^k exp(β'x_j + offset_j) over the rows at risk. Rows are in the order of `risk.sort`.
+    """The data of a partial likelihood, with the rows in the order of `risk.sort`.
 
     Attributes:
         events: e, case weight included. It may be negative.
         exposure: v, case weight included.
-        efron: None for Breslow's rule.
-        reweighting: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i.
+        ties: the rule for tied failures.
+        reweighting: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i. That goes with
+            Breslow's rule only.
         factors: g(t), if the last terms are columns of x times functions of time.
     """
 
@@ -64,7 +69,7 @@ class PartialLikelihood(eqx.Module):
     x: Float[Array, "n p"]
     events: Float[Array, " n"]
     exposure: Float[Array, " n"]
-    efron: Efron | None = None
+    ties: TieRule = eqx.field(default_factory=Breslow)
     reweighting: tuple[Float[Array, "n nodes"], Float[Array, "n nodes"]] | None = None
     offset: Float[Array, " n"] | None = None
     factors: TimeFactors | None = None
@@ -72,174 +77,226 @@ class PartialLikelihood(eqx.Module):
     @property
     def fixed_terms(self) -> int:
         """How many terms do not change with time."""
-        return self.x.shape[1] - (0 if self.factors is None else self.factors.own.shape[1])
+        changing = 0 if self.factors is None else self.factors.at_failure.shape[1]
+        return self.x.shape[1] - changing
 
     def at_own_times(self, x: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
-        """The terms of `x` at each failure's time."""
+        """`x` with each column multiplied by its function of time, at each failure's time."""
         return x if self.factors is None else x * self.factors.for_columns(self.x.shape[1])
 
     def relative_risks(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], RelativeRisks | ChangingRisks]:
-        """Each row's log relative risk at its own time, and the risk sets weighted by everyone's."""
-        fixed, present = self.fixed_terms, self.exposure != 0
-        index = combine(self.x.T[:fixed], beta[:fixed]) if fixed else jnp.zeros(len(self.x))
-        index = index if self.offset is None else index + self.offset
+        """Each row's log relative risk at its own time, and the risk sets weighted by everyone's relative risks."""
+        fixed = self.fixed_terms
+        present = self.exposure != 0
+        log_risk = combine(self.x.T[:fixed], beta[:fixed]) if fixed else jnp.zeros(len(self.x))
+        if self.offset is not None:
+            log_risk = log_risk + self.offset
         if self.factors is None:
-            return index, self.risk.relative(index, present)
-        x, theta = self.x[:, fixed:], beta[fixed:]
-        return index + (x * self.factors.own) @ theta, self.factors.relative(index, x, theta, present)
-
-    def _risk_sum(
-        self, relative: RelativeRisks | ChangingRisks, own: Float[Array, " n"], values: Float[Array, "n k"]
-    ) -> Array:
-        if self.reweighting is not None:
-            by_time, by_row = self.reweighting
-            return jnp.sum(by_time[..., None] * relative.at_risk(by_row[..., None] * values[:, None]), axis=1)
-        total = relative.at_risk(values)
-        if self.efron is None:
-            return total
-        return total - self.efron.removed[:, None] * self.risk.tied((self.efron.failed * own)[:, None] * values)
-
-    def _while_at_risk(self, terms: _Terms, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        return jax.vjp(partial(self._risk_sum, terms.relative, terms.own), values)[1](values)[0]
-
-    @traced_once
-    def _terms(self, beta: Float[Array, " p"]) -> _Terms:
-        terms = self._with_means_of(self.x, beta)
-        return terms._replace(mean=self.at_own_times(terms.mean))
-
-    def _with_means_of(self, x: Float[Array, "n k"], beta: Float[Array, " p"]) -> _Terms:
-        index, relative = self.relative_risks(beta)
-        own = bounded_exp(index - relative.shift)
-        sums = self._risk_sum(relative, own, jnp.vstack([self.exposure, self.exposure * x.T]).T)
-        events = self.events if self.efron is None else self.efron.share * self.risk.tied(self.events)
-        # A risk set may be empty only where nothing happens, and must not divide by 0 there.
-        s0 = jnp.where((events == 0) & (sums[:, 0] <= 0), 1, sums[:, 0])
-        return _Terms(index, relative, own, events, s0, sums[:, 1:] / s0[:, None])
-
-    def score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
-        return _score((self.events, self.exposure), (dataclasses.replace(self, events=None, exposure=None), beta))  # type: ignore[arg-type]
-
-    def plain_score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
-        terms = self._terms(beta)
-        return self.events @ self.at_own_times(self.x) - terms.events @ terms.mean
-
-    def residuals(self, beta: Float[Array, " p"]) -> tuple[Float[Array, "n p"], Float[Array, "n p"]]:
-        """∂U/∂e and ∂U/∂v. Autodiff gives the same through an n × p × p array."""
-        terms = self._terms(beta)
-        jumps, mean = terms.events / terms.s0, terms.mean
-        scaled = jumps[:, None] if self.factors is None else self.at_own_times(jumps[:, None])
-        exposed, columns = self._while_at_risk(terms, jnp.vstack([scaled.T, jumps * mean.T]).T), scaled.shape[1]
-        return self._schoenfeld(terms), exposed[:, columns:] - self.x * exposed[:, :columns]
-
-    def _schoenfeld(self, terms: _Terms) -> Float[Array, "n p"]:
-        mean = terms.mean if self.efron is None else self.risk.tied(self.efron.share[:, None] * terms.mean)
-        return self.at_own_times(self.x) - mean
-
-    def schoenfeld(self, beta: Float[Array, " p"]) -> Float[Array, "n p"]:
-        """x − S1/S0 at each row's own time. Under Efron's rule, tied failures share the average of their means."""
-        return self._schoenfeld(self._terms(beta))
-
-    def events_and_means(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
-        """Each row's weight as a failure, which Efron's rule shares among tied ones; and S1/S0 at its time."""
-        terms = self._terms(beta)
-        return terms.events, terms.mean
-
-    def expected(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
-        """Each row's cumulative hazard over its time at risk."""
-        terms = self._terms(beta)
-        return self._while_at_risk(terms, (terms.events / terms.s0)[:, None])[:, 0]
+            return log_risk, self.risk.relative(log_risk, present)
+        changing_x = self.x[:, fixed:]
+        theta = beta[fixed:]
+        at_own_time = log_risk + (changing_x * self.factors.at_failure) @ theta
+        return at_own_time, self.factors.relative(log_risk, changing_x, theta, present)
 
     def log_likelihood(self, beta: Float[Array, " p"]) -> Float[Array, ""]:
-        terms = self._terms(beta)
-        return self.events @ terms.log_risk - terms.events @ (terms.relative.shift + jnp.log(terms.s0))
+        sums = self._risk_sums(beta)
+        return self.events @ sums.log_risk - sums.events @ (sums.risk_sets.shift + jnp.log(sums.s0))
 
-    def _in_doubt(self, terms: _Terms) -> Float[Array, " n"]:
-        """0 for a failure that outweighs the rest of its risk set to the last digits, and 1 for other rows."""
-        further = 1 if self.reweighting is None else jnp.sum(self.reweighting[0] * self.reweighting[1], axis=1)
-        weight = self.exposure * further
-        rounding = _LAST_DIGITS * (1 + jnp.abs(terms.log_risk))
-        alone = jnp.abs(terms.s0 - weight * terms.own) <= rounding * terms.s0
-        untied = True if self.efron is None else self.efron.share == 1
-        return stored(1.0 - (alone & untied))
+    def score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
+        """U(β), whose derivatives in the weights e and v come from `weight_slopes`."""
+        without_weights = dataclasses.replace(self, events=None, exposure=None)  # type: ignore[arg-type]
+        return _score((self.events, self.exposure), (without_weights, beta))
 
-    def _moments(self, terms: _Terms, failures: Array, jumps: Array) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
-        """Σ e x, and Σ e S2/S0. Summed by row at risk instead of by failure, that needs no n × p × p array."""
-        if self.factors is None:
-            return moments(self.x.T, failures, self.exposure * self._while_at_risk(terms, jumps[:, None])[:, 0])
-        g = jnp.column_stack([jnp.ones_like(jumps), self.factors.own])
-        pairs = jumps[:, None, None] * g[:, :, None] * g[:, None]
-        exposed = self.exposure[:, None] * self._while_at_risk(terms, pairs.reshape(len(g), -1))
-        exposed, fixed, changing = (
-            exposed.reshape(pairs.shape),
-            self.x[:, : self.fixed_terms],
-            self.x[:, self.fixed_terms :],
-        )
-        between = fixed.T @ (exposed[:, 0, 1:] * changing)
-        within = jnp.sum(exposed[:, 1:, 1:] * changing[:, :, None] * changing[:, None], axis=0)
-        squares = jnp.block([[(fixed.T * exposed[:, 0, 0]) @ fixed, between], [between.T, within]])
-        return failures @ self.at_own_times(self.x), squares
+    def plain_score(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
+        """U(β), with every derivative left to autodiff."""
+        sums = self._risk_sums(beta)
+        return self.events @ self.at_own_times(self.x) - sums.events @ sums.mean
+
+    def weight_slopes(self, beta: Float[Array, " p"]) -> tuple[Float[Array, "n p"], Float[Array, "n p"]]:
+        """∂U/∂e and ∂U/∂v. Autodiff gives the same, but through an n × p × p array.
+
+        ∂U/∂e_i is the Schoenfeld residual. ∂U/∂v_j is −Σ (x_j − S1/S0) dΛ_j, over the times at which j is at risk.
+        """
+        sums = self._risk_sums(beta)
+        jumps = sums.events / sums.s0
+        # One column of jumps serves every term, unless each term has its own function of time.
+        jumps_by_term = self.at_own_times(jumps[:, None])
+        accumulated = self._sum_while_at_risk(sums, jnp.vstack([jumps_by_term.T, jumps * sums.mean.T]).T)
+        columns = jumps_by_term.shape[1]
+        hazard = accumulated[:, :columns]
+        hazard_times_mean = accumulated[:, columns:]
+        return self._schoenfeld(sums), hazard_times_mean - self.x * hazard
 
     def linearise(self, beta: Float[Array, " p"]) -> Linearisation:
-        terms = self._terms(beta)
+        """The score, its Jacobian, and the scale on which the score counts as small."""
+        sums = self._risk_sums(beta)
         # A certain failure adds exactly 0, but with a huge x its rounding error would swamp the other rows.
-        in_doubt = self._in_doubt(terms)
-        failures, events = in_doubt * self.events, in_doubt * terms.events
-        observed, squares = self._moments(terms, failures, events / terms.s0)
-        fitted, squared_means = moments(terms.mean.T, events, events)
+        counted = self._is_uncertain(sums)
+        own_events = counted * self.events
+        shared_events = counted * sums.events
+        observed, squares = self._observed_and_squares(sums, own_events, shared_events / sums.s0)
+        expected, squared_means = moments(sums.mean.T, shared_events, shared_events)
         information = squares - squared_means
         # A term that never varies within a risk set leaves rounding error here, which must not pass for information.
-        flat = jnp.abs(jnp.diag(information)) <= _ROUNDING * jnp.abs(jnp.diag(squares))
-        information = jnp.where(flat | flat[:, None], 0, information)
-        scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * jnp.abs(events).max())
-        return Linearisation(observed - fitted, -information, scale)
+        never_varies = jnp.abs(jnp.diag(information)) <= _LEAST_INFORMATION * jnp.abs(jnp.diag(squares))
+        information = jnp.where(never_varies | never_varies[:, None], 0, information)
+        scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * jnp.abs(shared_events).max())
+        return Linearisation(observed - expected, -information, scale)
 
     def root(self, target: Float[Array, " p"] | float = 0.0, start: Array | None = None) -> Root:
-        start = jnp.zeros(self.x.shape[1]) if start is None else start
+        """The β at which the score equals `target`."""
         root = find_root(
-            lambda beta: self.score(beta) - target, start, linearise=lambda b: self.linearise(b).less(target)
+            lambda beta: self.score(beta) - target,
+            jnp.zeros(self.x.shape[1]) if start is None else start,
+            linearise=lambda beta: self.linearise(beta).less(target),
         )
         return self.checked(root)
 
     def checked(self, root: Root) -> Root:
-        """A failure, if there are more event times than were allowed for."""
+        """The root, marked `UNRESOLVED` if there are more event times than `factors` has room for."""
         if self.factors is None:
             return root
-        return root._replace(status=jnp.where(self.factors.complete, root.status, int(Status.UNRESOLVED)))
+        return root._replace(status=jnp.where(self.factors.has_room, root.status, int(Status.UNRESOLVED)))
 
-    def hazard_jumps(self, beta: Float[Array, " p"], x: Float[Array, "k p"], offsets: Float[ArrayLike, " k"]) -> Array:
-        """Each row's share of the hazard of subjects with the terms `x`, as an n × k array."""
-        terms = self._with_means_of(self.x[:, :0], beta)  # a reverse pass would carry every mean, though unused
-        index = self.at_own_times(beta) @ x.T + offsets
-        return (terms.events / terms.s0)[:, None] * bounded_exp(index - terms.relative.shift[:, None])
+    def schoenfeld(self, beta: Float[Array, " p"]) -> Float[Array, "n p"]:
+        """The residuals x − S1/S0, at each row's own time (Schoenfeld 1982)."""
+        return self._schoenfeld(self._risk_sums(beta))
+
+    def events_and_means(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
+        """Each row's weight as a failure under the tie rule, and S1/S0 at its time."""
+        sums = self._risk_sums(beta)
+        return sums.events, sums.mean
+
+    def expected_events(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
+        """Each row's cumulative hazard over its time at risk."""
+        sums = self._risk_sums(beta)
+        return self._sum_while_at_risk(sums, (sums.events / sums.s0)[:, None])[:, 0]
+
+    def hazard_jumps(
+        self, beta: Float[Array, " p"], x: Float[Array, "k p"], offsets: Float[ArrayLike, " k"]
+    ) -> Float[Array, "n k"]:
+        """What each row's failure adds to the cumulative hazards of k subjects with the terms `x`."""
+        no_columns = self.x[:, :0]  # the means are not needed, and a reverse pass would carry them all the same
+        sums = self._risk_sums_of(no_columns, beta)
+        log_risks = self.at_own_times(beta) @ x.T + offsets
+        return (sums.events / sums.s0)[:, None] * bounded_exp(log_risks - sums.risk_sets.shift[:, None])
+
+    @traced_once
+    def _risk_sums(self, beta: Float[Array, " p"]) -> _RiskSums:
+        sums = self._risk_sums_of(self.x, beta)
+        return sums._replace(mean=self.at_own_times(sums.mean))
+
+    def _risk_sums_of(self, columns: Float[Array, "n k"], beta: Float[Array, " p"]) -> _RiskSums:
+        """The sums at β, with the means of `columns` in place of those of the terms."""
+        log_risk, risk_sets = self.relative_risks(beta)
+        relative_risk = bounded_exp(log_risk - risk_sets.shift)
+        summands = jnp.vstack([self.exposure, self.exposure * columns.T]).T
+        totals = self._sum_over_risk_set(risk_sets, relative_risk, summands)
+        events = self.ties.event_weights(self.risk, self.events)
+        # A risk set may be empty only where nothing happens, and must not divide by 0 there.
+        s0 = jnp.where((events == 0) & (totals[:, 0] <= 0), 1, totals[:, 0])
+        return _RiskSums(log_risk, risk_sets, relative_risk, events, s0, mean=totals[:, 1:] / s0[:, None])
+
+    def _sum_over_risk_set(
+        self, risk_sets: RelativeRisks | ChangingRisks, relative_risk: Float[Array, " n"], values: Float[Array, "n k"]
+    ) -> Float[Array, "n k"]:
+        """For each row i, Σ values_j × j's relative risk, over the rows j in the risk set of i."""
+        if self.reweighting is not None:
+            by_time, by_row = self.reweighting
+            return jnp.sum(by_time[..., None] * risk_sets.at_risk(by_row[..., None] * values[:, None]), axis=1)
+        return self.ties.risk_sums(self.risk, risk_sets.at_risk(values), relative_risk, values)
+
+    def _sum_while_at_risk(self, sums: _RiskSums, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """For each row j, Σ values_i × j's relative risk, over the rows i in whose risk set it is.
+
+        That is the transpose of `_sum_over_risk_set`, so it is right for any tie rule.
+        """
+        _, transposed = jax.vjp(partial(self._sum_over_risk_set, sums.risk_sets, sums.relative_risk), values)
+        return transposed(values)[0]
+
+    def _schoenfeld(self, sums: _RiskSums) -> Float[Array, "n p"]:
+        expected = self.ties.expected_terms(self.risk, sums.mean)
+        return self.at_own_times(self.x) - expected
+
+    def _is_uncertain(self, sums: _RiskSums) -> Float[Array, " n"]:
+        """0 for a failure that is certain, since it makes up its risk set to the last digits; 1 for other rows."""
+        weight = self.exposure
+        if self.reweighting is not None:
+            by_time, by_row = self.reweighting
+            weight = weight * jnp.sum(by_time * by_row, axis=1)
+        rounding = _LAST_DIGITS * (1 + jnp.abs(sums.log_risk))
+        fills_risk_set = jnp.abs(sums.s0 - weight * sums.relative_risk) <= rounding * sums.s0
+        return stored(1.0 - (fills_risk_set & self.ties.has_own_risk_sum()))
+
+    def _observed_and_squares(
+        self, sums: _RiskSums, events: Float[Array, " n"], jumps: Float[Array, " n"]
+    ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+        """Σ e x and Σ e S2/S0, given the `jumps` e/S0.
+
+        The second is summed by row at risk and not by failure, as Σ_j v_j Λ_j x_j x_j', so needs no n × p × p array.
+        """
+        if self.factors is None:
+            hazard = self._sum_while_at_risk(sums, jumps[:, None])[:, 0]
+            return moments(self.x.T, events, self.exposure * hazard)
+        # Each pair of terms has its own Λ_j, weighted by their two functions of time. Function 0 is the constant.
+        g = jnp.column_stack([jnp.ones_like(jumps), self.factors.at_failure])
+        jumps_by_pair = jumps[:, None, None] * g[:, :, None] * g[:, None]
+        flat_hazards = self.exposure[:, None] * self._sum_while_at_risk(sums, jumps_by_pair.reshape(len(g), -1))
+        hazards = flat_hazards.reshape(jumps_by_pair.shape)
+
+        fixed = self.x[:, : self.fixed_terms]
+        changing = self.x[:, self.fixed_terms :]
+        both_fixed = (fixed.T * hazards[:, 0, 0]) @ fixed
+        one_of_each = fixed.T @ (hazards[:, 0, 1:] * changing)
+        both_changing = jnp.sum(hazards[:, 1:, 1:] * changing[:, :, None] * changing[:, None], axis=0)
+        squares = jnp.block([[both_fixed, one_of_each], [one_of_each.T, both_changing]])
+        return events @ self.at_own_times(self.x), squares
 
 
-def _assemble(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array]) -> tuple[PartialLikelihood, Array]:
-    return dataclasses.replace(rest[0], events=weights[0], exposure=weights[1]), rest[1]
+# The score takes its arguments in two parts, so that its derivative can treat them apart: the weights e and v, and
+# the rest, which is β and a likelihood without those weights.
+_Weights = tuple[Float[Array, " n"], Float[Array, " n"]]
+_Rest = tuple[PartialLikelihood, Float[Array, " p"]]
 
 
-@eqx.filter_custom_jvp
-def _score(weights: tuple[Array, Array], rest: tuple[PartialLikelihood, Array]) -> Float[Array, " p"]:
-    return PartialLikelihood.plain_score(*_assemble(weights, rest))
+def _rejoined(weights: _Weights, rest: _Rest) -> tuple[PartialLikelihood, Float[Array, " p"]]:
+    events, exposure = weights
+    likelihood, beta = rest
+    return dataclasses.replace(likelihood, events=events, exposure=exposure), beta
+
+
+def _plain_score(weights: _Weights, rest: _Rest) -> Float[Array, " p"]:
+    likelihood, beta = _rejoined(weights, rest)
+    return PartialLikelihood.plain_score(likelihood, beta)
+
+
+_score = eqx.filter_custom_jvp(_plain_score)
 
 
 @_score.def_jvp
 @with_standard_promotion
 def _score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (weights, rest), (d_weights, d_rest) = primals, tangents
+    """Use the closed form for the weights, and autodiff for the rest. A tangent is None if its input does not move."""
+    weights, rest = primals
+    d_weights, d_rest = tangents
     score = _score(weights, rest)
     change = jnp.zeros_like(score)
-    for tangent, residuals in zip(d_weights, PartialLikelihood.residuals(*_assemble(weights, rest)), strict=True):
-        change = change if tangent is None else change + tangent @ residuals
+    likelihood, beta = _rejoined(weights, rest)
+    for tangent, slopes in zip(d_weights, PartialLikelihood.weight_slopes(likelihood, beta), strict=True):
+        if tangent is not None:
+            change = change + tangent @ slopes
     if jax.tree.leaves(d_rest):
-        change += eqx.filter_jvp(
-            lambda rest: PartialLikelihood.plain_score(*_assemble(weights, rest)), (rest,), (d_rest,)
-        )[1]
+        _, through_rest = eqx.filter_jvp(lambda moved: _plain_score(weights, moved), (rest,), (d_rest,))
+        change += through_rest
     return score, change
 
 
 def centre_of(x: Float[Array, "n p"], weights: Float[Array, " n"]) -> Float[Array, " p"]:
-    """The score ignores a shift of x, and its sums lose fewer digits near 0. A huge value does not move this centre."""
-    x, shares = lax.stop_gradient((x.T, weights / weights.sum()))
-    distance = jnp.abs(x - (x @ shares)[:, None])
-    near = shares * (distance <= 2 * (distance @ shares)[:, None])
-    return jnp.sum(near * x, axis=1) / near.sum(axis=1)
+    """A centre to take off x: the weighted mean of each column's central values, which an outlier does not move.
+
+    The score is the same after any shift of x, but its sums lose fewer digits when x is near 0.
+    """
+    columns, shares = lax.stop_gradient((x.T, weights / weights.sum()))
+    distance = jnp.abs(columns - (columns @ shares)[:, None])
+    central_shares = shares * (distance <= _CENTRAL_DEVIATIONS * (distance @ shares)[:, None])
+    return jnp.sum(central_shares * columns, axis=1) / central_shares.sum(axis=1)

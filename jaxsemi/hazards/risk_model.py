@@ -24,10 +24,13 @@ class RiskModel(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [*self.terms.names, *(name for effect in self.effects for name in effect.names)]
+        """The names of all the coefficients."""
+        changing = [name for effect in self.effects for name in effect.names]
+        return [*self.terms.names, *changing]
 
     @property
     def x(self) -> Float[np.ndarray, "n p"]:
+        """A column for each coefficient, not yet multiplied by any function of time."""
         if not self.effects:
             return self.terms.matrix
         return np.hstack([self.terms.matrix, *(effect.x(effect.covariates.matrix) for effect in self.effects)])
@@ -49,7 +52,7 @@ class RiskModel(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        """Those of the frame that a profile must have."""
+        """The columns of the frame that a profile must have."""
         frames = [self.terms.frame, *(effect.covariates.frame for effect in self.effects)]
         return list(dict.fromkeys(name for frame in frames for name in frame))
 
@@ -66,42 +69,58 @@ class RiskModel(NamedTuple):
 
     def contrasts(self, name: Label, times: Float[np.ndarray, " t"]) -> Float[np.ndarray, "t p"]:
         """The weights on the coefficients that give one covariate's log hazard ratio at each time."""
-        own = [owner for effect in self.effects if effect.slopes is None for owner in effect.covariate_names]
-        check_choice("term", name, list(dict.fromkeys([*self.terms.names, *own])))
-        fixed = 1.0 * (pd.Index(self.terms.names) == name)
-        parts = [np.tile(fixed, (len(times), 1))]
+        check_choice("term", name, self._covariates_with_a_ratio())
+        on_fixed = 1.0 * (pd.Index(self.terms.names) == name)
+        parts = [np.tile(on_fixed, (len(times), 1))]
         for effect in self.effects:
+            # How far each of the effect's columns of x moves when the covariate rises by 1.
             if effect.slopes is None:
-                self._refuse_if_entangled(name, effect)
+                self._refuse_if_in_two_forms(name, effect)
                 moves = 1.0 * (pd.Index(effect.covariate_names) == name)
             else:
-                moves = np.repeat(fixed @ effect.slopes, len(effect.functions.names))
-            g = effect.factors(effect.functions.at(dict.fromkeys(effect.functions.frame, times)))
-            parts.append(np.where(moves != 0, g, 0) * moves)
+                moves = np.repeat(on_fixed @ effect.slopes, len(effect.functions.names))
+            # A function of time may be infinite, which must not matter for a column that does not move.
+            parts.append(np.where(moves != 0, effect.factors_at(times), 0) * moves)
         contrasts = np.hstack(parts)
-        if (undefined := ~np.isfinite(contrasts).all(axis=1)).any():
+        undefined = ~np.isfinite(contrasts).all(axis=1)
+        if undefined.any():
             raise DataError(
                 f"The effect of {name!r} is not finite at the times {listing(np.unique(times[undefined]))}."
             )
         return contrasts
 
+    def _covariates_with_a_ratio(self) -> list[str]:
+        """The fixed terms' columns, and the covariates that appear only in an effect that changes."""
+        names = list(self.terms.names)
+        for effect in self.effects:
+            if effect.slopes is None:
+                names += effect.covariate_names
+        return list(dict.fromkeys(names))
+
     def _columns_of(self, term: str) -> list[str]:
+        """The columns of the frame that one of the fixed terms reads."""
         recipe = self.terms.recipe
         labels = next(labels for labels in recipe.terms if ":".join(labels) == term)
         return [column for label in labels for column in recipe.expressions[label].columns]
 
-    def _refuse_if_entangled(self, name: Label, effect: Effect) -> None:
-        """As with the term `log(age)` and an effect of `age` that changes: neither moves without the other."""
-        fixed = [term for term, names in self.terms.by_term.items() if name in names]
-        read = self._columns_of(fixed[0]) if fixed else self.terms.frame if name in effect.covariate_names else []
-        if shared := [column for column in effect.covariates.frame if column in read]:
+    def _refuse_if_in_two_forms(self, name: Label, effect: Effect) -> None:
+        """Refuse a case like the term `log(age)` with a changing effect of `age`, where neither can move alone."""
+        fixed_terms = [term for term, names in self.terms.by_term.items() if name in names]
+        if fixed_terms:
+            in_formula = self._columns_of(fixed_terms[0])
+        elif name in effect.covariate_names:
+            in_formula = list(self.terms.frame)
+        else:
+            return
+        shared = [column for column in effect.covariates.frame if column in in_formula]
+        if shared:
             raise DataError(
                 f"Column {shared[0]!r} is both in varying[{effect.term!r}] and, in another form, in the formula, so "
                 f"{name!r} has no one hazard ratio. Use one form in both, or compare profiles' curves."
             )
 
     def without_rows(self) -> "RiskModel":
-        """All that a fit must keep."""
+        """The model without its matrices, which a fit need not keep."""
 
         def emptied(terms: Terms) -> Terms:
             return dataclasses.replace(terms, matrix=terms.matrix[:0].copy())
@@ -122,16 +141,20 @@ def read_risk_model(
     strata: Int[np.ndarray, " n"] | None,
     empty: bool = False,
 ) -> RiskModel:
-    """Terms that are known before a row fails, with a baseline hazard in place of the intercept.
+    """Read the terms of a relative risk, in which a baseline hazard takes the place of the intercept.
 
-    `empty` allows a formula with no terms.
+    A term must be known before its row fails, so it may not read the `outcome` column; nor the `time` column, unless
+    the rows are split at every event. `empty` allows a formula with no terms.
     """
     terms = read_terms(table, formula, baseline=True, strata=strata, offset=True, empty=empty)
     refuse_outcomes(formula, table, [outcome])
-    if time in variables(formula, table) and not split_at_every_event(entries, table.numbers(time), failed):
+    exits = table.numbers(time)
+    if time in variables(formula, table) and not split_at_every_event(entries, exits, failed):
         refuse_outcomes(formula, table, [time], "For an effect that changes with time, use the argument varying.")
-    terms = dataclasses.replace(terms, informative=ever_at_risk(entries, table.numbers(time), failed, strata))
-    model = RiskModel(terms, read_effects(table, varying, terms, (time, outcome), failed, strata))
+    terms = dataclasses.replace(terms, informative=ever_at_risk(entries, exits, failed, strata))
+    model = RiskModel(
+        terms, read_effects(table, varying, terms, time=time, outcome=outcome, failed=failed, strata=strata)
+    )
     if len(set(model.names)) < len(model.names):
         raise DataError(f"Two terms would share a name, among {listing(model.names)}. List each effect once.")
     table.sample.require_more_than(len(model.names))

@@ -1,7 +1,6 @@
 """Which stratum's baseline hazard a profile takes."""
 
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ def _codes_by_label(strata: pd.DataFrame) -> dict[Label, int]:
 
 
 def _label(values: tuple) -> Label:
+    """A stratum's label: its value if one column makes the strata, and otherwise the tuple of its values."""
     return values[0] if len(values) == 1 else values
 
 
@@ -40,7 +40,7 @@ def stratum_code(strata: pd.DataFrame | None, stratum: Label) -> Codes:
     return np.asarray(codes[stratum])
 
 
-def _given_names(covariates: Profiles) -> list[Any]:
+def _given_names(covariates: Profiles) -> list[Label]:
     if isinstance(covariates, pd.Series | Mapping):
         return list(covariates.keys())
     return list(column_names(covariates)) if is_frame(covariates) else []
@@ -55,27 +55,37 @@ def read_stratified_profiles(
     """
     if strata is None:
         return read_profiles(covariates, names), stratum_code(strata, stratum)
-    own = [name for name in strata if name in _given_names(covariates)]
-    if stratum is None and len(own) == len(strata.columns):
-        table = read_profiles(covariates, dict.fromkeys([*names, *own]))
-        return table, _own_codes(table, strata)
+    given = [name for name in strata if name in _given_names(covariates)]
+    if stratum is None and len(given) == len(strata.columns):
+        table = read_profiles(covariates, dict.fromkeys([*names, *given]))
+        return table, _codes_of_profiles(table, strata)
+
     code = stratum_code(strata, stratum)
     labels = {name: strata[name].iloc[int(code)] for name in strata}
-    table = read_profiles(covariates, dict.fromkeys([*(name for name in names if name not in labels), *own]))
-    for name in own:
-        differs = np.array([value != labels[name] for value in table.column(name)])
-        advice = "Leave out stratum, so that each profile takes its own; or drop that column."
-        table.check(name, differs, f"is not {listing([labels[name]])}, the stratum asked for,", advice)
-    if absent := [name for name in names if name in labels and name not in own]:
-        columns = {name: np.asarray(table.column(name)) for name in names if name not in absent}
-        table = Table(pd.DataFrame(columns | {name: labels[name] for name in absent}, table.index), [])
-    return table, code
+    other_names = [name for name in names if name not in labels]
+    table = read_profiles(covariates, dict.fromkeys([*other_names, *given]))
+    for name in given:
+        _refuse_other_strata(table, name, labels[name])
+    supplied = {name: labels[name] for name in names if name in labels and name not in given}
+    if not supplied:
+        return table, code
+    columns = {name: np.asarray(table.column(name)) for name in names if name not in supplied}
+    return Table(pd.DataFrame(columns | supplied, table.index), []), code
 
 
-def _own_codes(table: Table, strata: pd.DataFrame) -> Codes:
+def _refuse_other_strata(table: Table, name: str, label: Label) -> None:
+    differs = np.array([value != label for value in table.column(name)])
+    advice = "Leave out stratum, so that each profile takes its own; or drop that column."
+    table.check(name, differs, f"is not {listing([label])}, the stratum asked for,", advice)
+
+
+def _codes_of_profiles(table: Table, strata: pd.DataFrame) -> Codes:
+    """The strata that the profiles' own columns name."""
     known = _codes_by_label(strata)
-    labels = [_label(values) for values in zip(*(table.column(name) for name in strata), strict=True)]
-    if unknown := [label for label in dict.fromkeys(labels) if label not in known]:
+    columns = [table.column(name) for name in strata]
+    labels = [_label(values) for values in zip(*columns, strict=True)]
+    unknown = [label for label in dict.fromkeys(labels) if label not in known]
+    if unknown:
         note = unicode_note(unknown[0], known)
         raise DataError(f"The fit has no stratum {listing(unknown, 4)}. Its strata are {listing(known)}.{note}")
     codes = np.array([known[label] for label in labels])

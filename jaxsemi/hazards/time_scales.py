@@ -1,54 +1,61 @@
 """The scales of time on which a hazard ratio may drift."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
-from jaxsemi.aliases import Data
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.frames.sample import Sample
-from jaxsemi.hazards.at_risk import survival_before
+from jaxsemi.hazards.at_risk import FollowUp
+from jaxsemi.hazards.data import RiskSetData
 from jaxsemi.hazards.spells import carried_on
 
-Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], Any]
+Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], ArrayLike]
 Column = Float[np.ndarray, " n"]
 
 
-def _midranks(data: Data, sample: Sample) -> Column:
-    """Among the times at which subjects leave, which those at which a row is only split are not."""
+def _midranks(data: RiskSetData, sample: Sample) -> Column:
+    """Each row's rank among the times at which subjects leave. A row that is only split there does not count."""
     weights = sample.case_weights
     if data.spells is not None and sample.clusters is not None:
         weights = weights * ~carried_on(data.spells, sample.clusters)
-    place = np.unique(data.time, return_inverse=True)[1]
+    _, place = np.unique(np.asarray(data.time), return_inverse=True)
     tied = np.bincount(place, weights)
     return (np.cumsum(tied) - tied / 2)[place]
 
 
+def _on_named_scale(name: str, data: RiskSetData, events: Bool[np.ndarray, " n"], sample: Sample) -> Column:
+    check_choice("transform", name, ["km", "rank", "identity", "log"])
+    time = np.asarray(data.time)
+    if name == "km":
+        return 1 - FollowUp.of(data, events).survival_before(sample.case_weights, time)
+    if name == "rank":
+        return _midranks(data, sample)
+    if name == "log":
+        with np.errstate(divide="ignore"):
+            return np.log(time)
+    return time
+
+
 def transformed_time(
     transform: Transform,
-    data: Data,
+    data: RiskSetData,
     events: Bool[np.ndarray, " n"],
     failed: Bool[np.ndarray, " n"],
     sample: Sample,
 ) -> Column:
-    """g(T), standardised among the rows that `failed` and 0 on the rest. `events` are those that make the curve."""
-    time = data.time
+    """g(T), standardised among the rows that `failed` and 0 on the rest. `events` make the curve of the scale "km"."""
+    time = np.asarray(data.time)
     if callable(transform):
         values = np.asarray(transform(time[failed]), float)
         if values.shape != (failed.sum(),):
             raise ValueError("transform must take an array of times, and return one number for each.")
     else:
-        check_choice("transform", transform, ["km", "rank", "identity", "log"])
-        with np.errstate(divide="ignore"):
-            values = {
-                "km": lambda: 1 - survival_before(data, events, sample.case_weights, time),
-                "rank": lambda: _midranks(data, sample),
-                "identity": lambda: time,
-                "log": lambda: np.log(time),
-            }[transform]()[failed]
-    if not (finite := np.isfinite(values)).all():
+        values = _on_named_scale(transform, data, events, sample)[failed]
+    finite = np.isfinite(values)
+    if not finite.all():
         raise DataError(
             f'The transform is not finite at time {time[failed][~finite][0]:g}, where a row fails. Use "km" or "rank".'
         )

@@ -1,7 +1,7 @@
-"""Variances of a whole curve at once. A unit is a cluster, or else a row.
+"""Bookkeeping for the variance of a whole curve at once. A unit is a cluster, or a row if there are no clusters.
 
-A unit's influence on the curve at t is c · b(t), for a few functions b that all units share. The coefficients c change
-only when one of the unit's rows enters or leaves, so sums over the units need no array of units by times.
+A unit's influence on the curve at time t is c · b(t), for a few functions b that all units share. The coefficients c
+change only when one of the unit's rows enters or leaves, so sums over the units need no array of units by times.
 """
 
 from typing import NamedTuple
@@ -9,17 +9,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsemi.engine.sampling import Sampling
 from jaxsemi_kernels import argsort, cumulative_sum
 from jaxsemi_kernels.sorting import run_starts
 
 
+def row_scale(sampling: Sampling) -> Float[Array, " n"]:
+    """What multiplies ∂θ/∂w_i in the influence of row i's unit, whose square the variance sums."""
+    return sampling.influence_weights if sampling.clusters is None else sampling.case_weights
+
+
 class UnitPaths(NamedTuple):
-    """Every change of c, unit by unit and in time order; and the value of c that it leaves."""
+    """Every change in the coefficients c, listed unit by unit and in time order. Each row makes two."""
 
     units: Int[Array, " 2n"]
+    """Whose coefficients change."""
     places: Int[Array, " 2n"]
+    """When they change, as a position among some sorted times."""
     changes: Float[Array, "2n k"]
     coefficients: Float[Array, "2n k"]
+    """The unit's c after the change."""
 
     @classmethod
     def of(
@@ -30,17 +39,19 @@ class UnitPaths(NamedTuple):
         left: Int[Array, " n"],
         clusters: Int[Array, " n"] | None,
     ) -> "UnitPaths":
-        """Each row changes c by `entering` at the place `entered`, and by `leaving` at the place `left`."""
+        """Each row changes its unit's c by `entering` at the place `entered`, and by `leaving` at the place `left`."""
         rows = len(entering)
         changes = jnp.stack([entering, leaving], axis=1).reshape(2 * rows, -1)
         places = jnp.stack([entered, left], axis=1).ravel()
         units = jnp.repeat(jnp.arange(rows) if clusters is None else clusters, 2)
         if clusters is not None:
-            in_turn = argsort(places.astype(float), units.astype(jnp.int32))
-            changes, places, units = changes[in_turn], places[in_turn], units[in_turn]
+            order = argsort(places.astype(float), units.astype(jnp.int32))
+            changes = changes[order]
+            places = places[order]
+            units = units[order]
         return cls(units, places, changes, cumulative_sum(changes, restart=run_starts(units)))
 
     def next_places(self, end: int) -> Int[Array, " 2n"]:
-        """Where each value of c gives way to the unit's next, or else the `end`."""
+        """For each change, the place of the same unit's next change, or `end` if there is none."""
         is_last = jnp.roll(run_starts(self.units), -1)
         return jnp.where(is_last, end, jnp.roll(self.places, -1))

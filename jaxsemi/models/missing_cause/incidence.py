@@ -16,7 +16,7 @@ from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient
 from jaxsemi.hazards.fitted_hazard import ProfileCurves
 from jaxsemi.hazards.product_limit import lagged
 from jaxsemi.models.missing_cause.data import MissingCauseData
-from jaxsemi.models.missing_cause.estimators import FittedCauses
+from jaxsemi.models.missing_cause.estimators import FittedCauses, MissingCause
 from jaxsemi_kernels import Status, cumulative_product, cumulative_sum
 
 
@@ -69,6 +69,7 @@ class Incidence(ProfileCurves):
         competing_profiles, competing_offsets: the same subjects as `profiles`, in the other causes' terms.
     """
 
+    model: MissingCause
     competing: bool = eqx.field(static=True)
     rivals: int = eqx.field(static=True)
     competing_profiles: Float[ArrayLike, "k r"]

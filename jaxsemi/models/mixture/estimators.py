@@ -13,7 +13,8 @@ from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice
 from jaxsemi.hazards.group_curves import GroupCurves
-from jaxsemi.hazards.product_limit import Timeline, safe_ratio
+from jaxsemi.hazards.product_limit import safe_ratio
+from jaxsemi.hazards.timeline import Timeline
 from jaxsemi.models.mixture.likelihood import proportional_hazards, type_two
 from jaxsemi.models.mixture.recursion import recursion
 from jaxsemi.models.mixture.regression import (

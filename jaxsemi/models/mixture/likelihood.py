@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.hazards.product_limit import Counts, Timeline, lagged, safe_ratio
+from jaxsemi.hazards.product_limit import lagged, safe_ratio
+from jaxsemi.hazards.timeline import Counts, Timeline
 from jaxsemi_kernels import cumulative_sum, solve
 from jaxsemi_kernels.iteration import fixed_point
 

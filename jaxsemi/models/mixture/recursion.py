@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.hazards.group_curves import events_first
 from jaxsemi.hazards.product_limit import step_function
+from jaxsemi.hazards.ties import events_first
 from jaxsemi_kernels import cumulative_sum, inverse
 
 _LEAST_SURVIVAL = 1e-3

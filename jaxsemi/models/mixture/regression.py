@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.hazards.product_limit import Counts, lagged, safe_ratio
+from jaxsemi.hazards.product_limit import lagged, safe_ratio
+from jaxsemi.hazards.timeline import Counts
 from jaxsemi_kernels import cumulative_sum, inverse, invert, solve
 from jaxsemi_kernels.sorting import rank_among
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +12,22 @@ from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import CurveFit, Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames import cells
 from jaxsemi.frames.arguments import as_labels, as_names
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.groups import joined_labels, ordered_labels, read_groups
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.causes import check_censored, refuse_misspelt
 from jaxsemi.hazards.follow_up import read_entry, read_time
 from jaxsemi.hazards.spells import refuse_spells_after_failure
-from jaxsemi.models.survival.cohort import Cohort, CohortCurves
+from jaxsemi.models.survival.cohort import Cohort
+from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.curve_estimators import AalenJohansen
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.tracing.transformations import eager
 
-_MOST_CAUSES = 100
+_MOST_CAUSES = 100  # a fit holds rows × causes numbers, and a column with more is unlikely to hold causes
 
 
-def _curve_names(groups: pd.Index, causes: pd.Index) -> dict[tuple[Any, Any], str]:
+def _curve_names(groups: pd.Index, causes: pd.Index) -> dict[tuple[Label, Label], str]:
     pairs = [(group, cause) for group in groups for cause in causes]
     return dict(zip(pairs, joined_labels(pairs, ": "), strict=True))
 
@@ -46,8 +47,10 @@ class AalenJohansenFit(CohortCurves):
         return AalenJohansen(times, len(self.causes))
 
     def _by_cause(self, values: pd.Series) -> pd.DataFrame:
-        table, both = self.wide(values), pd.MultiIndex.from_product([self.cohort.labels, self.causes])
-        return table.set_axis(both, axis=1) if self.cohort.grouped else table
+        table = self.wide(values)
+        if not self.cohort.grouped:
+            return table
+        return table.set_axis(pd.MultiIndex.from_product([self.cohort.labels, self.causes]), axis=1)
 
     @property
     def incidence(self) -> pd.DataFrame:
@@ -59,34 +62,57 @@ class AalenJohansenFit(CohortCurves):
         """Its standard errors."""
         return self._by_cause(self.se)
 
-    def steps(self, level: float = 0.95) -> dict[tuple[Any, Any], pd.DataFrame]:
+    def steps(self, level: float = 0.95) -> dict[tuple[Label, Label], pd.DataFrame]:
         """Each whole curve by (group, cause): estimate, lower, upper, and whether a row is censored."""
-        groups, causes = self._steps(level, len(self.causes)), self.causes.tolist()
-        return {(label, cause): tables[k] for label, tables in groups.items() for k, cause in enumerate(causes)}
+        curves = {}
+        for label, tables in self._steps(level, len(self.causes)).items():
+            for cause, table in zip(self.causes.tolist(), tables, strict=True):
+                curves[label, cause] = table
+        return curves
 
-    def difference(self, first: Any, second: Any = None) -> CurveFit:
+    def difference(self, first: Label, second: Label = None) -> CurveFit:
         """One curve minus another. With `by`, give each as (group, cause)."""
         names = _curve_names(self.cohort.labels, self.causes)
-        return super().difference(*(names.get(x, x) if isinstance(x, tuple) else x for x in (first, second)))
+
+        def name_of(curve: Label) -> Label:
+            return names.get(curve, curve) if isinstance(curve, tuple) else curve
+
+        return super().difference(name_of(first), name_of(second))
 
 
 def _read_causes(table: Table, name: str, censored: Label) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """0 for a censored row and otherwise the number of its cause, from 1; and the labels of the causes."""
-    (codes, index), censored = ordered_labels(table, name), as_labels(censored)
+    codes, index = ordered_labels(table, name)
     labels = index.tolist()
-    is_cause = np.array([label not in censored for label in labels])
-    check_censored(name, labels, censored)
-    refuse_misspelt(name, "censored", [label for label in censored if label not in labels], index[is_cause].tolist())
+    censored_labels = as_labels(censored)
+    is_cause = np.array([label not in censored_labels for label in labels])
+    check_censored(name, labels, censored_labels)
+    absent = [label for label in censored_labels if label not in labels]
+    refuse_misspelt(name, "censored", absent, index[is_cause].tolist())
     if not is_cause.any():
-        raise DataError(f"Column {name!r} has no events: every row used is censored={listing(censored)}.")
+        raise DataError(f"Column {name!r} has no events: every row used is censored={listing(censored_labels)}.")
     if is_cause.sum() > _MOST_CAUSES:
         raise DataError(f"Column {name!r} has {is_cause.sum():,} causes. Merge them into at most {_MOST_CAUSES}.")
-    return (np.cumsum(is_cause) * is_cause)[codes], index[is_cause]
+    number_of_label = np.cumsum(is_cause) * is_cause
+    return number_of_label[codes], index[is_cause]
+
+
+def _index_of_points(cohort: Cohort, times: pd.Index, causes: pd.Index) -> pd.MultiIndex:
+    """The time and the curve of each estimate, group after group."""
+    if not cohort.grouped:
+        return pd.MultiIndex.from_product([times, causes])
+    names = _curve_names(cohort.labels, causes)
+    by_group = []
+    for label in cohort.labels:
+        curves = pd.Index([names[label, cause] for cause in causes], name="curve")
+        by_group.append(pd.MultiIndex.from_product([times, curves]))
+    return by_group[0].append(by_group[1:])
 
 
 @eager("jaxsemi.AalenJohansen")
+@former_names(df="data")
 def aalen_johansen(
-    df: Frame,
+    data: Frame,
     *,
     time: str,
     cause: str,
@@ -109,27 +135,29 @@ def aalen_johansen(
     The other arguments are those of `kaplan_meier`.
     """
     columns = [time, entry, *as_names(by)]
-    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     advice = (
         'If these are failures of unknown cause, give them a label such as "unknown", or fit missing_cause: '
         'missing="drop" would understate every incidence.'
     )
     table.check(cause, cells.empty(table.column(cause)) & (missing == "raise"), "is empty", advice)
     table = table.complete_in([cause])
-    exits, (events, causes) = read_time(table, time), _read_causes(table, cause, censored)
-    data = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
-    cohort = Cohort(data, table.sample, *read_groups(table, by), bool(as_names(by)))
-    for _, rows, own in cohort.groups():
-        refuse_spells_after_failure(own.spells, table.sample.take(rows))
+
+    exits = read_time(table, time)
+    events, causes = _read_causes(table, cause, censored)
+    rows = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
+    codes, labels = read_groups(table, by)
+    cohort = Cohort(rows, table.sample, codes, labels, grouped=bool(as_names(by)))
+    for group in cohort.groups():
+        refuse_spells_after_failure(group.data.spells, table.sample.take(group.rows))
+
     grid = cohort.checked_times(times, len(causes))
     estimator = AalenJohansen(padded_grid(grid), len(causes))
-    problem = Problem(estimator, data, table.sample, small_sample, outputs=len(grid) * len(causes))
-    curves = [causes]
-    if cohort.grouped:
-        named = _curve_names(cohort.labels, causes)
-        curves = [pd.Index([named[label, each] for each in causes], name="curve") for label in cohort.labels]
-    first, *others = (pd.MultiIndex.from_product([pd.Index(grid, name=time), names]) for names in curves)
-    title, fields = "Aalen-Johansen cumulative incidence", cohort.description() | {"causes": causes}
-    fit = fit_by_group(problem, cohort.codes, title, first.append(others), AalenJohansenFit, 1, joint=False, **fields)
+    problem = Problem(estimator, rows, table.sample, small_sample, outputs=len(grid) * len(causes))
+    index = _index_of_points(cohort, pd.Index(grid, name=time), causes)
+    title = "Aalen-Johansen cumulative incidence"
+    fit = fit_by_group(
+        problem, codes, title, index, AalenJohansenFit, parameters=1, joint=False, causes=causes, **cohort.fit_fields()
+    )
     cohort.distrust_few_at_risk(fit, grid, len(causes))
     return fit

@@ -2,28 +2,30 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxsemi.aliases import ColumnOrValues, Data, Frame, Label, Options
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Options
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Sample, Table, variables
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.fitting.padding import padded_size
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import read_entry, read_event, read_strata, read_time
 from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
+from jaxsemi.hazards.ties import TIE_RULES, TieRuleName, has_ties
 from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
-_MOST_REPEATED_EVENTS = 5_000_000
+_MOST_REPEATED_EVENTS = 5_000_000  # each becomes a row of the fit, so this bounds the memory
 _ADVICE = {
     Status.RUNAWAY: (
         "The partial likelihood only rises as it grows, so there is no finite root. A level has no events, or a term "
@@ -35,8 +37,9 @@ _ADVICE = {
 
 
 @eager("jaxsemi.Cox")
+@former_names(df="data")
 def cox(
-    df: Frame,
+    data: Frame,
     formula: str,
     *,
     time: str,
@@ -44,7 +47,7 @@ def cox(
     event_label: Label = None,
     entry: str | None = None,
     strata: str | Sequence[str] | None = None,
-    ties: Literal["efron", "breslow"] = "efron",
+    ties: TieRuleName = "efron",
     augment: str | Sequence[str] | None = None,
     allocation: float | None = None,
     weights: ColumnOrValues = None,
@@ -57,7 +60,7 @@ def cox(
     """Cox regression with robust standard errors. The parameters are log hazard ratios.
 
     Args:
-        df: a pandas or polars frame, or a dict of arrays.
+        data: a pandas or polars frame, or a dict of arrays.
         formula: the right-hand side, such as `"age + C(stage)"`.
         time: column of exit times.
         event: column that is 1 for an event and 0 for a censored time.
@@ -73,54 +76,64 @@ def cox(
 
     The other arguments are those of `m_estimate`.
     """
-    check_choice("ties", ties, ["efron", "breslow"])
+    check_choice("ties", ties, TIE_RULES)
     if varying and augment is not None:
         raise DataError("augment cannot be combined with varying: it sharpens the one hazard ratio of a trial's arm.")
-    columns = [time, event, entry, *as_names(strata), *variables(formula, df), *varying_columns(varying, df)]
-    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    table, baseline = baseline_terms(table, augment, allocation, [time, event, *variables(formula, df)])
-    times, events, codes = read_time(table, time), read_event(table, event, event_label), read_strata(table, strata)
-    entries, failed = read_entry(table, entry, times), events == 1
-    model = read_risk_model(
-        table, formula, varying, time=time, outcome=event, entries=entries, failed=failed, strata=codes
-    )
-    data = SurvivalData(times, events, model.x, entries, codes, model.terms.offset, model.time_factors(failed))
+    covariates = variables(formula, data)
+    columns = [time, event, entry, *as_names(strata), *covariates, *varying_columns(varying, data)]
+    table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    table, baseline = baseline_terms(table, augment, allocation, [time, event, *covariates])
 
-    problem = Problem(_estimator(ties, data, table.sample), data, table.sample, small_sample, _ADVICE)
-    method, fields = f"Cox regression, {ties.capitalize()} ties", hazard_fields(table, model, strata, codes)
+    exits = read_time(table, time)
+    events = read_event(table, event, event_label)
+    stratum_codes = read_strata(table, strata)
+    entries = read_entry(table, entry, exits)
+    failed = events == 1
+    model = read_risk_model(
+        table, formula, varying, time=time, outcome=event, entries=entries, failed=failed, strata=stratum_codes
+    )
+    rows = SurvivalData(exits, events, model.x, entries, stratum_codes, model.terms.offset, model.time_factors(failed))
+
+    problem = Problem(_estimator(ties, rows, table.sample), rows, table.sample, small_sample, _ADVICE)
+    title = f"Cox regression, {ties.capitalize()} ties"
+    fields = hazard_fields(table, model, strata, stratum_codes)
     if baseline is None:
-        return _fit(problem, method, model, fields)
+        return _plain_fit(problem, title, model, fields)
     if len(model.names) > 1 or not np.isin(model.x, (0, 1)).all():
         raise DataError(f"With augment, the formula must be the arm alone, with two levels coded 0/1, not {formula!r}.")
-    plain = functools.partial(CoxFit, terms=model.terms.by_term, **fields)
-    fit = fit_augmented(problem, method, model.names, model.x[:, 0], baseline, allocation, AugmentedCoxFit, plain)
+    unadjusted = functools.partial(CoxFit, terms=model.terms.by_term, **fields)
+    fit = fit_augmented(problem, title, model.names, model.x[:, 0], baseline, allocation, AugmentedCoxFit, unadjusted)
     fit.diagnostics["events"] = table.sample.count(events)
     return fit
 
 
-def _estimator(ties: Literal["efron", "breslow"], data: Data, sample: Sample) -> Cox:
-    event_times = most_event_times(data, data.event == 1)
-    if ties == "efron" and sample.frequencies is not None:
-        return _with_repeats(sample.frequencies * data.event, event_times)
-    untied = np.diff(np.sort(data.time[data.event == 1])).all()
-    return Cox("breslow" if untied else ties, event_times=event_times)  # the rules then agree, and this one is faster
-
-
-def _fit(problem: Problem, method: str, model: RiskModel, fields: Options) -> CoxFit:
-    solution, data = problem.solve(), problem.data
+def _plain_fit(problem: Problem, title: str, model: RiskModel, fields: Options) -> CoxFit:
+    solution = problem.solve()
     diagnostics = {
-        "events": problem.sample.count(data.event),
+        "events": problem.sample.count(problem.data.event),
         "log_likelihood": float(solution.diagnostics["log_likelihood"]),
         "model_se": pd.Series(solution.diagnostics["model_se"], index=model.names),
         "steps": int(solution.diagnostics["steps"]),
     }
-    notes = [f"Events: {diagnostics['events']}" + ("" if data.strata is None else f"; strata: {data.strata.max() + 1}")]
+    note = f"Events: {diagnostics['events']}"
+    if problem.data.strata is not None:
+        note += f"; strata: {problem.data.strata.max() + 1}"
     return problem.fit(
-        method, model.names, solution, CoxFit, terms=model.grouped, diagnostics=diagnostics, notes=notes, **fields
+        title, model.names, solution, CoxFit, terms=model.grouped, diagnostics=diagnostics, notes=[note], **fields
     )
 
 
-def _with_repeats(events: np.ndarray, event_times: int | None) -> RepeatedCox:
+def _estimator(ties: TieRuleName, rows: SurvivalData, sample: Sample) -> Cox:
+    failed = np.asarray(rows.event) == 1
+    event_times = most_event_times(rows, failed)
+    if ties == "efron" and sample.frequencies is not None:
+        return _with_repeats(sample.frequencies * failed, event_times)
+    if not has_ties(np.asarray(rows.time)[failed]):
+        return Cox("breslow", event_times=event_times)  # the rules then agree, and this one is the fastest
+    return Cox(ties, event_times=event_times)
+
+
+def _with_repeats(events: Float[np.ndarray, " n"], event_times: int | None) -> RepeatedCox:
     """Efron's rule for rows that stand for `events` tied events each."""
     if events.sum() > _MOST_REPEATED_EVENTS:
         raise DataError(
@@ -129,5 +142,5 @@ def _with_repeats(events: np.ndarray, event_times: int | None) -> RepeatedCox:
         )
     copies = np.maximum(events, 1).astype(int)
     rows = np.repeat(np.arange(len(copies)), copies)
-    spare = (0, padded_size(len(rows)) - len(rows))
-    return RepeatedCox(rows=np.pad(rows, spare), shares=np.pad(1 / copies[rows], spare), event_times=event_times)
+    padding = (0, padded_size(len(rows)) - len(rows))
+    return RepeatedCox(rows=np.pad(rows, padding), shares=np.pad(1 / copies[rows], padding), event_times=event_times)

@@ -14,20 +14,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi.aliases import Data
-from jaxsemi.engine.estimator import first_failure, from_variance
+from jaxsemi.engine.estimate import first_failure
+from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard, FittedHazard
 from jaxsemi.hazards.product_limit import safe_ratio, step_function
-from jaxsemi.hazards.unit_paths import UnitPaths
+from jaxsemi.hazards.unit_paths import UnitPaths, row_scale
+from jaxsemi.models.survival.estimators import Cox, SurvivalData
 from jaxsemi_kernels import Status, argsort, cumulative_sum
 from jaxsemi_kernels.risk import sums_over_spans
 from jaxsemi_kernels.sorting import rank_among
 
-_WIDEST_INDEX = 50  # of log r_i; the sums hold r_i⁴, which must neither overflow nor underflow
-_LEAST_SHARE = 1e-7  # of the terms of a variance that must survive their sum, which leaves it nine digits
+# The sums hold r_i⁴, which neither overflows nor underflows while |log r_i| is below this.
+_WIDEST_LOG_RISK = 50
+# A variance is a sum of terms that partly cancel. If this share of their size survives, it still has nine digits.
+_LEAST_SHARE = 1e-7
 
 
 class _Baseline(NamedTuple):
@@ -41,21 +44,26 @@ class _Baseline(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Sums over the units at each time: of m², of the sizes of the terms of m², and of mφ."""
+    """Sums over the independent units, at each time."""
 
     squares: Float[Array, " t"]
-    gross: Float[Array, " t"]
+    """Σ m²."""
+    size_of_terms: Float[Array, " t"]
+    """The size of the terms that make up Σ m², before they cancel."""
     products: Float[Array, "t p"]
+    """Σ mφ."""
 
 
 class CoxCurves(CumulativeHazard):
     """For a `Cox` model whose effects do not change in time. If rounding would show, the status is `UNRESOLVED`."""
 
+    model: Cox
+
     def by_reverse_passes(self) -> CumulativeHazard:
         """The same curves with a pass for each point, which keeps its digits at any scale."""
         return CumulativeHazard(self.model, self.times, self.profiles, self.offsets, self.stratum, self.survival)
 
-    def infer(self, data: Data, sampling: Sampling, *, joint: bool = True) -> Solution:
+    def infer(self, data: SurvivalData, sampling: Sampling, *, joint: bool = True) -> Solution:
         if joint:
             return super().infer(data, sampling)
         model = self.model.bound(sampling)
@@ -67,74 +75,85 @@ class CoxCurves(CumulativeHazard):
             return fit.beta, fit
 
         def total_hazard(weights: Array) -> tuple[Array, Array]:
+            """A at the end of follow-up, at fixed β; and its jumps."""
             jumps = model.likelihood(data, weights).hazard_jumps(fit.beta, jnp.zeros((1, len(fit.beta))), 0.0)[:, 0]
             jumps = jnp.where(in_stratum[fit.rows], jumps, 0)
             return jumps.sum(), jumps
 
-        gradient, fit = jax.jacrev(coefficients, has_aux=True)(weights)
+        beta_by_weight, fit = jax.jacrev(coefficients, has_aux=True)(weights)
         last_m, jumps = jax.grad(total_hazard, has_aux=True)(weights)
 
         present = in_stratum & (weights != 0)
-        index = jnp.where(present, _index(fit, data.x, 0.0 if data.offset is None else data.offset), 0)
-        phi = sampling.independent_terms(gradient).T
+        offset = 0.0 if data.offset is None else data.offset
+        log_risk_of_rows = jnp.where(present, _log_risk(fit, jnp.asarray(data.x), offset), 0)
+        phi = sampling.independent_terms(beta_by_weight).T
         baseline = self._baseline(fit, data, jumps)
-        moments = self._moments(data, sampling, baseline, present * jnp.exp(index), present * last_m, phi)
-        log_variance, gross = self._variance(baseline, moments, jnp.asarray(self.profiles) - fit.centre, phi.T @ phi)
+        moments = self._moments(data, sampling, baseline, present * jnp.exp(log_risk_of_rows), present * last_m, phi)
+        centred_profiles = jnp.asarray(self.profiles) - fit.centre
+        log_variance, size_of_terms = self._variance(baseline, moments, centred_profiles, phi.T @ phi)
 
-        log_risk = _index(fit, self.profiles, self.offsets)
+        # The factors r² and, for survival, exp(−2Λ) join on the log scale, where one cannot overflow alone.
+        log_risk = _log_risk(fit, self.profiles, self.offsets)
         hazard = jnp.exp(log_risk + jnp.log(baseline.A)[:, None])
         curves = jnp.exp(-hazard) if self.survival else hazard
         variance = jnp.exp(log_variance + 2 * (log_risk - (hazard if self.survival else 0)))
-        resolved = (jnp.abs(index) < _WIDEST_INDEX).all() & (jnp.exp(log_variance) >= _LEAST_SHARE * gross).all()
-        resolved &= jnp.isfinite(gross + variance + curves).all()
+
+        resolved = (jnp.abs(log_risk_of_rows) < _WIDEST_LOG_RISK).all()
+        resolved &= (jnp.exp(log_variance) >= _LEAST_SHARE * size_of_terms).all()
+        resolved &= jnp.isfinite(size_of_terms + variance + curves).all()
         status = first_failure(fit.status, jnp.where(resolved, 0, int(Status.UNRESOLVED)))
         return from_variance(curves.ravel(), variance.ravel(), status, Layout.of(curves))
 
-    def _baseline(self, fit: FittedHazard, data: Data, jumps: Float[Array, " m"]) -> _Baseline:
+    def _baseline(self, fit: FittedHazard, data: SurvivalData, jumps: Float[Array, " m"]) -> _Baseline:
         knots = self.knots(fit, data)
         events, means = fit.likelihood.events_and_means(fit.beta)
+        # The jumps of A, which are e/S0; of G; and of ∂A/∂β.
         steps = jnp.column_stack([jumps, jumps * safe_ratio(jumps, events), -jumps[:, None] * means])
         running = cumulative_sum(steps)
         at_times = step_function(knots, running, jnp.asarray(self.times), 0.0)
-        return _Baseline(at_times[:, 0], at_times[:, 1], at_times[:, 2:], knots, running[:, 1])
+        return _Baseline(
+            A=at_times[:, 0], G=at_times[:, 1], slopes=at_times[:, 2:], knots=knots, running_G=running[:, 1]
+        )
 
     def _moments(
         self,
-        data: Data,
+        data: SurvivalData,
         sampling: Sampling,
         baseline: _Baseline,
-        risk: Float[Array, " n"],
+        r: Float[Array, " n"],
         last_m: Float[Array, " n"],
         phi: Float[Array, "n p"],
     ) -> _Moments:
         """A unit's m(t) is c₀ + c₁ G(t), and c changes only when one of its rows enters or leaves."""
         times = jnp.asarray(self.times)
         order = argsort(times)
-        left = rank_among(data.time, times[order])
+        left = rank_among(jnp.asarray(data.time), times[order])
         if data.entry is None:
             entered = jnp.zeros_like(left)
-            G_at_entry = jnp.zeros_like(risk)
+            G_at_entry = jnp.zeros_like(r)
         else:
-            entered = rank_among(data.entry, times[order], side="right")
-            G_at_entry = step_function(baseline.knots, baseline.running_G, data.entry, 0.0)
-        scale = (sampling.influence_weights if sampling.clusters is None else sampling.case_weights)[:, None]
-        while_at_risk = scale * jnp.column_stack([risk * G_at_entry, -risk])
-        afterwards = scale * jnp.column_stack([last_m, jnp.zeros_like(risk)])
+            entry = jnp.asarray(data.entry)
+            entered = rank_among(entry, times[order], side="right")
+            G_at_entry = step_function(baseline.knots, baseline.running_G, entry, 0.0)
+        scale = row_scale(sampling)[:, None]
+        while_at_risk = scale * jnp.column_stack([r * G_at_entry, -r])
+        afterwards = scale * jnp.column_stack([last_m, jnp.zeros_like(r)])
         paths = UnitPaths.of(while_at_risk, afterwards - while_at_risk, entered, left, sampling.clusters)
 
         c0, c1 = paths.coefficients.T
         own_phi = phi[paths.units]
         terms = jnp.column_stack([c0**2, c0 * c1, c1**2, c0[:, None] * own_phi, c1[:, None] * own_phi])
-        sums = sums_over_spans(terms, paths.places, paths.next_places(len(times)) - 1, len(times))[argsort(order)]
+        last_places = paths.next_places(len(times)) - 1
+        sums = sums_over_spans(terms, paths.places, last_places, len(times))[argsort(order)]
         G = baseline.G
-        gross = sums[:, 0] + G**2 * sums[:, 2]
-        squares = gross + 2 * G * sums[:, 1]
+        size_of_terms = sums[:, 0] + G**2 * sums[:, 2]
+        squares = size_of_terms + 2 * G * sums[:, 1]
         if sampling.clusters is not None or data.entry is not None:
             # A row that leaves is subtracted from c, where its rounding error stays. That error enters m and not m²,
             # so its square is held to the square of the usual share.
-            gross += _LEAST_SHARE * G**2 * jnp.sum(while_at_risk[:, 1] ** 2)
+            size_of_terms += _LEAST_SHARE * G**2 * jnp.sum(while_at_risk[:, 1] ** 2)
         c0_phi, c1_phi = jnp.split(sums[:, 3:], 2, axis=1)
-        return _Moments(squares, gross, c0_phi + G[:, None] * c1_phi)
+        return _Moments(squares, size_of_terms, c0_phi + G[:, None] * c1_phi)
 
     def _variance(
         self, baseline: _Baseline, moments: _Moments, x: Float[Array, "k p"], V: Float[Array, "p p"]
@@ -146,9 +165,9 @@ class CoxCurves(CumulativeHazard):
         through_profile = A**2 * jnp.sum(x @ V * x, axis=1)
         crossed = jnp.sum(D * moments.products, axis=1, keepdims=True) + A * ((moments.products + D @ V) @ x.T)
         variance = moments.squares[:, None] + through_baseline + through_profile + 2 * crossed
-        return jnp.log(variance), moments.gross[:, None] + through_baseline + through_profile
+        return jnp.log(variance), moments.size_of_terms[:, None] + through_baseline + through_profile
 
 
-def _index(fit: FittedHazard, x: Float[ArrayLike, "k p"], offset: Float[ArrayLike, " k"]) -> Float[Array, " k"]:
+def _log_risk(fit: FittedHazard, x: Float[ArrayLike, "k p"], offset: Float[ArrayLike, " k"]) -> Float[Array, " k"]:
     """log r."""
     return (jnp.asarray(x, float) - fit.centre) @ fit.beta + offset

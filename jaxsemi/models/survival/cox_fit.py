@@ -1,11 +1,11 @@
 """What follows from a Cox fit: survival for a profile, and residuals."""
 
 import dataclasses
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxsemi.aliases import Label, Numbers, Profiles
 from jaxsemi.engine.solution import Solution
@@ -20,7 +20,8 @@ from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
 from jaxsemi.results.fit import Fit, mapped
 from jaxsemi_kernels import Status
 
-_KNOTS, _POINTS = 4, 64
+_SPLINE_KNOTS = 4  # four degrees of freedom, as in R's plot of `cox.zph`
+_SMOOTH_POINTS = 64  # enough for it to look smooth when drawn
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -28,39 +29,41 @@ class CoxFit(HazardFit):
     """A `HazardFit` from `cox`, with survival curves and residuals."""
 
     def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
-        return (self.problem.data.event == 1,) * 2
+        events = self.problem.data.event == 1
+        return events, events
 
     @property
     def _hazard_estimator(self) -> type[CumulativeHazard]:
         return CumulativeHazard if self.design.effects else CoxCurves
 
     def _solution(self, curves: Problem) -> Solution:
+        """Use the closed form of `CoxCurves` where it serves, and otherwise a reverse pass for each point."""
         estimator = curves.estimator
         if not isinstance(estimator, CoxCurves):
             return curves.solve(joint=False)
-        if curves.small_sample == "leverage":
-            return dataclasses.replace(curves, estimator=estimator.by_reverse_passes()).solve(joint=False)
-        if np.ndim(estimator.stratum):
-            return self._by_stratum(curves, estimator)
-        solution = curves.solve(joint=False)
-        if solution.status == Status.UNRESOLVED:
-            return dataclasses.replace(curves, estimator=estimator.by_reverse_passes()).solve(joint=False)
-        return solution
+        if curves.small_sample != "leverage":
+            if np.ndim(estimator.stratum):
+                return self._by_stratum(curves, estimator)
+            solution = curves.solve(joint=False)
+            if solution.status != Status.UNRESOLVED:
+                return solution
+        return dataclasses.replace(curves, estimator=estimator.by_reverse_passes()).solve(joint=False)
 
     def _by_stratum(self, curves: Problem, estimator: CoxCurves) -> Solution:
-        """The closed form serves one stratum at a time."""
+        """Solve for the profiles of one stratum at a time, as the closed form needs, and join the results."""
         strata = np.asarray(estimator.stratum)
         times = (curves.outputs or 0) // len(strata)
-        numbers = np.empty((2, times, len(strata)))
+        estimates_and_errors = np.empty((2, times, len(strata)))
         for profiles in group_rows(pd.factorize(strata)[0]):
             padded = padded_grid(profiles)
-            own = dataclasses.replace(estimator.of_profiles(padded), stratum=np.asarray(strata[profiles[0]]))
-            part = self._solution(dataclasses.replace(curves, estimator=own, outputs=times * len(padded)))
+            in_stratum = dataclasses.replace(estimator.of_profiles(padded), stratum=np.asarray(strata[profiles[0]]))
+            part = self._solution(dataclasses.replace(curves, estimator=in_stratum, outputs=times * len(padded)))
             if not part.converged:
                 return part
             found = np.reshape([part.estimate, part.standard_error], (2, times, len(padded)))
-            numbers[:, :, profiles] = found[:, :, : len(profiles)]
-        return dataclasses.replace(part, estimate=numbers[0].ravel(), standard_error=numbers[1].ravel())
+            estimates_and_errors[:, :, profiles] = found[:, :, : len(profiles)]
+        estimates, errors = estimates_and_errors.reshape(2, -1)
+        return dataclasses.replace(part, estimate=estimates, standard_error=errors)
 
     def survival(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The chance exp{−Λ(t | x)} of no event by each time, indexed by time and profile.
@@ -72,12 +75,12 @@ class CoxFit(HazardFit):
         The other arguments are those of `baseline_hazard`.
         """
         table, strata = self._profiles(covariates, stratum)
-        profiles = *self.design.at(table), table.index
-        curves = self._curves(self._hazard_estimator, profiles, times, strata, survival=True)
+        x, offsets = self.design.at(table)
+        curves = self._curves(self._hazard_estimator, (x, offsets, table.index), times, strata, survival=True)
         return self._solved("Survival by the Cox model", *curves)
 
     def _residuals(self, kind: str) -> np.ndarray:
-        problem = dataclasses.replace(self.problem, estimator=Residuals(self.problem.estimator), small_sample=False)
+        problem = dataclasses.replace(self.problem, estimator=Residuals(self._model), small_sample=False)
         return problem.solve(joint=False).diagnostics[kind][: self.n]
 
     def _refuse_if_varying(self) -> None:
@@ -102,7 +105,8 @@ class CoxFit(HazardFit):
         """
         if scaled:
             self._refuse_if_varying()
-        sample, events = self.problem.sample, self._events()[0]
+        sample = self.problem.sample
+        events, _ = self._events()
         values = self._residuals("scaled" if scaled else "schoenfeld")
         return pd.DataFrame(values[events], sample.index[sample.used[events]], self.params.index)
 
@@ -115,22 +119,15 @@ class CoxFit(HazardFit):
 
         self._refuse_if_varying()
         check_choice("term", term, self.params.index)
-        time, events = self.problem.data.time, self._events()[0]
-        shares = np.linspace(0, 1, _KNOTS)
-        order = np.argsort(time[events])
-        passed = np.cumsum(self.problem.sample.case_weights[events][order])
-        knots = np.unique(time[events][order][np.searchsorted(passed, shares * passed[-1])])
-        if len(knots) < 2:
-            raise DataError("All the events have one time, so there is no trend in time to show.")
+        time = self.problem.data.time
+        events, _ = self._events()
+        knots = _spline_knots(time[events], self.problem.sample.case_weights[events])
+        grid = _times_within(knots, times)
         spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-        grid = np.interp(np.linspace(0, 1, _POINTS), np.linspace(0, 1, len(knots)), knots)
-        grid = grid if times is None else read_grid(times)
-        if grid.min() < knots[0] or grid.max() > knots[-1]:
-            raise DataError(f"times must lie between the first and last events, at {knots[0]:g} and {knots[-1]:g}.")
         column = np.asarray(self.params.index.get_loc(term))
         problem = dataclasses.replace(
             self.problem,
-            estimator=SmoothedResiduals(self.problem.estimator, column, np.eye(len(knots))),
+            estimator=SmoothedResiduals(self._model, column, np.eye(len(knots))),
             data=(self.problem.data, spline(time.clip(knots[0], knots[-1]))),
             outputs=len(knots),
         )
@@ -151,10 +148,31 @@ class CoxFit(HazardFit):
         )
 
 
+def _spline_knots(event_times: Float[np.ndarray, " d"], weights: Float[np.ndarray, " d"]) -> Float[np.ndarray, " k"]:
+    """Evenly spaced weighted quantiles of the event times, from the first event to the last."""
+    order = np.argsort(event_times)
+    weight_so_far = np.cumsum(weights[order])
+    places = np.searchsorted(weight_so_far, np.linspace(0, 1, _SPLINE_KNOTS) * weight_so_far[-1])
+    knots = np.unique(event_times[order][places])
+    if len(knots) < 2:
+        raise DataError("All the events have one time, so there is no trend in time to show.")
+    return knots
+
+
+def _times_within(knots: Float[np.ndarray, " k"], times: Numbers) -> Float[np.ndarray, " t"]:
+    """The times asked for; by default, about as many between each pair of knots."""
+    if times is None:
+        return np.interp(np.linspace(0, 1, _SMOOTH_POINTS), np.linspace(0, 1, len(knots)), knots)
+    grid = read_grid(times)
+    if grid.min() < knots[0] or grid.max() > knots[-1]:
+        raise DataError(f"times must lie between the first and last events, at {knots[0]:g} and {knots[-1]:g}.")
+    return grid
+
+
 class AugmentedCoxFit(Fit):
     """A `Fit` from `cox` with `augment`. For curves, residuals and the test, use `nuisance["unadjusted"]`."""
 
-    def _refuse(self, *arguments: Any, **options: Any) -> Any:
+    def _refuse(self, *arguments: object, **options: object) -> NoReturn:
         raise ValueError(
             "An augmented fit has no curves, residuals or test of proportional hazards, since its estimate does not "
             'solve the Cox score equation. Use the plain fit of the same rows, fit.nuisance["unadjusted"].'

@@ -1,6 +1,6 @@
 """The pure Cox estimator, and the data of every survival fit."""
 
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from jaxsemi.engine.subjects import Spells
 from jaxsemi.errors import check_choice
 from jaxsemi.hazards.changing_risks import TimeFactors
 from jaxsemi.hazards.fitted_hazard import FittedHazard
-from jaxsemi.hazards.partial_likelihood import Efron, PartialLikelihood, centre_of
+from jaxsemi.hazards.partial_likelihood import PartialLikelihood, centre_of
+from jaxsemi.hazards.ties import TIE_RULES, TieRuleName
 from jaxsemi_kernels import Root, invert, risk_sets
 from jaxsemi_kernels.for_numpy import only_reported
 
@@ -44,29 +45,33 @@ class Cox(RootEstimator):
             work is in proportion to it, and the default is the number of rows. Too few give the status `UNRESOLVED`.
     """
 
-    ties: Literal["efron", "breslow"] = eqx.field(static=True, default="efron")
+    ties: TieRuleName = eqx.field(static=True, default="efron")
     event_times: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
-    def slow_to_run(self) -> bool:  # type: ignore[override]
+    def slow_to_run(self) -> bool:
         return self.event_times is not None
 
     def __check_init__(self) -> None:
-        check_choice("ties", self.ties, ["efron", "breslow"])
+        check_choice("ties", self.ties, TIE_RULES)
 
     def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
         risk = risk_sets(data.time, strata=data.strata, entry=data.entry)
         x = jnp.asarray(data.x, float)
-        x, event, weights, offset = risk.sort((x - centre_of(x, weights), data.event, weights, data.offset))
-        efron = Efron.of(risk, jnp.where(weights > 0, event, 0.0)) if self.ties == "efron" else None
+        centred, event, exposure, offset = risk.sort((x - centre_of(x, weights), data.event, weights, data.offset))
+        ties = TIE_RULES[self.ties].of(risk, event, exposure)
         factors = TimeFactors.of(risk, data, data.event, self.event_times)
-        return PartialLikelihood(risk, x, weights * event, weights, efron, offset=offset, factors=factors)
+        return PartialLikelihood(risk, centred, exposure * event, exposure, ties, offset=offset, factors=factors)
 
     def value(self, theta: Float[Array, " p"], data: SurvivalData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
         return self.likelihood(data, weights).score(theta)
 
     def root(
-        self, data: SurvivalData, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None
+        self,
+        data: SurvivalData,
+        weights: Float[Array, " n"],
+        target: Float[Array, " p"] | float = 0.0,
+        start: Array | None = None,
     ) -> Root:
         return self.likelihood(data, weights).root(target, start)
 
@@ -83,7 +88,8 @@ class Cox(RootEstimator):
 
     def hazard(self, data: SurvivalData, weights: Float[Array, " n"]) -> FittedHazard:
         likelihood = self.likelihood(data, weights)
-        root, centre = likelihood.root(), centre_of(jnp.asarray(data.x, float), weights)
+        root = likelihood.root()
+        centre = centre_of(jnp.asarray(data.x, float), weights)
         return FittedHazard(likelihood, root.x, root.status, centre, likelihood.risk.order)
 
     def bound(self, sampling: Sampling) -> "Cox":
@@ -96,14 +102,19 @@ class Cox(RootEstimator):
 
 
 class RepeatedCox(Cox):
-    """Efron's rule with frequency weights: each of `rows` is one copy, with a share of its row's case weight."""
+    """Efron's rule with frequency weights, by fitting a copy of a row for each event that it stands for.
+
+    Attributes:
+        rows: the row behind each copy.
+        shares: each copy's share of that row's case weight.
+    """
 
     rows: Int[ArrayLike, " copies"] = eqx.field(kw_only=True)
     shares: Float[ArrayLike, " copies"] = eqx.field(kw_only=True)
 
     def _copies(self, data: SurvivalData, weights: Float[Array, " n"]) -> tuple[SurvivalData, Float[Array, " copies"]]:
-        data, weights = jax.tree.map(lambda column: column[self.rows], (data, weights))
-        return data, weights * self.shares
+        copies, weights_of_rows = jax.tree.map(lambda column: column[self.rows], (data, weights))
+        return copies, weights_of_rows * self.shares
 
     def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
         return super().likelihood(*self._copies(data, weights))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,12 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames.arguments import as_names, read_grid
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.groups import read_groups
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import read_entry, read_event, read_time
-from jaxsemi.models.survival.cohort import Cohort, CohortCurves
+from jaxsemi.models.survival.cohort import Cohort
+from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.curve_estimators import KaplanMeier, LogRank, RestrictedMean
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.models.survival.logrank import logrank
@@ -23,13 +24,17 @@ from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 from jaxsemi.tracing.transformations import eager
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # a curve this near a half is at a half, but for the rounding error of its product
 
 
 def _halfway(curve: pd.Series) -> float:
     """When a curve first falls to a half. If it rests at exactly a half, the middle of that stretch."""
-    reached, passed = (curve.index[curve < 0.5 + slack] for slack in (_ROUNDING, -_ROUNDING))
-    return (reached[0] + (passed[0] if len(passed) else curve.index[-1])) / 2 if len(reached) else np.nan
+    reached = curve.index[curve < 0.5 + _ROUNDING]
+    passed = curve.index[curve < 0.5 - _ROUNDING]
+    if not len(reached):
+        return np.nan
+    stretch_ends = passed[0] if len(passed) else curve.index[-1]
+    return (reached[0] + stretch_ends) / 2
 
 
 class KaplanMeierFit(CohortCurves):
@@ -39,12 +44,12 @@ class KaplanMeierFit(CohortCurves):
         return KaplanMeier(times)
 
     @property
-    def survival(self) -> Any:
+    def survival(self) -> pd.Series | pd.DataFrame:
         """P(T > t): a Series, or with `by` a frame of times by groups."""
         return self.wide(self.params) if self.cohort.grouped else self.params.rename("survival")
 
     @property
-    def survival_se(self) -> Any:
+    def survival_se(self) -> pd.Series | pd.DataFrame:
         """Greenwood's standard error, or its weighted or clustered form."""
         return self.wide(self.se) if self.cohort.grouped else self.se.rename("survival_se")
 
@@ -56,8 +61,9 @@ class KaplanMeierFit(CohortCurves):
         """By group, when the curve and its pointwise limits fall to a half. NaN if follow-up ends first."""
         rows = []
         for table in self.steps(level).values():
-            # As in R, a curve at 0 or 1 has no limits that count. It has no variance there.
-            limits = table[["lower", "upper"]][table["estimate"].between(0, 1, "neither")].reindex(table.index)
+            # As in R, the limits of a curve at 0 or 1 do not count.
+            has_variance = table["estimate"].between(0, 1, "neither")
+            limits = table[["lower", "upper"]][has_variance].reindex(table.index)
             rows.append([_halfway(table["estimate"]), _halfway(limits["lower"]), _halfway(limits["upper"])])
         return pd.DataFrame(rows, self.cohort.labels, ["estimate", "lower", "upper"])
 
@@ -69,7 +75,7 @@ class KaplanMeierFit(CohortCurves):
         self.cohort.warn_past_follow_up(until)
         problem = self._pooled(RestrictedMean(np.asarray(until[0])))
         title = f"Restricted mean survival time, up to {until[0]:g}"
-        means = fit_by_group(problem, self.cohort.codes, title, self.cohort.labels, Fit, 1)
+        means = fit_by_group(problem, self.cohort.codes, title, self.cohort.labels, Fit, parameters=1)
         self.cohort.distrust_few_at_risk(means, until)
         return means
 
@@ -83,8 +89,9 @@ class KaplanMeierFit(CohortCurves):
 
 
 @eager("jaxsemi.KaplanMeier")
+@former_names(df="data")
 def kaplan_meier(
-    df: Frame,
+    data: Frame,
     *,
     time: str,
     event: str,
@@ -107,17 +114,29 @@ def kaplan_meier(
     The other arguments are those of `cox`.
     """
     columns = [time, event, entry, *as_names(by)]
-    table = Table(df, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    exits, events = read_time(table, time), read_event(table, event, event_label)
-    data = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
-    cohort = Cohort(data, table.sample, *read_groups(table, by), bool(as_names(by)))
+    table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    exits = read_time(table, time)
+    events = read_event(table, event, event_label)
+    rows = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
+    codes, labels = read_groups(table, by)
+    cohort = Cohort(rows, table.sample, codes, labels, grouped=bool(as_names(by)))
+
     grid = cohort.checked_times(times)
-    problem = Problem(KaplanMeier(padded_grid(grid)), data, table.sample, small_sample, outputs=len(grid))
+    problem = Problem(KaplanMeier(padded_grid(grid)), rows, table.sample, small_sample, outputs=len(grid))
     index = pd.Index(grid, name=time)
     if cohort.grouped:
         index = pd.MultiIndex.from_product([cohort.labels, index]).swaplevel()
     span = cohort.span if times is None and not cohort.grouped else None
-    title, fields = "Kaplan-Meier survival", cohort.description()
-    fit = fit_by_group(problem, cohort.codes, title, index, KaplanMeierFit, 1, joint=False, span=span, **fields)
+    fit = fit_by_group(
+        problem,
+        codes,
+        "Kaplan-Meier survival",
+        index,
+        KaplanMeierFit,
+        parameters=1,
+        joint=False,
+        span=span,
+        **cohort.fit_fields(),
+    )
     cohort.distrust_few_at_risk(fit, grid)
     return fit

@@ -15,19 +15,21 @@ _ADVICE = "There are too few events or clusters to compare so many groups. Merge
 
 
 def _free_scores(overlap: Float[np.ndarray, "m m"]) -> Int[np.ndarray, " k"]:
-    """Scores sum to 0 over groups that share risk sets, so one of each such set says nothing."""
+    """The groups to test. Scores sum to 0 over each set of groups linked by risk sets, so one of each is left out."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    firsts = np.unique(connected_components(overlap > 0)[1], return_index=True)[1]
+    _, linked_set = connected_components(overlap > 0)
+    _, firsts = np.unique(linked_set, return_index=True)
     return np.delete(np.arange(len(overlap)), firsts)
 
 
 def logrank(problem: Problem, groups: int) -> HypothesisTest:
     """The test from a problem whose estimator is `LogRank`."""
     robust = problem.sample.weights is not None or problem.sample.clusters is not None
-    problem = problem if robust else dataclasses.replace(problem, small_sample=False)
     if robust:
         check_joint_size(len(problem.sample.used), groups)
+    else:
+        problem = dataclasses.replace(problem, small_sample=False)
     solution = problem.solve(joint=robust)
     fit: Fit = problem.fit("Log-rank scores", [str(code) for code in range(groups)], solution, parameters=1)
     free = _free_scores(np.asarray(solution.diagnostics["overlap"]))

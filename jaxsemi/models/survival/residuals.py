@@ -3,15 +3,18 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsemi.engine.estimator import Estimate, held
+from jaxsemi.engine.estimate import Estimate, stop_gradient
 from jaxsemi.hazards.fitted_hazard import FittedHazard, FromHazard
 from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi_kernels import solve
 
 
 def _scaled(fit: FittedHazard, schoenfeld: Float[Array, "m p"]) -> Float[Array, "m p"]:
-    """β + d I⁻¹ r, whose mean at time t is about β(t). d is the events' total weight."""
-    fixed = held(fit)
+    """The scaled residuals β + d I⁻¹ r, whose mean at time t is about β(t).
+
+    r is a Schoenfeld residual, I the information, and d the events' total weight.
+    """
+    fixed = stop_gradient(fit)
     information = -fixed.likelihood.linearise(fixed.beta).jacobian / fixed.likelihood.events.sum()
     return fit.beta + solve(information, schoenfeld.T).T
 
@@ -20,17 +23,16 @@ class Residuals(FromHazard):
     """Its diagnostics are the residuals of one copy of each row, in the order of the data."""
 
     def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
-        weights = held(weights)
-        fit = self.model.hazard(data, weights)
-        present, schoenfeld = fit.likelihood.exposure > 0, fit.likelihood.schoenfeld(fit.beta)
+        fit = self.model.hazard(data, stop_gradient(weights))
+        schoenfeld = fit.likelihood.schoenfeld(fit.beta)
         # A row's copies all have one residual. Padding is sent past the end, and dropped.
-        rows = jnp.where(present, fit.rows, len(weights))
+        rows = jnp.where(fit.likelihood.exposure > 0, fit.rows, len(weights))
 
         def unsorted(values: Array) -> Array:
             return jnp.zeros((len(weights), *values.shape[1:])).at[rows].set(values, mode="drop")
 
         residuals = {
-            "martingale": jnp.asarray(data.event) - unsorted(fit.likelihood.expected(fit.beta)),
+            "martingale": jnp.asarray(data.event) - unsorted(fit.likelihood.expected_events(fit.beta)),
             "schoenfeld": unsorted(schoenfeld),
             "scaled": unsorted(_scaled(fit, schoenfeld)),
         }
@@ -46,8 +48,13 @@ class SmoothedResiduals(FromHazard):
     column: Int[ArrayLike, ""]
     grid: Float[ArrayLike, "t k"]
 
+    def wrapped_data(self, data: tuple[SurvivalData, Float[Array, "n k"]]) -> SurvivalData:
+        return data[0]
+
     def estimate(self, data: tuple[SurvivalData, Float[Array, "n k"]], weights: Float[Array, " n"]) -> Estimate:
-        fit = self.model.hazard(data[0], weights)
-        basis, residuals = data[1][fit.rows], _scaled(fit, fit.likelihood.schoenfeld(fit.beta))[:, self.column]
+        rows, basis_by_row = data
+        fit = self.model.hazard(rows, weights)
+        basis = basis_by_row[fit.rows]
+        residuals = _scaled(fit, fit.likelihood.schoenfeld(fit.beta))[:, self.column]
         weighted = basis.T * fit.likelihood.events
         return Estimate(self.grid @ solve(weighted @ basis, weighted @ residuals), fit.status)

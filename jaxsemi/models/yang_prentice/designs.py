@@ -18,10 +18,11 @@ def _generate(
     key: PRNGKeyArray, n: int, beta1: Array, beta2: Array, rho: Array, *, log_censoring: float | None
 ) -> Columns:
     u = uniforms(key, 4, n)
-    arm, (v, other, c) = (u[0] < 0.5).astype(float), jax.scipy.special.ndtri(u[1:])
+    arm = (u[0] < 0.5).astype(float)
+    time_score, other_score, censoring_score = jax.scipy.special.ndtri(u[1:])
     time = jnp.exp((beta2 - beta1) * arm) * jnp.expm1(-jnp.exp(-beta2 * arm) * log(1 - u[1]))
-    censoring = jnp.inf if log_censoring is None else jnp.exp(log_censoring + 0.5 * c)
-    w = rho * v + jnp.sqrt(1 - rho**2) * other
+    censoring = jnp.inf if log_censoring is None else jnp.exp(log_censoring + 0.5 * censoring_score)
+    w = rho * time_score + jnp.sqrt(1 - rho**2) * other_score
     return {"time": jnp.minimum(time, censoring), "event": (time <= censoring).astype(float), "arm": arm, "w": w}
 
 
@@ -41,17 +42,26 @@ _ESTIMATORS = {
     "unadjusted": OnColumns(YangPrentice(), _outcomes),
     "augmented": OnColumns(Augmented(YangPrentice(), allocation=0.5), _trial),
 }
-_GENERATORS = {c: partial(_generate, log_censoring=c) for c in (None, 0.895, 0.890)}
-DESIGNS = {
-    f"yp-{effect}-c{censored}-r{correlation}": Design(
-        _GENERATORS[log_censoring if censored else None],
-        _truth,
-        n=400,
-        parameters={"beta1": beta1, "beta2": beta2, "rho": correlation / 10},
-        estimators=_ESTIMATORS,
-        description=f"{'crossing hazards' if beta1 else 'no effect'}; {censored}% censored; rho 0.{correlation}",
-    )
-    for effect, (beta1, beta2, log_censoring) in _EFFECTS.items()
-    for censored in (0, 30)
-    for correlation in (4, 7)
-}
+
+
+def _designs() -> dict[str, Design]:
+    # Designs with one law of censoring share a generator, and so a compiled program.
+    uncensored = partial(_generate, log_censoring=None)
+    designs = {}
+    for effect, (beta1, beta2, log_censoring) in _EFFECTS.items():
+        about = "crossing hazards" if beta1 else "no effect"
+        generators = {0: uncensored, 30: partial(_generate, log_censoring=log_censoring)}
+        for percent_censored, generate in generators.items():
+            for tenths in (4, 7):
+                designs[f"yp-{effect}-c{percent_censored}-r{tenths}"] = Design(
+                    generate,
+                    _truth,
+                    n=400,
+                    parameters={"beta1": beta1, "beta2": beta2, "rho": tenths / 10},
+                    estimators=_ESTIMATORS,
+                    description=f"{about}; {percent_censored}% censored; rho 0.{tenths}",
+                )
+    return designs
+
+
+DESIGNS = _designs()

@@ -1,29 +1,41 @@
-"""The Yang-Prentice estimator. With e = exp(−β), the hazard ratio at control survival s is 1/{e1 s + e2 (1 − s)}."""
+"""The Yang-Prentice estimator (Garcia 2011, chapter III).
+
+β1 and β2 are the log short-term and long-term hazard ratios. With e = exp(−β), the hazard ratio at a time when the
+control arm has survival s is h = 1/{e1 s + e2 (1 − s)}, which is the model of equation (3.2).
+"""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxsemi.aliases import Data
-from jaxsemi.engine.augmentation import Augmented, RootEstimator
-from jaxsemi.engine.estimator import Estimate, Estimator, held
+from jaxsemi.engine.augmentation import Augmented, RootEstimator, TrialData
+from jaxsemi.engine.estimate import Estimate, stop_gradient
 from jaxsemi.engine.sampling import without_padding
+from jaxsemi.engine.wrapper import Wrapper
 from jaxsemi.errors import check_choice
-from jaxsemi.hazards.product_limit import Timeline, lagged, safe_ratio
+from jaxsemi.hazards.product_limit import lagged, safe_ratio
+from jaxsemi.hazards.timeline import Timeline
 from jaxsemi_kernels import Linearisation, Root, cumulative_product, cumulative_sum, find_root, invert
 from jaxsemi_kernels.for_numpy import traced_once
 
 Model = Literal["full", "equal", "proportional-odds"]
 CONSTRAINTS = {"full": np.eye(2), "equal": np.ones((2, 1)), "proportional-odds": np.eye(2, 1)}
 """C, in β = Cθ."""
+
+# The search for the root starts at 0 with a few steps of Fisher scoring, since plain Newton from there often fails.
+# With these settings it missed a root that a scan found in at most 0.7% of simulated samples.
 _SCORING_STEPS = 4
-_BOUND = 10.0
+_LONGEST_STEP = 1.0
+_MOST_STEPS = 60
+_LARGEST_LOG_RATIO = 10.0  # the score tends to 0 as β2 grows, so a coordinate past this means no finite root
+# An event of weight w adds about w/8 to the trace of the information.
+_INFORMATION_PER_EVENT = 1 / 8
 
 
 class TwoArmData(NamedTuple):
@@ -34,8 +46,8 @@ class TwoArmData(NamedTuple):
     arm: Float[ArrayLike, " n"]
 
 
-class _Tables(eqx.Module):
-    """Deaths d and numbers at risk K by arm, at each time. d is divided by K0 + K1."""
+class _RiskTable(eqx.Module):
+    """The numbers at risk K0 and K1 in the two arms at each time, and their deaths d0 and d1 divided by K0 + K1."""
 
     timeline: Timeline
     d0: Float[Array, " n"]
@@ -44,35 +56,55 @@ class _Tables(eqx.Module):
     K1: Float[Array, " n"]
 
     @classmethod
-    def of(cls, data: TwoArmData, weights: Float[Array, " n"]) -> "_Tables":
+    def of(cls, data: TwoArmData, weights: Float[Array, " n"]) -> "_RiskTable":
         time, event, arm = without_padding(data, weights)
         timeline = Timeline.of(time, event)
         counts = timeline.count(weights[:, None] * jnp.column_stack([1.0 - arm, arm]))
         d0, d1 = safe_ratio(counts.deaths.T, counts.at_risk.sum(axis=1))
-        return cls(timeline, d0, d1, *counts.at_risk.T)
+        K0, K1 = counts.at_risk.T
+        return cls(timeline, d0, d1, K0, K1)
 
     def control_survival(self, beta: Float[Array, "2"]) -> Float[Array, " n"]:
-        """1/(1 + R) for the odds R_k = (R_{k−1} + a_k)/(1 − b_k), in a form that reaches 0 without dividing by 0."""
-        a, b = self.d0 + jnp.exp(-beta[0]) * self.d1, self.d0 + jnp.exp(-beta[1]) * self.d1
+        """The control arm's survival under the model, 1/(1 + R), for the odds R_k = (R_{k−1} + a_k)/(1 − b_k).
+
+        That recursion gives R = Q/P, with P = Π (1 − b) and Q = Σ P_{k−1} a_k. In the last risk sets b can reach 1,
+        and the form P/(P + Q) then reaches 0 without dividing by 0.
+        """
+        a = self.d0 + jnp.exp(-beta[0]) * self.d1
+        b = self.d0 + jnp.exp(-beta[1]) * self.d1
         P = cumulative_product(jnp.where(b < 1, 1 - b, 0))
-        return P / (P + cumulative_sum(lagged(P, 1.0) * a))
+        Q = cumulative_sum(lagged(P, 1.0) * a)
+        return P / (P + Q)
 
     @traced_once
-    def _weights(self, beta: Float[Array, "2"]) -> tuple[Float[Array, "2 n"], Float[Array, " n"]]:
-        """g and h, from control survival just before each time."""
+    def _weights_and_ratio(self, beta: Float[Array, "2"]) -> tuple[Float[Array, "2 n"], Float[Array, " n"]]:
+        """The score's weights g = (e1 s h, e2 (1 − s) h), and the hazard ratio h, at each time.
+
+        s is read just before the time. Read just after it, as printed, β1 runs to infinity in many more samples.
+        """
         s = lagged(self.control_survival(beta), 1.0)
         parts = jnp.exp(-beta)[:, None] * jnp.stack([s, 1 - s])
         h = 1 / (parts[0] + parts[1])
         return parts * h, h
 
     def score(self, beta: Float[Array, "2"]) -> Float[Array, "2"]:
-        g, h = self._weights(beta)
+        """U(β) = Σ g (K0 d1 − K1 d0 h): equation (3.3), with the estimate of R put in."""
+        g, h = self._weights_and_ratio(beta)
         return jnp.sum(g * (self.K0 * self.d1 - self.K1 * self.d0 * h), axis=1)
 
     def information(self, beta: Float[Array, "2"]) -> Float[Array, "2 2"]:
-        g, h = self._weights(beta)
+        """The matrix of the scoring steps, Σ gg' (d0 + d1) K0 K1 h/(K0 + K1 h)."""
+        g, h = self._weights_and_ratio(beta)
         variance = safe_ratio((self.d0 + self.d1) * self.K0 * self.K1 * h, self.K0 + self.K1 * h)
         return jnp.sum(g[:, None] * g * variance, axis=2)
+
+
+def _is_stable(J: Float[Array, "p p"]) -> Bool[Array, ""]:
+    """Whether the eigenvalues of a Jacobian of size 1 or 2 have negative real parts, as they do at the right root."""
+    negative_trace = jnp.trace(J) < 0
+    if len(J) == 1:
+        return negative_trace
+    return negative_trace & (J[0, 0] * J[1, 1] > J[0, 1] * J[1, 0])
 
 
 class YangPrentice(RootEstimator):
@@ -85,57 +117,84 @@ class YangPrentice(RootEstimator):
     def __check_init__(self) -> None:
         check_choice("model", self.model, CONSTRAINTS)
 
-    def _value(self, tables: _Tables, theta: Float[Array, " p"]) -> Float[Array, " p"]:
+    def _value(self, table: _RiskTable, theta: Float[Array, " p"]) -> Float[Array, " p"]:
         C = jnp.asarray(CONSTRAINTS[self.model])
-        return tables.score(C @ theta) @ C - self.ridge * theta
+        return table.score(C @ theta) @ C - self.ridge * theta
 
     def value(self, theta: Float[Array, " p"], data: TwoArmData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        return self._value(_Tables.of(data, weights), theta)
+        return self._value(_RiskTable.of(data, weights), theta)
 
     def root(
-        self, data: TwoArmData, weights: Float[Array, " n"], target: Any = 0.0, start: Array | None = None
+        self,
+        data: TwoArmData,
+        weights: Float[Array, " n"],
+        target: Float[Array, " p"] | float = 0.0,
+        start: Array | None = None,
     ) -> Root:
         """A spurious second root often exists, which this search from 0 does not reach."""
-        tables, C = _Tables.of(data, weights), jnp.asarray(CONSTRAINTS[self.model])
-        event_times = jnp.maximum(1, jnp.sum(tables.d0 + tables.d1 > 0))
+        table = _RiskTable.of(data, weights)
+        C = jnp.asarray(CONSTRAINTS[self.model])
+        event_times = jnp.maximum(1, jnp.sum(table.d0 + table.d1 > 0))
 
         def value(theta: Array) -> Array:
-            return self._value(tables, theta) - target
+            return self._value(table, theta) - target
+
+        def value_twice(theta: Array) -> tuple[Array, Array]:
+            U = value(theta)
+            return U, U
 
         def information(theta: Array) -> Array:
-            return C.T @ tables.information(C @ theta) @ C + self.ridge * jnp.eye(len(theta))
+            return C.T @ table.information(C @ theta) @ C + self.ridge * jnp.eye(len(theta))
 
         def scoring_step(_: Array, theta: Array) -> Array:
-            step = held(invert(information(theta)).inverse @ value(theta))
-            return theta + step / jnp.maximum(1, jnp.abs(step).max())
+            step = stop_gradient(invert(information(theta)).inverse @ value(theta))
+            return theta + step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
 
         def linearise(theta: Array) -> Linearisation:
-            J, U = jax.jacfwd(lambda theta: (value(theta),) * 2, has_aux=True)(theta)
-            stable = (jnp.trace(J) < 0) & (len(J) == 1 or J[0, 0] * J[1, 1] > J[0, 1] * J[1, 0])
+            """Take Newton's step where the Jacobian is stable, and a scoring step elsewhere."""
+            J, U = jax.jacfwd(value_twice, has_aux=True)(theta)
             expected = information(theta)
-            # An event of weight w adds about w/8. The largest weight can overstate the noise, and end the search early.
-            typical_weight = 8 * jnp.trace(expected) / event_times
-            return Linearisation(U, J, jnp.sqrt(jnp.diag(expected) * typical_weight), jnp.where(stable, J, -expected))
+            # The largest weight could overstate the noise in the score, and so end the search early.
+            typical_weight = jnp.trace(expected) / _INFORMATION_PER_EVENT / event_times
+            scale = jnp.sqrt(jnp.diag(expected) * typical_weight)
+            return Linearisation(U, J, scale, jnp.where(_is_stable(J), J, -expected))
 
         if start is None:
             start = lax.fori_loop(0, _SCORING_STEPS, scoring_step, jnp.zeros(C.shape[1]))
-        return find_root(value, start, linearise=linearise, max_step=1.0, bound=_BOUND, max_steps=60, backtrack=False)
+        return find_root(
+            value,
+            start,
+            linearise=linearise,
+            max_step=_LONGEST_STEP,
+            bound=_LARGEST_LOG_RATIO,
+            max_steps=_MOST_STEPS,
+            backtrack=False,
+        )
 
 
-class Curves(Estimator):
-    """The hazard ratio, or the survival of both arms, at `times`."""
+class Curves(Wrapper):
+    """The hazard ratio, or the survival of both arms, at `times`. The data are those of `estimator`."""
+
+    wrapped_field: ClassVar[str] = "estimator"
 
     estimator: YangPrentice | Augmented
     times: Float[ArrayLike, " t"]
     survival: bool = eqx.field(static=True)
 
-    def estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
-        fit, plain = self.estimator.estimate(data, weights), self.estimator
-        if isinstance(plain, Augmented):
-            plain, data = plain.estimator, data.outcomes  # type: ignore[assignment]
-        beta, tables = jnp.asarray(CONSTRAINTS[plain.model]) @ fit.params, _Tables.of(data, weights)  # type: ignore[union-attr]
-        s = tables.timeline.read(tables.control_survival(beta), jnp.asarray(self.times), 1.0)
+    def estimate(self, data: TwoArmData | TrialData, weights: Float[Array, " n"]) -> Estimate:
+        fit = self.wrapped.estimate(data, weights)
+        unadjusted = self.estimator.estimator if isinstance(self.estimator, Augmented) else self.estimator
+        beta = jnp.asarray(CONSTRAINTS[cast(YangPrentice, unadjusted).model]) @ fit.params
+        table = _RiskTable.of(outcomes_of(data), weights)
+        s = table.timeline.read(table.control_survival(beta), jnp.asarray(self.times), 1.0)
         if not self.survival:
             return Estimate(1 / (jnp.exp(-beta[0]) * s + jnp.exp(-beta[1]) * (1 - s)), fit.status)
-        treated = jnp.exp(-jnp.exp(beta[1]) * jnp.log1p(jnp.exp(beta[0] - beta[1]) * safe_ratio(1 - s, s)))
+        # The treated survive with chance {1 + exp(β1 − β2) R}^(−exp β2), for the control odds R.
+        odds = safe_ratio(1 - s, s)
+        treated = jnp.exp(-jnp.exp(beta[1]) * jnp.log1p(jnp.exp(beta[0] - beta[1]) * odds))
         return Estimate(jnp.column_stack([s, jnp.where(s > 0, treated, 0)]), fit.status)
+
+
+def outcomes_of(data: TwoArmData | TrialData) -> TwoArmData:
+    """The times, events and arms of a fit, whether or not it is augmented."""
+    return data.outcomes if isinstance(data, TrialData) else data

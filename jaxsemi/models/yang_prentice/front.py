@@ -2,26 +2,35 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
+from jaxsemi.engine.augmentation import Augmented
 from jaxsemi.errors import DataError, listing, suggestion, warn
-from jaxsemi.extend import CurveFit, Problem, Table, padded_grid
+from jaxsemi.extend import CurveFit, Problem, Sample, Table, padded_grid
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.frames.arguments import read_non_negative
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
-from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice
+from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, YangPrentice, outcomes_of
 from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
+Curve = TypeVar("Curve", bound=CurveFit)
+
+# Times count as coarse when one holds over this share of the events, as with about 30 distinct times. That shrinks the
+# estimates by about a tenth. In a small trial a pair of tied events would pass the share, and is let by.
 _COARSE_SHARE = 0.03
+_HARMLESS_TIES = 2
+
 _NAMES = {"full": ["log_hr_short", "log_hr_long"], "equal": ["log_hr"], "proportional-odds": ["log_hr_short"]}
 _TITLES = {
     "full": "short- and long-term hazard ratios",
@@ -48,31 +57,38 @@ class YangPrenticeFit(Fit):
             raise ValueError('The test of proportional hazards needs model="full".')
         return self.wald_test({"log_hr_short": 1, "log_hr_long": -1})
 
-    def _curves(self, times: Numbers, survival: bool) -> Any:
-        data, end = getattr(self.problem.data, "outcomes", self.problem.data), self.diagnostics["follow_up_ends"]
-        grid = curve_times(times, data.time[(data.event == 1) & (data.time <= end)])
-        if grid.max() > end:
-            warn(f"Both arms are followed only until {end:g}. After that the curves rest on the model alone.")
-        estimator = Curves(self.problem.estimator, padded_grid(grid), survival)
-        problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid) * (1 + survival))
-        index = pd.Index(grid, name="time")
-        if survival:
-            index = pd.MultiIndex.from_product([index, self.diagnostics["arms"]], names=["time", "arm"])
-        title, kind = ("survival", CurveFit) if survival else ("hazard ratio", RatioCurve)
-        return problem.fit(f"Yang-Prentice {title}", index, problem.solve(joint=False), kind, len(self.params))
-
     def hazard_ratio(self, times: Numbers = None) -> RatioCurve:
         """The hazard ratio over time. `bands()` gives its limits, which are found on the log scale."""
-        return self._curves(times, survival=False)
+        grid = self._checked_times(times)
+        return self._curves("hazard ratio", grid, pd.Index(grid, name="time"), RatioCurve, survival=False)
 
     def survival(self, times: Numbers = None) -> CurveFit:
         """The fitted survival curves, by time and arm."""
-        return self._curves(times, survival=True)
+        grid = self._checked_times(times)
+        index = pd.MultiIndex.from_product([grid, self.diagnostics["arms"]], names=["time", "arm"])
+        return self._curves("survival", grid, index, CurveFit, survival=True)
+
+    def _checked_times(self, times: Numbers) -> Float[np.ndarray, " t"]:
+        """The times asked for; by default, those of the events while both arms are followed."""
+        exits, events, _ = map(np.asarray, outcomes_of(self.problem.data))
+        end = self.diagnostics["follow_up_ends"]
+        grid = curve_times(times, exits[(events == 1) & (exits <= end)])
+        if grid.max() > end:
+            warn(f"Both arms are followed only until {end:g}. After that the curves rest on the model alone.")
+        return grid
+
+    def _curves(
+        self, quantity: str, grid: Float[np.ndarray, " t"], index: pd.Index, kind: type[Curve], *, survival: bool
+    ) -> Curve:
+        estimator = Curves(cast(YangPrentice | Augmented, self.problem.estimator), padded_grid(grid), survival)
+        problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(index))
+        return problem.fit(f"Yang-Prentice {quantity}", index, problem.solve(joint=False), kind, len(self.params))
 
 
 @eager("jaxsemi.YangPrentice")
+@former_names(df="data")
 def yang_prentice(
-    df: Frame,
+    data: Frame,
     *,
     time: str,
     event: str,
@@ -101,23 +117,24 @@ def yang_prentice(
 
     The other arguments are those of `cox`.
     """
-    table = Table(df, [time, event, arm], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    table = Table(
+        data, [time, event, arm], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing
+    )
     read_non_negative(ridge, "ridge", 1)
     table, baseline = baseline_terms(table, augment, allocation, [time, event, arm])
-    (treated, arms), sample = _read_arm(table, arm, control), table.sample
-    # In step with the weights, so that their scale does not matter.
+    sample = table.sample
+    treated, arms = _read_arm(table, arm, control)
+    # The penalty grows in step with the weights, so that their scale does not matter.
     penalty = ridge * sample.case_weights.sum() / sample.observations
-    estimator, data = (
-        YangPrentice(model, ridge=np.asarray(penalty)),
-        TwoArmData(read_time(table, time), read_event(table, event, event_label), treated),
-    )
-    exits, events = np.asarray(data.time), np.asarray(data.event)
+    estimator = YangPrentice(model, ridge=np.asarray(penalty))
+    exits = read_time(table, time)
+    events = read_event(table, event, event_label)
     for code, label in enumerate(arms):
         if not events[treated == code].any():
             raise DataError(f"Column {event!r} has no events in the arm {label!r}.")
     sample.require_more_than(len(_NAMES[model]))
 
-    problem = Problem(estimator, data, sample, small_sample, _ADVICE)
+    problem = Problem(estimator, TwoArmData(exits, events, treated), sample, small_sample, _ADVICE)
     title = f"Yang-Prentice model, {_TITLES[model]}" + (f", ridge {ridge:g}" if ridge else "")
     if baseline is None:
         fit = problem.fit(title, _NAMES[model], problem.solve(), YangPrenticeFit)
@@ -127,16 +144,23 @@ def yang_prentice(
     for each in (fit, *fit.nuisance.values()):
         each.diagnostics |= {"events": sample.count(events), "arms": arms, "follow_up_ends": float(end)}
         each.notes.insert(0, f"Arm {arms[1]!r} against the control {arms[0]!r}; events: {sample.count(events)}")
-    tied = np.bincount(pd.factorize(exits)[0], events * (1 if sample.frequencies is None else sample.frequencies))
-    if tied.max() > max(2, _COARSE_SHARE * tied.sum()):
-        warn(
-            f"The times are coarse: one of them holds {tied.max() / tied.sum():.0%} of the events. That shrinks the "
-            "estimates towards 0, by about a tenth with 30 distinct times and a third with 10."
-        )
+    _warn_of_coarse_times(exits, events, sample)
     return fit
 
 
-def _read_arm(table: Table, name: str, control: Label) -> tuple[np.ndarray, list[Any]]:
+def _warn_of_coarse_times(exits: Float[np.ndarray, " n"], events: Float[np.ndarray, " n"], sample: Sample) -> None:
+    copies = 1 if sample.frequencies is None else sample.frequencies
+    events_by_time = np.bincount(pd.factorize(exits)[0], events * copies)
+    most = events_by_time.max()
+    total = events_by_time.sum()
+    if most > max(_HARMLESS_TIES, _COARSE_SHARE * total):
+        warn(
+            f"The times are coarse: one of them holds {most / total:.0%} of the events. That shrinks the "
+            "estimates towards 0, by about a tenth with 30 distinct times and a third with 10."
+        )
+
+
+def _read_arm(table: Table, name: str, control: Label) -> tuple[Float[np.ndarray, " n"], list[Label]]:
     """1 for the treated, and the labels of control and treatment."""
     codes, index = table.labels(name)
     labels = index.tolist()

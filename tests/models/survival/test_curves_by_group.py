@@ -140,7 +140,7 @@ def test_a_group_counts_its_own_rows():
 def test_long_curves_under_leverage_interpolate_their_margins(monkeypatch):
     fit = km(small_sample="leverage")
     exact = fit.steps()["a"]
-    monkeypatch.setattr("jaxsemi.models.survival.cohort._MOST_LEVERAGES", 0)
+    monkeypatch.setattr("jaxsemi.models.survival.cohort_curves._MOST_LEVERAGES", 0)
     pd.testing.assert_frame_equal(fit.steps()["a"], exact)
 
 
