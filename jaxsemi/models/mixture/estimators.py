@@ -1,13 +1,15 @@
-"""The pure mixture estimator."""
+"""The pure mixture estimator, which hands the data to one of the methods."""
 
 import dataclasses
 from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance
+from jaxsemi.engine.estimate import Estimate, first_failure
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
@@ -26,8 +28,14 @@ from jaxsemi.models.mixture.regression import (
 )
 from jaxsemi_kernels import Status, invert
 
-WEIGHTED = tuple(f"{form}-{weighting}" for form in ("ipw", "aipw", "imp") for weighting in ("ols", "wls", "eff"))
+WEIGHTED = (
+    "ipw-ols", "ipw-wls", "ipw-eff",
+    "aipw-ols", "aipw-wls", "aipw-eff",
+    "imp-ols", "imp-wls", "imp-eff",
+)  # fmt: skip
+"""A way to allow for censoring, and a way to weight the groups."""
 GROUPED = ("km", *WEIGHTED, "type1", "type1-weighted")
+"""The methods that work on groups of equal q."""
 METHODS = (*GROUPED, "recursion", "type2", "cox")
 
 
@@ -43,23 +51,44 @@ class MixtureData(NamedTuple):
     """Codes 0, 1, ..., which only `ResampledMixture` reads."""
 
 
-def group_codes(data: MixtureData, groups: int | None) -> tuple[Float[Array, "m p"], Int[Array, " n"], Array]:
-    """The mixing vectors, each row's group, and a status that says whether `groups` was enough."""
-    if groups is None:
-        raise ValueError("This method needs `groups`: at most how many distinct rows q has.")
-    q = jnp.asarray(data.q, float)
-    codes = (
-        jnp.unique(q, axis=0, return_inverse=True, size=groups)[1].ravel()
-        if data.group is None
-        else jnp.asarray(data.group)
-    )
-    examples = jnp.zeros(groups, int).at[codes].max(jnp.arange(len(q)))
-    return q[examples], codes, jnp.where(codes.max() < groups, 0, int(Status.NOT_FINITE))
+class Grouping(NamedTuple):
+    """The rows, grouped by their value of q."""
+
+    u: Float[Array, "m p"]
+    """Each group's mixing vector."""
+    codes: Int[Array, " n"]
+    status: Int[Array, ""]
+    """A failure, if there are more than m groups."""
+
+    @classmethod
+    def of(cls, data: MixtureData, groups: int | None) -> "Grouping":
+        if groups is None:
+            raise ValueError("This method needs `groups`: at most how many distinct rows q has.")
+        q = jnp.asarray(data.q, float)
+        if data.group is None:
+            codes = jnp.unique(q, axis=0, return_inverse=True, size=groups)[1].ravel()
+        else:
+            codes = jnp.asarray(data.group)
+        last_rows = jnp.zeros(groups, int).at[codes].max(jnp.arange(len(q)))
+        return cls(q[last_rows], codes, jnp.where(codes.max() < groups, 0, int(Status.NOT_FINITE)))
+
+    def curves(self, data: MixtureData, times: Float[Array, " t"]) -> GroupCurves:
+        """The layout from which the groups' Kaplan-Meier curves follow, under any weights."""
+        return GroupCurves.of(data.time, data.event, times, self.codes, len(self.u))
 
 
 def rank_status(q: Float[ArrayLike, "n p"], weights: Float[Array, " n"]) -> Int[Array, ""]:
+    """`SINGULAR` if the rows that count cannot tell the populations apart, and otherwise 0."""
     q = jnp.asarray(q, float)
     return jnp.where(invert((q.T * weights) @ q).singular, int(Status.SINGULAR), 0)
+
+
+def _em_status(converged: Bool[Array, ""]) -> Int[Array, ""]:
+    return jnp.where(converged, 0, int(Status.NO_ROOT))
+
+
+def _undefined_at(times: Bool[Array, " t"], F: Float[Array, "t p"], status: Int[ArrayLike, ""]) -> Estimate:
+    return Estimate(F, status, undefined=jnp.broadcast_to(times[:, None], F.shape))
 
 
 def regression_rows(data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
@@ -91,54 +120,77 @@ class Mixture(Estimator):
         check_choice("past_follow_up", self.past_follow_up, ["flat", "drop"])
 
     @property
-    def uneven(self) -> bool:  # type: ignore[override]
-        return self.method == "type2"
+    def uneven(self) -> bool:
+        return self.method == "type2"  # its EM mostly takes under 20 steps, but now and then hundreds
 
     @property
     def _is_kaplan_meier_regression(self) -> bool:
-        equal = ("km", "aipw-ols", "imp-ols", "ipw-ols" if self.censoring == "group" else None)
-        return self.method in equal and self.past_follow_up == "flat"
+        """Whether the method is "km", or one that is algebraically the same."""
+        same = self.method in ("km", "aipw-ols", "imp-ols") or (self.method == "ipw-ols" and self.censoring == "group")
+        return same and self.past_follow_up == "flat"
+
+    @property
+    def _grid(self) -> Float[Array, " t"]:
+        return jnp.atleast_1d(jnp.asarray(self.times, float))
 
     def estimate(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
-        data, times = without_padding(data, weights), jnp.atleast_1d(jnp.asarray(self.times, float))
-        time, event, q = (jnp.asarray(column, float) for column in data[:3])
+        data = without_padding(data, weights)
+        if self._is_kaplan_meier_regression:
+            return self._by_kaplan_meier_regression(data, weights)
+        if self.method in GROUPED:
+            return self._by_weighted_regression(data, weights)
+
+        time = jnp.asarray(data.time, float)
+        event = jnp.asarray(data.event, float)
+        q = jnp.asarray(data.q, float)
         status = rank_status(q, weights)
         if self.method == "recursion":
-            F, undefined = recursion(time, event, q, weights, times)
-            return Estimate(F, status, undefined=jnp.broadcast_to(undefined[:, None], F.shape))
-        if self._is_kaplan_meier_regression:
-            u, codes, grouped = group_codes(data, self.groups)
-            sizes, S = GroupCurves.of(time, event, times, codes, len(u)).survival(weights)
-            return Estimate(regress(u, sizes, S), first_failure(grouped, rank_status(u, sizes)))
-        timeline = Timeline.of(time, event)
-        if self.method in GROUPED:
-            u, codes, grouped = group_codes(data, self.groups)
-            members = codes[:, None] == jnp.arange(len(u))
-            groups, status = Groups(u, timeline.count(weights[:, None] * members)), first_failure(grouped, status)
-            F, undefined = self._regress(groups, times, (weights != 0).sum() if self.units is None else self.units)
-            return Estimate(F, status, undefined=jnp.broadcast_to(undefined[:, None], F.shape))
-        nuisance = {}
+            F, undefined = recursion(time, event, q, weights, self._grid)
+            return _undefined_at(undefined, F, status)
         if self.method == "type2":
-            F, converged = type_two(timeline, q, weights, times)
-        else:
-            F, ratios, converged = proportional_hazards(timeline, q, weights, times)
-            nuisance = {"log_hazard_ratio": ratios} if len(ratios) else {}
-        return Estimate(F, first_failure(status, jnp.where(converged, 0, int(Status.NO_ROOT))), nuisance)
+            F, converged = type_two(Timeline.of(time, event), q, weights, self._grid)
+            return Estimate(F, first_failure(status, _em_status(converged)))
+        F, log_ratios, converged = proportional_hazards(Timeline.of(time, event), q, weights, self._grid)
+        nuisance = {"log_hazard_ratio": log_ratios} if len(log_ratios) else {}
+        return Estimate(F, first_failure(status, _em_status(converged)), nuisance)
 
-    def _regress(self, groups: Groups, times: Float[Array, " t"], units: ArrayLike) -> tuple[Array, Array]:
-        by_pooled_ipw = self.method.startswith("ipw") and self.censoring == "pooled"
-        masses = (pooled_ipw_masses if by_pooled_ipw else kaplan_meier_masses)(groups.counts)
+    def _by_kaplan_meier_regression(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+        grouping = Grouping.of(data, self.groups)
+        sizes, S = grouping.curves(data, self._grid).survival(weights)
+        status = first_failure(grouping.status, rank_status(grouping.u, sizes))
+        return Estimate(regress(grouping.u, sizes, S), status)
+
+    def _by_weighted_regression(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+        grouping = Grouping.of(data, self.groups)
+        members = grouping.codes[:, None] == jnp.arange(len(grouping.u))
+        groups = Groups(grouping.u, Timeline.of(data.time, data.event).count(weights[:, None] * members))
+        units = (weights != 0).sum() if self.units is None else self.units
+        F, undefined = self._regress(groups, self._grid, units)
+        return _undefined_at(undefined, F, first_failure(grouping.status, rank_status(data.q, weights)))
+
+    def _regress(
+        self, groups: Groups, times: Float[Array, " t"], units: Float[ArrayLike, ""]
+    ) -> tuple[Float[Array, "t p"], Bool[Array, " t"]]:
+        """The curves, and the times at which they are undefined."""
+        if self.method.startswith("ipw") and self.censoring == "pooled":
+            masses = pooled_ipw_masses(groups.counts)
+        else:
+            masses = kaplan_meier_masses(groups.counts)
         used = groups.followed(times) | (self.past_follow_up == "flat")
         if self.method.endswith("eff"):
             return groups.efficient(masses, times, used)
-        (A, B), floor = (part * used for part in masses(times)), 0.5 / jnp.sqrt(units)
-        divisor = jnp.ones_like(B)
+
+        # The other methods are least squares, with each group's masses divided by a variance.
+        A, B = (mass * used for mass in masses(times))
+        least_chance = 0.5 / jnp.sqrt(units)  # keeps a variance from 0, and vanishes as the sample grows
         if self.method.endswith("wls"):
-            divisor = groups.binomial_variance(A, B, floor)
+            divisor = groups.binomial_variance(A, B, least_chance)
         elif self.method == "type1":
-            divisor = B
+            divisor = B  # every group then counts the same (Garcia 2011, section 4.2.1)
         elif self.method == "type1-weighted":
-            divisor = groups.model_greenwood(times, floor)
+            divisor = groups.model_greenwood(times, least_chance)
+        else:
+            divisor = jnp.ones_like(B)
         return groups.least_squares(safe_ratio(A, divisor), safe_ratio(B, divisor))
 
     def importance(self, data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
@@ -150,11 +202,13 @@ class Mixture(Estimator):
     def infer(self, data: MixtureData, sampling: Sampling, *, joint: bool = True) -> Solution:
         if joint or sampling.clusters is not None or not self._is_kaplan_meier_regression:
             return super().infer(data, sampling, joint=joint)
-        weights, times = sampling.case_weights, jnp.atleast_1d(jnp.asarray(self.times, float))
+        weights = sampling.case_weights
         data = without_padding(data, weights)
-        u, codes, grouped = group_codes(data, self.groups)
-        curves = GroupCurves.of(data.time, data.event, times, codes, len(u))
+        grouping = Grouping.of(data, self.groups)
+        curves = grouping.curves(data, self._grid)
         sizes, S = curves.survival(weights)
-        F = regress(u, sizes, S)
-        variance = regression_variance(u, sizes, S, curves.influence_moments(weights, sampling.influence_weights))
-        return from_variance(F.ravel(), variance.ravel(), first_failure(grouped, rank_status(u, sizes)), Layout.of(F))
+        F = regress(grouping.u, sizes, S)
+        moments = curves.influence_moments(weights, sampling.influence_weights)
+        variance = regression_variance(grouping.u, sizes, S, moments)
+        status = first_failure(grouping.status, rank_status(grouping.u, sizes))
+        return from_variance(F.ravel(), variance.ravel(), status, Layout.of(F))

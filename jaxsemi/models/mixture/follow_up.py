@@ -7,7 +7,10 @@ from jaxsemi.errors import warn
 from jaxsemi.extend import Sample
 from jaxsemi.models.mixture.estimators import MixtureData
 
+# Censoring biases the Kaplan-Meier curve of a smaller group. In a simulation with 45% censored, that biased F by 0.03
+# with groups of 5, and by 0.008 with groups of 10.
 SMALL_GROUP = 10
+# With fewer at risk, one or two families would decide a group's curve and its standard error.
 _LEAST_AT_RISK = 3
 
 
@@ -18,22 +21,24 @@ def _rows(data: MixtureData) -> pd.DataFrame:
 def follow_up_ends(data: MixtureData) -> float:
     """The earliest last time of a group, among the groups whose last time is censored."""
     rows = _rows(data)
-    last = rows["time"] == rows.groupby("group")["time"].transform("max")
-    return float(rows["time"].to_numpy()[last & (rows["event"] == 0)].min(initial=np.inf))
+    is_last = rows["time"] == rows.groupby("group")["time"].transform("max")
+    return float(rows["time"].to_numpy()[is_last & (rows["event"] == 0)].min(initial=np.inf))
 
 
 def well_followed_until(data: MixtureData, sample: Sample) -> float:
     """The last time at which every group has a few families at risk. Small groups and uncensored ones do not count."""
     rows = _rows(data).assign(copies=1 if sample.frequencies is None else sample.frequencies, family=sample.clusters)
-    groups = rows.groupby("group")
-    rows = rows[(groups["copies"].transform("sum") >= SMALL_GROUP) & (groups["event"].transform("min") == 0)]
-    rows = rows.sort_values("time", ascending=False)
+    by_group = rows.groupby("group")
+    is_large = by_group["copies"].transform("sum") >= SMALL_GROUP
+    has_censoring = by_group["event"].transform("min") == 0
+    latest_first = rows[is_large & has_censoring].sort_values("time", ascending=False)
     if sample.clusters is not None:
-        rows = rows.drop_duplicates(["group", "family"]).assign(copies=1)
-    followed = rows[rows.groupby("group")["copies"].cumsum() >= _LEAST_AT_RISK]
+        latest_first = latest_first.drop_duplicates(["group", "family"]).assign(copies=1)
+    at_risk = latest_first.groupby("group")["copies"].cumsum()
+    followed = latest_first[at_risk >= _LEAST_AT_RISK]
     return float(followed.groupby("group")["time"].max().to_numpy().min(initial=np.inf))
 
 
-def warn_past_follow_up(last_time: float, end: float, what: str) -> None:
+def warn_past_follow_up(last_time: float, end: float, consequence: str) -> None:
     if last_time > end:
-        warn(f"Follow-up of at least one group of q ends at {end:g}, with a censored time. After that {what}.")
+        warn(f"Follow-up of at least one group of q ends at {end:g}, with a censored time. After that {consequence}.")

@@ -3,31 +3,43 @@
 import dataclasses
 import operator
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
-from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Sample, Table, padded_grid
 from jaxsemi.fitting.padding import padded_size
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
 from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
 from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
 from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
-from jaxsemi.models.mixture.resampling import DRAWS_PER_WEIGHT, RESAMPLED, ResampledMixture
+from jaxsemi.models.mixture.resampling import (
+    DEFAULT_BOOTSTRAPS,
+    DRAWS_PER_WEIGHT,
+    LARGEST_SEED,
+    RESAMPLED,
+    ResampledMethod,
+    ResampledMixture,
+)
 from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
+# A small group biases F in proportion to its rows. Past this share of rows in small groups, "auto" takes the recursion.
 _SMALL_SHARE = 0.05
-_MOST_CELLS = 25_000_000  # rows times groups
+# The grouped methods may hold rows × groups numbers. This bounds their memory, though a few groups are always allowed.
+_MOST_CELLS = 25_000_000
+_FEW_GROUPS = 20
+
 _TITLES = {
     "km": "Kaplan-Meier regression",
     "recursion": "recursion for continuous q",
@@ -50,8 +62,9 @@ _ADVICE = {
 
 
 @eager("jaxsemi.Mixture")
+@former_names(df="data")
 def mixture(
-    df: Frame,
+    data: Frame,
     *,
     time: str,
     event: str,
@@ -71,7 +84,7 @@ def mixture(
     cluster: ColumnOrValues = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
-) -> Any:
+) -> MixtureFit | StratifiedMixture:
     """The distribution of an event time in each of several populations, when membership is known only in probability.
 
     Args:
@@ -94,37 +107,54 @@ def mixture(
         A `MixtureFit`; with `strata`, a mapping of those by stratum, which has `permutation_test`.
     """
     names = _check_arguments(method, q, strata, per_family, cluster)
-    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-    table = Table(df, [time, event, strata, *names], **sampling)
-    exits, events, mixing = read_time(table, time), read_event(table, event, event_label), read_q(table, names)
+    columns = [time, event, strata, *names]
+    table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    exits = read_time(table, time)
+    events = read_event(table, event, event_label)
+    mixing = read_q(table, names)
     if times is None and not events.any():
         raise DataError(f"Column {event!r} has no events, so there is no curve to estimate.")
-    grid, groups = curve_times(times, exits[events == 1]), find_groups(mixing)
-    codes, labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
+    grid = curve_times(times, exits[events == 1])
+    groups = find_groups(mixing)
+    stratum_codes, stratum_labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
     sample = _per_family(table.sample) if per_family else table.sample
 
-    data = MixtureData(exits, events, mixing, groups)
-    chosen = _choose_method(method, censoring, data, groups * len(labels) + codes, table.sample)
-    size = int(groups.max()) + 1 if chosen in (*GROUPED, *RESAMPLED) else None
-    estimator: Estimator
+    rows = MixtureData(exits, events, mixing, groups)
+    chosen = _choose_method(method, censoring, rows, groups * len(stratum_labels) + stratum_codes, table.sample)
+    group_count = int(groups.max()) + 1
+    estimator: Mixture | ResampledMixture
     if chosen in RESAMPLED:
-        data = data._replace(family=_family_codes(sample.clusters, exits, events, mixing))
-        draws = max(400, DRAWS_PER_WEIGHT * len(names) * resamples) if bootstraps is None else bootstraps
-        estimator = _resampled(grid, chosen, sample, seed, groups=size, resamples=resamples, bootstraps=draws)
+        rows = rows._replace(family=_family_codes(np.asarray(sample.clusters), exits, events, mixing))
+        if bootstraps is None:
+            bootstraps = max(DEFAULT_BOOTSTRAPS, DRAWS_PER_WEIGHT * len(names) * resamples)
+        estimator = ResampledMixture(
+            padded_grid(grid),
+            cast(ResampledMethod, chosen),
+            groups=group_count,
+            families=padded_size(sample.independent_units),
+            resamples=resamples,
+            bootstraps=bootstraps,
+            seed=np.asarray(whole_number("seed", seed, 0, LARGEST_SEED)),
+        )
+    elif chosen in GROUPED:
+        estimator = Mixture(
+            padded_grid(grid), chosen, censoring=censoring, past_follow_up=past_follow_up, groups=group_count
+        )
     else:
-        data = data._replace(group=None if size is None else groups)
-        estimator = Mixture(padded_grid(grid), chosen, censoring=censoring, past_follow_up=past_follow_up, groups=size)
-    pooled = Problem(estimator, data, sample, small_sample, _ADVICE, len(grid) * len(names))
+        rows = rows._replace(group=None)
+        estimator = Mixture(padded_grid(grid), chosen, censoring=censoring, past_follow_up=past_follow_up)
+    problem = Problem(estimator, rows, sample, small_sample, _ADVICE, outputs=len(grid) * len(names))
 
-    title = f"Censored mixture, {_TITLES.get(chosen) or _TITLES[chosen.partition('-')[0]]} ({chosen})"
     index = pd.MultiIndex.from_product([grid, names], names=[time, "population"])
-    return _fit(pooled, title, index) if strata is None else _fit_strata(pooled, title, index, strata, codes, labels)
+    if strata is None:
+        return _fit(problem, _title(chosen), index)
+    return _fit_strata(problem, _title(chosen), index, strata, stratum_codes, stratum_labels)
 
 
 def _check_arguments(
     method: str, q: Sequence[str], strata: str | None, per_family: bool, cluster: ColumnOrValues
 ) -> list[str]:
-    """The names of the populations."""
+    """Check the arguments that need no data, and return the names of the populations."""
     check_choice("method", method, ["auto", *METHODS, *RESAMPLED])
     if isinstance(q, pd.DataFrame | dict) or np.ndim(q) > 1:
         raise DataError("q takes the names of columns, not their values. Join the values to the frame, as df.join(q).")
@@ -139,88 +169,128 @@ def _check_arguments(
 
 
 def _per_family(sample: Sample) -> Sample:
+    """The sample with each row's weight divided by the size of its family."""
     families = np.asarray(sample.clusters)
     members = np.bincount(families, sample.frequencies)[families]
     return dataclasses.replace(sample, weights=(1 if sample.weights is None else sample.weights) / members)
 
 
-def _choose_method(method: str, censoring: str, data: MixtureData, cells: np.ndarray, sample: Sample) -> str:
-    """`cells` marks the rows that share both q and a stratum."""
-    exits, events, mixing, groups = map(np.asarray, data[:4])
-    cells = pd.factorize(cells)[0]
-    small = np.bincount(cells, sample.frequencies)[cells] < SMALL_GROUP
-    sparse = sample.count(small) > _SMALL_SHARE * sample.observations and groups.max() >= mixing.shape[1]
-    chosen = method if method != "auto" else "recursion" if sparse or _too_many(groups) else "km"
-    grouped = chosen in (*GROUPED, *RESAMPLED)
-    if grouped and _too_many(groups):
-        raise DataError(f'q has {groups.max() + 1:,} distinct rows, too many for {method!r}. Use method="recursion".')
-    censored_early = exits[events == 0].min(initial=np.inf) < exits[events == 1].max(initial=0)
-    if sparse and grouped and censored_early and not (chosen.startswith("ipw") and censoring == "pooled"):
+def _choose_method(method: str, censoring: str, data: MixtureData, cells: Int[np.ndarray, " n"], sample: Sample) -> str:
+    """The method to use, once checked against the groups. `cells` are codes for the rows' q and stratum together."""
+    too_many = _has_too_many_groups(data)
+    too_small = _has_small_groups(data, cells, sample)
+    if method == "auto":
+        return "recursion" if too_many or too_small else "km"
+    if method not in (*GROUPED, *RESAMPLED):
+        return method
+    if too_many:
+        raise DataError(
+            f'q has {_count_groups(data):,} distinct rows, too many for {method!r}. Use method="recursion".'
+        )
+    uses_group_curves = not (method.startswith("ipw") and censoring == "pooled")
+    if too_small and uses_group_curves and _is_censored_before_last_event(data):
         warn(
             f"Over {_SMALL_SHARE:.0%} of the rows are in groups of fewer than {SMALL_GROUP} with equal q. Censoring "
             'in such groups biases this method. Consider method="recursion".'
         )
-    return chosen
+    return method
 
 
-def _resampled(grid: np.ndarray, method: Any, sample: Sample, seed: int, **settings: Any) -> ResampledMixture:
-    key, families = np.asarray(whole_number("seed", seed, 0, 2**63 - 1)), padded_size(sample.independent_units)
-    return ResampledMixture(padded_grid(grid), method, families=families, seed=key, **settings)
+def _count_groups(data: MixtureData) -> int:
+    return int(np.asarray(data.group).max()) + 1
+
+
+def _has_too_many_groups(data: MixtureData) -> bool:
+    groups = _count_groups(data)
+    return groups > _FEW_GROUPS and np.size(data.time) * groups > _MOST_CELLS
+
+
+def _has_small_groups(data: MixtureData, cells: Int[np.ndarray, " n"], sample: Sample) -> bool:
+    """Whether small groups matter. With only as many groups as populations, the recursion would give the same fit."""
+    codes, _ = pd.factorize(cells)
+    in_small_group = np.bincount(codes, sample.frequencies)[codes] < SMALL_GROUP
+    populations = np.shape(data.q)[1]
+    return sample.count(in_small_group) > _SMALL_SHARE * sample.observations and _count_groups(data) > populations
+
+
+def _is_censored_before_last_event(data: MixtureData) -> bool:
+    exits = np.asarray(data.time)
+    events = np.asarray(data.event)
+    return bool(exits[events == 0].min(initial=np.inf) < exits[events == 1].max(initial=0))
+
+
+def _family_codes(
+    clusters: Int[np.ndarray, " n"],
+    time: Float[np.ndarray, " n"],
+    event: Float[np.ndarray, " n"],
+    q: Float[np.ndarray, "n p"],
+) -> Int[np.ndarray, " n"]:
+    """Number the families by what they hold, so that the draws depend on neither row order nor labels."""
+    ranks = pd.DataFrame(np.column_stack([time, event, q])).rank(method="dense")
+    hashes = pd.util.hash_pandas_object(ranks, index=False).groupby(clusters).sum().to_numpy()
+    rank_of_family = np.argsort(np.argsort(hashes))
+    return rank_of_family[clusters]
+
+
+def _title(method: str) -> str:
+    without_weighting = method if method in _TITLES else method.partition("-")[0]
+    return f"Censored mixture, {_TITLES[without_weighting]} ({method})"
 
 
 def _fit_strata(
-    pooled: Problem, title: str, index: pd.MultiIndex, column: str, codes: np.ndarray, labels: Sequence[Label]
+    pooled: Problem,
+    title: str,
+    index: pd.MultiIndex,
+    column: str,
+    codes: Int[np.ndarray, " n"],
+    labels: Sequence[Label],
 ) -> StratifiedMixture:
     fits = {}
     for code in sorted(range(len(labels)), key=lambda code: str(labels[code])):
         rows = codes == code
         data = jax.tree.map(operator.itemgetter(rows), pooled.data)
         try:
-            fits[labels[code]] = _fit(
-                dataclasses.replace(pooled, data=data, sample=pooled.sample.take(rows)), title, index
-            )
+            problem = dataclasses.replace(pooled, data=data, sample=pooled.sample.take(rows))
+            fits[labels[code]] = _fit(problem, title, index)
         except (DataError, FitError) as error:
             raise type(error)(f"In the stratum {listing([labels[code]])} of column {column!r}: {error}") from None
     return StratifiedMixture(fits, pooled, codes)
 
 
-def _too_many(groups: np.ndarray) -> bool:
-    return groups.max() >= 20 and len(groups) * (groups.max() + 1) > _MOST_CELLS
-
-
-def _family_codes(clusters: Any, time: np.ndarray, event: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Number the families by what they hold, so that the draws depend on neither row order nor labels."""
-    ranks = pd.DataFrame(np.column_stack([time, event, q])).rank(method="dense")
-    contents = pd.util.hash_pandas_object(ranks, index=False).groupby(clusters).sum().to_numpy()
-    return np.argsort(np.argsort(contents))[clusters]
-
-
-def _after_follow_up(estimator: Any) -> str:
-    if estimator.method in GROUPED and estimator.past_follow_up == "drop":
-        return "the group is left out"
-    if estimator.method.startswith("ipw") and estimator.censoring == "pooled":
-        return "only its events may count, which overstates its risk"
-    return "its curve is held flat"
-
-
 def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
-    data, sample, estimator = problem.data, problem.sample, problem.estimator
-    times, names = index.unique(0), index.unique(1)
-    require_full_rank(data.q, names)
-    sample.require_more_than(len(names))
+    data = problem.data
+    sample = problem.sample
+    estimator = cast(Mixture | ResampledMixture, problem.estimator)
+    populations = index.unique(1)
+    require_full_rank(data.q, populations)
+    sample.require_more_than(len(populations))
     if isinstance(estimator, Mixture):
+        # Fixed here, so that refits and derived quantities clip at the same limit.
         estimator = dataclasses.replace(estimator, units=np.asarray(float(sample.independent_units)))
         problem = dataclasses.replace(problem, estimator=estimator)
-    solution, end = problem.solve(joint=False), follow_up_ends(data)
-    diagnostics = {"method": estimator.method, "events": sample.count(data.event), "follow_up_ends": end}  # type: ignore[attr-defined]
+    solution = problem.solve(joint=False)
+
+    end = follow_up_ends(data)
+    diagnostics = {"method": estimator.method, "events": sample.count(data.event), "follow_up_ends": end}
     notes = [f"Events: {diagnostics['events']}"]
     if isinstance(estimator, ResampledMixture):
         notes.append(f"{estimator.resamples} resamples; standard errors from {estimator.bootstraps} family bootstraps")
-    fit = problem.fit(title, index, solution, MixtureFit, len(names), diagnostics=diagnostics, notes=notes)
+    fit = problem.fit(title, index, solution, MixtureFit, len(populations), diagnostics=diagnostics, notes=notes)
     for name, part in solution.nuisance.items():
-        fit.nuisance[name] = problem.fit(f"Log hazard ratios against {names[0]}", names[1:], part)
+        fit.nuisance[name] = problem.fit(f"Log hazard ratios against {populations[0]}", populations[1:], part)
 
-    warn_past_follow_up(times.max(), end, _after_follow_up(estimator))
-    if (undefined := fit.cdf.index[fit.cdf.isna().any(axis=1)]).size:
+    warn_past_follow_up(index.unique(0).max(), end, _after_follow_up(estimator))
+    undefined = fit.cdf.index[fit.cdf.isna().any(axis=1)]
+    if undefined.size:
         warn(f"From time {undefined.min():g} too few rows remain to tell the populations apart, so the curves are NaN.")
     return fit
+
+
+def _after_follow_up(estimator: Mixture | ResampledMixture) -> str:
+    """What the estimator does with a group once its follow-up has ended."""
+    if isinstance(estimator, Mixture):
+        if estimator.method in GROUPED and estimator.past_follow_up == "drop":
+            return "the group is left out"
+        if estimator.method.startswith("ipw") and estimator.censoring == "pooled":
+            return "only its events may count, which overstates its risk"
+    return "its curve is held flat"

@@ -1,4 +1,10 @@
-"""The estimator for continuous q: imputation from the model itself, in one pass through time."""
+"""The estimator for continuous q: imputation from the model itself, in one pass through time.
+
+It starts with N = Σ qq' and S = 1. At each event time it solves N S = Σ q, summed over the rows known to outlive that
+time. Each row that is censored then takes qq'/q'S from N. It is not in the papers.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,23 +14,67 @@ from jaxsemi.hazards.product_limit import step_function
 from jaxsemi.hazards.ties import events_first
 from jaxsemi_kernels import cumulative_sum, inverse
 
-_LEAST_SURVIVAL = 1e-3
-_LEAST_PIVOT = 1e-9
-_ROUNDING = 1e-14
-_State = tuple[Array, Array, Array, Array, Array]
+_LEAST_SURVIVAL = 1e-3  # a floor on q'S, which is a divisor, and as an estimate may reach 0 or pass it
+_LEAST_PIVOT = 1e-9  # a pivot below this share of its terms' sizes may be a 0 with rounding error
+_ROUNDING = 1e-14  # what elimination leaves of an entry that should be 0
+
+
+class _Row(NamedTuple):
+    event: Float[Array, ""]
+    q: Float[Array, " p"]
+    weight: Float[Array, ""]
+    outliving: Float[Array, " p"]
+    """The weighted sum of q over the rows after this one."""
+
+
+class _State(NamedTuple):
+    N_inverse: Float[Array, "p p"]
+    S: Float[Array, " p"]
+    floored: Bool[Array, ""]
+    """Whether some row's q'S has been raised to the floor since the last event."""
+    indefinite: Bool[Array, ""]
+    """Whether N has stopped being positive definite."""
+    undefined: Bool[Array, ""]
+    """Whether an event has come since then, so that S is unknown."""
+
+
+def _advance(state: _State, row: _Row) -> tuple[_State, tuple[Float[Array, " p"], Bool[Array, ""]]]:
+    """Take one row: an event moves S, and a censoring moves N."""
+    counts = row.weight != 0
+    dies = (row.event == 1) & counts
+    is_censored = row.event != 1
+    survival = (row.q * state.S).sum()
+    floored = (state.floored & ~dies) | (is_censored & counts & (survival < _LEAST_SURVIVAL))
+
+    # N⁻¹ takes Sherman and Morrison's update. Its pivot, q'S − w q'N⁻¹q, is positive while N is positive definite.
+    # Taking out a row leaves N S = `outliving` true, which gives the pivot with no subtraction, unless q'S was floored.
+    direction = (state.N_inverse * row.q).sum(axis=1)
+    divisor = jnp.maximum(survival, _LEAST_SURVIVAL)
+    pivot = jnp.where(floored, divisor - row.weight * (row.q * direction).sum(), (direction * row.outliving).sum())
+    size_of_terms = jnp.where(floored, divisor, jnp.abs(state.N_inverse * jnp.outer(row.outliving, row.q)).sum())
+    indefinite = state.indefinite | (is_censored & counts & (pivot <= _LEAST_PIVOT * size_of_terms))
+    updates = is_censored & ~indefinite & (pivot > 0)
+    gain = jnp.where(updates, row.weight / jnp.where(updates, pivot, 1), 0)
+    N_inverse = state.N_inverse + gain * jnp.outer(direction, direction)
+
+    S = jnp.where(dies, (N_inverse * row.outliving).sum(axis=1), state.S)
+    undefined = state.undefined | (dies & indefinite)
+    return _State(N_inverse, S, floored, indefinite, undefined), (S, undefined)
 
 
 def _in_basis_of_heavy_rows(
     q: Float[Array, "n p"], weights: Float[Array, " n"]
 ) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
     """qA and A, where A turns p of the heaviest rows into unit vectors. N⁻¹ then keeps its digits under any weights."""
-    both = jnp.concatenate([q, jnp.eye(q.shape[1])])
-    for k in range(q.shape[1]):
-        row = both[jnp.argmax(weights * both[: len(q), k] ** 2)]
-        column = both[:, k] / row[k]
-        both = (both - jnp.outer(column, row)).at[:, k].set(column)
-        both = jnp.where(jnp.abs(both) < _ROUNDING, 0, both)
-    return both[: len(q)], both[len(q) :]
+    n, p = q.shape
+    # Gauss-Jordan elimination on the columns. The same steps turn the identity below q into A.
+    stacked = jnp.concatenate([q, jnp.eye(p)])
+    for k in range(p):
+        pivot_row = stacked[jnp.argmax(weights * stacked[:n, k] ** 2)]
+        column = stacked[:, k] / pivot_row[k]
+        stacked = (stacked - jnp.outer(column, pivot_row)).at[:, k].set(column)
+        stacked = jnp.where(jnp.abs(stacked) < _ROUNDING, 0, stacked)
+    return stacked[:n], stacked[n:]
 
 
 def recursion(
@@ -32,34 +82,17 @@ def recursion(
     event: Float[Array, " n"],
     q: Float[Array, "n p"],
     weights: Float[Array, " n"],
-    times: Array,
+    times: Float[Array, " t"],
 ) -> tuple[Float[Array, "t p"], Bool[Array, " t"]]:
-    """Solve N S(s) = Σ q over the rows known to outlive each event time; a censored row takes qq'/q'S from N.
-
-    Returns F, and the times by which N has stopped being positive definite.
-    """
-
-    def advance(state: _State, row: tuple[Array, Array, Array, Array]) -> tuple[_State, list[Array]]:
-        N_inverse, S, floored, indefinite, undefined = state
-        died, q, w, outliving = row
-        direction, survival = (N_inverse * q).sum(axis=1), (q * S).sum()
-        jumps, leaves = (died == 1) & (w != 0), died != 1
-        floored = (floored & ~jumps) | (leaves & (w != 0) & (survival < _LEAST_SURVIVAL))
-        # Sherman and Morrison's update. Its pivot, q'S − w q'N⁻¹q, is positive while N is positive definite. Taking out
-        # a row leaves N S = `outliving` true, which gives the pivot without a subtraction, unless q'S was floored.
-        least = jnp.maximum(survival, _LEAST_SURVIVAL)
-        pivot = jnp.where(floored, least - w * (q * direction).sum(), (direction * outliving).sum())
-        size = jnp.where(floored, least, jnp.abs(N_inverse * jnp.outer(outliving, q)).sum())
-        indefinite |= leaves & (w != 0) & (pivot <= _LEAST_PIVOT * size)
-        updates = leaves & ~indefinite & (pivot > 0)
-        N_inverse += jnp.where(updates, w / jnp.where(updates, pivot, 1), 0) * jnp.outer(direction, direction)
-        S, undefined = jnp.where(jumps, (N_inverse * outliving).sum(axis=1), S), undefined | (jumps & indefinite)
-        return (N_inverse, S, floored, indefinite, undefined), [S, undefined]
-
-    (q, A), order, no = _in_basis_of_heavy_rows(q, weights), events_first(time, event), jnp.asarray(False)
-    from_here = cumulative_sum((weights[:, None] * q)[order], reverse=True)
+    """F at `times`, and the times at which it is undefined because N has stopped being positive definite."""
+    qA, A = _in_basis_of_heavy_rows(q, weights)
+    order = events_first(time, event)
+    from_here = cumulative_sum((weights[:, None] * qA)[order], reverse=True)
     outliving = jnp.concatenate([from_here[1:], jnp.zeros_like(from_here[:1])])
-    start = inverse((q.T * weights) @ q), jnp.ones(q.shape[1]), no, no, no
-    path = lax.scan(advance, start, (event[order], q[order], weights[order], outliving))[1]
+
+    no = jnp.asarray(False)
+    start = _State(inverse((qA.T * weights) @ qA), jnp.ones(q.shape[1]), floored=no, indefinite=no, undefined=no)
+    _, path = lax.scan(_advance, start, _Row(event[order], qA[order], weights[order], outliving))
     S, undefined = path
-    return (1 - step_function(time[order], S, times, 1.0)) @ A.T, step_function(time[order], undefined, times, False)
+    F = (1 - step_function(time[order], S, times, 1.0)) @ A.T
+    return F, step_function(time[order], undefined, times, False)

@@ -1,50 +1,95 @@
 """RBLCE and RBQIF: combine R fits that each draw one member of every family. They are here for comparison."""
 
 import dataclasses
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, from_variance
+from jaxsemi.engine.estimate import Estimate, first_failure
+from jaxsemi.engine.estimator import Estimator
+from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice, whole_number
-from jaxsemi.hazards.group_curves import GroupCurves
-from jaxsemi.models.mixture.estimators import MixtureData, group_codes, rank_status, regression_rows
+from jaxsemi.models.mixture.estimators import Grouping, MixtureData, rank_status, regression_rows
 from jaxsemi.models.mixture.regression import regress
 from jaxsemi_kernels import cumulative_sum, solve
 
-RESAMPLED = ("rblce", "rbqif", "resampled-mean")
+ResampledMethod = Literal["rblce", "rbqif", "resampled-mean"]
+RESAMPLED = get_args(ResampledMethod)
+
 DRAWS_PER_WEIGHT = 20
 """With fewer bootstrap draws for each of the pR numbers combined, estimated weights overfit."""
+DEFAULT_BOOTSTRAPS = 400
+"""These give a standard error to about 3.5%."""
+LARGEST_SEED = 2**63 - 1
+"""A seed is held in a 64-bit integer."""
+
+# Bounds on the arguments. The work grows with the product of the two.
+_MOST_RESAMPLES = 500
+_FEWEST_BOOTSTRAPS = 10
+_MOST_BOOTSTRAPS = 20_000
+
+# A bootstrap draw that misses a rare group has a singular fit, which shows as NaN or as this many times too large.
+_SINGULAR_SIZE = 1e6
+# Leaving out such draws understates the variance, so unless this share is usable there is no estimate.
+_LEAST_USABLE_SHARE = 0.95
+_RIDGE = 1e-9  # as a share of the covariance's trace; it stands in for a pseudo-inverse
+_LEAST_TRACE = 1e-200  # keeps a covariance of 0 from dividing by 0
 
 
 class _Families(eqx.Module):
-    """Each family's members, in an order that the order of the rows does not affect."""
+    """Each family's members, in an order that the order of the rows does not affect.
+
+    Attributes:
+        rows: the members, family after family.
+        starts: where each family begins among `rows`. Codes that no family uses come last, with a size of 0.
+    """
 
     rows: Int[Array, " n"]
     starts: Int[Array, " families"]
     sizes: Int[Array, " families"]
 
     @classmethod
-    def of(cls, data: MixtureData, present: Array, families: int) -> "_Families":
+    def of(cls, data: MixtureData, present: Bool[Array, " n"], families: int) -> "_Families":
         family = jnp.where(present, jnp.asarray(data.family), families)
         sizes = jnp.bincount(family, length=families + 1)[:-1]
-        nonempty = jnp.argsort(sizes == 0, stable=True)
+        starts = cumulative_sum(sizes) - sizes
+        empty_last = jnp.argsort(sizes == 0, stable=True)
         rows = jnp.lexsort([*jnp.asarray(data.q).T, data.event, data.time, family])
-        return cls(rows, (cumulative_sum(sizes) - sizes)[nonempty], sizes[nonempty])
+        return cls(rows, starts[empty_last], sizes[empty_last])
 
-    def draw(self, key: PRNGKeyArray, resamples: int, bootstrap: bool) -> Float[Array, "resamples n"]:
-        """How often each row is drawn in each resample."""
-        count, slots = (self.sizes > 0).sum(), jnp.arange(len(self.sizes))
+    def draw(self, key: PRNGKeyArray, resamples: int, *, bootstrap: bool) -> Float[Array, "resamples n"]:
+        """How often each row is drawn, when each resample takes one member of every family.
+
+        With `bootstrap` the families are first drawn with replacement, once for all the resamples.
+        """
+        family_count = (self.sizes > 0).sum()
+        slots = jnp.arange(len(self.sizes))
         uniform = jax.random.uniform(key, (len(slots), resamples + 1)).T
-        chosen = (uniform[0] * count).astype(int) if bootstrap else slots
-        members = self.rows[self.starts[chosen] + (uniform[1:] * self.sizes[chosen]).astype(int)]
-        return jax.vmap(lambda rows: jnp.zeros(len(self.rows)).at[rows].add(1.0 * (slots < count)))(members)
+        families = (uniform[0] * family_count).astype(int) if bootstrap else slots
+        members = self.rows[self.starts[families] + (uniform[1:] * self.sizes[families]).astype(int)]
+
+        def times_drawn(rows: Int[Array, " families"]) -> Float[Array, " n"]:
+            return jnp.zeros(len(self.rows)).at[rows].add(1.0 * (slots < family_count))
+
+        return jax.vmap(times_drawn)(members)
+
+
+def _standardised(draws: Float[Array, "b t rp"], slopes: Float[Array, "r p p"]) -> Float[Array, "b t rp"]:
+    """Bootstrap draws, centred and scaled so that their cross-products add up to their covariance.
+
+    A draw with no estimate becomes 0. If there are many of those, all become NaN.
+    """
+    is_finite = jnp.isfinite(draws).all(axis=(1, 2), keepdims=True)
+    size = jnp.abs(draws).max(axis=(1, 2), keepdims=True)
+    usable = is_finite & (size < _SINGULAR_SIZE * jnp.abs(slopes).max())
+    centred = lax.stop_gradient(jnp.where(usable, draws - jnp.mean(draws, axis=0, where=usable), 0))
+    return centred / jnp.where(usable.mean() > _LEAST_USABLE_SHARE, jnp.sqrt(usable.sum() - 1), jnp.nan)
 
 
 class ResampledMixture(Estimator):
@@ -58,21 +103,21 @@ class ResampledMixture(Estimator):
     own_variance: ClassVar[bool] = True
 
     times: Float[ArrayLike, " t"]
-    method: Literal["rblce", "rbqif", "resampled-mean"] = eqx.field(static=True, default="rblce")
+    method: ResampledMethod = eqx.field(static=True, default="rblce")
     _: dataclasses.KW_ONLY
     groups: int = eqx.field(static=True)
     families: int = eqx.field(static=True)
     resamples: int = eqx.field(static=True, default=3)
-    bootstraps: int = eqx.field(static=True, default=400)
+    bootstraps: int = eqx.field(static=True, default=DEFAULT_BOOTSTRAPS)
     seed: Int[ArrayLike, ""] = 0
     guard: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, RESAMPLED)
-        whole_number("resamples", self.resamples, 1, 500)
-        whole_number("bootstraps", self.bootstraps, 10, 20_000)
+        whole_number("resamples", self.resamples, 1, _MOST_RESAMPLES)
+        whole_number("bootstraps", self.bootstraps, _FEWEST_BOOTSTRAPS, _MOST_BOOTSTRAPS)
 
-    def estimate(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+    def _check(self, data: MixtureData) -> None:
         least = DRAWS_PER_WEIGHT * jnp.shape(data.q)[1] * self.resamples
         if self.guard and self.method != "resampled-mean" and self.bootstraps < least:
             raise ValueError(
@@ -81,49 +126,56 @@ class ResampledMixture(Estimator):
             )
         if data.family is None:
             raise ValueError(f"The method {self.method!r} needs family codes in its data.")
-        data, times = without_padding(data, weights), jnp.atleast_1d(jnp.asarray(self.times, float))
-        families, (u, codes, grouped) = _Families.of(data, weights != 0, self.families), group_codes(data, self.groups)
-        curves = GroupCurves.of(data.time, data.event, times, codes, len(u))
 
-        def fit(weights: Array) -> tuple[Float[Array, "t p"], Float[Array, "p p"]]:
-            sizes, S = curves.survival(weights)
-            return regress(u, sizes, S), (u.T * sizes) @ u if self.method == "rbqif" else jnp.eye(u.shape[1])
-
+    def estimate(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+        self._check(data)
+        data = without_padding(data, weights)
+        times = jnp.atleast_1d(jnp.asarray(self.times, float))
+        families = _Families.of(data, weights != 0, self.families)
+        grouping = Grouping.of(data, self.groups)
+        curves = grouping.curves(data, times)
+        u = grouping.u
         key = jax.random.key(self.seed, impl="threefry2x32")
-        F, slopes = jax.vmap(fit)(weights * families.draw(jax.random.fold_in(key, 0), self.resamples, False))
-        centre, fixed = lax.stop_gradient((F.mean(axis=0), weights))
 
-        def equations(F: Array, slopes: Array) -> Float[Array, "t rp"]:
+        def draw(number: Int[ArrayLike, ""], *, bootstrap: bool) -> Float[Array, "r n"]:
+            return families.draw(jax.random.fold_in(key, number), self.resamples, bootstrap=bootstrap)
+
+        def fit(weights: Float[Array, " n"]) -> tuple[Float[Array, "t p"], Float[Array, "p p"]]:
+            """One resample's F, and its equation's slope. RBQIF combines normal equations, and RBLCE their roots."""
+            sizes, S = curves.survival(weights)
+            slope = (u.T * sizes) @ u if self.method == "rbqif" else jnp.eye(u.shape[1])
+            return regress(u, sizes, S), slope
+
+        F, slopes = jax.vmap(fit)(weights * draw(0, bootstrap=False))
+        plain_mean = lax.stop_gradient(F.mean(axis=0))
+        fixed_weights = lax.stop_gradient(weights)
+
+        def equations(F: Float[Array, "r t p"], slopes: Float[Array, "r p p"]) -> Float[Array, "t rp"]:
             """Each resample's estimating equation at the plain mean."""
-            return jnp.einsum("rpq,rtq->trp", slopes, F - centre).reshape(len(times), -1)
+            return jnp.einsum("rpq,rtq->trp", slopes, F - plain_mean).reshape(len(times), -1)
 
-        def redraw(number: Array) -> Array:
-            return equations(
-                *lax.map(fit, fixed * families.draw(jax.random.fold_in(key, number), self.resamples, True))
-            )
+        def bootstrap_equations(number: Int[Array, ""]) -> Float[Array, "t rp"]:
+            return equations(*lax.map(fit, fixed_weights * draw(number, bootstrap=True)))
 
-        draws = lax.map(redraw, jnp.arange(1, self.bootstraps + 1))
-        # A draw can miss a rare group and so have no estimate. It is left out, unless that is common.
-        usable = jnp.isfinite(draws).all(axis=(1, 2), keepdims=True) & (
-            jnp.abs(draws).max(axis=(1, 2), keepdims=True) < 1e6 * jnp.abs(slopes).max()
-        )
-        draws = lax.stop_gradient(jnp.where(usable, draws - jnp.mean(draws, axis=0, where=usable), 0))
-        draws /= jnp.where(usable.mean() > 0.95, jnp.sqrt(usable.sum() - 1), jnp.nan)
-        combine = jax.vmap(self._combination, (1, None))(draws, slopes.reshape(-1, u.shape[1]))
-        deviations = jnp.einsum("tpk,btk->btp", combine, draws).reshape(self.bootstraps, -1)
-        estimate = centre + jnp.einsum("tpk,tk->tp", combine, equations(F, slopes))
-        status = first_failure(grouped, rank_status(data.q, weights))
+        draws = _standardised(lax.map(bootstrap_equations, jnp.arange(1, self.bootstraps + 1)), slopes)
+        combination = jax.vmap(self._combination, in_axes=(1, None))(draws, slopes.reshape(-1, u.shape[1]))
+        deviations = jnp.einsum("tpk,btk->btp", combination, draws).reshape(self.bootstraps, -1)
+        estimate = plain_mean + jnp.einsum("tpk,tk->tp", combination, equations(F, slopes))
+        status = first_failure(grouping.status, rank_status(data.q, weights))
         return Estimate(estimate, status, diagnostics={"deviations": deviations})
 
     def importance(self, data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
         return regression_rows(data, weights) ** 2
 
     def _combination(self, draws: Float[Array, "b rp"], slope: Float[Array, "rp p"]) -> Float[Array, "p rp"]:
-        """(J'U⁻¹J)⁻¹J'U⁻¹. A slight ridge stands in for the pseudo-inverse, and gives equal weights where U = 0."""
+        """The best weights (J'U⁻¹J)⁻¹J'U⁻¹ at one time, for equations with the slope J and the covariance U.
+
+        The plain mean takes U to be the identity. So does the ridge, where U is 0.
+        """
         weighted = slope
         if self.method != "resampled-mean":
             U = draws.T @ draws
-            weighted = solve(U / jnp.maximum(jnp.trace(U), 1e-200) + 1e-9 * jnp.eye(len(U)), slope)
+            weighted = solve(U / jnp.maximum(jnp.trace(U), _LEAST_TRACE) + _RIDGE * jnp.eye(len(U)), slope)
         return solve(weighted.T @ slope, weighted.T)
 
     def infer(self, data: MixtureData, sampling: Sampling, *, joint: bool = True) -> Solution:

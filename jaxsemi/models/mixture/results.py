@@ -2,25 +2,34 @@
 
 import dataclasses
 import operator
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import Label, Numbers
 from jaxsemi.engine.batches import estimates_at_once
 from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.sample import Units
+from jaxsemi.models.mixture.estimators import Mixture
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
+from jaxsemi.models.mixture.life_tables import years_lived
+from jaxsemi.models.mixture.resampling import LARGEST_SEED, ResampledMixture
 from jaxsemi.results import zero_se
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit, distrust, joint_of, mapped, zero_se_units
 from jaxsemi.results.whole_curve import CurveTest, sign_flip_test
+
+Result = TypeVar("Result", bound=Fit)
+
+FEWEST_DRAWS = 19
+"""With fewer random draws, a Monte Carlo p-value cannot reach 0.05."""
+_MOST_FLIPS = 1_000_000  # bounds the work; these give a p-value near 0.05 to about 0.0002
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -53,21 +62,25 @@ class MixtureFit(RiskCurves):
         table = self.to_frame(level)
         risk, lower, upper = (self.wide(table[column].clip(0, 1)) for column in ("estimate", "lower", "upper"))
         if as_text:
-            risk, lower, upper = ((100 * each).map("{:.1f}".format) for each in (risk, lower, upper))
-            return (risk + " (" + lower + "–" + upper + ")").mask(risk == "nan", "").rename_axis(columns=None)
-        parts = {"": risk, " lower": lower, " upper": upper}
-        return pd.DataFrame({f"{name}{end}": part[name] for name in risk for end, part in parts.items()})
+            text = _percent(risk) + " (" + _percent(lower) + "–" + _percent(upper) + ")"
+            return text.mask(risk.isna(), "").rename_axis(columns=None)
+        columns: dict[str, pd.Series] = {}
+        for name in risk:
+            columns |= {f"{name}": risk[name], f"{name} lower": lower[name], f"{name} upper": upper[name]}
+        return pd.DataFrame(columns)
 
-    def _curves_at(self, times: np.ndarray) -> Any:
-        curves: Any = self.problem.estimator
-        return dataclasses.replace(curves, times=padded_grid(times))
+    def _curves_at(self, times: Float[np.ndarray, " t"]) -> Mixture | ResampledMixture:
+        """This fit's estimator, at other times."""
+        estimator = cast(Mixture | ResampledMixture, self.problem.estimator)
+        return dataclasses.replace(estimator, times=padded_grid(times))
 
     def difference(self, first: Label, second: Label = None) -> CurveFit:
         """F of one population minus F of another, by time; or these curves minus those of another fit."""
         if second is None or not self.problem.can_refit:
             return super().difference(first, second)
         times = self.cdf.index
-        contrast = Contrast(self._curves_at(times.to_numpy()), indicator(self, first) - indicator(self, second))
+        coefficients = indicator(self, first) - indicator(self, second)
+        contrast = Contrast(self._curves_at(times.to_numpy()), coefficients)
         problem: Problem = dataclasses.replace(self.problem, estimator=contrast, outputs=len(times))
         title = f"Difference in cumulative risk: {first} minus {second}"
         gap: CurveFit = problem.fit(
@@ -80,10 +93,10 @@ class MixtureFit(RiskCurves):
             quantity="Difference in cumulative risk",
             whole_curve_advice=f"test_equal_curves({first!r}, {second!r}) of the mixture fit",
         )
-        distrust(gap, self._zero_se_behind(contrast.coefficients))
+        distrust(gap, self._zero_se_behind(coefficients))
         return gap
 
-    def _zero_se_behind(self, contrast: Any) -> Float[np.ndarray, " t"]:
+    def _zero_se_behind(self, contrast: Float[np.ndarray, " p"]) -> Float[np.ndarray, " t"]:
         """At each time, the fewest units behind a standard error of 0 in the populations compared."""
         return zero_se_units(self).reshape(-1, len(contrast))[:, contrast != 0].min(axis=1, initial=np.inf)
 
@@ -95,45 +108,65 @@ class MixtureFit(RiskCurves):
         """
         if first == second:
             raise ValueError(f"Name two different populations, not {first!r} twice.")
-        flips, seed = whole_number("flips", flips, 19, 1_000_000), whole_number("seed", seed, 0, 2**63 - 1)
-        contrast, times = indicator(self, first) - indicator(self, second), self.cdf.index.to_numpy()
-        gap, end = self.cdf.to_numpy() @ contrast, well_followed_until(self.problem.data, self.problem.sample)
-        if not (used := (times <= end) & np.isfinite(gap)).any():
+        flips = whole_number("flips", flips, FEWEST_DRAWS, _MOST_FLIPS)
+        seed = whole_number("seed", seed, 0, LARGEST_SEED)
+        contrast = indicator(self, first) - indicator(self, second)
+        times = self.cdf.index.to_numpy()
+        gap = self.cdf.to_numpy() @ contrast
+
+        end = well_followed_until(self.problem.data, self.problem.sample)
+        followed = (times <= end) & np.isfinite(gap)
+        if not followed.any():
             raise FitError(
                 f"No time of this fit has estimates and lies by {end:g}, while every group of q is followed."
             )
-        if not (used := used & np.isinf(self._zero_se_behind(contrast))).any():
+        used = followed & np.isinf(self._zero_se_behind(contrast))
+        if not used.any():
             raise FitError(f"There is no test, since at every time a curve has {zero_se.REASON}.")
         return sign_flip_test(gap[used], self._units(contrast, np.flatnonzero(used)), times[used], flips, seed)
 
-    def _units(self, contrast: Float[np.ndarray, " p"], times: Int[np.ndarray, " t"]) -> Units:
-        """Each family's influence on a contrast of the curves, at the times in those places."""
+    def _units(self, contrast: Float[np.ndarray, " p"], places: Int[np.ndarray, " t"]) -> Units:
+        """Each family's influence on a contrast of the curves, at the times in those `places`."""
         sample = self.problem.sample
-        check_joint_size(min(sample.independent_units, self.n), len(times))
-        size = max(1, estimates_at_once(self.n) // len(contrast))
+        check_joint_size(min(sample.independent_units, self.n), len(places))
+        populations = len(contrast)
+        times_at_once = max(1, estimates_at_once(self.n) // populations)
         pieces = []
-        for some in np.split(times, range(size, len(times), size)):
-            points = (len(contrast) * some[:, None] + np.arange(len(contrast))).ravel()
+        for some in np.split(places, range(times_at_once, len(places), times_at_once)):
+            points = (populations * some[:, None] + np.arange(populations)).ravel()
             influence = joint_of(self, points).influence.reshape(self.n, len(some), -1)
             pieces.append(sample.units(influence @ contrast))
         return Units(np.hstack([piece.influence for piece in pieces]), pieces[0].copies)
 
-    def _sums(
-        self, title: str, names: Any, times: np.ndarray, by_time: np.ndarray, by_population: np.ndarray,
-        given_alive: bool, constant: float = 0.0, **fields: Any,
-    ) -> Fit:  # fmt: skip
+    def _survival_sums(
+        self,
+        kind: type[Result],
+        title: str,
+        names: pd.Index,
+        *,
+        times: Float[np.ndarray, " t"],
+        by_time: Float[np.ndarray, "k t"],
+        by_population: Float[np.ndarray, "p r"],
+        given_alive: bool,
+        constant: float = 0.0,
+    ) -> Result:
+        """The fit of `SurvivalSums` of the curves at `times`."""
         warn_past_follow_up(times.max(), self.diagnostics["follow_up_ends"], "this rests on extrapolation")
         curves = self._curves_at(times)
-        by_time = np.pad(by_time, ((0, 0), (0, len(curves.times) - len(times))))
-        sums = SurvivalSums(curves, by_time, by_population, np.asarray(constant), given_alive)
-        problem: Problem = dataclasses.replace(self.problem, estimator=sums, outputs=None)
-        return problem.fit(title, names, problem.solve(), parameters=len(by_population), **fields)
+        padded_by_time = np.pad(by_time, ((0, 0), (0, np.size(curves.times) - len(times))))
+        sums = SurvivalSums(curves, padded_by_time, by_population, np.asarray(constant), given_alive)
+        problem = dataclasses.replace(self.problem, estimator=sums, outputs=None)
+        return problem.fit(title, names, problem.solve(), kind, parameters=len(by_population))
 
-    def _steps(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces of [start, stop] on which the curves are flat: a time in each, and its width."""
+    def _flat_pieces(self, start: float, stop: float) -> tuple[Float[np.ndarray, " t"], Float[np.ndarray, "1 t"]]:
+        """A time in each piece of [start, stop] on which the curves are flat, and the pieces' widths.
+
+        `start` itself comes first, with a width of 0, for conditioning on.
+        """
         observed = np.unique(self.problem.data.time)
         edges = np.concatenate([[start], observed[(observed > start) & (observed < stop)], [stop]])
-        return np.append(start, (edges[:-1] + edges[1:]) / 2), np.append(0, np.diff(edges))[None]
+        middles = (edges[:-1] + edges[1:]) / 2
+        return np.append(start, middles), np.append(0, np.diff(edges))[None]
 
     def expected_years(self, start: float, stop: float, *, given_alive: bool = False) -> Fit:
         """Time lived between two ages, in each population: the area under its survival curve.
@@ -141,11 +174,19 @@ class MixtureFit(RiskCurves):
         It uses the whole curve, not only the times of this fit. `given_alive` conditions on surviving `start`.
         """
         start, stop = _read_span(start, stop)
-        names, title = self.cdf.columns, f"Expected time free of the event, from {start:g} to {stop:g}"
-        return self._sums(title, names, *self._steps(start, stop), np.eye(len(names)), given_alive)
+        times, widths = self._flat_pieces(start, stop)
+        return self._survival_sums(
+            Fit,
+            f"Expected time free of the event, from {start:g} to {stop:g}",
+            self.cdf.columns,
+            times=times,
+            by_time=widths,
+            by_population=np.eye(len(self.cdf.columns)),
+            given_alive=given_alive,
+        )
 
     def years_lost(
-        self, population: Label, start: float, stop: float, *, against: Any, given_alive: bool = False
+        self, population: Label, start: float, stop: float, *, against: Label, given_alive: bool = False
     ) -> Fit:
         """`expected_years` of `against`, minus that of `population`.
 
@@ -154,29 +195,51 @@ class MixtureFit(RiskCurves):
                 age, which is joined by straight lines and taken as known.
         """
         start, stop = _read_span(start, stop)
-        steps, mix, constant = self._steps(start, stop), -indicator(self, population), 0.0
+        contrast = -indicator(self, population)
         if isinstance(against, pd.Series | dict):
-            constant, against = _life_table_years(pd.Series(against), start, stop, given_alive), "the life table"
+            reference = "the life table"
+            known_years = years_lived(pd.Series(against), start, stop, given_alive)
         else:
-            mix = mix + indicator(self, against)
-        title = f"Time lost by {population} against {against}, from {start:g} to {stop:g}"
-        # Each population's own years show whether its standard error is a 0 that cannot be believed.
-        columns = np.column_stack([mix, np.eye(len(mix))[:, mix != 0]])
-        sums = self._sums(title, pd.RangeIndex(columns.shape[1]), *steps, columns, given_alive, constant)
+            reference = against
+            known_years = 0.0
+            contrast = contrast + indicator(self, against)
+        title = f"Time lost by {population} against {reference}, from {start:g} to {stop:g}"
+        # Each population's own years are fitted too. They show if its standard error is a 0 not to be believed.
+        by_population = np.column_stack([contrast, np.eye(len(contrast))[:, contrast != 0]])
+        times, widths = self._flat_pieces(start, stop)
+        sums = self._survival_sums(
+            Fit,
+            title,
+            pd.RangeIndex(by_population.shape[1]),
+            times=times,
+            by_time=widths,
+            by_population=by_population,
+            given_alive=given_alive,
+            constant=known_years,
+        )
         estimate = pd.Series(sums.params.to_numpy()[:1], ["years_lost"])
         lost = mapped(sums, estimate, np.eye(1, len(sums.params)), operator.itemgetter(slice(1)), Fit, method=title)
         distrust(lost, zero_se_units(sums).min(keepdims=True))
         return lost
 
-    def conditional_survival(self, age: float, years: Any) -> CurveFit:
+    def conditional_survival(self, age: float, years: Numbers) -> CurveFit:
         """P(T > age + k | T > age) in each population, for each k in `years`."""
-        age, more = _read_age(age, "age"), read_grid(years, "years")
-        names = pd.MultiIndex.from_product([more, self.cdf.columns], names=["years", "population"])
-        times, title = np.append(age, age + more), f"Survival for more years, from age {age:g}"
-        fit: Any = self._sums(
-            title, names, times, np.eye(len(times))[1:], np.eye(len(self.cdf.columns)), True, kind=CurveFit
+        age = _read_age(age, "age")
+        more_years = read_grid(years, "years")
+        times = np.append(age, age + more_years)
+        return self._survival_sums(
+            CurveFit,
+            f"Survival for more years, from age {age:g}",
+            pd.MultiIndex.from_product([more_years, self.cdf.columns], names=["years", "population"]),
+            times=times,
+            by_time=np.eye(len(times))[1:],
+            by_population=np.eye(len(self.cdf.columns)),
+            given_alive=True,
         )
-        return fit
+
+
+def _percent(chances: pd.DataFrame) -> pd.DataFrame:
+    return (100 * chances).map("{:.1f}".format)
 
 
 def indicator(fit: MixtureFit, population: Label) -> Float[np.ndarray, " p"]:
@@ -187,32 +250,15 @@ def indicator(fit: MixtureFit, population: Label) -> Float[np.ndarray, " p"]:
     return np.asarray(names == population, float)
 
 
-def _read_age(age: Any, argument: str) -> float:
+def _read_age(age: Numbers, argument: str) -> float:
     if np.size(age) != 1:
         raise DataError(f"{argument} must be one number, not {age!r}.")
     return read_grid(age, argument).item()
 
 
-def _read_span(start: Any, stop: Any) -> tuple[float, float]:
-    first, last = _read_age(start, "start"), _read_age(stop, "stop")
+def _read_span(start: Numbers, stop: Numbers) -> tuple[float, float]:
+    first = _read_age(start, "start")
+    last = _read_age(stop, "stop")
     if not first < last:
         raise ValueError(f"start must be below stop, but they are {start!r} and {stop!r}.")
     return first, last
-
-
-def _life_table_years(table: pd.Series, start: float, stop: float, given_alive: bool) -> float:
-    ages = read_grid(table.index, "The life table's ages")
-    if len(ages) < len(table):
-        raise DataError("A life table needs one survival probability per age, but some age is repeated.")
-    ages, alive = np.sort(ages), table.to_numpy(float)[np.argsort(ages)]
-    if not (alive >= 0).all() or (np.diff(alive) > 0).any():
-        raise DataError("A life table needs one survival probability per age, and they must not rise or be empty.")
-    if start < ages[0] or stop > ages[-1]:
-        raise DataError(f"The life table covers the ages {ages[0]:g} to {ages[-1]:g}, not {start:g} to {stop:g}.")
-    if alive[0] > 1 and ages[0] > 0 and not given_alive:
-        raise DataError("A life table of survivors must begin at age 0. Otherwise give survival probabilities.")
-    grid = np.concatenate([[start], ages[(ages > start) & (ages < stop)], [stop]])
-    survival = np.interp(grid, ages, alive / max(alive[0], 1))
-    if given_alive and survival[0] == 0:
-        raise DataError(f"The life table has no one alive at age {start:g}.")
-    return float(np.trapezoid(survival, grid) / (survival[0] if given_alive else 1))
