@@ -122,3 +122,16 @@ def test_a_term_that_varies_only_before_the_first_event_is_an_error(level):
     df.loc[:3, ["time", "event", "x"]] = [0.5, False, level]
     with pytest.raises(js.FitError, match="does not vary within the risk sets"):
         js.cox(df, "x", **COLUMNS)
+
+
+def test_augmented_cox_removes_the_randomisation_term(dataset, reference):
+    data, peer = dataset("actg175").query("arms < 2"), reference["lu_tsiatis_actg175"]["all_centred"]
+    baseline = ["cd40", "cd80", "age", "wtkg", "karnof"]
+    fit = js.cox(data, "arms", time="days", event="event", augment=baseline)
+    assert_allclose(fit.nuisance["unadjusted"].params, peer["beta_cox"], rtol=1e-6)
+    plain = fit.nuisance["unadjusted"]
+    terms = (data.arms - data.arms.mean()).to_numpy()[:, None] * data.assign(one=1)[["one", *baseline]].to_numpy()
+    one_step = plain.params - (terms @ np.linalg.lstsq(terms, plain.influence)[0]).sum()
+    assert_allclose(fit.params, one_step, atol=1e-4)  # they differ by the square of a shift of 0.01
+    with pytest.raises(js.DataError, match="the arm alone"):
+        js.cox(data, "arms + age", time="days", event="event", augment="cd40")

@@ -109,19 +109,6 @@ def test_any_equation_can_be_augmented(trial):
     assert fit.diagnostics["relative_efficiency"]["effect"] > 4
 
 
-def test_augmented_cox_removes_the_randomisation_term(dataset, reference):
-    data, peer = dataset("actg175").query("arms < 2"), reference["lu_tsiatis_actg175"]["all_centred"]
-    baseline = ["cd40", "cd80", "age", "wtkg", "karnof"]
-    fit = js.cox(data, "arms", time="days", event="event", augment=baseline)
-    assert_allclose(fit.nuisance["unadjusted"].params, peer["beta_cox"], rtol=1e-6)
-    plain = fit.nuisance["unadjusted"]
-    terms = (data.arms - data.arms.mean()).to_numpy()[:, None] * data.assign(one=1)[["one", *baseline]].to_numpy()
-    one_step = plain.params - (terms @ np.linalg.lstsq(terms, plain.influence)[0]).sum()
-    assert_allclose(fit.params, one_step, atol=1e-4)  # they differ by the square of a shift of 0.01
-    with pytest.raises(js.DataError, match="the arm alone"):
-        js.cox(data, "arms + age", time="days", event="event", augment="cd40")
-
-
 def test_coarse_times_and_an_implausible_allocation_warn(trial):
     with pytest.warns(js.FitWarning, match="coarse"):
         js.yang_prentice(trial.assign(time=trial.time.round(1)), **ROLES)
