@@ -62,7 +62,8 @@ class CoxFit(HazardFit):
                 return part
             found = np.reshape([part.estimate, part.standard_error], (2, times, len(padded)))
             estimates_and_errors[:, :, profiles] = found[:, :, : len(profiles)]
-        estimates, errors = estimates_and_errors.reshape(2, -1)
+        estimates = estimates_and_errors[0].ravel()
+        errors = estimates_and_errors[1].ravel()
         return dataclasses.replace(part, estimate=estimates, standard_error=errors)
 
     def survival(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
