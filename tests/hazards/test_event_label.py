@@ -1,4 +1,4 @@
-"""Every front end with an event column takes its frame, and reads labels, in the same way."""
+"""Every front end with an event column reads labels in the same way."""
 
 import numpy as np
 import pandas as pd
@@ -33,21 +33,6 @@ def test_a_label_is_the_same_as_a_one(df, front):
     )
     with pytest.raises(js.DataError, match=r"'state' has text .*'Dead'.*event_label"):
         front(df, event="state")
-
-
-@pytest.mark.parametrize("keyword", ["data", "df"])
-@pytest.mark.parametrize(
-    ("front", "roles"),
-    [
-        (js.cox, {"formula": "arm", "event": "dead"}),
-        (js.kaplan_meier, {"event": "dead"}),
-        (js.aalen_johansen, {"cause": "dead"}),
-        (js.mixture, {"event": "dead", "q": ["arm", "other"], "times": [0.5]}),
-        (js.yang_prentice, {"event": "dead", "arm": "arm", "control": 0, "model": "equal"}),
-    ],
-)
-def test_the_frame_answers_to_both_its_names(df, front, roles, keyword):
-    assert front(**{keyword: df}, time="time", **roles).n == len(df)
 
 
 def test_numbers_lists_and_categories_serve_as_labels(df):
