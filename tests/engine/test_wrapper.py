@@ -1,7 +1,11 @@
 """An estimator that is built on another keeps all of that one's hooks."""
 
 import dataclasses
+import importlib
 import inspect
+import pkgutil
+import re
+import typing
 
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +134,53 @@ def test_refits_by_group_bind_each_group_to_its_own_clusters(x64):
     problem = Problem(js.GMM(moments, [1.0]), {"y": y}, table.sample)
     fit = fit_by_group(problem, np.arange(120) // 70, "GMM", pd.Index(["a", "b"]), js.Fit)
     assert_allclose(fit.problem.refit(np.ones((1, 120)), np.random.default_rng(0))[0], fit.params)
+
+
+def estimators_of_the_package(base=js.Estimator):
+    for kind in base.__subclasses__():
+        if kind.__module__.startswith("jaxsemi."):
+            yield kind
+            yield from estimators_of_the_package(kind)
+
+
+def names_an_estimator(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, js.Estimator):
+        return True
+    return any(map(names_an_estimator, typing.get_args(annotation)))
+
+
+def fields_with_an_estimator(kind):
+    """Those that are annotated as one, or on which the class calls an estimator's methods."""
+    source = "".join(inspect.getsource(base) for base in kind.__mro__ if issubclass(base, js.Estimator))
+    methods = "|".join([*HOOKS, "root", "hazard"])
+    return [
+        field.name
+        for field in dataclasses.fields(kind)
+        if names_an_estimator(field.type) or re.search(rf"self\.{field.name}\.({methods})\(", source)
+    ]
+
+
+def test_a_field_with_an_estimator_is_found_however_it_is_annotated():
+    class Careless(js.Estimator):
+        typed: js.Cox | None
+        untyped: typing.Any
+        times: ArrayLike
+
+        def estimate(self, data, weights):
+            return self.untyped.estimate(data, weights)
+
+    assert fields_with_an_estimator(Careless) == ["typed", "untyped"]
+
+
+def test_every_estimator_that_holds_another_is_a_wrapper():
+    for module in pkgutil.walk_packages(js.__path__, "jaxsemi."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
+    holders = {kind: fields_with_an_estimator(kind) for kind in estimators_of_the_package()}
+    assert holders[js.Bootstrapped] == ["estimator"]
+    careless = [
+        kind.__name__
+        for kind, fields in holders.items()
+        if fields and not (issubclass(kind, Wrapper) and kind.wrapped_field in fields)
+    ]
+    assert not careless, "These would drop the hooks of the estimator that they hold. Derive them from Wrapper."
