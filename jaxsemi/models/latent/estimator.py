@@ -17,7 +17,7 @@ from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import FitError, check_choice, whole_number
-from jaxsemi.integral.anchors import Numbers, Plan
+from jaxsemi.integral.solve_points import Numbers, Plan
 from jaxsemi.laws import Law
 from jaxsemi.models.latent.model import Model
 from jaxsemi.models.latent.reading import UserModel, read_every_column

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.integral.anchors import Numbers
+from jaxsemi.integral.solve_points import Numbers
 from jaxsemi.models.latent.model import Model
 
 _SCAN_POINTS, _FINEST, _FARTHEST = 128, 1e-12, 1e15

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Label
 from jaxsemi.engine.layout import Layout
-from jaxsemi.integral.anchors import Anchors, Numbers, Plan
+from jaxsemi.integral.solve_points import Anchors, Numbers, Plan
 from jaxsemi.models.latent.reading import Cell, Index, Reading, UserModel
 from jaxsemi.tracing import Traced
 

@@ -13,7 +13,7 @@ from jaxsemi.aliases import Label
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, listing
 from jaxsemi.fitting.problem import Problem
-from jaxsemi.integral.anchors import Plan
+from jaxsemi.integral.solve_points import Plan
 from jaxsemi.models.latent.estimator import MOST_NODES, TracedLatent
 from jaxsemi.models.latent.model import Model
 from jaxsemi.models.latent.score import entries_per_solve

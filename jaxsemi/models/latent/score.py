@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsemi.engine.estimator import held
-from jaxsemi.integral.anchors import Anchors, Numbers, tensor
 from jaxsemi.integral.row_sums import sum_rows
+from jaxsemi.integral.solve_points import Anchors, Numbers, tensor
 from jaxsemi.models.latent.grid import Grid
 from jaxsemi.models.latent.model import Model, Rows
 from jaxsemi_kernels.fredholm import project

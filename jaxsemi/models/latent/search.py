@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi.engine.batches import forward_jacobian
 from jaxsemi.engine.estimator import first_failure
-from jaxsemi.integral.anchors import tensor
+from jaxsemi.integral.solve_points import tensor
 from jaxsemi.models.latent.grid import Grid, first_guess, place
 from jaxsemi.models.latent.information import Findings, Survey, findings
 from jaxsemi.models.latent.score import Score, fitted_masses, given_masses

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsemi.integral.anchors import Anchors, DrawnIn, Even, Numbers, Plan, Scales
+from jaxsemi.integral.solve_points import Anchors, DrawnIn, Even, Numbers, Plan, Scales
 from jaxsemi.models.measurement_error.indices import Indices
 from jaxsemi.models.measurement_error.scores import Score
 from jaxsemi.models.measurement_error.working import Row, Working
