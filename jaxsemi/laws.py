@@ -1,16 +1,19 @@
 """Laws of observed columns for `latent`: each has a log density, and a way to integrate over its values."""
 
+# To add a law, subclass `Law` in this file, and list it in `__all__`, tests/test_laws.py and the table in
+# docs/latent.md. Nothing else needs to know of it. A continuous law can also be given as the working law of the latent
+# variable; that, and the default working law, are in models/latent/working.py.
+
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi_kernels import Rule, gauss_hermite, gauss_laguerre
 from jaxsemi_kernels.jax_internals import Tracer
@@ -18,7 +21,13 @@ from jaxsemi_kernels.jax_internals import Tracer
 __all__ = ["Bernoulli", "Binomial", "Laplace", "Law", "LogNormal", "Normal", "Poisson"]
 
 _COUNT_NODES = 24
+"""A binomial with no more values than this is enumerated. For a large count, the nodes lie about half an SD apart."""
+_COUNT_SDS = 6
+"""How far those nodes reach from the mean. A count that is nearly normal has a mass of 2e-9 beyond."""
+_COUNT_MARGIN = 4
+"""Further counts at each end, for a small mean, whose tail is long beside its SD."""
 _LEAST_CHANCE = 1e-15
+"""Near the least that can be taken from 1 in 64 bits, so that both log chances stay finite."""
 
 
 class Law(eqx.Module):
@@ -39,7 +48,7 @@ class Law(eqx.Module):
         raise TypeError(f"The law {type(self).__name__} needs a method rule(size), or a property support.")
 
 
-def _unless(impossible: Bool[Array, ""]) -> Float[Array, ""]:
+def _log_zero_if(impossible: Bool[Array, ""]) -> Float[Array, ""]:
     return jnp.where(impossible, -jnp.inf, 0.0)
 
 
@@ -48,11 +57,13 @@ def _not_a_count(value: Float[Array, ""]) -> Bool[Array, ""]:
 
 
 def _count_rule(law: Law, mean: Array, sd: Array, most: ArrayLike = jnp.inf) -> Rule:
-    """Evenly strided counts within 6 SDs of the mean, with their masses renormalised."""
-    lowest, highest = jnp.floor(jnp.maximum(0, mean - 6 * sd - 4)), jnp.minimum(most, mean + 6 * sd + 4)
-    counts = lowest + jnp.maximum(1, jnp.ceil((highest - lowest) / (_COUNT_NODES - 1))) * jnp.arange(_COUNT_NODES)
+    """Evenly strided counts about the mean and up to `most`, with their masses renormalised."""
+    lowest = jnp.floor(jnp.maximum(0, mean - _COUNT_SDS * sd - _COUNT_MARGIN))
+    highest = jnp.minimum(most, mean + _COUNT_SDS * sd + _COUNT_MARGIN)
+    stride = jnp.maximum(1, jnp.ceil((highest - lowest) / (_COUNT_NODES - 1)))
+    counts = lowest + stride * jnp.arange(_COUNT_NODES)
     nodes = jnp.minimum(counts, most)
-    return Rule(nodes, jax.nn.softmax(jax.vmap(law.log_prob)(nodes) + _unless(counts > most)))
+    return Rule(nodes, jax.nn.softmax(jax.vmap(law.log_prob)(nodes) + _log_zero_if(counts > most)))
 
 
 class Normal(Law):
@@ -76,7 +87,7 @@ class LogNormal(Law):
 
     def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
         log = jnp.log(jnp.where(value > 0, value, 1))
-        return Normal(self.loc, self.scale).log_prob(log) + (_unless(value <= 0) - log)
+        return Normal(self.loc, self.scale).log_prob(log) + (_log_zero_if(value <= 0) - log)
 
     def rule(self, size: int) -> Rule:
         logs, weights = Normal(self.loc, self.scale).rule(size)
@@ -97,16 +108,19 @@ class Laplace(Law):
         return Rule(jnp.concatenate([-distances, distances]) * self.scale + self.loc, jnp.tile(weights / 2, 2))
 
 
-def _check_one_of(law: Law, logits: Any, probs: Any) -> None:
+def _check_one_of(law: Law, logits: ArrayLike | None, probs: ArrayLike | None) -> None:
     if (logits is None) == (probs is None):
         raise TypeError(f"{type(law).__name__} takes exactly one of logits= and probs=.")
 
 
-def _log_chance(successes: Array, trials: ArrayLike, logits: Any, probs: Any) -> Float[Array, ""]:
+def _log_chance(
+    successes: Array, trials: ArrayLike, logits: ArrayLike | None, probs: ArrayLike | None
+) -> Float[Array, ""]:
     """Of one sequence of trials. A chance outside [0, 1] gives NaN, which marks the end of x's range."""
-    if probs is None:
+    if logits is not None:
         return successes * logits - trials * jax.nn.softplus(1.0 * logits)
-    chance = jnp.where((probs < 0) | (probs > 1), jnp.nan, jnp.clip(probs, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+    given = jnp.asarray(probs)
+    chance = jnp.where((given < 0) | (given > 1), jnp.nan, jnp.clip(given, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
     return successes * jnp.log(chance) + (trials - successes) * jnp.log1p(-chance)
 
 
@@ -120,14 +134,14 @@ class Bernoulli(Law):
         _check_one_of(self, self.logits, self.probs)
 
     def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        return _log_chance(value, 1, self.logits, self.probs) + _unless((value != 0) & (value != 1))
+        return _log_chance(value, 1, self.logits, self.probs) + _log_zero_if((value != 0) & (value != 1))
 
     @property
     def support(self) -> Sequence[float]:
         return (0, 1)
 
 
-def _as_trials(n: Any) -> Any:
+def _as_trials(n: float | Array) -> int | Int[Array, "..."]:
     """Whole numbers, so that no solution is interpolated between them. A fraction makes every count impossible."""
     if isinstance(n, Tracer) or np.ndim(n):
         return jnp.where(n == jnp.floor(n), n, -1).astype(int)
@@ -139,7 +153,7 @@ def _as_trials(n: Any) -> Any:
 class Binomial(Law):
     """The successes in `n` trials, which is a number or a column. Give `logits` or `probs`, as for `Bernoulli`."""
 
-    n: Any = eqx.field(converter=_as_trials)
+    n: int | Int[Array, "..."] = eqx.field(converter=_as_trials)
     logits: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
     probs: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
 
@@ -148,17 +162,20 @@ class Binomial(Law):
 
     def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
         n = 1.0 * self.n
-        orders = gammaln(n + 1) - gammaln(value + 1) - gammaln(n - value + 1)
-        orders = jnp.where(_not_a_count(value) | (value > n), -jnp.inf, jax.lax.stop_gradient(orders))
-        return _log_chance(value, n, self.logits, self.probs) + orders
+        log_choose = jax.lax.stop_gradient(gammaln(n + 1) - gammaln(value + 1) - gammaln(n - value + 1))
+        impossible = _not_a_count(value) | (value > n)
+        return _log_chance(value, n, self.logits, self.probs) + jnp.where(impossible, -jnp.inf, log_choose)
 
     @property
     def support(self) -> Sequence[float] | None:
-        return range(self.n + 1) if isinstance(self.n, int) and self.n < _COUNT_NODES else None
+        if isinstance(self.n, int) and self.n < _COUNT_NODES:
+            return range(self.n + 1)
+        return None
 
     def rule(self, size: int) -> Rule:
-        chance: Any = self.probs if self.logits is None else jax.nn.sigmoid(self.logits)
-        return _count_rule(self, self.n * chance, jnp.sqrt(self.n * chance * (1 - chance)), self.n)
+        chance = jnp.asarray(self.probs) if self.logits is None else jax.nn.sigmoid(self.logits)
+        mean = self.n * chance
+        return _count_rule(self, mean, jnp.sqrt(mean * (1 - chance)), self.n)
 
 
 class Poisson(Law):
@@ -167,8 +184,8 @@ class Poisson(Law):
     rate: Float[ArrayLike, ""]
 
     def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        orders = jnp.where(_not_a_count(value), jnp.inf, gammaln(value + 1.0))
-        return value * jnp.log(self.rate) - self.rate - orders
+        log_factorial = jnp.where(_not_a_count(value), jnp.inf, gammaln(value + 1.0))
+        return value * jnp.log(self.rate) - self.rate - log_factorial
 
     def rule(self, size: int) -> Rule:
         return _count_rule(self, jnp.asarray(self.rate), jnp.sqrt(self.rate))

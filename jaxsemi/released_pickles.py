@@ -59,9 +59,10 @@ engine.m_estimator                engine.closed_form                    ClosedFo
 engine.tracing.digest             tracing.identity                      Identified
 engine.tracing.separation         tracing.separation                    Separation
 engine.tracing.traced             tracing.traced                        Program Traced _traced_again
-equations.anchors                 integral.anchors                      Plan
+equations.anchors                 integral.planning                     Plan
 equations.fitted_hazard           hazards.fitted_hazard                 CumulativeHazard HazardRatios
 equations.latent.estimator        models.latent.estimator               Latent TracedLatent
+equations.latent.estimator        models.latent.working                 _log_density
 equations.latent.model            models.latent.model                   Model
 equations.latent.reading          models.latent.reading                 Cell Index Reading
 frames.fingerprint                frames.row_identity                   Digest

@@ -2,37 +2,45 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsemi.aliases import Data, Tree
+from jaxsemi.aliases import Data, DataRow
 
 _ENTRIES_AT_ONCE = 2**19
+"""4 MB of floats in a block. Smaller blocks save memory, and larger ones save passes of the loop."""
+
+Sum = TypeVar("Sum")
 
 
-def sum_rows(term: Callable[[Any], Tree], rows: Data, weights: Float[Array, " n"], width: int) -> Tree:
+def sum_rows(term: Callable[[DataRow], Sum], rows: Data, weights: Float[Array, " n"], width: int) -> Sum:
     """Σ w_i term(row_i), where a term works on about `width` numbers.
 
     Many rows are taken a block at a time, and recomputed in a reverse pass, so memory does not grow with n × width.
     """
 
-    def block(rows: Data, weights: Array) -> Tree:
+    def sum_block(rows: Data, weights: Float[Array, " b"]) -> Sum:
         return jax.tree.map(lambda terms: jnp.tensordot(weights, terms, 1), jax.vmap(term)(rows))
 
-    return sum_blocks(block, rows, weights, _ENTRIES_AT_ONCE / width)
+    return sum_blocks(sum_block, rows, weights, _ENTRIES_AT_ONCE / width)
 
 
-def sum_blocks(block: Callable[[Any, Array], Tree], rows: Data, weights: Float[Array, " n"], size: float) -> Tree:
+def sum_blocks(block: Callable[[Data, Array], Sum], rows: Data, weights: Float[Array, " n"], size: float) -> Sum:
     """Add up `block(rows, weights)` over blocks of at most `size` rows, filled out with rows of weight 0."""
     count = len(weights)
     blocks = min(count, math.ceil(count / size))
     if blocks == 1:
         return block(rows, weights)
     positions = jnp.arange(blocks * math.ceil(count / blocks)).reshape(blocks, -1)
-    rows, weights = jax.tree.map(lambda column: jnp.asarray(column)[jnp.minimum(positions, count - 1)], (rows, weights))
-    sums = lax.map(lambda each: jax.checkpoint(block)(*each), (rows, jnp.where(positions < count, weights, 0)))
+
+    def in_blocks(column: Array) -> Array:
+        return jnp.asarray(column)[jnp.minimum(positions, count - 1)]
+
+    block_rows = jax.tree.map(in_blocks, rows)
+    block_weights = jnp.where(positions < count, in_blocks(weights), 0)
+    sums = lax.map(lambda each: jax.checkpoint(block)(*each), (block_rows, block_weights))
     return jax.tree.map(lambda parts: parts.sum(axis=0), sums)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,16 @@ from jaxsemi.models.latent.estimator import Latent
 from jaxsemi.study.design import Columns, Design, OnColumns, PureFit, uniforms
 
 Draw = Callable[[Float[Array, "4 n"]], Float[Array, " n"]]
-Error = Callable[[Array], Any]
+"""From four rows of uniforms to X."""
+Error = Callable[[Array], laws.Normal | laws.LogNormal]
+"""From X to the law of its measurement."""
 _PERIODS = 4
+_WRONG_WORKING = laws.Normal(1.0, 0.7)
+"""Unlike the law of X in every design, to show that the estimate stays consistent."""
 
 
 def _skewed(u: Float[Array, "4 n"]) -> Array:
+    """Gamma with shape 2, standardised."""
     return (-jnp.log(u[0] * u[1]) - 2) / 2**0.5
 
 
@@ -30,6 +34,7 @@ def _bimodal(u: Float[Array, "4 n"]) -> Array:
 
 
 def _positive(u: Float[Array, "4 n"]) -> Array:
+    """Gamma with shape 4 and mean 2."""
     return -jnp.log(u.prod(axis=0)) / 2
 
 
@@ -45,7 +50,7 @@ def _growing(x: Array) -> laws.Normal:
     return laws.Normal(x, 0.3 * jnp.sqrt(1 + x**2))
 
 
-def _polynomial(x: Array, beta: Mapping[str, Any]) -> Array:
+def _polynomial(x: Array, beta: Mapping[str, Array]) -> Array:
     return beta["a"] + beta["b"] * x + (beta["c"] * x**2 if "c" in beta else 0)
 
 
@@ -57,15 +62,18 @@ def _regression(error: Error, counts: bool, x: Array, row: DataRow, beta: Params
 def _generate(draw: Draw, error: Error, counts: bool, key: PRNGKeyArray, n: int, **beta: Array) -> Columns:
     first, second = jax.random.split(key)
     u = uniforms(first, 6, n)
-    law, index = error(x := draw(u[:4])), _polynomial(x, beta)
-    w = law.loc + law.scale * ndtri(u[4])
+    x = draw(u[:4])
+    law = error(x)
+    index = _polynomial(x, beta)
+    w = jnp.asarray(law.loc + law.scale * ndtri(u[4]))
     y = jax.random.poisson(second, jnp.exp(index)) if counts else u[5] < jax.nn.sigmoid(index)
     return {"w": jnp.exp(w) if isinstance(law, laws.LogNormal) else w, "y": y.astype(float)}
 
 
 def _naive(names: tuple[str, ...], counts: bool, columns: Columns) -> Solution:
     def score(beta: Params, row: DataRow) -> Array:
-        mean = (jnp.exp if counts else jax.nn.sigmoid)(_polynomial(row["w"], beta))
+        index = _polynomial(row["w"], beta)
+        mean = jnp.exp(index) if counts else jax.nn.sigmoid(index)
         return (row["y"] - mean) * jnp.array([row["w"] ** power for power in range(len(names))])
 
     return solve(score, columns, dict.fromkeys(names, 0.0))
@@ -80,11 +88,12 @@ def _as_given(columns: Columns) -> Columns:
 
 
 def _design(draw: Draw, error: Error, beta: tuple[float, ...], about: str, counts: bool = False) -> Design:
-    truth, model = dict(zip("abc", beta, strict=False)), partial(_regression, error, counts)
+    truth = dict(zip("abc", beta, strict=False))
+    model = partial(_regression, error, counts)
     init = dict.fromkeys(truth, 0.0)
     estimators: dict[str, PureFit] = {
         "latent": OnColumns(Latent(model, init), _as_given),
-        "wrong-working": OnColumns(Latent(model, init, laws.Normal(1.0, 0.7)), _as_given),
+        "wrong-working": OnColumns(Latent(model, init, _WRONG_WORKING), _as_given),
         "naive": partial(_naive, tuple(truth), counts),
     }
     generate = partial(_generate, draw, error, counts)
@@ -125,7 +134,7 @@ DESIGNS = {
         parameters={"b": 1.0},
         estimators={
             "latent": OnColumns(Latent(_panel, {"b": 0.0}), _as_given),
-            "wrong-working": OnColumns(Latent(_panel, {"b": 0.0}, laws.Normal(1.0, 0.7)), _as_given),
+            "wrong-working": OnColumns(Latent(_panel, {"b": 0.0}, _WRONG_WORKING), _as_given),
         },
         defaults=("latent",),
         description="a logit panel of four periods, with an effect for each subject",

@@ -4,35 +4,52 @@ import dataclasses
 import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi.aliases import Label, Params
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.aliases import Params
+from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import FitError, check_choice, whole_number
-from jaxsemi.integral.solve_points import Numbers, Plan
+from jaxsemi.integral.grids import LEAST_NODES, MOST_NODES
+from jaxsemi.integral.planning import Plan
 from jaxsemi.laws import Law
-from jaxsemi.models.latent.model import Model
+from jaxsemi.models.latent.model import ColumnsByName, Model
 from jaxsemi.models.latent.reading import UserModel, read_every_column
-from jaxsemi.models.latent.score import Score, entries_per_solve
+from jaxsemi.models.latent.score import Score
 from jaxsemi.models.latent.search import search_for_root
+from jaxsemi.models.latent.working import traced_log_density
 from jaxsemi.tracing import Traced
 from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.roots import implicit_root
 
-MOST_NODES = {1: 400, 2: 32}
-"""Along each latent variable, by their number."""
-MOST_ENTRIES, _MOST_ENTRIES_IN_ALL = 40_000_000, 2_000_000_000
 _RIDGE = 1e-8
-_MOST_INTERPOLATION_ERROR = 0.1  # in standard errors
+"""It has no units. A model with an exact score gives the same answer from 1e-10 to 1e-6."""
+_MOST_INTERPOLATION_ERROR = 0.1
+"""In standard errors. Beyond it the error would begin to show in an interval's coverage."""
+
+_DEFAULT_NODES = {1: 48, 2: 24}
+"""Along each latent variable, by their number. With one, it resolves an x that spans 60 error SDs."""
+_NODES_PER_LENGTH = 2.5
+"""For an enumerated model, whose grid has a known greatest arc length. It gives cells of 0.4."""
+_LEAST_DEFAULT_NODES = 16
+"""Enough for a short binary panel."""
+_NODES_STEP = 8
+"""Default sizes are multiples of it."""
+
+_MOST_ENTRIES_PER_SOLVE = 40_000_000
+"""A limit on memory: 320 MB for one copy of the posteriors."""
+_MOST_ENTRIES_IN_ALL = 2_000_000_000
+"""A limit on time, since every step of the search repeats all the solves."""
+_MOST_LEVELS = 10**6
+"""Only to catch a mistaken argument."""
 
 
 class Latent(Estimator):
@@ -64,8 +81,8 @@ class Latent(Estimator):
     def __check_init__(self) -> None:
         check_choice("dimension", self.dimension, [None, 1, 2])
 
-    def estimate(self, data: Mapping[Label, Any], weights: Float[Array, " n"]) -> Estimate:
-        def use(data: Mapping[Label, Any]) -> list[Any]:
+    def estimate(self, data: ColumnsByName, weights: Float[Array, " n"]) -> Estimate:
+        def use(data: ColumnsByName) -> list[Array]:
             row = {name: column[0] for name, column in data.items()}
             return read_every_column(self.model, self.init, self.dimension, row)
 
@@ -73,48 +90,54 @@ class Latent(Estimator):
             data = typed_as_in_a_frame(use, OrderedDict(data), by_column=False).data
         return self.traced(data).estimate(data, weights)
 
-    def traced(self, data: Mapping[Label, Any]) -> "TracedLatent":
+    def traced(self, data: ColumnsByName) -> "TracedLatent":
         """The estimator as it is now, for columns of these shapes."""
         layout = Layout.of(self.init)
         model = Model.of(self.model, layout, data, self.dimension)
-        plan: Plan | None
-        if self.levels is not None:
-            plan = Plan(whole_number("levels", self.levels, 1, 10**6))
-        elif len(model.indices) == 1 and model.indices[0].real and not model.enumerated:
-            plan = Plan(interpolated=(0,))
-        else:
-            plan = None if model.indices else Plan()
-        working = None if self.working is None else _traced_working(self.working, model.latents)
+        plan = _plan(model, self.levels)
+        working = None if self.working is None else traced_log_density(self.working, model.latents)
         return TracedLatent(model, layout.split(flatten(self.init)), working, layout, _sizes(model, self.nodes), plan)
 
 
+def _plan(model: Model, levels: int | None) -> Plan | None:
+    """Where to solve, as far as that can be chosen without the data's values. None is a solve for each row."""
+    if levels is not None:
+        return Plan(whole_number("levels", levels, 1, _MOST_LEVELS))
+    if not model.indices:
+        return Plan()
+    if len(model.indices) == 1 and model.indices[0].real and not model.enumerated:
+        return Plan(interpolated=(0,))
+    return None
+
+
 def _sizes(model: Model, nodes: int | tuple[int, ...] | None) -> tuple[int, ...]:
+    """The number of nodes along each latent variable."""
     if nodes is None:
-        nodes = 48 if model.latents == 1 else 24
-        if model.enumerated:  # k trials can move no further than π√k in all
-            trials = sum(len(support) - 1 for support in model.supports if support)
-            nodes = min(nodes, max(16, 8 * math.ceil(2.5 * math.pi * math.sqrt(trials) / model.latents / 8)))
+        nodes = _default_nodes(model)
     sizes = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * model.latents
     if len(sizes) != model.latents:
         raise ValueError(f"nodes must be a number, or one for each of the {model.latents} latent variable(s).")
-    return tuple(whole_number("nodes", size, 8, MOST_NODES[model.latents]) for size in sizes)
+    return tuple(whole_number("nodes", size, LEAST_NODES, MOST_NODES[model.latents]) for size in sizes)
 
 
-def _log_density(laws: Sequence[Law], x: Numbers) -> Float[Array, ""]:
-    return sum(law.log_prob(value) for law, value in zip(laws, x, strict=True))  # type: ignore[return-value]
-
-
-def _traced_working(working: Any, latents: int) -> Traced:
-    laws = list(working) if isinstance(working, Sequence) else [working] * latents
-    if len(laws) != latents or not all(isinstance(law, Law) for law in laws):
-        raise TypeError(f"working must be a law from js.laws, or one for each latent variable, not {working!r}.")
-    if any(law.support is not None for law in laws):
-        raise TypeError("working must be a continuous law, such as js.laws.Normal, even if x is discrete.")
-    return Traced.of(partial(_log_density, laws), (0.0,) * latents)
+def _default_nodes(model: Model) -> int:
+    usual = _DEFAULT_NODES[model.latents]
+    if not model.enumerated:
+        return usual
+    # For k binary trials, the whole line has an arc length of at most π√k.
+    trials = sum(len(support) - 1 for support in model.supports if support)
+    needed = _NODES_PER_LENGTH * math.pi * math.sqrt(trials) / model.latents
+    rounded_up = _NODES_STEP * math.ceil(needed / _NODES_STEP)
+    return min(usual, max(_LEAST_DEFAULT_NODES, rounded_up))
 
 
 class TracedLatent(Estimator):
-    """A `Latent` whose user's code has been traced, with the grid's `sizes` and the `plan` of solves settled."""
+    """A `Latent` whose user's code has been traced, with the grid's `sizes` and the `plan` of solves settled.
+
+    Attributes:
+        working: the log density of a given working law, or None to fit one.
+        plan: None for a solve at each row.
+    """
 
     slow_to_compile: ClassVar[bool] = True
     slow_to_run: ClassVar[bool] = True
@@ -128,15 +151,24 @@ class TracedLatent(Estimator):
     plan: Plan | None = eqx.field(static=True)
     ridge: Float[ArrayLike, ""] = eqx.field(default_factory=lambda: np.asarray(_RIDGE))
 
+    @property
+    def entries_per_solve(self) -> int:
+        return self.model.entries_per_solve(math.prod(self.sizes))
+
+    def solves(self, rows: int) -> int:
+        return rows if self.plan is None else self.plan.solves
+
     def refuse_if_too_large(self, rows: int) -> None:
-        nodes, solves = math.prod(self.sizes), rows if self.plan is None else self.plan.solves
-        entries = entries_per_solve(self.model, nodes)
-        if entries > MOST_ENTRIES:
+        nodes = math.prod(self.sizes)
+        solves = self.solves(rows)
+        entries = self.entries_per_solve
+        if entries > _MOST_ENTRIES_PER_SOLVE:
             raise FitError(
                 f"The model is too large to enumerate. Its {len(self.model.cells)} observed columns take "
                 f"{self.model.outcomes:,} combinations of values, which on {nodes} nodes for x make {entries:.2g} "
-                f"terms, and the limit is {MOST_ENTRIES:.2g}. Use fewer columns, or replace several by their sum or "
-                "mean where that has a known law. Two latent variables leave room for about three continuous columns."
+                f"terms, and the limit is {_MOST_ENTRIES_PER_SOLVE:.2g}. Use fewer columns, or replace several by "
+                "their sum or mean where that has a known law. Two latent variables leave room for about three "
+                "continuous columns."
             )
         if entries * solves > _MOST_ENTRIES_IN_ALL:
             raise FitError(
@@ -145,25 +177,40 @@ class TracedLatent(Estimator):
                 "few levels, or let them enter through one linear index."
             )
 
-    def estimate(self, data: Mapping[Label, Any], weights: Float[Array, " n"]) -> Estimate:
+    def estimate(self, data: ColumnsByName, weights: Float[Array, " n"]) -> Estimate:
         self.refuse_if_too_large(len(weights))
-        rows, init = without_padding(self.model.rows(data), weights), flatten(self.init)
-        anchors = None if self.plan is None else self.model.anchors(self.plan, rows)
-        unplaced = Score(self.model, rows, weights / weights.sum(), anchors, (), init, None, jnp.asarray(self.ridge))
-        search = search_for_root(held(unplaced), self.sizes, held(self.working))
-        _, _, survey, found = search.point
-        beta = implicit_root(search.on_grid(unplaced, self.working), search.trial, survey.jacobian)
+        score = self._score_without_grid(data, weights)
+        search = search_for_root(stop_gradient(score), self.sizes, stop_gradient(self.working))
+        point = search.point
+        beta = implicit_root(search.on_grid(score, self.working), search.trial, point.moments.jacobian)
 
-        error = found.interpolation_error / jnp.linalg.norm(held(unplaced.share))
-        coarse = (error > _MOST_INTERPOLATION_ERROR) | (False if anchors is None else ~anchors.complete)
-        diagnostics = found._asdict() | {
-            "interpolation_error": error,
-            "mass_error": survey.mass_error,
+        # A standard error is one row's SD times the norm of the shares, which is 1/√n for equal weights.
+        interpolation_error = point.diagnostics.interpolation_error / jnp.linalg.norm(stop_gradient(score.share))
+        unresolved = interpolation_error > _MOST_INTERPOLATION_ERROR
+        if score.solve_points is not None:
+            unresolved |= ~score.solve_points.has_every_level
+        diagnostics = point.diagnostics._asdict() | {
+            "interpolation_error": interpolation_error,
+            "mass_error": point.moments.mass_error,
             "grid": jnp.stack([axis.ends for axis in search.grid]),
             "grid_length": jnp.stack([axis.length for axis in search.grid]),
             "possible": search.grid[0].possible,
             "steps": search.rounds,
-            "last": search.point.beta,
+            "last": point.beta,
         }
-        status = first_failure(search.status, jnp.where(coarse, int(Status.UNRESOLVED), 0))
+        status = first_failure(search.status, jnp.where(unresolved, int(Status.UNRESOLVED), 0))
         return Estimate(self.layout.unflatten(beta), status, diagnostics=diagnostics)
+
+    def _score_without_grid(self, data: ColumnsByName, weights: Float[Array, " n"]) -> Score:
+        """The search lays its nodes, starting from `centre`."""
+        rows = without_padding(self.model.rows(data), weights)
+        return Score(
+            model=self.model,
+            rows=rows,
+            share=weights / weights.sum(),
+            solve_points=None if self.plan is None else self.model.solve_points(self.plan, rows),
+            nodes=(),
+            centre=flatten(self.init),
+            masses=None,
+            ridge=jnp.asarray(self.ridge),
+        )

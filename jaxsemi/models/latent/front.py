@@ -20,7 +20,7 @@ from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.laws import Law
 from jaxsemi.models.latent import diagnosis
 from jaxsemi.models.latent.estimator import Latent, TracedLatent
-from jaxsemi.models.latent.planning import solve_resolved
+from jaxsemi.models.latent.planning import estimator_of, solve_resolved
 from jaxsemi.models.latent.reading import UserModel, read_every_column
 from jaxsemi.results.fit import Fit
 from jaxsemi.tracing.settings import own_arithmetic
@@ -114,7 +114,7 @@ def _fit_latent(
     diagnosis.warn_of_doubts(problem, solution, parameters)
     fit.diagnostics |= {name: float(solution.diagnostics[name]) for name in ("kept_information", "ridge_movement")}
     fit.diagnostics["grid"] = solution.diagnostics["grid"].squeeze().tolist()
-    fit.diagnostics["nodes"] = math.prod(problem.estimator.sizes)  # type: ignore[attr-defined]
+    fit.diagnostics["nodes"] = math.prod(estimator_of(problem).sizes)
     return fit
 
 

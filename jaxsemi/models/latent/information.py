@@ -6,17 +6,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsemi.models.latent.score import Score, Scores
+from jaxsemi.models.latent.score import RowScores, Score
 from jaxsemi_kernels import eigh, invert
 
-LEAST_KEPT, MOST_MOVEMENT = 1e-4, 0.1
+LEAST_KEPT = 1e-4
+"""Of the working model's information. Panels without a score keep 1e-7 or less, and a weak probit score about 0.1."""
+MOST_MOVEMENT = 0.1
+"""Under a stiffer ridge. In probit models an exact score moves by up to 0.03, and an inexact one by 0.29 or more."""
 _ROUNDING = 1e-13
+"""An eigenvalue of a correlation matrix below this cannot be told from 0."""
+_LEAST_PART = 0.1
+"""Of a direction's largest part. A parameter with a smaller part is not named as its cause."""
+_COLLINEAR = 0.5
+"""The working variance along a whitened direction is 1, or nearly 0 if terms are collinear. This lies between."""
 
 
-class Survey(NamedTuple):
+class Moments(NamedTuple):
     """Means over the rows at one β. S′ is the score under a stiffer ridge.
 
     Attributes:
+        score, jacobian: the mean of S, and its derivative.
         working, efficient, stiffer, moved: the mean outer products of S*, S, S′ and S − S′.
         interpolated: the change in the mean score under interpolation of a lower degree.
     """
@@ -31,33 +40,37 @@ class Survey(NamedTuple):
     mass_error: Float[Array, ""]
 
     @classmethod
-    def of(cls, score: Score, beta: Float[Array, " p"]) -> "Survey":
-        def term(scores: Scores) -> tuple[Array, Array, Array, Array]:
-            S, stiffer, *lower = scores.efficient
+    def of(cls, score: Score, beta: Float[Array, " p"]) -> "Moments":
+        def term(scores: RowScores) -> tuple[Array, Array, Array, Array]:
+            S, stiffer, *of_lower_degree = scores.efficient
+            rougher = of_lower_degree[0] if of_lower_degree else S
             vectors = jnp.stack([scores.working, S, stiffer, S - stiffer])
-            return S, vectors[:, :, None] * vectors[:, None], S - (lower or [S])[0], scores.mass_error
+            return S, vectors[:, :, None] * vectors[:, None], S - rougher, scores.mass_error
 
-        def means(beta: Array) -> tuple[Array, tuple]:
-            every = score.average(beta, term, versions=True)
-            return every[0], every
+        def mean_score(beta: Array) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+            means = score.average(beta, term, versions=True)
+            return means[0], means
 
-        jacobian, (mean, squares, interpolated, mass_error) = jax.jacfwd(means, has_aux=True)(beta)
-        return cls(mean, jacobian, *squares, interpolated, mass_error)  # type: ignore[call-arg]
+        jacobian, (mean, outer_products, interpolated, mass_error) = jax.jacfwd(mean_score, has_aux=True)(beta)
+        working, efficient, stiffer, moved = outer_products
+        return cls(mean, jacobian, working, efficient, stiffer, moved, interpolated, mass_error)
 
     @classmethod
-    def blank(cls, size: int) -> "Survey":
-        vector, matrix = jnp.zeros(size), jnp.zeros((size, size))
+    def zeros(cls, size: int) -> "Moments":
+        vector = jnp.zeros(size)
+        matrix = jnp.zeros((size, size))
         return cls(vector, matrix, matrix, matrix, matrix, matrix, vector, jnp.zeros(()))
 
 
-class Findings(NamedTuple):
-    """What a `Survey` shows.
+class Diagnostics(NamedTuple):
+    """What the `Moments` show.
 
     Attributes:
         kept_information: the least eigenvalue of ΣSSᵀ relative to ΣS*S*ᵀ.
         ridge_movement: the root of the largest eigenvalue of Σ(S − S′)(S − S′)ᵀ relative to ΣS′S′ᵀ.
         interpolation_error: in SDs of one row's score.
-        uninformed, ridge_borne: mark the parameters behind a lack of information, and behind that movement.
+        uninformed: marks the parameters on which the score has no information.
+        ridge_borne: marks the parameters whose score moves by more than `MOST_MOVEMENT`.
     """
 
     kept_information: Float[Array, ""]
@@ -66,34 +79,57 @@ class Findings(NamedTuple):
     uninformed: Bool[Array, " p"]
     ridge_borne: Bool[Array, " p"]
 
+    @classmethod
+    def of(cls, moments: Moments) -> "Diagnostics":
+        # Both eigenproblems go through one call, which compiles one copy.
+        values, directions = jax.vmap(_relative_eigh)(
+            jnp.stack([moments.efficient, moments.moved]), jnp.stack([moments.working, moments.stiffer])
+        )
+        kept, squared_movement = values
+        of_kept, of_movement = directions
+        movement = jnp.sqrt(jnp.abs(squared_movement))
+        squared_error = moments.interpolated @ invert(moments.efficient).inverse @ moments.interpolated
+        return cls(
+            kept_information=jnp.maximum(kept[0], 0),
+            ridge_movement=movement[-1],
+            interpolation_error=jnp.sqrt(jnp.abs(squared_error)),
+            uninformed=_parameters_in(moments, of_kept, _lacks_information(moments, kept, of_kept)),
+            ridge_borne=_parameters_in(moments, of_movement, movement > MOST_MOVEMENT),
+        )
 
-def _relative(matrix: Float[Array, "p p"], to: Float[Array, "p p"]) -> tuple[Array, Array]:
+    @classmethod
+    def zeros(cls, size: int) -> "Diagnostics":
+        zero = jnp.zeros(())
+        unmarked = jnp.zeros(size, bool)
+        return cls(zero, zero, zero, unmarked, unmarked)
+
+
+def _relative_eigh(matrix: Float[Array, "p p"], to: Float[Array, "p p"]) -> tuple[Array, Array]:
     """The ascending eigenvalues of `matrix` relative to `to`, and their directions as columns."""
     sd = jnp.sqrt(jnp.diag(to))
     sd = jnp.where(sd > 0, sd, 1)
-    values, vectors = eigh(to / sd / sd[:, None])
-    whiten = vectors / jnp.sqrt(jnp.maximum(values, _ROUNDING)) / sd[:, None]
+    variances, axes = eigh(to / sd / sd[:, None])
+    whiten = axes / jnp.sqrt(jnp.maximum(variances, _ROUNDING)) / sd[:, None]
     values, vectors = eigh(whiten.T @ matrix @ whiten)
     return values, whiten @ vectors
 
 
-def findings(survey: Survey) -> Findings:
-    pairs = jnp.stack([survey.efficient, survey.moved]), jnp.stack([survey.working, survey.stiffer])
-    (kept, movement), (lost, moving) = jax.vmap(_relative)(*pairs)
+def _lacks_information(
+    moments: Moments, kept: Float[Array, " p"], directions: Float[Array, "p p"]
+) -> Bool[Array, " p"]:
+    """Whether the score says nothing of each direction in β, of whose information it has `kept` this share."""
 
-    def along(matrix: Array) -> Array:
-        return jnp.sum(lost * (matrix @ lost), axis=0)
-
-    def behind(directions: Array, chosen: Array) -> Array:
-        variance = jnp.diag(survey.working)
-        parts = jnp.abs(directions) * jnp.sqrt(jnp.where(variance > 0, variance, 1))[:, None]
-        return ((parts > 0.1 * parts.max(axis=0)) & chosen).any(axis=1)
+    def variance(matrix: Float[Array, "p p"]) -> Float[Array, " p"]:
+        return jnp.sum(directions * (matrix @ directions), axis=0)
 
     # A covariate far from 0 also leaves a small share, but one that a stiffer ridge does not change.
-    unstable = along(survey.moved) > MOST_MOVEMENT**2 * along(survey.stiffer)
-    empty = ((kept < LEAST_KEPT) & unstable) | (along(survey.working) < 0.5) | (kept < _ROUNDING)
-    error = jnp.sqrt(jnp.abs(survey.interpolated @ invert(survey.efficient).inverse @ survey.interpolated))
-    movement = jnp.sqrt(jnp.abs(movement))
-    return Findings(
-        jnp.maximum(kept[0], 0), movement[-1], error, behind(lost, empty), behind(moving, movement > MOST_MOVEMENT)
-    )
+    depends_on_ridge = variance(moments.moved) > MOST_MOVEMENT**2 * variance(moments.stiffer)
+    collinear = variance(moments.working) < _COLLINEAR
+    return ((kept < LEAST_KEPT) & depends_on_ridge) | collinear | (kept < _ROUNDING)
+
+
+def _parameters_in(moments: Moments, directions: Float[Array, "p p"], chosen: Bool[Array, " p"]) -> Bool[Array, " p"]:
+    """The parameters that have a large part in any `chosen` direction, in units of their working scores' SDs."""
+    variance = jnp.diag(moments.working)
+    parts = jnp.abs(directions) * jnp.sqrt(jnp.where(variance > 0, variance, 1))[:, None]
+    return ((parts > _LEAST_PART * parts.max(axis=0)) & chosen).any(axis=1)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,27 +14,41 @@ from jaxtyping import Array, Float
 
 from jaxsemi.aliases import Label
 from jaxsemi.engine.layout import Layout
-from jaxsemi.integral.solve_points import Anchors, Numbers, Plan
+from jaxsemi.integral.grids import Coordinates
+from jaxsemi.integral.planning import Plan
+from jaxsemi.integral.solve_points import SolvePoints
 from jaxsemi.models.latent.reading import Cell, Index, Reading, UserModel
 from jaxsemi.tracing import Traced
 
+ColumnsByName = Mapping[Label, Array | np.ndarray]
+Value = TypeVar("Value")
+
+_RULE_SIZES = {1: 8, 2: 8, 3: 6}
+"""Gauss nodes for each cell that is not enumerated, by the number of such cells. Their product is the cost."""
+_LEAST_RULE_SIZE = 4
+"""For more cells, or two latent variables. In a quadratic logistic model it leaves a bias of 0.005 SD."""
+
 
 class Rows(NamedTuple):
-    """The observed cells, and the covariates."""
+    """The data as the model reads them: an array for each observed cell, and one for each covariate."""
 
-    o: Numbers
-    z: tuple[Array, ...]
+    observed: Coordinates
+    covariates: tuple[Array | np.ndarray, ...]
 
 
-def _rule_size(integrals: int, latents: int) -> int:
-    """Gauss nodes for each column that is not enumerated. Their product is the cost."""
-    return 4 if latents > 1 or integrals > 3 else 6 if integrals == 3 else 8
+def _rule_size(integrated_cells: int, latents: int) -> int:
+    if latents > 1:
+        return _LEAST_RULE_SIZE
+    return _RULE_SIZES.get(integrated_cells, _LEAST_RULE_SIZE)
 
 
 class Model(eqx.Module):
-    """Covariates act only through the indices η, which may depend on β.
+    """p(observed | x, covariates; β). The covariates act only through the indices η, which may depend on β.
 
     Attributes:
+        index_values, log_densities: the traces of those methods of `Reading`.
+        rules: each cell's quadrature rule, given the cells before it. There are none if the model is `enumerated`.
+        latents: how many latent variables there are.
         supports: each cell's possible values, if they are enumerated.
         outcomes: how many nodes the joint rule for a row has, at one x.
     """
@@ -44,38 +58,47 @@ class Model(eqx.Module):
     rules: tuple[Traced, ...]
     latents: int = eqx.field(static=True)
     cells: tuple[Cell, ...] = eqx.field(static=True)
-    covariates: tuple[Any, ...] = eqx.field(static=True)
+    covariates: tuple[Label, ...] = eqx.field(static=True)
     indices: tuple[Index, ...] = eqx.field(static=True)
     supports: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
     outcomes: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: UserModel, layout: Layout, data: Mapping[Label, Any], dimension: int | None) -> "Model":
+    def of(cls, model: UserModel, layout: Layout, data: ColumnsByName, dimension: int | None) -> "Model":
         if not isinstance(data, Mapping):
             raise TypeError(f"A latent model's data are a dict of columns, not a {type(data).__name__}.")
         row = {name: jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for name, column in data.items()}
         reading = Reading(model, layout, row, dimension)
         reading.check()
-        cells, indices, supports = reading.cells, reading.indices, reading.supports
-        beta, x, o, eta = (
-            np.zeros(len(layout.names)),
-            *((0.0,) * k for k in (reading.latents, len(cells), len(indices))),
-        )
-        log_densities = Traced.of(reading.log_densities, beta, x, o, eta, data_from=1)
-        size = _rule_size(supports.count(None), reading.latents)
-        ruled = range(len(cells)) if None in supports else ()
-        rules = tuple(Traced.of(partial(reading.rule, cell, size), beta, x, o[:cell], eta) for cell in ruled)
-        sizes = [len(support or jax.eval_shape(rules[k], beta, x, o[:k], eta)[0]) for k, support in enumerate(supports)]
+        supports = reading.supports
+
+        # Examples of the arguments, of which tracing needs only the shapes.
+        beta = np.zeros(len(layout.names))
+        x = (0.0,) * reading.latents
+        observed = (0.0,) * len(reading.cells)
+        eta = (0.0,) * len(reading.indices)
+        covariates = tuple(row[name] for name in reading.covariates)
+
+        log_densities = Traced.of(reading.log_densities, beta, x, observed, eta, data_from=1)
+        rules = []
+        if None in supports:
+            size = _rule_size(supports.count(None), reading.latents)
+            for cell in range(len(supports)):
+                rules.append(Traced.of(partial(reading.rule, cell, size), beta, x, observed[:cell], eta))
+
+        def count_values(cell: int) -> int:
+            return len(supports[cell] or jax.eval_shape(rules[cell], beta, x, observed[:cell], eta)[0])
+
         return cls(
-            Traced.of(reading.index_values, beta, tuple(row[name] for name in reading.covariates), data_from=1),
-            log_densities,
-            rules,
-            reading.latents,
-            cells,
-            reading.covariates,
-            indices,
-            supports,
-            math.prod(sizes),
+            index_values=Traced.of(reading.index_values, beta, covariates, data_from=1),
+            log_densities=log_densities,
+            rules=tuple(rules),
+            latents=reading.latents,
+            cells=reading.cells,
+            covariates=reading.covariates,
+            indices=reading.indices,
+            supports=supports,
+            outcomes=math.prod(map(count_values, range(len(supports)))),
         )
 
     @property
@@ -83,57 +106,76 @@ class Model(eqx.Module):
         """Whether every x has the same few possible rows."""
         return None not in self.supports
 
-    def rows(self, data: Mapping[Label, Any]) -> Rows:
-        o = tuple(jnp.asarray(data[name], float)[:, *place] for name, place in self.cells)
-        return Rows(o, tuple(data[name] for name in self.covariates))
+    def entries_per_solve(self, nodes: int) -> int:
+        """The size of the matrix of posteriors on a grid of so many nodes, which sets a solve's time and memory."""
+        pooled_rules = 1 if self.enumerated else nodes
+        return self.outcomes * pooled_rules * nodes
 
-    def anchors(self, plan: Plan, rows: Rows) -> Anchors:
-        exact = {name for k, index in enumerate(self.indices) if k not in plan.interpolated for name in index.columns}
-        columns = [z for name, z in zip(self.covariates, rows.z, strict=True) if name in exact]
-        return Anchors.of(plan, columns, len(rows.o[0]))
+    def rows(self, data: ColumnsByName) -> Rows:
+        observed = tuple(jnp.asarray(data[name], float)[:, *place] for name, place in self.cells)
+        return Rows(observed, tuple(data[name] for name in self.covariates))
 
-    def eta(self, beta: Float[Array, " p"], rows: Rows) -> Numbers:
+    def solve_points(self, plan: Plan, rows: Rows) -> SolvePoints:
+        """The coordinates of the `plan` are the indices."""
+        not_interpolated = [index for k, index in enumerate(self.indices) if k not in plan.interpolated]
+        names = {name for index in not_interpolated for name in index.columns}
+        columns = [column for name, column in zip(self.covariates, rows.covariates, strict=True) if name in names]
+        return SolvePoints.of(plan, columns, len(rows.observed[0]))
+
+    def eta(self, beta: Float[Array, " p"], rows: Rows) -> Coordinates:
         """Each index, for every row."""
-        return jax.vmap(lambda row: self.index_values(beta, row.z))(rows)
+        return jax.vmap(lambda row: self.index_values(beta, row.covariates))(rows)
 
-    def log_density(self, beta: Float[Array, " p"], x: Numbers, o: Numbers, eta: Numbers) -> Float[Array, ""]:
-        """log p(o | x, z; β)."""
-        return _log_density(self.log_densities, beta, x, o, eta)
+    def log_density(
+        self, beta: Float[Array, " p"], x: Coordinates, observed: Coordinates, eta: Coordinates
+    ) -> Float[Array, ""]:
+        return _log_density(self.log_densities, beta, x, observed, eta)
 
-    def on_grid(self, beta: Float[Array, " p"], nodes: Numbers, o: Numbers, eta: Numbers) -> Float[Array, " s"]:
-        return jax.vmap(lambda x: self.log_density(beta, x, o, eta))(nodes)
+    def on_grid(
+        self, beta: Float[Array, " p"], nodes: Coordinates, observed: Coordinates, eta: Coordinates
+    ) -> Float[Array, " s"]:
+        """One row's log-likelihood at each node."""
+        return jax.vmap(lambda x: self.log_density(beta, x, observed, eta))(nodes)
 
-    def every_outcome(self) -> Numbers:
+    def every_outcome(self) -> Coordinates:
         """The possible rows of an `enumerated` model."""
-        return tuple(jnp.asarray(cell) for cell in np.array(list(itertools.product(*self.supports))).T)  # type: ignore[arg-type]
+        outcomes = np.array(list(itertools.product(*filter(None, self.supports))))
+        return tuple(jnp.asarray(cell) for cell in outcomes.T)
 
-    def over_rule(self, f: Callable[[Numbers], Any], beta: Array, x: Numbers, eta: Numbers) -> tuple[Any, Array]:
-        """f(o) at each node of the joint rule given x, and the nodes' weights."""
+    def over_rule(
+        self, function: Callable[[Coordinates], Value], beta: Float[Array, " p"], x: Coordinates, eta: Coordinates
+    ) -> tuple[Value, Float[Array, " outcomes"]]:
+        """`function(observed)` at each node of the joint rule given x, and the nodes' weights."""
+
+        def with_chance(observed: Coordinates) -> tuple[Value, Array]:
+            return function(observed), jnp.exp(self.log_density(beta, x, observed, eta))
+
+        def over_later_cells(earlier: Coordinates, weight: Array | float) -> tuple[Value, Array | float]:
+            if len(earlier) == len(self.rules):
+                return function(earlier), weight
+            nodes, weights = self.rules[len(earlier)](beta, x, earlier, eta)
+            return jax.vmap(lambda node, own: over_later_cells((*earlier, node), weight * own))(nodes, weights)
+
         if self.enumerated:
-            return jax.vmap(lambda o: (f(o), jnp.exp(self.log_density(beta, x, o, eta))))(self.every_outcome())
+            return jax.vmap(with_chance)(self.every_outcome())
+        axis_per_cell = over_later_cells((), 1.0)
+        return jax.tree.map(lambda each: jax.lax.collapse(each, 0, len(self.rules)), axis_per_cell)
 
-        def after(o: Numbers, weight: Any) -> tuple[Any, Array]:
-            if len(o) == len(self.rules):
-                return f(o), weight
-            return jax.vmap(lambda node, g: after((*o, node), weight * g))(*self.rules[len(o)](beta, x, o, eta))
-
-        return jax.tree.map(lambda each: jax.lax.collapse(each, 0, len(self.rules)), after((), 1.0))
-
-    def information(self, beta: Float[Array, " p"], x: Numbers, eta: Numbers, axis: int) -> Float[Array, ""]:
+    def information(self, beta: Float[Array, " p"], x: Coordinates, eta: Coordinates, axis: int) -> Float[Array, ""]:
         """A row's Fisher information for one latent variable."""
 
-        def score(o: Numbers) -> Array:
-            def along(value: Array) -> Array:
-                return self.log_density(beta, (*x[:axis], value, *x[axis + 1 :]), o, eta)
+        def score(observed: Coordinates) -> Array:
+            def along_axis(value: Array) -> Array:
+                return self.log_density(beta, (*x[:axis], value, *x[axis + 1 :]), observed, eta)
 
-            return jax.jvp(along, (x[axis],), (jnp.ones(()),))[1]
+            return jax.jvp(along_axis, (x[axis],), (jnp.ones(()),))[1]
 
         scores, weights = self.over_rule(score, beta, x, eta)
         return jnp.sum(jnp.where(weights == 0, 0, weights * scores**2))
 
 
 @jax.jit
-def _log_density(log_densities: Traced, *arguments: Any) -> Float[Array, ""]:
+def _log_density(log_densities: Traced, *arguments: Array | Coordinates) -> Float[Array, ""]:
     """Under `jit`, so that its many uses share one trace."""
     first, *others = log_densities(*arguments)
     return sum(others, first)

@@ -1,46 +1,37 @@
-"""The efficient score S = S* − aᵀP: the working score, less its projection on the working posterior of x."""
+"""The efficient score S = S* − aᵀP: the working score, less its projection on the working posterior of x.
+
+The working law puts masses p on the grid's nodes. P is the posterior over the nodes given a row, and S* is the score
+for β of the working likelihood. The integral equation of Tsiatis and Ma (2004) says that S has mean 0 given each x.
+On the grid, with a ridge ε and with masses π on the values that a row may take, it is
+
+    {Σ π PPᵀ + ε diag(p)} a = Σ π P S*ᵀ.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxsemi.engine.estimator import held
+from jaxsemi.engine.estimate import stop_gradient
+from jaxsemi.integral.grids import Coordinates
 from jaxsemi.integral.row_sums import sum_rows
-from jaxsemi.integral.solve_points import Anchors, Numbers, tensor
-from jaxsemi.models.latent.grid import Grid
+from jaxsemi.integral.solve_points import SolvePoints
 from jaxsemi.models.latent.model import Model, Rows
+from jaxsemi.models.latent.working import fitted_masses
 from jaxsemi_kernels.fredholm import project
 from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT
 
 STIFFER = 100
-"""The factor on the ridge by which its part in the score is judged."""
-_EM_STEPS, _EQUAL_SHARE = 10, 0.02
+"""The factor on the ridge by which its part in the score is judged. An exact score hardly moves under it."""
+
+Mean = TypeVar("Mean")
 
 
-def _with_floor(masses: Float[Array, " s"]) -> Float[Array, " s"]:
-    return (1 - _EQUAL_SHARE) * masses / masses.sum() + _EQUAL_SHARE / len(masses)
-
-
-def fitted_masses(log_likelihood: Float[Array, "n s"], share: Float[Array, " n"]) -> Float[Array, " s"]:
-    """A few EM steps from equal masses. They stop well short of the spiky maximum."""
-    likelihood = jnp.exp(log_likelihood - lax.stop_gradient(log_likelihood.max(axis=1, keepdims=True)))
-    equal = jnp.full(likelihood.shape[1], 1 / likelihood.shape[1])
-    return _with_floor(lax.fori_loop(0, _EM_STEPS, lambda _, p: p * ((share / (likelihood @ p)) @ likelihood), equal))
-
-
-def given_masses(log_density: Callable[[Numbers], Array], grid: Grid) -> Float[Array, " s"]:
-    """A working law's density times each cell's size; equal masses if it is 0 on the whole grid."""
-    sizes = sum(tensor([jnp.log(axis.widths) for axis in grid]))
-    logs = jax.vmap(log_density)(tensor([axis.nodes for axis in grid])) + sizes
-    return _with_floor(jax.nn.softmax(jnp.where(jnp.isfinite(logs), logs, -1e300)))
-
-
-class Scores(NamedTuple):
+class RowScores(NamedTuple):
     """One row's scores for β: the working score S*, and S under each version of the solution a."""
 
     working: Float[Array, " p"]
@@ -49,108 +40,169 @@ class Scores(NamedTuple):
     """How far the rule's total chance given x is from 1, at the worst node."""
 
 
+class _Indices(NamedTuple):
+    """η at the present β, and at the `centre`, where the rules for the observed cells were laid."""
+
+    now: Coordinates
+    at_centre: Coordinates
+
+
+class _Solved(NamedTuple):
+    """The solution a at one η, with the columns of `_Posterior.score`; and the `mass_error` of its rule."""
+
+    a: Float[Array, "versions s r"]
+    mass_error: Float[Array, ""]
+
+
+class _Posterior(NamedTuple):
+    """What the working model says of one row: P, S* and the log density of its observed cells.
+
+    The `score` has an entry for each of β at fixed η, and then one for each index that moves with β. In that form it
+    depends on the covariates only through η, so that a can be interpolated in η.
+    """
+
+    masses: Float[Array, " s"]
+    score: Float[Array, " r"]
+    log_density: Float[Array, ""]
+
+
+_Lookup = Callable[[Int[Array, ""], _Indices], _Solved]
+"""From a row's level and indices to its solution."""
+
+
 class Score(eqx.Module):
-    """The score on one grid. Without `anchors`, each row has a solve of its own.
+    """The mean of S over the rows, on one grid. Without `solve_points`, each row has a solve of its own.
 
     Attributes:
         share: the case weights, which sum to 1.
-        centre: the β at which the grid and the rules for o were laid. They stay there as β moves.
+        centre: the β at which the grid and the rules for the observed cells were laid. They stay there as β moves.
         masses: the working law, or None to fit it at each β.
     """
 
     model: Model
     rows: Rows
     share: Float[Array, " n"]
-    anchors: Anchors | None
-    nodes: Numbers
+    solve_points: SolvePoints | None
+    nodes: Coordinates
     centre: Float[Array, " p"]
     masses: Float[Array, " s"] | None
     ridge: Float[Array, ""]
 
-    def log_likelihoods(self, beta: Float[Array, " p"]) -> Float[Array, "n s"]:
-        on_grid = jax.vmap(lambda o, eta: self.model.on_grid(beta, self.nodes, o, eta))
-        return on_grid(self.rows.o, self.model.eta(beta, self.rows))
-
-    @property
-    def _moving(self) -> list[int]:
-        return [k for k, index in enumerate(self.model.indices) if index.moves]
-
-    def _given(self, beta: Array, log_p: Array, o: Numbers, eta: Numbers) -> tuple[Array, Array, Array]:
-        """P, S* and the log working density of o. S* has a part for β at fixed η, then one for each moving index."""
-
-        def log_likelihood(theta: Array) -> tuple[Array, Array]:
-            moved = {k: theta[len(beta) + place] for place, k in enumerate(self._moving)}
-            values = self.model.on_grid(theta[: len(beta)], self.nodes, o, tuple(map(moved.get, range(len(eta)), eta)))
-            return values, values
-
-        slopes, values = jax.jacfwd(log_likelihood, has_aux=True)(jnp.hstack([beta, *(eta[k] for k in self._moving)]))
-        top = lax.stop_gradient(jnp.max(log_p + values))
-        joint = jnp.exp(log_p + values - top)
-        P = joint / joint.sum()
-        return P, P @ slopes, top + jnp.log(joint.sum())
-
-    def _solve(self, beta: Array, p: Array, eta: Numbers, at_centre: Numbers, ridges: tuple) -> tuple[Array, Array]:
-        """a for each ridge, from {Σ π PPᵀ + ε diag(p)} a = Σ π P S*ᵀ; and the rule's error."""
-        model, log_p = self.model, jnp.log(p)
-
-        def at(o: Numbers) -> tuple[Array, Array, Array]:
-            P, working, log_density = self._given(beta, log_p, o, eta)
-            pooled = 0 if model.enumerated else jax.nn.logsumexp(model.on_grid(self.centre, self.nodes, o, at_centre))
-            return P, working, jnp.exp(log_density - pooled)
-
-        if model.enumerated:
-            P, working, pi = jax.vmap(at)(model.every_outcome())
-        else:  # every node's rule serves every x, so the mean is 0 between the nodes too
-            pooled = jax.vmap(lambda x: model.over_rule(at, self.centre, x, at_centre))(self.nodes)
-            (P, working, ratio), g = jax.tree.map(lambda each: lax.collapse(each, 0, 2), pooled)
-            pi = g * ratio
-        return project(P, pi, working, jnp.array(ridges)[:, None] * p), jnp.abs(pi @ P / p - 1).max()
-
-    def average(self, beta: Float[Array, " p"], term: Callable[[Scores], Any], versions: bool = False) -> Any:
-        """The weighted mean of `term` over the rows.
-
-        With `versions`, S is also given under a stiffer ridge, and under interpolation of a lower degree.
-        """
-        model, rows, anchors, size = self.model, self.rows, self.anchors, len(self.nodes[0])
-        p = fitted_masses(self.log_likelihoods(beta), self.share) if self.masses is None else self.masses
-        ridges, work = (self.ridge, STIFFER * self.ridge)[: 1 + versions], entries_per_solve(model, size)
-        eta, at_centre = model.eta(beta, rows), lax.stop_gradient(model.eta(self.centre, rows))
-
-        def solve(etas: tuple[Numbers, Numbers]) -> tuple[Array, Array]:
-            return self._solve(beta, p, *etas, ridges)
-
-        if anchors is not None:
-            scales, held_scales = anchors.drawn_in(eta, self.share), anchors.drawn_in(at_centre, held(self.share))
-            points = anchors.points(eta, scales), anchors.points(at_centre, held_scales)
-            table, errors = anchors.at_each(solve, points, work)
-            if versions and anchors.plan.interpolated:
-                table = jnp.concatenate([table, anchors.of_lower_degree(table[:, :1])], axis=1)
-            read = anchors.reader(table, scales)
-
-        def of_row(each: tuple[Rows, Numbers, Numbers, Array]) -> Any:
-            row, eta, at_centre, level = each
-            a, error = solve((eta, at_centre)) if anchors is None else (read(level, eta), errors.max())
-            P, working, _ = self._given(beta, jnp.log(p), row.o, eta)
-            both = jnp.vstack([working, working - P @ a])
-            for place, slope in enumerate(self._slopes(beta, row)):
-                both = both.at[:, : len(beta)].add(jnp.outer(both[:, len(beta) + place], slope))
-            return term(Scores(both[0, : len(beta)], both[1:, : len(beta)], error))
-
-        width = work + size**2 if anchors is None else size * len(beta)
-        if len(beta) > WIDEST_WRITTEN_OUT:  # a Jacobian carries p tangents through each block
-            width = width * len(beta) // WIDEST_WRITTEN_OUT
-        level = None if anchors is None else anchors.level_of_row
-        return sum_rows(of_row, (rows, eta, at_centre, level), self.share, width)
-
-    def _slopes(self, beta: Float[Array, " p"], row: Rows) -> list[Float[Array, " p"]]:
-        """∂η/∂β for each moving index."""
-        slopes = jax.jacfwd(lambda beta: self.model.index_values(beta, row.z))(beta) if self._moving else ()
-        return [slopes[k] for k in self._moving]
-
     def __call__(self, beta: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.average(beta, lambda scores: scores.efficient[0])
 
+    def log_likelihoods(self, beta: Float[Array, " p"]) -> Float[Array, "n s"]:
+        on_grid = jax.vmap(lambda observed, eta: self.model.on_grid(beta, self.nodes, observed, eta))
+        return on_grid(self.rows.observed, self.model.eta(beta, self.rows))
 
-def entries_per_solve(model: Model, nodes: int) -> int:
-    """The size of P, which sets a solve's time and memory."""
-    return model.outcomes * nodes * (1 if model.enumerated else nodes)
+    def average(self, beta: Float[Array, " p"], term: Callable[[RowScores], Mean], versions: bool = False) -> Mean:
+        """The weighted mean of `term` over the rows.
+
+        With `versions`, S is also given under a stiffer ridge, and then under interpolation of a lower degree.
+        """
+        p = fitted_masses(self.log_likelihoods(beta), self.share) if self.masses is None else self.masses
+        ridges = (self.ridge, STIFFER * self.ridge) if versions else (self.ridge,)
+        at_centre = lax.stop_gradient(self.model.eta(self.centre, self.rows))
+        indices = _Indices(self.model.eta(beta, self.rows), at_centre)
+
+        def solve(indices: _Indices) -> _Solved:
+            return self._solve(beta, p, indices, ridges)
+
+        levels = None
+        look_up = None
+        if self.solve_points is not None:
+            levels = self.solve_points.level_of_row
+            look_up = self._tabulate(self.solve_points, solve, indices, versions)
+
+        def of_row(each: tuple[Rows, _Indices, Array]) -> Mean:
+            row, own_indices, level = each
+            solved = solve(own_indices) if look_up is None else look_up(level, own_indices)
+            return term(self._row_scores(beta, p, row, own_indices.now, solved))
+
+        return sum_rows(of_row, (self.rows, indices, levels), self.share, self._entries_per_row(len(beta)))
+
+    @property
+    def _moving_indices(self) -> list[int]:
+        return [k for k, index in enumerate(self.model.indices) if index.moves]
+
+    def _posterior(self, beta: Array, log_p: Array, observed: Coordinates, eta: Coordinates) -> _Posterior:
+        moving = self._moving_indices
+
+        def log_likelihood(theta: Float[Array, " r"]) -> tuple[Array, Array]:
+            own_eta = list(eta)
+            for place, k in enumerate(moving, len(beta)):
+                own_eta[k] = theta[place]
+            values = self.model.on_grid(theta[: len(beta)], self.nodes, observed, tuple(own_eta))
+            return values, values
+
+        theta = jnp.hstack([beta, *(eta[k] for k in moving)])
+        scores_given_x, values = jax.jacfwd(log_likelihood, has_aux=True)(theta)
+        largest = lax.stop_gradient(jnp.max(log_p + values))
+        joint = jnp.exp(log_p + values - largest)
+        masses = joint / joint.sum()
+        return _Posterior(masses, masses @ scores_given_x, largest + jnp.log(joint.sum()))
+
+    def _solve(self, beta: Array, p: Float[Array, " s"], indices: _Indices, ridges: tuple[Array, ...]) -> _Solved:
+        """Solve the integral equation at one η, under each ridge."""
+        model = self.model
+        log_p = jnp.log(p)
+
+        def at_outcome(observed: Coordinates) -> tuple[Array, Array, Array]:
+            """P, S*, and the working density relative to that for which the outcome's rule was made."""
+            posterior = self._posterior(beta, log_p, observed, indices.now)
+            log_pooled: Array | int = 0
+            if not model.enumerated:
+                log_pooled = jax.nn.logsumexp(model.on_grid(self.centre, self.nodes, observed, indices.at_centre))
+            return posterior.masses, posterior.score, jnp.exp(posterior.log_density - log_pooled)
+
+        if model.enumerated:
+            P, working_score, pi = jax.vmap(at_outcome)(model.every_outcome())
+        else:
+            # The rules of all the nodes are pooled into one that serves every x, so the mean is 0 between nodes too.
+            by_node = jax.vmap(lambda x: model.over_rule(at_outcome, self.centre, x, indices.at_centre))(self.nodes)
+            (P, working_score, ratio), weights = jax.tree.map(lambda each: lax.collapse(each, 0, 2), by_node)
+            pi = weights * ratio
+        a = project(P, pi, working_score, jnp.array(ridges)[:, None] * p)
+        return _Solved(a, mass_error=jnp.abs(pi @ P / p - 1).max())
+
+    def _tabulate(
+        self, points: SolvePoints, solve: Callable[[_Indices], _Solved], of_rows: _Indices, versions: bool
+    ) -> _Lookup:
+        """Solve at the `points` alone, and interpolate between them."""
+        scales = points.arcsinh_scales(of_rows.now, self.share)
+        scales_at_centre = points.arcsinh_scales(of_rows.at_centre, stop_gradient(self.share))
+        where = _Indices(
+            points.coordinates(of_rows.now, scales), points.coordinates(of_rows.at_centre, scales_at_centre)
+        )
+        table, mass_errors = points.solve_at_each(solve, where, self.model.entries_per_solve(len(self.nodes[0])))
+        if versions and points.plan.interpolated:
+            table = jnp.concatenate([table, points.of_lower_degree(table[:, :1])], axis=1)
+        interpolant = points.interpolant(table, scales)
+        return lambda level, indices: _Solved(interpolant(level, indices.now), mass_errors.max())
+
+    def _row_scores(self, beta: Array, p: Array, row: Rows, eta: Coordinates, solved: _Solved) -> RowScores:
+        size = len(beta)
+        P, working_score, _ = self._posterior(beta, jnp.log(p), row.observed, eta)
+        scores = jnp.vstack([working_score, working_score - P @ solved.a])
+        # By the chain rule, each moving index hands its score on to β.
+        for place, slope in enumerate(self._index_slopes(beta, row), size):
+            scores = scores.at[:, :size].add(jnp.outer(scores[:, place], slope))
+        return RowScores(scores[0, :size], scores[1:, :size], solved.mass_error)
+
+    def _index_slopes(self, beta: Float[Array, " p"], row: Rows) -> list[Float[Array, " p"]]:
+        """∂η/∂β for each moving index."""
+        if not self._moving_indices:
+            return []
+        slopes = jax.jacfwd(lambda beta: self.model.index_values(beta, row.covariates))(beta)
+        return [slopes[k] for k in self._moving_indices]
+
+    def _entries_per_row(self, parameters: int) -> int:
+        """About how many numbers one row's term holds."""
+        nodes = len(self.nodes[0])
+        if self.solve_points is None:
+            entries = self.model.entries_per_solve(nodes) + nodes**2
+        else:
+            entries = nodes * parameters
+        if parameters > WIDEST_WRITTEN_OUT:  # a Jacobian carries a tangent for each parameter through each block
+            return entries * parameters // WIDEST_WRITTEN_OUT
+        return entries

@@ -1,18 +1,20 @@
 """Garcia's two models under four noise laws, and four harder designs."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsemi.aliases import Function, Numbers
 from jaxsemi.models.measurement_error import further_designs
-from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
+from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method
+from jaxsemi.models.measurement_error.further_designs import numbered, uniform
 from jaxsemi.study.design import Columns, Design, OnColumns
 
-_METHODS: Any = ("semipar", "naive", "basis", "tm-hom")
+_METHODS: tuple[Method, ...] = ("semipar", "naive", "basis", "tm-hom")
 Draw = Callable[[Array], tuple[Array, Array, Array]]
 """From rows of standard normals to X, Z and ε."""
 
@@ -41,20 +43,27 @@ def _with_z(x: Array, z: Array, beta: Array) -> Array:
     return beta[1] * jnp.exp(-beta[0] * x**2 + beta[2] * x * z[0]) + beta[3] * z[0]
 
 
-def _uniform(normal: Array, half_width: float) -> Array:
-    return half_width * jax.scipy.special.erf(normal / 2**0.5)
+def _no_z(normals: Array) -> Float[Array, "0 n"]:
+    return normals[:0]
 
 
-def _garcia(g: Array, noise: str, spread: str) -> tuple[Array, Array, Array]:
-    x = 1.1 + _uniform(g[0], 0.9**0.5)
-    e = 0.4 * g[1] / jnp.sqrt(jnp.mean(g[2:7] ** 2, axis=0)) if noise == "t5" else 0.4 * g[1] + 0.5 * jnp.sign(g[2])
-    return x, g[:0], e * x if spread == "het" else e
+def _garcia(normals: Array, noise: str, spread: str) -> tuple[Array, Array, Array]:
+    """X is uniform. The noise is 0.4 t₅, or an equal mixture of two normals; "het" multiplies it by X."""
+    x = 1.1 + uniform(normals[0], 0.9**0.5)
+    if noise == "t5":
+        e = 0.4 * normals[1] / jnp.sqrt(jnp.mean(normals[2:7] ** 2, axis=0))
+    else:
+        e = 0.4 * normals[1] + 0.5 * jnp.sign(normals[2])
+    return x, _no_z(normals), e * x if spread == "het" else e
 
 
-def _generate(key: PRNGKeyArray, n: int, beta: Array, *, mean: Callable, draw: Draw, error_sd: float) -> Columns:
-    g = jax.random.normal(key, (8, n))
-    x, z, noise = draw(g)
-    return {"y": mean(x, z, beta) + noise, "w": x + error_sd * g[7], **({"z": z[0]} if len(z) else {})}
+def _generate(key: PRNGKeyArray, n: int, beta: Array, *, mean: Function, draw: Draw, error_sd: float) -> Columns:
+    normals = jax.random.normal(key, (8, n))
+    x, z, noise = draw(normals)
+    columns = {"y": mean(x, z, beta) + noise, "w": x + error_sd * normals[7]}
+    if len(z):
+        columns["z"] = z[0]
+    return columns
 
 
 def _arrays(columns: Columns) -> MeasurementErrorData:
@@ -62,19 +71,27 @@ def _arrays(columns: Columns) -> MeasurementErrorData:
 
 
 def _design(
-    mean: Callable, beta: list, start: list, draw: Draw, error_sd: float, about: str, support: Any = None, **grid: Any
+    mean: Function,
+    beta: list[float],
+    start: list[float],
+    draw: Draw,
+    error_sd: float,
+    about: str,
+    support: tuple[float, float] | None = None,
+    **settings: Numbers,
 ) -> Design:
     """Only a design whose X has a `support` clear of 0 can offer "tm-het"."""
-    methods: Any = dict.fromkeys(_METHODS) | ({} if support is None else {"tm-het": support})
-    estimators = {
-        method: OnColumns(
-            MeasurementError(mean, start, error_sd=error_sd, method=method, bounds=bounds, **grid), _arrays
-        )
-        for method, bounds in methods.items()
-    }
+
+    def estimator(method: Method, bounds: Numbers = None) -> OnColumns:
+        pure = MeasurementError(mean, start, error_sd=error_sd, method=method, bounds=bounds, **settings)
+        return OnColumns(pure, _arrays)
+
+    estimators: dict[str, OnColumns] = {method: estimator(method) for method in _METHODS}
+    if support is not None:
+        estimators["tm-het"] = estimator("tm-het", support)
     return Design(
         partial(_generate, mean=mean, draw=draw, error_sd=error_sd),
-        further_designs.numbered,
+        numbered,
         n=500,
         parameters={"beta": beta},
         estimators=estimators,
@@ -83,35 +100,41 @@ def _design(
     )
 
 
-def _skewed(g: Array) -> tuple[Array, Array, Array]:
-    gamma = jnp.sum(g[2:6] ** 2, axis=0) / 2
-    return (gamma - 2) / 2**0.5, g[:0], 0.5 * g[1]
+def _skewed(normals: Array) -> tuple[Array, Array, Array]:
+    gamma = jnp.sum(normals[2:6] ** 2, axis=0) / 2
+    return (gamma - 2) / 2**0.5, _no_z(normals), 0.5 * normals[1]
 
 
-def _normal(g: Array, x_variance: float, noise_variance: float) -> tuple[Array, Array, Array]:
-    return x_variance**0.5 * g[0], g[:0], noise_variance**0.5 * g[1]
+def _normal(normals: Array, x_variance: float, noise_variance: float) -> tuple[Array, Array, Array]:
+    return x_variance**0.5 * normals[0], _no_z(normals), noise_variance**0.5 * normals[1]
 
 
-def _given_z(g: Array) -> tuple[Array, Array, Array]:
-    return 1.1 + 0.25 * g[2] + _uniform(g[0], 0.85), g[2:3], 0.3 * g[1]
+def _given_z(normals: Array) -> tuple[Array, Array, Array]:
+    x = 1.1 + 0.25 * normals[2] + uniform(normals[0], 0.85)
+    return x, normals[2:3], 0.3 * normals[1]
 
 
 _MODELS = {"m1": (_model_1, [0.5], "0.7 exp(-beta x^2)"), "m2": (_model_2, [0.5, 0.7], "beta2 exp(-beta1 x^2)")}
-DESIGNS = {
-    f"{model}-{noise}-{spread}": _design(
+_NOISES = {"t5": "t5 noise", "mix": "bimodal noise"}
+_SPREADS = {"hom": "", "het": ", times x"}
+
+
+def _garcias_design(model: str, noise: str, spread: str) -> Design:
+    mean, beta, formula = _MODELS[model]
+    return _design(
         mean,
         beta,
-        [1.0] * len(beta),
-        partial(_garcia, noise=noise, spread=spread),
-        0.1**0.5,
-        f"{formula}; {'t5' if noise == 't5' else 'bimodal'} noise{', times x' if spread == 'het' else ''}",
+        start=[1.0] * len(beta),
+        draw=partial(_garcia, noise=noise, spread=spread),
+        error_sd=0.1**0.5,
+        about=f"{formula}; {_NOISES[noise]}{_SPREADS[spread]}",
         support=(1.1 - 0.9**0.5, 1.1 + 0.9**0.5),
         nodes=28,
     )
-    for model, (mean, beta, formula) in _MODELS.items()
-    for noise in ("t5", "mix")
-    for spread in ("hom", "het")
-} | {
+
+
+DESIGNS = {"-".join(parts): _garcias_design(*parts) for parts in itertools.product(_MODELS, _NOISES, _SPREADS)}
+DESIGNS |= {
     "nutrition": _design(
         _nutrition,
         [1.6, -1.8],

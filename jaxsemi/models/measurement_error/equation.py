@@ -1,18 +1,33 @@
 """A score summed over the rows, with its integral equation solved as few times as Z allows."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxsemi.aliases import Tree
 from jaxsemi.integral.row_sums import sum_rows
-from jaxsemi.models.measurement_error.scores import Score
+from jaxsemi.models.measurement_error.scores import RowSolution, Score
 from jaxsemi.models.measurement_error.solutions import ByColumns, ByIndices, Solutions
 from jaxsemi.models.measurement_error.working import Row, Working
 from jaxsemi_kernels import Linearisation, Root, find_root, invert
+
+# Plain Newton has only a small basin, so the search begins with Fisher scoring. Lengths are in standard errors.
+_LONGEST_SCORING_STEP = 3
+"""The information describes the slope only near the present estimate."""
+_NEWTON_WITHIN = 1
+"""Of the root, where Newton's faster steps are safe."""
+_LONGEST_NEWTON_STEP = 2
+"""A longer one from so near the root means that the Jacobian misleads."""
+_MOST_ROWS_FOR_LENGTH = 500
+"""Lengths are measured as if there were at most so many rows. The basin does not shrink as a large sample's SEs do."""
+_MOST_STEPS = 60
+"""Enough to travel 180 standard errors. It bounds the time spent on an equation without a root."""
+
+Mean = TypeVar("Mean")
 
 
 class Equation(eqx.Module):
@@ -24,41 +39,61 @@ class Equation(eqx.Module):
     share: Float[Array, " n"]
     shared: ByColumns | ByIndices | None
 
+    def __call__(self, theta: Float[Array, " q"]) -> Float[Array, " q"]:
+        return self._with_information(theta)[0]
+
+    def root(self, start: Float[Array, " q"]) -> Root:
+        backtrack = not self.score.scoring
+        return find_root(self, start, linearise=self._search_direction, backtrack=backtrack, max_steps=_MOST_STEPS)
+
     def average(
-        self, theta: Float[Array, " q"], term: Callable[[Array, Row], Any], among: Array | None = None, width: int = 0
-    ) -> Any:
-        """The mean of `term(solution, row)`, over all rows or equally over those at the positions `among`."""
-        width += len(self.working.default_density) + (self.score.work(self.working) if self.shared is None else 0)
+        self,
+        theta: Float[Array, " q"],
+        term: Callable[[RowSolution, Row], Mean],
+        among: Int[Array, " m"] | None = None,
+        term_entries: int = 0,
+    ) -> Mean:
+        """The mean of `term(solution, row)`, over all rows or equally over those at the positions `among`.
+
+        `term_entries` is about how many numbers a term holds, if that is far more than the grid has nodes.
+        """
+        entries = term_entries + len(self.working.default_density)
         if self.shared is None:
-            keys, read = Solutions(None, lambda row, _: self.score.solve(self.working, theta, row.z, row.precision))
-        else:
-            keys, read = self.shared.solutions(self.score, self.working, theta, self.rows, self.share)
-        rows, share = (self.rows, keys), self.share
-        if among is not None:
-            rows, share = jax.tree.map(lambda column: column[among], rows), jnp.full(len(among), 1 / len(among))
-        return sum_rows(lambda each: term(read(*each), each[0]), rows, share, width)
+            entries += self.score.entries_per_solve(self.working)
+        solutions = self._solutions(theta)
+
+        def of_row(each: tuple[Row, Tree]) -> Mean:
+            row, key = each
+            return term(solutions.read(row, key), row)
+
+        every_row = (self.rows, solutions.keys)
+        if among is None:
+            return sum_rows(of_row, every_row, self.share, entries)
+        chosen = jax.tree.map(lambda column: column[among], every_row)
+        return sum_rows(of_row, chosen, jnp.full(len(among), 1 / len(among)), entries)
+
+    def _solutions(self, theta: Float[Array, " q"]) -> Solutions:
+        if self.shared is None:
+            return Solutions(None, lambda row, _: self.score.solve(self.working, theta, row.z, row.precision))
+        return self.shared.solutions(self.score, self.working, theta, self.rows, self.share)
 
     def _with_information(self, theta: Float[Array, " q"]) -> tuple[Array, Array]:
         return self.average(theta, lambda solution, row: self.score.terms(self.working, theta, solution, row))
 
-    def __call__(self, theta: Float[Array, " q"]) -> Float[Array, " q"]:
-        return self._with_information(theta)[0]
-
     def _search_direction(self, theta: Float[Array, " q"]) -> Linearisation:
-        """Scoring, at most 3 SEs a step, until the root is within 1 SE. Plain Newton has only a small basin."""
+        """Scoring's step until the root is near, and then Newton's."""
 
         def evaluate(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            both = self._with_information(theta)
-            return both[0], both
+            value, information = self._with_information(theta)
+            return value, (value, information)
 
         jacobian, (value, information) = jax.jacfwd(evaluate, has_aux=True)(theta)
-        n = 1 / (self.share @ self.share)
-        per_se = jnp.minimum(n, 500)  # steps need not shrink as a large sample's SEs do
-        distance = jnp.sqrt(per_se * value @ invert(information).inverse @ value)
+        effective_rows = 1 / (self.share @ self.share)
+        n = jnp.minimum(effective_rows, _MOST_ROWS_FOR_LENGTH)
+        distance = jnp.sqrt(n * value @ invert(information).inverse @ value)
         newton = -invert(jacobian).inverse @ value
-        near = (distance < 1) & (per_se * newton @ information @ newton < 4) & (newton @ value > 0)
-        direction = jnp.where(near | (not self.score.scoring), jacobian, -information * jnp.maximum(1, distance / 3))
-        return Linearisation(value, jacobian, jnp.sqrt(jnp.diag(information) / n), direction)
-
-    def root(self, start: Float[Array, " q"]) -> Root:
-        return find_root(self, start, linearise=self._search_direction, backtrack=not self.score.scoring, max_steps=60)
+        newton_is_short = n * newton @ information @ newton < _LONGEST_NEWTON_STEP**2
+        newton_is_safe = (distance < _NEWTON_WITHIN) & newton_is_short & (newton @ value > 0)
+        for_scoring = -information * jnp.maximum(1, distance / _LONGEST_SCORING_STEP)
+        direction = jnp.where(newton_is_safe | (not self.score.scoring), jacobian, for_scoring)
+        return Linearisation(value, jacobian, jnp.sqrt(jnp.diag(information) / effective_rows), direction)

@@ -1,6 +1,6 @@
 """Read what is known of the error: an SD, one for each row, or the covariance of two errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,12 @@ from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames.arguments import read_non_negative, read_numbers
 from jaxsemi.frames.labelled import in_order, per_covariate
+from jaxsemi.models.measurement_error.measurements import Groups
 
 _MOST_CORRELATION = 0.999
+"""Nearer to 1, the second error has too little left of its own for a grid to resolve."""
+_ASYMMETRY = 1e-8
+"""The two correlations in the matrix may differ by so much, which allows for rounding."""
 
 
 class ErrorSize(NamedTuple):
@@ -24,6 +28,7 @@ class ErrorSize(NamedTuple):
 
 
 def sd_column(error_sd: Numbers) -> str | None:
+    """The column with an SD for each row, if `error_sd` names one."""
     if isinstance(error_sd, list | tuple) and any(isinstance(each, str) for each in error_sd):
         if len(error_sd) > 1:
             raise DataError("An error SD for each row is one column, and cannot serve two mismeasured covariates.")
@@ -31,16 +36,17 @@ def sd_column(error_sd: Numbers) -> str | None:
     return error_sd if isinstance(error_sd, str) else None
 
 
-def read_sd(value: Any, argument: str, groups: list[list[str]]) -> Float[np.ndarray, " d"] | None:
+def read_sd(value: Numbers, argument: str, groups: Groups) -> Float[np.ndarray, " d"] | None:
     return read_non_negative(per_covariate(value, groups, argument), argument, len(groups))
 
 
-def read_error_size(table: Table, groups: list[list[str]], error_sd: Numbers, error_cov: Numbers) -> ErrorSize:
+def read_error_size(table: Table, groups: Groups, error_sd: Numbers, error_cov: Numbers) -> ErrorSize:
     if error_cov is not None:
         if error_sd is not None:
             raise ValueError("error_cov cannot be combined with error_sd: its diagonal holds the variances.")
         return ErrorSize(cov=_read_cov(table, groups, error_cov))
-    if (name := sd_column(error_sd)) is not None:
+    name = sd_column(error_sd)
+    if name is not None:
         table.check(name, table.one_number(name) < 0, "has a negative error SD")
         return ErrorSize(by_row=table.one_number(name))
     if np.ndim(error_sd) == 1 and len(error_sd) == len(table.source.index) > len(groups):
@@ -48,7 +54,7 @@ def read_error_size(table: Table, groups: list[list[str]], error_sd: Numbers, er
     return ErrorSize(sd=read_sd(error_sd, "error_sd", groups))
 
 
-def _read_cov(table: Table, groups: list[list[str]], given: Any) -> Float[np.ndarray, "2 2"]:
+def _read_cov(table: Table, groups: Groups, given: Numbers) -> Float[np.ndarray, "2 2"]:
     if len(groups) != 2:
         raise DataError('error_cov is for two mismeasured covariates, as in w=[["a"], ["b"]]. For one, give error_sd.')
     if isinstance(given, pd.DataFrame | dict):
@@ -57,7 +63,7 @@ def _read_cov(table: Table, groups: list[list[str]], given: Any) -> Float[np.nda
     if cov.shape != (2, 2) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
         raise DataError(f"error_cov must be a 2 by 2 matrix with positive variances, not {cov.tolist()}.")
     correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
-    if abs(correlation[0, 1] - correlation[1, 0]) > 1e-8:
+    if abs(correlation[0, 1] - correlation[1, 0]) > _ASYMMETRY:
         raise DataError(f"error_cov must be symmetric, not {cov.tolist()}.")
     if abs(correlation[0, 1]) > _MOST_CORRELATION:
         raise DataError(
@@ -68,7 +74,7 @@ def _read_cov(table: Table, groups: list[list[str]], given: Any) -> Float[np.nda
     return cov
 
 
-def _refuse_unpaired(table: Table, groups: list[list[str]]) -> None:
+def _refuse_unpaired(table: Table, groups: Groups) -> None:
     advice = "With error_cov, the replicates of the two covariates come in pairs, in the order of w."
     if len(groups[0]) != len(groups[1]):
         raise DataError(f"{advice} {listing(groups[0])} cannot be paired with {listing(groups[1])}.")

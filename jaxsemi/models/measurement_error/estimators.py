@@ -1,23 +1,25 @@
 """The pure measurement-error estimator."""
 
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import ArrayModule, Function, Numbers, Params
-from jaxsemi.engine.estimator import Estimate, Estimator, first_failure, held
+from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient
+from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import Layout, flatten, ordered
 from jaxsemi.engine.sampling import without_padding
 from jaxsemi.errors import check_choice
+from jaxsemi.integral.grids import LEAST_NODES, MOST_NODES
 from jaxsemi.models.measurement_error import uncorrected
 from jaxsemi.models.measurement_error.additive import Additive, independent_sd
 from jaxsemi.models.measurement_error.comparators import TensorBasis, TsiatisMa
-from jaxsemi.models.measurement_error.diagnostics import diagnose
+from jaxsemi.models.measurement_error.diagnostics import diagnose, grid_report
 from jaxsemi.models.measurement_error.equation import Equation
 from jaxsemi.models.measurement_error.error_law import Error, ErrorLaw
 from jaxsemi.models.measurement_error.indices import Indices
@@ -40,9 +42,11 @@ from jaxsemi_kernels.minimise import descend
 from jaxsemi_kernels.sorting import extremes
 
 Method = Literal["semipar", "basis", "tm-hom", "tm-het", "naive"]
-MOST_NODES = {1: 400, 2: 32}
-"""Per covariate, by the number of mismeasured covariates."""
-_COMPARATORS: dict[str, Score] = {"basis": TensorBasis(), "tm-hom": TsiatisMa(False), "tm-het": TsiatisMa(True)}
+_COMPARATORS: dict[str, Score] = {
+    "basis": TensorBasis(),
+    "tm-hom": TsiatisMa(proportional=False),
+    "tm-het": TsiatisMa(proportional=True),
+}
 
 
 class MeasurementErrorData(NamedTuple):
@@ -53,6 +57,22 @@ class MeasurementErrorData(NamedTuple):
     z: Float[ArrayLike, "n k"] | None = None
     error_sd: Float[ArrayLike, " n"] | None = None
     """That of each row's measurements, in place of the estimator's. It may be 0."""
+
+
+class _Read(NamedTuple):
+    """The data on the additive scale: `rows` of replicate means, and one measurement's error `sd` and `law`."""
+
+    rows: Row
+    sd: Float[Array, " d"] | None
+    law: ErrorLaw
+
+
+class _Functions(NamedTuple):
+    """The mean, the working density and the working variance, on the additive scale."""
+
+    mean: Mean
+    density: OfCovariates | None
+    variance: OfCovariates | None
 
 
 class MeasurementError(Estimator):
@@ -98,7 +118,8 @@ class MeasurementError(Estimator):
         self.init = ordered(self.init)
 
     @property
-    def uneven(self) -> bool:  # type: ignore[override]
+    def uneven(self) -> bool:
+        """With two mismeasured covariates, one fit fills the cache."""
         return self.error_cov is not None or np.size(self.error_sd) > 1
 
     def __check_init__(self) -> None:
@@ -111,8 +132,12 @@ class MeasurementError(Estimator):
         if self.by_index and self.method in _COMPARATORS:
             raise ValueError('by_index needs method="semipar".')
         if self.error_cov is not None:
-            others = {"error_sd": self.error_sd is not None, "estimate_error_sd": self.estimate_error_sd}
-            others |= {"bounds": self.bounds is not None, 'error="laplace"': self.error == "laplace"}
+            others = {
+                "error_sd": self.error_sd is not None,
+                "estimate_error_sd": self.estimate_error_sd,
+                "bounds": self.bounds is not None,
+                'error="laplace"': self.error == "laplace",
+            }
             _refuse_together("error_cov", others)
         if self.error_sd_se is not None and (self.error_sd is None or self.estimate_error_sd):
             raise ValueError(
@@ -131,122 +156,150 @@ class MeasurementError(Estimator):
     def _scale(self) -> Additive:
         return Additive.of(self.error, None if self.error_cov is None else jnp.asarray(self.error_cov, float))
 
-    def _read(self, data: MeasurementErrorData, share: Array) -> tuple[Row, Array | None, ErrorLaw]:
-        """Rows of replicate means on the additive scale, the error SD there, and the error's law."""
-        n, w = len(share), jnp.asarray(data.w, float)
-        w = self._scale.measured(w if w.ndim == 3 else w.reshape(n, 1, -1))
-        count = (~jnp.isnan(w)).sum(axis=2).astype(float)
-        mean = jnp.nansum(w, axis=2) / count
-        z = jnp.zeros((n, 0)) if data.z is None else jnp.asarray(data.z, float).reshape(n, -1)
-        rows = Row(jnp.asarray(data.y, float), mean, z, count if w.shape[2] > 1 else None)
-        if data.error_sd is not None:
-            self.refuse_with_row_sd(covariates=w.shape[1])
-            return (
-                _with_own_sd(rows, count, jnp.asarray(data.error_sd, float)),
-                jnp.ones(1),
-                ErrorLaw("normal", 1, True),
-            )
-        sd = None if self.error_sd is None else jnp.broadcast_to(jnp.asarray(self.error_sd, float), w.shape[1:2])
-        if self.error_cov is not None:
-            sd = independent_sd(jnp.asarray(self.error_cov, float))
-        if sd is None and w.shape[2] > 1:
-            deviations = jnp.where(jnp.isnan(w), 0, jnp.nan_to_num(w) - mean[..., None])
-            sd = jnp.sqrt(share @ (deviations**2).sum(axis=2) / (share @ (count - 1)))
-        return rows, sd, ErrorLaw("laplace" if self.error == "laplace" else "normal", w.shape[2])
-
     def refuse_with_row_sd(self, covariates: int) -> None:
-        others = {f'method="{self.method}"': self.method in _COMPARATORS, 'error="laplace"': self.error == "laplace"}
-        others |= {"estimate_error_sd": self.estimate_error_sd, "error_sd_se": self.error_sd_se is not None}
-        _refuse_together("An error SD for each row", others | {"two mismeasured covariates": covariates > 1})
-
-    def _functions(self) -> tuple[Mean, OfCovariates | None, OfCovariates | None]:
-        """The mean, the working density and the working variance, on the additive scale."""
-        mean = Mean(self._scale.of_function(self.mean), Layout.of(self.init))
-        variance = self._scale.of_function(self.variance)
-        if variance is None and (self.binary or self.counts):
-            variance = OfFittedMean(mean, flatten(self.init), self.counts)
-        return mean, self._scale.of_function(self.density, density=True), variance
+        others = {
+            f'method="{self.method}"': self.method in _COMPARATORS,
+            'error="laplace"': self.error == "laplace",
+            "estimate_error_sd": self.estimate_error_sd,
+            "error_sd_se": self.error_sd_se is not None,
+            "two mismeasured covariates": covariates > 1,
+        }
+        _refuse_together("An error SD for each row", others)
 
     def index_points(self, covariates: int, z_columns: int) -> tuple[int, ...] | None:
         """How many points `by_index=1` would give each index of Z; None if it cannot serve."""
+        found: list[tuple[int, ...] | None] = []
 
         def trace() -> None:
-            (mean, density, variance), ones = self._functions(), jnp.ones(covariates)
+            mean, density, variance = self._functions()
+            ones = jnp.ones(covariates)  # only the shapes matter
             slope = jnp.ones((z_columns, covariates)) if self.bounds is None else None
             working = Working(mean, ErrorLaw("normal", 1), ones[:, None], slope, ones, ones, ones[0], density, variance)
             found.append(Indices.of(working, z_columns).points)
 
-        found: list[tuple[int, ...] | None] = []
         with own_arithmetic():
             jax.eval_shape(trace)  # which compiles nothing
         return found[0]
 
     def estimate(self, data: MeasurementErrorData, weights: Float[Array, " n"]) -> Estimate:
-        share, (mean, _, variance) = weights / weights.sum(), self._functions()
+        share = weights / weights.sum()
+        functions = self._functions()
         rows, sd, law = self._read(without_padding(data, weights), share)
-        bounds = self._scale.bounds(limits(self.bounds, rows.w.shape[1]))
+        bounds = self._scale.bounds(jnp.asarray(limits(self.bounds, rows.w.shape[1])))
 
         def at_w(beta: Array, row: Row) -> tuple[Array, Array]:
-            return mean.with_gradient(jnp.clip(row.w, *bounds.T), row.z, beta)
+            return functions.mean.with_gradient(jnp.clip(row.w, *bounds.T), row.z, beta)
 
-        naive, _ = descend(sum_of_squares(at_w, rows, share, 1), flatten(self.init))
-        if self.method == "naive" or (isinstance(self.error_sd, int | float) and self.error_sd == 0):
-            return self._uncorrected(at_w, rows._replace(w=jnp.clip(rows.w, *bounds.T)), weights, naive, variance)
+        least_squares, _ = descend(sum_of_squares(at_w, rows, share, width=1), flatten(self.init))
+        has_no_error = isinstance(self.error_sd, int | float) and self.error_sd == 0
+        if self.method == "naive" or has_no_error:
+            within_bounds = rows._replace(w=jnp.clip(rows.w, *bounds.T))
+            return self._uncorrected(at_w, within_bounds, weights, least_squares, functions.variance)
         if sd is None:
             raise ValueError("Give error_sd, or replicates in w.")
-
         working, identified = self._working(law, rows, share, sd, bounds)
-        beta, working = calibrate(working, rows, share, naive)
-        score = _COMPARATORS.get(self.method) or LinearScore(self.estimate_error_sd)
-        shared = self._shared_solves(rows, working)
-        equation = Equation(score, working, rows, share, shared)
-        root = equation.root(score.start(working, beta, share @ rows.z))
+        return self._corrected(working, identified, rows, share, least_squares)
 
-        given = self.error_sd is not None or self.error_cov is not None or law.by_row
-        nuisance = score.nuisance(root.x[len(beta) :]) | ({} if given else {"error_sd": sd})
-        diagnostics = {"steps": root.steps, "runaway": root.runaway, **_grid_report(working, rows, flatten(self.init))}
-        if self.diagnose and isinstance(score, LinearScore):
-            diagnostics |= diagnose(held(equation), score, held(root.x))
-        usable = identified & (True if shared is None else shared.anchors.complete)
-        if self.method == "tm-het":
-            usable &= diagnostics["grid"].prod() > 0
-        status = first_failure(jnp.where(usable, 0, int(Status.SINGULAR)), root.status)
-        return Estimate(mean.layout.unflatten(root.x[: len(beta)]), status, nuisance, diagnostics)
+    def _functions(self) -> _Functions:
+        mean = Mean(self._scale.of_function(self.mean), Layout.of(self.init))
+        density = None if self.density is None else self._scale.of_function(self.density, density=True)
+        if self.variance is not None:
+            return _Functions(mean, density, self._scale.of_function(self.variance))
+        if self.binary or self.counts:
+            return _Functions(mean, density, OfFittedMean(mean, flatten(self.init), self.counts))
+        return _Functions(mean, density, None)
 
-    def _uncorrected(self, at_w: Fitted, rows: Row, weights: Array, squares: Array, given: Any) -> Estimate:
+    def _read(self, data: MeasurementErrorData, share: Float[Array, " n"]) -> _Read:
+        n = len(share)
+        given = jnp.asarray(data.w, float)
+        w = self._scale.measured(given if given.ndim == 3 else given.reshape(n, 1, -1))
+        _, covariates, replicates = w.shape
+        count = (~jnp.isnan(w)).sum(axis=2).astype(float)
+        row_means = jnp.nansum(w, axis=2) / count
+        z = jnp.zeros((n, 0)) if data.z is None else jnp.asarray(data.z, float).reshape(n, -1)
+        rows = Row(jnp.asarray(data.y, float), row_means, z, precision=count if replicates > 1 else None)
+        if data.error_sd is not None:
+            self.refuse_with_row_sd(covariates)
+            with_own_sd = _with_own_sd(rows, count, jnp.asarray(data.error_sd, float))
+            return _Read(with_own_sd, jnp.ones(1), ErrorLaw("normal", 1, by_row=True))
+
+        law = ErrorLaw("laplace" if self.error == "laplace" else "normal", replicates)
+        if self.error_cov is not None:
+            return _Read(rows, independent_sd(jnp.asarray(self.error_cov, float)), law)
+        if self.error_sd is not None:
+            return _Read(rows, jnp.broadcast_to(jnp.asarray(self.error_sd, float), (covariates,)), law)
+        if replicates == 1:
+            return _Read(rows, None, law)
+        deviations = jnp.where(jnp.isnan(w), 0, jnp.nan_to_num(w) - row_means[..., None])
+        pooled_variance = share @ (deviations**2).sum(axis=2) / (share @ (count - 1))
+        return _Read(rows, jnp.sqrt(pooled_variance), law)
+
+    def _uncorrected(
+        self, at_w: Fitted, rows: Row, weights: Array, least_squares: Array, working_variance: OfCovariates | None
+    ) -> Estimate:
         def variance(row: Row, m: Array) -> Array | float:
-            if given is None or isinstance(given, OfFittedMean):
+            if working_variance is None or isinstance(working_variance, OfFittedMean):
                 return m if self.counts else 1.0
-            return jnp.reshape(given(as_given(row.w), row.z), ())
+            return jnp.reshape(working_variance(as_given(row.w), row.z), ())
 
         if self.binary and self.variance is None:
-            root, likelihood = uncorrected.bernoulli(at_w, rows, weights, squares, flatten(self.init))
+            root, has_likelihood = uncorrected.bernoulli(at_w, rows, weights, least_squares, flatten(self.init))
         else:
-            root, likelihood = uncorrected.quasi_likelihood(at_w, rows, weights, squares, variance), jnp.asarray(False)
-        diagnostics = {"runaway": root.runaway, "likelihood": likelihood}
+            root = uncorrected.quasi_likelihood(at_w, rows, weights, least_squares, variance)
+            has_likelihood = jnp.asarray(False)
+        diagnostics = {"runaway": root.runaway, "likelihood": has_likelihood}
         return Estimate(Layout.of(self.init).unflatten(root.x), root.status, diagnostics=diagnostics)
 
-    def _working(self, law: ErrorLaw, rows: Row, share: Array, sd: Array, bounds: Array) -> tuple[Working, Array]:
+    def _working(
+        self, law: ErrorLaw, rows: Row, share: Array, sd: Array, bounds: Array
+    ) -> tuple[Working, Bool[Array, ""]]:
         """The working model, and whether W varies by more than its error."""
         covariates = rows.w.shape[1]
         if covariates > (2 if self.method == "semipar" else 1):
             raise ValueError('"semipar" takes one or two mismeasured covariates, and the comparison methods only one.')
-        if not 8 <= self.nodes <= MOST_NODES[covariates]:
-            raise ValueError(f"nodes must lie between 8 and {MOST_NODES[covariates]}, not {self.nodes}.")
+        if not LEAST_NODES <= self.nodes <= MOST_NODES[covariates]:
+            raise ValueError(f"nodes must lie between {LEAST_NODES} and {MOST_NODES[covariates]}, not {self.nodes}.")
         # Bounds on X would differ from row to row on a shifted grid.
         slope = regress_on_z(rows, share) if rows.z.shape[1] and self.bounds is None else None
-        w = rows.w if slope is None else rows.w - rows.z @ slope
-        inexact = 1 if rows.exact is None else ~rows.exact[:, None]
-        error_variance = sd**2 * (1 if rows.precision is None else share @ (inexact / rows.precision))
-        axes, density = grid_and_density(w, share, error_variance, self.nodes, bounds)
-        mean, *given = self._functions()
-        working = Working(mean, law, axes, slope, density, sd, jnp.ones(()), *given)
+        to_cover = rows.w if slope is None else rows.w - rows.z @ slope
+        error_variance = _mean_error_variance(rows, share, sd)
+        axes, default_density = grid_and_density(to_cover, share, error_variance, self.nodes, bounds)
+        mean, density, variance = self._functions()
+        working = Working(mean, law, axes, slope, default_density, sd, jnp.ones(()), density, variance)
         return working, jnp.all(share @ (rows.w - share @ rows.w) ** 2 > error_variance)
 
+    def _corrected(
+        self, uncalibrated: Working, identified: Bool[Array, ""], rows: Row, share: Array, least_squares: Array
+    ) -> Estimate:
+        start, working = calibrate(uncalibrated, rows, share, least_squares)
+        score = _COMPARATORS.get(self.method) or LinearScore(joint=self.estimate_error_sd)
+        shared = self._shared_solves(rows, working)
+        equation = Equation(score, working, rows, share, shared)
+        root = equation.root(score.start(working, start, share @ rows.z))
+
+        nuisance = score.nuisance(root.x[len(start) :])
+        sd_is_from_replicates = self.error_sd is None and self.error_cov is None and not working.law.by_row
+        if sd_is_from_replicates:
+            nuisance["error_sd"] = working.sd
+        diagnostics = {"steps": root.steps, "runaway": root.runaway, **grid_report(working, rows, flatten(self.init))}
+        if self.diagnose and isinstance(score, LinearScore):
+            diagnostics |= diagnose(stop_gradient(equation), score, stop_gradient(root.x))
+
+        usable = identified
+        if shared is not None:
+            usable &= shared.points.has_every_level
+        if self.method == "tm-het":  # its noise vanishes at x = 0, so the grid must lie on one side
+            usable &= diagnostics["grid"].prod() > 0
+        status = first_failure(jnp.where(usable, 0, int(Status.SINGULAR)), root.status)
+        return Estimate(working.mean.layout.unflatten(root.x[: len(start)]), status, nuisance, diagnostics)
+
     def _shared_solves(self, rows: Row, working: Working) -> ByColumns | ByIndices | None:
-        sd_points = self.sd_points * working.law.by_row
-        columns = 0 if self.by_index else rows.z.shape[1] - (self.interpolate is not None)
-        levels = self.levels if columns or (rows.precision is not None and not sd_points) else 1
+        """None is a solve for each row."""
+        sd_points = self.sd_points if working.law.by_row else 0
+        interpolated_columns = 0 if self.interpolate is None else 1
+        z_has_levels = not self.by_index and rows.z.shape[1] != interpolated_columns
+        precision_has_levels = rows.precision is not None and not sd_points
+        levels = self.levels if z_has_levels or precision_has_levels else 1
         if levels is None:
             return None
         sharing = Sharing(levels, self.interpolate, self.by_index, sd_points)
@@ -254,34 +307,37 @@ class MeasurementError(Estimator):
 
 
 def _refuse_together(first: str, others: dict[str, bool]) -> None:
-    if clashing := [name for name, present in others.items() if present]:
-        raise ValueError(f"{first} cannot be combined with {clashing[0]}.")
+    for name, present in others.items():
+        if present:
+            raise ValueError(f"{first} cannot be combined with {name}.")
 
 
 def _with_own_sd(rows: Row, count: Float[Array, "n 1"], sd: Float[Array, " n"]) -> Row:
+    """Each row's SD goes into its precision. An exact row takes the greatest, so as not to widen the range."""
     exact = sd == 0
     precision = count[:, 0] / jnp.where(exact, 1, sd) ** 2
-    greatest = extremes(jnp.where(exact, 0, precision))[1]
+    _, greatest = extremes(jnp.where(exact, 0, precision))
     return rows._replace(precision=jnp.where(exact, greatest, precision)[:, None], exact=exact)
 
 
-def limits(bounds: Numbers, covariates: int, xp: ArrayModule = jnp) -> Any:
-    """(lower, upper), or one such pair per covariate, with None for no limit."""
+def _mean_error_variance(rows: Row, share: Float[Array, " n"], sd: Float[Array, " d"]) -> Float[Array, " d"]:
+    if rows.precision is None:
+        return sd**2
+    has_error = 1 if rows.exact is None else ~rows.exact[:, None]
+    return sd**2 * (share @ (has_error / rows.precision))
+
+
+def limits(bounds: Numbers, covariates: int, xp: ArrayModule = jnp) -> Float[ArrayLike, "d 2"]:
+    """The `bounds` as an array. They are (lower, upper), or one such pair per covariate, with None for no limit."""
     if eqx.is_array(bounds) and bounds.dtype != object:
         return xp.broadcast_to(bounds, (covariates, 2))
-    pairs = [(None, None)] if bounds is None else bounds if np.ndim(np.array(bounds, object)) == 2 else [bounds]
-    if len(pairs) not in (1, covariates) or any(np.shape(np.array(pair, object)) != (2,) for pair in pairs):
+    if bounds is None:
+        pairs = [(None, None)]
+    elif np.array(bounds, object).ndim == 2:
+        pairs = bounds
+    else:
+        pairs = [bounds]
+    if len(pairs) not in (1, covariates) or any(np.array(pair, object).shape != (2,) for pair in pairs):
         raise ValueError(f"bounds must be (lower, upper), or one such pair per covariate, not {bounds!r}.")
     filled = [(-np.inf if lower is None else lower, np.inf if upper is None else upper) for lower, upper in pairs]
     return xp.broadcast_to(xp.array(filled, float), (covariates, 2))
-
-
-def _grid_report(working: Working, rows: Row, beta: Array) -> dict[str, Array]:
-    """The range of X that the grid covers, and whether the mean is finite all over it."""
-    shifts = jax.vmap(working.shift)(rows.z)
-    extremes = rows.z[jnp.concatenate([shifts.argmin(axis=0), shifts.argmax(axis=0)])]
-    values = jax.vmap(lambda z: working.means(beta, z))(extremes)
-    return {
-        "grid": jnp.stack([working.axes[:, 0] + shifts.min(axis=0), working.axes[:, -1] + shifts.max(axis=0)], axis=1),
-        "mean_finite": jnp.isfinite(values[0].sum() + values[1].sum()),
-    }

@@ -1,6 +1,8 @@
 """A formula and a link as a mean function of the true x."""
 
 import dataclasses
+import itertools
+from collections.abc import Collection
 
 import numpy as np
 from jaxtyping import Float
@@ -12,12 +14,14 @@ from jaxsemi.extend import Table, Terms, read_terms, variables
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.formulas.factoring import Part, factored, part_at
 from jaxsemi.models.measurement_error.linear_mean import Factor, Group, LinearMean, Link
+from jaxsemi.models.measurement_error.measurements import Groups
 
 _TABLE_SIZE = 8192
+"""Entries for a function of x that only NumPy can compute. A cubic's error falls as the fourth power of their step."""
 _LINKS = {"identity": np.asarray, "logit": special.logit, "probit": special.ndtri, "log": np.log}
 
 
-def error_free(formula: str, groups: list[list[str]], data: Data) -> list[str]:
+def error_free(formula: str, groups: Groups, data: Data) -> list[str]:
     """The formula's other columns."""
     return [name for name in variables(formula, data) if not any(name in group for group in groups)]
 
@@ -32,34 +36,37 @@ class LinearModel:
 
     @classmethod
     def of(
-        cls, table: Table, formula: str, link: Link, y: str, groups: list[list[str]], w: Float[np.ndarray, "n d"]
+        cls, table: Table, formula: str, link: Link, y: str, groups: Groups, w: Float[np.ndarray, "n d"]
     ) -> "LinearModel":
         refuse_outcomes(formula, table, [y])
-        names, read = list[str](), variables(formula, table)
+        in_formula = variables(formula, table)
+        names = []
         for group, values in zip(groups, w.T, strict=True):
-            if len(used := [name for name in group if name in read]) != 1:
-                which = f"exactly one of {listing(group)}" if len(group) > 1 else repr(group[0])
-                hint = ' A flat list holds replicates; for two covariates, write w=[["a"], ["b"]].' * (len(used) == 2)
-                raise DataError(
-                    f"The formula {formula!r} must use {which}, which there stands for the true value.{hint}"
-                )
-            names, table = [*names, *used], table.with_numbers(used[0], values)
+            name = _name_of_true_value(formula, in_formula, group)
+            names.append(name)
+            table = table.with_numbers(name, values)
         _check_response(table, y, link)
         return cls(read_terms(table, formula, offset=True), names, link)
 
     def start(self, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " p"]:
-        """Least squares on the link of a response that is drawn halfway to its mean."""
-        matrix, weights = self.terms.matrix, self.terms.sample.case_weights
+        """Least squares on the link of a response that is drawn halfway to its mean, which keeps that finite."""
+        weights = self.terms.sample.case_weights
         eta = _LINKS[self.link]((y + np.average(y, weights=weights)) / 2)
-        root, size = np.sqrt(weights), np.abs(matrix).max(axis=0)
-        known = 0 if self.terms.offset is None else self.terms.offset
-        return np.linalg.lstsq(root[:, None] * matrix / size, root * (eta - known))[0] / size
+        offset = 0 if self.terms.offset is None else self.terms.offset
+        root_weights = np.sqrt(weights)
+        column_size = np.abs(self.terms.matrix).max(axis=0)
+        design = root_weights[:, None] * self.terms.matrix / column_size
+        return np.linalg.lstsq(design, root_weights * (eta - offset))[0] / column_size
 
-    def _mean(self, groups: list[Group], z: list[np.ndarray]) -> tuple[LinearMean, Float[np.ndarray, "n k"]]:
-        offset = None if self.terms.offset is None else len(z)
-        columns = np.array(z if self.terms.offset is None else [*z, self.terms.offset])
-        mean = LinearMean(self.link, tuple(groups), offset)
-        return mean, columns.reshape(-1, len(self.terms.matrix)).T
+    def _mean(self, groups: list[Group], columns: list[np.ndarray]) -> tuple[LinearMean, Float[np.ndarray, "n k"]]:
+        """The mean, and its z: the `columns`, and then any offset."""
+        if self.terms.offset is None:
+            mean = LinearMean(self.link, tuple(groups))
+            z = np.array(columns)
+        else:
+            mean = LinearMean(self.link, tuple(groups), offset=len(columns))
+            z = np.array([*columns, self.terms.offset])
+        return mean, z.reshape(-1, len(self.terms.matrix)).T
 
     def at_measured(self) -> tuple[LinearMean, Float[np.ndarray, "n k"]]:
         """The mean that takes W for X, and its z: the design matrix."""
@@ -68,27 +75,25 @@ class LinearModel:
 
     def at_true(self, bounds: Float[np.ndarray, "d 2"], log: bool) -> tuple[LinearMean, Float[np.ndarray, "n k"]]:
         """The mean as a function of X, and its z. With `log`, `bounds` are those of log X."""
-        rest, parts = factored(self.terms, self.names, "a mismeasured covariate")
-        tabled = list(dict.fromkeys(part for term in parts for part in term if part.label != part.column))
-        z, groups = dict[bytes, np.ndarray](), dict[tuple[Factor, ...], Group]()
-        for term, (column, own) in enumerate(zip(rest.T, parts, strict=True)):
-            key = tuple(Factor(self.names.index(p.column), tabled.index(p) if p in tabled else None) for p in own)
-            group = groups.get(key, Group(key, None, (), ()))
-            if (column == 1).all():
-                groups[key] = group._replace(alone=term)
-                continue
-            z[column.tobytes()] = column
-            place = list(z).index(column.tobytes())
-            groups[key] = group._replace(terms=(*group.terms, term), columns=(*group.columns, place))
-        mean, columns = self._mean(list(groups.values()), list(z.values()))
-        return self._with_tables(mean, tabled, bounds, log) if tabled else mean, columns
+        error_free_columns, parts_by_term = factored(self.terms, self.names, "a mismeasured covariate")
+        every_part = dict.fromkeys(itertools.chain(*parts_by_term))
+        tabled = [part for part in every_part if part.label != part.column]  # all but a bare covariate
+
+        def factor(part: Part) -> Factor:
+            return Factor(self.names.index(part.column), tabled.index(part) if part in tabled else None)
+
+        factors_by_term = [tuple(map(factor, parts)) for parts in parts_by_term]
+        mean, z = self._mean(*_grouped(factors_by_term, error_free_columns))
+        if tabled:
+            return self._with_tables(mean, tabled, bounds, log), z
+        return mean, z
 
     def _with_tables(self, mean: LinearMean, parts: list[Part], bounds: np.ndarray, log: bool) -> LinearMean:
-        """They reach as far past the data as a grid that is shifted by z can."""
-        w = self.terms.frame[self.names].to_numpy()
-        w = np.log(w) if log else w
-        ends = np.column_stack([w.min(axis=0) - np.ptp(w, axis=0), w.max(axis=0) + np.ptp(w, axis=0)])
-        ends = ends.clip(bounds[:, :1], bounds[:, 1:])
+        """They reach as far past the data as a grid that is shifted by z can: the data's range again on each side."""
+        measured = self.terms.frame[self.names].to_numpy()
+        w = np.log(measured) if log else measured
+        reach = np.ptp(w, axis=0)
+        ends = np.column_stack([w.min(axis=0) - reach, w.max(axis=0) + reach]).clip(bounds[:, :1], bounds[:, 1:])
 
         def table(part: Part) -> Float[np.ndarray, " size"]:
             lower, upper = ends[self.names.index(part.column)]
@@ -102,6 +107,35 @@ class LinearModel:
                 ) from None
 
         return dataclasses.replace(mean, tables=np.array([table(part) for part in parts]), ends=ends, log=log)
+
+
+def _name_of_true_value(formula: str, in_formula: Collection[str], replicates: list[str]) -> str:
+    """The one of a covariate's replicate columns that the formula uses."""
+    used = [name for name in replicates if name in in_formula]
+    if len(used) == 1:
+        return used[0]
+    which = f"exactly one of {listing(replicates)}" if len(replicates) > 1 else repr(replicates[0])
+    message = f"The formula {formula!r} must use {which}, which there stands for the true value."
+    if len(used) == 2:
+        message += ' A flat list holds replicates; for two covariates, write w=[["a"], ["b"]].'
+    raise DataError(message)
+
+
+def _grouped(
+    factors_by_term: list[tuple[Factor, ...]], error_free_columns: Float[np.ndarray, "n p"]
+) -> tuple[list[Group], list[np.ndarray]]:
+    """The terms grouped by their factors, and the distinct columns by which they multiply those."""
+    groups: dict[tuple[Factor, ...], Group] = {}
+    distinct: dict[bytes, np.ndarray] = {}
+    for term, (factors, column) in enumerate(zip(factors_by_term, error_free_columns.T, strict=True)):
+        group = groups.get(factors, Group(factors, None, (), ()))
+        if (column == 1).all():
+            groups[factors] = group._replace(alone=term)
+            continue
+        distinct[column.tobytes()] = column
+        place = list(distinct).index(column.tobytes())
+        groups[factors] = group._replace(terms=(*group.terms, term), columns=(*group.columns, place))
+    return list(groups.values()), list(distinct.values())
 
 
 def _check_response(table: Table, name: str, link: Link) -> None:

@@ -1,19 +1,22 @@
 """Designs beyond the paper's: a generalised linear model, and errors that vary, multiply or are correlated."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsemi.aliases import Function, Numbers
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.linear_mean import Factor, Group, LinearMean
 from jaxsemi.study.design import Columns, Design, OnColumns
 
 _Z = ("z1", "z2", "z3")
 _COV = np.array([[0.25, 0.15], [0.15, 0.25]])
+
+
+def uniform(normal: Array, half_width: float) -> Array:
+    """A uniform variable about 0, from a standard normal one."""
+    return half_width * jax.scipy.special.erf(normal / 2**0.5)
 
 
 def _skewed(normals: Array) -> Array:
@@ -23,10 +26,11 @@ def _skewed(normals: Array) -> Array:
 
 def _counts(key: PRNGKeyArray, n: int, beta: Array) -> Columns:
     first, second = jax.random.split(key)
-    g = jax.random.normal(first, (5, n))
-    x, z = 0.3 * g[2] + 1.5 * jax.scipy.special.erf(g[0] / 2**0.5), g[2:]
+    normals = jax.random.normal(first, (5, n))
+    x = 0.3 * normals[2] + uniform(normals[0], 1.5)
+    z = normals[2:]
     y = jax.random.poisson(second, jnp.exp(beta[0] + beta[1] * x + jnp.asarray(beta[2:]) @ z))
-    return {"y": y.astype(float), "w": x + 0.5 * g[1], **dict(zip(_Z, z, strict=True))}
+    return {"y": y.astype(float), "w": x + 0.5 * normals[1], **dict(zip(_Z, z, strict=True))}
 
 
 def _curve(x: Array, z: Array, beta: Array) -> Array:
@@ -35,10 +39,10 @@ def _curve(x: Array, z: Array, beta: Array) -> Array:
 
 def _sd_by_row(key: PRNGKeyArray, n: int, beta: Array) -> Columns:
     """The error is larger where X is, and a tenth of the rows have none."""
-    g = jax.random.normal(key, (12, n))
-    x = _skewed(g[4:])
-    sd = jnp.where(g[3] > 1.28, 0, 0.3 + 0.4 * jax.nn.sigmoid(x + g[2]))
-    return {"y": _curve(x, g[:0], beta) + 0.5 * g[0], "w": x + sd * g[1], "sd": sd}
+    normals = jax.random.normal(key, (12, n))
+    x = _skewed(normals[4:])
+    sd = jnp.where(normals[3] > 1.28, 0, 0.3 + 0.4 * jax.nn.sigmoid(x + normals[2]))
+    return {"y": _curve(x, normals[:0], beta) + 0.5 * normals[0], "w": x + sd * normals[1], "sd": sd}
 
 
 def _line(x: Array, z: Array, beta: Array) -> Array:
@@ -46,17 +50,17 @@ def _line(x: Array, z: Array, beta: Array) -> Array:
 
 
 def _multiplied(key: PRNGKeyArray, n: int, beta: Array) -> Columns:
-    g = jax.random.normal(key, (3, n))
-    x = 2.25 + 1.75 * jax.scipy.special.erf(g[2] / 2**0.5)
-    return {"y": beta[0] + beta[1] * x + g[0], "w": x * jnp.exp(0.25 * g[1])}
+    normals = jax.random.normal(key, (3, n))
+    x = 2.25 + uniform(normals[2], 1.75)
+    return {"y": beta[0] + beta[1] * x + normals[0], "w": x * jnp.exp(0.25 * normals[1])}
 
 
 def _correlated(key: PRNGKeyArray, n: int, beta: Array) -> Columns:
-    g = jax.random.normal(key, (5, n))
-    first, second = 1.5 * jax.scipy.special.erf(g[3:] / 2**0.5)
+    normals = jax.random.normal(key, (5, n))
+    first, second = uniform(normals[3:], 1.5)
     x = jnp.stack([first, 0.5 * first + second])
-    w = x + np.linalg.cholesky(_COV) @ g[1:3]
-    return {"y": beta[0] + jnp.asarray(beta[1:]) @ x + g[0], "w1": w[0], "w2": w[1]}
+    w = x + np.linalg.cholesky(_COV) @ normals[1:3]
+    return {"y": beta[0] + jnp.asarray(beta[1:]) @ x + normals[0], "w1": w[0], "w2": w[1]}
 
 
 def _arrays(columns: Columns) -> MeasurementErrorData:
@@ -66,10 +70,13 @@ def _arrays(columns: Columns) -> MeasurementErrorData:
 
 
 def numbered(beta: list[float]) -> dict[str, float]:
-    return {"beta": beta[0]} if len(beta) == 1 else {f"beta{k + 1}": value for k, value in enumerate(beta)}
+    """The true values, by the names that a study's table shows."""
+    if len(beta) == 1:
+        return {"beta": beta[0]}
+    return {f"beta{k}": value for k, value in enumerate(beta, 1)}
 
 
-def _design(generate: Callable, mean: Callable, beta: list[float], about: str, **settings: Any) -> Design:
+def _design(generate: Function, mean: Function, beta: list[float], about: str, **settings: Numbers) -> Design:
     estimators = {
         method: OnColumns(MeasurementError(mean, np.zeros(len(beta)), method=method, **settings), _arrays)
         for method in ("semipar", "naive")
@@ -77,7 +84,14 @@ def _design(generate: Callable, mean: Callable, beta: list[float], about: str, *
     return Design(generate, numbered, n=1000, parameters={"beta": beta}, estimators=estimators, description=about)
 
 
-_LOG_LINEAR = LinearMean("log", (Group((), 0, (2, 3, 4), (0, 1, 2)), Group((Factor(0, None),), 1, (), ())))
+_LOG_LINEAR = LinearMean(
+    "log",
+    (
+        Group(factors=(), alone=0, terms=(2, 3, 4), columns=(0, 1, 2)),
+        Group(factors=(Factor(covariate=0, table=None),), alone=1, terms=(), columns=()),
+    ),
+)
+"""exp(β₁ + β₂x + β₃z₁ + β₄z₂ + β₅z₃)."""
 DESIGNS = {
     "log-link": _design(
         _counts,

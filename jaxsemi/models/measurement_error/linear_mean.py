@@ -1,7 +1,7 @@
 """The mean of a generalised linear model, as a function of the true x."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,7 +27,12 @@ class Factor(NamedTuple):
 
 
 class Group(NamedTuple):
-    """The terms that share a product of `factors`: the one that is no more, and those with a column of z each."""
+    """The terms that share a product of `factors`.
+
+    Attributes:
+        alone: the position in β of the term that is just that product, if there is one.
+        terms, columns: the positions in β of the other terms, and the column of z by which each multiplies it.
+    """
 
     factors: tuple[Factor, ...]
     alone: int | None
@@ -55,23 +60,36 @@ class LinearMean(eqx.Module):
         value = x[factor.covariate]
         if factor.table is None:
             return value
-        (lower, upper), table = jnp.asarray(self.ends)[factor.covariate], jnp.asarray(self.tables)[factor.table]
-        return _cubic(table, ((jnp.log(value) if self.log else value) - lower) / (upper - lower) * (len(table) - 1))
+        lower, upper = jnp.asarray(self.ends)[factor.covariate]
+        table = jnp.asarray(self.tables)[factor.table]
+        on_scale = jnp.log(value) if self.log else value
+        return _cubic(table, (on_scale - lower) / (upper - lower) * (len(table) - 1))
 
-    def __call__(self, x: Any, z: Float[Array, " k"], beta: Float[Array, " p"]) -> Float[Array, ""]:
-        x, parts = jnp.atleast_1d(x), [] if self.offset is None else [z[self.offset]]
-        for factors, alone, terms, columns in self.groups:
-            slopes = [beta[alone]] if alone is not None else []
-            slopes += [z[np.array(columns)] @ beta[np.array(terms)]] if terms else []
-            part = sum(slopes[1:], slopes[0])
-            for factor in factors:
-                part = part * self._factor(factor, x)
-            parts.append(part)
-        return INVERSE_LINKS[self.link](sum(parts[1:], parts[0]))
+    def _of_group(self, group: Group, x: Float[Array, " d"], z: Array, beta: Array) -> Float[Array, ""]:
+        slopes = []
+        if group.alone is not None:
+            slopes.append(beta[group.alone])
+        if group.terms:
+            slopes.append(z[np.array(group.columns)] @ beta[np.array(group.terms)])
+        product = _total(slopes)
+        for factor in group.factors:
+            product = product * self._factor(factor, x)
+        return product
+
+    def __call__(self, x: Array, z: Float[Array, " k"], beta: Float[Array, " p"]) -> Float[Array, ""]:
+        covariates = jnp.atleast_1d(x)
+        parts = [] if self.offset is None else [z[self.offset]]
+        parts += [self._of_group(group, covariates, z, beta) for group in self.groups]
+        return INVERSE_LINKS[self.link](_total(parts))
+
+
+def _total(parts: list[Array]) -> Array:
+    """Unlike `sum`, it puts no addition of 0 into the trace."""
+    return sum(parts[1:], parts[0])
 
 
 def _cubic(table: Float[Array, " size"], place: Float[Array, ""]) -> Float[Array, ""]:
-    """Newton's form of the cubic through the four nearest entries."""
+    """Newton's form of the cubic through the four entries nearest to `place`, a position that need not be whole."""
     first = jnp.clip(jnp.floor(place).astype(int) - 1, 0, len(table) - 4)
     a, b, c, d = (table[first + k] for k in range(4))
     t = place - first

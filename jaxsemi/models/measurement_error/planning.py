@@ -1,223 +1,371 @@
-"""Read the measurements, and choose the grid and the solves that suit them."""
+"""Choose the grid's size and the solves that suit a frame, and refine the solves if the fit calls for it."""
 
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxsemi.aliases import Options
+from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, listing
-from jaxsemi.extend import Table
-from jaxsemi.frames.arguments import as_names
+from jaxsemi.extend import Problem, Table
+from jaxsemi.integral.grids import MOST_NODES
+from jaxsemi.integral.planning import (
+    INTERPOLATION_POINTS,
+    Choice,
+    Columns,
+    Plan,
+    cheapest_plan,
+    count_levels,
+    most_varied_first,
+    solve_and_refine,
+)
 from jaxsemi.models.measurement_error.additive import Additive, independent_sd
-from jaxsemi.models.measurement_error.estimators import MOST_NODES, MeasurementError, MeasurementErrorData, limits
-from jaxsemi.models.measurement_error.solutions import INTERPOLATION_NODES
+from jaxsemi.models.measurement_error.diagnostics import residual_of
+from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, limits
+from jaxsemi.models.measurement_error.measurements import Groups, Measurements, sd_from_replicates
+from jaxsemi.models.measurement_error.solutions import Sharing
 
-# A few sizes, so that similar data share a compiled program.
-_SIZES = {1: (28, 40, 56, 80, 112, 160, 224, 320, 400), 2: (14, 19, 24, 32)}
-_SPACING = {1: 0.5, 2: 0.75}  # in error SDs
+# The dicts are by the number of mismeasured covariates.
+_GRID_SIZES = {1: (28, 40, 56, 80, 112, 160, 224, 320, 400), 2: (14, 19, 24, 32)}
+"""Only a few, so that similar data share a compiled program."""
+_SPACING = {1: 0.5, 2: 0.75}
+"""Between nodes, in error SDs. For smooth means either leaves a bias below 0.001 SD."""
+_MOST_SOLVES = {1: 512, 2: 8}
+"""Shared solves all run at every step of the search, so these bound its time. Two covariates make each far dearer."""
+_FEW_SOLVES = 64
+"""Up to this many, solving along indices could save little, and it adds error and tracing."""
+
 _NEGLIGIBLE_BIAS = 0.01
-_MOST_SOLVES, _FEW_SOLVES = {1: 512, 2: 8}, 64
-_SD_POINTS = 16
+"""Roughly in standard errors. It is too small to change a conclusion."""
+_COARSELY_RESOLVED_SHARE = 0.1
+"""Of the rows, those with the smallest errors. They cause little bias, so they need not set the spacing."""
+_WIDEST_SPACING = 1.5
+"""In SDs of the very smallest error, which must still reach from one node to the next."""
+
+_NORMAL_MAXIMUM_OFFSET = 0.45
+"""The largest of n normal draws lies about this many SDs below √(2 log n), at usual sample sizes."""
+_SPAN_TOLERANCE = 1.25
+"""A span up to this multiple of a normal sample's is taken as that. The spacing widens by as much, at worst."""
+
+_WORTH_REFINING = 0.1
+"""A residual below this allows a bias of about a tenth of a standard error, which does not repay a new program."""
 
 
-def replicate_columns(w: Any) -> list[list[str]]:
-    """A list of replicate columns for each mismeasured covariate."""
-    names = as_names(w)
-    groups = [names] if all(isinstance(name, str) for name in names) else [as_names(group) for group in names]
-    flat = [name for group in groups for name in group]
-    if not all(groups) or len(groups) > 2 or len(set(flat)) < len(flat):
-        raise DataError(f"w must name distinct columns, for one or two mismeasured covariates, not {w!r}.")
-    return groups
+class _Measured(NamedTuple):
+    """The measurements on the additive scale.
+
+    Attributes:
+        w, counts: the mean and the number of each row's replicates.
+        share: the case weights, which sum to 1.
+    """
+
+    scale: Additive
+    replicates: Measurements
+    w: Float[np.ndarray, "n d"]
+    counts: Int[np.ndarray, "n d"]
+    bounds: Float[np.ndarray, "d 2"]
+    share: Float[np.ndarray, " n"]
+    observations: int
+
+    @classmethod
+    def of(cls, table: Table, data: MeasurementErrorData, estimator: MeasurementError) -> "_Measured":
+        scale = Additive.of(estimator.error, estimator.error_cov)
+        replicates = scale.measured(np.asarray(data.w), np)
+        weights = table.sample.case_weights
+        return cls(
+            scale=scale,
+            replicates=replicates,
+            w=np.nanmean(replicates, axis=2),
+            counts=np.isfinite(replicates).sum(axis=2),
+            bounds=scale.bounds(np.asarray(limits(estimator.bounds, replicates.shape[1], np)), np),
+            share=weights / weights.sum(),
+            observations=table.sample.observations,
+        )
+
+    @property
+    def covariates(self) -> int:
+        return self.w.shape[1]
+
+    @property
+    def variance(self) -> Float[np.ndarray, " d"]:
+        return _variance(self.w, self.share)
+
+    def is_negligible(self, error_variance: Float[np.ndarray, "*n d"]) -> Bool[np.ndarray, "*n"]:
+        """Whether the bias from such an error is far below a standard error."""
+        attenuation = np.max(error_variance / self.variance, axis=-1)
+        return attenuation * np.sqrt(self.observations) < _NEGLIGIBLE_BIAS
 
 
-def read_measurements(
-    table: Table, groups: list[list[str]], positive: bool
-) -> tuple[Table, Float[np.ndarray, "n d replicates"]]:
-    """A row needs at least one replicate of each covariate."""
-    for group in groups:
-        unmeasured = np.isnan([table.one_number(name) for name in group]).all(axis=0)
-        table = table.complete_in(group[:1], np.asarray(unmeasured))
-    for name in itertools.chain(*groups) if positive else ():
-        table.check(name, table.one_number(name) <= 0, "is not positive", "A lognormal error multiplies a positive X.")
-    measurements = np.full((len(table), len(groups), max(map(len, groups))), np.nan)
-    for covariate, group in enumerate(groups):
-        measurements[:, covariate, : len(group)] = np.transpose([table.one_number(name) for name in group])
-    return table, measurements
+class _Error(NamedTuple):
+    """The error in each row's mean of replicates.
+
+    Attributes:
+        spacing: how far apart the grid's nodes may lie.
+        by_row: the data's `error_sd`, if they have one, with 0 where it is negligible.
+    """
+
+    sd: Float[np.ndarray, "n d"]
+    spacing: Float[np.ndarray, " d"] | float
+    by_row: Float[np.ndarray, " n"] | None = None
 
 
 def plan(
-    table: Table,
-    data: MeasurementErrorData,
-    groups: list[list[str]],
-    estimator: MeasurementError,
-    nodes: int | None,
+    table: Table, data: MeasurementErrorData, groups: Groups, estimator: MeasurementError, nodes: int | None
 ) -> tuple[MeasurementError, MeasurementErrorData] | None:
     """The estimator with the grid and the solves that suit these data, or None if there is no error to correct."""
-    scale, z = Additive.of(estimator.error, estimator.error_cov), np.asarray(data.z)
-    measurements, bounds = (
-        scale.measured(np.asarray(data.w), np),
-        scale.bounds(limits(estimator.bounds, len(groups), np), np),
-    )
-    share, joint = table.sample.case_weights / table.sample.case_weights.sum(), estimator.estimate_error_sd
-    count, w = np.isfinite(measurements).sum(axis=2), np.nanmean(measurements, axis=2)
-    spread = share @ (w - share @ w) ** 2
-    if joint:
-        if measurements.shape[2] > 1:
-            raise DataError("The replicates in w already give the error SD. Leave estimate_error_sd off.")
-        if estimator.error_sd is None:
-            estimator = dataclasses.replace(estimator, error_sd=np.sqrt(spread) / 2)
-
-    def negligible(error_variance: np.ndarray) -> np.ndarray:
-        """The bias that it causes is far below a standard error."""
-        return np.max(error_variance / spread, axis=-1) * np.sqrt(table.sample.observations) < _NEGLIGIBLE_BIAS
-
+    measured = _Measured.of(table, data, estimator)
+    started = _with_starting_sd(estimator, measured)
+    sd_is_known = not estimator.estimate_error_sd
     if data.error_sd is None:
-        sd = _constant_sd(estimator, measurements, share, groups) / np.sqrt(count)
-        spacing = _SPACING[len(groups)] * sd.min(axis=0)
+        error = _common_error(started, measured, groups)
     else:
-        sd = np.asarray(data.error_sd)[:, None] / np.sqrt(count)
-        data = data._replace(error_sd=np.where(negligible(sd**2), 0, data.error_sd))
-        sd = np.where(negligible(sd**2)[:, None], 0, sd)
-        spacing = _spacing_by_row(sd[sd > 0], share[sd[:, 0] > 0])
-    if not sd.any() and not joint:
+        error = _error_by_row(np.asarray(data.error_sd), measured)
+    if sd_is_known and not error.sd.any():
         return None
-    error_variance = share @ sd**2
-    _refuse_hopeless(groups, scale, w, error_variance, spread, bounds)
-    if estimator.error_cov is not None and (share @ np.prod(w - share @ w, axis=1)) ** 2 >= np.prod(
-        spread - error_variance
-    ):
-        raise DataError(
-            f"error_cov gives some combination of {listing(groups[0])} and {listing(groups[1])} more variance than it "
-            "has in the data, which leaves none for X. Check the sign and size of the errors' covariance."
-        )
 
-    w = _less_z(w, z, share) if z.shape[1] and estimator.bounds is None else w
-    margin = np.sqrt(error_variance)
-    span = np.minimum(w.max(axis=0) + margin, bounds[:, 1]) - np.maximum(w.min(axis=0) - margin, bounds[:, 0])
-    if negligible(error_variance) and np.max(span / spacing) > 2 * MOST_NODES[len(groups)] and not joint:
-        return None  # no grid resolves so small an error
-    sharing = _cheapest_solves(estimator, z, count if data.error_sd is None else sd, data.error_sd is not None)
-    if sharing.get("by_index"):
-        span = _steady(span, np.sqrt(share @ (w - share @ w) ** 2), margin, len(w))
-    needed = 1 + np.max(span / spacing)
-    nodes = (
-        next((size for size in _SIZES[len(groups)] if size >= needed), MOST_NODES[len(groups)])
-        if nodes is None
-        else nodes
-    )
-    return dataclasses.replace(estimator, nodes=nodes, diagnose=True, **sharing), data
-
-
-def _constant_sd(estimator: MeasurementError, measurements: np.ndarray, share: np.ndarray, groups: list) -> np.ndarray:
+    error_variance = measured.share @ error.sd**2
+    _refuse_hopeless(groups, measured, error_variance)
     if estimator.error_cov is not None:
-        return independent_sd(estimator.error_cov, np)
-    return _from_replicates(measurements, share, groups) if estimator.error_sd is None else estimator.error_sd
+        _refuse_hopeless_combination(groups, measured, error_variance)
+
+    z = np.asarray(data.z)
+    grid_is_shifted = z.shape[1] > 0 and estimator.bounds is None
+    to_cover = _residual_on_z(measured.w, z, measured.share) if grid_is_shifted else measured.w
+    margin = np.sqrt(error_variance)
+    span = _span(to_cover, margin, measured.bounds)
+    no_grid_resolves = np.max(span / error.spacing) > 2 * MOST_NODES[measured.covariates]
+    if sd_is_known and no_grid_resolves and measured.is_negligible(error_variance):
+        return None
+
+    sharing = _cheapest_sharing(started, z, measured, error)
+    if sharing is not None and sharing.by_index:
+        span = _typical_span(span, to_cover, measured.share, margin)
+    if nodes is None:
+        nodes = _grid_size(span, error.spacing)
+    planned = dataclasses.replace(_with_sharing(started, sharing), nodes=nodes, diagnose=True)
+    return planned, data._replace(error_sd=error.by_row)
+
+
+# The size of the error.
+
+
+def _variance(w: Float[np.ndarray, "n d"], share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " d"]:
+    return share @ (w - share @ w) ** 2
+
+
+def _with_starting_sd(estimator: MeasurementError, measured: _Measured) -> MeasurementError:
+    """An error SD that is estimated with the mean starts at half the SD of W, unless a start is given."""
+    if not estimator.estimate_error_sd:
+        return estimator
+    if measured.replicates.shape[2] > 1:
+        raise DataError("The replicates in w already give the error SD. Leave estimate_error_sd off.")
+    if estimator.error_sd is not None:
+        return estimator
+    return dataclasses.replace(estimator, error_sd=np.sqrt(measured.variance) / 2)
+
+
+def _common_error(estimator: MeasurementError, measured: _Measured, groups: Groups) -> _Error:
+    """Every measurement has the same SD."""
+    if estimator.error_cov is not None:
+        of_one = independent_sd(estimator.error_cov, np)
+    elif estimator.error_sd is not None:
+        of_one = estimator.error_sd
+    else:
+        of_one = sd_from_replicates(measured.replicates, measured.share, groups)
+    sd = of_one / np.sqrt(measured.counts)
+    return _Error(sd, _SPACING[measured.covariates] * sd.min(axis=0))
+
+
+def _error_by_row(given: Float[np.ndarray, " n"], measured: _Measured) -> _Error:
+    """Each row has an SD of its own, for one mismeasured covariate."""
+    of_mean = given[:, None] / np.sqrt(measured.counts)
+    exact = measured.is_negligible(of_mean**2)
+    sd = np.where(exact[:, None], 0, of_mean)
+    inexact = sd[:, 0] > 0
+    return _Error(sd, _spacing_by_row(sd[inexact, 0], measured.share[inexact]), by_row=np.where(exact, 0, given))
 
 
 def _spacing_by_row(sd: Float[np.ndarray, " m"], share: Float[np.ndarray, " m"]) -> float:
-    """Half an SD for most rows. A few small errors may be resolved more coarsely, since they cause little bias."""
     if not len(sd):
         return np.inf
     order = np.argsort(sd)
-    low = sd[order][np.searchsorted(np.cumsum(share[order]), 0.1 * share.sum())]
-    return float(min(_SPACING[1] * low, 1.5 * sd.min()))
+    rank = np.searchsorted(np.cumsum(share[order]), _COARSELY_RESOLVED_SHARE * share.sum())
+    low_quantile = sd[order][rank]
+    return float(min(_SPACING[1] * low_quantile, _WIDEST_SPACING * sd.min()))
 
 
-def _refuse_hopeless(
-    groups: list[list[str]], scale: Additive, w: np.ndarray, error: np.ndarray, spread: np.ndarray, bounds: np.ndarray
-) -> None:
+def _refuse_hopeless(groups: Groups, measured: _Measured, error_variance: Float[np.ndarray, " d"]) -> None:
+    """Each covariate needs some error, some variation beyond it, and room within its bounds."""
+    scale = measured.scale
     names = [("the log of " if scale.log else "") + listing(group) for group in groups]
     if scale.shear is not None and scale.shear != 0:
         names[1] += f" less {scale.shear:.4g} times {names[0]}"
-    for name, own, total, (lower, upper), values in zip(names, error, spread, bounds, w.T, strict=True):
-        if own == 0:
+    covariates = zip(names, error_variance, measured.variance, measured.bounds, measured.w.T, strict=True)
+    for name, of_error, observed, (lower, upper), values in covariates:
+        if of_error == 0:
             raise DataError(f"The error SD of {name} is 0. Give a positive one, or take the column as error-free.")
-        if own >= total:
+        if of_error >= observed:
             units = "log units" if scale.log else "the column's units"
             advice = "error_sd is an SD" if scale.shear is None else "error_cov holds variances"
             raise DataError(
-                f"The error variance of {name} ({own:.4g}) is at or above its observed variance ({total:.4g}), which "
-                f"leaves no variation in X. Check that {advice}, in {units}."
+                f"The error variance of {name} ({of_error:.4g}) is at or above its observed variance ({observed:.4g}), "
+                f"which leaves no variation in X. Check that {advice}, in {units}."
             )
         if not max(lower, values.min()) < min(upper, values.max()):
             raise DataError(f"The bounds ({lower:g}, {upper:g}) leave no room for the values of {name}.")
 
 
-def _less_z(w: Float[np.ndarray, "n d"], z: Float[np.ndarray, "n k"], share: np.ndarray) -> Float[np.ndarray, "n d"]:
-    centred = (z - z.mean(axis=0)) / np.maximum(np.ptp(z, axis=0), 1e-300)
-    root, design = np.sqrt(share)[:, None], np.column_stack([np.ones(len(z)), centred])
-    return w - design @ np.linalg.lstsq(root * design, root * w)[0]
+def _refuse_hopeless_combination(groups: Groups, measured: _Measured, error_variance: Float[np.ndarray, " 2"]) -> None:
+    """The covariance matrix that is left for the two true covariates must be positive definite."""
+    centred = measured.w - measured.share @ measured.w
+    covariance = measured.share @ np.prod(centred, axis=1)
+    if covariance**2 >= np.prod(measured.variance - error_variance):
+        raise DataError(
+            f"error_cov gives some combination of {listing(groups[0])} and {listing(groups[1])} more variance than it "
+            "has in the data, which leaves none for X. Check the sign and size of the errors' covariance."
+        )
 
 
-def _steady(span: np.ndarray, sd: np.ndarray, margin: np.ndarray, rows: int) -> np.ndarray:
+# The size of the grid. It foresees in NumPy the grid that `working.grid_and_density` will lay.
+
+
+def _residual_on_z(
+    w: Float[np.ndarray, "n d"], z: Float[np.ndarray, "n k"], share: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n d"]:
+    standardised = (z - z.mean(axis=0)) / np.maximum(np.ptp(z, axis=0), 1e-300)
+    design = np.column_stack([np.ones(len(z)), standardised])
+    root_share = np.sqrt(share)[:, None]
+    return w - design @ np.linalg.lstsq(root_share * design, root_share * w)[0]
+
+
+def _span(
+    w: Float[np.ndarray, "n d"], margin: Float[np.ndarray, " d"], bounds: Float[np.ndarray, "d 2"]
+) -> Float[np.ndarray, " d"]:
+    lower = np.maximum(w.min(axis=0) - margin, bounds[:, 0])
+    upper = np.minimum(w.max(axis=0) + margin, bounds[:, 1])
+    return upper - lower
+
+
+def _typical_span(
+    span: Float[np.ndarray, " d"],
+    w: Float[np.ndarray, "n d"],
+    share: Float[np.ndarray, " n"],
+    margin: Float[np.ndarray, " d"],
+) -> Float[np.ndarray, " d"]:
     """The span of a normal sample, unless these data reach much further. It varies less from frame to frame."""
-    usual = 2 * sd * (np.sqrt(2 * np.log(rows)) - 0.45) + 2 * margin
-    return np.where(span <= 1.25 * usual, usual, span)
+    largest_normal = np.sqrt(2 * np.log(len(w))) - _NORMAL_MAXIMUM_OFFSET
+    typical = 2 * np.sqrt(_variance(w, share)) * largest_normal + 2 * margin
+    return np.where(span <= _SPAN_TOLERANCE * typical, typical, span)
 
 
-def _from_replicates(measurements: np.ndarray, share: np.ndarray, groups: list[list[str]]) -> Float[np.ndarray, " d"]:
-    spare = share @ (np.isfinite(measurements).sum(axis=2) - 1)
-    for group, replicated in zip(groups, spare, strict=True):
-        if not replicated:
-            raise DataError(
-                f"No row has two measurements in {listing(group)}, so the error SD is unknown. Give error_sd, or list "
-                "replicate columns in w."
-            )
-    # Differences from one replicate are exactly 0 when all are equal.
-    shifted = measurements - np.nanmax(measurements, axis=2, keepdims=True)
-    return np.sqrt(share @ np.nansum((shifted - np.nanmean(shifted, axis=2, keepdims=True)) ** 2, axis=2) / spare)
+def _grid_size(span: Float[np.ndarray, " d"], spacing: Float[np.ndarray, " d"] | float) -> int:
+    needed = 1 + np.max(span / spacing)
+    large_enough = [size for size in _GRID_SIZES[len(span)] if size >= needed]
+    return min(large_enough, default=MOST_NODES[len(span)])
 
 
-def _distinct(*columns: np.ndarray) -> int:
-    keys = pd.DataFrame(np.hstack(columns))
-    return len(keys.drop_duplicates()) if keys.shape[1] else 1
+# Where to solve. The coordinates are those of z, and then the precision of W.
 
 
-def _cheapest_solves(
-    estimator: MeasurementError, z: Float[np.ndarray, "n k"], precision: Float[np.ndarray, "n d"], by_row: bool
-) -> Options:
-    """A solve for each level of z and of the precision, unless interpolating on some of them saves solves."""
-    covariates, most = precision.shape[1], _MOST_SOLVES[precision.shape[1]]
-    of_z: list[tuple[np.ndarray, int, dict[str, Any]]] = [(z, 1, {})]
-    if z.shape[1]:
-        finest = int(pd.DataFrame(z).nunique().argmax())
-        of_z.append((np.delete(z, finest, axis=1), INTERPOLATION_NODES, {"interpolate": finest}))
-    of_precision = [(precision, 1, {"sd_points": 0})]
-    of_precision += [(precision[:, :0], _SD_POINTS, {"sd_points": _SD_POINTS})] * by_row
+def _cheapest_sharing(
+    estimator: MeasurementError, z: Float[np.ndarray, "n k"], measured: _Measured, error: _Error
+) -> Sharing | None:
+    """How the rows share their solves, or None for a solve at each row."""
+    sd_by_row = error.by_row is not None
+    precision = error.sd if sd_by_row else measured.counts
+    most = _MOST_SOLVES[measured.covariates]
+    by_columns = _by_columns(z, precision, sd_by_row)
+    affordable = by_columns.solves <= most
 
-    def cheapest(options: list) -> tuple[int, Options]:
-        plans = []
-        for (columns, points, first), (errors, more, second) in itertools.product(options, of_precision):
-            levels = _distinct(columns, errors)
-            plans.append((levels * points * more, {"levels": levels, **first, **second}))
-        return min(plans, key=lambda plan: plan[0])
-
-    solves, choice = cheapest(of_z)
-    if solves > min(most, _FEW_SOLVES) and estimator.method == "semipar" and z.shape[1]:
-        points = estimator.index_points(covariates, z.shape[1])
-        if points is not None:
-            by_index = cheapest([(z[:, :0], math.prod(filter(None, points)), {"by_index": 1})])
-            if by_index[0] < (solves if solves <= most else len(z)) / 2 and (covariates == 1 or by_index[0] <= most):
-                return by_index[1]
-    if solves > most and covariates == 2:
+    if by_columns.solves > min(most, _FEW_SOLVES) and estimator.method == "semipar" and z.shape[1]:
+        by_indices = _by_indices(estimator, z, precision, sd_by_row)
+        otherwise = by_columns.solves if affordable else len(z)
+        limit = math.inf if measured.covariates == 1 else most
+        # Indices add error and tracing, so they must halve the solves.
+        if by_indices is not None and by_indices.solves < otherwise / 2 and by_indices.solves <= limit:
+            return Sharing(by_indices.levels, None, by_index=1, sd_points=_points_at(by_indices, 1))
+    if affordable:
+        column = min(set(by_columns.interpolated) - {z.shape[1]}, default=None)
+        return Sharing(by_columns.levels, column, by_index=0, sd_points=_points_at(by_columns, z.shape[1]))
+    if measured.covariates == 2:
         raise DataError(
             f"With two mismeasured covariates, z and the replicate counts may take at most {most} distinct values "
-            f"together, but they take {_distinct(z, precision)}. Group z into a few levels. Only terms that are added "
-            'to the mean, as with link="identity" and no interaction or curve in w, are free of this limit.'
+            f"together, but they take {count_levels([z, precision])}. Group z into a few levels. Only terms that are "
+            'added to the mean, as with link="identity" and no interaction or curve in w, are free of this limit.'
         )
-    return choice if solves <= most else {"levels": None, "sd_points": 0}
+    return None
 
 
-def finer(estimator: MeasurementError, by_row: bool) -> MeasurementError | None:
-    """The next plan to try where interpolation may be too coarse: twice the points, then a solve for each row."""
-    on_sd = by_row and estimator.sd_points > 0
-    if estimator.by_index == 1 or (on_sd and estimator.sd_points == _SD_POINTS):
-        return dataclasses.replace(estimator, by_index=2 * estimator.by_index, sd_points=2 * estimator.sd_points)
+def _by_columns(z: Float[np.ndarray, "n k"], precision: np.ndarray, sd_by_row: bool) -> Plan:
+    """Each column of z is a coordinate, and the most varied may be interpolated."""
+    of_z: list[Columns] = [[column] for column in z.T]
+    choices: list[Choice] = [{}]
+    if of_z:
+        most_varied = most_varied_first(of_z, range(len(of_z)))[0]
+        choices.append({most_varied: INTERPOLATION_POINTS})
+    return _cheapest_with_precision(of_z, choices, precision, sd_by_row)
+
+
+def _by_indices(
+    estimator: MeasurementError, z: Float[np.ndarray, "n k"], precision: np.ndarray, sd_by_row: bool
+) -> Plan | None:
+    """All of z counts as one coordinate, with as many points as its indices have together."""
+    points = estimator.index_points(precision.shape[1], z.shape[1])
+    if points is None:
+        return None
+    return _cheapest_with_precision([[z]], [{0: math.prod(filter(None, points))}], precision, sd_by_row)
+
+
+def _cheapest_with_precision(
+    of_z: list[Columns], z_choices: list[Choice], precision: np.ndarray, sd_by_row: bool
+) -> Plan:
+    """An SD for each row may be interpolated. A count of replicates may not."""
+    sd_choices: list[Choice] = [{}, {len(of_z): INTERPOLATION_POINTS}] if sd_by_row else [{}]
+    choices = [{**for_z, **for_sd} for for_z, for_sd in itertools.product(z_choices, sd_choices)]
+    return cheapest_plan([*of_z, [precision]], choices)
+
+
+def _points_at(plan: Plan, coordinate: int) -> int:
+    return INTERPOLATION_POINTS if coordinate in plan.interpolated else 0
+
+
+def _with_sharing(estimator: MeasurementError, sharing: Sharing | None) -> MeasurementError:
+    if sharing is None:
+        return dataclasses.replace(estimator, levels=None, interpolate=None, by_index=0, sd_points=0)
+    return dataclasses.replace(estimator, **sharing._asdict())
+
+
+# Refinement.
+
+
+def estimator_of(problem: Problem) -> MeasurementError:
+    assert isinstance(problem.estimator, MeasurementError)
+    return problem.estimator
+
+
+def solve_resolved(problem: Problem) -> tuple[Problem, Solution]:
+    """Solve, and again with finer interpolation for as long as that halves a residual that matters."""
+    return solve_and_refine(problem, _finer)
+
+
+def _finer(problem: Problem, solution: Solution, previous: Solution | None) -> Problem | None:
+    """The next plan to try: twice the points, and after that a solve for each row."""
+    covariates = problem.data.w.shape[1]
+    if not solution.converged or covariates > 1:
+        return None
+    residual = residual_of(solution, problem.sample.observations)
+    before = np.inf if previous is None else residual_of(previous, problem.sample.observations)
+    if not _WORTH_REFINING < residual < before / 2:
+        return None
+
+    estimator = estimator_of(problem)
+    on_sd = problem.data.error_sd is not None and estimator.sd_points > 0
+    if estimator.by_index == 1 or (on_sd and estimator.sd_points == INTERPOLATION_POINTS):
+        doubled = dataclasses.replace(estimator, by_index=2 * estimator.by_index, sd_points=2 * estimator.sd_points)
+        return dataclasses.replace(problem, estimator=doubled)
     if estimator.by_index or on_sd:
-        return dataclasses.replace(estimator, by_index=0, sd_points=0, levels=None, interpolate=None)
+        return dataclasses.replace(problem, estimator=_with_sharing(estimator, None))
     return None

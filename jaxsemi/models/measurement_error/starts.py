@@ -12,10 +12,14 @@ from jaxsemi_kernels.minimise import Quadratic, descend
 from jaxsemi_kernels.roots import implicit_root
 
 Fitted = Callable[[Float[Array, " p"], Row], tuple[Float[Array, ""], Float[Array, " p"]]]
+"""From β and a row to its fitted mean, and that mean's gradient."""
+
+_LEAST_NOISE_SHARE = 0.1
+"""Of the mean squared residual. It keeps the noise positive where the working law of X seems to explain it all."""
 
 
 def sum_of_squares(fitted: Fitted, rows: Row, share: Float[Array, " n"], width: int) -> Callable[[Array], Quadratic]:
-    """Half the mean squared residual, with Gauss-Newton curvature."""
+    """Half the mean squared residual, with Gauss-Newton curvature. `width` is as for `sum_rows`."""
 
     def term(beta: Array, row: Row) -> Quadratic:
         value, gradient = fitted(beta, row)
@@ -39,15 +43,23 @@ def calibrate(
         return P @ m, gradient
 
     squares = sum_of_squares(fitted, rows, share, width)
-    beta = implicit_root(lambda beta: squares(beta).gradient, descend(squares, start)[0])
-    if isinstance(working.variance, OfFittedMean):
-        working = dataclasses.replace(working, variance=dataclasses.replace(working.variance, beta=beta))
+    minimum, _ = descend(squares, start)
+    beta = implicit_root(lambda beta: squares(beta).gradient, minimum)
+    at_beta = _with_variance_at(working, beta)
 
     def variances(row: Row) -> Float[Array, "3"]:
-        p, m = posterior(row), working.means(beta, row.z)[0]
-        return jnp.array([(row.y - p @ m) ** 2, p @ (m - p @ m) ** 2, p @ working.noise_variance(row.z)])
+        P = posterior(row)
+        m, _ = at_beta.means(beta, row.z)
+        mu = P @ m
+        return jnp.array([(row.y - mu) ** 2, P @ (m - mu) ** 2, P @ at_beta.noise_variance(row.z)])
 
-    residual, from_x, shape = sum_rows(variances, rows, share, width)
-    return beta, dataclasses.replace(
-        working, noise=working.noise * jnp.maximum(residual - from_x, 0.1 * residual) / shape
-    )
+    squared_residual, from_x, unscaled_noise = sum_rows(variances, rows, share, width)
+    left_over = jnp.maximum(squared_residual - from_x, _LEAST_NOISE_SHARE * squared_residual)
+    return beta, dataclasses.replace(at_beta, noise=at_beta.noise * left_over / unscaled_noise)
+
+
+def _with_variance_at(working: Working, beta: Float[Array, " p"]) -> Working:
+    """A working variance that follows the mean takes it at this β from now on."""
+    if not isinstance(working.variance, OfFittedMean):
+        return working
+    return dataclasses.replace(working, variance=dataclasses.replace(working.variance, beta=beta))

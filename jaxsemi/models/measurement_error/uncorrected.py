@@ -15,7 +15,9 @@ from jaxsemi_kernels import Root
 from jaxsemi_kernels.minimise import Quadratic, descend
 
 _SHRINKAGE = (1, 0.5, 0.1, 0.01, 0.001)
+"""Each gives a start from the least-squares fit, which may leave an outlier with a chance that rounds to 0."""
 _SIGNS = np.array([1.0, -1.0])
+"""The derivatives in m of the chances of a success and of a failure."""
 
 
 def quasi_likelihood(
@@ -50,12 +52,12 @@ def bernoulli(
         return Quadratic(-parts @ jnp.log(chances), -_SIGNS @ (parts / chances) * gradient, curvature)
 
     def loss(beta: Array) -> Quadratic:
-        return sum_rows(lambda row: term(beta, row), rows, share, 1)
+        return sum_rows(lambda row: term(beta, row), rows, share, width=1)
 
-    # Least squares cares little for an outlier, and may give it a chance that rounds to 0.
     starts = jax.lax.stop_gradient(jnp.vstack([jnp.outer(jnp.array(_SHRINKAGE), squares), init]))
     losses = jax.vmap(lambda beta: loss(beta).value)(starts)
-    best, _ = descend(loss, starts[jnp.argmin(jnp.where(jnp.isfinite(losses), losses, jnp.inf))])
+    best_start = starts[jnp.argmin(jnp.where(jnp.isfinite(losses), losses, jnp.inf))]
+    best, _ = descend(loss, best_start)
     means = jax.vmap(lambda row: fitted(best, row)[0])(rows)
     exists = ((means >= 0) & (means <= 1)).all()
 
@@ -63,12 +65,13 @@ def bernoulli(
         """(Y − m)/{m(1 − m)} is ±1 over the chance of Y, which stays finite where m rounds to Y."""
         m, gradient = fitted(beta, row)
         parts, chances = _outcomes(row.y, m)
-        return jnp.where(exists, _SIGNS @ (parts / jnp.where(exists, chances, 1)), row.y - m) * gradient
+        of_likelihood = _SIGNS @ (parts / jnp.where(exists, chances, 1))
+        return jnp.where(exists, of_likelihood, row.y - m) * gradient
 
     return root_of(score, rows, jnp.where(exists, best, squares), weights), exists
 
 
 def _outcomes(y: Array, m: Array) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
-    """Y's parts in a success and a failure, and the chances of those in which it has a part."""
+    """Y's parts in a success and a failure, and the chance of each; but 1 where Y has no part, so that its log is 0."""
     parts = jnp.stack([y, 1 - y])
     return parts, jnp.where(parts > 0, jnp.stack([m, 1 - m]), 1)

@@ -33,7 +33,8 @@ def test_covariates_are_reduced_to_the_indices_that_they_act_through(name, x64):
 
     def both(data):
         rows = model.rows(data)
-        ours = jax.vmap(lambda o, eta: model.log_density(BETA, (0.3,), o, eta))(rows.o, model.eta(BETA, rows))
+        log_density = jax.vmap(lambda observed, eta: model.log_density(BETA, (0.3,), observed, eta))
+        ours = log_density(rows.observed, model.eta(BETA, rows))
         return ours, jax.vmap(lambda row: mean(0.3, row, BETA))(data)
 
     ours, means = jax.jit(both)(DATA)

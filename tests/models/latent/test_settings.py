@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.integral.solve_points import Plan
+from jaxsemi.integral.planning import Plan
 from jaxsemi.laws import Bernoulli, Normal
 
 INIT = {"a": 0.0, "b": 0.0, "c": 0.0}

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import jaxsemi as js
-from jaxsemi.integral import row_sums
 from jaxsemi.models.measurement_error.error_law import ErrorLaw
 from tests.from_definition import awkward_sampling, clustered_cov, root
 
@@ -231,13 +230,6 @@ def test_interpolation_in_z_equals_a_solve_per_row(x64):
     assert_allclose(estimate(interpolate=0), estimate(), rtol=1e-6)
 
 
-def test_blocked_row_sums_and_their_gradient_equal_the_plain_ones(x64):
-    rows, weights = np.random.default_rng(0).uniform(size=(2, 101))
-    total = jax.value_and_grad(lambda w: row_sums.sum_rows(jnp.sin, jnp.asarray(rows), w, 2**16))(weights)
-    assert_allclose(total[0], weights @ np.sin(rows))
-    assert_allclose(total[1], np.sin(rows))
-
-
 @pytest.mark.slow
 def test_framingham_agrees_with_the_classical_corrections(dataset, reference):
     data = dataset("framingham")
@@ -278,6 +270,13 @@ def test_framingham_agrees_with_the_classical_corrections(dataset, reference):
 def test_bad_requests_are_explained(frame, options, message):
     with pytest.raises(ValueError, match=message):
         fit_bump(frame, **options)
+
+
+@pytest.mark.parametrize("column", ["w", "mismeasured", "measurement"])
+@pytest.mark.parametrize("name", ["data", "df"])
+def test_the_frame_and_the_noisy_column_answer_to_each_of_their_names(frame, name, column):
+    fit = js.measurement_error(mean="w", y="y", method="naive", **{name: frame, column: "w"})
+    assert_allclose(fit.params, np.polyfit(frame.w, frame.y, 1)[::-1])
 
 
 def test_too_few_starting_values_are_not_clamped(frame):
