@@ -14,16 +14,11 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from jaxsemi.integral.planning import INTERPOLATION_POINTS
+from jaxsemi.integral.scales import LinearScale
 from jaxsemi.models.capture_recapture.conditional import Animal, Model, Scalar
 from jaxsemi.models.capture_recapture.occasions import sum_over_occasions
-from jaxsemi_kernels import (
-    Rule,
-    chebyshev_basis,
-    chebyshev_interpolate,
-    chebyshev_nodes,
-    gauss_hermite,
-    uniform_grid,
-)
+from jaxsemi_kernels import Rule, chebyshev_basis, gauss_hermite, uniform_grid
 from jaxsemi_kernels.fredholm import project
 
 Law = Literal["normal", "uniform"]
@@ -44,9 +39,7 @@ _UNIFORM_REACH = 6
 _LEAST_DENSITY = 1e-100
 # A cap on the log odds of capture, short of where the derivatives of the odds overflow.
 _LARGEST_INDEX = 150.0
-# Chebyshev nodes along the offset. Twelve already give the score to 1e-4 over a range of six logits.
-_OFFSET_NODES = 16
-# The nodes reach this far beyond the offsets, so that their range has a width even at γ = 0.
+# Interpolation reaches this far beyond the offsets, so that their range has a width even at γ = 0.
 _OFFSET_MARGIN = 0.25
 # The error may seem to explain all the variance of W̄. The working law keeps at least this part of it.
 _LEAST_VARIANCE = 0.1
@@ -152,16 +145,17 @@ def _coefficients(model: Model, law: WorkingLaw, offset: Scalar) -> Float[Array,
 def _coefficients_by_offset(
     model: Model, law: WorkingLaw, z: Float[Array, "n k"]
 ) -> Callable[[Scalar], Float[Array, "basis 2"]]:
-    """b depends on Z only through the offset α + γ'Z. So it is solved for at some offsets, and interpolated."""
+    """b depends on Z only through the offset α + γ'Z. So it is solved for at some offsets, and interpolated.
+
+    There is no plan to refine: twelve points already give the score to 1e-4 over a range of six logits.
+    """
     if z.shape[1] == 0:
         b = _coefficients(model, law, model.theta[0])
         return lambda offset: b
     offsets = lax.stop_gradient(jax.vmap(model.offset)(z))
-    lower = offsets.min() - _OFFSET_MARGIN
-    upper = offsets.max() + _OFFSET_MARGIN
-    nodes = chebyshev_nodes(_OFFSET_NODES, lower, upper)
-    at_nodes = jax.vmap(lambda offset: _coefficients(model, law, offset))(nodes)
-    return lambda offset: chebyshev_interpolate(at_nodes, offset, lower, upper)
+    scale = LinearScale(offsets.min() - _OFFSET_MARGIN, offsets.max() + _OFFSET_MARGIN)
+    at_nodes = jax.vmap(lambda offset: _coefficients(model, law, offset))(scale.nodes(INTERPOLATION_POINTS))
+    return lambda offset: jnp.tensordot(scale.weights(offset, INTERPOLATION_POINTS), at_nodes, axes=1)
 
 
 def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " q"]]:
