@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsemi.aliases import Data
 from jaxsemi.engine.data_class import refuse_wrong_data
-from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient  # noqa: F401
-from jaxsemi.engine.jackknife import from_variance, jackknife, jackknife_with_outside  # noqa: F401
+from jaxsemi.engine.estimate import Estimate
+from jaxsemi.engine.jackknife import jackknife, jackknife_with_outside
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.sampling import Sampling, count_rows
@@ -34,8 +34,6 @@ PureSmallSample = Literal[False, "leverage"]
 
 ResampleScale = Callable[[Float[Array, " n"], Float[Array, ""]], ArrayLike]
 """A factor on a bootstrap resample's weights, from its multipliers and a standard normal draw."""
-
-held = stop_gradient
 
 
 def _exact_at_zero(estimate: Callable[..., Estimate]) -> Callable[..., Estimate]:
