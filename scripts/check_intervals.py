@@ -128,7 +128,7 @@ def instrument(rng: Rng) -> tuple[Fitter, list]:
 
 def capture(rng: Rng) -> tuple[Fitter, list]:
     frame = sampled("capture-recapture/high", rng, 140)
-    return partial(js.capture_recapture, frame, id="id", measurement="w", occasions=5), [0.2, 1, 140]
+    return partial(js.capture_recapture, frame, id="id", w="w", occasions=5), [0.2, 1, 140]
 
 
 def yang_prentice(rng: Rng) -> tuple[Fitter, list]:

@@ -15,7 +15,9 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 OPENING = """# Reference
 
 Written from the docstrings by `python scripts/write_reference.py`. Names belong to `jaxsemi`, and those under `kernels`
-to `jaxsemi_kernels`. Call a pure estimator as `estimator(data, weights=, freq_weights=, cluster=)` for a `Solution`."""
+to `jaxsemi_kernels`. `jaxsemi.__version__` is the version.
+
+Call a pure estimator as `estimator(data, weights=, freq_weights=, cluster=)` for a `Solution`."""
 
 # Of these classes only some members are promised. The rest serve the library itself.
 PROMISED = {

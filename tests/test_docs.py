@@ -92,3 +92,12 @@ def test_importing_is_light_and_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def test_every_file_and_folder_that_the_architecture_names_exists():
+    named = set(re.findall(r"`([\w/]+(?:\.py|/))`", EXAMPLE.sub("", read(ROOT / "docs" / "architecture.md"))))
+    folders = ("jaxsemi", "kernels", "tests", "scripts", "benchmarks")
+    paths = [path for folder in folders for path in [ROOT / folder, *(ROOT / folder).rglob("*")]]
+    endings = [path.as_posix() + "/" * path.is_dir() for path in paths]
+    absent = {name for name in named if not any(ending.endswith(f"/{name}") for ending in endings)}
+    assert absent == {"models/FAMILY/"}

@@ -10,6 +10,7 @@ import pytest
 import jaxsemi as js
 
 FUNCTIONS = {name: getattr(js, name) for name in js.__all__ if inspect.isfunction(getattr(js, name))}
+PURE_LEVEL = {"closed_form", "sandwich", "solve", "tune"}  # whose data are arrays
 NAMES_OF_A_FRAME = {"data", "df", "frame"}
 NAMES_OF_A_NOISY_COLUMN = {"w", "mismeasured", "measurement"}
 
@@ -35,7 +36,7 @@ def test_the_version_is_the_installed_packages():
     assert js.__version__ == metadata.version("jaxsemi")
 
 
-@pytest.mark.parametrize("name", sorted(set(taking(NAMES_OF_A_FRAME)) - {"solve", "sandwich", "tune"}))
+@pytest.mark.parametrize("name", sorted(set(taking(NAMES_OF_A_FRAME)) - PURE_LEVEL))
 def test_every_front_end_takes_its_frame_as_data_or_df(name):
     assert NAMES_OF_A_FRAME & set(inspect.signature(FUNCTIONS[name]).parameters) == {"data"}
     assert_same_argument(FUNCTIONS[name], "data", "df")
