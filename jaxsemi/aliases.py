@@ -1,18 +1,30 @@
-"""Names for the loose types that recur. A checker cannot pin them down, but a reader can."""
+"""Names for the loose types that recur.
 
-from collections.abc import Callable
+Frames and pytrees are `Any`: Polars is optional, and Python's types cannot describe a pytree.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from types import ModuleType
 from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
 
 # What users pass to an eager fit.
 Frame: TypeAlias = Any
 """A pandas or Polars frame, or a dict of columns. A user's own equation may also take a pytree of arrays."""
-ColumnOrValues: TypeAlias = Any
+ColumnOrValues: TypeAlias = Hashable | ArrayLike | None
 """The name of a column, a value for each row, or None."""
 Label: TypeAlias = Any
-"""What names a column, a parameter, a level or a cause: text, a number or a tuple."""
+"""What names a column, a parameter, a level or a cause: text, a number or a tuple.
+
+It is not `Hashable`, since a checker would then refuse a user's `dict[str, Fit]` for a `Mapping[Label, Fit]`.
+"""
 Numbers: TypeAlias = Any
-"""A number or several, in a list, an array, a Series or a dict by label; or None where they are optional."""
-Profiles: TypeAlias = Any
+"""A number or several, in a list, an array, a Series or a dict by label; or None where they are optional.
+
+Which of these an argument takes, and how deeply nested, is for the function that reads it to check.
+"""
+Profiles: TypeAlias = Mapping[Label, Any] | ArrayLike
 """Values of the covariates by name, in a dict, a Series or a frame."""
 
 # The pure level.
@@ -27,9 +39,7 @@ Tree: TypeAlias = Any
 Function: TypeAlias = Callable[..., Any]
 
 # Plumbing.
-Jaxpr: TypeAlias = Any
-"""A traced program, with or without its constants. JAX's classes for these change between versions."""
-ArrayModule: TypeAlias = Any
+ArrayModule: TypeAlias = ModuleType
 """`numpy` or `jax.numpy`."""
 Options: TypeAlias = dict[str, Any]
 """Values of mixed types by name, such as keyword arguments on their way to a call."""

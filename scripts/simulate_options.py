@@ -135,9 +135,7 @@ def population(kind: str, method: str, rng: np.random.Generator) -> tuple[js.Fit
         options["weights"] = weight[animal]
     if "unmeasured" in kind:
         w, options["missing"] = np.where(rng.uniform(size=len(w)) < 0.5, np.nan, w), "drop"
-    fit = js.capture_recapture(
-        {"id": animal, "w": w}, id="id", w="w", occasions=OCCASIONS, method=method, **options
-    )
+    fit = js.capture_recapture({"id": animal, "w": w}, id="id", w="w", occasions=OCCASIONS, method=method, **options)
     return fit, {"N": weight.sum() if "weights" in kind else POPULATION}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxsemi.aliases import ColumnOrValues, Data, Frame, Label
+from jaxsemi.aliases import ColumnOrValues, Data, Frame, Label, Options
 from jaxsemi.custom.column_types import Use
 from jaxsemi.custom.gmm import fit_gmm
 from jaxsemi.custom.m_estimate import fit_m_estimator
@@ -57,7 +57,7 @@ def fit(
         )
     estimator._check_data(data)  # noqa: SLF001
     sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster, "missing": missing}
-    shared = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
+    shared: Options = {**sampling, "small_sample": small_sample, "terms": terms, "names": names}
     if type(estimator) in fit_estimator.registry:
         return fit_estimator(estimator, data, **shared)
     return fit_any(estimator, data, **shared)  # a subclass of a registered class may estimate something else
