@@ -2,9 +2,9 @@
 
 A pickle names each class by its module, so `install` makes the old names lead to today's classes.
 
-- A fit of `117b0a7` refits as it did.
-- A fit of `42fabc6` has its stored numbers. A covariance or nuisance fit that was left to be found on demand is still
-  found, if today's estimator reproduces the stored estimates. Other refits say that they cannot.
+- A fit of the second release, commit `117b0a7`, refits as it did.
+- A fit of the first release, commit `42fabc6`, has its stored numbers. A covariance or nuisance fit that was left to be
+  found on demand is still found, if today's estimator reproduces the stored estimates. Other refits raise a `FitError`.
 """
 
 import dataclasses
@@ -113,7 +113,7 @@ def _module(name: str) -> types.ModuleType:
     return sys.modules[name]
 
 
-# A problem is a pickle within the pickle. So whatever goes wrong with it need not cost the fit its numbers.
+# Reading a fit's problem. It is stored as a pickle within the pickle, so the fit's numbers load even if it does not.
 
 
 class _Unread:
@@ -182,9 +182,10 @@ class _OldProblem(NoProblem):
 
 
 def _without_estimator(pickled: bytes) -> _OldProblem:
+    """Read only how the rows were sampled, and keep the bytes so that `_refitted` can try the rest later."""
     fields = _SampleReader(io.BytesIO(pickled)).load()
     sample = fields["sample"]
-    if "fingerprint" not in vars(sample):
+    if "fingerprint" not in vars(sample):  # the first release's sample, which has no cluster labels either
         unknown_labels = None if sample.clusters is None else LeftOut(_CANNOT_REFIT)
         sample = Sample(**vars(sample), cluster_labels=unknown_labels)
     error_sd_se = getattr(fields.get("estimator"), "error_sd_se", None)
@@ -218,22 +219,26 @@ def _unpickle_joint_problem(pickled: bytes) -> JointProblem | _OldProblem:
 
 
 def _joint_later(solve: types.MethodType, factor: float, rows: int, positions: Positions) -> Joint:
+    """The second release's covariance on demand. `rows` is not needed, but its pickles pass it."""
     problem: Any = solve.__self__
     return joint_on_demand(problem.solve_at, problem.sample, factor, positions)
 
 
 def _by_name(names: pd.Index, vector: Array) -> dict[Label, Array]:
-    """A pickled transform calls this. It slices as it did, since the transform is known by its trace."""
+    """The parameters by name, as a pickled transform asks for them.
+
+    It indexes the vector as the release did, since a transform is recognised by the operations in its trace.
+    """
     today = ByName(names, vector)
     blocks = {name: today[name] for name in today if name not in names}
     return blocks | dict(zip(names, vector, strict=True))
 
 
-# Fits.
+# Converting a fit's own attributes to today's.
 
 
 def _set_state(result: Saveable, state: Options) -> None:
-    if "_sample" in state:
+    if "_sample" in state:  # only the first release had it
         state = _from_first_release(type(result), state)
     freedom = state.pop("_freedom", None)
     if freedom is not None and isinstance(state["_joint"], Joint):
@@ -253,14 +258,17 @@ def _from_first_release(kind: type, old: Options) -> Options:
     if issubclass(kind, CaptureFit):
         state["scales"] = {state["params"].index[-1]: Chao(state["diagnostics"]["seen"])}
 
-    stored = state["problem"], state["params"].to_numpy(), state["se"].to_numpy()
+    # What the first release left to be found on demand is a `functools.partial`. Its arguments go to today's function.
+    problem = state["problem"]
+    params = state["params"].to_numpy()
+    se = state["se"].to_numpy()
     if not isinstance(state["_joint"], Joint):
         [factor] = state["_joint"].args
-        state["_joint"] = functools.partial(_first_release_joint, *stored, factor)
+        state["_joint"] = functools.partial(_first_release_joint, problem, params, se, factor)
     parts = state["nuisance"].data
     for name, part in parts.items():
         if not isinstance(part, Fit):
-            parts[name] = functools.partial(_first_release_nuisance, *stored[:2], *part.args)
+            parts[name] = functools.partial(_first_release_nuisance, problem, params, *part.args)
     return state
 
 

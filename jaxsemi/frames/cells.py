@@ -85,17 +85,21 @@ def means_a_gap(label: object) -> bool:
 
 
 def reads_as_numbers(codes: Int[np.ndarray, " n"], labels: pd.Index) -> bool:
-    """Whether text is a measurement in some spelling, such as "1,5" or "70 kg", perhaps with words for its gaps."""
+    """Whether a text column holds measurements, such as "1,5" or "70 kg", and not categories.
+
+    It does if most rows look like numbers, not counting those such as "n/a"; or if most distinct labels look like
+    amounts, and they are too varied to be codes or doses.
+    """
     texts = [str(label).strip() for label in labels]
-    rows = np.bincount(codes[codes >= 0], minlength=len(labels))
+    rows_per_label = np.bincount(codes[codes >= 0], minlength=len(labels))
 
     def matching(pattern: re.Pattern[str]) -> Bool[np.ndarray, " labels"]:
         return np.array([bool(pattern.fullmatch(text)) for text in texts])
 
     is_number = matching(_NUMBER)
-    numeric_rows = rows[is_number].sum()
-    filled_rows = rows[~matching(_GAP)].sum()
-    # A single number is no evidence unless it fills most of the whole column.
+    numeric_rows = rows_per_label[is_number].sum()
+    filled_rows = rows_per_label[~matching(_GAP)].sum()
+    # If only one distinct label is a number, it must fill most of the column, missing values included.
     if numeric_rows > filled_rows / 2 and (is_number.sum() > 1 or numeric_rows > len(codes) / 2):
         return True
 
@@ -179,7 +183,7 @@ def _refuse_near_duplicates(name: Hashable, labels: pd.Index) -> None:
 
 
 def how_alike(first: object, second: object) -> str:
-    """The end of a refusal of two labels with one `spelling`."""
+    """The end of an error message about two labels that have the same `spelling`: how they differ, and what to do."""
     note = unicode_note(first, [second])
     differences = "Unicode form" if note else "case, spaces or type"
     return f"which differ only by {differences}. Give them one spelling, or clearly different ones.{note}"

@@ -50,10 +50,10 @@ class _Member(NamedTuple):
 
 
 def pool(samples: Mapping[Label, Sample]) -> Pooled:
-    """Match the samples, or raise a `DataError` that says why their labels leave the matching open."""
+    """Match the samples, or raise a `DataError` that says why their labels are ambiguous."""
     first = next(iter(samples.values()))
-    from_one_reading = all(sample.index is first.index for sample in samples.values())
-    if from_one_reading and not first.index.is_unique:
+    share_one_index = all(sample.index is first.index for sample in samples.values())
+    if share_one_index and not first.index.is_unique:
         return _pool_by_position(samples, first.index)
     _check_row_labels(samples)
     clustered = _are_clustered(samples)
@@ -73,7 +73,7 @@ def pool(samples: Mapping[Label, Sample]) -> Pooled:
 
 
 def _pool_by_position(samples: Mapping[Label, Sample], index: pd.Index) -> Pooled:
-    """Samples from one reading of one frame have their rows in one order, whatever the labels in its `index`."""
+    """Samples that hold the very same `index` object come from one frame, so match them by position, not by label."""
     positions = pd.RangeIndex(len(index))
     pooled = pool({name: dataclasses.replace(sample, index=positions) for name, sample in samples.items()})
     return Pooled(dataclasses.replace(pooled.sample, index=index), pooled.rows)
@@ -108,7 +108,7 @@ def _merge(members: list[_Member], index: pd.Index, cluster_labels: pd.Index | N
 
 
 def _check_row_labels(samples: Mapping[Label, Sample]) -> None:
-    """Refuse labels that name no one row."""
+    """Refuse row labels that are repeated or missing."""
     for name, sample in samples.items():
         index = sample.index
         if not index.is_unique:
@@ -122,7 +122,7 @@ def _check_row_labels(samples: Mapping[Label, Sample]) -> None:
 
 
 def _are_clustered(samples: Mapping[Label, Sample]) -> bool:
-    """Whether all the fits have clusters. It is refused that only some do."""
+    """Whether all the fits have clusters. If only some do, raise a `DataError`."""
     without = [name for name, sample in samples.items() if sample.clusters is None]
     if 0 < len(without) < len(samples):
         raise DataError(
@@ -167,7 +167,7 @@ def _refuse_near_duplicates(labels: pd.Index, noun: str) -> None:
 def _shared(
     first: Int[np.ndarray, " a"], second: Int[np.ndarray, " b"]
 ) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]:
-    """Where each holds the codes that both have."""
+    """The positions, in `first` and in `second`, of the codes that they have in common."""
     _, in_first, in_second = np.intersect1d(first, second, assume_unique=True, return_indices=True)
     return in_first, in_second
 
@@ -187,6 +187,7 @@ def _check_rows(pair: str, first: _Member, second: _Member) -> None:
     if reason:
         examples = a.index[in_a[:_LABELS_SHOWN]]
         raise DataError(f"{pair} both have the row labels {listing(examples)}, but {reason}. {_RELABEL}")
+    # A sample has `rows_read` if it groups several rows into each subject. `used` then holds each subject's first row.
     by_subject = [sample.rows_read is not None for sample in (a, b)]
     same_subjects = all(by_subject) and np.array_equal(np.sort(first.used_rows), np.sort(second.used_rows))
     if any(by_subject) and a.clusters is None and not same_subjects:
@@ -197,11 +198,12 @@ def _check_rows(pair: str, first: _Member, second: _Member) -> None:
 
 
 def _copies(sample: Sample, rows: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """The frequency weights of these rows."""
     return np.ones(len(rows)) if sample.frequencies is None else sample.frequencies[rows]
 
 
 def _check_sampling(pair: str, first: _Member, second: _Member) -> None:
-    """A row that both fits use must stand for the same copies, in the same cluster."""
+    """A row that both fits use must have the same frequency weight and the same cluster in each."""
     a = first.sample
     b = second.sample
     in_a, in_b = _shared(first.used_rows, second.used_rows)

@@ -48,7 +48,7 @@ class Sample:
     cluster_labels: pd.Index | None = None
     """The user's label of each cluster code."""
     fingerprint: Fingerprint = dataclasses.field(default_factory=dict)
-    """Of all the input's rows. It tells whether two fits mean the same rows by the same row numbers."""
+    """A digest of all the input's rows. It tells whether two fits mean the same rows by the same row numbers."""
 
     def take(self, rows: Bool[np.ndarray, " n"] | Int[np.ndarray, " k"]) -> "Sample":
         """Some of the used rows, by mask or position. Their clusters are numbered afresh."""

@@ -71,18 +71,20 @@ class TimeFactors(NamedTuple):
         g, events, intervals = risk.sort(columns)
         is_failure = events != 0
         rows = jnp.arange(len(is_failure))
-        room = len(rows) if most_times is None else min(most_times, len(rows))
+        room = len(rows) if most_times is None else min(most_times, len(rows))  # K
 
         at_event_time = risk.tied(is_failure.astype(int)) > 0
         opens_event_time = at_event_time & (risk.first_tied == rows)
         event_times_so_far = cumulative_sum(opens_event_time.astype(int))
         time_of_row = jnp.where(at_event_time, jnp.minimum(event_times_so_far - 1, room), room)
-        failures = jnp.zeros(room, int).at[jnp.where(is_failure, time_of_row, room)].max(rows, mode="drop")
+        # Each event time keeps the last row that fails then. The other rows are sent out of bounds, and dropped.
+        time_of_failure = jnp.where(is_failure, time_of_row, room)
+        failures = jnp.zeros(room, int).at[time_of_failure].max(rows, mode="drop")
         at_failure = jnp.where(is_failure[:, None], g, 0.0)
         return cls(at_failure, failures, time_of_row, _Intervals(*intervals), has_room=event_times_so_far[-1] <= room)
 
     def for_columns(self, columns: int) -> Float[Array, "n p"]:
-        """The factor on each of all the columns of x, at each row's own time. It is 1 for a term that is fixed."""
+        """The factor on every column of x, at each row's own time. It is 1 for a term that is fixed."""
         rows, changing = self.at_failure.shape
         return jnp.hstack([jnp.ones((rows, columns - changing)), self.at_failure])
 
@@ -169,12 +171,13 @@ def _sums_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     d_log_risks, _, d_values = tangents
     change = jnp.zeros((len(highest), values.shape[1]))
 
-    def times_index(sums: Callable, x: Float[Array, "n q"], slopes: Float[Array, "K q"]) -> Float[Array, "K k"]:
+    def sums_by_slopes(sums: Callable, x: Float[Array, "n q"], slopes: Float[Array, "K q"]) -> Float[Array, "K k"]:
         """The `sums` of values_j × slopes_i'x_j, at each event time i."""
         products = (values[:, :, None] * x[:, None]).reshape(len(x), -1)
         return jnp.einsum("ikq,iq->ik", sums(products).reshape(*change.shape, -1), slopes)
 
-    # These two are the same at every time, so they share one sum.
+    # A sum of tangents uses `_plain_sums`, since reverse mode must transpose it. Changes in `values` and in `fixed` do
+    # not depend on the time, so they share one sum.
     by_row = d_values
     if d_log_risks.fixed is not None:
         through_fixed = values * d_log_risks.fixed[:, None]
@@ -182,7 +185,7 @@ def _sums_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if by_row is not None:
         change += _plain_sums(log_risks, highest, by_row)
     if d_log_risks.slopes is not None:
-        change += times_index(partial(_sums, log_risks, highest), log_risks.x, d_log_risks.slopes)
+        change += sums_by_slopes(partial(_sums, log_risks, highest), log_risks.x, d_log_risks.slopes)
     if d_log_risks.x is not None:
-        change += times_index(partial(_plain_sums, log_risks, highest), d_log_risks.x, log_risks.slopes)
+        change += sums_by_slopes(partial(_plain_sums, log_risks, highest), d_log_risks.x, log_risks.slopes)
     return _sums(log_risks, highest, values), change

@@ -57,11 +57,11 @@ class PartialLikelihood(eqx.Module):
     """The data of a partial likelihood, with the rows in the order of `risk.sort`.
 
     Attributes:
-        events: e, case weight included. It may be negative.
-        exposure: v, case weight included.
+        events: the event weights e, case weight included. They may be negative.
+        exposure: the risk weights v, case weight included.
         ties: the rule for tied failures.
-        reweighting: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i. That goes with
-            Breslow's rule only.
+        reweighting: (L, h), if row j has the further weight Σ_k L_ik h_jk in the risk set of row i. That is a weight
+            which changes with time: h holds it at some nodes, and L interpolates. It goes with Breslow's rule only.
         factors: g(t), if the last terms are columns of x times functions of time.
     """
 
@@ -130,8 +130,9 @@ class PartialLikelihood(eqx.Module):
     def linearise(self, beta: Float[Array, " p"]) -> Linearisation:
         """The score, its Jacobian, and the scale on which the score counts as small."""
         sums = self._risk_sums(beta)
-        # A certain failure adds exactly 0, but with a huge x its rounding error would swamp the other rows.
-        counted = self._is_uncertain(sums)
+        # A failure that holds all the risk in its risk set adds exactly 0 to the score and the information. It is left
+        # out, since with a huge x its rounding error would swamp the other rows.
+        counted = self._zero_if_certain(sums)
         own_events = counted * self.events
         shared_events = counted * sums.events
         observed, squares = self._observed_and_squares(sums, own_events, shared_events / sums.s0)
@@ -140,6 +141,7 @@ class PartialLikelihood(eqx.Module):
         # A term that never varies within a risk set leaves rounding error here, which must not pass for information.
         never_varies = jnp.abs(jnp.diag(information)) <= _LEAST_INFORMATION * jnp.abs(jnp.diag(squares))
         information = jnp.where(never_varies | never_varies[:, None], 0, information)
+        # The score's variance is about the information times an event's weight, for which the largest is taken.
         scale = jnp.sqrt(jnp.abs(jnp.diag(information)) * jnp.abs(shared_events).max())
         return Linearisation(observed - expected, -information, scale)
 
@@ -218,7 +220,7 @@ class PartialLikelihood(eqx.Module):
         expected = self.ties.expected_terms(self.risk, sums.mean)
         return self.at_own_times(self.x) - expected
 
-    def _is_uncertain(self, sums: _RiskSums) -> Float[Array, " n"]:
+    def _zero_if_certain(self, sums: _RiskSums) -> Float[Array, " n"]:
         """0 for a failure that is certain, since it makes up its risk set to the last digits; 1 for other rows."""
         weight = self.exposure
         if self.reweighting is not None:

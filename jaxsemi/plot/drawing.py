@@ -17,7 +17,7 @@ else:
 GUIDE: Options = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 """The style of a reference line."""
 PROBABILITY_RANGE = (0, 1.02)
-"""For an axis. The excess keeps a line at 1 clear of the edge."""
+"""The limits of an axis of probabilities. The excess keeps a line at 1 clear of the edge."""
 _LEGEND_ABOVE: Options = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "handlelength": 1}
 
 _Fit = TypeVar("_Fit")

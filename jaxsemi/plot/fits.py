@@ -19,7 +19,7 @@ from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 
 _LABELLED_ROWS = 3
-"""In a plot of influence. More labels would overlap."""
+"""How many rows a plot of influence labels. More labels would overlap."""
 _FEWEST_DIFFERENCES = 3
 """Any two points lie on a straight line."""
 _DEFAULT_SHIFTS = np.linspace(-2, 2, 9)

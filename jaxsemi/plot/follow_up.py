@@ -15,28 +15,28 @@ from jaxsemi.plot.protocols import FollowUpFit, IncidenceFit
 from jaxsemi.plot.risk_table import draw_risk_table, wrapped
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-"""Okabe and Ito's, which stay apart for colour-blind readers."""
+"""Okabe and Ito's palette, whose colours stay distinct for colour-blind readers."""
 _DASHES = ["-", "--", ":", "-."]
 _MARKERS = "os^Dv"
 _MOST_BANDS = 4
-"""By default. More would overlap too much to be read."""
+"""With more curves than this, no bands are drawn by default. They would overlap too much to be read."""
 _MOST_MARKS = 150
-"""Of censoring, on one curve. More would merge into a bar."""
+"""About the most censoring marks on one curve. More would merge into a bar."""
 _MARKERS_PER_MODEL = 12
 """Enough to tell a model's curve from the others, without hiding the data's."""
 _TIME_MARGIN = 0.02
-"""As a share of the time axis, so that a last step is clear of the edge."""
+"""Space on the right, as a share of the time axis, so that a last step is clear of the edge."""
 
 # A legend with more entries or longer labels would cover the curves, so it goes beside the axes.
 _MOST_INSIDE = 4
 _LONGEST_INSIDE = 20  # characters
-# The layout of a legend that does.
+# The layout of a legend beside the axes.
 _LINES_PER_ENTRY = 1.4  # a line of text, and the space after it
 _LINES_PER_COLUMN = 26
 _COLUMN_INCHES = 1.8
 
 # How a new figure is resized for the numbers at risk.
-_HEIGHT_KEPT = 0.85
+_HEIGHT_KEPT = 0.85  # the share of its height that it keeps, to which the table's height is added
 _CHARACTERS_THAT_FIT = 8  # in the usual left margin
 _CHARACTER_INCHES = 0.06
 
@@ -48,7 +48,7 @@ def _style(number: int) -> Options:
 
 
 def _marked_rows(table: pd.DataFrame) -> np.ndarray:
-    """Those with a censoring. If they are many, only the first in each short stretch of time."""
+    """The rows that get a censoring mark. If they are many, only the first in each short stretch of time."""
     rows = np.flatnonzero(table["censored"])
     if len(rows) <= _MOST_MARKS:
         return rows
@@ -80,7 +80,7 @@ def _fits_inside(labels: Collection[Label]) -> bool:
 
 
 def _legend(ax: Axes, handles: Mapping[Label, Artist], own_figure: bool) -> None:
-    """Inside the axes if it is small, and otherwise beside them."""
+    """Draw the legend inside the axes if it is small, and otherwise beside them."""
     labels = [wrapped(label) for label in handles]
     if _fits_inside(handles):
         ax.legend(list(handles.values()), labels, frameon=False)
@@ -164,7 +164,7 @@ def survival(
 
 
 def _model_curves(model: CurveFit | Mapping[Label, CurveFit] | None) -> dict[Label, pd.Series]:
-    """By their labels in the legend."""
+    """The curves in the argument `model`, by their labels in the legend."""
     if model is None:
         return {}
     fits = model if isinstance(model, Mapping) else {"model": model}
@@ -180,7 +180,7 @@ def _model_curves(model: CurveFit | Mapping[Label, CurveFit] | None) -> dict[Lab
 
 
 def _model_colour(label: Label, group_styles: Mapping[Label, Options]) -> str:
-    """That of a group which the label names, or else black."""
+    """The colour of the group that the label names, or else black."""
     colours = {str(group): style["color"] for group, style in group_styles.items()}
     parts = label if isinstance(label, tuple) else (label,)
     for part in parts:
@@ -204,7 +204,10 @@ def _draw_model(ax: Axes, curve: pd.Series, colour: str, marker: str) -> Line2D:
 
 
 def _group_styles(groups: list[Label], cause_count: int) -> dict[Label, Options]:
-    """Empty unless each group can have a style of its own. Several causes use up the dashes, leaving only colours."""
+    """A style for each group, or none if there is one group or the styles do not suffice.
+
+    With several causes the dashes show the cause, which leaves only colours for the groups.
+    """
     styles_suffice = cause_count == 1 or (len(groups) <= len(_COLOURS) and cause_count <= len(_DASHES))
     if len(groups) > 1 and styles_suffice:
         return {group: _style(number) for number, group in enumerate(groups)}

@@ -17,16 +17,16 @@ Tables = Mapping[Label, pd.DataFrame]
 _MARKERS = "osD^vP"
 _MARKER_SIZE = 5
 _ROW_SHARE = 0.7
-"""Of a row's height, which its series share. The rest keeps the rows apart."""
+"""The share of a row's height over which its series are spread. The rest keeps the rows apart."""
 
 
 def _row_labels(tables: Tables) -> list[Label]:
-    """In the order of their first appearance."""
+    """The row labels of all the tables, in the order of their first appearance."""
     return list(dict.fromkeys(row for table in tables.values() for row in table.index))
 
 
 def chosen_terms(tables: Tables, terms: str | Sequence[str] | None) -> Tables:
-    """Those rows of each table, in that order."""
+    """Each table's rows for `terms`, in the order of `terms`."""
     if terms is None:
         return tables
     names = as_names(terms)

@@ -21,7 +21,7 @@ class FollowUpFit(_HasParams, Protocol):
         """Each curve's `estimate`, `lower`, `upper` and `censored`, indexed by time."""
 
     def at_risk(self, times: Numbers) -> pd.Series | pd.DataFrame:
-        """With a column for each group, if there are groups."""
+        """The numbers at risk at these times, with a column for each group, if there are groups."""
 
 
 class IncidenceFit(FollowUpFit, Protocol):

@@ -13,9 +13,9 @@ from jaxsemi.results.curve import CurveFit, RatioCurve
 from jaxsemi.results.fit import Fit, RatioFit
 
 _FURTHEST = 100
-"""A limit this many times beyond every estimate would squeeze the other intervals to dots."""
+"""A confidence limit more than this factor beyond every estimate is cut off, or it would squeeze the rest to dots."""
 _AXIS_MARGIN = 0.07
-"""At each end, as a share of the axis, so that a bar which ends there is not taken for one that is cut off."""
+"""Space at each end, as a share of the axis, so that the longest bar is not taken for one that is cut off."""
 _LOG_MARGIN_OF_A_POINT = 0.5
 """Gives the axis some length when everything on it is 1."""
 _MOST_TICKS = 7
@@ -25,11 +25,11 @@ _NEARLY_LINEAR = 3
 _TICKS_PER_DECADE = ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3])
 """Round numbers that are about evenly spaced on a log axis, from the finest choice to the coarsest."""
 _PLAIN_RANGE = (0.1, 1e5)
-"""Outside it a number is written with two significant digits, since fixed decimals would give too few or too many."""
+"""A number outside this range gets two significant digits, since fixed decimals would give too few or too many."""
 _DECIMALS_RANGE = (2, 8)
 """Ratios are usually printed with two decimals. Many more would not fit the margin."""
 _STEPS_TO_LIMIT = 3
-"""The last digit shown must be so fine that the upper limit is at least this many of its steps from the estimate."""
+"""Decimals are added until the upper limit and the estimate differ by about this many units in the last digit."""
 _LABEL_WIDTH = 36
 """In characters. A longer label is wrapped, so that it does not squeeze the axes."""
 
@@ -51,18 +51,18 @@ def _as_ratios(fit: object) -> Fit:
 
 
 def _without_intercept(table: pd.DataFrame) -> pd.DataFrame:
-    """Unless it is all that there is."""
+    """The table without its intercept, unless that is its only row."""
     return table.drop("Intercept", errors="ignore") if len(table) > 1 else table
 
 
 def _span(table: pd.DataFrame) -> tuple[float, float]:
-    """The ends of the axis, around 1, the estimates, and the limits that are within reach."""
+    """The ends of an axis that covers 1, the estimates, and the limits that are within `_FURTHEST` of those."""
     with np.errstate(divide="ignore"):
         logs = np.log(table[["estimate", "lower", "upper"]].to_numpy(float))
     log_estimates = logs[:, 0]
     finite = log_estimates[np.isfinite(log_estimates)]
     reach = np.log(_FURTHEST)
-    # Each `initial=0` takes in the ratio 1.
+    # Each `initial=0` includes log 1, so that the ratio 1 is always on the axis.
     within_reach = _between(logs, finite.min(initial=0) - reach, finite.max(initial=0) + reach)
     low = within_reach.min(initial=0)
     high = within_reach.max(initial=0)
@@ -92,7 +92,7 @@ def _ticks(low: float, high: float) -> Float[np.ndarray, " k"]:
 
 
 def _decimals(estimate: float, upper: float) -> int:
-    """For a ratio below 10: two, or as many more as tell the limits apart."""
+    """The decimals for a ratio below 10: two, or as many more as tell the estimate from its upper limit."""
     relative_gap = upper / estimate - 1 if 0 < estimate < upper < np.inf else 1
     needed = np.ceil(-np.log10(relative_gap / _STEPS_TO_LIMIT))
     return int(np.clip(needed, *_DECIMALS_RANGE))
@@ -110,7 +110,7 @@ def _number(value: float, decimals: int) -> str:
     return f"{value:.{shown}f}"
 
 
-def _in_words(estimate: float, lower: float, upper: float) -> str:
+def _with_interval(estimate: float, lower: float, upper: float) -> str:
     decimals = _decimals(estimate, upper)
     if np.isnan(lower + upper):
         return f"{_number(estimate, decimals)} (no interval)"
@@ -118,9 +118,9 @@ def _in_words(estimate: float, lower: float, upper: float) -> str:
 
 
 def _write_numbers(ax: Axes, tables: Tables) -> None:
-    """In the right margin, level with each bar."""
+    """Write each ratio and its interval in the right margin, level with its bar."""
     rows = pd.concat(tables.values()).itertuples()
-    words = [_in_words(row.estimate, row.lower, row.upper) for row in rows]
+    words = [_with_interval(row.estimate, row.lower, row.upper) for row in rows]
     margin = ax.secondary_yaxis("right")
     margin.set_yticks(np.concatenate(forest_heights(tables)), words)
     margin.tick_params(length=0, pad=8, labelsize="medium" if len(tables) == 1 else "small")
@@ -147,7 +147,7 @@ def ratios(
 ) -> Axes:
     """A forest plot of hazard, odds or rate ratios on a log axis, of one fit or of a dict of fits side by side.
 
-    An arrow marks an interval that runs off the axis, and a hollow point an estimate that has none.
+    An arrow marks an interval that runs off the axis, and a hollow point an estimate without an interval.
 
     Args:
         fits: results of `Fit.exp`. Any other fit is taken to hold the logarithms.

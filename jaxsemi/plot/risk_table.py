@@ -51,7 +51,7 @@ def draw_risk_table(ax: Axes, counts: pd.DataFrame, key_styles: Mapping[Label, O
     font_size = ax.xaxis.get_ticklabels()[0].get_fontsize() * _FONT_SCALE
 
     def write(words: str, offset: tuple[float, float], time: float | None = None, **style: str) -> None:
-        """At an offset from the time axis: from `time`, or else from its left end."""
+        """Write at an offset, in points, from `time` on the time axis; or from the axis's left end."""
         ax.annotate(
             words,
             xy=(0 if time is None else time, 0),

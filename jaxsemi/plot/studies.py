@@ -16,9 +16,9 @@ from jaxsemi.study.sample_size import SampleSize
 from jaxsemi.study.study import Study
 
 _ZIP_HEIGHT = 100
-"""Of one study in a zip plot, whose heights are centiles."""
+"""The height of one study in a zip plot, whose heights are centiles."""
 _ZIP_SPACING = _ZIP_HEIGHT + 10
-"""From one study to the next, with a gap between them."""
+"""The distance from one study to the next, with a gap between them."""
 
 
 def _rows_for(table: pd.DataFrame, parameter: str | None) -> pd.DataFrame:
@@ -35,7 +35,7 @@ def _varying_columns(table: pd.DataFrame) -> list[str]:
 
 
 def _cell_columns(rows: pd.DataFrame) -> list[str]:
-    """Those that tell a grid's cells apart. They come before `estimator`, where a single study has none."""
+    """The columns that tell a grid's cells apart. They come before `estimator`, where a single study has none."""
     return _varying_columns(rows.iloc[:, : rows.columns.get_loc("estimator")])
 
 

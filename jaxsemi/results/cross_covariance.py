@@ -17,12 +17,15 @@ _NEGLIGIBLE_EIGENVALUE = 1e-12  # as a share of the largest; such a direction is
 
 
 def by_leverage(fits: Sequence[Fit]) -> bool:
-    """Whether every fit has the leverage rule, under which each parameter has its own degrees of freedom."""
+    """Whether every fit used `small_sample="leverage"`, which gives each parameter its own degrees of freedom."""
     return all(isinstance(fit.df, pd.Series) for fit in fits)
 
 
 def joint_covariance(fits: Sequence[Fit], pooled: Pooled, positions: Positions) -> Joint:
-    """The covariance of some estimates of fits that lie side by side. A fit with none of them costs nothing."""
+    """The covariance of the estimates at `positions`, which ascend and count through all the fits' estimates in turn.
+
+    A fit with no estimate among them is skipped, so its covariance is never computed.
+    """
     starts = np.cumsum([0, *(len(fit.params) for fit in fits)])
     positions_by_fit = np.split(positions, np.searchsorted(positions, starts[1:-1]))
     asked = [k for k, wanted in enumerate(positions_by_fit) if len(wanted)]
@@ -51,7 +54,8 @@ def _pooled_units(fit: Fit, rows: Int[np.ndarray, " n"], pooled: Pooled) -> Int[
 def _combined(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Joint:
     """Between two fits, the covariance is their influence values' correlation times the standard errors they report.
 
-    Those differ from the plain sandwich's under a small-sample correction, a bootstrap variance, or for a total.
+    Reported standard errors differ from the plain sandwich's under a small-sample correction, with a bootstrap
+    variance, and for an estimated total such as a population size.
     """
     edges = np.cumsum([0, *(len(part.cov) for part in parts)])
     blocks = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
@@ -70,7 +74,8 @@ def _combined(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Jo
     per_se = _reciprocal(se)
     per_sandwich_se = _reciprocal(np.sqrt(np.diag(sandwich)))
     for fit, block in zip(fits, blocks, strict=True):
-        # What an outside estimate adds to a variance is independent of the rows, so it adds nothing between fits.
+        # An input that another study estimated adds variance to this fit, but no covariance with the others. Dividing
+        # by the reported standard error leaves this fit's side of the sandwich's covariances unscaled.
         if fit.problem.outside_estimates:
             per_sandwich_se[block] = per_se[block]
     sandwich_correlation = sandwich * np.outer(per_sandwich_se, per_sandwich_se)
@@ -91,7 +96,7 @@ def _reciprocal(values: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
 def _with_blocks(
     sandwich: Float[np.ndarray, "p p"], reported: Float[np.ndarray, "p p"], blocks: Sequence[slice]
 ) -> Float[np.ndarray, "p p"]:
-    """The correlations of `sandwich` with the diagonal blocks of `reported`, and no negative variance anywhere."""
+    """The correlations of `sandwich` with the diagonal blocks of `reported`, made positive semidefinite."""
     differing = [
         block
         for block in blocks
@@ -102,13 +107,14 @@ def _with_blocks(
         spliced[block, block] = reported[block, block]
     if not differing or np.linalg.eigvalsh(spliced)[0] > -_SAME_CORRELATION:
         return spliced
-    # The two do not fit together, so map each fit's influence values to ones that have its reported correlations.
-    rotated = sandwich.copy()
+    # Splicing gave a negative eigenvalue. Instead map each fit's influence values linearly to ones that have its
+    # reported correlations, which keeps the whole matrix a covariance.
+    transformed = sandwich.copy()
     for block in differing:
         mapping = _matrix_power(reported[block, block], 0.5) @ _matrix_power(sandwich[block, block], -0.5)
-        rotated[block] = mapping @ rotated[block]
-        rotated[:, block] = rotated[:, block] @ mapping.T
-    return rotated
+        transformed[block] = mapping @ transformed[block]
+        transformed[:, block] = transformed[:, block] @ mapping.T
+    return transformed
 
 
 def _matrix_power(cov: Float[np.ndarray, "k k"], exponent: float) -> Float[np.ndarray, "k k"]:

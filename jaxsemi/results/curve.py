@@ -22,13 +22,15 @@ from jaxsemi.results.uncertainty import Positions
 from jaxsemi.results.whole_curve import largest_influence, largest_jump
 from jaxsemi.results.zero_se import binomial_limits
 
-# A Wald test of a curve rejects more often than Hotelling's law says, the more so with many times. So it is refused
-# at a lower predicted rate of false rejections than a test of other parameters is.
+# A Wald test is refused when its predicted rate of false rejections is too high. For a curve the prediction, from
+# Hotelling's distribution, is too low, and more so with many times. So these limits are stricter than for other fits.
 _FEW_TIMES = 5
 _FALSE_REJECTIONS_AT_FEW_TIMES = 0.15
 _FALSE_REJECTIONS_AT_MANY_TIMES = 0.075
-_LONG_CURVE = 500  # points; past this it pays to leave out of a band's covariance those where the curve is flat
-_LEAST_JUMPS = 3  # a band takes no standard error to be below so many jumps of the curve, which is that of nine events
+# For a curve with more points than this, a band saves time by leaving out those at which the curve is flat.
+_LONG_CURVE = 500
+# A band raises each standard error to at least this many jumps of the curve. Nine events would give √9 = 3 jumps.
+_LEAST_JUMPS = 3
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -56,6 +58,7 @@ class CurveFit(Fit):
         return Tolerance(_FALSE_REJECTIONS_AT_MANY_TIMES, advice)
 
     def _limits(self, critical: Float[np.ndarray, " p"]) -> Float[np.ndarray, "2 p"]:
+        """A probability gets limits on the logit scale, or exact binomial ones where a few units give an SE of 0."""
         estimate = self.params.to_numpy()
         se = self.se.to_numpy()
         is_probability = tuple(self.bounds) == (0, 1)
@@ -123,7 +126,7 @@ class CurveFit(Fit):
     def difference(self, first: Any, second: Any = None) -> "CurveFit":
         """One curve minus another, with limits that allow for their correlation.
 
-        Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
+        Give the names of two of this fit's curves; or another `CurveFit` at the same times, to subtract from this one.
         """
         if not isinstance(first, CurveFit) or second is not None:
             return difference_of(self, pairs_of(self, first, second))

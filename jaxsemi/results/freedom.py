@@ -46,7 +46,7 @@ class Freedom(NamedTuple):
 
     @classmethod
     def of(cls, leverage: Leverage, sample: Sample) -> "Freedom":
-        """For a fit's own estimates. The units that padding added to `leverage` are dropped."""
+        """The `Freedom` of a fit's own estimates. The units that padding added to `leverage` are dropped."""
         copies = _copies(sample)
         units = len(copies)
         unpadded = leverage._replace(of_roots=leverage.of_roots[:units], share=leverage.share[:units], copies=copies)
@@ -54,7 +54,7 @@ class Freedom(NamedTuple):
 
     @classmethod
     def pooled(cls, members: Sequence["Freedom"], places: Sequence[Int[np.ndarray, " _"]], sample: Sample) -> "Freedom":
-        """For fits side by side, whose units have these `places` among those of `sample`."""
+        """The `Freedom` of a joint fit. Each member's units have these `places` among those of `sample`."""
         total = sum(member.reported for member in members)
         parts = []
         before = 0
@@ -72,11 +72,11 @@ class Freedom(NamedTuple):
         return len(self.parts[0].slopes)
 
     def take(self, positions: Int[np.ndarray, " c"]) -> "Freedom":
-        """For some of the numbers."""
+        """The `Freedom` of the reported numbers at `positions`."""
         return self._replace(parts=[part._replace(slopes=part.slopes[positions]) for part in self.parts])
 
     def then(self, jacobian: Float[np.ndarray, "c k"] | sparse.csr_array) -> "Freedom":
-        """For a function of the numbers."""
+        """The `Freedom` of a function of the reported numbers, given its Jacobian."""
         return self._replace(parts=[part._replace(slopes=jacobian @ part.slopes) for part in self.parts])
 
     @property

@@ -26,7 +26,7 @@ class Joint(NamedTuple):
     freedom: Freedom | None = None
 
     def times(self, factor: Float[np.ndarray, " p"]) -> "Joint":
-        """For the estimates, each multiplied by its factor."""
+        """The `Joint` of the estimates after each is multiplied by its factor."""
         return self._replace(cov=self.cov * np.outer(factor, factor), influence=self.influence * factor)
 
     def take(self, positions: Positions) -> "Joint":

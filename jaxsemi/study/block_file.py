@@ -15,7 +15,7 @@ from jaxsemi.study.records import OPTIONAL_FIELDS, Block, ParameterNames
 
 _NAME = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _DIGITS = 64
-"""Of a SHA-256 in hexadecimal. Both the id and the checksum are one."""
+"""The length of a SHA-256 digest in hexadecimal, and so of both the id and the checksum."""
 _REQUIRED_FIELDS = {"estimate", "se", "status"}
 
 

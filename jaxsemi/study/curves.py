@@ -38,14 +38,17 @@ def by_curve(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def _step_widths(times: Float[np.ndarray, " t"]) -> Float[np.ndarray, " t"]:
-    """Of the step that ends at each time. The first is taken to equal the second."""
+    """The width of the step that ends at each time. The first is taken to equal the second."""
     steps = np.diff(times)
     first = steps[0] if len(steps) else np.nan
     return np.append(first, steps)
 
 
 def _abs_bias_mcse(points: pd.DataFrame, estimates: Float[np.ndarray, "r t"], widths: Float[np.ndarray, " t"]) -> float:
-    """By the delta method. Errors along a curve are correlated, so it sums them within each replicate first."""
+    """The Monte Carlo error of the integrated absolute bias, by the delta method.
+
+    Errors along a curve are correlated, so they are summed within each replicate first.
+    """
     if len(estimates) < 2:
         return np.nan
     bias = points["bias"].to_numpy()

@@ -20,7 +20,7 @@ from jaxsemi.study.job import Capacity, Job
 from jaxsemi.study.program import Program, Results
 
 CHUNKS_PER_TASK = 8
-"""Run in one call on each device, so that Python's share of the time is small."""
+"""So many chunks run in one call on each device, so that Python's share of the time is small."""
 _MOST_ROWS_PER_TASK = 1_000_000
 """Separate programs hold a whole task's data in memory, so with large samples a task gets fewer chunks."""
 _SHRINK_MARGIN = 0.9
@@ -104,7 +104,7 @@ class DeviceRunner:
 
     @property
     def chunks_per_task(self) -> int:
-        """On each device."""
+        """How many chunks each device runs in one compiled call."""
         if self._uses_single_program:
             return CHUNKS_PER_TASK
         rows_per_chunk = self.chunk_size * self._program.n
@@ -181,7 +181,7 @@ class DeviceRunner:
             self.chunk_size = self._chunk_size_up_to(max(1, smaller))
 
     def _bytes_per_task(self) -> int:
-        """As the compiler counts them. Each accelerator has its own memory, but CPU devices share the host's."""
+        """A task's working memory, by the compiler's count. CPU devices share the host's, so theirs is added up."""
         with advising_on_memory(self.chunk_size):
             executable = compile_now(self._single_program(), *self._arguments(range(0)))
         analysis: Any = executable.memory_analysis()  # JAX promises no type

@@ -1,4 +1,8 @@
-"""Hand blocks of replicates to threads or an executor, and lose none that finish."""
+"""Hand blocks of replicates to threads or an executor, and lose none that finish.
+
+From small to large: a chunk is the replicates that one device fits side by side; a task is the chunks of one compiled
+call; a block is what a worker is handed and a checkpoint stores; and a run is any range of replicates still to do.
+"""
 
 import contextlib
 import hashlib
@@ -15,15 +19,15 @@ from jaxsemi.study.runner import Runner
 BLOCK_SECONDS = 50.0
 """The manual promises that a checkpoint is written at least about once a minute."""
 _BLOCKS_PER_STUDY = 500
-"""Blocks stop growing at this part of a study. Smaller ones share out better; larger ones make fewer files."""
+"""Blocks stop growing once the study makes about this many. More share out better; fewer make fewer files."""
 _FASTEST_GROWTH = 8
-"""From one block to the next, since a short block's time is a poor guide to a much longer one's."""
+"""A block is at most this many times the last, since a short block's time is a poor guide to a much longer one's."""
 _BLOCKS_PER_SLOT = 2
 """One runs and one waits, so that no worker idles while results are stored."""
 _SHORTEST_SECONDS = 1e-9
 """A coarse clock may time a block at 0."""
 _DEAD_WORKER_ERRORS = ("BrokenProcessPool", "KilledWorker")
-"""By name, since the second is Dask's, which may not be installed."""
+"""These are matched by name, since the second is Dask's, which may not be installed."""
 
 _Pending = dict[futures.Future, range]
 
@@ -64,7 +68,10 @@ class _Threads(Workers):
 
 
 class _Processes(Workers):
-    """Each worker is sent the study once. One that was missed, or has been replaced, says so and is sent it then."""
+    """Other processes, which are sent the study once at the start.
+
+    A worker that lacks it, because it got no copy or was restarted, returns None. Its block is then sent with a copy.
+    """
 
     def __init__(self, job: Job, executor: Executor) -> None:
         pool = pool_of(executor)
@@ -97,17 +104,18 @@ def workers_for(job: Job, executor: Executor | None) -> Iterator[Workers]:
 class _BlockQueue:
     """Cuts runs of replicates into blocks.
 
-    Blocks begin small, and grow until they take nearly a minute or are a small part of the study.
+    The first block has one chunk for each device, or one task with `start_with_whole_tasks`. Blocks then grow until
+    they take nearly a minute, or reach the share of the study that `_BLOCKS_PER_STUDY` allows.
     """
 
     def __init__(self, runs: Sequence[range], capacity: Capacity, start_with_whole_tasks: bool) -> None:
         self._runs = deque(runs)
-        self._multiple = capacity.replicates_at_once
+        self._smallest = capacity.replicates_at_once
         chunks_per_task = 1 if capacity.on_accelerator else CHUNKS_PER_TASK
-        task_size = self._multiple * chunks_per_task
+        task_size = self._smallest * chunks_per_task
         total = sum(map(len, runs))
         self._largest = task_size * max(1, total // (task_size * _BLOCKS_PER_STUDY))
-        self._size = task_size if start_with_whole_tasks else self._multiple
+        self._size = task_size if start_with_whole_tasks else self._smallest
 
     def __bool__(self) -> bool:
         return bool(self._runs)
@@ -123,7 +131,7 @@ class _BlockQueue:
         within_time = int(finished * BLOCK_SECONDS / max(result.seconds, _SHORTEST_SECONDS))
         within_growth = _FASTEST_GROWTH * max(finished, self._size)
         wanted = min(within_time, within_growth, self._largest)
-        self._size = max(1, wanted // self._multiple) * self._multiple
+        self._size = max(1, wanted // self._smallest) * self._smallest
 
 
 def run_blocks(
@@ -156,7 +164,7 @@ def run_blocks(
 
 
 def _wait_for_some(pending: _Pending) -> list[futures.Future]:
-    """At least one that is done, in the order of their replicates."""
+    """Wait until a future is done, and return all that are, in the order of their replicates."""
     done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done
     return sorted(done, key=lambda future: pending[future].start)
 

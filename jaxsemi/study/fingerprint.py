@@ -1,6 +1,6 @@
 """What a study's functions compute, as digests that can be compared with a later run's.
 
-A checkpoint stores them under the name of the software that took them, and they are compared only under the same name.
+A checkpoint stores them by `software()`, which lists the versions in use. Digests from other versions are not compared.
 """
 
 import contextlib
@@ -21,12 +21,12 @@ from jaxsemi.tracing.identity import Description
 _STORES = {"STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"}
 _LOADS = {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR"}
 _MUTATING_METHODS = {"append", "extend", "insert", "pop", "add", "update", "setdefault", "clear"}
-_LOADS_OF_A_KEY = ("LOAD_CONST", "LOAD_FAST", "LOAD_SMALL")  # each begins the names of several instructions
-_ITEM_ASSIGNMENTS = {"STORE_SUBSCR", "COPY"}  # the second begins x[k] += 1
+_LOADS_OF_A_KEY = ("LOAD_CONST", "LOAD_FAST", "LOAD_SMALL")  # prefixes, since these instructions have variants
+_ITEM_ASSIGNMENTS = {"STORE_SUBSCR", "COPY"}  # what follows the key in x[k] = v, and in x[k] += v
 
 
 def traces_of(program: Program) -> Traces:
-    """Of an `identified` program."""
+    """Digests of the generator and of each estimator. The program must have been through `identify.identified`."""
     parts: dict[str, list[object]] = {"the generator": [program.generate, program.as_frame]}
     for name, fit in program.estimators:
         parts[f"the estimator {name!r}"] = [fit]
@@ -50,7 +50,7 @@ class _UsersCode(Description):
         self._state: set[str] = set()
 
     def of_given(self, function: object) -> object:
-        """Of a function that a study is given, whose module is thereby the user's own."""
+        """Describe a function that was passed to the study. From now on its module counts as the user's own code."""
         self._users_modules.add(getattr(_unwrapped(function), "__module__", None))
         return self.of(function)
 
@@ -107,7 +107,7 @@ def _parts_of_table(table: pd.DataFrame) -> list[object]:
 
 
 def _instructions(code: types.CodeType) -> list[dis.Instruction]:
-    """With those of the functions that are defined inside it."""
+    """The code's instructions, followed by those of the functions that are defined inside it."""
     instructions = list(dis.get_instructions(code))
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -119,6 +119,7 @@ def _changed_by(code: types.CodeType) -> set[str]:
     """The variables and attributes that it seems to change, as it would a counter, a log or a cache."""
     instructions = _instructions(code)
     changed = {instruction.argval for instruction in instructions if instruction.opname in _STORES}
+    # Look for a load of x, followed by `.append` or the like, or by a key and an assignment to that item.
     for first, second, third in zip(instructions, instructions[1:], instructions[2:], strict=False):
         calls_a_mutator = second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval in _MUTATING_METHODS
         assigns_an_item = second.opname.startswith(_LOADS_OF_A_KEY) and third.opname in _ITEM_ASSIGNMENTS
@@ -128,7 +129,7 @@ def _changed_by(code: types.CodeType) -> set[str]:
 
 
 def _read_by(function: types.FunctionType) -> Options:
-    """What it reads from outside itself."""
+    """The global and closure variables that the function reads, with their values."""
     code = function.__code__
     names = {instruction.argval for instruction in _instructions(code) if instruction.opname == "LOAD_GLOBAL"}
     values = {name: function.__globals__.get(name) for name in sorted(names)}

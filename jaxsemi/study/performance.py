@@ -72,14 +72,14 @@ def _share(flags: Values) -> _Measure:
 
 
 def _standard_deviation(values: Values) -> _Measure:
-    """Its error is that of a normal sample."""
+    """The standard deviation, with the Monte Carlo error that it has in a normal sample."""
     count = len(values)
     sd = _mean(values).mcse * np.sqrt(count)
     return _Measure(sd, sd / np.sqrt(2 * max(count - 1, 1)))
 
 
 def _root_mean_square(errors: Values) -> _Measure:
-    """Its error is by the delta method."""
+    """The root mean square, with its Monte Carlo error by the delta method."""
     mean_square = _mean(errors**2)
     root = np.sqrt(mean_square.value)
     return _Measure(root, mean_square.mcse / (2 * root) if root else 0.0)
@@ -94,7 +94,10 @@ def _as_columns(**measures: _Measure) -> dict[str, float]:
 
 
 def performance(replicates: pd.DataFrame, truth: float, level: float) -> dict[str, float]:
-    """Of one estimator and parameter. `est_se` is the mean standard error. Failed replicates are only counted."""
+    """The performance measures of one estimator for one parameter.
+
+    `est_se` is the mean standard error. Failed replicates are only counted.
+    """
     fits = replicates[answered(replicates)]
     estimate = _column(fits, "estimate")
     measures = _as_columns(
@@ -117,7 +120,10 @@ def rejection(replicates: pd.DataFrame, null: float, alpha: float) -> dict[str, 
 
 
 def _variance_ratio(estimate: Values, reference: Values) -> _Measure:
-    """Its error is by the delta method within replicates, since estimates from the same data are correlated."""
+    """The variance of `reference` over that of `estimate`.
+
+    Its Monte Carlo error is by the delta method within replicates, since estimates from the same data are correlated.
+    """
     if len(estimate) <= 2 or np.ptp(estimate) == 0:
         return _Measure(np.nan, np.nan)
     own_squares = (estimate - estimate.mean()) ** 2

@@ -15,7 +15,7 @@ from jaxsemi.tracing.flow import last_reads, links, variables
 from jaxsemi.tracing.jaxprs import Atom, Jaxpr, inner_programs
 
 Devices: TypeAlias = tuple[Any, ...]
-"""Of `jax.Device`, which a type checker cannot see."""
+"""The items are `jax.Device`, which a type checker cannot see."""
 
 _CPU_CHUNK_ROWS = 8_000
 """Few enough for a chunk's arrays to stay in cache: a column takes 64 kB."""
@@ -30,7 +30,7 @@ _THREADS_PER_CORE = 2
 _ASSUMED_DEVICE_BYTES = 2**33
 """8 GiB, for an accelerator that does not report its memory."""
 _DEVICE_SHARE = 0.5
-"""Of an accelerator's memory. The rest is for arguments and results, which the compiler's count leaves out."""
+"""The share of an accelerator's memory to fill. The rest is for arguments and results, which the compiler omits."""
 _MOST_PADDING = 0.09
 """As a share of the replicates. The manual promises under 10%."""
 _SHRINK_STEP = 0.97
@@ -80,7 +80,7 @@ def cpu_chunk_size(program: Program) -> int:
 
 
 def _bytes(variable: Atom) -> int:
-    """Of a traced variable. One that is not an array counts as one 64-bit number."""
+    """The size of a traced variable. One that is not an array counts as one 64-bit number."""
     shape = getattr(variable.aval, "shape", ())
     dtype = getattr(variable.aval, "dtype", None)
     return math.prod(shape) * getattr(dtype, "itemsize", 8)

@@ -17,7 +17,7 @@ COMPARED = ("bias", "emp_sd", "est_se", "coverage")
 FALSE_ALARM = 0.01
 """The chance that a correct implementation fails any comparison of a family."""
 LEAST_REPLICATES = 100
-"""With fewer, a bias of half the SD would pass."""
+"""With fewer replicates, a bias of half the SD would pass."""
 
 # The values of the column `verdict`. docs/studies.md defines them.
 PASS = "pass"
@@ -37,7 +37,7 @@ _MOST_SD_RATIO = 2
 
 _Values = Float[np.ndarray, " r"]
 _Figures = dict[str, float]
-"""By the names in `COMPARED`."""
+"""Figures, by their names in `COMPARED`."""
 
 
 class PrintedRow(Protocol):
@@ -56,7 +56,7 @@ class PrintedRow(Protocol):
     checked: str
     """The figures that are judged, with spaces between."""
     medians: str
-    """Those that the paper gives as medians."""
+    """The figures that the paper gives as medians."""
     from_variance: str
     """`yes` if `est_se` is the root of a mean variance."""
     expected: str

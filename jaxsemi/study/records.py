@@ -27,7 +27,7 @@ STATUS_LABELS = [*(status.name.lower() for status in Status), "exception"]
 ParameterNames = list[list[str]]
 """The names of each estimator's parameters."""
 Traces = dict[str, dict[str, str]]
-"""By the software that took them, a digest of what the generator and each estimator compute."""
+"""For each version of the software, digests of what the generator and each estimator compute. See `fingerprint`."""
 
 _COMPARED_FIELDS = ("estimate", "se", "lower", "upper", "pvalue")
 # Two runs of one replicate may round differently, and a solver may then stop a step sooner or later. These allow for
@@ -112,7 +112,7 @@ def _compared_values(block: Block) -> Float[np.ndarray, "fields r parameters"]:
 
 
 def _unequal(first: Block, second: Block) -> Bool[np.ndarray, "fields r parameters"]:
-    """Of two blocks of the same replicates. NaN equals NaN."""
+    """Mark where two blocks of the same replicates differ by more than the tolerance. NaN equals NaN."""
     ours = _compared_values(first)
     theirs = _compared_values(second)
     by_se = _TOLERANCE_IN_SE * first.se + _RELATIVE_TOLERANCE * np.abs(first.estimate)

@@ -13,7 +13,7 @@ from jaxsemi.errors import FitError
 from jaxsemi.results.report import Report, Reported
 
 _MOST_ROUNDS = 8
-"""Of guessing, and again of confirming. Every new size is compiled, so the search gives up early."""
+"""The limit on rounds of guessing, and again of confirming. It is low because every new size is compiled."""
 _LONGEST_MOVE = 10
 """The most by which a guess is multiplied or divided. A power near alpha or 1 says little of how far off it is."""
 _NEAR = 1.6

@@ -34,7 +34,7 @@ def _checksum(fields: object) -> str:
 
 
 def _read_manifest(path: Path) -> Options:
-    """Its fields, without the checksum."""
+    """The manifest's fields, without the checksum."""
     deadline = time.monotonic() + _CLAIM_SECONDS
     while path.stat().st_size == 0 and time.monotonic() < deadline:
         time.sleep(_POLL_SECONDS)

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jaxsemi.study.records import OPTIONAL_FIELDS, RAISED, STATUS_LABELS, Block, ParameterNames
 
 _STATUS_OF_LABEL = np.array([*range(len(STATUS_LABELS) - 1), RAISED])
-"""In the order of `STATUS_LABELS`."""
+"""The status code for each of `STATUS_LABELS`."""
 
 
 def _distinct_replicates(blocks: Sequence[Block], total: int) -> tuple[Int[np.ndarray, " r"], Int[np.ndarray, " r"]]:

@@ -1,4 +1,8 @@
-"""Searches for a root, tried in turn until one succeeds, and what their failures show."""
+"""Searches for a root, tried in turn until one succeeds, and what their failures show.
+
+A descent lowers some `Merit` by the method of `trust_region`. A potential is the integral of the equations, as a
+log-likelihood is of its score.
+"""
 
 from typing import NamedTuple
 
@@ -15,8 +19,11 @@ from jaxsemi_kernels.trust_region import Merit, Strategy, approach
 _NUDGE = 1e-3  # leaves a saddle or a singular point, but not its neighbourhood
 _LEAP = 1.0  # leaves the neighbourhood too
 
-_FAR = 1e6  # times as far out as Newton's method went; a descent that goes further is taken to have no floor
-_FOLLOWED = 0.5  # of the way that Newton's method ran; the two stop by different rules, so not at one place
+# If a descent ends this many times as far out as Newton's method did, its potential is taken to be unbounded below.
+_FAR = 1e6
+# A descent bears out a runaway if it went this share of the way that Newton's method ran. The two stop by different
+# rules, so not at one place.
+_FOLLOWED = 0.5
 
 
 class _Attempt(NamedTuple):
@@ -98,8 +105,9 @@ def _ran_away(progress: _Progress, start: Float[Array, " p"]) -> Bool[Array, ""]
 def _failure(progress: _Progress, start: Float[Array, " p"], minimum: bool) -> Root:
     """The failure of Newton's method alone, if the other attempts bear it out. Otherwise `NO_ROOT`."""
     alone = progress.newton_alone
-    borne_out = _ran_away(progress, start) | progress.always_singular | (alone.status >= Status.NOT_FINITE)
-    # The descent's end says more about a stall, unless the potential had no floor.
+    needs_no_support = alone.status >= Status.NOT_FINITE  # that status, or `NOT_MINIMUM`
+    borne_out = _ran_away(progress, start) | progress.always_singular | needs_no_support
+    # The descent's end says more about a stall, unless the potential was unbounded below.
     bounded = jnp.abs(progress.first_descent.x).max() < _FAR * jnp.maximum(jnp.abs(alone.x).max(), 1)
     last = _select(minimum | bounded, progress.first_descent, alone)
     stalled = last._replace(status=jnp.full_like(last.status, Status.NO_ROOT), runaway=jnp.zeros_like(last.runaway))
@@ -111,7 +119,14 @@ def _before_the_first_attempt(start: Float[Array, " p"]) -> _Progress:
     zeros = jnp.zeros_like(start)
     no_root = Root(start, count + int(Status.NO_ROOT), count, zeros > 0, jnp.outer(zeros, zeros))
     return _Progress(
-        count, count, start, no_root, no_root, no_root, convex=jnp.asarray(False), always_singular=jnp.asarray(True)
+        tried=count,
+        steps=count,
+        reached=start,
+        latest=no_root,
+        newton_alone=no_root,
+        first_descent=no_root,
+        convex=jnp.asarray(False),
+        always_singular=jnp.asarray(True),
     )
 
 

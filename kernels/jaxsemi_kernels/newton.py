@@ -1,7 +1,10 @@
 """A damped Newton iteration whose every decision is free of the units of unknowns and equations.
 
 Steps are accepted by the natural monotonicity test of Deuflhard (2004), *Newton Methods for Nonlinear Problems*.
-Besides roots it recognises runaways: unknowns that grow for ever while the equations fade, as under separation.
+Besides roots it recognises runaways: unknowns that grow for ever while the equations tend to 0, as under separation.
+The sign of one is its drift: the number of consecutive steps away from 0 that have failed to shrink.
+
+A pass is one turn of the loop, which evaluates the equations and their Jacobian at one point.
 """
 
 import enum
@@ -104,7 +107,7 @@ class _Point(NamedTuple):
     value: Float[Array, " p"]
     jacobian: Float[Array, "p p"]
     inversion: Inversion
-    """Of the steering matrix if there is one, and otherwise of the Jacobian."""
+    """The inversion of the steering matrix if there is one, and otherwise of the Jacobian."""
     per_unit: Float[Array, " p"]
     """Reciprocal of the length that counts as 1 in each unknown."""
     confirming_step: Float[Array, " p"]
@@ -179,6 +182,7 @@ def _try_next_point(search: _Search, linearise: Linearise, typical: Float[Array,
     matrix = jacobian if steering is None else steering
     inversion = invert(matrix)
     step = -inversion.inverse @ value
+    # Steps are measured against how far noise and the residual could move each unknown, so their units cancel.
     unit = xp.abs(inversion.inverse) @ (scale + xp.abs(value))
     per_unit = xp.where(unit > 0, 1 / unit, 0)
     drift = xp.where(is_full_step & ~is_first, _drift(here, x, step), here.drift)
@@ -189,8 +193,9 @@ def _try_next_point(search: _Search, linearise: Linearise, typical: Float[Array,
     solved = (excess <= _TOLERANCE * scale).all()
     finely_solved = (excess <= _FINE * _TOLERANCE * scale).all()
 
-    # The step is chosen by the change that it makes in the equations. Between nearly collinear unknowns it then
-    # follows the valley, where a step across would feel the curvature.
+    # The confirming step is chosen by the change that it makes in the equations. Between nearly collinear unknowns it
+    # then follows the valley, where a step across would feel the curvature. If every scale is 0, the size of the
+    # equations' terms sets that change instead.
     change_if_unscaled = xp.where(scale.any(), 0, _TOLERANCE * xp.abs(matrix) @ size)
     change = _CONFIRMING_CHANGE * scale + rounding + change_if_unscaled
     confirming_step = inversion.inverse @ (change * symmetry_breaker(x, 0))
@@ -209,9 +214,9 @@ def _try_next_point(search: _Search, linearise: Linearise, typical: Float[Array,
 
 def _is_accepted(trial: _Trial, here: _Point, backtrack: Flag) -> Bool[Array, ""]:
     """The natural monotonicity test: by the old Jacobian, less is left to go than the step from `here`."""
-    left = here.length(here.inversion.inverse @ trial.point.value)
+    remaining = here.length(here.inversion.inverse @ trial.point.value)
     before = here.length(here.step)
-    better = xp.where(trial.is_full_step, left < before, left <= before)  # a short step may cross a plateau
+    better = xp.where(trial.is_full_step, remaining < before, remaining <= before)  # a short step may cross a plateau
     good_enough = ~trial.became_singular & (better | trial.point.solved | xp.logical_not(backtrack))
     return trial.finite & ~trial.is_confirming & (trial.is_first | good_enough)
 
@@ -230,7 +235,7 @@ def _has_converged(trial: _Trial, here: _Point) -> Bool[Array, ""]:
 
 
 def _may_be_false_zero(local: Linearisation, steps: Int[Array, ""]) -> Bool[Array, ""]:
-    """Terms that are only rounding error can cancel exactly, if a search wanders among them for long enough."""
+    """Whether a root needs confirming. In a long search, terms that are only rounding error can cancel exactly."""
     residual = xp.abs(local.value)
     cancelled = residual <= _ROUNDING * local.scale
     excused_as_rounding = residual > _TOLERANCE * local.scale
@@ -254,10 +259,12 @@ def _first_that_holds(endings: list[tuple[Bool[Array, ""], int]]) -> Int[Array, 
 
 
 def _before_the_first_pass(start: Float[Array, " p"]) -> _Search:
-    """Its step is 0, so the first pass evaluates the start."""
+    """The loop's first state. Its step is 0, so the first pass evaluates the start."""
     zeros = xp.zeros_like(start)
     count = xp.zeros((), xp.int32)
-    no_inversion = Inversion(xp.outer(zeros, zeros), zeros[0], xp.asarray(False))
+    zero = zeros[0]  # a scalar of the unknowns' dtype, which the loop's state must keep
+    no = xp.asarray(False)
+    no_inversion = Inversion(xp.outer(zeros, zeros), zero, no)
     origin = _Point(
         x=start,
         step=zeros,
@@ -267,15 +274,17 @@ def _before_the_first_pass(start: Float[Array, " p"]) -> _Search:
         per_unit=zeros,
         confirming_step=zeros,
         drift=zeros.astype(xp.int32),
-        solved=no_inversion.singular,
+        solved=no,
     )
-    return _Search(origin, fraction=zeros[0] + 1, rejections=count, steps=count, status=count + _SEARCHING)
+    return _Search(origin, fraction=zero + 1, rejections=count, steps=count, status=count + _SEARCHING)
 
 
 def _like_root(start: Float[Array, " p"]) -> Root:
+    """The shapes and dtypes of the result."""
+    (p,) = start.shape
     count = like((), np.int32)
-    x = like(start.shape, start.dtype)
-    return Root(x, count, count, like(start.shape, bool), like(2 * start.shape, start.dtype))
+    x = like((p,), start.dtype)
+    return Root(x, status=count, steps=count, runaway=like((p,), bool), jacobian=like((p, p), start.dtype))
 
 
 @numpy_kernel(_like_root, work=lambda start: _PASS_NANOSECONDS + inversion_work(len(start)))

@@ -33,13 +33,14 @@ def _cell(
     level: int | Int[Array, "..."], position: Int[Array, "..."], size: int, always_mirrored: bool = False
 ) -> Int[Array, "..."]:
     """A position's place in its level. The half before each cut is mirrored."""
-    start = position >> level << level
+    start = position >> level << level  # of the half that holds the position
     mirrored = start + jnp.minimum(start + (1 << level), size) - 1 - position
-    is_mirrored = always_mirrored or (position >> level) & 1 == 0
+    is_mirrored = always_mirrored or ((position >> level) & 1) == 0  # even-numbered halves come before a cut
     return jnp.where(is_mirrored, mirrored, position)
 
 
 def _half_ends(levels: Int[Array, "levels 1"], size: int) -> Bool[Array, " cells"]:
+    """Mark the last cell of each half: every 2^k cells in level k, and the level's own last."""
     ends = jnp.arange(1, size + 1, dtype=jnp.int32)
     divisible = ends >> levels << levels == ends
     return (divisible | (ends == size)).ravel()
@@ -92,6 +93,7 @@ def fine_table(first: Int[Array, " n"], last: Int[Array, " n"], blocks: Int[Arra
     half_ends = jnp.append(within.half_ends, _half_ends(jnp.full((2, 1), _BLOCK_LEVEL), size))
     crossing = (first >> _BLOCK_LEVEL) < (last >> _BLOCK_LEVEL)
     of_rows = jnp.where(crossing, jnp.stack([to_block_end(first), from_block_start(last)]), within.records)
+    # A block's coarse sum goes in one cell, at the block's last position, so every position in the block reads it.
     whole_block = from_block_start(jnp.minimum((blocks + 1) << _BLOCK_LEVEL, size) - 1)
     of_blocks = jnp.stack([whole_block, 0 * whole_block + _NOWHERE])
     return SpanTable(read_at, half_ends, jnp.hstack([of_rows, of_blocks]))

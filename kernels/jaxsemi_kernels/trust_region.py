@@ -217,7 +217,7 @@ def _is_near_a_minimum(model: _Model, local: Linearisation) -> Bool[Array, ""]:
 
 
 def _before_the_first_pass(start: Float[Array, " p"], strategy: Strategy) -> _Search:
-    """Its step is 0, so the first pass evaluates the start."""
+    """The loop's first state. Its step is 0, so the first pass evaluates the start."""
     zeros = jnp.zeros_like(start)
     zero = zeros[0]
     count = jnp.zeros((), jnp.int32)

@@ -1,4 +1,8 @@
-"""A design matrix as products of functions of some columns, and of the rest."""
+"""Split each column of a design matrix into the factors that depend on some chosen covariates, and the rest.
+
+With w chosen, the term log(w):sex splits into the part log(w) and the rest, sex. A model of measurement error can then
+evaluate the term at other values of w.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -17,7 +21,13 @@ _FIRST_MARK = 2  # the least whole factor that shows, since 1 leaves a product a
 
 
 class Part(NamedTuple):
-    """One column of the variable `label`, which reads the frame's `column`. `key` is None if it has no other."""
+    """A factor of a term that depends on a chosen covariate.
+
+    Attributes:
+        column: that covariate's name in the frame, such as "w".
+        label: the formula's variable that reads it, such as "log(w)".
+        key: which of the variable's columns is meant, if it has several as a spline does; otherwise None.
+    """
 
     column: str
     label: str
@@ -56,7 +66,9 @@ def _with_constants(terms: Terms, labels: Collection[str], marked: str | None = 
 
 
 def factored(terms: Terms, columns: Collection[str], role: str) -> tuple[Float[np.ndarray, "n p"], list[list[Part]]]:
-    """Each term is its column of the matrix that this returns, times its parts. A refusal calls `columns` a `role`.
+    """The design matrix without its factors that depend on `columns`; and for each term, a list of those factors.
+
+    `role` says in an error message what `columns` are, as in "a mismeasured covariate".
 
     formulaic does not say which column of a variable went into which product. So each variable in turn has its columns
     set to distinct marks, and the factor by which a term grows shows which of them it holds.
@@ -64,6 +76,7 @@ def factored(terms: Terms, columns: Collection[str], role: str) -> tuple[Float[n
     reading = _variables_reading(terms, columns, role)
     rest = _with_constants(terms, reading)
     parts: list[list[Part]] = [[] for _ in terms.names]
+    # Each term is compared at its largest entry, since others may be 0.
     largest_entries = np.abs(rest).argmax(axis=0), np.arange(len(parts))
     for label, column in reading.items():
         keys = _keys(terms.recipe.fitted[label])

@@ -103,7 +103,7 @@ def cut(
 
 
 def _breaks(values: Float[np.ndarray, " n"], breaks: Any, right: bool) -> np.ndarray | pd.IntervalIndex:
-    """In rising order. One number is a count of equal bands."""
+    """The edges of the bands, in rising order. If `breaks` is one number, it is how many equal bands to make."""
     if isinstance(breaks, pd.IntervalIndex):
         return breaks
     if np.size(breaks) == 1:

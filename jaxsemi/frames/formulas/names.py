@@ -60,7 +60,7 @@ def _is_setting(value: object) -> bool:
 
 
 def _is_short_constant(name: str) -> bool:
-    """As in R, T and F give way to the caller's values of those names. A function is no such value."""
+    """Whether `name` is R's T or F. As in R, a caller's variable of that name hides it, but a function does not."""
     if name not in _SHORT_CONSTANTS:
         return False
     theirs = _callers_names()
@@ -118,7 +118,7 @@ def _names_of_values(code: ast.AST) -> list[str]:
 
 
 def _is_used_as_code(name: ast.Name, code: ast.expr) -> bool:
-    """As F is in `F.cdf(x)` and `x.map(F)`."""
+    """Whether the name stands for an object or a function and not for data, as F does in `F.cdf(x)` and `x.map(F)`."""
     for node in ast.walk(code):
         match node:
             case ast.Attribute(value=owner) if owner is name:

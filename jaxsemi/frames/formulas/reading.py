@@ -38,7 +38,7 @@ class _Evaluated(NamedTuple):
     expressions: dict[str, Expression]
     values: dict[str, Value]
     lacking: dict[str, Rows]
-    """For those that have no value in some rows, which rows. Their `values` there are only stand-ins."""
+    """For each variable that has no value in some rows, those rows. Its `values` there are only stand-ins."""
 
 
 def quoted(name: str) -> str:

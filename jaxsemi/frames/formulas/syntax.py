@@ -79,7 +79,7 @@ def _tree(python: str) -> ast.expr:
 
 
 def _with_powers(text: str) -> str:
-    """^ is a power, as in R, except between two conditions."""
+    """`text` with every ^ made a power, as in R; or unchanged if every ^ is between two conditions, and so is xor."""
     for node in ast.walk(_tree(as_python(text))):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             between_conditions = isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)
@@ -89,7 +89,7 @@ def _with_powers(text: str) -> str:
 
 
 def _tidied(text: str, code: ast.expr) -> str | None:
-    """With Python's spacing and brackets, unless that would read as other code than `code`."""
+    """`text` with Python's usual spacing and brackets; or None if that would no longer parse as `code`."""
     try:
         tidy = ast.unparse(_tree(text))
         return tidy if ast.dump(_tree(as_python(tidy))) == ast.dump(code) else None
@@ -131,7 +131,7 @@ def _with_placeholders(formula: str) -> tuple[str, dict[str, Variable]]:
         text = token.token
         kind = token.kind.value
         follows_nesting = is_nesting
-        is_nesting = kind == "operator" and text == "in"
+        is_nesting = kind == "operator" and text == "in"  # R's a %in% b, which nests a within b
         if follows_nesting and text == "(":
             raise ValueError("write a %in% (b + c) as a:b:c")
         if kind in ("name", "python"):
@@ -232,5 +232,5 @@ def parse(formula: str) -> Parsed:
 def renamed(formula: str, name: str, other: str) -> str:
     """The formula with `other` wherever it reads the plain `name` as a value."""
     as_a_value = rf"(?<![\w.]){re.escape(name)}(?![\w.(])"
-    literally = other.replace("\\", r"\\")
-    return _respelt(formula, {as_a_value: literally})
+    replacement = other.replace("\\", r"\\")  # `re.sub` would take a backslash for an escape
+    return _respelt(formula, {as_a_value: replacement})

@@ -79,7 +79,7 @@ def _in_order(label: str, values: pd.Series, index: pd.Index) -> pd.Series:
 
 
 def _is_declared_a_factor(result: object) -> bool:
-    """By one of our functions, or by one of formulaic's."""
+    """Whether one of our functions, or one of formulaic's, has marked the result as categorical."""
     metadata = getattr(result, "__formulaic_metadata__", None)
     return isinstance(result, Labels) or getattr(metadata, "kind", None) is Factor.Kind.CATEGORICAL
 

@@ -33,7 +33,8 @@ WEIGHTED = (
     "aipw-ols", "aipw-wls", "aipw-eff",
     "imp-ols", "imp-wls", "imp-eff",
 )  # fmt: skip
-"""A way to allow for censoring, and a way to weight the groups."""
+"""Each name joins a way to allow for censoring (inverse probability weights, augmented ones, or imputation) and a way
+to weight the groups (ordinary least squares, weighted least squares, or the efficient score)."""
 GROUPED = ("km", *WEIGHTED, "type1", "type1-weighted")
 """The methods that work on groups of equal q."""
 METHODS = (*GROUPED, "recursion", "type2", "cox")
@@ -58,7 +59,7 @@ class Grouping(NamedTuple):
     """Each group's mixing vector."""
     codes: Int[Array, " n"]
     status: Int[Array, ""]
-    """A failure, if there are more than m groups."""
+    """0; or `NOT_FINITE`, for want of a closer status, if there are more than m groups."""
 
     @classmethod
     def of(cls, data: MixtureData, groups: int | None) -> "Grouping":
@@ -87,8 +88,9 @@ def _em_status(converged: Bool[Array, ""]) -> Int[Array, ""]:
     return jnp.where(converged, 0, int(Status.NO_ROOT))
 
 
-def _undefined_at(times: Bool[Array, " t"], F: Float[Array, "t p"], status: Int[ArrayLike, ""]) -> Estimate:
-    return Estimate(F, status, undefined=jnp.broadcast_to(times[:, None], F.shape))
+def _undefined_at(undefined: Bool[Array, " t"], F: Float[Array, "t p"], status: Int[ArrayLike, ""]) -> Estimate:
+    """The estimate F, with every population's value marked as undefined at the marked times."""
+    return Estimate(F, status, undefined=jnp.broadcast_to(undefined[:, None], F.shape))
 
 
 def regression_rows(data: MixtureData, weights: Float[Array, " n"]) -> Float[Array, "n p"]:
@@ -101,7 +103,7 @@ class Mixture(Estimator):
     """F(t) = P(T ≤ t) in each population, from `MixtureData`. `params` has a row for each of `times`.
 
     Attributes:
-        method: as in `mixture`, bar "auto" and the resampling methods.
+        method: as in `mixture`, except "auto" and the resampling methods.
         groups: at most how many distinct rows q has. "recursion", "type2" and "cox" do not need it.
         units: the sample size n in the clipping limit 1/(2√n). The default counts independent rows or clusters.
     """
@@ -180,7 +182,8 @@ class Mixture(Estimator):
         if self.method.endswith("eff"):
             return groups.efficient(masses, times, used)
 
-        # The other methods are least squares, with each group's masses divided by a variance.
+        # The other methods are least squares, with each group's masses divided by a variance. B is a group's total
+        # mass, and A the part that has failed by each time; see `regression`.
         A, B = (mass * used for mass in masses(times))
         least_chance = 0.5 / jnp.sqrt(units)  # keeps a variance from 0, and vanishes as the sample grows
         if self.method.endswith("wls"):
@@ -200,6 +203,7 @@ class Mixture(Estimator):
         return dataclasses.replace(self, units=sampling.independent_units) if self.units is None else self
 
     def infer(self, data: MixtureData, sampling: Sampling, *, joint: bool = True) -> Solution:
+        """The Kaplan-Meier regression of independent rows has its pointwise variances in closed form."""
         if joint or sampling.clusters is not None or not self._is_kaplan_meier_regression:
             return super().infer(data, sampling, joint=joint)
         weights = sampling.case_weights

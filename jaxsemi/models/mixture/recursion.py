@@ -1,7 +1,10 @@
 """The estimator for continuous q: imputation from the model itself, in one pass through time.
 
-It starts with N = Σ qq' and S = 1. At each event time it solves N S = Σ q, summed over the rows known to outlive that
-time. Each row that is censored then takes qq'/q'S from N. It is not in the papers.
+A row's q holds its chances of belonging to each population, and S holds the populations' survival, 1 − F. So the row
+survives with chance q'S. Every sum below is weighted by the case weights w.
+
+Start with N = Σ qq' and S = 1. At each event time solve N S = Σ q, summed over the rows known to outlive that time. At
+each censoring subtract that row's qq'/(q'S) from N. This estimator is not in the papers that the other methods follow.
 """
 
 from typing import NamedTuple
@@ -46,11 +49,13 @@ def _advance(state: _State, row: _Row) -> tuple[_State, tuple[Float[Array, " p"]
     survival = (row.q * state.S).sum()
     floored = (state.floored & ~dies) | (is_censored & counts & (survival < _LEAST_SURVIVAL))
 
-    # N⁻¹ takes Sherman and Morrison's update. Its pivot, q'S − w q'N⁻¹q, is positive while N is positive definite.
-    # Taking out a row leaves N S = `outliving` true, which gives the pivot with no subtraction, unless q'S was floored.
+    # N⁻¹ takes the Sherman-Morrison update. Its denominator, the pivot q'S − w q'N⁻¹q, is positive while N stays
+    # positive definite. Unless some q'S was floored, N S = w q + `outliving` holds here. The pivot then equals
+    # q'N⁻¹ `outliving`, which loses no digits to that subtraction.
     direction = (state.N_inverse * row.q).sum(axis=1)
     divisor = jnp.maximum(survival, _LEAST_SURVIVAL)
-    pivot = jnp.where(floored, divisor - row.weight * (row.q * direction).sum(), (direction * row.outliving).sum())
+    by_subtraction = divisor - row.weight * (row.q * direction).sum()
+    pivot = jnp.where(floored, by_subtraction, (direction * row.outliving).sum())
     size_of_terms = jnp.where(floored, divisor, jnp.abs(state.N_inverse * jnp.outer(row.outliving, row.q)).sum())
     indefinite = state.indefinite | (is_censored & counts & (pivot <= _LEAST_PIVOT * size_of_terms))
     updates = is_censored & ~indefinite & (pivot > 0)

@@ -23,9 +23,8 @@ Masses = Callable[[Float[Array, " t"]], tuple[Float[Array, "t m"], Float[Array, 
 
 _CELLS = 4  # of EFF's working density; 32 overfit, with a bias of 0.01 to 0.02 in a simulation of 1,000 rows
 _BELOW_QUANTILE = 1e-5  # the cells are cut just under each quantile, so that rounding cannot decide the event time
-_LEAST_RELATIVE_MASS = (
-    0.1  # of the pooled mass of a cell; a working mass is a divisor, and its estimate may be negative
-)
+# A floor on a working mass, as a share of its cell's pooled mass. It is a divisor, and its estimate may be negative.
+_LEAST_RELATIVE_MASS = 0.1
 
 
 def regress(u: Float[Array, "m p"], sizes: Float[Array, " m"], S: Float[Array, "t m"]) -> Float[Array, "t p"]:
@@ -36,7 +35,10 @@ def regress(u: Float[Array, "m p"], sizes: Float[Array, " m"], S: Float[Array, "
 def regression_variance(
     u: Float[Array, "m p"], sizes: Float[Array, " m"], S: Float[Array, "t m"], moments: InfluenceMoments
 ) -> Float[Array, "t p"]:
-    """Its variance for independent rows, from ∂F/∂w_i = M⁻¹ u_j {1 − S_j − u_j'F − n_j S_j ∂ log S_j/∂w_i}."""
+    """The variance of `regress` for independent rows.
+
+    It follows from ∂F/∂w_i = M⁻¹ u_j {1 − S_j − u_j'F − n_j S_j ∂ log S_j/∂w_i}, for row i in group j.
+    """
     misfit = 1 - S - regress(u, sizes, S) @ u.T
     by_group = misfit**2 * moments.zeroth - 2 * misfit * sizes * S * moments.first + (sizes * S) ** 2 * moments.second
     return by_group @ (u @ inverse((u.T * sizes) @ u)) ** 2

@@ -45,7 +45,7 @@ class MixtureFit(RiskCurves):
 
     @property
     def cdf_se(self) -> pd.DataFrame:
-        """Its standard errors."""
+        """The standard errors of `cdf`."""
         return self.wide(self.se)
 
     @property

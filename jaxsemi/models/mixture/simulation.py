@@ -70,12 +70,12 @@ def normal(mean: float, sd: float) -> Law:
 
 
 def weibull(scale: float) -> Law:
-    """With shape 2."""
+    """The Weibull law with shape 2."""
     return Law(lambda t: -math.expm1(-((t / scale) ** 2)), lambda u: scale * jnp.sqrt(-jnp.log1p(-u)))
 
 
 def skew_normal(location: float, scale: float, shape: float) -> Law:
-    """For a large negative shape, where the law ends just above its location."""
+    """The skew-normal law. It is meant for a large negative shape, where the law ends just above its location."""
 
     def cdf(t: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         z = (t - location) / scale

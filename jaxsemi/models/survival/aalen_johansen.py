@@ -54,12 +54,12 @@ class AalenJohansenFit(CohortCurves):
 
     @property
     def incidence(self) -> pd.DataFrame:
-        """P(T ≤ t, cause), as times by causes. With `by`, `incidence[group]` is that."""
+        """P(T ≤ t, cause), with a row for each time and a column for each cause; with `by`, each (group, cause)."""
         return self._by_cause(self.params)
 
     @property
     def incidence_se(self) -> pd.DataFrame:
-        """Its standard errors."""
+        """The standard errors of `incidence`."""
         return self._by_cause(self.se)
 
     def steps(self, level: float = 0.95) -> dict[tuple[Label, Label], pd.DataFrame]:
@@ -93,7 +93,7 @@ def _read_causes(table: Table, name: str, censored: Label) -> tuple[Int[np.ndarr
         raise DataError(f"Column {name!r} has no events: every row used is censored={listing(censored_labels)}.")
     if is_cause.sum() > _MOST_CAUSES:
         raise DataError(f"Column {name!r} has {is_cause.sum():,} causes. Merge them into at most {_MOST_CAUSES}.")
-    number_of_label = np.cumsum(is_cause) * is_cause
+    number_of_label = np.where(is_cause, np.cumsum(is_cause), 0)
     return number_of_label[codes], index[is_cause]
 
 

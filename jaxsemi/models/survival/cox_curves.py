@@ -27,9 +27,10 @@ from jaxsemi_kernels import Status, argsort, cumulative_sum
 from jaxsemi_kernels.risk import sums_over_spans
 from jaxsemi_kernels.sorting import rank_among
 
-# The sums hold r_i⁴, which neither overflows nor underflows while |log r_i| is below this.
+# The sums hold fourth powers of the relative risks, which neither overflow nor underflow while |log r_i| is below this.
 _WIDEST_LOG_RISK = 50
-# A variance is a sum of terms that partly cancel. If this share of their size survives, it still has nine digits.
+# A variance is a sum of terms that partly cancel. While it is at least this share of their size, nine of its sixteen
+# digits are right.
 _LEAST_SHARE = 1e-7
 
 
@@ -55,7 +56,10 @@ class _Moments(NamedTuple):
 
 
 class CoxCurves(CumulativeHazard):
-    """For a `Cox` model whose effects do not change in time. If rounding would show, the status is `UNRESOLVED`."""
+    """The curves of a `Cox` model whose effects do not change in time, with the variances in closed form.
+
+    If rounding error would spoil those, the status is `UNRESOLVED`, and the caller turns to `by_reverse_passes`.
+    """
 
     model: Cox
 
@@ -90,16 +94,16 @@ class CoxCurves(CumulativeHazard):
         baseline = self._baseline(fit, data, jumps)
         moments = self._moments(data, sampling, baseline, present * jnp.exp(log_risk_of_rows), present * last_m, phi)
         centred_profiles = jnp.asarray(self.profiles) - fit.centre
-        log_variance, size_of_terms = self._variance(baseline, moments, centred_profiles, phi.T @ phi)
+        log_scaled_variance, size_of_terms = self._variance(baseline, moments, centred_profiles, phi.T @ phi)
 
         # The factors r² and, for survival, exp(−2Λ) join on the log scale, where one cannot overflow alone.
         log_risk = _log_risk(fit, self.profiles, self.offsets)
         hazard = jnp.exp(log_risk + jnp.log(baseline.A)[:, None])
         curves = jnp.exp(-hazard) if self.survival else hazard
-        variance = jnp.exp(log_variance + 2 * (log_risk - (hazard if self.survival else 0)))
+        variance = jnp.exp(log_scaled_variance + 2 * (log_risk - (hazard if self.survival else 0)))
 
         resolved = (jnp.abs(log_risk_of_rows) < _WIDEST_LOG_RISK).all()
-        resolved &= (jnp.exp(log_variance) >= _LEAST_SHARE * size_of_terms).all()
+        resolved &= (jnp.exp(log_scaled_variance) >= _LEAST_SHARE * size_of_terms).all()
         resolved &= jnp.isfinite(size_of_terms + variance + curves).all()
         status = first_failure(fit.status, jnp.where(resolved, 0, int(Status.UNRESOLVED)))
         return from_variance(curves.ravel(), variance.ravel(), status, Layout.of(curves))
@@ -127,6 +131,7 @@ class CoxCurves(CumulativeHazard):
         """A unit's m(t) is c₀ + c₁ G(t), and c changes only when one of its rows enters or leaves."""
         times = jnp.asarray(self.times)
         order = argsort(times)
+        # For each row, the first of the sorted times by which it has left the risk set; and likewise has entered it.
         left = rank_among(jnp.asarray(data.time), times[order])
         if data.entry is None:
             entered = jnp.zeros_like(left)
@@ -149,8 +154,8 @@ class CoxCurves(CumulativeHazard):
         size_of_terms = sums[:, 0] + G**2 * sums[:, 2]
         squares = size_of_terms + 2 * G * sums[:, 1]
         if sampling.clusters is not None or data.entry is not None:
-            # A row that leaves is subtracted from c, where its rounding error stays. That error enters m and not m²,
-            # so its square is held to the square of the usual share.
+            # A row that leaves is subtracted from c, where its rounding error stays. So m itself must be at least
+            # `_LEAST_SHARE` of rG. For m² that share is squared: once here, and once in the check in `infer`.
             size_of_terms += _LEAST_SHARE * G**2 * jnp.sum(while_at_risk[:, 1] ** 2)
         c0_phi, c1_phi = jnp.split(sums[:, 3:], 2, axis=1)
         return _Moments(squares, size_of_terms, c0_phi + G[:, None] * c1_phi)
@@ -169,5 +174,5 @@ class CoxCurves(CumulativeHazard):
 
 
 def _log_risk(fit: FittedHazard, x: Float[ArrayLike, "k p"], offset: Float[ArrayLike, " k"]) -> Float[Array, " k"]:
-    """log r."""
+    """The log relative risk, log r = β'x + offset, with x centred."""
     return (jnp.asarray(x, float) - fit.centre) @ fit.beta + offset

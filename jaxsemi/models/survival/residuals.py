@@ -20,7 +20,7 @@ def _scaled(fit: FittedHazard, schoenfeld: Float[Array, "m p"]) -> Float[Array, 
 
 
 class Residuals(FromHazard):
-    """Its diagnostics are the residuals of one copy of each row, in the order of the data."""
+    """An estimator whose diagnostics are the residuals of one copy of each row, in the order of the data."""
 
     def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
         fit = self.model.hazard(data, stop_gradient(weights))

@@ -26,10 +26,10 @@ from jaxsemi_kernels.for_numpy import traced_once
 
 Model = Literal["full", "equal", "proportional-odds"]
 CONSTRAINTS = {"full": np.eye(2), "equal": np.ones((2, 1)), "proportional-odds": np.eye(2, 1)}
-"""C, in β = Cθ."""
+"""Each model's matrix C, which gives β = Cθ from its free parameters θ."""
 
 # The search for the root starts at 0 with a few steps of Fisher scoring, since plain Newton from there often fails.
-# With these settings it missed a root that a scan found in at most 0.7% of simulated samples.
+# With these settings, at most 0.7% of simulated samples had a root that the search missed and a scan over β found.
 _SCORING_STEPS = 4
 _LONGEST_STEP = 1.0
 _MOST_STEPS = 60
@@ -47,7 +47,10 @@ class TwoArmData(NamedTuple):
 
 
 class _RiskTable(eqx.Module):
-    """The numbers at risk K0 and K1 in the two arms at each time, and their deaths d0 and d1 divided by K0 + K1."""
+    """The two arms at each time, with 0 for control and 1 for treatment.
+
+    K0 and K1 are the numbers at risk. d0 and d1 are the deaths as shares of all those at risk, K0 + K1.
+    """
 
     timeline: Timeline
     d0: Float[Array, " n"]
@@ -67,8 +70,8 @@ class _RiskTable(eqx.Module):
     def control_survival(self, beta: Float[Array, "2"]) -> Float[Array, " n"]:
         """The control arm's survival under the model, 1/(1 + R), for the odds R_k = (R_{k−1} + a_k)/(1 − b_k).
 
-        That recursion gives R = Q/P, with P = Π (1 − b) and Q = Σ P_{k−1} a_k. In the last risk sets b can reach 1,
-        and the form P/(P + Q) then reaches 0 without dividing by 0.
+        Here a = d0 + e1 d1 and b = d0 + e2 d1. The recursion gives R = Q/P, with P = Π (1 − b) and Q = Σ P_{k−1} a_k.
+        In the last risk sets b can reach 1, and the form P/(P + Q) then reaches 0 without dividing by 0.
         """
         a = self.d0 + jnp.exp(-beta[0]) * self.d1
         b = self.d0 + jnp.exp(-beta[1]) * self.d1
@@ -80,7 +83,8 @@ class _RiskTable(eqx.Module):
     def _weights_and_ratio(self, beta: Float[Array, "2"]) -> tuple[Float[Array, "2 n"], Float[Array, " n"]]:
         """The score's weights g = (e1 s h, e2 (1 − s) h), and the hazard ratio h, at each time.
 
-        s is read just before the time. Read just after it, as printed, β1 runs to infinity in many more samples.
+        s is read just before the time. Garcia (2011) reads it just after, but then β1 runs to infinity in many more
+        samples.
         """
         s = lagged(self.control_survival(beta), 1.0)
         parts = jnp.exp(-beta)[:, None] * jnp.stack([s, 1 - s])
@@ -131,7 +135,7 @@ class YangPrentice(RootEstimator):
         target: Float[Array, " p"] | float = 0.0,
         start: Array | None = None,
     ) -> Root:
-        """A spurious second root often exists, which this search from 0 does not reach."""
+        """The θ at which the score equals `target`. The search from 0 avoids a spurious root that often exists."""
         table = _RiskTable.of(data, weights)
         C = jnp.asarray(CONSTRAINTS[self.model])
         event_times = jnp.maximum(1, jnp.sum(table.d0 + table.d1 > 0))
@@ -140,6 +144,7 @@ class YangPrentice(RootEstimator):
             return self._value(table, theta) - target
 
         def value_twice(theta: Array) -> tuple[Array, Array]:
+            """The second copy is the auxiliary output of `jacfwd`, so one pass gives the value and the Jacobian."""
             U = value(theta)
             return U, U
 
@@ -154,7 +159,8 @@ class YangPrentice(RootEstimator):
             """Take Newton's step where the Jacobian is stable, and a scoring step elsewhere."""
             J, U = jax.jacfwd(value_twice, has_aux=True)(theta)
             expected = information(theta)
-            # The largest weight could overstate the noise in the score, and so end the search early.
+            # The score's variance is about the information times an event's weight. A typical weight is used, since the
+            # largest could overstate that noise, and so end the search early.
             typical_weight = jnp.trace(expected) / _INFORMATION_PER_EVENT / event_times
             scale = jnp.sqrt(jnp.diag(expected) * typical_weight)
             return Linearisation(U, J, scale, jnp.where(_is_stable(J), J, -expected))

@@ -27,8 +27,9 @@ from jaxsemi_kernels import Status
 Curve = TypeVar("Curve", bound=CurveFit)
 
 # Times count as coarse when one holds over this share of the events, as with about 30 distinct times. That shrinks the
-# estimates by about a tenth. In a small trial a pair of tied events would pass the share, and is let by.
+# estimates by about a tenth.
 _COARSE_SHARE = 0.03
+# In a small trial even a pair of tied events exceeds that share, so this many at one time never give a warning.
 _HARMLESS_TIES = 2
 
 _NAMES = {"full": ["log_hr_short", "log_hr_long"], "equal": ["log_hr"], "proportional-odds": ["log_hr_short"]}
@@ -120,7 +121,7 @@ def yang_prentice(
     table = Table(
         data, [time, event, arm], weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing
     )
-    read_non_negative(ridge, "ridge", 1)
+    read_non_negative(ridge, "ridge", covariates=1)  # only to check it
     table, baseline = baseline_terms(table, augment, allocation, [time, event, arm])
     sample = table.sample
     treated, arms = _read_arm(table, arm, control)

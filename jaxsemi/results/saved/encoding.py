@@ -21,6 +21,8 @@ class Codec(NamedTuple):
     """How one kind of value is taken apart and rebuilt. Its name and the names of its parts belong to the format.
 
     Attributes:
+        parts: takes a value apart, into a mapping of named parts.
+        build: rebuilds the value, from those parts as keywords.
         shared: whether two references to one value must still be one value after loading.
     """
 

@@ -71,4 +71,4 @@ LABELS = [
     ),
     record("interval", pd.Interval, "left right closed"),
 ]
-"""In order: a moment is also a date, and NaT is also a moment."""
+"""The first codec that matches is used, so subclasses come first: a datetime is also a date, and NaT a datetime."""

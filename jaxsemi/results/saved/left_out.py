@@ -21,7 +21,7 @@ def left_out_when_saved(*keeping: str) -> Any:
 
 
 class LeftOut:
-    """Stands for a value that is gone. Any use of it, but for reading what was `kept`, raises a `FitError`."""
+    """Stands for a value that is gone. Its `kept` attributes can be read, and any other use raises a `FitError`."""
 
     def __init__(self, reason: str = NO_DATA, kept: dict[str, Any] | None = None) -> None:
         self._reason = reason
@@ -48,7 +48,10 @@ class LeftOut:
 
 @dataclasses.dataclass(init=False, eq=False, repr=False)
 class NoProblem(LeftOut):
-    """A `Refittable` that knows which rows were used and how they were sampled, and cannot refit."""
+    """A `Refittable` that knows which rows were used and how they were sampled, and cannot refit.
+
+    It is a dataclass so that `dataclasses.replace` accepts it as it does a `Problem`, and then raises a `FitError`.
+    """
 
     sample: Sample
     is_joint: bool
@@ -68,7 +71,7 @@ class NoProblem(LeftOut):
         **replaced: Any,
     ) -> None:
         super().__init__(reason)
-        if replaced:  # by `dataclasses.replace`, on the way to a refit with another estimator
+        if replaced:  # fields of a real `Problem`, such as an estimator, that a caller set in order to refit
             self._refuse()
         self.sample = sample
         self.is_joint = is_joint
@@ -84,4 +87,5 @@ class NoProblem(LeftOut):
         self._refuse()
 
     def then(self, transform: OfVector) -> Self:
+        """There is no refit whose result the transform could apply to."""
         return self

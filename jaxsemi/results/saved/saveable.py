@@ -153,4 +153,4 @@ _CODECS = [
     *TABLES,
     *LABELS,
 ]
-"""In order: the named tuples before the plain one."""
+"""The first codec that matches is used, so the named tuples come before the plain one."""

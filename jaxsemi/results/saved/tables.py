@@ -84,4 +84,4 @@ TABLES = [
     Codec("objects", np.ndarray, lambda array: {"items": array.ravel().tolist(), "shape": array.shape}, _objects),
     Codec("jax array", jax.Array, lambda array: {"array": np.asarray(array)}, lambda array: array),
 ]
-"""In order: the special indexes before the general one."""
+"""The first codec that matches is used, so the special indexes come before the general one."""
