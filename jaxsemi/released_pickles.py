@@ -54,7 +54,7 @@ eager.building                    released_pickles                      _joint_l
 eager.by_group                    fitting.by_group                      _ByGroup
 eager.gmm                         custom.gmm                            GMMFit
 eager.hazard_fit                  hazards.hazard_fit                    HazardFit
-eager.problem                     released_pickles                      _unpickle=_unpickle_problem
+eager.problem                     released_pickles                      _unpickle=_unpickle_problem Problem=_Methods
 engine.m_estimator                engine.closed_form                    ClosedForm
 engine.tracing.digest             tracing.identity                      Identified
 engine.tracing.separation         tracing.separation                    Separation
@@ -179,6 +179,16 @@ class _OldProblem(NoProblem):
 
     def _nuisance_later(self, *arguments: Any) -> NoReturn:
         self.solve()
+
+
+class _Methods:
+    """Where pickle asks a problem for a bound method, cloudpickle asks its class."""
+
+    solve = Problem.solve
+    _joint = _OldProblem._joint  # noqa: SLF001
+
+    def _nuisance_later(self, *arguments: Any) -> Fit:
+        return type(self)._nuisance_later(self, *arguments)  # noqa: SLF001
 
 
 def _without_estimator(pickled: bytes) -> _OldProblem:

@@ -131,7 +131,7 @@ class Traced(eqx.Module):
         """The leaves of the result, and every value on the way."""
         program = self.program
         if program.steps is None:
-            raise FitError("The fitted function, or JAX, has changed since this fit was saved. Fit it again.")
+            raise FitError("The fitted function, JAX or jaxsemi has changed since this fit was pickled. Fit it again.")
         leaves = jax.tree.leaves([_in_order_of(*pair) for pair in zip(program.examples, arguments, strict=True)])
         dtypes = [shape.dtype for shape in jax.tree.leaves(program.examples)]
         vector = jnp.asarray(self.numbers)
