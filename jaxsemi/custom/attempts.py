@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from jaxsemi.aliases import Data, Params
 from jaxsemi.custom.own_equation import OwnEquation
 from jaxsemi.engine.estimator import Estimator
-from jaxsemi.engine.layout import Layout
+from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import warn
@@ -71,6 +73,10 @@ class Attempts:
             solved, _ = self._attempt_smoothed(self.own.init, _SMOOTHED_ON_REQUEST)
         else:
             solved = self._attempt(self.own.init, fallback=fallback == "at once")
+        if fallback == "on failure" and not smooth and self._broke_down_on_the_way(solved):
+            wider = self._attempt(self.own.init, fallback=True)
+            if wider.solution.converged:
+                solved = wider
         if solved.solution.status == Status.NOT_FINITE:
             own = self.own
             advice = explain_not_finite(own.given, own.traced, own.init, own.arrays, own.table)
@@ -78,6 +84,15 @@ class Attempts:
         if not smooth:
             solved = self._follow_up(solved, may_fall_back=fallback == "on failure")
         return self._with_weights_checked(solved)
+
+    def _broke_down_on_the_way(self, solved: Solved) -> bool:
+        """Whether the search left its start and then met a value that is not finite, as GMM's does where G = 0."""
+        if solved.solution.status != Status.NOT_FINITE:
+            return False
+        last = solved.solution.diagnostics["last"]
+        with own_arithmetic():
+            start = flatten(self.own.init)
+        return bool(np.isfinite(last).all()) and not np.array_equal(last, start)
 
     def _follow_up(self, first: Solved, may_fall_back: bool) -> Solved:
         """Try further if the first attempt failed, or if its slope missed a jump."""

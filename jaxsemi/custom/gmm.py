@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsemi.aliases import ColumnOrValues, Frame, Function, Label, Params
-from jaxsemi.custom.attempts import Attempts, Solved
+from jaxsemi.custom.attempts import Attempts, Fallback, Solved
 from jaxsemi.custom.own_equation import OwnEquation
 from jaxsemi.custom.own_fit import own_fit
 from jaxsemi.custom.user_data import OwnMissing, refuse_collinear_terms
@@ -25,6 +25,7 @@ from jaxsemi.results.hypothesis import HypothesisTest
 from jaxsemi.tracing.transformations import eager
 
 _TITLES = {"two-step": "two-step", "iterated": "iterated", "cue": "continuously updated"}
+_WHEN_TO_FALL_BACK: dict[bool | None, Fallback] = {True: "at once", None: "on failure", False: "never"}
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -79,8 +80,8 @@ def fit_gmm(
     """`gmm`, under the settings of a pure estimator."""
     own = OwnEquation.read(estimator.moments, data, estimator.init, sampling, terms, names)
     attempts = _attempts(own, estimator.method, estimator.first_weight, small_sample)
-    solved = attempts.solve(smooth=estimator.smooth, fallback="at once" if estimator.fallback else "never")
-    if not estimator.fallback:
+    solved = attempts.solve(smooth=estimator.smooth, fallback=_WHEN_TO_FALL_BACK[estimator.fallback])
+    if estimator.fallback is False:
         solved = solved.suggesting_fallback()
     return _report(own, solved, estimator.method)
 

@@ -37,6 +37,7 @@ class GMM(Estimator):
     The covariance is (G'S⁻¹G)⁻¹ with S at the estimate. `diagnostics["j_statistic"]` is Hansen's J.
     With `smooth`, for moments that jump in θ, G is a smoothed slope and every method iterates. With `fallback`, for a
     poor `init`, the search starts from a root of the first moments, one for each parameter, if `solve` finds one.
+    If `fallback` is left out, a pure call does without that, and `jaxsemi.fit` tries it after a failure.
     """
 
     own_variance: ClassVar[bool] = True
@@ -47,7 +48,7 @@ class GMM(Estimator):
     first_weight: Float[ArrayLike, "q q"] | None = None
     _sampling: Sampling | None = None
     smooth: bool = eqx.field(static=True, default=False, kw_only=True)
-    fallback: bool = eqx.field(static=True, default=False, kw_only=True)
+    fallback: bool | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_choice("method", self.method, ["two-step", "iterated", "cue"])

@@ -77,6 +77,13 @@ def test_fallback_is_honoured(x64, kind):
     assert hump(fit.params.item(), FRAME).mean() == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.parametrize("kind", [js.MEstimator, js.GMM])
+def test_without_a_setting_the_wider_search_follows_a_failure(x64, kind):
+    fit = js.fit(kind(hump, -2.0), FRAME)
+    assert hump(fit.params.item(), FRAME).mean() == pytest.approx(0, abs=1e-8)
+    assert fit.problem.estimator.fallback
+
+
 def test_gmm_starts_from_its_fallback_even_where_init_would_do(x64):
     assert js.fit(js.GMM(two_moments, [1.0], fallback=True), FRAME).problem.estimator.fallback
 
