@@ -1,4 +1,8 @@
-"""Solve a user's equation in the way that it needs: by Newton's method, by a wider search, or with smoothing."""
+"""Solve a user's equation in the way that it needs: by Newton's method, by a wider search, or with smoothing.
+
+Newton's method comes first. The wider search is the estimator's `fallback=True`, for a start from which that fails.
+Smoothing is for an equation that jumps in θ, as a quantile's does, so that autodiff misses some or all of its slope.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -86,7 +90,7 @@ class Attempts:
         return self._with_weights_checked(solved)
 
     def _broke_down_on_the_way(self, solved: Solved) -> bool:
-        """Whether the search left its start and then met a value that is not finite, as GMM's does where G = 0."""
+        """Whether the search left its start and then met a value that is not finite, as GMM's does at a slope of 0."""
         if solved.solution.status != Status.NOT_FINITE:
             return False
         last = solved.solution.diagnostics["last"]
@@ -106,13 +110,14 @@ class Attempts:
         solved = first
         if may_fall_back and not first.solution.converged:
             solved = self._attempt(self.own.init, fallback=True)
-        if self._jumps(solved).matter:
+        if self._jumps(solved).matter:  # there is a root, but its slope leaves out the jumps near it
             smoothed, _ = self._attempt_smoothed(self._last_step(solved))
             return smoothed.advised(dict.fromkeys(Status, _SMOOTHING_FAILED))
         if is_flat:
             advice = f"Look for collinear terms or an unused parameter. {_SMOOTHING_FAILED}"
             return solved.advised({Status.SINGULAR: advice})
 
+        # Jumps may be why no root was found. A smoothed root is reported only if it proves to have jumps near it.
         if self._may_jump and not solved.solution.converged:
             smoothed, jumps = self._attempt_smoothed(self.own.init)
             if jumps.matter:
@@ -153,7 +158,7 @@ class Attempts:
         return Layout.of(self.own.init).unflatten(solved.solution.diagnostics["last"])
 
     def _with_weights_checked(self, solved: Solved) -> Solved:
-        """A coupled equation applies the weights itself, and so may get them wrong."""
+        """A `coupled` equation sums over the rows and applies the weights itself, and so may get them wrong."""
         own = self.own
         if not (own.given.couples_rows and solved.solution.converged):
             return solved

@@ -1,4 +1,8 @@
-"""Which columns a user's function reads, and the type in which it gets each."""
+"""Which columns a user's function reads, and the type in which it gets each.
+
+The function is traced on stand-ins that record what it reads. Floats are tried first. If that fails, as when a column
+is used as an index, as few columns as possible keep their own type. `tracing/columns.py` has that rule.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -28,10 +32,10 @@ from jaxsemi.tracing.steps import flatten_program
 
 
 class Use(NamedTuple):
-    """A function of one row, or of `whole` columns; and of the weights."""
+    """A call `function(data, weights)`. Its data are entire columns if `all_rows`, and otherwise one row."""
 
     function: Callable[[Data, Array], object]
-    whole: bool
+    all_rows: bool
 
 
 @jax.tree_util.register_pytree_node_class
@@ -90,7 +94,7 @@ class _Origin:
 
 
 def _own_type(column: Column) -> type:
-    """In 64 bits. That of a categorical column is that of its levels."""
+    """The column's type as bool, int64 or float64. A categorical column has the type of its levels."""
     values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
     holds_objects = values.dtype == object and values.ndim == 1
     kind = pd.api.types.infer_dtype(values) if holds_objects else values.dtype.kind
@@ -111,7 +115,7 @@ class _Trial:
     matrices: dict[str, np.ndarray]
     uses: list[Use]
     primitives: set[str] = dataclasses.field(default_factory=set)
-    """Those that were seen with any whole column. Without `&` or `|`, a function is spared a further trace."""
+    """The primitives seen in any trace for which `types` were given. `bitwise_mixtures` looks here for `&` and `|`."""
 
     @property
     def names(self) -> list[Label]:
@@ -140,7 +144,7 @@ class _Trial:
         return {name: types.get(name, np.float64) for name in self.names if name in read}
 
     def bitwise_mixtures(self, types: Types) -> int:
-        if self.primitives.isdisjoint(("and", "or")):
+        if self.primitives.isdisjoint(("and", "or")):  # which spares most functions a further trace
             return 0
         return sum(self._bitwise_mixtures_in(use, types) for use in self.uses)
 
@@ -149,7 +153,7 @@ class _Trial:
         return jax.ShapeDtypeStruct((len(self.table),), float)
 
     def _shape(self, use: Use, name: Label) -> tuple[int, ...]:
-        rows = (len(self.table),) if use.whole else ()
+        rows = (len(self.table),) if use.all_rows else ()
         return rows + self.column(name).shape[1:]
 
     def _zeros(self, use: Use, types: Types, name: Label) -> Array:
@@ -195,13 +199,13 @@ def types_read(table: Table, matrices: dict[str, np.ndarray], uses: list[Use]) -
 
 
 def _fewest_whole(trial: _Trial, own: Types) -> Types | Exception:
-    return fewest_whole(trial, own, trial.is_long, by_column=any(use.whole for use in trial.uses))
+    return fewest_whole(trial, own, trial.is_long, by_column=any(use.all_rows for use in trial.uses))
 
 
 def _with_floats_as_whole(trial: _Trial, own: Types) -> Types | None:
-    """pandas makes floats of integers with a gap, so floats are tried as whole numbers.
+    """pandas stores integers as floats if a cell is empty, so float columns are tried as whole numbers too.
 
-    First those that have no fraction are tried, and then all, so that reading the column names the one that has.
+    Those without fractions are tried first. Then all are, so that the error on reading names the column at fault.
     """
     floats = [name for name in own if name not in trial.matrices and trial.column(name).dtype.kind == "f"]
     without_fractions = [name for name in floats if not has_fraction(np.asarray(trial.column(name))).any()]

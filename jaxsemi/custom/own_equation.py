@@ -83,5 +83,5 @@ def _uses(equation: Equation, init: Params) -> list[Use]:
     if isinstance(equation, Stack):
         return [use for part in equation.equations for use in _uses(part, init)]
     if isinstance(equation, RowSum):
-        return [Use(lambda row, _: equation.term(theta(), row), whole=False)]
-    return [Use(lambda columns, weights: equation(theta(), columns, weights), whole=True)]
+        return [Use(lambda row, _: equation.term(theta(), row), all_rows=False)]
+    return [Use(lambda columns, weights: equation(theta(), columns, weights), all_rows=True)]

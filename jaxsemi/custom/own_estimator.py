@@ -98,7 +98,7 @@ def fit_any(
         estimator.bound(Sampling(weights)).estimate(columns, weights)
 
     with own_arithmetic():
-        table, arrays, matrices = read_user_data(lambda _: [Use(read_columns, whole=True)], data, sampling, terms)
+        table, arrays, matrices = read_user_data(lambda _: [Use(read_columns, all_rows=True)], data, sampling, terms)
     table.sample.require_more_than(1)
     problem = Problem(estimator, arrays, table.sample, small_sample)
     solution = problem.solve()

@@ -119,7 +119,7 @@ def refuse_collinear_terms(terms: Mapping[str, Terms]) -> None:
 
 def _on_tree(use: Use, rebuild: Callable[[Iterable], Data]) -> Use:
     """The same use, of the columns that `rebuild` makes into the pytree that the function expects."""
-    return Use(lambda columns, weights: use.function(rebuild(columns.values()), weights), use.whole)
+    return Use(lambda columns, weights: use.function(rebuild(columns.values()), weights), use.all_rows)
 
 
 def _read(table: Table, name: Label, kind: type) -> np.ndarray:

@@ -6,6 +6,9 @@ A unit g is a cluster, or else a row, and φ_g is its influence. For a root x of
 2. The covariance is Σ ψ_g ψ_g', with ψ_g = ½{φ_g + (I − L_g)⁻¹φ_g}: midway to the one-step jackknife.
 
 Whatever else moves the estimate is a closed form, whose leverage is the unit's share of the subjects' weight.
+
+A lone unit is one with a leverage of 1, which alone decides the root in some direction. Sums over units are weighted
+by `copies`, the number of units that each entry stands for: its frequency weight, or 0 for padding.
 """
 
 import dataclasses
@@ -32,7 +35,7 @@ _MOST_LEVERAGE = 0.75
 _WHOLE_LEVERAGE = 0.999
 """A leverage that is as near 1 as this is taken for 1: the unit alone decides that direction."""
 _SQUARINGS = 24
-"""The power 2^24 gives a spectral radius to about six digits."""
+"""Squaring a matrix this often raises it to the power 2^24, which gives a spectral radius to about six digits."""
 _ROUNDING = 1e-9
 """An estimate that moves less than this share of the most that any does, does not move."""
 _LEAST_SE = 1e-6
@@ -92,6 +95,7 @@ def with_leverage(
     if importance is not None:
         count = len(solution.estimate)
         by_importance = sampling.shares_of(subjects[:, None] * importance)[:units]
+        # Estimate k takes column k mod m of the importance. The nuisance fits keep the plain shares.
         shares = shares.at[:, :count].set(jnp.tile(by_importance, count // importance.shape[1]))
     closed_form_leverage = jnp.minimum(shares, _MOST_LEVERAGE)
 
@@ -157,7 +161,8 @@ def _of_root(
 def _capped(L: Float[Array, "g p p"]) -> tuple[Float[Array, "g p p"], Float[Array, "m p"]]:
     """The leverages with no eigenvalue above the cap; and the directions in which one unit alone decides the root."""
     units, size = L.shape[:2]
-    # The traces sum to p, so only a few units can be near the cap. They have the largest tr L².
+    # The traces sum to p, so about p / 0.75 units at most can reach the cap. Only those with the largest tr L² are
+    # examined, with some to spare.
     _, suspects = lax.top_k(jnp.abs(jnp.einsum("gab,gba->g", L, L)), min(units, 2 * size + 4))
     # Adding I makes the eigenvalue with the greatest real part the largest in size.
     radius, power = jax.vmap(_spectral_radius)(L[suspects] + jnp.eye(size))
@@ -204,13 +209,14 @@ def _corrected(
     cov = part.cov + (psi.T * copies) @ psi - plain_cov
 
     slopes = roots.slopes[block]
-    moves = (roots.influence.T * copies) @ phi
+    cov_with_roots = (roots.influence.T * copies) @ phi
     if roots.lone_moves is None:
         alone = jnp.zeros(len(cov), bool)
     else:
         alone = _rests_on_one(roots.lone_moves[block], part.standard_error)
     share = influence.closed_form_leverage[:, block]
-    leverage = Leverage(roots.leverages, slopes, moves, share, copies, plain_cov - slopes @ moves, alone)
+    cov_with_closed_forms = plain_cov - slopes @ cov_with_roots
+    leverage = Leverage(roots.leverages, slopes, cov_with_roots, share, copies, cov_with_closed_forms, alone)
     df = degrees_of_freedom(leverage.shares(), copies)
     se = jnp.sqrt(jnp.maximum(jnp.diag(cov), 0))
     return dataclasses.replace(part, standard_error=se, cov=cov, df=df, leverage=leverage)

@@ -1,7 +1,11 @@
 """A traced function with a slope at each of its jumps: the size of the jump, times a normal density at its threshold.
 
-An average over draws of θ has no derivative in the data, since each draw's is 0. This is the derivative that the
-average would have over infinitely many draws. Values stay as they are. `jump_slopes.py` has the rule for each step.
+`smoothing.py` averages an equation such as 1(y ≤ θ) − ½ over draws of θ. Autodiff gives that average no derivative in
+y, since each draw's is 0. This module supplies the derivative that it would have over infinitely many draws, and
+changes no value. `jump_slopes.py` has the rule for each step.
+
+Each value of the trace is known by a number. A jump's margin is the distance from its threshold, here θ − y, and its
+bandwidth is the SD of the normal density.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +45,14 @@ _ByNumber = dict[int, Array]
 
 
 class Smoothing(NamedTuple):
-    """What a smoothed search found: its root, the spread H, the equations that jump, and the inverse of their slope."""
+    """What a smoothed search found.
+
+    Attributes:
+        theta: the root.
+        H: the equations were averaged over θ + HZ, with Z standard normal.
+        jumps: marks the equations that jump in θ.
+        projection: the inverse of the equations' slope in θ, or GMM's left inverse if they outnumber the parameters.
+    """
 
     theta: Float[Array, " p"]
     H: Float[Array, "p p"]
@@ -54,7 +65,10 @@ def through_jumps(
     weights: Float[Array, " n"],
     found: Smoothing,
 ) -> Float[Array, " p"]:
-    """Zeros, whose derivative is the root's move as rows cross a threshold, in all that `total` closes over."""
+    """Zeros to add to the root. Their derivative is the root's move as rows cross a threshold.
+
+    That derivative is in the weights, and in every array that `total(theta, weights)` closes over.
+    """
     hoisted, constants = hoist(lambda pair: total(*pair), (found.theta, weights))
 
     def function(theta: Array, weights: Array, *constants: Array) -> Array:
@@ -90,13 +104,17 @@ def _move_of_root(softened: "_Softened", found: Smoothing, moves: _ByNumber) -> 
     of_data_alone = {number: width for number, width in bandwidths.items() if number not in softened.of_theta}
 
     def soft(moved: _ByNumber) -> Array:
-        """In an equation that does not jump in θ, a threshold that θ moves is only a kink."""
+        """The equations with a slope at their jumps.
+
+        In an equation that does not jump in θ, a threshold that θ moves is only a kink, and gets no slope.
+        """
         return jnp.where(found.jumps, softened.at(moved, bandwidths), softened.at(moved, of_data_alone))
 
     def jumps_alone(moved: _ByNumber) -> Array:
         return soft(moved) - softened.at(moved, bandwidths={})
 
-    # The slope in θ comes from the same densities, so that their noise cancels: a median moves one for one.
+    # The slope in θ comes from the same densities as that in the data, so that their noise cancels in the ratio.
+    # Shifting all the data then shifts a median by just as much.
     slope_found = found.projection @ jax.jacfwd(lambda theta: soft({_THETA: theta}))(found.theta)
     is_followed = (jnp.diag(slope_found) > _LEAST_SLOPE_FOUND).all()
     correction = jnp.where(is_followed, invert(slope_found).inverse, jnp.eye(len(found.theta)))
@@ -115,8 +133,8 @@ class _Softened:
 
     Attributes:
         of_theta: the values that θ reaches.
-        of_constants, of_weights: those that the constants or the weights reach, if they are among the `moving` inputs,
-            which have a derivative.
+        of_constants, of_weights: those that the constants or the weights reach. Only the `moving` inputs count, which
+            are those being differentiated.
     """
 
     def __init__(self, function: Callable[..., Array], inputs: Sequence[Array], moving: set[int]) -> None:
@@ -157,7 +175,10 @@ class _Softened:
         return moving[0] if all(type_of(atom).shape == shape for atom in results) else None
 
     def _margins(self, theta: Float[Array, " p"]) -> _ByNumber:
-        """The distance from its threshold of each jump that moves, by the number of its result."""
+        """The margin of each jump that moves, by the number of its result.
+
+        A search in a table has many thresholds, so the value that is looked up stands in for its margin.
+        """
         values = self._given | {_THETA: theta}
         margins = {}
         for step in self._steps:
@@ -222,7 +243,10 @@ class _Softened:
         return of_choice if carried is None else of_choice + carried
 
     def _is_a_choice_that_jumps(self, step: Step) -> bool:
-        """Where the data choose between their own values, as to keep a logarithm safe, autodiff is left alone."""
+        """Whether it is a `where` whose switch between its two cases should get a slope.
+
+        It should not if the data choose between their own values, as in `where(y > 0, y, 1)` before a logarithm.
+        """
         if step.name != "select_n" or len(step.inputs) != 3:
             return False
         condition, *cases = step.inputs

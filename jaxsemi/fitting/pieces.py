@@ -1,4 +1,8 @@
-"""A long curve, or the curves of many profiles, solved a piece at a time so that memory stays bounded."""
+"""A long curve, or the curves of many profiles, solved a piece at a time so that memory stays bounded.
+
+A position is the place of one number in the estimator's flat result. With several profiles, the numbers run time by
+time, and within a time profile by profile.
+"""
 
 import dataclasses
 import math
@@ -23,7 +27,9 @@ from jaxsemi_kernels import Status
 
 # A reverse pass works on every profile of its piece, and each piece refits the model. These balance the two costs.
 _PASSES_PER_FIT = 16
+"""A piece takes as many profiles as have about this many points together, and at least one."""
 _MOST_PROFILES = 8
+"""In one piece, however few points each has."""
 
 
 def _profiles(estimator: Estimator) -> int:
@@ -31,7 +37,7 @@ def _profiles(estimator: Estimator) -> int:
 
 
 def _selected(estimator: Estimator, positions: Positions) -> Selected:
-    """The estimator of those numbers alone. They run time by time, and within a time profile by profile."""
+    """The estimator of the numbers at `positions` alone, which computes only the profiles that they need."""
     if not isinstance(estimator, ByProfile):
         return Selected(estimator, padded_grid(positions))
     times, profiles = np.divmod(positions, estimator.profile_count)
@@ -77,13 +83,13 @@ class Job(NamedTuple):
             estimate[piece] = part.estimate
             influence[:, piece] = part.influence[: self._rows]
         cov = self.sample.covariance(influence)
-        joint: Options = {"estimate": estimate, "cov": cov, "influence": influence}
-        return dataclasses.replace(part, standard_error=np.sqrt(np.diag(cov)), **joint)
+        fields: Options = {"estimate": estimate, "cov": cov, "influence": influence}
+        return dataclasses.replace(part, standard_error=np.sqrt(np.diag(cov)), **fields)
 
     def refit(
         self, part: str | None, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator
     ) -> Float[np.ndarray, "b p"]:
-        """The numbers under each row of multipliers of the case weights."""
+        """The numbers, or those of the nuisance fit `part`, under each row of multipliers of the case weights."""
 
         def refits(estimator: Estimator) -> np.ndarray:
             return run_refits(estimator, self.data, self.sample, part, multipliers, rng)
@@ -106,7 +112,7 @@ class Job(NamedTuple):
     def _is_too_large_at_once(self, outputs: int) -> bool:
         if self.estimator.own_variance:
             return False
-        if self.leverage:  # which needs the influence values
+        if self.leverage:  # the small-sample rule holds every point's influence values
             return len(self._pieces(np.arange(outputs))) > 1
         by_reverse_passes = not overrides(self.estimator, "infer")
         return by_reverse_passes and _profiles(self.estimator) > 1 and not self._is_little_work(outputs)
@@ -115,7 +121,7 @@ class Job(NamedTuple):
         return self._rows * _profiles(self.estimator) * outputs <= ENTRIES_AT_ONCE
 
     def _pieces(self, positions: Positions) -> list[Positions]:
-        """Pieces, as places in `positions`, with each profile's points together."""
+        """Split `positions` into pieces, with each profile's points together. A piece indexes `positions`."""
         size = estimates_at_once(self._rows)
         profiles = positions % _profiles(self.estimator)
         if profiles.min() < profiles.max() and not self._is_little_work(len(positions)):
@@ -134,7 +140,11 @@ class Job(NamedTuple):
         return run_fit(selected, self.data, self.sample, len(positions), joint, nuisance, self.leverage)
 
     def _standard_errors(self, positions: Positions, nuisance: bool) -> Solution:
-        """A solution without covariance. A piece of undefined points is `SINGULAR`, and fails only if all are."""
+        """A solution without covariance, found a piece at a time.
+
+        A piece whose points are undefined is `SINGULAR`, but the whole is so only if every piece is. Any other failure
+        of a piece is returned at once.
+        """
         estimate, se, df = np.full((3, len(positions)), np.nan)
         representative = None  # the first piece that converges, which gives the status, diagnostics and nuisance fits
         for piece in self._pieces(positions):

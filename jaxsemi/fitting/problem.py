@@ -69,9 +69,11 @@ class Problem:
     transforms: tuple[OfVector, ...] = dataclasses.field(default=(), repr=False)
     """Functions of the estimate, applied in turn, whose value is reported instead."""
     _binding: Binding | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
+    """The trace of an estimator that holds a user's code. None for the package's own."""
     _derived: bool = dataclasses.field(default=False, repr=False, kw_only=True)
     """Whether it comes from the problem of a fit, which has already warned of few units."""
 
+    # These two, and the next two properties, are what `results.refittable.Refittable` asks for.
     can_refit: ClassVar[bool] = True
     is_joint: ClassVar[bool] = False
 
@@ -160,8 +162,8 @@ class Problem:
         self._raise_on_failure(solution, names)
         is_nuisance = solution.part is not None
         if self._binding is not None and not is_nuisance:
-            on_weights = self._binding.check(self.data, self.sample, solution, names)
-            fields["notes"] = [*fields.get("notes", []), *on_weights]
+            notes_on_weights = self._binding.check(self.data, self.sample, solution, names)
+            fields["notes"] = [*fields.get("notes", []), *notes_on_weights]
         if parameters is None:
             parameters = len(names)
         numbers = fit_fields(solution, names, self.data, self.sample, self.small_sample, parameters, self.solve_at)
@@ -235,6 +237,7 @@ class Problem:
         by_term: Mapping[str, list[str]] | None = None,
         solution: Solution | None = None,
     ) -> Fit:
+        """The nuisance fit `part`, solved now if no `solution` is given. Pickled fits hold this method by name."""
         if solution is None:
             solution = self.solve()
         fit: Fit = self.fit(method, names, solution.nuisance[part])

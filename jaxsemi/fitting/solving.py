@@ -1,4 +1,7 @@
-"""Run a pure estimator on NumPy arrays, in 64 bits."""
+"""Run a pure estimator on NumPy arrays, in 64 bits.
+
+The number of rows decides here whether a fit may run directly, and with which compiler options if it does not.
+"""
 
 import dataclasses
 

@@ -1,7 +1,8 @@
 """Choose where to solve an integral equation whose solution depends on the covariates, and refine that choice.
 
-The covariates reach the equation through some coordinates, such as a column or a linear index. A level is a distinct
-row of the covariates behind the coordinates that are not interpolated. Each level needs solves of its own.
+The covariates reach the equation through some coordinates, such as a column or a linear index. Along some of those the
+solution is interpolated between a few points. The others must be matched exactly, and each distinct combination of
+their covariates is a level. So interpolating age on 16 points, for each of two sexes, takes 2 × 16 solves.
 """
 
 import math
@@ -81,7 +82,7 @@ Problem = TypeVar("Problem", bound="Solvable")
 
 
 class Solvable(Protocol[AnySolution]):
-    """A problem with a plan, such as `jaxsemi.extend.Problem`."""
+    """Anything that can be solved, such as `jaxsemi.extend.Problem`."""
 
     def solve(self) -> AnySolution: ...
 

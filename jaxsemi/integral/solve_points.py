@@ -20,7 +20,7 @@ _DROPPED_DEGREES = 2
 _FEW_LEVELS = 16
 """Up to this, one matrix product over all levels serves every row. Beyond it, each row picks out its own level."""
 _ENTRIES_AT_ONCE = 2**21
-"""16 MB of floats. Solves that hold more together run in turn, which trades speed for memory."""
+"""16 MB of floats. If all the solves together would hold more, they run one by one, which is slower."""
 
 Point = TypeVar("Point")
 Solved = TypeVar("Solved")
@@ -29,7 +29,11 @@ Interpolant = Callable[[Int[Array, ""], Coordinates], Array]
 
 
 class SolvePoints(eqx.Module):
-    """The values of the coordinates at which a `plan` solves, for some rows. Levels change slowest."""
+    """The values of the coordinates at which a `plan` solves, for some rows. The points run level by level.
+
+    Attributes:
+        row_of_level: one row that has each level, and supplies its coordinates.
+    """
 
     plan: Plan = eqx.field(static=True)
     row_of_level: Int[Array, " levels"]
@@ -71,6 +75,7 @@ class SolvePoints(eqx.Module):
         return lax.map(jax.checkpoint(solve), points)
 
     def interpolant(self, table: Float[Array, "solves *a"], scales: Scales) -> Interpolant:
+        """The function that reads one row's solution from the `table` of solutions at the solve points."""
         plan = self.plan
         by_level = table.reshape(plan.levels, -1, *table.shape[1:])
 
@@ -87,7 +92,7 @@ class SolvePoints(eqx.Module):
         return read
 
     def of_lower_degree(self, table: Float[Array, "solves *a"]) -> Float[Array, "solves *a"]:
-        """The table without its highest Chebyshev terms. What they change bounds the error of interpolation."""
+        """The table without its highest Chebyshev terms. What they change estimates the error of interpolation."""
         values = table.reshape(self.plan.levels, *self.plan.sizes, -1)
         for axis, size in enumerate(self.plan.sizes, 1):
             highest = chebyshev.chebvander(chebyshev.chebpts1(size), size - 1)[:, -_DROPPED_DEGREES:]

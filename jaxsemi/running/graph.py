@@ -100,7 +100,7 @@ class Scope:
     def call_later(
         self, function: Function | None, operands: Sequence[Value], shape: Shape, dtype: np.dtype, work: float
     ) -> Value:
-        """The same, but only when the plan runs. No function stands for a step that NumPy cannot take."""
+        """The same, but only when the plan runs. A `function` of None marks a step that NumPy cannot take."""
         result = Value(shape, dtype, self)
         self.nodes.append(_Node(function, operands, result, math.inf if function is None else work))
         return result

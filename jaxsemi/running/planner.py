@@ -1,7 +1,9 @@
-"""From a trace to a plan. It is made once and run often, so it does what a compiler does first.
+"""From a trace to a plan. A plan is made once and run often, so it gets a compiler's simplest optimisations.
 
-Calls are written out, constants are folded, a repeated equation is computed once, one that no trip changes leaves its
-loop, and a broadcast is put off until some step needs the whole array.
+Calls are inlined, constants are folded, a repeated step is computed once, a step that is the same on every trip is
+moved out of its loop, and a broadcast is put off until some step needs the full array.
+
+"Equation" here is JAX's word for one step of a trace. "Work" is an estimate of running time, in nanoseconds.
 """
 
 import functools
@@ -22,11 +24,12 @@ from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, called_program, sca
 MOST_WORK = 2e9
 """In nanoseconds, roughly. Compiling takes seconds, so it pays for a program that would take longer."""
 MOST_ENTRIES = 2**23
-"""Of any one array, which is then 64 MB. The compiler may never have to hold it."""
+"""Of any one array, which is then 64 MB. A larger one is left to the compiler, which may fuse it away."""
 
 _USUAL_TRIPS = {0: 6, 1: 2}
 """Of a `while`, by its depth. The outermost is nearly always a search for a root, and inner ones are often skipped."""
-_MOST_LOOP_WORK = 3 * MOST_WORK  # after which a `while` is given up; it is more, since the work so far is then lost
+_MOST_LOOP_WORK = 3 * MOST_WORK
+"""A running loop gives way to the compiler after this much. It is above `MOST_WORK`, as the work done is then lost."""
 _PRODUCTS_PER_NANOSECOND = 8  # of a matrix product on one thread, roughly
 _VIEWS = {"slice", "transpose", "rev", "split", "unstack", "reshape", "dynamic_slice", "iota"}
 """The primitives that copy nothing, whatever the size of their arrays."""
@@ -106,21 +109,21 @@ def _keeping_finished(going: NumPyValue, moved: NumPyValue, state: NumPyValue) -
 
 
 class _Planner:
-    """Writes equations into scopes. It keeps one value for each number, so that equal steps are seen to be equal."""
+    """Writes equations into scopes. Equal scalar constants share one `Value`, so that repeated steps are recognised."""
 
     def __init__(self) -> None:
-        self._numbers: dict[tuple, Value] = {}
+        self._scalars: dict[tuple, Value] = {}
 
     def _constant(self, scope: Scope, given: object, aval: Typed) -> Value:
-        if aval.dtype not in DTYPES:
+        if aval.dtype not in DTYPES:  # a call without a function, which sends a program that needs it to the compiler
             return scope.call(None, [], aval.shape, aval.dtype, 0)
         array = np.array(given, aval.dtype)
         if array.ndim:
             return Value(array.shape, array.dtype, None, array)
         key = array.dtype, array.tobytes()
-        if key not in self._numbers:
-            self._numbers[key] = Value((), array.dtype, None, array[()])
-        return self._numbers[key]
+        if key not in self._scalars:
+            self._scalars[key] = Value((), array.dtype, None, array[()])
+        return self._scalars[key]
 
     def results(self, scope: Scope, program: Jaxpr, arguments: Sequence[Value]) -> list[Value]:
         """Write a program's equations into a scope. The `arguments` may begin with its constants, as a kernel's do."""
@@ -151,7 +154,7 @@ class _Planner:
         return self._by_rule(scope, equation, operands)
 
     def _by_rule(self, scope: Scope, equation: JaxprEqn, given: list[Value]) -> list[Value]:
-        """An elementwise equation takes its operands as they are held, and its result is no larger than they are."""
+        """Write an equation by its NumPy rule. An elementwise one leaves its operands' broadcasts put off."""
         home = scope.home(given)
         types: Sequence[Typed]
         if is_elementwise(equation):
@@ -168,7 +171,7 @@ class _Planner:
         return results
 
     def broadcast(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        """It only lines up the axes. NumPy repeats the entries when a later step needs them."""
+        """Put off a broadcast: only line up the axes. NumPy repeats the entries when a later step needs them."""
         axes = equation.params["broadcast_dimensions"]
         lengths = dict(zip(axes, _with_rank(operands[0].shape, len(axes)), strict=True))
         shape = [lengths.get(axis, 1) for axis in range(len(equation.params["shape"]))]
@@ -183,7 +186,7 @@ class _Planner:
         return [scope.reshaped(whole, type_of(equation.outvars[0]).shape)]
 
     def linear_solve(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        """Its other three programs serve only its derivatives."""
+        """Inline the `solve` of a `custom_linear_solve`. Its other three programs serve only its derivatives."""
         counts = equation.params["const_lengths"]
         first = counts.matvec + counts.vecmat
         arguments = [*operands[first : first + counts.solve], *operands[sum(counts) :]]
@@ -199,7 +202,7 @@ class _Planner:
     def switch(self, scope: Scope, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         which, *given = operands
         programs = equation.params["branches"]
-        if which.scope is None and 0 <= which.constant < len(programs):
+        if which.scope is None and 0 <= which.constant < len(programs):  # a constant chooses the branch now
             return self.results(scope, programs[which.constant], given)
         scopes = [Scope(scope) for _ in programs]
         results = [self.whole_results(inner, program, given) for inner, program in zip(scopes, programs, strict=True)]

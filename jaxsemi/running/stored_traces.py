@@ -36,7 +36,10 @@ class _Indescribable(Exception):
 
 
 class _ExactDescription(Description):
-    """Equal only for values that trace alike. Our own code is known by its place, since `software` covers its text."""
+    """A description that is equal only for values that trace alike.
+
+    A function of the package is described by its module, name and line, since `software()` already covers its source.
+    """
 
     def parts(self, value: object) -> Iterable[object]:
         kind = type(value)
@@ -91,7 +94,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def stored_plan(build: Callable[[], Plan | None], function: Function, arguments: tuple) -> Plan | None:
-    """What `build` gives for `function(*arguments)`, from the disk if it is there. That may be "no plan"."""
+    """What `build` gives for `function(*arguments)`, from the disk if it is there. A result of None is stored too."""
     path = _path("plan", function, arguments)
     if path is None:
         return build()

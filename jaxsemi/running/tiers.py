@@ -44,7 +44,7 @@ def run_compiled(function: Function, purpose: Purpose, *arguments: Tree) -> Tree
 
 
 def run_small(function: Function, purpose: Purpose, *arguments: Tree) -> Tree:
-    """The same, but on NumPy if that can do it soon enough. `purpose` is for the compiler if not."""
+    """As `run_compiled`, but on NumPy if every step has a rule and the work is within `planner.MOST_WORK`."""
     if not _leave_it_to_jax():
         with own_arithmetic(), contextlib.suppress(NeedsCompiler):
             return run_directly(function, *arguments)

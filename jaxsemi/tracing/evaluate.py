@@ -1,7 +1,8 @@
 """Run a user's steps as a statistician would expect, where JAX would silently do otherwise.
 
 - Whole numbers that are computed from the data do not wrap around. Each has a twin in floats, which takes its place
-  when it is converted to a float.
+  when it is converted to a float. Powers overflow soonest, so after one the twin also corrects comparisons and
+  divisions.
 - `~`, `&` and `|` are logical on conditions that are held as whole numbers.
 - An index past the end of an array gives NaN, and is not clamped.
 """
@@ -42,8 +43,8 @@ def evaluate(
         values: the inputs and the constants. Every other value is added to it.
         inputs: how many inputs there are.
         data: those inputs that are columns.
-        guarded: whether an entry that is read past the end of a parameter or a constant is NaN. If its index is fixed,
-            every output is then NaN; and so it is when a column of codes writes past an end.
+        guarded: whether an index past the end gives NaN. Reading there from a parameter or a constant makes that entry
+            NaN. Every output is NaN if the index is a constant, or if a column of codes writes past an end.
     """
     run = _Run(program, values, inputs, data, guarded)
     for step in program.steps:
@@ -121,7 +122,10 @@ class _Run:
             self._from_powers.add(step.outputs[0])
 
     def _compared_or_divided(self, step: Step, operands: list[Operand], result: Array) -> Array:
-        """A comparison is corrected. A quotient stays whole, and its twin is corrected."""
+        """The result of a comparison or a division that follows a power, which may have overflowed.
+
+        A comparison is corrected at once. A quotient must stay an integer, so only its twin is corrected.
+        """
         corrected = after_a_power(step, result, operands, self._reals(step.inputs))
         if not _is_whole(result):
             return corrected
@@ -166,9 +170,9 @@ def as_reals(step: Step, operands: list[Operand], reals: list[Array]) -> Array |
 
 
 def _codes(program: Steps, data: range, varying: set[int]) -> set[int]:
-    """The values that are only columns, reshaped or shifted by constants.
+    """The values that may be columns of codes, such as group numbers: data, at most reshaped or shifted by constants.
 
-    A choice between a code and a constant is not one, since it may send rows past the end on purpose.
+    A choice between a code and a constant is left out, since it may send rows past the end on purpose.
     """
 
     def keeps_codes(step: Step) -> bool:
@@ -232,7 +236,7 @@ def _needs_correcting(body: Jaxpr) -> bool:
 
 
 def negates_whole_numbers_in_a_loop(trace: Jaxpr) -> bool:
-    """Whether there is a `~` on whole numbers that `evaluate` would not reach."""
+    """Whether there is a `~` on whole numbers inside a loop or a branch, where `evaluate` would not correct it."""
 
     def negates(equation: JaxprEqn) -> bool:
         return equation.primitive.name == "not" and has_dtype(equation.invars[0], np.int64)

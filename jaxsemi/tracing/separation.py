@@ -2,7 +2,9 @@
 
 In a + bx + c₁z₁ + c₂z₂ the covariates matter only through the index c₁z₁ + c₂z₂, though the program never forms it.
 So each value is kept as two terms that add up to it, one of covariates and one without, until a step that is not
-linear needs the whole. The covariates' term there is an index.
+linear needs their sum. If that step also reads a variable, the covariates' term there is an index.
+
+The variables are what an integral equation ranges over: x here, and for `latent` the observed columns too.
 """
 
 import itertools
@@ -87,7 +89,7 @@ class Separation:
             self._terms.update(zip(step.outputs, self._separate(step), strict=True))
         indices_inside = len(self.indices)
         self.outputs = [self._whole(number, meets_variables=True) for number in flat.program.outputs]
-        self.added = self.indices[indices_inside:]
+        self.added = self.indices[indices_inside:]  # first met in summing the outputs' terms, just above
         used = self.reads(self.outputs, given=self.indices)
         self.indices = [number for number in self.indices if number in used]
 
@@ -181,6 +183,6 @@ class Separation:
         return [jnp.asarray(values[number]) for number in targets]
 
     def shapes(self, targets: Sequence[int], inputs: int) -> list[jax.ShapeDtypeStruct]:
-        """Of `targets` that depend only on the first `inputs` inputs."""
+        """The shapes and dtypes of `targets`, which must depend only on the program's first `inputs` inputs."""
         zeros = {number: np.zeros(self._shapes[number].shape, self._shapes[number].dtype) for number in range(inputs)}
         return jax.eval_shape(lambda given: self.compute(targets, given), zeros)

@@ -1,7 +1,11 @@
 """Warn of a parameter that rests on few rows or clusters.
 
-Leverages say how many, but cost a program of their own. So the influence values, which a fit has anyway, first clear
-the ordinary large sample.
+A unit is a cluster, or else a row. Their effective number, (Σs)² / Σs², is counted in three ways: by weight, where s is
+a unit's weight; by influence, where it is its squared influence; and by leverage, where it is its share of the variance
+as `Leverage.shares` gives it.
+
+The count by leverage is the best, but costs a program of its own. So it is made only if the other two, which come from
+what a fit has anyway, leave a doubt.
 """
 
 import contextlib
@@ -25,15 +29,17 @@ _SINGULAR = 1e-10
 
 # What in the influence values leaves enough doubt to compute the leverages.
 _FEW_BY_INFLUENCE = 7
-"""A count by influence. Normal residuals make that a third of the count by leverage, so this leaves a margin."""
+"""A count by influence below this. With normal residuals `FEW_UNITS` units count as about 5, so 7 leaves a margin."""
 _TWO_BY_INFLUENCE = 2.1
-"""The same among fewer than `FEW_UNITS`. Two units give a count of 2, since their influence is equal and opposite."""
+"""That limit in a sample of under `FEW_UNITS` units. Two units count as 2, as their influence is equal and opposite."""
 _MOSTLY = 0.78
-"""The share of a variance from its `FEW_UNITS` largest terms. A lower limit would compute leverages more often."""
+"""Or more than this share of a variance from its `FEW_UNITS` largest terms. Less would compute leverages more often."""
+
+# When the leverages cannot be had.
 _NEARLY_ALL = 0.98
-"""Past this share the count by influence stands, should the leverages be out of reach."""
+"""If those largest terms have more than this share, the count by influence is used, and otherwise that by weight."""
 _MOST_ENTRIES = 20_000_000
-"""Of all the leverages, or 160 MB. A warning is not worth more."""
+"""Leverages with more entries, which take 160 MB, are not computed. A warning is not worth more."""
 
 Counts = Float[np.ndarray, " p"]
 
@@ -49,9 +55,10 @@ def _by_weight(sample: Sample) -> float:
 
 
 def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts]:
-    """Counts by influence; and the part of each variance that comes from the few units with most.
+    """Counts by influence; and the share of each variance that comes from its `FEW_UNITS` largest terms.
 
-    The counts are 0 if `cov` is singular, as a lone unit makes it. A sample that is clearly large gets only bounds.
+    The counts are 0 if `cov` is singular, as it is when one unit decides a parameter. If no unit has much influence,
+    cheap bounds are returned: a lower one on the count, and an upper one on the share.
     """
     se = np.sqrt(np.diag(cov))
     if not (se > 0).all() or np.linalg.eigvalsh(cov / np.outer(se, se))[0] < _SINGULAR:
@@ -69,14 +76,14 @@ def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts
 def count_units(
     solution: Solution,
     sample: Sample,
-    on_demand: Callable[[], Leverage] | None,
+    find_leverages: Callable[[], Leverage] | None,
     by_importance: Counts | None,
     zero: Bool[np.ndarray, " p"],
 ) -> Counts:
     """How many units each parameter rests on, where that may be few.
 
     Args:
-        on_demand: gives the leverages, if it can.
+        find_leverages: computes them, or None if they are not to be computed.
         by_importance: a closed form's counts, if its rows differ in importance.
         zero: marks the standard errors of 0.
     """
@@ -84,14 +91,14 @@ def count_units(
         return _by_leverage(solution.leverage, zero)
     by_curve = np.atleast_1d(_by_weight(sample) if by_importance is None else by_importance).astype(float)
     by_weight = by_curve[np.arange(len(solution.estimate)) % len(by_curve)]
-    if on_demand is None or not solution.cov.size or not np.isfinite(solution.cov).all():
+    if find_leverages is None or not solution.cov.size or not np.isfinite(solution.cov).all():
         return by_weight
 
     counts, doubtful = _by_influence(solution, sample, by_weight, zero)
     leverage = None
     if doubtful and len(sample.used) * len(counts) ** 2 < _MOST_ENTRIES:
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it has no second derivative
-            leverage = on_demand()
+            leverage = find_leverages()
     return counts if leverage is None else _by_leverage(leverage, zero)
 
 
@@ -104,7 +111,9 @@ def _by_influence(
     if sample.independent_units < FEW_UNITS:  # few in any case, so the only question is whether one or two
         return by_weight, sample.independent_units > 2 and by_influence.min() < _TWO_BY_INFLUENCE
     doubtful = by_influence.min() < _FEW_BY_INFLUENCE or share_of_a_few.max() > _MOSTLY or by_weight[0] < FEW_UNITS + 1
-    return np.where(share_of_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), by_weight), doubtful
+    # Influence alone is too rough a guide to say "one or two", so its count is kept above that.
+    counts = np.where(share_of_a_few > _NEARLY_ALL, by_influence.clip(_ONE_OR_TWO), by_weight)
+    return counts, doubtful
 
 
 def _by_leverage(leverage: Leverage, zero: Bool[np.ndarray, " p"]) -> Counts:
@@ -114,7 +123,8 @@ def _by_leverage(leverage: Leverage, zero: Bool[np.ndarray, " p"]) -> Counts:
         moves=np.where(zero, leverage.slopes.T, leverage.moves),
         rest=np.where(zero, np.diag(~leverage.slopes.any(axis=1)), leverage.rest),
     ).shares()
-    # Risk sets and nuisance fits give every unit a small share of either sign. Those add up to 0, and count for none.
+    # Risk sets and nuisance fits give every unit a small share of either sign, and those add up to 0. They inflate the
+    # gross count (Σ|s|)² / Σs², but cancel in the net count (Σs)² / Σs².
     gross = effective_count(shares, leverage.copies)
     uncancelled = (leverage.copies @ shares) / (leverage.copies @ np.abs(shares) + TINY)
     net = np.where(shares.any(axis=0), gross * uncancelled**2, gross)

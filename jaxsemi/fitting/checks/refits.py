@@ -32,7 +32,7 @@ _NUDGE = 0.5
 _NEARLY_ZERO = 1e-10
 """The weight of a dropped unit, for an estimator that divides by a unit's weight."""
 _ENOUGH_IN_EQUAL_PAIRS = 5
-"""Pairs of equal size are preferred if they hold over one row in this many, and so stand for the sample."""
+"""Only pairs of units of equal size are used, if they hold over a fifth of the rows and so stand for the sample."""
 
 # When a refit counts as unchanged.
 _SAME_IN_SE = 1e-3
@@ -89,7 +89,12 @@ class Refits:
         self.estimate = self._refit(data, sample)
 
     def mismatch(self, rounds: int, count: int, neighbours: bool = False) -> Vector:
-        """How far weights miss the effect of repeating and dropping `count` units, as a share of it; or NaN."""
+        """How far weights of 2 and 0 are from acting as a repeated and a dropped unit.
+
+        Each round repeats `count` units and drops as many, once by their weights and once by editing the rows. The
+        result is the root mean square gap between the two, as a share of the change that editing makes. It is NaN if
+        every round failed. With `neighbours` each pair is adjacent in the data, which keeps sorted rows sorted.
+        """
         each_round = [self._pairs(count, neighbours) for _ in range(rounds)]
         by_weights = np.array([self._reweighted(pairs) for pairs in each_round])
         by_rows = np.array([self._rearranged(pairs) for pairs in each_round])
@@ -125,7 +130,8 @@ class Refits:
         actual = differences[usable]
         linear = (nudges @ self.influence)[usable]
         rounding = _LEAST_RELATIVE_CHANGE * np.abs(self.estimate)
-        size = np.linalg.norm(linear, axis=0) + rounding + np.finfo(float).tiny ** 0.5
+        never_zero = np.finfo(float).tiny ** 0.5  # and far enough above it that the ratios do not overflow
+        size = np.linalg.norm(linear, axis=0) + rounding + never_zero
         return np.linalg.norm(actual - linear, axis=0) / size, np.linalg.norm(actual, axis=0) / size
 
     def _refit(self, data: Data, sample: Sample, multipliers: Float[np.ndarray, " n"] | float = 1.0) -> Vector:
@@ -151,10 +157,15 @@ class Refits:
         """The rows of these units, unit after unit."""
         sizes = self.sizes[units]
         ends = self.sizes.cumsum()[units]
-        return self._rows_by_unit[np.repeat(ends - sizes.cumsum(), sizes) + np.arange(sizes.sum())]
+        shifts = ends - sizes.cumsum()  # from each unit's place in the result to its place in `_rows_by_unit`
+        return self._rows_by_unit[np.repeat(shifts, sizes) + np.arange(sizes.sum())]
 
     def _pairs(self, count: int, neighbours: bool) -> Pairs:
-        """Random pairs of units. Equal sizes keep the compiled program, and the places of a balanced layout."""
+        """Random pairs of units, of equal size where possible.
+
+        Replacing a unit by one of its own size keeps the number of rows, so no new program is needed. It also leaves
+        every other row in its place, which an estimator that reshapes a balanced panel relies on.
+        """
         units = np.arange(len(self.sizes))
         order = units if neighbours else np.lexsort((self._rng.permutation(units), self.sizes))
         if len(order) > 2:  # so that a unit may be paired with either of its neighbours
@@ -200,7 +211,7 @@ class Refits:
 
     @functools.cached_property
     def _id_columns(self) -> set[int]:
-        """The columns that only label the units: each has a value of its own, and swapping those changes nothing."""
+        """The columns that are only ids: each unit has a whole number of its own, and shuffling them has no effect."""
         columns, structure = jax.tree.flatten(self.data)
 
         def only_labels(k: int, column: np.ndarray) -> bool:

@@ -132,16 +132,16 @@ class CaptureRecapture(Estimator):
 
         sd = self._standardised_error_sd(standardised)
         equations = Equations(animals, model_weights, sd, self.occasions, histories)
-        counts = complete * (1.0 * (model_weights != 0) if self._counts is None else self._counts)
-        root = self._solve(equations, counts)
+        animals_per_row = 1.0 * (model_weights != 0) if self._counts is None else self._counts
+        root = self._solve(equations, counts=complete * animals_per_row)
         model = equations.model(root.x)
 
-        omega = jax.vmap(partial(self._inverse_chance_seen, model))(animals)
-        N = model_weights @ omega
+        inverse_chances = jax.vmap(partial(self._inverse_chance_seen, model))(animals)
+        N = model_weights @ inverse_chances  # Horvitz and Thompson's estimate
         params = jnp.concatenate([standardised.in_original_units(model), N[None]])
         status, runaway = self._status_and_runaway(root, equations, len(model.theta))
         nuisance = {"error_sd": sd * standardised.scale[0]} if self._pools_error_sd else {}
-        diagnostics = {"steps": root.steps, "runaway": runaway, size.UNSEEN: stands_for * (omega - 1)}
+        diagnostics = {"steps": root.steps, "runaway": runaway, size.UNSEEN: stands_for * (inverse_chances - 1)}
         return Estimate(params, status, nuisance, diagnostics)
 
     @property

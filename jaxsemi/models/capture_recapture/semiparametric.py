@@ -2,6 +2,8 @@
 
 The score is S − b'B. Given Y and W̄, and under a working law for X, S is the mean of the score that would be used if X
 were known, and B is the mean of the basis functions of X. The coefficients b are those of the regression of S on B.
+
+The folder's `__init__.py` names the paper and defines the symbols.
 """
 
 from collections.abc import Callable
@@ -101,7 +103,7 @@ class _Posterior(NamedTuple):
     """What integrating over X gives, for one value of Y and of W̄."""
 
     log_likelihood: Scalar
-    """The log of the integral itself, without the factor C(J, y)."""
+    """The log of the integral itself, without the binomial coefficient C(J, y)."""
     S: Float[Array, " 2"]
     """The mean of the scores for α and β."""
     B: Float[Array, " basis"]
@@ -147,7 +149,7 @@ def _coefficients_by_offset(
 ) -> Callable[[Scalar], Float[Array, "basis 2"]]:
     """b depends on Z only through the offset α + γ'Z. So it is solved for at some offsets, and interpolated.
 
-    There is no plan to refine: twelve points already give the score to 1e-4 over a range of six logits.
+    The points are never refined. Twelve, which is fewer than are used, give the score to 1e-4 over six logits.
     """
     if z.shape[1] == 0:
         b = _coefficients(model, law, model.theta[0])
@@ -161,8 +163,8 @@ def _coefficients_by_offset(
 def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " q"]]:
     """Solve the integral equation for animals with the covariates `z`, and return the score of one of them.
 
-    The occasions' effects take the averaged conditional score. The histories hold nearly all that is known of them, and
-    an integral equation for each would cost J³.
+    The occasions' effects, if any, are estimated by the averaged conditional score instead. The histories hold nearly
+    all the information on them, and an integral equation for each would take work of order J³.
     """
     coefficients_at = _coefficients_by_offset(model, law, z)
 

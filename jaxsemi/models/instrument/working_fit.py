@@ -1,6 +1,10 @@
 """The working method: fit θ together with the error variance σ_U², on which the working variance v = V − σ_U² rests.
 
 The unknown is not σ_U² itself but its `fraction` of an upper limit, which makes it one number for any k covariates.
+Its equation is `WorkingScore.covariance_gap`, "the gap": the observed covariance of Y and W less the modelled one. A
+bracketing search finds the fraction roughly, and Newton's method then solves for it and θ together.
+
+The folder's `__init__.py` defines the symbols.
 """
 
 from typing import NamedTuple
@@ -45,7 +49,7 @@ class _WorkingVariance(NamedTuple):
 
 
 class _Start(NamedTuple):
-    """Rough values from the search."""
+    """Where the bracketing search ended, and Newton's method starts."""
 
     theta: Float[Array, " p"]
     fraction: Float[Array, ""]
@@ -98,7 +102,7 @@ def _solve_jointly(score: WorkingScore, variance: _WorkingVariance, start: _Star
     """The exact root for θ followed by the fraction, whose derivative carries the uncertainty of σ_U² into θ."""
 
     def equations(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Their value, to differentiate; and again, with its scale."""
+        """The equations' value; and as auxiliary output for `forward_jacobian`, that value and its scale."""
         theta = unknowns[:-1]
         fraction = unknowns[-1]
         v = variance.at(fraction)
@@ -130,9 +134,9 @@ class _Search(NamedTuple):
     fraction: Float[Array, ""]
     """The one to try next; or, when `done`, the last one tried."""
     above: _Trial
-    """The last trial with a positive gap."""
+    """The bracket's upper end: the last trial with a positive gap."""
     below: _Trial
-    """The last of the other trials."""
+    """Its lower end: the last trial whose gap was not positive, or at which θ had no root."""
     status: Int[Array, ""]
     done: Bool[Array, ""]
     refits: Int[Array, ""]

@@ -93,7 +93,7 @@ def _fit_latent(
 
     def uses(matrices: Mapping[str, Terms]) -> list[Use]:
         start = widened(init, matrices)
-        return [Use(lambda row, _: read_every_column(given.model, start, given.dimension, row), whole=False)]
+        return [Use(lambda row, _: read_every_column(given.model, start, given.dimension, row), all_rows=False)]
 
     with own_arithmetic():
         table, arrays, matrices = read_user_data(uses, data, sampling, terms, estimated=keys_of(init))

@@ -5,6 +5,9 @@ for β of the working likelihood. The integral equation of Tsiatis and Ma (2004)
 On the grid, with a ridge ε and with masses π on the values that a row may take, it is
 
     {Σ π PPᵀ + ε diag(p)} a = Σ π P S*ᵀ.
+
+The covariates act through the indices η, so there is an equation at each η. An index is "moving" if it depends on β. A
+"cell" is one observed number of a row, and a "rule" is a quadrature rule for the cells' values given x.
 """
 
 from collections.abc import Callable
@@ -26,13 +29,13 @@ from jaxsemi_kernels.fredholm import project
 from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT
 
 STIFFER = 100
-"""The factor on the ridge by which its part in the score is judged. An exact score hardly moves under it."""
+"""To see how much the score owes to the ridge, it is found again with one so many times larger."""
 
 Mean = TypeVar("Mean")
 
 
 class RowScores(NamedTuple):
-    """One row's scores for β: the working score S*, and S under each version of the solution a."""
+    """One row's scores for β: the working score S*, and S under each of the versions in `Score.average`."""
 
     working: Float[Array, " p"]
     efficient: Float[Array, "versions p"]
@@ -41,7 +44,7 @@ class RowScores(NamedTuple):
 
 
 class _Indices(NamedTuple):
-    """η at the present β, and at the `centre`, where the rules for the observed cells were laid."""
+    """η at the present β, and at `Score.centre`, the β that fixes the nodes of the rules for the observed cells."""
 
     now: Coordinates
     at_centre: Coordinates
@@ -159,6 +162,7 @@ class Score(eqx.Module):
             P, working_score, pi = jax.vmap(at_outcome)(model.every_outcome())
         else:
             # The rules of all the nodes are pooled into one that serves every x, so the mean is 0 between nodes too.
+            # That is importance sampling from the sum of the nodes' densities, which `ratio` corrects for.
             by_node = jax.vmap(lambda x: model.over_rule(at_outcome, self.centre, x, indices.at_centre))(self.nodes)
             (P, working_score, ratio), weights = jax.tree.map(lambda each: lax.collapse(each, 0, 2), by_node)
             pi = weights * ratio

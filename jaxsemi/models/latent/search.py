@@ -27,16 +27,16 @@ _SEARCHING = -1
 """The status until the search ends. No `Status` has this value."""
 
 # When to give up. Each trades the time spent on a hopeless fit against the chance of abandoning a slow one.
-_MOST_CLIMBS = 8
-_MOST_ROUNDS = 40
-_LEAST_FRACTION = 0.01
+_MOST_CLIMBS = 8  # rounds that maximise the working likelihood
+_MOST_ROUNDS = 40  # of both kinds together
+_LEAST_FRACTION = 0.01  # of a step, which is quartered each time that it is rejected
 
 _SMALL_GAIN = 0.005
 """In the mean log-likelihood. The maximum is only a start, so a round that gains less ends the climb."""
 _GAIN_AT_MAXIMUM = 1e-11
 """Ends the maximisation on one grid, a little above the rounding error of a mean log-likelihood."""
 
-# Squared lengths of a step in one row's information. Times n, they are in squared standard errors.
+# Limits on d'Id, for a step d and the information I of one row. Times n, that is in squared standard errors.
 _SOLVED = 1e-13
 """Of Newton's step: 0.0003 standard errors even in a million rows."""
 _SOLVED_BY_SCORING = 1e3 * _SOLVED
@@ -115,7 +115,10 @@ def search_for_root(score: Score, sizes: tuple[int, ...], working: LogDensity | 
 
 
 def _when(condition: Bool[Array, ""], update: Callable[[Search], Search], search: Search) -> Search:
-    """A loop that runs once or not at all. Unlike `lax.cond`, it costs nothing under `vmap` if no member needs it."""
+    """`update(search)` if the condition holds, and otherwise `search`.
+
+    It is a loop that runs at most once. Under `vmap`, `lax.cond` would run the update even if no member needed it.
+    """
 
     def run(state: tuple[Array, Search]) -> tuple[Array, Search]:
         pending, before = state
@@ -173,7 +176,7 @@ def _try_a_step(score: Score, search: Search) -> Search:
     trial = Point(search.trial, step, moments, diagnostics)
 
     fault = _fault(search.grid, trial)
-    is_first = ~last.moments.working.any()
+    is_first = ~last.moments.working.any()  # the moments are zeros until a step has been tried
     accept = is_first | ((fault == 0) & (_improves(trial, last, last_inverse_variance) | solved))
     point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, last)
     fraction = jnp.where(accept, jnp.minimum(1, 2 * search.fraction), search.fraction / 4)
@@ -200,7 +203,10 @@ def _next_step(
 
 
 def _improves(trial: Point, last: Point, metric: Float[Array, "p p"]) -> Bool[Array, ""]:
-    """Whether the score became shorter. A step that was not expected to shorten it, as scoring's may be, passes."""
+    """Whether the score became shorter in this metric.
+
+    A step of Fisher scoring may point where the score first grows. Such a step is accepted whatever it does.
+    """
     before = last.moments.score
     after = trial.moments.score
     was_downhill = last.step @ last.moments.jacobian @ metric @ before < 0

@@ -51,7 +51,7 @@ _SPAN_TOLERANCE = 1.25
 """A span up to this multiple of a normal sample's is taken as that. The spacing widens by as much, at worst."""
 
 _WORTH_REFINING = 0.1
-"""A residual below this allows a bias of about a tenth of a standard error, which does not repay a new program."""
+"""A `residual_of` below this allows a bias of about 0.1 standard errors, which does not repay a new program."""
 
 
 class _Measured(NamedTuple):
@@ -136,6 +136,7 @@ def plan(
     to_cover = _residual_on_z(measured.w, z, measured.share) if grid_is_shifted else measured.w
     margin = np.sqrt(error_variance)
     span = _span(to_cover, margin, measured.bounds)
+    # If even twice the largest grid is too coarse for an error that does not matter, the error is ignored.
     no_grid_resolves = np.max(span / error.spacing) > 2 * MOST_NODES[measured.covariates]
     if sd_is_known and no_grid_resolves and measured.is_negligible(error_variance):
         return None
@@ -267,7 +268,8 @@ def _grid_size(span: Float[np.ndarray, " d"], spacing: Float[np.ndarray, " d"] |
     return min(large_enough, default=MOST_NODES[len(span)])
 
 
-# Where to solve. The coordinates are those of z, and then the precision of W.
+# Where to solve. The coordinates are those of z, and then the precision of W. Only the number of distinct precisions
+# matters here, so each row's error SD, or else its count of replicates, stands for it.
 
 
 def _cheapest_sharing(
@@ -316,7 +318,8 @@ def _by_indices(
     points = estimator.index_points(precision.shape[1], z.shape[1])
     if points is None:
         return None
-    return _cheapest_with_precision([[z]], [{0: math.prod(filter(None, points))}], precision, sd_by_row)
+    solves = math.prod(count for count in points if count > 0)  # an index with 0 points is not interpolated
+    return _cheapest_with_precision([[z]], [{0: solves}], precision, sd_by_row)
 
 
 def _cheapest_with_precision(
@@ -363,6 +366,7 @@ def _finer(problem: Problem, solution: Solution, previous: Solution | None) -> P
 
     estimator = estimator_of(problem)
     on_sd = problem.data.error_sd is not None and estimator.sd_points > 0
+    # `by_index` multiplies the points along each index: 0 means no indices, 1 the usual points, and 2 twice as many.
     if estimator.by_index == 1 or (on_sd and estimator.sd_points == INTERPOLATION_POINTS):
         doubled = dataclasses.replace(estimator, by_index=2 * estimator.by_index, sd_points=2 * estimator.sd_points)
         return dataclasses.replace(problem, estimator=doubled)

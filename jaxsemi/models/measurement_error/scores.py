@@ -1,7 +1,8 @@
 """The recommended estimating function, and what every method's must provide.
 
 The letters are shared with `working`: s counts the nodes for X, with masses p; j counts the nodes for W, with masses
-π; P is the working posterior of X given W; and m is the mean at each node.
+π; P is the working posterior of X given W; and m is the mean at each node. A row's `precision` divides its error
+variance, as its number of replicates does.
 """
 
 import abc
@@ -17,7 +18,7 @@ from jaxsemi.models.measurement_error.working import Row, Working, as_given
 from jaxsemi_kernels import regularised_solve
 
 KAPPA = 1e6
-"""The weight on E(f | X) = 0. Smooth means give the same answer from 1e4 to 1e10."""
+"""κ, the weight of the penalty that imposes E(f | X) = 0. Smooth means give the same answer from 1e4 to 1e10."""
 
 
 class RowSolution(Protocol):
@@ -64,8 +65,8 @@ class _Moments(NamedTuple):
     Attributes:
         C: P (m − μ), whose product with any function of X is its covariance with m.
         mu, v: the mean and the variance of Y.
-        G: the mean of ∂m/∂β; then, for an estimated error SD, the covariance of m with the error's own score.
-        t: 0 for each of β; then, for an estimated error SD, the mean of the error's own score.
+        G: the mean of ∂m/∂β; then, for an estimated error SD σ, the covariance of m with ∂ log p(w | X) / ∂ log σ.
+        t: 0 for each of β; then, for an estimated error SD, the mean of that same derivative.
     """
 
     P: Float[Array, " s"]

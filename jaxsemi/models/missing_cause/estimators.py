@@ -4,7 +4,8 @@
 
     Σ_i w_i e_i {x_i − S1(T_i)/S0(T_i)} = 0,   where Sk(t) = Σ_j w_j v_j x_j^k exp(β'x_j) over the rows at risk,
 
-and differ in the event weight e and the risk weight v. Here w is the case weight.
+and differ in the event weight e and the risk weight v. Here w is the case weight. The folder's `__init__.py` defines
+δ, R, D, π and ρ.
 """
 
 import dataclasses
@@ -64,7 +65,10 @@ class _Solved(NamedTuple):
     root: Root
     """The root for β alone."""
     imputed: Float[Array, " n"] | float
-    """The D that unknown causes get in the baseline hazards, where the event weights do not already hold it."""
+    """The imputed D of each failure of unknown cause, to add to the event weight e for the baseline hazards.
+
+    It is 0 for a method whose e already accounts for those failures.
+    """
     nuisance: dict[str, Array]
 
 
@@ -188,7 +192,7 @@ class MissingCause(Estimator):
             ratio_terms = jnp.ones((len(R), 1))
         else:
             ratio_terms = risk.sort(jnp.asarray(data.ratio_terms))
-        kinds = jnp.column_stack([D, delta * R - D, 1 - R])
+        kinds = jnp.column_stack([D, delta * R - D, 1 - R])  # of interest, of another cause, of unknown cause
         model = BothCauses(of_interest, others, ratio_terms, kinds)
 
         root = model.root(efficient=self.method == "epl")

@@ -70,7 +70,8 @@ def read_ratio(table: Table, causes: Causes, cause: str, formula: str | None, ha
     """
     if not causes.competing:
         raise DataError(f"Column {cause!r} has no known failure of another cause, which this method must model too.")
-    terms = read_terms(table.where(causes.failed), f"{formula or 1} + 1")
+    with_intercept = f"{formula or 1} + 1"
+    terms = read_terms(table.where(causes.failed), with_intercept)
     return _on_every_row(_add_independent_columns(terms, _functions_of_time(hazard)), causes)
 
 
@@ -99,6 +100,7 @@ def _functions_of_time(hazard: RiskModel) -> _FailureColumns:
 def _add_independent_columns(terms: Terms, candidates: _FailureColumns) -> Terms:
     """Append each candidate that the terms so far do not span."""
     for name, column in candidates.items():
+        # The cause of interest's columns come first, so a name that is taken belongs to the other causes' hazard.
         label = f"{name} of the other causes" if name in terms.names else name
         matrix = np.column_stack([terms.matrix, column])
         names = [*terms.names, label]

@@ -64,10 +64,14 @@ class _Windows(NamedTuple):
         collapsed: Sequence[int],
         batched: dict[int, int],
     ) -> "_Windows":
-        """`windows` is the shape of the result or the update, of which `window_axes` run within one window.
+        """From the dimension numbers of a gather or a scatter.
 
-        The rest are axes of the operand: those `indexed`, those `collapsed` to one entry, and those `batched` together
-        with an axis of the indices.
+        Args:
+            windows: the shape of the gather's result, or of the scatter's update.
+            window_axes: the axes of that shape that run within one window.
+            indexed: the operand's axes along which the indices place a corner.
+            collapsed: the operand's axes along which a window has one entry, and no axis of its own.
+            batched: for each batch axis of the operand, the matching axis of the indices.
         """
         strides = [math.prod(operand[axis + 1 :]) for axis in range(len(operand))]
         corner_axes = [axis for axis in range(len(windows)) if axis not in window_axes]
@@ -86,7 +90,10 @@ class _Windows(NamedTuple):
         return cls(limits, [strides[axis] for axis in indexed], corners_shape, offsets)
 
     def positions(self, indices: NumPyValue) -> tuple[NumPyValue, NumPyValue]:
-        """Each entry's position once its window is moved inside; and whether it was inside, or None if all were."""
+        """Each entry's position in the flattened operand, with every window clamped to lie inside it.
+
+        Also marks the windows that needed no clamping. That mask is None if none needed it.
+        """
         corners = np.zeros(indices.shape[:-1], np.intp)
         inside = None
         for column, (limit, stride) in enumerate(zip(self.limits, self.strides, strict=True)):
@@ -102,6 +109,7 @@ class _Windows(NamedTuple):
 def _take_along(axis: int, result: Shape, offset_dims: Shape) -> Function:
     """The commonest gather: whole slices at positions along one axis."""
     corner_axes = [each for each in range(len(result)) if each not in offset_dims]
+    # `take` puts the axes of the indices in the place of `axis`. This moves them to where JAX has them.
     order = np.argsort([*offset_dims[:axis], *corner_axes, *offset_dims[axis:]]).tolist()
     return lambda x, indices: x.take(indices[..., 0], axis, mode="clip").transpose(order)
 

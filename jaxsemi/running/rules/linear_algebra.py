@@ -31,12 +31,12 @@ def _dot(
     shape = result.shape
     if not (np.can_cast(left.dtype, result.dtype) and np.can_cast(right.dtype, result.dtype)):
         return None
-    plain = not left_batch and left.dtype == right.dtype == result.dtype and len(left_summed) == 1
-    if plain and len(left.shape) <= 2 and len(right.shape) <= 2:
+    is_one_product = not left_batch and left.dtype == right.dtype == result.dtype and len(left_summed) == 1
+    if is_one_product and len(left.shape) <= 2 and len(right.shape) <= 2:
         flip_left = left_summed[0] != len(left.shape) - 1
         flip_right = right_summed[0] != 0
         return lambda a, b: (a.T if flip_left else a) @ (b.T if flip_right else b)
-    if plain and len(left.shape) == 1 and right_summed[0] == len(right.shape) - 2:
+    if is_one_product and len(left.shape) == 1 and right_summed[0] == len(right.shape) - 2:
         return np.matmul  # a sum over the rows of each of several matrices, without moving them
 
     left_free = [axis for axis in range(len(left.shape)) if axis not in (*left_batch, *left_summed)]
@@ -44,7 +44,7 @@ def _dot(
     rows = _as_matrices(left, [left_batch, left_free, left_summed], result.dtype)
     columns = _as_matrices(right, [right_batch, right_summed, right_free], result.dtype)
     terms = math.prod(left.shape[axis] for axis in left_summed)
-    multiply = np.multiply if terms == 1 else np.matmul
+    multiply = np.multiply if terms == 1 else np.matmul  # with nothing to sum, it is an outer product
     return lambda a, b: multiply(rows(a), columns(b)).reshape(shape)
 
 
@@ -58,6 +58,7 @@ def _for_each(function: Function, rank: int, *stacks: NumPyValue) -> list[NumPyV
 
 
 def _routine(name: str, matrix: NumPyValue) -> Function:
+    """The LAPACK or BLAS routine of this name, in the precision of `matrix`."""
     from scipy.linalg import blas, lapack  # slow to import, and only large systems need it
 
     library = blas if name == "trsm" else lapack
