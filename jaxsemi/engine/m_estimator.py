@@ -18,8 +18,8 @@ from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.zero_weights import moderate
 from jaxsemi.errors import suggestion
-from jaxsemi.running.precision import require_float64
 from jaxsemi.tracing import each_traced, refuse_fixed_overrun
+from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Linearisation, Root, Status, find_root, inverse, invert
 from jaxsemi_kernels.marks import marked
 
@@ -94,10 +94,10 @@ class MEstimator(RootEstimator):
         fallback: bool = True,
         minimum: bool = False,
     ) -> None:
-        require_float64()
         self.equation = as_equation(equation)
-        self.start = flatten(init)
-        self.layout = Layout.of(init)
+        with own_arithmetic():  # one that is built for `fit` needs no 64-bit setting from its caller
+            self.start = flatten(init)
+            self.layout = Layout.of(init)
         self.nuisance = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance)
         self.solve = solve
         self.smooth = smooth

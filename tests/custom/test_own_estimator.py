@@ -173,3 +173,10 @@ def test_the_frame_may_be_called_df(x64):
         js.fit(js.MEstimator(mean, 0.0), df=FRAME),
     ]
     assert_allclose([fit.params.item() for fit in fits], FRAME.y.mean())
+
+
+def test_an_m_estimator_is_built_and_fitted_without_the_64_bit_setting():
+    estimator = js.MEstimator(mean, FRAME.y.mean(), solve=False)
+    assert js.fit(estimator, FRAME).params.item() == FRAME.y.mean()  # which 32 bits would have rounded
+    with pytest.raises(RuntimeError, match="64-bit"):
+        estimator(ARRAYS)
