@@ -37,6 +37,7 @@ from jaxsemi.models.capture_recapture.results import CaptureFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import MissingCause
 from jaxsemi.models.survival.kaplan_meier import KaplanMeierFit
+from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.joint_problem import JointProblem
 from jaxsemi.results.named_vector import ByName
@@ -92,6 +93,10 @@ _CANNOT_REFIT = (
     "This needs a refit, which this fit cannot do: it was pickled by an earlier release, whose estimator does not run "
     "here as it did. Its stored numbers stand. Fit again from the data."
 )
+_NO_CLUSTER_LABELS = (
+    "This fit was pickled by an earlier release, which did not keep the labels of its clusters. So they cannot be "
+    "matched with those of another fit. Fit again from the data."
+)
 _SAME_ANSWER = 1e-6  # relative; well above the solvers' tolerances, and well below any change of method
 
 
@@ -143,7 +148,9 @@ class _SampleReader(pickle.Unpickler):
         if name == "_make_skeleton_class":  # a class that was pickled by value, whose instances follow
             return lambda *arguments: _Unread
         if module == "builtins" and name == "getattr":
-            return _Unread
+            return lambda owner, name: (
+                _Unread() if isinstance(owner, _Unread) or owner is _Unread else getattr(owner, name)
+            )
         if module.partition(".")[0] in _LIBRARIES_OF_LABELS:
             return super().find_class(module, name)
         return _Unread
@@ -194,15 +201,19 @@ class _Methods:
 def _without_estimator(pickled: bytes) -> _OldProblem:
     """Read only how the rows were sampled, and keep the bytes so that `_refitted` can try the rest later."""
     fields = _SampleReader(io.BytesIO(pickled)).load()
-    sample = fields["sample"]
-    if "fingerprint" not in vars(sample):  # the first release's sample, which has no cluster labels either
-        unknown_labels = None if sample.clusters is None else LeftOut(_CANNOT_REFIT)
-        sample = Sample(**vars(sample), cluster_labels=unknown_labels)
     error_sd_se = getattr(fields.get("estimator"), "error_sd_se", None)
     outside_estimates = 0 if error_sd_se is None else np.size(error_sd_se)
-    problem = _OldProblem(sample, "problems" in fields, outside_estimates, reason=_CANNOT_REFIT)
+    problem = _OldProblem(_completed(fields["sample"]), "problems" in fields, outside_estimates, reason=_CANNOT_REFIT)
     problem.pickled = pickled
     return problem
+
+
+def _completed(sample: Sample) -> Sample:
+    """The first release's sample had no fingerprint, and no labels for its clusters."""
+    if "fingerprint" in vars(sample):
+        return sample
+    unknown_labels = None if sample.clusters is None else LeftOut(_NO_CLUSTER_LABELS)
+    return Sample(**vars(sample), cluster_labels=unknown_labels)
 
 
 def _fields(pickled: bytes) -> Options:
@@ -263,6 +274,9 @@ def _from_first_release(kind: type, old: Options) -> Options:
     for field in dataclasses.fields(kind):
         if field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING:
             state.setdefault(field.name, LeftOut(_CANNOT_REFIT))
+    state["problem"].sample = _completed(old["_sample"])  # this copy was read whole, whatever its labels are
+    if issubclass(kind, RatioCurve):
+        del state["bounds"]  # it inherited those of a probability, and never used them
     if issubclass(kind, KaplanMeierFit):
         state["cohort"] = LeftOut(_CANNOT_REFIT, {"labels": pd.Index(["all"], name="group"), "grouped": False})
     if issubclass(kind, CaptureFit):

@@ -128,7 +128,7 @@ FROM_THE_SECOND_RELEASE = {
     "own estimator": own_estimator,
     "stacked": stacked,
     "rich formula": rich_formula,
-    "resampled mixture": lambda: mixture(bootstraps=20),
+    "resampled mixture": lambda: mixture(method="resampled-mean", cluster="family", bootstraps=20),
 }
 EXAMPLES = IN_EVERY_RELEASE | FROM_THE_SECOND_RELEASE
 

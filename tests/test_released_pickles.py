@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -105,6 +106,9 @@ def test_the_first_releases_own_tables_are_todays():
         capture = example_fits.capture()
     assert_allclose(opened(FIRST, "capture").population_interval(), capture.population_interval(), rtol=1e-6)
     assert_allclose(opened(FIRST, "kaplan_meier").survival, example_fits.kaplan_meier().survival)
+    ratio = example_fits.EXAMPLES["hazard ratio"]()
+    assert_allclose(opened(FIRST, "hazard ratio").bands(0.9999), ratio.bands(0.9999), rtol=1e-6)
+    assert ratio.bands(0.9999)["upper"].min() > 1
     assert opened(FIRST, "baseline hazard").bounds == (0, np.inf)
     assert "Events: " in opened(FIRST, "cox").summary()
     gap = opened(FIRST, "mixture").difference("q1", "q2")
@@ -131,6 +135,23 @@ def test_a_fit_whose_estimator_cannot_be_read_keeps_its_numbers(kind):
         assert_has_answers(fit, SECOND, kind)
     with pytest.raises(js.FitError, match=CANNOT):
         fit.bootstrap(2)
+
+
+def test_the_labels_of_a_fit_that_cannot_refit_are_read_whole():
+    days = pd.date_range("2020-01-01", periods=150, tz="Europe/Paris")
+    problem = js.cox(example_fits.trial().set_axis(days), "w", **example_fits.OUTCOME).problem
+    _, [content] = problem.__reduce__()
+    unpickle = sys.modules["jaxsemi.eager.problem"]._unpickle
+    unread = unpickle(content.replace(b"\x03Cox", b"\x03Xxx"))
+    assert not unread.can_refit
+    pd.testing.assert_index_equal(unread.sample.index, days)
+
+
+def test_a_study_that_was_pickled_without_its_origin_can_be_saved(tmp_path):
+    study = js.load_study(FIXTURES / "study-v1")
+    del vars(study)["_origin"]
+    pickle.loads(pickle.dumps(study)).save(tmp_path / "again")
+    pd.testing.assert_frame_equal(js.load_study(tmp_path / "again").summary(), study.summary())
 
 
 def test_a_pickle_opens_before_the_package_is_imported():

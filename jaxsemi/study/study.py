@@ -46,7 +46,8 @@ class Study(Reported):
     n: int
     seed: int
     parameters: Options
-    _origin: _Origin = dataclasses.field(default_factory=lambda: _Origin([], [], {}), kw_only=True)
+    _origin: _Origin = dataclasses.field(default=_Origin([], [], {}), kw_only=True)
+    """A plain default, so that a study that was pickled without this field finds it on the class."""
 
     def save(self, folder: str | os.PathLike) -> None:
         """Write the study in the checkpoint format, to a new folder or to one that holds this same study."""
