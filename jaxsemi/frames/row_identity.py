@@ -21,6 +21,8 @@ _ROWS_INSPECTED = 64  # from the top, to judge whether a column is a measurement
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash: the top byte of a product depends on every bit
 _FEWEST_DISTINCT = 8  # values that make a match telling; eight bytes do not agree by chance
+_CONTINUOUS = 0.8  # of the distinct bytes that distinct values would give; a column with fewer has many ties
+_BYTES = 256
 
 
 class Digest(NamedTuple):
@@ -87,3 +89,13 @@ def why_not_the_same_rows(
         return f"column {differing[0]!r} differs on those rows"
     some_column_varies = any(np.ptp(first[name].cells) or np.ptp(second[name].cells) for name in equal)
     return None if some_column_varies else "no column that they share shows those to be the same rows"
+
+
+def without_discrete_columns(digests: Fingerprint) -> Fingerprint:
+    """Those that may leave the user's machine. From a column with few values, each row's could be read back."""
+    return {name: digest for name, digest in digests.items() if _is_continuous(digest)}
+
+
+def _is_continuous(digest: Digest) -> bool:
+    bytes_if_all_differ = _BYTES * (1 - (1 - 1 / _BYTES) ** len(digest.cells))
+    return digest.irregular and len(np.unique(digest.cells)) >= _CONTINUOUS * bytes_if_all_differ

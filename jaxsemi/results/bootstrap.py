@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jaxsemi.frames.sample import Sample
 from jaxsemi.results.delta import OfVector
 from jaxsemi.results.refittable import Refittable
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.results.saved.saveable import Saveable
 from jaxsemi.tracing.settings import own_arithmetic
 
 # Resamples are refitted side by side, in batches small enough to stay in the processor's cache.
@@ -68,7 +70,7 @@ def transformed(draws: Float[np.ndarray, "b p"], transforms: Sequence[OfVector])
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Bootstrap(Reported):
+class Bootstrap(Reported, Saveable):
     """A fit's estimates over resamples.
 
     Attributes:
@@ -81,6 +83,8 @@ class Bootstrap(Reported):
     estimates: pd.DataFrame
     failed: int
     _method: str
+
+    _essential: ClassVar[frozenset[str]] = frozenset({"params", "estimates"})
 
     @classmethod
     def of(cls, method: str, params: pd.Series, draws: Float[np.ndarray, "b p"]) -> "Bootstrap":

@@ -267,7 +267,9 @@ class Fit(Summarised, Saveable):
             except FitError as refusal:
                 warn(f"No test of {term!r}. {refusal}")
                 tests[term] = HypothesisTest(np.nan, len(names), np.nan)
-        return pd.DataFrame(tests.values(), pd.Index(list(tests), name="term"), HypothesisTest._fields)
+        return pd.DataFrame(
+            tests.values(), pd.Index(list(tests), name="term", tupleize_cols=False), HypothesisTest._fields
+        )
 
     def _names_by_term(self) -> dict[Label, list[Label]]:
         """The parameters of each term to test. The intercept is left out, and so is a total such as N."""

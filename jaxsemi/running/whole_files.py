@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,9 +16,12 @@ def written_whole(path: Path, *, only_if_new: bool = False) -> Iterator[BinaryIO
     If anything fails, a file that was at `path` is still there. With `only_if_new`, such a file is kept in any case,
     and `FileExistsError` raised.
     """
+    path = Path(os.path.realpath(path))  # a symbolic link stays, and its target is replaced
     unfinished = path.parent / f".{uuid.uuid4().hex}.partial"
     try:
         with unfinished.open("wb") as file:
+            with contextlib.suppress(OSError):  # there is no earlier file, or this file system has no permissions
+                shutil.copymode(path, unfinished)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -11,6 +11,7 @@ import jaxsemi as js
 from jaxsemi.frames.sample import Units
 from jaxsemi.results.fit import Joint
 from jaxsemi.results.hypothesis import HypothesisTest, effective_units, false_rejections
+from tests import example_fits
 
 NAMES = list("abcdefgh")
 DF = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 8)), columns=NAMES)
@@ -73,3 +74,10 @@ def test_series_and_frames_are_read_by_name():
 
 def test_a_test_prints_rounded_and_keeps_a_tiny_pvalue():
     assert str(HypothesisTest(200 / 3, 2, 3.33824e-15)) == "HypothesisTest(statistic=66.6667, df=2, pvalue=3.338e-15)"
+
+
+def test_each_point_of_several_curves_is_a_term():
+    curves = example_fits.kaplan_meier(by="arm")
+    table = curves.test_terms()
+    assert list(table.index) == list(curves.params.index)
+    np.testing.assert_allclose(table["statistic"], (curves.params / curves.se) ** 2)

@@ -19,7 +19,7 @@ from jaxsemi.models.mixture.estimators import Mixture
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums
 from jaxsemi.models.mixture.life_tables import years_lived
-from jaxsemi.models.mixture.resampling import LARGEST_SEED, ResampledMixture
+from jaxsemi.models.mixture.resampling import LARGEST_SEED, RESAMPLED, ResampledMixture
 from jaxsemi.results import zero_se
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit, distrust, joint_of, mapped, zero_se_units
@@ -76,7 +76,9 @@ class MixtureFit(RiskCurves):
 
     def difference(self, first: Label, second: Label = None) -> CurveFit:
         """F of one population minus F of another, by time; or these curves minus those of another fit."""
-        if second is None or not self.problem.can_refit:
+        # The fit's covariance gives the same answer as a refit, unless it comes from a resampling method's bootstrap.
+        by_covariance = not self.problem.can_refit and self.diagnostics["method"] not in RESAMPLED
+        if second is None or by_covariance:
             return super().difference(first, second)
         times = self.cdf.index
         coefficients = indicator(self, first) - indicator(self, second)

@@ -37,6 +37,8 @@ def _array_name(position: int) -> str:
 def write_archive(path: str | os.PathLike, archive: Archive) -> None:
     header = {"signature": _SIGNATURE, "format": FORMAT, "arrays": len(archive.arrays), "document": archive.document}
     target = local_folder(path)
+    if os.fspath(path).endswith(("/", os.sep)) or (target.exists() and not target.is_file()):
+        raise ValueError(f"A fit is saved as one plain file, which {os.fspath(path)!r} is not. Name a file.")
     try:
         with (
             written_whole(target) as file,

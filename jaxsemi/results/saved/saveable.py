@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from jaxsemi.engine.freedom import Leverage
 from jaxsemi.errors import warn
-from jaxsemi.frames.row_identity import Digest
+from jaxsemi.frames.row_identity import Digest, without_discrete_columns
 from jaxsemi.frames.sample import Sample
 from jaxsemi.results import scales
 from jaxsemi.results.freedom import FitLeverage, Freedom
@@ -125,6 +125,10 @@ def _result(classes: list[str], attributes: dict[str, Any]) -> Saveable:
     return result
 
 
+def _sample_parts(sample: Sample) -> dict[str, Any]:
+    return vars(sample) | {"fingerprint": without_discrete_columns(sample.fingerprint)}
+
+
 def _scale_parts(function: FunctionType) -> dict[str, str]:
     if function not in _SCALES.values():
         raise NoCodecError(f"the function {function.__name__}")
@@ -135,12 +139,7 @@ _CODECS = [
     Codec("result", Saveable, _result_parts, _result, shared=True),
     record("problem", NoProblem, "sample is_joint outside_estimates estimates_a_total reason"),
     Codec("left out", LeftOut, LeftOut.parts, LeftOut),
-    record(
-        "sample",
-        Sample,
-        "index used weights frequencies clusters cluster_name rows_read cluster_labels fingerprint",
-        shared=True,
-    ),
+    Codec("sample", Sample, _sample_parts, Sample, shared=True),
     record("column digest", Digest, "cells irregular"),
     record("uncertainty", Joint, "cov influence freedom"),
     record("freedom", Freedom, "parts copies"),

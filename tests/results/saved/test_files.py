@@ -212,3 +212,35 @@ def test_a_nuisance_fit_that_is_found_on_demand_is_saved_or_its_failure_is(tmp_p
     assert loaded.nuisance["later"].params.equals(fit.params)
     with pytest.raises(js.FitError, match="No root"):
         loaded.nuisance["failing"]
+
+
+def test_the_file_has_no_trace_of_a_discrete_column_and_its_fit_still_joins(tmp_path):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"hiv": rng.integers(2, size=200), "age": rng.integers(40, 80, 200), "y": rng.normal(size=200)})
+    fit = js.m_estimate(lambda theta, row: row["y"] - theta, df, 0.0)
+    loaded = reloaded(fit, tmp_path)
+    assert set(fit.problem.sample.fingerprint) == {"y", "hiv", "age"}
+    assert list(loaded.problem.sample.fingerprint) == ["y"]
+    np.testing.assert_allclose(js.joint({"a": fit, "b": loaded}).cov, fit.cov.iloc[0, 0])
+
+
+def test_saving_over_a_file_keeps_its_permissions_and_its_links(tmp_path):
+    private = tmp_path / "private.fit"
+    private.touch(0o600)
+    (tmp_path / "link.fit").symlink_to(private)
+    mean_fit().save(tmp_path / "link.fit")
+    assert private.stat().st_mode & 0o777 == 0o600
+    assert js.load_fit(private).params.equals(mean_fit().params)
+
+
+def test_a_folder_is_no_place_for_a_fit(tmp_path):
+    for path in (tmp_path, f"{tmp_path}/new/"):
+        with pytest.raises(ValueError, match="Name a file"):
+            mean_fit().save(path)
+
+
+def test_a_bootstrap_is_saved_with_its_draws(tmp_path):
+    draws = mean_fit().bootstrap(20)
+    loaded = reloaded(draws, tmp_path)
+    pd.testing.assert_frame_equal(loaded.estimates, draws.estimates)
+    assert repr(loaded) == repr(draws)
