@@ -2,7 +2,8 @@
 
 A pickle names each class by its module, so `install` makes the old names lead to today's classes.
 
-- A fit of the second release, commit `117b0a7`, refits as it did.
+- A fit of the second release, commit `117b0a7`, refits as it did, unless it holds a function of the user's that
+  now traces differently. It then says that it cannot.
 - A fit of the first release, commit `42fabc6`, has its stored numbers. A covariance or nuisance fit that was left to be
   found on demand is still found, if today's estimator reproduces the stored estimates. Other refits raise a `FitError`.
 """

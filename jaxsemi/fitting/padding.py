@@ -58,10 +58,14 @@ def padded_rows(data: Data, sample: Sample, paddable: bool) -> tuple[Tree, Sampl
 
 def _pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     """Extend with `fill`, or with copies of the last row, which is valid and keeps sorted rows sorted."""
-    padded = _aligned((size, *values.shape[1:]), values.dtype, by_column=np.isfortran(values))
+    padded = _aligned((size, *values.shape[1:]), values.dtype, by_column=_is_stored_by_column(values))
     padded[: len(values)] = values
     padded[len(values) :] = values[-1] if fill is None else fill
     return padded
+
+
+def _is_stored_by_column(values: np.ndarray) -> bool:
+    return values.flags.f_contiguous and not values.flags.c_contiguous  # a vector is both
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype, by_column: bool) -> np.ndarray:
@@ -78,7 +82,7 @@ class _Transposed(eqx.Module):
 
 def as_stored(data: Data) -> Tree:
     """Wrap the matrices that are stored by column, so that they enter a program without a copy."""
-    return jax.tree.map(lambda column: _Transposed(column.T) if np.isfortran(column) else column, data)
+    return jax.tree.map(lambda column: _Transposed(column.T) if _is_stored_by_column(column) else column, data)
 
 
 def from_stored(data: Data) -> Tree:
