@@ -21,6 +21,7 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.wrapper import Wrapper
 from jaxsemi.errors import whole_number
 from jaxsemi_kernels import Status
+from jaxsemi_kernels.marks import replicate_seed
 
 _MOST_FAILED = 0.1
 """The share of resamples that may fail. Those are the extreme ones, so the rest understate the spread."""
@@ -95,10 +96,13 @@ class Bootstrapped(Wrapper):
         return dataclasses.replace(solution, cov=cov, influence=plain.influence, diagnostics=diagnostics)
 
     def _key(self, plain: Solution) -> Key[Array, ""]:
-        """Digits of the estimate join the seed, so that the replicates of a study do not share their resamples."""
+        """A second number joins the seed, so that data sets do not share their resamples.
+
+        In a study it comes from the replicate's key. Elsewhere there is none, and digits of the estimate serve.
+        """
         total = jnp.nan_to_num(stop_gradient(jnp.nansum(plain.estimate)))
         digits = (total * 1e6 % 2**31).astype(jnp.uint32)
-        return jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), digits)
+        return jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), replicate_seed(default=digits))
 
     def _resampled_estimates(self, data: Data, sampling: Sampling, key: Key[Array, ""]) -> Float[Array, "b p"]:
         bound = self.estimator.bound(sampling)

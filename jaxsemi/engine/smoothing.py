@@ -24,6 +24,7 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.softening import Smoothing, through_jumps
 from jaxsemi_kernels import Root, Status, eigh, invert
 from jaxsemi_kernels.marks import marked
+from jaxsemi_kernels.shortcuts import without_shortcuts
 
 _MISSED_BY_AUTODIFF = 0.01
 """An equation is smoothed if jumps make up more of its change. The share is about the error in its exact slope."""
@@ -121,6 +122,7 @@ class _Local(NamedTuple):
     finite_share: Float[Array, ""]
 
 
+@without_shortcuts()  # it reads the trace for jumps, and a shortcut's condition would look like one
 def smoothed_root(
     equation: Equation,
     layout: Layout,

@@ -17,7 +17,7 @@ from jaxtyping import Array, Int
 from jaxsemi.aliases import Data, Function, Tree
 from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study import plan
-from jaxsemi.study.design import PureFit, study_settings
+from jaxsemi.study.design import study_settings
 from jaxsemi.study.program import Outcome, Program, Results
 
 Chunks = Int[Array, "chunks size"]
@@ -77,7 +77,7 @@ def single_program(program: Program, replicates: Chunks, chunks_needed: Int[Arra
         # compute an event time afresh for each use, and round it differently, so that it no longer ties with itself.
         # An `optimization_barrier` will not do: JAX 0.10 drops it too early.
         data = lax.cond(position < chunks_needed, generate, no_data, numbers)
-        return jax.vmap(lambda one: program.results(_as_generated(one)))(data)
+        return jax.vmap(lambda one, number: program.results(_as_generated(one), number))(data, numbers)
 
     return _map_chunks(run_chunk, (jnp.arange(len(replicates)), replicates), chunks_needed)
 
@@ -94,32 +94,33 @@ def _generate(program: Program, replicates: Chunks, chunks_needed: Int[Array, "1
     return _map_chunks(jax.vmap(one), replicates, chunks_needed[0])
 
 
-def _fit(labelled_fit: tuple[str, PureFit], data: Data, chunks_needed: Int[Array, "1"]) -> Outcome:
-    label, fit = labelled_fit
-    return _map_chunks(jax.vmap(functools.partial(Outcome.of, label, fit)), data, chunks_needed[0])
+def _fit(program: Program, data: Data, replicates: Chunks, chunks_needed: Int[Array, "1"]) -> list[Outcome]:
+    return _map_chunks(lambda chunk: jax.vmap(program.outcomes)(*chunk), (data, replicates), chunks_needed[0])
 
 
 class SeparatePrograms:
     """A program for the generator and one for each estimator.
 
-    They compile side by side, and studies whose data have one shape share an estimator's. The arrays given here serve
-    only for their shapes.
+    They compile side by side, and studies whose data have one shape share an estimator's. Only the types of the arrays
+    are given here.
     """
 
-    def __init__(self, program: Program, replicates: Chunks, chunks_needed: Int[Array, "1"]) -> None:
-        generate = compiled_for(_generate, "study", program._replace(estimators=()), replicates.shape)
-        data_shapes, _ = generate.func.eval_shape(*generate.args, replicates, chunks_needed)
-        leaves, structure = jax.tree.flatten(data_shapes)
+    def __init__(self, program: Program, replicates: jax.ShapeDtypeStruct, chunks_needed: jax.ShapeDtypeStruct) -> None:
+        generator = program._replace(estimators=(), quick=False)
+        generate = compiled_for(_generate, "study", generator, replicates.shape)
+        data, _ = generate.func.eval_shape(*generate.args, replicates, chunks_needed)
+        leaves, structure = jax.tree.flatten(data)
         shape_key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        fits = [compiled_for(_fit, "study", labelled_fit, shape_key) for labelled_fit in program.estimators]
+        alone = [program.with_only(label).without_generator() for label in program.labels]
+        fits = [compiled_for(_fit, "study", each, shape_key) for each in alone]
 
-        def compile_one(bound: Any, inputs: Tree) -> Function:
+        def compile_one(bound: Any, *inputs: Tree) -> Function:
             with study_settings():  # each thread has its own
-                return functools.partial(compile_now(bound, inputs, chunks_needed), *bound.args)
+                return functools.partial(compile_now(bound, *inputs, replicates, chunks_needed), *bound.args)
 
         with ThreadPoolExecutor(plan.core_count()) as threads:
-            compiling_fits = [threads.submit(compile_one, fit, data_shapes) for fit in fits]
-            compiling_generator = threads.submit(compile_one, generate, replicates)
+            compiling_fits = [threads.submit(compile_one, fit, data) for fit in fits]
+            compiling_generator = threads.submit(compile_one, generate)
             try:
                 self._fits = [future.result() for future in compiling_fits]
                 self._generate = compiling_generator.result()
@@ -128,4 +129,4 @@ class SeparatePrograms:
 
     def __call__(self, replicates: Chunks, chunks_needed: Int[Array, "1"]) -> Results:
         data, columns = self._generate(replicates, chunks_needed)
-        return [fit(data, chunks_needed) for fit in self._fits], columns
+        return [outcome for fit in self._fits for outcome in fit(data, replicates, chunks_needed)], columns

@@ -1,9 +1,8 @@
-"""Run a study's compiled program on all of this process's devices, in chunks that fit their memory."""
+"""A study's program, compiled for one width of chunk, on all of this process's devices."""
 
-import contextlib
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,32 +15,13 @@ from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.chunked import Chunks, SeparatePrograms, compile_now, single_program
 from jaxsemi.study.design import study_settings
-from jaxsemi.study.job import Capacity, Job
-from jaxsemi.study.program import Program, Results
+from jaxsemi.study.program import Program, Replicates, Results
 
 CHUNKS_PER_TASK = 8
 """So many chunks run in one call on each device, so that Python's share of the time is small."""
 _MOST_ROWS_PER_TASK = 1_000_000
 """Separate programs hold a whole task's data in memory, so with large samples a task gets fewer chunks."""
-_SHRINK_MARGIN = 0.9
-"""Memory is not quite proportional to the chunk size and every try is compiled, so aim a little under the limit."""
 _BY_DEVICE = PartitionSpec("devices")
-
-
-@contextlib.contextmanager
-def advising_on_memory(chunk_size: int) -> Iterator[None]:
-    """Turn Python's or XLA's report that memory ran out into one that says what to change."""
-    try:
-        yield
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        xla_ran_out = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
-        if not (isinstance(error, MemoryError) or xla_ran_out):
-            raise
-        if chunk_size > 1:
-            advice = "Pass a smaller chunk_size, or a memory_limit in bytes"
-        else:
-            advice = "No chunk is smaller, so lower n or use a larger machine"
-        raise MemoryError(f"The study ran out of memory with chunk_size={chunk_size}. {advice}.") from error
 
 
 def _mesh(devices: plan.Devices) -> Mesh:
@@ -64,126 +44,89 @@ def _on_every_device(
     return sharded(replicates, chunks_needed)
 
 
-def _sharded_array(parts: Sequence[np.ndarray], devices: plan.Devices) -> Array:
-    """The parts joined along their first axis, each lying on its own device."""
-    placed = [jax.device_put(part, device) for part, device in zip(parts, devices, strict=True)]
-    if len(placed) == 1:
-        return placed[0]
-    rows, *other_axes = parts[0].shape
-    sharding = NamedSharding(_mesh(devices), _BY_DEVICE)
-    return jax.make_array_from_single_device_arrays((len(parts) * rows, *other_axes), sharding, placed)
+class DeviceProgram:
+    """Runs a JAX generator and the compiled estimators, a task at a time. Threads may share it.
 
+    Args:
+        as_one: compile a single program. Separate ones compile sooner, but cannot be sharded or sized to a memory.
+    """
 
-class DeviceRunner:
-    """Runs a JAX generator and the compiled estimators, a task at a time. Threads may share it."""
-
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self._program = job.program.compiled_part()
-        self._devices, device_memory = plan.hardware()
-        self._on_accelerator = device_memory is not None and not job.program.runs_python
-        memory_limit = job.memory_limit or device_memory
-        # Separate programs compile sooner, but a single one is easier to fit into a given memory and to shard.
-        self._uses_single_program = memory_limit is not None or len(self._devices) > 1
-        self._separate_programs: SeparatePrograms | None = None
+    def __init__(self, program: Program, devices: plan.Devices, chunk_size: int, *, as_one: bool) -> None:
+        self.chunk_size = chunk_size
+        self._program = program
+        self._devices = devices
+        self._as_one = as_one
+        self._task: Function | None = None
         self._compile_lock = threading.Lock()
-        self._compiled = False
-
-        self.chunk_size = job.chunk_size or plan.cpu_chunk_size(job.program)
-        tasks_at_once = plan.thread_count()
-        if memory_limit is not None:
-            with study_settings():
-                if self._on_accelerator and job.chunk_size is None:
-                    self.chunk_size = self._chunk_size_up_to(plan.replicates_that_fit(self._program, memory_limit))
-                tasks_at_once = self._shrink_chunk_to_fit(memory_limit)
-        self._task_slots = threading.Semaphore(tasks_at_once)
+        self._chunks_per_task = CHUNKS_PER_TASK
+        if not as_one:
+            self._chunks_per_task = min(max(1, _MOST_ROWS_PER_TASK // (chunk_size * program.n)), CHUNKS_PER_TASK)
 
     @property
-    def capacity(self) -> Capacity:
-        return Capacity(self.chunk_size * len(self._devices), self._on_accelerator)
+    def task_size(self) -> int:
+        """The most replicates of one call."""
+        return len(self._devices) * self._chunks_per_task * self.chunk_size
 
-    @property
-    def chunks_per_task(self) -> int:
-        """How many chunks each device runs in one compiled call."""
-        if self._uses_single_program:
-            return CHUNKS_PER_TASK
-        rows_per_chunk = self.chunk_size * self._program.n
-        return min(max(1, _MOST_ROWS_PER_TASK // rows_per_chunk), CHUNKS_PER_TASK)
-
-    def compile(self) -> None:
-        """The first thread to call this compiles, by running no replicates. The others wait for it."""
+    def compile(self) -> Function:
+        """The first thread to call this compiles. The others wait for it."""
         with self._compile_lock:
-            if not self._compiled:
-                self.run(range(0))
-                self._compiled = True
+            if self._task is None:
+                with study_settings():
+                    if self._as_one:
+                        self._task = self._single_program()
+                        compile_now(self._task, *self._argument_types())
+                    else:
+                        self._task = SeparatePrograms(self._program, *self._argument_types())
+            return self._task
 
-    def run(self, replicates: range) -> Results:
-        """One task. The results are NumPy arrays with a row for each replicate."""
+    def executable(self) -> jax.stages.Compiled:
+        """The single program, for what the compiler can tell of it."""
         with study_settings():
-            arguments = self._arguments(replicates)
-            task = self._task_function(arguments)
-            with self._task_slots:
-                padded = jax.block_until_ready(task(*arguments))
-        return self._without_padding(padded, replicates)
+            return compile_now(self._single_program(), *self._argument_types())
 
-    def _task_function(self, arguments: tuple[Chunks, Array]) -> Function:
-        if self._uses_single_program:
-            return self._single_program()
-        if self._separate_programs is None:
-            self._separate_programs = SeparatePrograms(self._program, *arguments)
-        return self._separate_programs
+    def working_bytes(self) -> int:
+        """A task's memory on each device, by the compiler's count."""
+        analysis: Any = self.executable().memory_analysis()  # JAX promises no type
+        return max(1, analysis.temp_size_in_bytes)
+
+    def run(self, replicates: Replicates) -> Results:
+        """One task. The results are NumPy arrays with a row for each replicate."""
+        task = self.compile()
+        shares = self._share_of_each_device(replicates)
+        # The padding repeats a replicate, so that it never holds up a chunk that would have finished without it.
+        numbers = np.full((len(shares), self._chunks_per_task * self.chunk_size), replicates[-1], np.uint32)
+        for row, share in zip(numbers, shares, strict=True):
+            row[: len(share)] = share
+        chunks_needed = np.array([math.ceil(len(share) / self.chunk_size) for share in shares])
+        with study_settings():
+            arguments = jax.device_put((numbers.reshape(-1, self.chunk_size), chunks_needed), self._sharding())
+            padded = task(*arguments)
+
+        def without_padding(by_chunk: Array) -> np.ndarray:
+            by_device = np.asarray(by_chunk).reshape(*numbers.shape, *by_chunk.shape[2:])
+            return np.concatenate([rows[: len(share)] for rows, share in zip(by_device, shares, strict=True)])
+
+        return jax.tree.map(without_padding, padded)
 
     def _single_program(self) -> Function:
         return compiled_for(_on_every_device, "study", (self._program, self._devices), self.chunk_size)
 
-    def _share_of_each_device(self, replicates: range) -> list[range]:
+    def _sharding(self) -> jax.sharding.Sharding:
+        """Each device gets an equal part of an array's first axis."""
+        if len(self._devices) == 1:
+            return jax.sharding.SingleDeviceSharding(self._devices[0])
+        return NamedSharding(_mesh(self._devices), _BY_DEVICE)
+
+    def _argument_types(self) -> Sequence[Any]:
+        """Of each device's replicate numbers, padded to a whole task; and of how many of those chunks it must run."""
+        devices = len(self._devices)
+        sharding = self._sharding()
+        return (
+            jax.ShapeDtypeStruct((devices * self._chunks_per_task, self.chunk_size), np.uint32, sharding=sharding),
+            jax.ShapeDtypeStruct((devices,), np.int64, sharding=sharding),
+        )
+
+    def _share_of_each_device(self, replicates: Replicates) -> list[Replicates]:
         """Whole chunks for each device, as evenly as can be. The last shares may be short or empty."""
-        chunks_each = max(1, math.ceil(len(replicates) / self.capacity.replicates_at_once))
-        size = chunks_each * self.chunk_size
+        size = self.chunk_size * math.ceil(len(replicates) / (self.chunk_size * len(self._devices)))
         return [replicates[k * size : (k + 1) * size] for k in range(len(self._devices))]
-
-    def _arguments(self, replicates: range) -> tuple[Chunks, Int[Array, " devices"]]:
-        """Each device's replicate numbers, padded to a whole task, and how many of those chunks it must run."""
-        shares = self._share_of_each_device(replicates)
-        offsets = np.arange(self.chunks_per_task * self.chunk_size, dtype=np.uint32).reshape(-1, self.chunk_size)
-        numbers = [share.start + offsets for share in shares]
-        chunks_needed = [np.array([math.ceil(len(share) / self.chunk_size)]) for share in shares]
-        return _sharded_array(numbers, self._devices), _sharded_array(chunks_needed, self._devices)
-
-    def _without_padding(self, padded: Results, replicates: range) -> Results:
-        rows_per_device = self.chunks_per_task * self.chunk_size
-        shares = self._share_of_each_device(replicates)
-        wanted = np.concatenate([k * rows_per_device + np.arange(len(share)) for k, share in enumerate(shares)])
-
-        def wanted_rows(by_chunk: Array) -> np.ndarray:
-            by_replicate = np.asarray(by_chunk).reshape(-1, *by_chunk.shape[2:])
-            return by_replicate[wanted]
-
-        return jax.tree.map(wanted_rows, padded)
-
-    def _chunk_size_up_to(self, most: int) -> int:
-        """An accelerator's chunks are so large that padding the last one would waste much of the work."""
-        if not self._on_accelerator:
-            return most
-        return plan.even_chunk_size(most, self._job.run_lengths, len(self._devices) * self._job.processes)
-
-    def _shrink_chunk_to_fit(self, memory_limit: float) -> int:
-        """Lower `chunk_size` until a task's working memory fits, and return how many tasks fit at once."""
-        while True:
-            needed = self._bytes_per_task()
-            if needed <= memory_limit:
-                return int(memory_limit // needed)
-            if self.chunk_size == 1:
-                raise ValueError(
-                    f"One replicate needs {needed:,} bytes, which is over memory_limit ({memory_limit:,.0f})."
-                )
-            smaller = int(_SHRINK_MARGIN * self.chunk_size * memory_limit / needed)
-            self.chunk_size = self._chunk_size_up_to(max(1, smaller))
-
-    def _bytes_per_task(self) -> int:
-        """A task's working memory, by the compiler's count. CPU devices share the host's, so theirs is added up."""
-        with advising_on_memory(self.chunk_size):
-            executable = compile_now(self._single_program(), *self._arguments(range(0)))
-        analysis: Any = executable.memory_analysis()  # JAX promises no type
-        per_device = max(1, analysis.temp_size_in_bytes)
-        return per_device if self._on_accelerator else per_device * len(self._devices)

@@ -77,7 +77,7 @@ class _Processes(Workers):
         pool = pool_of(executor)
         self.slots = pool.slots
         self._executor = pool.executor
-        self._packed_job = worker.pack(job._replace(processes=pool.processes))
+        self._packed_job = worker.pack(job)
         self._key = hashlib.sha256(self._packed_job).hexdigest()
         sent = [self._executor.submit(worker.work, self._key, self._packed_job, None) for _ in range(pool.processes)]
         first_reply = next(futures.as_completed(sent))
@@ -110,12 +110,13 @@ class _BlockQueue:
 
     def __init__(self, runs: Sequence[range], capacity: Capacity, start_with_whole_tasks: bool) -> None:
         self._runs = deque(runs)
-        self._smallest = capacity.replicates_at_once
-        chunks_per_task = 1 if capacity.on_accelerator else CHUNKS_PER_TASK
-        task_size = self._smallest * chunks_per_task
+        self._smallest = 1 if capacity.runs_python else capacity.replicates_at_once
+        task_size = capacity.replicates_at_once * (1 if capacity.on_accelerator else CHUNKS_PER_TASK)
+        # Plain Python takes most of the time, and is shared out among workers more evenly in short blocks.
+        unit = CHUNKS_PER_TASK if capacity.runs_python else task_size
         total = sum(map(len, runs))
-        self._largest = task_size * max(1, total // (task_size * _BLOCKS_PER_STUDY))
-        self._size = task_size if start_with_whole_tasks else self._smallest
+        self._largest = unit * max(1, total // (unit * _BLOCKS_PER_STUDY))
+        self._size = unit if start_with_whole_tasks else self._smallest
 
     def __bool__(self) -> bool:
         return bool(self._runs)

@@ -22,6 +22,7 @@ from jaxsemi.tracing import Identified, is_foreign, trace_now
 from jaxsemi.tracing.flow import downstream
 from jaxsemi.tracing.jaxprs import Jaxpr
 from jaxsemi.tracing.steps import flatten_program
+from jaxsemi_kernels.shortcuts import UncheckedShortcut, taking_shortcuts
 
 _DRAWS_COMPARED = 20
 """A sound generator of a few discrete values may give one frame twice, but hardly this often."""
@@ -89,8 +90,12 @@ def _identified_as_frame(as_frame: Function, example: Data) -> Identified:
 
 
 def _identified_estimator(label: str, fit: PureFit, example: Data) -> Identified:
+    """It is known by its trace with shortcuts, which is far shorter and still tells any two estimators apart."""
+    solution = partial(checked_solution, label, fit)
     with _tracing(f"the estimator {label!r}"):
-        return Identified.of(fit, *trace_now(partial(checked_solution, label, fit), example))
+        with contextlib.suppress(UncheckedShortcut), taking_shortcuts():
+            return Identified.of(fit, *trace_now(solution, example))
+        return Identified.of(fit, *trace_now(solution, example))
 
 
 @contextlib.contextmanager

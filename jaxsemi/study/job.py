@@ -11,20 +11,16 @@ class Job(NamedTuple):
 
     Attributes:
         true_names: the names of the true parameters.
-        run_lengths: the length of each run of consecutive replicates that is still to do.
-        processes: how many processes share those runs.
     """
 
     program: Program
     true_names: tuple[str, ...]
     chunk_size: int | None
     memory_limit: float | None
-    run_lengths: tuple[int, ...]
-    processes: int = 1
 
     def paired_with_truth(self, names: ParameterNames) -> ParameterNames:
         """The names that the estimators' parameters have in the study, given those that they gave themselves."""
-        labels = [label for label, _ in self.program.estimators]
+        labels = self.program.labels
         return [name_parameters(label, own, self.true_names) for label, own in zip(labels, names, strict=True)]
 
 
@@ -34,10 +30,12 @@ class Capacity(NamedTuple):
     Attributes:
         replicates_at_once: one chunk on each of its devices. A block that is no multiple of this is padded.
         on_accelerator: whether its chunks are sized to fill an accelerator's memory, and so are very large.
+        runs_python: whether plain Python runs too, which may be so slow that a block must be shorter than a chunk.
     """
 
     replicates_at_once: int
     on_accelerator: bool
+    runs_python: bool
 
 
 class Result(NamedTuple):

@@ -2,23 +2,25 @@
 
 import math
 import os
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxsemi.study.design import PureFit
+from jaxsemi.study.design import PureFit, study_settings
 from jaxsemi.study.program import Program
 from jaxsemi.tracing import trace_now
 from jaxsemi.tracing.flow import last_reads, links, variables
 from jaxsemi.tracing.jaxprs import Atom, Jaxpr, inner_programs
+from jaxsemi_kernels.lanes import LANES
 
 Devices: TypeAlias = tuple[Any, ...]
 """The items are `jax.Device`, which a type checker cannot see."""
 
 _CPU_CHUNK_ROWS = 8_000
 """Few enough for a chunk's arrays to stay in cache: a column takes 64 kB."""
+_MOST_ROWS_FOR_LANES = 2_000
+"""Up to this sample size, a chunk that fills the kernels' lanes gains more than it loses by leaving the cache."""
 _LARGEST_CPU_CHUNK = 64
 """Every replicate of a chunk iterates until the slowest has converged, and a short study pads a whole chunk."""
 _LARGEST_ACCELERATOR_CHUNK = 65_536
@@ -31,10 +33,8 @@ _ASSUMED_DEVICE_BYTES = 2**33
 """8 GiB, for an accelerator that does not report its memory."""
 _DEVICE_SHARE = 0.5
 """The share of an accelerator's memory to fill. The rest is for arguments and results, which the compiler omits."""
-_MOST_PADDING = 0.09
-"""As a share of the replicates. The manual promises under 10%."""
-_SHRINK_STEP = 0.97
-"""Small steps pass over few good chunk sizes, and still cross the whole range in some hundred tries."""
+_LARGEST_SIDE_CHUNK = 1024
+"""For a second pass, which has few replicates; and beside plain Python, which is handed each replicate's data."""
 
 
 class Hardware(NamedTuple):
@@ -42,6 +42,10 @@ class Hardware(NamedTuple):
 
     devices: Devices
     accelerator_memory: float | None
+
+    @property
+    def has_accelerators(self) -> bool:
+        return self.accelerator_memory is not None
 
 
 def hardware() -> Hardware:
@@ -61,9 +65,7 @@ def core_count() -> int:
 
 def thread_count() -> int:
     """XLA does not spread such small work over cores by itself, but it releases the interpreter lock."""
-    if hardware().accelerator_memory is None:
-        return _THREADS_PER_CORE * core_count()
-    return _ACCELERATOR_THREADS
+    return _ACCELERATOR_THREADS if hardware().has_accelerators else _THREADS_PER_CORE * core_count()
 
 
 def _work_varies(fit: PureFit) -> bool:
@@ -73,10 +75,13 @@ def _work_varies(fit: PureFit) -> bool:
     return getattr(estimator, "uneven", False)
 
 
-def cpu_chunk_size(program: Program) -> int:
-    if program.runs_python or any(_work_varies(fit) for _, fit in program.estimators):
+def _cpu_chunk_size(program: Program) -> int:
+    if any(_work_varies(fit) for _, fit in program.estimators):
         return 1
-    return min(max(1, _CPU_CHUNK_ROWS // program.n), _LARGEST_CPU_CHUNK)
+    within_cache = min(max(1, _CPU_CHUNK_ROWS // program.n), _LARGEST_CPU_CHUNK)
+    if within_cache < LANES:
+        return LANES if program.n <= _MOST_ROWS_FOR_LANES else within_cache
+    return within_cache // LANES * LANES
 
 
 def _bytes(variable: Atom) -> int:
@@ -103,22 +108,21 @@ def _peak_bytes(trace: Jaxpr) -> int:
     return peak
 
 
-def replicates_that_fit(program: Program, memory: float) -> int:
+def bytes_per_replicate(program: Program) -> int:
     """Judged from a trace, so that the study is compiled only at its final chunk size."""
-    trace, _ = trace_now(lambda replicate: program.results(program.data(replicate)), np.uint32(0))
-    bytes_each = max(1, _peak_bytes(trace))
-    return max(1, min(_LARGEST_ACCELERATOR_CHUNK, int(memory // bytes_each)))
+    with study_settings():
+        trace, _ = trace_now(lambda replicate: program.results(program.data(replicate), replicate), np.uint32(0))
+    return max(1, _peak_bytes(trace))
 
 
-def even_chunk_size(most: int, run_lengths: Sequence[int], devices: int) -> int:
-    """The largest chunk, up to `most`, that shares these runs of replicates among the devices with little padding."""
+def first_chunk_size(program: Program, hardware: Hardware, memory_limit: float | None) -> int:
+    """It never depends on the number of replicates, so that another number compiles nothing."""
+    if memory_limit is None or not hardware.has_accelerators:
+        return _cpu_chunk_size(program)
+    that_fit = int(memory_limit // bytes_per_replicate(program))
+    return max(1, min(that_fit, _LARGEST_SIDE_CHUNK if program.keeps_data else _LARGEST_ACCELERATOR_CHUNK))
 
-    def padding(size: int) -> int:
-        return sum(-length % size for length in run_lengths)
 
-    total = sum(run_lengths)
-    chunks_per_device = math.ceil(total / (devices * most))
-    size = math.ceil(total / (devices * chunks_per_device))
-    while padding(size) > _MOST_PADDING * total:
-        size = max(1, min(size - 1, int(_SHRINK_STEP * size)))
-    return size
+def second_chunk_size(first: int) -> int:
+    """On a CPU it is the first's, so that the two passes share the generator's program."""
+    return min(first, _LARGEST_SIDE_CHUNK)

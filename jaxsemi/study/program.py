@@ -1,7 +1,9 @@
 """What one replicate of a study computes."""
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,13 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsemi.aliases import Data, Function, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.study.design import PureFit, ReplicateKeyPart, replicate_key, study_settings
 from jaxsemi.study.external import External, draw_frame
 from jaxsemi.study.generated import frame_of, named_arrays, present_rows
+from jaxsemi.study.records import Seeding
+from jaxsemi.tracing.replay import replay
+
+Replicates = Int[np.ndarray, " r"]
+"""The numbers of some replicates."""
+
+_SEED_STREAM = 2**32 - 1
+"""Folded into a replicate's key for `replicate_seed`. A generator's own streams count up from 0."""
 
 
 def checked_solution(label: str, fit: PureFit, data: Data) -> Solution:
@@ -36,13 +46,15 @@ class Outcome(eqx.Module):
     status: Int[Array, "*replicates"]
     df: Float[Array, "*replicates p"]
     """Infinite for normal intervals."""
+    is_final: Bool[Array, "*replicates"]
+    """False where a shortcut failed, so that the other fields mean nothing."""
     names: tuple[str, ...] = eqx.field(static=True)
 
-    @classmethod
-    def of(cls, label: str, fit: PureFit, data: Data) -> "Outcome":
-        solution = checked_solution(label, fit, data)
-        df = jnp.full_like(solution.estimate, jnp.inf) if solution.df is None else solution.df
-        return cls(solution.estimate, solution.standard_error, solution.status, df, solution.names)
+
+def _outcome(label: str, fit: PureFit, data: Data) -> Outcome:
+    solution = checked_solution(label, fit, data)
+    df = jnp.full_like(solution.estimate, jnp.inf) if solution.df is None else solution.df
+    return Outcome(solution.estimate, solution.standard_error, solution.status, df, jnp.asarray(True), solution.names)
 
 
 Results = tuple[list[Outcome], Mapping[str, Array]]
@@ -55,6 +67,7 @@ class Program(NamedTuple):
     Attributes:
         estimators: each one's label and function.
         keeps_data: whether the compiled program also returns each replicate's columns, for external estimators.
+        quick: whether the estimators take shortcuts.
     """
 
     generate: Function
@@ -64,6 +77,12 @@ class Program(NamedTuple):
     seed: np.ndarray
     as_frame: Callable[[Data], Data] | None = None
     keeps_data: bool = False
+    quick: bool = False
+    bootstrap_seeds: Seeding = "replicate"
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for label, _ in self.estimators]
 
     @property
     def settings(self) -> Options:
@@ -82,10 +101,15 @@ class Program(NamedTuple):
     def compiled_part(self) -> "Program":
         """The program without its plain Python."""
         estimators = tuple((label, fit) for label, fit in self.estimators if label not in self.externals)
-        if isinstance(self.generate, External):
-            # Only the estimators are used. The rest is the same in every study, so that it causes no new compilation.
-            return Program(draw_frame, parameters={}, estimators=estimators, n=0, seed=np.zeros(()))
         return self._replace(estimators=estimators, keeps_data=bool(self.externals))
+
+    def with_only(self, label: str) -> "Program":
+        """The generator and one compiled estimator."""
+        return self._replace(estimators=((label, dict(self.estimators)[label]),), as_frame=None, keeps_data=False)
+
+    def without_generator(self) -> "Program":
+        """Only what `outcomes` uses. The rest is the same in every study, so that it causes no new compilation."""
+        return self._replace(generate=draw_frame, parameters={}, n=0, as_frame=None, keeps_data=False)
 
     def data(self, replicate: ReplicateKeyPart) -> Data:
         """One replicate from a JAX generator."""
@@ -107,11 +131,25 @@ class Program(NamedTuple):
             data = self.data(np.asarray(replicate, np.uint32))
             return frame_of(self.columns(data))
 
-    def outcomes(self, data: Data) -> list[Outcome]:
-        return [Outcome.of(label, fit, data) for label, fit in self.estimators]
+    def outcomes(self, data: Data, replicate: ReplicateKeyPart) -> list[Outcome]:
+        """Each estimator's fit of that replicate's data."""
 
-    def results(self, data: Data) -> Results:
-        sorted_by_key = jax.tree.map(lambda leaf: leaf, data)  # as an estimator would get a dict under any `jit`
-        outcomes = self.outcomes(sorted_by_key)
+        def seed() -> UInt32[Array, ""]:
+            key = jax.random.fold_in(replicate_key(self.seed, replicate), _SEED_STREAM)
+            return jax.random.bits(key, dtype=jnp.uint32)
+
+        outcomes = []
+        for label, fit in self.estimators:
+            outcome, is_final = replay(
+                partial(_outcome, label, fit),
+                data,
+                quick=self.quick,
+                seed=seed if self.bootstrap_seeds == "replicate" else None,
+            )
+            outcomes.append(dataclasses.replace(outcome, is_final=is_final))
+        return outcomes
+
+    def results(self, data: Data, replicate: ReplicateKeyPart) -> Results:
+        outcomes = self.outcomes(data, replicate)
         columns: Mapping[str, Array] = self.columns(data) if self.keeps_data else {}
         return outcomes, columns

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,8 @@ ParameterNames = list[list[str]]
 """The names of each estimator's parameters."""
 Traces = dict[str, dict[str, str]]
 """For each version of the software, digests of what the generator and each estimator compute. See `fingerprint`."""
+Seeding = Literal["replicate", "estimate"]
+"""What seeds a `Bootstrapped`: the replicate's key; or, in a study that an earlier release began, the estimate."""
 
 _COMPARED_FIELDS = ("estimate", "se", "lower", "upper", "pvalue")
 # Two runs of one replicate may round differently, and a solver may then stop a step sooner or later. These allow for

@@ -15,7 +15,7 @@ from jaxsemi.study.fingerprint import traces_of
 from jaxsemi.study.identify import identified
 from jaxsemi.study.job import Job, Result
 from jaxsemi.study.program import Program
-from jaxsemi.study.recheck import REPLICATES_PER_RECHECK, recheck
+from jaxsemi.study.recheck import recheck
 from jaxsemi.study.records import Block, Identity, ParameterNames, missing_replicates
 from jaxsemi.study.request import Estimators, build_program, choose_estimators
 from jaxsemi.study.store import Store
@@ -87,15 +87,8 @@ def _complete(
     blocks = [] if store is None else list(store.blocks)
     names = [] if store is None else store.names
     runs = missing_replicates(blocks, total)
-    run_lengths = tuple(map(len, runs))
-    job = Job(
-        program,
-        true_names=tuple(identity.truth),
-        chunk_size=resources.chunk_size,
-        memory_limit=resources.memory_limit,
-        run_lengths=run_lengths or (REPLICATES_PER_RECHECK,),  # a finished study still has its recheck to run
-    )
-    done = total - sum(run_lengths)
+    job = Job(program, tuple(identity.truth), resources.chunk_size, resources.memory_limit)
+    done = total - sum(map(len, runs))
     bar = tqdm(
         total=total, initial=done, desc=identity.design, unit=" replicates", disable=not resources.shows_progress
     )

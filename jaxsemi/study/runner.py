@@ -1,8 +1,9 @@
 """Run a block of replicates in this process: the compiled program, and plain Python beside it."""
 
+import operator
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -11,11 +12,11 @@ from jaxtyping import Array
 
 from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study.design import study_settings
-from jaxsemi.study.devices import DeviceRunner, advising_on_memory
 from jaxsemi.study.external import External
 from jaxsemi.study.external_estimator import ExternalEstimator
 from jaxsemi.study.generated import frame_of, numeric_columns, present_rows
 from jaxsemi.study.job import Capacity, Job, Result
+from jaxsemi.study.passes import TwoPasses
 from jaxsemi.study.program import Outcome, Program
 from jaxsemi.study.records import Block, ParameterNames
 
@@ -30,8 +31,9 @@ def _as_block(start: int, outcome: Outcome) -> Block:
     )
 
 
-def _frame_of_replicate(columns: Mapping[str, Array], position: int) -> pd.DataFrame:
-    return frame_of(jax.tree.map(lambda column: column[position], columns))
+def _frames(columns: Mapping[str, Array], count: int) -> Iterator[pd.DataFrame]:
+    for position in range(count):
+        yield frame_of(jax.tree.map(operator.itemgetter(position), columns))
 
 
 class Runner:
@@ -49,71 +51,70 @@ class Runner:
             label: ExternalEstimator(label, fit, job.true_names, int(job.program.seed))
             for label, fit in job.program.externals.items()
         }
-        self._devices: DeviceRunner | None
-        if isinstance(job.program.generate, External):
-            self._devices = None
-            self.chunk_size = job.chunk_size or 1
-            self.capacity = Capacity(self.chunk_size, on_accelerator=False)
-        else:
-            self._devices = DeviceRunner(job)
-            self.chunk_size = self._devices.chunk_size
-            self.capacity = self._devices.capacity
+        self._passes = None if isinstance(job.program.generate, External) else TwoPasses(job)
+        one_by_one = Capacity(replicates_at_once=1, on_accelerator=False, runs_python=True)
+        self.capacity = one_by_one if self._passes is None else self._passes.capacity
 
     def __call__(self, replicates: range) -> Result:
-        task_size = self._task_size()
+        task_size = 1
+        if self._passes is not None:
+            self._passes.compile()
+            task_size = self._passes.task_size
+        began = time.monotonic()
         blocks = []
-        with advising_on_memory(self.chunk_size):
-            if self._devices is not None:
-                self._devices.compile()
-            began = time.monotonic()
-            for start in range(0, len(replicates), task_size):
-                names, block = self._run_task(replicates[start : start + task_size])
-                blocks.append(block)
-                if self.stop.is_set():
-                    break
+        for start in range(0, len(replicates), task_size):
+            names, block = self._run_task(replicates[start : start + task_size])
+            blocks.append(block)
+            if self.stop.is_set():
+                break
         return Result(names, Block.stacked(blocks), time.monotonic() - began)
-
-    def _task_size(self) -> int:
-        """`stop` is read between tasks, so they are short where plain Python makes them slow."""
-        if self._devices is None:
-            return 1
-        if self._externals:
-            return self.capacity.replicates_at_once
-        return self.capacity.replicates_at_once * self._devices.chunks_per_task
 
     def _run_task(self, replicates: range) -> tuple[ParameterNames, Block]:
         outcomes, frames = self._outcomes_and_frames(replicates)
-        compiled_labels = [label for label, _ in self._compiled_part.estimators]
-        outcome_of = dict(zip(compiled_labels, outcomes, strict=True))
-        names = []
-        blocks = []
-        for label, _ in self._job.program.estimators:
-            if label in self._externals:
-                fit = self._externals[label]
-                fitted = [fit(frame, replicate) for frame, replicate in zip(frames, replicates, strict=True)]
-                names.append(list(self._job.true_names))
-                blocks.append(Block.stacked(fitted))
-            else:
-                names.append(list(outcome_of[label].names))
-                blocks.append(_as_block(replicates.start, outcome_of[label]))
-        return names, Block.side_by_side(blocks)
+        names = {}
+        blocks = {}
+        for label, outcome in zip(self._compiled_part.labels, outcomes, strict=True):
+            names[label] = list(outcome.names)
+            blocks[label] = _as_block(replicates.start, outcome)
+        finished = replicates
+        for label, block in self._fit_externals(frames, replicates).items():
+            names[label] = list(self._job.true_names)
+            blocks[label] = block
+            finished = block.replicates
+        labels = self._job.program.labels
+        return [names[label] for label in labels], Block.side_by_side([blocks[label].part(finished) for label in labels])
 
-    def _outcomes_and_frames(self, replicates: range) -> tuple[list[Outcome], list[pd.DataFrame]]:
-        """The compiled estimators' results, and each replicate's frame for the external estimators."""
-        if self._devices is None:
-            padded_frame = self._job.program.external_frame(replicates.start)
-            return self._compiled_outcomes(padded_frame), [present_rows(padded_frame)]
-        outcomes, columns = self._devices.run(replicates)
+    def _fit_externals(self, frames: Iterable[pd.DataFrame], replicates: range) -> dict[str, Block]:
+        """Plain Python may be slow, so `stop` is read after every replicate."""
         if not self._externals:
-            return outcomes, []
-        return outcomes, [_frame_of_replicate(columns, position) for position in range(len(replicates))]
+            return {}
+        fitted: dict[str, list[Block]] = {label: [] for label in self._externals}
+        for frame, replicate in zip(frames, replicates, strict=True):
+            for label, fit in self._externals.items():
+                fitted[label].append(fit(frame, replicate))
+            if self.stop.is_set():
+                break
+        return {label: Block.stacked(blocks) for label, blocks in fitted.items()}
 
-    def _compiled_outcomes(self, frame: pd.DataFrame) -> list[Outcome]:
-        """The compiled estimators' results for one frame of an external generator."""
+    def _outcomes_and_frames(self, replicates: range) -> tuple[list[Outcome], Iterable[pd.DataFrame]]:
+        """The compiled estimators' results, and each replicate's frame for the external estimators."""
+        if self._passes is None:
+            padded_frame = self._job.program.external_frame(replicates.start)
+            return self._compiled_outcomes(padded_frame, replicates.start), [present_rows(padded_frame)]
+        outcomes, columns = self._passes.run(replicates)
+        return outcomes, _frames(columns, len(replicates))
+
+    def _compiled_outcomes(self, frame: pd.DataFrame, replicate: int) -> list[Outcome]:
+        """The compiled estimators' results for one frame of an external generator, in the same two passes."""
         if not self._compiled_part.estimators:
             return []
         data = numeric_columns(frame)
         shapes = tuple((name, column.shape, column.dtype) for name, column in data.items())
-        with study_settings():
-            outcomes = compiled_for(Program.outcomes, "medium fit", self._compiled_part, shapes)(data)
-        return jax.tree.map(lambda values: np.asarray(values)[None], outcomes)
+
+        def run(program: Program) -> list[Outcome]:
+            with study_settings():
+                fit = compiled_for(Program.outcomes, "medium fit", program.without_generator(), shapes)
+                return jax.tree.map(lambda values: np.asarray(values)[None], fit(data, np.uint32(replicate)))
+
+        quick = zip(self._compiled_part.labels, run(self._compiled_part._replace(quick=True)), strict=True)
+        return [each if each.is_final else run(self._compiled_part.with_only(label))[0] for label, each in quick]

@@ -82,6 +82,11 @@ def primitives_in(program: Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in all_equations(program)}
 
 
+def calls_back(program: Jaxpr) -> bool:
+    """Whether it prints, or runs Python in some other way, which its trace does not show."""
+    return bool(program.effects) or any("callback" in name for name in primitives_in(program))
+
+
 def has_own_derivative(equation: JaxprEqn) -> bool:
     return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 

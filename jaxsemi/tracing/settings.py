@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 
 from jaxsemi_kernels.promotion import standard_promotion
+from jaxsemi_kernels.shortcuts import without_shortcuts
 
 # Whether a trace should carry the derivatives in weights of 0, which `engine/zero_weights.py` adds.
 _slopes_at_zero = contextvars.ContextVar("slopes_at_zero", default=True)
@@ -29,5 +30,5 @@ def without_slopes_at_zero() -> Iterator[None]:
 @contextlib.contextmanager
 def own_arithmetic() -> Iterator[None]:
     """64 bits and standard promotion, for this thread alone. All of an eager fit's JAX runs inside it."""
-    with jax.enable_x64(True), standard_promotion(), without_slopes_at_zero():
+    with jax.enable_x64(True), standard_promotion(), without_slopes_at_zero(), without_shortcuts():
         yield

@@ -14,7 +14,7 @@ from jaxsemi.tracing.continuity import may_jump
 from jaxsemi.tracing.digest import describe, describe_operation
 from jaxsemi.tracing.flow import steps_downstream
 from jaxsemi.tracing.jaxprs import Atom, Jaxpr, constants_of, has_own_derivative, is_program, kind_of, nested, type_of
-from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Tracer, Var, eval_jaxpr, new_program
+from jaxsemi_kernels.jax_internals import JaxprEqn, Literal, Tracer, apply_equation
 
 Operand: TypeAlias = Any
 """What a step reads or writes: an array of JAX or of NumPy, or one of Python's numbers."""
@@ -47,10 +47,7 @@ class Step(NamedTuple):
 
     def __call__(self, operands: Sequence[Operand], **settings: object) -> list[Operand]:
         """Its results. `settings` replace those of its primitive."""
-        inputs = [Var(atom.aval) for atom in self.equation.invars]
-        outputs = [Var(atom.aval) for atom in self.equation.outvars]
-        equation = self.equation.replace(invars=[*inputs], outvars=outputs, params=self.equation.params | settings)
-        return eval_jaxpr(new_program([], inputs, outputs, [equation]), [], *operands)
+        return apply_equation(self.equation, operands, **settings)
 
 
 class Steps(NamedTuple):

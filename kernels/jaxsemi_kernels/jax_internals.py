@@ -28,6 +28,7 @@ __all__ = [
     "Var",
     "Zero",
     "add_tangents",
+    "apply_equation",
     "call_stack",
     "called_program",
     "define_primitive",
@@ -145,6 +146,14 @@ def new_program(
     """Some equations as a program of their own, for `eval_jaxpr`."""
     effects = {effect for equation in equations for effect in equation.effects}
     return Jaxpr(constants, inputs, outputs, equations, effects, _UNNAMED)
+
+
+def apply_equation(equation: JaxprEqn, operands: Sequence[Any], **settings: object) -> list[Any]:
+    """One equation's results. `settings` replace those of its primitive."""
+    inputs = [Var(atom.aval) for atom in equation.invars]
+    outputs = [Var(atom.aval) for atom in equation.outvars]
+    alone = equation.replace(invars=[*inputs], outvars=outputs, params=equation.params | settings)
+    return eval_jaxpr(new_program([], inputs, outputs, [alone]), [], *operands)
 
 
 def in_primitives(traced: Any) -> Any:

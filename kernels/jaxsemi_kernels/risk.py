@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.scans import cumulative_max, cumulative_sum, recurrence
+from jaxsemi_kernels.shortcuts import may_take_shortcuts, provided
 from jaxsemi_kernels.sorting import argsort, first_of_run, run_starts
 from jaxsemi_kernels.span_tables import block_numbers, coarse_table, fine_table, span_table
 
@@ -22,6 +23,7 @@ _CELLS_AT_ONCE = 2**22  # 32 MB of floats; a larger table is filled for one colu
 _MOST_IN_ONE_TABLE = 4096  # rows; two tables make a longer program, which pays only when one would be large
 _ABSENT = -1e30  # the index of a row that does not count; finite, since the difference of two infinities is NaN
 _EXPONENT_SHARE = 0.4  # of the largest exponent; under a half, so that the square of the result is finite too
+_MODERATE_INDEX = 50  # the fifth power of a ratio of two such risks is still far from overflowing
 
 
 class RiskSets(NamedTuple):
@@ -60,6 +62,8 @@ class RiskSets(NamedTuple):
 
     def relative(self, index: Float[Array, " n"], present: Bool[Array, " n"]) -> "RelativeRisks":
         """Sums weighted by exp(`index`), which neither overflow nor underflow. `present` marks the rows that count."""
+        if may_take_shortcuts() and self.records is None:
+            return self._unshifted(index, present)
         counted = jnp.where(present, lax.stop_gradient(index), _ABSENT)
         coarse = None
         if self.coarse is not None:  # each block's sum joins the rows, with its shift for an index
@@ -79,6 +83,13 @@ class RiskSets(NamedTuple):
             shift = highest[self.read_at].max(axis=0)
             leaving = jnp.exp(highest[self.read_at] - shift)
         return RelativeRisks(self, shift, entering, carried, leaving, coarse)
+
+    def _unshifted(self, index: Float[Array, " n"], present: Bool[Array, " n"]) -> "RelativeRisks":
+        """`relative` as a shortcut, with every shift 0. It is as exact if no index is far from 0."""
+        is_moderate = (jnp.abs(lax.stop_gradient(index)) <= _MODERATE_INDEX) | ~present
+        shift = provided(is_moderate, jnp.zeros((), index.dtype), instead_of="the guard against overflow")
+        carried = jnp.ones(len(index), bool) if self.stratum_ends is None else ~self.stratum_ends
+        return RelativeRisks(self, jnp.full_like(index, shift), bounded_exp(index - shift), carried, None, None)
 
     def tied(self, values: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
         """For each row, the sum of `values` over the rows that share its stratum and time."""
@@ -109,7 +120,7 @@ class RelativeRisks(NamedTuple):
     """The greatest index in each row's risk set. It has no derivative, since it cancels from every ratio."""
     entering: Float[Array, "*records n"]
     """Each row's weight, in the units of the cell to which it is added."""
-    carried: Float[Array, " cells"]
+    carried: Float[Array, " cells"] | Bool[Array, " cells"]
     """What converts the next cell's sum to each cell's units; 0 where a running sum begins."""
     leaving: Float[Array, "levels n"] | None
     """With late entry, what converts each cell that a row reads to units of exp(shift)."""

@@ -6,6 +6,7 @@ never differentiated. See Blondel and others (2022), "Efficient and modular impl
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,11 @@ from jaxsemi_kernels.hoisting import hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero
 from jaxsemi_kernels.linalg import solve
 from jaxsemi_kernels.marks import ROOT_MARK
-from jaxsemi_kernels.newton import Equations, Limit, Linearisation, Linearise, Root, newton
+from jaxsemi_kernels.newton import Equations, Limit, Linearisation, Linearise, Root, Status, newton
 from jaxsemi_kernels.promotion import with_standard_promotion
+from jaxsemi_kernels.shortcuts import may_take_shortcuts, provided
+
+_MOST_QUICK_STEPS = 40  # enough to recognise a runaway, which takes about 30
 
 Constants = list[Array]
 """The arrays that a function closed over, which `hoist` has made its first argument."""
@@ -73,13 +77,35 @@ def find_root(
     # The search sees no derivative. `_implicit` gives one to its result.
     x0, fixed, local_fixed, max_step, bound = lax.stop_gradient((x0, constants, local_constants, max_step, bound))
     method: Callable[..., Root] = newton
-    if fallback or minimum:
+    if not minimum and _is_worth_cutting_short(fallback):
+        method = partial(_briefly, fallback=fallback)
+    elif fallback or minimum:
         method = partial(search, partial(residual, fixed), fallback=fallback, minimum=minimum)
     root = method(
         partial(local, local_fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack
     )
     x = _implicit(residual, local, root.x, constants, local_constants, root.jacobian)
     return root._replace(x=ROOT_MARK.bind(x, *constants, equations=residual.program))
+
+
+def _is_worth_cutting_short(fallback: bool) -> bool:
+    """Whether to use `_briefly`, whose failures need a second program.
+
+    Leaving out the wider search repays that. Fewer steps alone repay it only on an accelerator, where tens of thousands
+    of replicates wait for the slowest.
+    """
+    return may_take_shortcuts() and (fallback or jax.default_backend() != "cpu")
+
+
+def _briefly(
+    linearise: Linearise, start: Float[Array, " p"], *, fallback: bool, max_steps: int, **options: Any
+) -> Root:
+    """Newton's method for a few steps, as a shortcut. The full search begins with the same steps."""
+    root = newton(linearise, start, max_steps=jnp.minimum(max_steps, _MOST_QUICK_STEPS), **options)
+    is_final = root.status == Status.CONVERGED
+    if not fallback:
+        is_final |= root.steps < _MOST_QUICK_STEPS
+    return provided(is_final, root, instead_of=f"a search with {fallback=} and {max_steps=}")
 
 
 def implicit_root(

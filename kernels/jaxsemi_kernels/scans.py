@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxsemi_kernels import numpy_scans
 from jaxsemi_kernels.jax_internals import Primitive, Zero, add_tangents, define_primitive, instantiate_zeros
+from jaxsemi_kernels.lanes import into_lanes, lanes_for, out_of_lanes
 from jaxsemi_kernels.promotion import with_standard_promotion
 
 Step = Callable[[Array, Array, Array], Array]
@@ -51,29 +52,34 @@ def _broadcast_source(
 
 
 def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Step = _extend) -> Array:
-    """One scalar loop over every entry of b.
+    """One loop over every entry of b, or over several lanes of them.
 
     Memory costs more than the arithmetic, so the loop overwrites b as it goes, and never broadcasts a.
     """
     if not b.size:
         return b
-    factors = a.ravel()
+    lanes = lanes_for(b.shape)
+    lanes_of_a = min(lanes, len(a))  # a batch may share one a
+    factors = into_lanes(a, lanes_of_a)
+    a_in_a_lane = (len(a) // lanes_of_a, *a.shape[1:])
+    b_in_a_lane = (len(b) // lanes, *b.shape[1:])
+    entries = b.size // lanes
     length = b.shape[-1]
-    index_type = np.uint32 if b.size < 2**31 else np.uint64
+    index_type = np.uint32 if entries < 2**31 else np.uint64
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, previous, values = state
-        position = index_type(b.size - 1) - count if reverse else count
-        place_in_a = _broadcast_source(position, b.shape, a.shape, index_type)
+        position = index_type(entries - 1) - count if reverse else count
+        place_in_a = _broadcast_source(position, b_in_a_lane, a_in_a_lane, index_type)
         given_factor = lax.dynamic_index_in_dim(factors, place_in_a, keepdims=False)
         begins_a_scan = lax.rem(count, index_type(length)) == 0
         factor = lax.select(begins_a_scan, jnp.zeros_like(given_factor), given_factor)
         total = step(previous, factor, lax.dynamic_index_in_dim(values, position, keepdims=False))
         return count + 1, total, lax.dynamic_update_index_in_dim(values, total, position, 0)
 
-    start = jnp.zeros((), index_type), jnp.zeros((), b.dtype), b.ravel()
-    _, _, totals = lax.while_loop(lambda state: state[0] < b.size, advance, start)
-    return totals.reshape(b.shape)
+    start = jnp.zeros((), index_type), jnp.zeros(lanes, b.dtype), into_lanes(b, lanes)
+    _, _, totals = lax.while_loop(lambda state: state[0] < entries, advance, start)
+    return out_of_lanes(totals, b.shape)
 
 
 def _in_parallel(a: Array, b: Array, *, reverse: bool, step: Step = _extend) -> Array:

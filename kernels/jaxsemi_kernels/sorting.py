@@ -1,6 +1,5 @@
 """Exact, stable sorting, several times faster on the CPU than `jnp.argsort`."""
 
-import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -12,8 +11,11 @@ from jaxtyping import Array, Bool, Int, Real, UInt64
 
 from jaxsemi_kernels.for_numpy import like, numpy_kernel
 from jaxsemi_kernels.scans import cumulative_sum
+from jaxsemi_kernels.shortcuts import may_take_shortcuts, provided
+from jaxsemi_kernels.sorting_network import sort_whole_numbers
 
 _WORTH_A_LOOK = 100_000  # keys, from which it pays to check whether they are sorted already
+_SELDOM_NEARLY_TIED = 1000  # keys; up to here, fewer than one in a million random samples needs the exact sort
 
 # Roughly what each takes on NumPy, for one value.
 _SORT_NANOSECONDS = 100
@@ -47,7 +49,10 @@ def argsort(keys: Real[Array, " n"], groups: Int[Array, " n"] | None = None) -> 
     if jnp.result_type(float) != jnp.float64:  # there are no 64-bit integers to pack the keys in
         return exact(jnp.arange(len(keys), dtype=jnp.int32))
     order = _order_by_leading_bits(keys, groups)
-    return _only_if(_is_out_of_order(columns, order), exact, order)
+    is_wrong = _is_out_of_order(columns, order)
+    if may_take_shortcuts() and len(keys) <= _SELDOM_NEARLY_TIED:
+        return provided(~is_wrong, order, instead_of="the exact sort")
+    return _only_if(is_wrong, exact, order)
 
 
 def _order_by_leading_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | None) -> Int[Array, " n"]:
@@ -58,11 +63,10 @@ def _order_by_leading_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | N
     size = len(keys)
     low_bits = jnp.uint64((1 << size.bit_length()) - 1)
     packed = (_ascending_bits(keys, groups) & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
-    sort = functools.partial(lax.sort, is_stable=False)
     if size < _WORTH_A_LOOK:
-        ascending = sort(packed)
+        ascending = sort_whole_numbers(packed)
     else:
-        ascending = _only_if((packed[1:] < packed[:-1]).any(), sort, packed)
+        ascending = _only_if((packed[1:] < packed[:-1]).any(), sort_whole_numbers, packed)
     return (ascending & low_bits).astype(jnp.int32)
 
 
