@@ -28,8 +28,9 @@ COMPILER_OPTIONS: dict[Purpose, Options] = {
     "study": {
         "xla_backend_optimization_level": 1,  # twice as quick to compile, and no slower to run
         "xla_cpu_use_fusion_emitters": False,
-        # Each core already has chunks of its own, so splitting single operations only adds hand-overs.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        # Each core already has chunks of its own, so splitting single operations only adds hand-overs. A sum in stages
+        # is three kernels to compile in place of one, and stores what it sums.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
     },

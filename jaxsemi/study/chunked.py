@@ -22,6 +22,8 @@ from jaxsemi.study.program import Outcome, Program, Results
 
 Chunks = Int[Array, "chunks size"]
 """The numbers of replicates, with a row for each chunk."""
+Wanted = Int[Array, "1"]
+"""How many of those replicates to run. The rest are padding."""
 
 
 def compile_now(bound: Any, *arguments: Tree) -> jax.stages.Compiled:
@@ -44,29 +46,35 @@ def _as_generated(data: Data) -> Data:
     return dict(data.columns) if isinstance(data, _Ordered) else data
 
 
-def _map_chunks(function: Callable[[Tree], Tree], inputs: Tree, chunks_needed: Int[Array, ""]) -> Tree:
-    """Apply `function` along the first axis of `inputs`, as far as `chunks_needed`. Later results are zeros.
+def _map_first(count: Int[Array, ""], function: Callable[[Tree], Tree], inputs: Tree) -> Tree:
+    """Apply `function` along the first axis of `inputs`, as far as `count`. Later results are zeros.
 
     That count is an argument of the compiled program, so one program serves any number of replicates.
     """
     jitted = jax.jit(function)  # so that finding its shapes and running it share one trace
-    chunk_count = len(jax.tree.leaves(inputs)[0])
+    length = len(jax.tree.leaves(inputs)[0])
 
-    def chunk(k: Int[Array, ""] | int) -> Tree:
+    def item(k: Int[Array, ""] | int) -> Tree:
         return jax.tree.map(lambda whole: lax.dynamic_index_in_dim(whole, k, keepdims=False), inputs)
 
     def fill(k: Int[Array, ""], results: Tree) -> Tree:
-        return jax.tree.map(lambda whole, part: whole.at[k].set(part), results, jitted(chunk(k)))
+        return jax.tree.map(lambda whole, part: whole.at[k].set(part), results, jitted(item(k)))
 
-    result_shapes = jitted.eval_shape(chunk(0))
-    zeros = jax.tree.map(lambda part: jnp.zeros((chunk_count, *part.shape), part.dtype), result_shapes)
-    return lax.fori_loop(0, chunks_needed, fill, zeros)
+    result_shapes = jitted.eval_shape(item(0))
+    zeros = jax.tree.map(lambda part: jnp.zeros((length, *part.shape), part.dtype), result_shapes)
+    return lax.fori_loop(0, count, fill, zeros)
 
 
-def single_program(program: Program, replicates: Chunks, chunks_needed: Int[Array, ""]) -> Results:
+def _chunks_needed(replicates: Chunks, wanted: Wanted) -> Int[Array, ""]:
+    size = replicates.shape[1]
+    return (wanted[0] + size - 1) // size
+
+
+def single_program(program: Program, replicates: Chunks, wanted: Wanted) -> Results:
     """The generator and every estimator in one loop, which holds only one chunk's data at a time."""
     generate = jax.jit(jax.vmap(functools.partial(_draw_in_order, program)))
     data_shapes = generate.eval_shape(replicates[0])
+    chunks_needed = _chunks_needed(replicates, wanted)
 
     def no_data(_: Array) -> Data:
         return jax.tree.map(jnp.zeros_like, data_shapes)
@@ -79,10 +87,10 @@ def single_program(program: Program, replicates: Chunks, chunks_needed: Int[Arra
         data = lax.cond(position < chunks_needed, generate, no_data, numbers)
         return jax.vmap(lambda one, number: program.results(_as_generated(one), number))(data, numbers)
 
-    return _map_chunks(run_chunk, (jnp.arange(len(replicates)), replicates), chunks_needed)
+    return _map_first(chunks_needed, run_chunk, (jnp.arange(len(replicates)), replicates))
 
 
-def _generate(program: Program, replicates: Chunks, chunks_needed: Int[Array, "1"]) -> tuple[Data, Mapping[str, Array]]:
+def _generate(program: Program, replicates: Chunks, wanted: Wanted) -> tuple[Data, Mapping[str, Array]]:
     """The data for the compiled estimators, and as named columns if there are external ones."""
 
     def one(replicate: Int[Array, ""]) -> tuple[Data, Mapping[str, Array]]:
@@ -91,11 +99,19 @@ def _generate(program: Program, replicates: Chunks, chunks_needed: Int[Array, "1
         columns: Mapping[str, Array] = program.columns(_as_generated(drawn)) if program.keeps_data else {}
         return _as_generated(drawn), columns
 
-    return _map_chunks(jax.vmap(one), replicates, chunks_needed[0])
+    return _map_first(_chunks_needed(replicates, wanted), jax.vmap(one), replicates)
 
 
-def _fit(program: Program, data: Data, replicates: Chunks, chunks_needed: Int[Array, "1"]) -> list[Outcome]:
-    return _map_chunks(lambda chunk: jax.vmap(program.outcomes)(*chunk), (data, replicates), chunks_needed[0])
+def _fit_side_by_side(program: Program, data: Data, replicates: Chunks, wanted: Wanted) -> list[Outcome]:
+    fit_chunk = jax.vmap(program.outcomes)
+    return _map_first(_chunks_needed(replicates, wanted), lambda chunk: fit_chunk(*chunk), (data, replicates))
+
+
+def _fit_one_by_one(program: Program, data: Data, replicates: Chunks, wanted: Wanted) -> list[Outcome]:
+    """Without `vmap`, a program is quicker to trace and to compile, and no replicate waits for another's steps."""
+    by_replicate = jax.tree.map(lambda by_chunk: lax.collapse(by_chunk, 0, 2), (data, replicates))
+    outcomes = _map_first(wanted[0], lambda one: program.outcomes(*one), by_replicate)
+    return jax.tree.map(lambda rows: rows.reshape(*replicates.shape, *rows.shape[1:]), outcomes)
 
 
 class SeparatePrograms:
@@ -105,18 +121,20 @@ class SeparatePrograms:
     are given here.
     """
 
-    def __init__(self, program: Program, replicates: jax.ShapeDtypeStruct, chunks_needed: jax.ShapeDtypeStruct) -> None:
+    def __init__(self, program: Program, replicates: jax.ShapeDtypeStruct, wanted: jax.ShapeDtypeStruct) -> None:
         generator = program._replace(estimators=(), quick=False)
         generate = compiled_for(_generate, "study", generator, replicates.shape)
-        data, _ = generate.func.eval_shape(*generate.args, replicates, chunks_needed)
+        data, _ = generate.func.eval_shape(*generate.args, replicates, wanted)
         leaves, structure = jax.tree.flatten(data)
         shape_key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         alone = [program.with_only(label).without_generator() for label in program.labels]
-        fits = [compiled_for(_fit, "study", each, shape_key) for each in alone]
+        # The replicates of a second pass are few, and the slowest of all.
+        fit_all = _fit_side_by_side if program.quick and replicates.shape[1] > 1 else _fit_one_by_one
+        fits = [compiled_for(fit_all, "study", each, shape_key) for each in alone]
 
         def compile_one(bound: Any, *inputs: Tree) -> Function:
             with study_settings():  # each thread has its own
-                return functools.partial(compile_now(bound, *inputs, replicates, chunks_needed), *bound.args)
+                return functools.partial(compile_now(bound, *inputs, replicates, wanted), *bound.args)
 
         with ThreadPoolExecutor(plan.core_count()) as threads:
             compiling_fits = [threads.submit(compile_one, fit, data) for fit in fits]
@@ -127,6 +145,6 @@ class SeparatePrograms:
             finally:
                 threads.shutdown(cancel_futures=True)  # after an error, compile no more
 
-    def __call__(self, replicates: Chunks, chunks_needed: Int[Array, "1"]) -> Results:
-        data, columns = self._generate(replicates, chunks_needed)
-        return [outcome for fit in self._fits for outcome in fit(data, replicates, chunks_needed)], columns
+    def __call__(self, replicates: Chunks, wanted: Wanted) -> Results:
+        data, columns = self._generate(replicates, wanted)
+        return [outcome for fit in self._fits for outcome in fit(data, replicates, wanted)], columns

@@ -1,5 +1,6 @@
 """A study's program, compiled for one width of chunk, on all of this process's devices."""
 
+import functools
 import math
 import threading
 from collections.abc import Sequence
@@ -29,19 +30,16 @@ def _mesh(devices: plan.Devices) -> Mesh:
 
 
 def _on_every_device(
-    program_and_devices: tuple[Program, plan.Devices], replicates: Chunks, chunks_needed: Int[Array, " devices"]
+    program_and_devices: tuple[Program, plan.Devices], replicates: Chunks, wanted: Int[Array, " devices"]
 ) -> Results:
     """One program, of which each device runs its own part. They exchange nothing."""
     program, devices = program_and_devices
-
-    def on_one_device(replicates: Chunks, chunks_needed: Int[Array, "1"]) -> Results:
-        return single_program(program, replicates, chunks_needed[0])
-
+    on_one_device = functools.partial(single_program, program)
     if len(devices) == 1:
-        return on_one_device(replicates, chunks_needed)
+        return on_one_device(replicates, wanted)
     mesh = _mesh(devices)
     sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=_BY_DEVICE, out_specs=_BY_DEVICE, check_vma=False)
-    return sharded(replicates, chunks_needed)
+    return sharded(replicates, wanted)
 
 
 class DeviceProgram:
@@ -97,9 +95,9 @@ class DeviceProgram:
         numbers = np.full((len(shares), self._chunks_per_task * self.chunk_size), replicates[-1], np.uint32)
         for row, share in zip(numbers, shares, strict=True):
             row[: len(share)] = share
-        chunks_needed = np.array([math.ceil(len(share) / self.chunk_size) for share in shares])
+        wanted = np.array([len(share) for share in shares])
         with study_settings():
-            arguments = jax.device_put((numbers.reshape(-1, self.chunk_size), chunks_needed), self._sharding())
+            arguments = jax.device_put((numbers.reshape(-1, self.chunk_size), wanted), self._sharding())
             padded = task(*arguments)
 
         def without_padding(by_chunk: Array) -> np.ndarray:
@@ -118,7 +116,7 @@ class DeviceProgram:
         return NamedSharding(_mesh(self._devices), _BY_DEVICE)
 
     def _argument_types(self) -> Sequence[Any]:
-        """Of each device's replicate numbers, padded to a whole task; and of how many of those chunks it must run."""
+        """Of each device's replicate numbers, padded to a whole task; and of how many of them it must run."""
         devices = len(self._devices)
         sharding = self._sharding()
         return (

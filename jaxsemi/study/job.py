@@ -35,7 +35,7 @@ class Capacity(NamedTuple):
 
     replicates_at_once: int
     on_accelerator: bool
-    runs_python: bool
+    runs_python: bool = False
 
 
 class Result(NamedTuple):

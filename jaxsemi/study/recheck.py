@@ -11,7 +11,9 @@ from jaxtyping import Bool
 from jaxsemi.errors import warn
 from jaxsemi.study.dispatch import Workers, run_blocks
 from jaxsemi.study.job import Job, Result
+from jaxsemi.study.program import Program
 from jaxsemi.study.store import Store
+from jaxsemi.tracing import Identified
 
 REPLICATES_PER_RECHECK = 8
 """Most edits change every replicate, so a few are enough, and they add little to a rerun."""
@@ -19,12 +21,17 @@ _BLOCKS_WITHOUT_TRACES = 8
 """How many blocks are rechecked when nothing else shows that the study's functions are unchanged."""
 
 
+def needs_recheck(store: Store, program: Program) -> bool:
+    """Whether the study's functions could have changed though the store accepted their traces."""
+    functions = [program.generate, program.as_frame, *(fit for _, fit in program.estimators)]
+    calls_back = any(isinstance(function, Identified) and function.calls_back for function in functions)
+    return not store.traces_match or program.runs_python or calls_back
+
+
 def _chosen_runs(store: Store, on_accelerator: bool) -> list[range]:
     """The first replicates of some blocks, spread evenly over the checkpoint."""
-    if on_accelerator:  # where a few replicates cost as much as a whole chunk
-        block_count = 0 if store.traces_match else 1
-    else:
-        block_count = 1 if store.traces_match else _BLOCKS_WITHOUT_TRACES
+    # On an accelerator a few replicates cost as much as a whole chunk.
+    block_count = 1 if store.traces_match or on_accelerator else _BLOCKS_WITHOUT_TRACES
     positions = np.unique(np.linspace(0, len(store.blocks) - 1, block_count).astype(int))
     return [store.blocks[position].replicates[:REPLICATES_PER_RECHECK] for position in positions]
 
@@ -43,8 +50,6 @@ def _varying_figures(first: Sequence[Result], second: Sequence[Result]) -> Bool[
 def recheck(store: Store, workers: Workers, job: Job) -> None:
     """Refuse a checkpoint whose replicates come out differently now."""
     runs = _chosen_runs(store, workers.capacity.on_accelerator)
-    if not runs:
-        return
     results = _run_again(workers, runs)
     names = job.paired_with_truth(results[0].names)
     fresh = [result.block for result in results]

@@ -127,7 +127,11 @@ def _unequal(first: Block, second: Block) -> Bool[np.ndarray, "fields r paramete
 
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """What must be equal for two runs to be one study. These are fields of `study.json`."""
+    """What must be equal for two runs to be one study. These are fields of `study.json`.
+
+    Attributes:
+        bootstrap_seeds: the one exception. A run takes it from the folder, so that its results match those stored.
+    """
 
     design: str
     n: int
@@ -136,6 +140,7 @@ class Identity:
     truth: dict[str, float]
     estimators: list[str]
     externals: list[str]
+    bootstrap_seeds: Seeding = "replicate"
 
 
 def missing_replicates(blocks: Sequence[Block], total: int) -> list[range]:

@@ -15,7 +15,7 @@ from jaxsemi.study.fingerprint import traces_of
 from jaxsemi.study.identify import identified
 from jaxsemi.study.job import Job, Result
 from jaxsemi.study.program import Program
-from jaxsemi.study.recheck import recheck
+from jaxsemi.study.recheck import needs_recheck, recheck
 from jaxsemi.study.records import Block, Identity, ParameterNames, missing_replicates
 from jaxsemi.study.request import Estimators, build_program, choose_estimators
 from jaxsemi.study.store import Store
@@ -73,6 +73,9 @@ def run_study(
     )
     traces = traces_of(program)
     store = None if resources.checkpoint is None else Store(resources.checkpoint, identity, traces)
+    if store is not None:
+        program = program._replace(bootstrap_seeds=store.identity.bootstrap_seeds)
+        identity = dataclasses.replace(identity, bootstrap_seeds=store.identity.bootstrap_seeds)
 
     names, blocks = _complete(program, identity, store, total, resources)
     study = study_of(identity, names, traces, blocks, total)
@@ -87,6 +90,8 @@ def _complete(
     blocks = [] if store is None else list(store.blocks)
     names = [] if store is None else store.names
     runs = missing_replicates(blocks, total)
+    if not runs and store is not None and not needs_recheck(store, program):
+        return names, blocks
     job = Job(program, tuple(identity.truth), resources.chunk_size, resources.memory_limit)
     done = total - sum(map(len, runs))
     bar = tqdm(

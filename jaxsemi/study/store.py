@@ -48,7 +48,7 @@ def _read_manifest(path: Path) -> Options:
 
 
 def _identity_in(manifest: Options) -> Identity:
-    fields: Options = {"externals": []} | manifest  # version 1 has none
+    fields: Options = {"externals": [], "bootstrap_seeds": "estimate"} | manifest  # for what earlier releases lack
     return Identity(**{field.name: fields[field.name] for field in dataclasses.fields(Identity)})
 
 
@@ -142,7 +142,9 @@ class Store:
         )
 
     def _require_same_identity(self, identity: Identity) -> None:
-        for field, wanted in dataclasses.asdict(identity).items():
+        fields = dataclasses.asdict(identity)
+        del fields["bootstrap_seeds"]
+        for field, wanted in fields.items():
             stored = getattr(self.identity, field)
             same = _same_truth(stored, wanted) if field == "truth" else stored == wanted
             if not same:
@@ -210,7 +212,7 @@ class Store:
         """Another run has just claimed the folder. If it is of this same study, take over its manifest."""
         # Opened as a second store, so that a refusal leaves this one without the other study's id.
         other = Store(self.folder, self.identity, self.traces)
-        if not other.traces_match:
+        if not other.traces_match or other.identity.bootstrap_seeds != self.identity.bootstrap_seeds:
             self._refuse("another run has just claimed it")
         vars(self).update(vars(other))
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxsemi.aliases import Function, Tree
 from jaxsemi.tracing.digest import describe, digest_of
-from jaxsemi.tracing.jaxprs import Jaxpr
+from jaxsemi.tracing.jaxprs import Jaxpr, calls_back
 
 _OUR_PACKAGES = ("jaxsemi", "jaxsemi_kernels")
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -31,17 +31,19 @@ class Identified:
 
     Attributes:
         lasting: the digest without the addresses of callbacks, so that it is the same in another process.
+        calls_back: whether it runs Python, which may change while the trace does not.
     """
 
     function: Function = dataclasses.field(compare=False)
     digest: str
     lasting: str = dataclasses.field(compare=False)
+    calls_back: bool = dataclasses.field(compare=False, default=False)
 
     @classmethod
     def of(cls, function: Function, program: Jaxpr, shapes: Tree) -> "Identified":
         """From the `program` that it traced to, and the `shapes` of its result."""
         text = repr([describe(program), str(jax.tree.structure(shapes))])
-        return cls(function, digest_of(text), digest_of(_ADDRESS.sub("", text)))
+        return cls(function, digest_of(text), digest_of(_ADDRESS.sub("", text)), calls_back(program))
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)

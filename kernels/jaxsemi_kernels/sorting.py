@@ -1,5 +1,6 @@
 """Exact, stable sorting, several times faster on the CPU than `jnp.argsort`."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -63,10 +64,12 @@ def _order_by_leading_bits(keys: Real[Array, " n"], groups: Int[Array, " n"] | N
     size = len(keys)
     low_bits = jnp.uint64((1 << size.bit_length()) - 1)
     packed = (_ascending_bits(keys, groups) & ~low_bits) | jnp.arange(size, dtype=jnp.uint64)
+    # Only a study has the batch that the network needs. Elsewhere the trace must stay as pickled fits know it.
+    sort = sort_whole_numbers if may_take_shortcuts() else functools.partial(lax.sort, is_stable=False)
     if size < _WORTH_A_LOOK:
-        ascending = sort_whole_numbers(packed)
+        ascending = sort(packed)
     else:
-        ascending = _only_if((packed[1:] < packed[:-1]).any(), sort_whole_numbers, packed)
+        ascending = _only_if((packed[1:] < packed[:-1]).any(), sort, packed)
     return (ascending & low_bits).astype(jnp.int32)
 
 

@@ -63,7 +63,6 @@ _SORT = define_primitive(
     "sort_whole_numbers",
     result_type=unchanged,
     on_platform={None: _by_comparisons, "cpu": _on_cpu},
-    on_numpy=np.sort,
     batch=lambda operands, axes: (_SORT.bind(jnp.moveaxis(operands[0], axes[0], 0)), 0),
 )
 """A primitive, so that it chooses its method after `vmap` has added the batch."""
