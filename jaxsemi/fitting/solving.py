@@ -4,9 +4,10 @@ The number of rows decides here whether a fit may run directly, and with which c
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Data, Function, Tree
 from jaxsemi.engine.bootstrap import refit
@@ -19,8 +20,10 @@ from jaxsemi.engine.subjects import new_subjects, spells_in, subjects_by_row
 from jaxsemi.engine.wrapper import overrides
 from jaxsemi.fitting.padding import as_stored, from_stored, padded_rows, padded_size
 from jaxsemi.frames.sample import Sample
+from jaxsemi.running.allocators import return_freed_memory
 from jaxsemi.running.compilation import Purpose
 from jaxsemi.running.tiers import run_compiled, run_small
+from jaxsemi.tracing.replay import replay
 
 MANY_ROWS = 200_000
 """From here on, running outweighs compiling for every estimator, and copies and sorts of the data begin to count."""
@@ -47,6 +50,20 @@ def _infer(estimator: Estimator, data: Data, sampling: Sampling, joint: bool, nu
     return solution if nuisance else dataclasses.replace(solution, nuisance={})
 
 
+def _infer_quickly(*arguments: Any) -> tuple[Solution, Bool[Array, ""]]:
+    """`_infer` with the kernels' shortcuts, and whether they all held."""
+    return replay(lambda _: _infer(*arguments), None, quick=True, seed=None)
+
+
+def _run_inference(rows: int, purpose: Purpose, estimator: Estimator, *arguments: Tree) -> Solution:
+    """A large fit first tries the shortcuts, as a study does. One that asks for the wider search is known to need it."""
+    if purpose == "large fit" and not getattr(estimator, "fallback", False):
+        solution, is_final = run_compiled(_infer_quickly, purpose, estimator, *arguments)
+        if is_final:
+            return solution
+    return run_on_rows(_infer, rows, purpose, estimator, *arguments)
+
+
 def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
     if rows <= _SMALL_FIT and not estimator.slow_to_run and rows * (outputs or 1) <= _SMALL_CURVE:
         return "small fit"
@@ -66,9 +83,11 @@ def run_fit(
     """The solution, cut to its first `outputs` numbers."""
     rows = len(sample.used)
     arrays, sampling = padded_rows(data, sample, estimator.paddable)
-    stored = as_stored(arrays) if rows >= MANY_ROWS else arrays
+    if rows >= MANY_ROWS:
+        arrays = as_stored(arrays)
+        return_freed_memory()
     purpose = _purpose(estimator, rows, outputs)
-    solution = run_on_rows(_infer, rows, purpose, estimator, stored, sampling, joint or leverage, nuisance)
+    solution = _run_inference(rows, purpose, estimator, arrays, sampling, joint or leverage, nuisance)
     if leverage and solution.converged:
         solution = _run_with_units(leveraged, estimator, data, sample, solution)
     return take(solution, slice(outputs))

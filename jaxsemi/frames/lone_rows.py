@@ -70,6 +70,19 @@ class _Design:
         return directions[shares > 1 - _ROUNDING] @ self.whitening
 
 
+def _has_only_small_leverages(left: Variation, gram: Float[np.ndarray, "p p"]) -> bool:
+    """Whether no row can be suspect, by a bound that spares a large fit the leverages themselves.
+
+    A row's is at most its squared length, in standardised terms, over the least eigenvalue of their correlations.
+    """
+    if not len(gram):
+        return False
+    lengths = np.sqrt(np.diag(gram))
+    farthest = np.maximum(left.residuals.max(axis=1), -left.residuals.min(axis=1)) / lengths
+    least_eigenvalue = np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0]
+    return bool(farthest @ farthest < _SUSPECT_LEVERAGE * least_eigenvalue)
+
+
 def _leverage_of_units(design: _Design, sample: Sample) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " g"]]:
     """Each row's cluster, or else its position; and the leverage of each of those."""
     if sample.clusters is not None:
@@ -101,6 +114,8 @@ def lone_terms(
     left = variation(covariates, centre, strata)
     gram = left.gram()
     if left.is_constant.any() or first_dependence(gram):
+        return [], []
+    if sample.clusters is None and strata is None and _has_only_small_leverages(left, gram):
         return [], []
     design = _Design(covariates, left, gram, centre, strata)
     units, leverage = _leverage_of_units(design, sample)

@@ -1,8 +1,10 @@
-"""Remedies for three habits of Python's and glibc's memory management that slow a small fit."""
+"""Remedies for some habits of Python's and glibc's memory management, which slow a small fit or swell a large one."""
 
 import contextlib
+import ctypes
 import functools
 import gc
+import platform
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -30,6 +32,12 @@ on_a_roomy_stack.__code__ = on_a_roomy_stack.__code__.replace(co_stacksize=_HUGE
 def keep_freed_arrays() -> None:
     """Once glibc has freed one large block it keeps smaller ones, which saves a quarter of a latent fit's time."""
     np.empty(_LARGE_BLOCK, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the columns that reading a large frame has freed, though a program's large arrays cannot use them."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager

@@ -23,8 +23,14 @@ COMPILER_OPTIONS: dict[Purpose, Options] = {
     # It runs in milliseconds and compiles in seconds, so optimising it is a loss.
     "small fit": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "medium fit": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    # It runs for long enough to repay all that XLA does by default.
-    "large fit": {},
+    # It waits for memory more than for arithmetic, so the order that needs least memory is also the quickest.
+    "large fit": {
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    },
     "study": {
         "xla_backend_optimization_level": 1,  # twice as quick to compile, and no slower to run
         "xla_cpu_use_fusion_emitters": False,

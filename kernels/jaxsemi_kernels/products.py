@@ -17,11 +17,13 @@ from jaxtyping import Array, Float
 from jaxsemi_kernels.for_numpy import is_for_numpy
 
 WIDEST_WRITTEN_OUT = 8  # variables; written-out sums grow as the square of this, and so does the time to compile them
+_LONGEST_WRITTEN_OUT = 100_000  # rows; a reverse pass keeps a copy of each variable of a written-out predictor
 
 
 def combine(variables: Float[Array, "p n"], coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
     """The linear predictor, `coefficients @ variables`."""
-    if len(variables) > WIDEST_WRITTEN_OUT or is_for_numpy():
+    width, rows = variables.shape
+    if width > WIDEST_WRITTEN_OUT or rows > _LONGEST_WRITTEN_OUT or is_for_numpy():
         return coefficients @ variables
     return functools.reduce(operator.add, (coefficients[k] * variables[k] for k in range(len(variables))))
 

@@ -42,7 +42,8 @@ def read_models(
                 by_formula[formula] = _read_model(table, causes, formula, formula == default, hazards)
             if name == "cause_model":
                 terms = by_formula[formula]
-                refuse_collinear(terms.matrix[causes.failed & causes.known], terms.names)
+                by_column = terms.matrix.T.compress(causes.failed & causes.known, axis=1)  # as the matrix is stored
+                refuse_collinear(by_column.T, terms.names)
         except DataError as error:
             rows = "the failures of known cause" if name == "cause_model" else "the failures"
             raise DataError(f"In {name}, which is fitted to {rows}: {error}") from None
