@@ -82,7 +82,9 @@ class Runner:
             blocks[label] = block
             finished = block.replicates
         labels = self._job.program.labels
-        return [names[label] for label in labels], Block.side_by_side([blocks[label].part(finished) for label in labels])
+        return [names[label] for label in labels], Block.side_by_side(
+            [blocks[label].part(finished) for label in labels]
+        )
 
     def _fit_externals(self, frames: Iterable[pd.DataFrame], replicates: range) -> dict[str, Block]:
         """Plain Python may be slow, so `stop` is read after every replicate."""

@@ -33,7 +33,6 @@ def marked(root: Float[Array, " p"], equations: Callable[[Float[Array, " p"]], F
 SEED_MARK = define_primitive(
     "replicate_seed",
     result_type=unchanged,
-    on_numpy=unchanged,
     on_platform={None: unchanged},
     eagerly=unchanged,
     batch=lambda operands, axes: (SEED_MARK.bind(*operands), axes[0]),

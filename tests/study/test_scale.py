@@ -18,7 +18,7 @@ import pytest
 import jaxsemi as js
 from jaxsemi.running import compilation
 from jaxsemi.study import chunked, plan, request, runner
-from jaxsemi.study.devices import DeviceRunner
+from jaxsemi.study.devices import DeviceProgram
 from jaxsemi.study.job import Job
 from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, t_test
 
@@ -45,7 +45,8 @@ def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilati
 @pytest.mark.slow
 def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
     built = request.build_program(DESIGN, ESTIMATORS, None, 0)
-    assert runner.Runner(Job(built, ("mu",), None, 20_000, (200,))).chunk_size < plan.cpu_chunk_size(built)
+    limited, free = (runner.Runner(Job(built, ("mu",), None, limit)).capacity for limit in (20_000, None))
+    assert limited.replicates_at_once < free.replicates_at_once
     assert_same(run(chunk_size=None, memory_limit=20_000), run())
     with pytest.raises(ValueError, match="One replicate needs"):
         run(memory_limit=10)
@@ -56,22 +57,27 @@ def test_a_memory_limit_shrinks_the_chunk_and_changes_nothing():
 @pytest.mark.slow
 def test_chunks_spread_over_host_devices(tmp_path):
     body = """
-used, put = set(), jax.device_put
-jax.device_put = lambda x, device=None: used.update([device.id] if device else []) or put(x, device)
-compiled = []
+from jaxsemi.study import plan
+from jaxsemi.study.devices import DeviceProgram
+
+used, compiled, prepare = set(), [], DeviceProgram.compile
+
+def watched(self):
+    def task(numbers, wanted):
+        used.update(shard.device.id for shard in wanted.addressable_shards if shard.data[0] > 0)
+        return prepare(self)(numbers, wanted)
+    prepare(self)
+    return task
+
+DeviceProgram.compile = watched
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: compiled.append((event, str(about))))
 js.simulate(design, estimators, replicates=200, chunk_size=2).save("out")
 assert used == {0, 1, 2}, used
 
-from jaxsemi.study import plan
-from jaxsemi.study.devices import DeviceRunner
 plan.hardware = lambda: plan.Hardware(tuple(jax.local_devices()), accelerator_memory=60_000)
-widths, work = [], DeviceRunner.run
-DeviceRunner.run = lambda self, some: widths.append((len(some), self.chunk_size)) or work(self, some)
 compiled.clear()
 js.simulate(design, estimators, replicates=200).save("wide")
 assert sum("backend_compile" in event and "every_device" in about for event, about in compiled) == 1, compiled
-assert widths[0][1] > 10 and sum(count + -count % size for count, size in widths) < 220, widths
 """
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
     subprocess.run(script(tmp_path, body), cwd=tmp_path, check=True, env=os.environ | {"XLA_FLAGS": flags}, timeout=120)
@@ -79,24 +85,63 @@ assert widths[0][1] > 10 and sum(count + -count % size for count, size in widths
     assert_same(js.load_study(tmp_path / "wide"), run())
 
 
-def test_an_accelerators_chunks_are_wide_and_hardly_padded():
-    rng = np.random.default_rng(0)
-    for _ in range(300):
-        most, devices, total = (int(10 ** rng.uniform(0, top)) for top in (4.8, 1, 6))
-        size = plan.even_chunk_size(most, [total], devices)
-        assert size <= most
-        assert size >= min(most, total / devices) / 2.5 or total < 11 * devices  # too few to pad at all
-        runs = rng.integers(1, total + 1, 5).tolist()
-        for each, width in (([total], size), (runs, plan.even_chunk_size(most, runs, devices))):
-            assert sum(-(-run // width) * width for run in each) < 1.1 * sum(each)
+@pytest.fixture
+def widths(monkeypatch):
+    """The chunk size of each task that runs."""
+    seen, work = [], DeviceProgram.run
+    monkeypatch.setattr(DeviceProgram, "run", lambda self, some: seen.append(self.chunk_size) or work(self, some))
+    return seen
 
 
-def test_running_out_of_memory_names_the_chunk_size(monkeypatch):
-    def exhausted(*_):
-        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes.")
+@pytest.fixture(params=["cpu", "accelerator"])
+def hardware(request, monkeypatch):
+    """The second is the CPU, taken for a card with a megabyte to spare."""
+    if request.param == "accelerator":
+        monkeypatch.setattr(plan, "hardware", lambda: plan.Hardware(tuple(jax.local_devices()), 10**6))
+    return request.param
 
-    monkeypatch.setattr(DeviceRunner, "run", exhausted)
-    with pytest.raises(MemoryError, match=r"chunk_size=4\. Pass a smaller chunk_size"):
+
+def test_another_number_of_replicates_compiles_nothing(hardware, widths, compilations):
+    first = run(100, chunk_size=None)
+    compilations.clear()
+    longer = [run(count, chunk_size=None) for count in (101, 1, 3000)]
+    assert not compilations
+    assert len(set(widths)) == 1
+    assert widths[0] > (200 if hardware == "accelerator" else 1)
+    assert longer[2].replicates[:100].equals(first.replicates)
+
+
+def test_a_finished_checkpoint_reopens_without_compiling_or_running(hardware, widths, compilations, tmp_path):
+    first = run(50, chunk_size=None, checkpoint=tmp_path)
+    compilation.PROGRAMS.clear()
+    compilations.clear()
+    widths.clear()
+    assert_same(run(50, chunk_size=None, checkpoint=tmp_path), first)
+    assert not compilations
+    assert not widths
+
+
+def test_compiled_estimators_stay_wide_beside_an_external_one(hardware, widths):
+    study = run(70, estimators=ESTIMATORS | {"t": t_test}, chunk_size=None)
+    assert min(widths) >= 64
+    by_estimator = study.replicates.pivot(index="replicate", columns="estimator", values="estimate")
+    assert by_estimator.index.tolist() == list(range(70))
+    np.testing.assert_allclose(by_estimator["mean"], by_estimator["t"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("step", ["compile", "run"])
+def test_running_out_of_memory_halves_the_chunk_as_often_as_it_takes(monkeypatch, step):
+    expected, work, fits = run(), getattr(DeviceProgram, step), [4]
+
+    def within_memory(self, *arguments):
+        if self.chunk_size > fits[0]:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes.")
+        return work(self, *arguments)
+
+    monkeypatch.setattr(DeviceProgram, step, within_memory)
+    assert_same(run(chunk_size=16), expected)
+    fits[0] = 0
+    with pytest.raises(MemoryError, match="even with one replicate at a time"):
         run()
 
 
@@ -184,8 +229,9 @@ def test_workers_end_when_the_command_is_killed(tmp_path):
 def test_every_family_lowers_for_cuda_without_host_callbacks(x64, design, estimators):
     design = js.get_design(design)
     built = request.build_program(design, request.choose_estimators(design, estimators), 50, 0)
+    built = built._replace(quick=True)
     task = jax.jit(lambda numbers, needed: jax.tree.leaves(chunked.single_program(built, numbers, needed)))
-    text = jax.export.export(task, platforms=["cuda"])(np.zeros((2, 3), np.uint32), np.asarray(1)).mlir_module()
+    text = jax.export.export(task, platforms=["cuda"])(np.zeros((2, 3), np.uint32), np.array([3])).mlir_module()
     assert "stablehlo.while" in text
     assert "python_gpu_callback" not in text
     assert "lapack" not in text
