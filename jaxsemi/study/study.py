@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,13 @@ from jaxsemi.aliases import Options
 from jaxsemi.errors import DataError, check_choice, warn
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study.curves import by_curve, curve_points, integrate
+from jaxsemi.study.fits import Fits, GroupedFits, Key, aligned
 from jaxsemi.study.performance import MEASURES, answered, performance, rejection, relative_efficiency
 from jaxsemi.study.records import Block, Identity, ParameterNames, Traces, missing_replicates
 from jaxsemi.study.store import Store
-from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, names_by_estimator, without_unreported
+from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, names_by_estimator
+
+_REPORTED_LEVEL = 0.95
 
 
 class _Origin(NamedTuple):
@@ -69,19 +72,16 @@ class Study(Reported):
         for block in blocks:
             store.write(block)
 
-    def _by_parameter(self, measure: Callable[[str, pd.DataFrame], dict[str, float]]) -> pd.DataFrame:
-        """A row for each estimator and parameter, which `measure` makes from the parameter's name and its fits."""
-        rows = {}
-        for (estimator, parameter), fits in self.replicates.groupby(["estimator", "parameter"], sort=False):
-            rows[estimator, parameter] = measure(parameter, fits)
-        return _table_of(rows, ["estimator", "parameter"])
-
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Performance by estimator and parameter, each measure with its Monte Carlo standard error.
 
         Failed replicates are counted under `failed` and left out of the other columns.
         """
-        return self._by_parameter(lambda name, fits: performance(fits, self.truth.get(name, np.nan), level))
+        return self._summary(GroupedFits(self.replicates), level)
+
+    def _summary(self, fits: GroupedFits, level: float) -> pd.DataFrame:
+        truth = self.truth.to_dict()
+        return _by_parameter({key: performance(fits[key], truth.get(key[1], np.nan), level) for key in fits.keys})
 
     def power(self, null: float | Mapping[str, float] = 0, alpha: float = 0.05) -> pd.DataFrame:
         """How often a two-sided test at level `alpha` rejects, by estimator and parameter: its size, if the null holds.
@@ -91,11 +91,12 @@ class Study(Reported):
         """
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-        known = self.replicates["parameter"].unique()
+        fits = GroupedFits(self.replicates)
+        known = fits.parameters
         nulls = dict(null) if isinstance(null, Mapping | pd.Series) else dict.fromkeys(known, null)
         for name in nulls:
             check_choice("Each parameter in null", name, known)
-        table = self._by_parameter(lambda name, fits: rejection(fits, float(nulls.get(name, np.nan)), alpha))
+        table = _by_parameter({key: rejection(fits[key], float(nulls.get(key[1], np.nan)), alpha) for key in fits.keys})
         return table[table.index.get_level_values("parameter").isin(nulls)]
 
     def compare(self, reference: str) -> pd.DataFrame:
@@ -103,15 +104,9 @@ class Study(Reported):
 
         It uses the `pairs` of replicates that both fitted. Variance ignores bias, so read it beside `summary`.
         """
-        check_choice("reference", reference, self.replicates["estimator"].unique())
-        reference_fits = self.replicates[self.replicates["estimator"] == reference]
-
-        def measure(name: str, fits: pd.DataFrame) -> dict[str, float]:
-            own = _estimates_by_replicate(fits)
-            theirs = _estimates_by_replicate(reference_fits[reference_fits["parameter"] == name])
-            return relative_efficiency(own.to_numpy(), theirs.reindex(own.index).to_numpy())
-
-        return self._by_parameter(measure)
+        fits = GroupedFits(self.replicates)
+        check_choice("reference", reference, fits.estimators)
+        return _by_parameter({key: _efficiency(fits, key, reference) for key in fits.keys})
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
         """The summary of parameters named like `F1(2.5)`, indexed by estimator, curve and time."""
@@ -123,65 +118,81 @@ class Study(Reported):
         Monte Carlo noise inflates `abs_bias`: `noise_floor` is its expected value for an unbiased estimator.
         `failed` counts replicates that lack any point; their other points are used.
         """
-        curves = by_curve(self.summary(level))
-        long_estimates = self.replicates.set_index(["replicate", "estimator", "parameter"])["estimate"]
-        estimates = long_estimates.unstack(["estimator", "parameter"])
+        return self._integrated_bias(GroupedFits(self.replicates), level, stop)
+
+    def _integrated_bias(self, fits: GroupedFits, level: float, stop: float) -> pd.DataFrame:
+        curves = by_curve(self._summary(fits, level))
+        replicates = fits.all_replicates()
         rows = {}
         for (estimator, curve), points in curves.groupby(["estimator", "curve"], sort=False):
             start = points.index.get_level_values("time")[0]
             if not stop >= start:
                 raise ValueError(f"stop is {stop!r}, but the curve {curve!r} starts at {start:g}.")
-            curve_estimates = estimates[estimator][points["parameter"]].to_numpy()
+            curve_estimates = fits.estimates([(estimator, name) for name in points["parameter"]], replicates)
             rows[estimator, curve] = integrate(points, curve_estimates, stop)
         return _table_of(rows, ["estimator", "curve"])
 
     def _report(self) -> Report:
-        size = f"n = {self.n}; {self.replicates['replicate'].nunique():,} replicates; seed {self.seed}"
-        has_curves = not curve_points(self.replicates["parameter"].unique()).empty
-        notes, table = self._curve_report() if has_curves else self._parameter_report()
+        fits = GroupedFits(self.replicates)
+        size = f"n = {self.n}; {len(fits.all_replicates()):,} replicates; seed {self.seed}"
+        has_curves = not curve_points(fits.parameters).empty
+        notes, table = self._curve_report(fits) if has_curves else self._parameter_report(fits)
         return Report.of(f"Study of {self.design}", [size, *notes], table)
 
-    def _curve_report(self) -> tuple[list[str], pd.DataFrame]:
-        parameters = self.replicates["parameter"].unique()
+    def _curve_report(self, fits: GroupedFits) -> tuple[list[str], pd.DataFrame]:
+        parameters = fits.parameters
         all_on_curves = len(curve_points(parameters)) == len(parameters)
         others = "" if all_on_curves else "; summary() also has the parameters that are on no curve"
         notes = [
             "Absolute bias and variance are integrated over time; coverage of 95% intervals is averaged.",
             f"curves() has each time{others}.",
         ]
-        return notes, self.integrated_bias()
+        return notes, self._integrated_bias(fits, _REPORTED_LEVEL, np.inf)
 
-    def _parameter_report(self) -> tuple[list[str], pd.DataFrame]:
+    def _parameter_report(self, fits: GroupedFits) -> tuple[list[str], pd.DataFrame]:
         intervals = "intervals, each estimator's own or Wald's" if "lower" in self.replicates else "Wald intervals"
         notes = [f"Coverage is of 95% {intervals}. Monte Carlo standard errors are in brackets."]
         for label, error in commonest_errors(self.replicates).items():
             notes.append(f"{label} raised most often: {error}")
-        return notes, _with_errors_in_brackets(self.summary())
+        return notes, _with_errors_in_brackets(self._summary(fits, _REPORTED_LEVEL))
 
 
 def _table_of(rows: Mapping[tuple[str, str], dict[str, float]], index_names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=index_names))
 
 
-def _estimates_by_replicate(fits: pd.DataFrame) -> pd.Series:
-    """Without the failed replicates."""
-    return fits[answered(fits)].set_index("replicate")["estimate"]
+def _by_parameter(rows: Mapping[Key, dict[str, float]]) -> pd.DataFrame:
+    return _table_of(rows, ["estimator", "parameter"])
+
+
+def _answered_estimates(fits: Fits) -> np.ndarray:
+    """NaN for the failed replicates."""
+    return np.where(answered(fits), fits["estimate"], np.nan)
+
+
+def _efficiency(fits: GroupedFits, key: Key, reference: str) -> dict[str, float]:
+    own = _answered_estimates(fits[key])
+    rival = (reference, key[1])
+    if rival not in fits:
+        return relative_efficiency(own, np.full(len(own), np.nan))
+    theirs = own if rival == key else _answered_estimates(fits[rival])
+    return relative_efficiency(own, aligned(theirs, fits.replicates(rival), fits.replicates(key)))
 
 
 def _with_errors_in_brackets(summary: pd.DataFrame) -> pd.DataFrame:
-    table = summary[["truth"]].copy()
+    columns = {"truth": summary["truth"].to_numpy()}
     for measure in MEASURES:
         digits = 3 if measure == "coverage" else 4
         pairs = zip(summary[measure], summary[f"{measure}_mcse"], strict=True)
-        table[measure] = [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in pairs]
-    return table.assign(failed=summary["failed"])
+        columns[measure] = [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in pairs]
+    columns["failed"] = summary["failed"].to_numpy()
+    return pd.DataFrame(columns, index=summary.index)
 
 
 def study_of(identity: Identity, names: ParameterNames, traces: Traces, blocks: Sequence[Block], total: int) -> Study:
     """The first `total` replicates. Blocks may overlap, and come in any order."""
-    table = as_table(identity.estimators, names, blocks, total)
     return Study(
-        replicates=without_unreported(table, identity.externals),
+        replicates=as_table(identity, names, blocks, total),
         truth=pd.Series(identity.truth, name="truth", dtype=float),
         design=identity.design,
         n=identity.n,
