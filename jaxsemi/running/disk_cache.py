@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
-_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")  # strict, since the folder may hold the user's own files
+PROGRAM_NAME = re.compile(r".*-[0-9a-f]{64}-cache")  # strict, since the folder may hold the user's own files
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -22,8 +22,20 @@ def _zstd() -> ModuleType | None:
     return None
 
 
+def own_compression() -> str:
+    return "zlib" if _zstd() is None else "zstd"
+
+
+def compression_of(content: bytes) -> str:
+    return "zstd" if content.startswith(_ZSTD_MAGIC) else "zlib"
+
+
+def is_damaged(content: bytes) -> bool:
+    return _damaged(content, _zstd())
+
+
 def _damaged(content: bytes, zstd: ModuleType | None) -> bool:
-    if not content.startswith(_ZSTD_MAGIC):
+    if compression_of(content) == "zlib":
         return _fails(zlib.decompress, content, zlib.error)
     if zstd is None:
         return False  # another environment's entry, which only that one can judge
@@ -58,10 +70,10 @@ def remove_damaged_entries(folder: Path) -> None:
     An entry that another process is still writing may go too, which costs one compilation and no more.
     """
     zstd = _zstd()
-    stamp = folder / (".checked-zlib" if zstd is None else ".checked-zstd")
+    stamp = folder / f".checked-{own_compression()}"
     try:
         now = _file_system_time(folder)
-        entries = [folder / name for name in os.listdir(folder) if _ENTRY.fullmatch(name)]
+        entries = [folder / name for name in os.listdir(folder) if PROGRAM_NAME.fullmatch(name)]
     except OSError:
         return  # nothing can be deleted from a read-only folder
     last = _last_check(stamp, now)

@@ -4,9 +4,10 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import os
 import pickle
-import tempfile
 import types
+import uuid
 import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -20,7 +21,7 @@ import scipy
 
 from jaxsemi.aliases import Function, Tree
 from jaxsemi.running.allocators import collector_paused
-from jaxsemi.running.cache_folder import trace_folder
+from jaxsemi.running.cache_folder import active_cache, trace_folder
 from jaxsemi.running.plan import Plan
 from jaxsemi.running.programs import outline_and_arrays
 from jaxsemi.running.software import jax_settings, software
@@ -81,16 +82,27 @@ def _path(what: str, function: Function, arguments: Tree) -> Path | None:
 
 
 def _load(path: Path) -> Tree:
-    return pickle.loads(zlib.decompress(path.read_bytes()))
+    stored = pickle.loads(zlib.decompress(path.read_bytes()))
+    with contextlib.suppress(OSError):  # a read-only cache is still of use
+        os.utime(path)  # the date decides what is evicted first
+    return stored
 
 
 def _write(path: Path, content: bytes) -> None:
+    # Not `whole_files.written_whole`, which waits for the disk. A cache needs no fsync: an entry that a power cut
+    # damages fails to load, and is made again.
+    compressed = zlib.compress(content, _QUICKEST_COMPRESSION)
+    unfinished = path.with_suffix(f".{uuid.uuid4().hex}.partial")
     with contextlib.suppress(OSError):  # a full or read-only folder only costs time
         path.parent.mkdir(mode=0o700, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:  # so that a failed write leaves nothing
-            part = Path(scratch) / path.name
-            part.write_bytes(zlib.compress(content, _QUICKEST_COMPRESSION))
-            part.replace(path)
+        try:
+            unfinished.write_bytes(compressed)
+            unfinished.replace(path)
+        finally:
+            unfinished.unlink(missing_ok=True)
+    cache = active_cache()
+    if cache is not None:
+        cache.count_written(len(compressed))
 
 
 def stored_plan(build: Callable[[], Plan | None], function: Function, arguments: tuple) -> Plan | None:

@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax._src import compilation_cache, xla_bridge
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
@@ -28,6 +30,7 @@ __all__ = [
     "Var",
     "Zero",
     "add_tangents",
+    "backend_has_started",
     "call_stack",
     "called_program",
     "define_primitive",
@@ -42,6 +45,7 @@ __all__ = [
     "thread_setting",
     "unchanged",
     "without_constants",
+    "wrap_file_cache",
 ]
 
 NUMPY_RULES: dict[Primitive, Callable[..., Any]] = {}
@@ -132,6 +136,24 @@ def thread_setting(name: str, value: Any) -> contextlib.AbstractContextManager[A
     """One of JAX's settings, for this thread alone. It does nothing if this JAX lacks the setting."""
     setting = jax.config._value_holders.get(name)  # noqa: SLF001 - most have no public context manager
     return contextlib.nullcontext() if setting is None else setting(value)  # type: ignore[operator]
+
+
+def backend_has_started() -> bool:
+    """Without starting it, and without a lock, so that it is safe just after a fork."""
+    return bool(xla_bridge._backends)  # noqa: SLF001 - `backends_are_initialized` takes a lock
+
+
+def wrap_file_cache(wrap: Callable[[Any], Any]) -> None:
+    """Have JAX open its disk cache anew, and use what `wrap` makes of it: an object with `get` and `put`."""
+    open_cache = inspect.unwrap(compilation_cache.get_file_cache)
+
+    @functools.wraps(open_cache)
+    def open_wrapped(path: str) -> Any:
+        cache, path = open_cache(path)
+        return wrap(cache), path
+
+    compilation_cache.get_file_cache = open_wrapped
+    reset_cache()
 
 
 def without_constants(program: Any) -> Any:
