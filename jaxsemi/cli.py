@@ -3,6 +3,8 @@
 import contextlib
 import enum
 import multiprocessing
+import os
+import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
@@ -18,17 +20,21 @@ from jaxsemi.aliases import Options
 from jaxsemi.errors import whole_number
 from jaxsemi.results.export import export
 from jaxsemi.running.cache_folder import enable_compilation_cache
+from jaxsemi.running.cache_sharing import cache_refused
+from jaxsemi.study.cards import leave_memory_to_workers
+from jaxsemi.study.daemon_threads import any_abandoned
 from jaxsemi.study.design import Design
 from jaxsemi.study.design_file import design_label, is_file_design, own_design
 from jaxsemi.study.executor import Executor
 from jaxsemi.study.grid import StudyGrid
 from jaxsemi.study.printed import validated
 from jaxsemi.study.study import Study
-from jaxsemi.study.worker import end_with_parent
 
 _TRUTH_VALUES = {"true": True, "false": False, "1": True, "0": False}
 _MOST_WORKERS = 512
 """Each is a process with its own JAX. More on one machine is likelier a slip than a wish."""
+_INTERRUPTED = 130
+"""The exit status after Ctrl-C."""
 
 app = typer.Typer(
     help="Monte Carlo studies of semiparametric estimators.",
@@ -61,6 +67,11 @@ def _plain_errors() -> Iterator[None]:
     except (ValueError, OSError, MemoryError) as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        if any_abandoned():  # all is stored, and an orderly exit would wait for the compiler
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        raise
 
 
 def _executor(scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager[Executor | None]:
@@ -68,7 +79,8 @@ def _executor(scheduler: str | None, workers: int | None) -> contextlib.Abstract
         raise ValueError("Give --scheduler or --workers, not both.")
     if workers is not None:
         count = whole_number("--workers", workers, 1, _MOST_WORKERS)
-        return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=end_with_parent)
+        leave_memory_to_workers()
+        return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
     if scheduler is None:
         return contextlib.nullcontext()
     try:
@@ -167,6 +179,7 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     cache: Annotated[bool, typer.Option(help="Keep compiled programs on disk for later runs.")] = True,
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
@@ -176,6 +189,8 @@ def _options(
         # To go without only costs time: the home folder may be absent or read-only, or JAX's own cache at a URL.
         with contextlib.suppress(OSError, ValueError):
             enable_compilation_cache()
+    else:
+        context.with_resource(cache_refused())
 
 
 @app.command()

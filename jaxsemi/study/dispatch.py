@@ -5,16 +5,14 @@ call; a block is what a worker is handed and a checkpoint stores; and a run is a
 """
 
 import contextlib
-import hashlib
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 
-from jaxsemi.study import plan, worker
 from jaxsemi.study.devices import CHUNKS_PER_TASK
-from jaxsemi.study.executor import Executor, pool_of
-from jaxsemi.study.job import Capacity, Job, Result
-from jaxsemi.study.runner import Runner
+from jaxsemi.study.job import Capacity, Result
+from jaxsemi.study.places import POLL_SECONDS, Cause, Workers
+from jaxsemi.study.stopping import Stopped
 
 BLOCK_SECONDS = 50.0
 """The manual promises that a checkpoint is written at least about once a minute."""
@@ -30,75 +28,6 @@ _DEAD_WORKER_ERRORS = ("BrokenProcessPool", "KilledWorker")
 """These are matched by name, since the second is Dask's, which may not be installed."""
 
 _Pending = dict[futures.Future, range]
-
-
-class Workers:
-    """Runs blocks somewhere. `slots` is how many can run at once."""
-
-    capacity: Capacity
-    slots: int
-
-    def submit(self, replicates: range, send_job: bool = False) -> futures.Future:
-        """The future gives a `Result`; or None if the block must be submitted again, with `send_job`."""
-        raise NotImplementedError
-
-    def wind_down(self, pending: Sequence[futures.Future]) -> None:
-        """Drop the blocks that have not begun."""
-        for future in pending:
-            if not future.done():
-                future.cancel()
-
-
-class _Threads(Workers):
-    """Threads of this process, which share one runner."""
-
-    def __init__(self, job: Job, executor: futures.ThreadPoolExecutor) -> None:
-        self._runner = Runner(job)
-        self._executor = executor
-        self.capacity = self._runner.capacity
-        self.slots = pool_of(executor).slots
-
-    def submit(self, replicates: range, send_job: bool = False) -> futures.Future:
-        return self._executor.submit(self._runner, replicates)
-
-    def wind_down(self, pending: Sequence[futures.Future]) -> None:
-        super().wind_down(pending)
-        self._runner.stop.set()
-        futures.wait([future for future in pending if not future.cancelled()])
-
-
-class _Processes(Workers):
-    """Other processes, which are sent the study once at the start.
-
-    A worker that lacks it, because it got no copy or was restarted, returns None. Its block is then sent with a copy.
-    """
-
-    def __init__(self, job: Job, executor: Executor) -> None:
-        pool = pool_of(executor)
-        self.slots = pool.slots
-        self._executor = pool.executor
-        self._packed_job = worker.pack(job._replace(processes=pool.processes))
-        self._key = hashlib.sha256(self._packed_job).hexdigest()
-        sent = [self._executor.submit(worker.work, self._key, self._packed_job, None) for _ in range(pool.processes)]
-        first_reply = next(futures.as_completed(sent))
-        self.capacity = first_reply.result()
-
-    def submit(self, replicates: range, send_job: bool = False) -> futures.Future:
-        packed_job = self._packed_job if send_job else None
-        return self._executor.submit(worker.work, self._key, packed_job, replicates)
-
-
-@contextlib.contextmanager
-def workers_for(job: Job, executor: Executor | None) -> Iterator[Workers]:
-    if executor is None:
-        # Plain Python holds the interpreter lock, and may not be safe in threads.
-        thread_count = 1 if job.program.runs_python else plan.thread_count()
-        with futures.ThreadPoolExecutor(thread_count) as threads:
-            yield _Threads(job, threads)
-    elif isinstance(executor, futures.ThreadPoolExecutor):
-        yield _Threads(job, executor)
-    else:
-        yield _Processes(job, executor)
 
 
 class _BlockQueue:
@@ -140,6 +69,7 @@ def run_blocks(
     """Pass every result to `keep`. After Ctrl-C or an error, that includes all that had finished by then."""
     queue = _BlockQueue(runs, workers.capacity, start_with_whole_tasks)
     pending: _Pending = {}
+    before_any_result = True
     try:
         while queue or pending:
             while queue and len(pending) < _BLOCKS_PER_SLOT * workers.slots:
@@ -151,32 +81,47 @@ def run_blocks(
                     replicates = pending[future]
                     pending[workers.submit(replicates, send_job=True)] = replicates
                 else:
+                    before_any_result = False
                     keep(result)
                     queue.resize_after(result)
                 del pending[future]  # last, so that an interruption above leaves the result to be kept below
     except BaseException as error:
+        workers.stop(list(pending))  # first, so that no block begins while results are stored
         _keep_finished(pending, keep)  # at once, in case the wait that follows is interrupted too
-        workers.wind_down(list(pending))
+        unfinished = workers.wind_down(list(pending), Cause(isinstance(error, KeyboardInterrupt), before_any_result))
         _keep_finished(pending, keep)
+        for result in unfinished:
+            _keep_quietly(result, keep)
         if type(error).__name__ in _DEAD_WORKER_ERRORS:
             error.add_note("A worker died. If it ran out of memory, pass a smaller chunk_size or a memory_limit.")
+        if isinstance(error, Stopped):
+            raise KeyboardInterrupt from None
         raise
 
 
 def _wait_for_some(pending: _Pending) -> list[futures.Future]:
-    """Wait until a future is done, and return all that are, in the order of their replicates."""
-    done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done
+    """The futures that are done, in the order of their replicates. It waits only briefly, as workers may join."""
+    done = futures.wait(pending, POLL_SECONDS, return_when=futures.FIRST_COMPLETED).done
     return sorted(done, key=lambda future: pending[future].start)
 
 
-def _succeeded(future: futures.Future) -> bool:
-    return future.done() and not future.cancelled() and future.exception() is None
+def _finished_part(future: futures.Future) -> Result | None:
+    """What a future that is done has to keep."""
+    if future.cancelled():
+        return None
+    error = future.exception()
+    if error is None:
+        return future.result()
+    return error.finished if isinstance(error, Stopped) else None
+
+
+def _keep_quietly(result: Result | None, keep: Callable[[Result], None]) -> None:
+    if result is not None:
+        with contextlib.suppress(Exception):  # the first error is the one to report
+            keep(result)
 
 
 def _keep_finished(pending: _Pending, keep: Callable[[Result], None]) -> None:
-    for future in list(filter(_succeeded, pending)):
-        with contextlib.suppress(Exception):  # the first error is the one to report
-            result = future.result()
-            if result is not None:
-                keep(result)
+    for future in [future for future in pending if future.done()]:
+        _keep_quietly(_finished_part(future), keep)
         del pending[future]

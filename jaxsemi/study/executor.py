@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from concurrent import futures
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, Protocol, cast
 
-_GUESSED_SLOTS = 16
+GUESSED_SLOTS = 16
 """For an executor that does not tell its size. Too few would leave its workers idle; too many only wait in a queue."""
 
 
@@ -14,35 +14,20 @@ class Executor(Protocol):
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Any: ...
 
 
-class _DaskClient(Protocol):
+class DaskClient(Protocol):
     def nthreads(self) -> dict[str, int]:
         """The number of threads of each worker, by its address."""
 
-    def get_executor(self, *, pure: bool) -> futures.Executor: ...
+    def get_executor(self, **options: Any) -> futures.Executor: ...
 
 
-class Pool(NamedTuple):
-    """An executor that returns standard futures, with its size.
-
-    Attributes:
-        processes: how many processes work for it.
-        slots: how many calls it can run at once.
-    """
-
-    executor: Executor
-    processes: int
-    slots: int
+def as_dask_client(executor: Executor) -> DaskClient | None:
+    return cast(DaskClient, executor) if hasattr(executor, "get_executor") else None
 
 
-def pool_of(executor: Executor) -> Pool:
-    if hasattr(executor, "get_executor"):
-        client = cast(_DaskClient, executor)
-        threads = client.nthreads()  # empty while a cluster's workers are still starting
-        return Pool(client.get_executor(pure=False), max(1, len(threads)), sum(threads.values()) or _GUESSED_SLOTS)
-    size = getattr(executor, "_max_workers", None)  # the standard pools have no public way to tell
-    if size is None:
-        return Pool(executor, processes=1, slots=_GUESSED_SLOTS)
-    return Pool(executor, processes=size, slots=size)
+def size_of(executor: Executor) -> int | None:
+    """How many calls a pool runs at once, if that can be found."""
+    return getattr(executor, "_max_workers", None)  # the standard pools have no public way to tell
 
 
 def check_executor(executor: Executor) -> None:

@@ -9,11 +9,12 @@ from tqdm import tqdm
 
 from jaxsemi.errors import warn, whole_number
 from jaxsemi.study.design import Design, true_values
-from jaxsemi.study.dispatch import run_blocks, workers_for
+from jaxsemi.study.dispatch import run_blocks
 from jaxsemi.study.executor import Executor, check_executor
 from jaxsemi.study.fingerprint import traces_of
 from jaxsemi.study.identify import identified
 from jaxsemi.study.job import Job, Result
+from jaxsemi.study.places import workers_for
 from jaxsemi.study.program import Program
 from jaxsemi.study.recheck import REPLICATES_PER_RECHECK, recheck
 from jaxsemi.study.records import Block, Identity, ParameterNames, missing_replicates
