@@ -26,6 +26,7 @@ class TwoPasses:
         self._first = SizedProgram(self._program._replace(quick=True), self._hardware, chunk_size, self._memory_limit)
         self._second: dict[str, SizedProgram] = {}
         self._second_lock = threading.Lock()
+        self._kept: tuple[range, Results] = range(0), ([], {})
         self.capacity = Capacity(
             replicates_at_once=self._first.chunk_size * len(self._hardware.devices),
             on_accelerator=self._hardware.has_accelerators,
@@ -45,6 +46,17 @@ class TwoPasses:
         outcomes, columns = self._first.run(numbers)
         labelled = zip(self._program.labels, outcomes, strict=True)
         return [self._settled(label, outcome, numbers) for label, outcome in labelled], columns
+
+    def run_within_chunk(self, replicates: range) -> Results:
+        """The same for part of one chunk. The whole is run and kept, as blocks beside plain Python are short."""
+        size = self.capacity.replicates_at_once
+        offset = replicates.start % size
+        wanted = range(replicates.start - offset, replicates.start - offset + size)
+        chunk, results = self._kept
+        if chunk != wanted:
+            results = self.run(wanted)
+            self._kept = wanted, results
+        return jax.tree.map(lambda rows: rows[offset : offset + len(replicates)], results)
 
     def _settled(self, label: str, quick: Outcome, numbers: Replicates) -> Outcome:
         """An estimator's outcome, with the full pass's results wherever the quick one's are not final."""

@@ -56,18 +56,27 @@ class Runner:
         self.capacity = one_by_one if self._passes is None else self._passes.capacity
 
     def __call__(self, replicates: range) -> Result:
-        task_size = 1
         if self._passes is not None:
             self._passes.compile()
-            task_size = self._passes.task_size
         began = time.monotonic()
         blocks = []
-        for start in range(0, len(replicates), task_size):
-            names, block = self._run_task(replicates[start : start + task_size])
+        for task in self._tasks(replicates):
+            names, block = self._run_task(task)
             blocks.append(block)
             if self.stop.is_set():
                 break
         return Result(names, Block.stacked(blocks), time.monotonic() - began)
+
+    def _tasks(self, replicates: range) -> Iterator[range]:
+        """Beside plain Python they end where a chunk does, as `TwoPasses.run_within_chunk` needs."""
+        if self._passes is None or self._externals:
+            size = self.capacity.replicates_at_once
+            first = replicates.start - replicates.start % size
+        else:
+            size = self._passes.task_size
+            first = replicates.start
+        for start in range(first, replicates.stop, size):
+            yield range(max(start, replicates.start), min(start + size, replicates.stop))
 
     def _run_task(self, replicates: range) -> tuple[ParameterNames, Block]:
         outcomes, frames = self._outcomes_and_frames(replicates)
@@ -103,7 +112,8 @@ class Runner:
         if self._passes is None:
             padded_frame = self._job.program.external_frame(replicates.start)
             return self._compiled_outcomes(padded_frame, replicates.start), [present_rows(padded_frame)]
-        outcomes, columns = self._passes.run(replicates)
+        run = self._passes.run_within_chunk if self._externals else self._passes.run
+        outcomes, columns = run(replicates)
         return outcomes, _frames(columns, len(replicates))
 
     def _compiled_outcomes(self, frame: pd.DataFrame, replicate: int) -> list[Outcome]:

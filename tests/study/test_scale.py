@@ -124,6 +124,7 @@ def test_a_finished_checkpoint_reopens_without_compiling_or_running(hardware, wi
 def test_compiled_estimators_stay_wide_beside_an_external_one(hardware, widths):
     study = run(70, estimators=ESTIMATORS | {"t": t_test}, chunk_size=None)
     assert min(widths) >= 64
+    assert len(widths) <= 2
     by_estimator = study.replicates.pivot(index="replicate", columns="estimator", values="estimate")
     assert by_estimator.index.tolist() == list(range(70))
     np.testing.assert_allclose(by_estimator["mean"], by_estimator["t"], rtol=1e-12)
