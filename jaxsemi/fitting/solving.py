@@ -56,7 +56,7 @@ def _infer_quickly(*arguments: Any) -> tuple[Solution, Bool[Array, ""]]:
 
 
 def _run_inference(rows: int, purpose: Purpose, estimator: Estimator, *arguments: Tree) -> Solution:
-    """A large fit first tries the shortcuts, as a study does. One that asks for the wider search is known to need it."""
+    """A large fit first tries the shortcuts, as a study does, unless it is known to need the wider search."""
     if purpose == "large fit" and not getattr(estimator, "fallback", False):
         solution, is_final = run_compiled(_infer_quickly, purpose, estimator, *arguments)
         if is_final:

@@ -47,16 +47,15 @@ class TwoPasses:
         labelled = zip(self._program.labels, outcomes, strict=True)
         return [self._settled(label, outcome, numbers) for label, outcome in labelled], columns
 
-    def run_within_chunk(self, replicates: range) -> Results:
-        """The same for part of one chunk. The whole is run and kept, as blocks beside plain Python are short."""
-        size = self.capacity.replicates_at_once
-        offset = replicates.start % size
-        wanted = range(replicates.start - offset, replicates.start - offset + size)
+    def run_one(self, replicate: int) -> Results:
+        """The same for one replicate, as plain Python takes them. Its whole chunk is run, and kept for the next."""
         chunk, results = self._kept
-        if chunk != wanted:
-            results = self.run(wanted)
-            self._kept = wanted, results
-        return jax.tree.map(lambda rows: rows[offset : offset + len(replicates)], results)
+        if replicate not in chunk:
+            chunk = range(replicate, replicate + self.capacity.replicates_at_once)
+            results = self.run(chunk)
+            self._kept = chunk, results
+        row = replicate - chunk.start
+        return jax.tree.map(lambda rows: rows[row : row + 1], results)
 
     def _settled(self, label: str, quick: Outcome, numbers: Replicates) -> Outcome:
         """An estimator's outcome, with the full pass's results wherever the quick one's are not final."""

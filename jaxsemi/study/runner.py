@@ -3,12 +3,10 @@
 import operator
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study.design import study_settings
@@ -31,11 +29,6 @@ def _as_block(start: int, outcome: Outcome) -> Block:
     )
 
 
-def _frames(columns: Mapping[str, Array], count: int) -> Iterator[pd.DataFrame]:
-    for position in range(count):
-        yield frame_of(jax.tree.map(operator.itemgetter(position), columns))
-
-
 class Runner:
     """Runs a job's blocks. Threads may share it.
 
@@ -56,65 +49,44 @@ class Runner:
         self.capacity = one_by_one if self._passes is None else self._passes.capacity
 
     def __call__(self, replicates: range) -> Result:
+        task_size = 1  # `stop` is read between tasks, and plain Python may be slow
         if self._passes is not None:
             self._passes.compile()
+            if not self._externals:
+                task_size = self._passes.task_size
         began = time.monotonic()
         blocks = []
-        for task in self._tasks(replicates):
-            names, block = self._run_task(task)
+        for start in range(0, len(replicates), task_size):
+            names, block = self._run_task(replicates[start : start + task_size])
             blocks.append(block)
             if self.stop.is_set():
                 break
         return Result(names, Block.stacked(blocks), time.monotonic() - began)
 
-    def _tasks(self, replicates: range) -> Iterator[range]:
-        """Beside plain Python they end where a chunk does, as `TwoPasses.run_within_chunk` needs."""
-        if self._passes is None or self._externals:
-            size = self.capacity.replicates_at_once
-            first = replicates.start - replicates.start % size
-        else:
-            size = self._passes.task_size
-            first = replicates.start
-        for start in range(first, replicates.stop, size):
-            yield range(max(start, replicates.start), min(start + size, replicates.stop))
-
     def _run_task(self, replicates: range) -> tuple[ParameterNames, Block]:
-        outcomes, frames = self._outcomes_and_frames(replicates)
-        names = {}
-        blocks = {}
-        for label, outcome in zip(self._compiled_part.labels, outcomes, strict=True):
-            names[label] = list(outcome.names)
-            blocks[label] = _as_block(replicates.start, outcome)
-        finished = replicates
-        for label, block in self._fit_externals(frames, replicates).items():
-            names[label] = list(self._job.true_names)
-            blocks[label] = block
-            finished = block.replicates
-        labels = self._job.program.labels
-        return [names[label] for label in labels], Block.side_by_side(
-            [blocks[label].part(finished) for label in labels]
-        )
+        outcomes, frame = self._outcomes_and_frame(replicates)
+        outcome_of = dict(zip(self._compiled_part.labels, outcomes, strict=True))
+        names = []
+        blocks = []
+        for label in self._job.program.labels:
+            if label in self._externals:
+                names.append(list(self._job.true_names))
+                blocks.append(self._externals[label](frame, replicates.start))
+            else:
+                names.append(list(outcome_of[label].names))
+                blocks.append(_as_block(replicates.start, outcome_of[label]))
+        return names, Block.side_by_side(blocks)
 
-    def _fit_externals(self, frames: Iterable[pd.DataFrame], replicates: range) -> dict[str, Block]:
-        """Plain Python may be slow, so `stop` is read after every replicate."""
-        if not self._externals:
-            return {}
-        fitted: dict[str, list[Block]] = {label: [] for label in self._externals}
-        for frame, replicate in zip(frames, replicates, strict=True):
-            for label, fit in self._externals.items():
-                fitted[label].append(fit(frame, replicate))
-            if self.stop.is_set():
-                break
-        return {label: Block.stacked(blocks) for label, blocks in fitted.items()}
-
-    def _outcomes_and_frames(self, replicates: range) -> tuple[list[Outcome], Iterable[pd.DataFrame]]:
-        """The compiled estimators' results, and each replicate's frame for the external estimators."""
+    def _outcomes_and_frame(self, replicates: range) -> tuple[list[Outcome], pd.DataFrame | None]:
+        """The compiled estimators' results. Beside plain Python there is one replicate, and its frame too."""
         if self._passes is None:
             padded_frame = self._job.program.external_frame(replicates.start)
-            return self._compiled_outcomes(padded_frame, replicates.start), [present_rows(padded_frame)]
-        run = self._passes.run_within_chunk if self._externals else self._passes.run
-        outcomes, columns = run(replicates)
-        return outcomes, _frames(columns, len(replicates))
+            return self._compiled_outcomes(padded_frame, replicates.start), present_rows(padded_frame)
+        if not self._externals:
+            outcomes, _ = self._passes.run(replicates)
+            return outcomes, None
+        outcomes, columns = self._passes.run_one(replicates.start)
+        return outcomes, frame_of(jax.tree.map(operator.itemgetter(0), columns))
 
     def _compiled_outcomes(self, frame: pd.DataFrame, replicate: int) -> list[Outcome]:
         """The compiled estimators' results for one frame of an external generator, in the same two passes."""

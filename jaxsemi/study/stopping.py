@@ -35,8 +35,8 @@ class BlockRun:
     def __init__(self, job: Job, runner: Runner, replicates: range) -> None:
         self._runner = runner
         self._replicates = replicates
-        # Plain Python may never return, so it is run in pieces. A compiled task ends, and the runner then stops.
-        self._piece_size = runner.capacity.replicates_at_once if job.program.runs_python else len(replicates)
+        # Plain Python may never return, so it is run a replicate at a time. A compiled task always ends.
+        self._piece_size = 1 if job.program.runs_python else len(replicates)
         self._pieces: list[Result] = []
 
     def run(self) -> Result:

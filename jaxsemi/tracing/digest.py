@@ -25,6 +25,8 @@ def describe(value: object) -> object:
     """A program, an array or a primitive's setting as nested lists of text and bytes, equal only for equal values."""
     if is_program(value):
         return _describe_program(value)
+    if hasattr(value, "random_bits") and hasattr(value, "name"):
+        return value.name  # a kind of random number generator, whose other parts are functions with addresses
     if isinstance(value, tuple | list):
         return [describe(each) for each in value]
     if isinstance(value, Tracer):  # newer JAX leaves these among the constants of a root's program

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jaxtyping import Array, Float, UInt32
 
 from jaxsemi_kernels.hoisting import hoist
-from jaxsemi_kernels.jax_internals import Jaxpr, Zero, define_primitive, unchanged
+from jaxsemi_kernels.jax_internals import Jaxpr, Primitive, Zero, define_primitive, unchanged
 
 
 def _jvp(primals: tuple, tangents: tuple, *, equations: Jaxpr) -> tuple[Array, Array | Zero]:
@@ -30,7 +30,7 @@ def marked(root: Float[Array, " p"], equations: Callable[[Float[Array, " p"]], F
     return ROOT_MARK.bind(root, *constants, equations=function.program)
 
 
-SEED_MARK = define_primitive(
+SEED_MARK: Primitive = define_primitive(
     "replicate_seed",
     result_type=unchanged,
     on_platform={None: unchanged},

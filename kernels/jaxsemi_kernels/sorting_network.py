@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32, UInt64
 
-from jaxsemi_kernels.jax_internals import define_primitive, unchanged
+from jaxsemi_kernels.jax_internals import Primitive, define_primitive, unchanged
 from jaxsemi_kernels.lanes import LANES
 
 _LONGEST = 4096  # keys; the network was three times as fast at this length, and is not timed beyond it
@@ -49,7 +49,7 @@ def _by_network(keys: UInt64[Array, "*batch n"]) -> UInt64[Array, "*batch n"]:
 
     padding = ((0, len(positions) - length), (0, 0))
     padded = jnp.pad(keys.reshape(-1, length).T, padding, constant_values=np.uint64(2**64 - 1))
-    ascending, _ = lax.scan(two_stages, padded, _stages(levels))
+    ascending, _ = lax.scan(two_stages, padded, jnp.asarray(_stages(levels)))
     return ascending[:length].T.reshape(keys.shape)
 
 
@@ -59,7 +59,7 @@ def _on_cpu(keys: UInt64[Array, "*batch n"]) -> UInt64[Array, "*batch n"]:
     return _by_network(keys) if suits_network else _by_comparisons(keys)
 
 
-_SORT = define_primitive(
+_SORT: Primitive = define_primitive(
     "sort_whole_numbers",
     result_type=unchanged,
     on_platform={None: _by_comparisons, "cpu": _on_cpu},

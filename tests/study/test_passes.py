@@ -1,5 +1,6 @@
 """The quick pass of a study, and the full one that finishes what it leaves."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -80,8 +81,7 @@ def test_a_failed_shortcut_is_redone_even_if_the_estimator_hides_it(redone):
     def from_a_flat_start(data):
         """Newton's method cannot leave 0, and the wider search can."""
         fit = js.solve(lambda theta, row: theta**3 - row["y"], data, jnp.zeros(1))
-        root = jnp.where(fit.converged, fit.estimate[0], -1)
-        return js.closed_form(lambda data, w: {"mu": root**3}, data)
+        return dataclasses.replace(fit, estimate=jnp.where(fit.converged, fit.estimate**3, -1), status=jnp.asarray(0))
 
     study = js.simulate(DESIGN, {"hides": from_a_flat_start}, replicates=3)
     assert redone
