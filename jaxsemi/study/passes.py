@@ -26,6 +26,7 @@ class TwoPasses:
         self._first = SizedProgram(self._program._replace(quick=True), self._hardware, chunk_size, self._memory_limit)
         self._second: dict[str, SizedProgram] = {}
         self._second_lock = threading.Lock()
+        self._kept: tuple[range, Results] = range(0), ([], {})
         self.capacity = Capacity(
             replicates_at_once=self._first.chunk_size * len(self._hardware.devices),
             on_accelerator=self._hardware.has_accelerators,
@@ -45,6 +46,16 @@ class TwoPasses:
         outcomes, columns = self._first.run(numbers)
         labelled = zip(self._program.labels, outcomes, strict=True)
         return [self._settled(label, outcome, numbers) for label, outcome in labelled], columns
+
+    def run_one(self, replicate: int) -> Results:
+        """The same for one replicate, as plain Python takes them. Its whole chunk is run, and kept for the next."""
+        chunk, results = self._kept
+        if replicate not in chunk:
+            chunk = range(replicate, replicate + self.capacity.replicates_at_once)
+            results = self.run(chunk)
+            self._kept = chunk, results
+        row = replicate - chunk.start
+        return jax.tree.map(lambda rows: rows[row : row + 1], results)
 
     def _settled(self, label: str, quick: Outcome, numbers: Replicates) -> Outcome:
         """An estimator's outcome, with the full pass's results wherever the quick one's are not final."""
