@@ -42,12 +42,12 @@ gpu_device_info {{
 
 def as_on_a_gpu() -> contextlib.AbstractContextManager[object]:
     """jaxsemi asks for the default backend to choose its compiler options, shortcuts and block sizes."""
-    return mock.patch.object(jax, "default_backend", lambda: "gpu")
+    return mock.patch.object(jax, "default_backend", return_value="gpu")
 
 
 def h100() -> plan.Hardware:
     """What a study would find on a machine with one such card."""
     topology = topologies.get_topology_desc("h100", "cuda", target_config=_DESCRIPTION, topology="1x1x1")
     reporting = mock.Mock(memory_stats=lambda: {"bytes_limit": _POOL_SHARE * _MEMORY})
-    with as_on_a_gpu(), mock.patch.object(jax, "local_devices", lambda: [reporting]):
+    with as_on_a_gpu(), mock.patch.object(jax, "local_devices", return_value=[reporting]):
         return plan.hardware()._replace(devices=tuple(topology.devices))

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxsemi as js
-from benchmarks.logistic import psi
 
 _COEFFICIENTS = np.linspace(-0.5, 0.5, 5)
 
@@ -21,13 +20,19 @@ class Case(NamedTuple):
 
 def _logistic_data(key: PRNGKeyArray, n: int) -> dict[str, Array]:
     x_key, y_key = jax.random.split(key)
-    x = jnp.column_stack([jnp.ones(n), jax.random.normal(x_key, (n, len(_COEFFICIENTS) - 1))])
-    y = jax.random.bernoulli(y_key, jax.nn.sigmoid(x @ _COEFFICIENTS))
+    x = jax.random.normal(x_key, (n, len(_COEFFICIENTS) - 1))
+    y = jax.random.bernoulli(y_key, jax.nn.sigmoid(_COEFFICIENTS[0] + x @ _COEFFICIENTS[1:]))
     return {"x": x, "y": y.astype(float)}
 
 
+def _logistic_score(theta: Float[Array, " p"], row: dict[str, Array]) -> Float[Array, " p"]:
+    """The intercept is kept apart, since that slice of theta is what XLA's Triton products cannot tile."""
+    chance = jax.nn.sigmoid(theta[0] + row["x"] @ theta[1:])
+    return jnp.append(1, row["x"]) * (row["y"] - chance)
+
+
 def _logistic_fit(data: dict[str, Array]) -> js.Solution:
-    return js.solve(psi, data, jnp.zeros(len(_COEFFICIENTS)))
+    return js.solve(_logistic_score, data, jnp.zeros(len(_COEFFICIENTS)))
 
 
 _OWN_LOGISTIC = js.Design(_logistic_data, _COEFFICIENTS, n=500, estimators={"own": _logistic_fit})

@@ -100,7 +100,7 @@ def most_trips(labels: Collection[str], chunks: Iterable[Callable[[], object]]) 
 
     with _lowering_loops_by(lower):
         for run_chunk in chunks:
-            run_chunk()
+            jax.block_until_ready(run_chunk())
             for label in entries:
                 most[label] = max(most[label], passes[label] / entries[label])
             entries.clear()

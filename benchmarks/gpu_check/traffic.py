@@ -55,8 +55,10 @@ def _fusion_bytes(fused: Computation) -> float:
         if instruction.opcode == "parameter":
             moved += share * instruction.size
         for position, operand in enumerate(instruction.operands):
-            goes_by_size = position == 0 and instruction.opcode in _RESIZING
-            needed[operand] += share * instruction.size / fused[operand].size if goes_by_size else share
+            if position == 0 and instruction.opcode in _RESIZING:
+                needed[operand] += share * instruction.size / fused[operand].size
+            else:
+                needed[operand] += 1 if instruction.opcode == "reduce-window" else share  # windows overlap
     return moved
 
 
