@@ -1,7 +1,7 @@
 """The compiler's options, and compiling a program with them.
 
-Every option that jaxsemi gives XLA is in `COMPILER_OPTIONS`. They apply only on the CPU, and one that the installed XLA
-lacks is left out. The caller names a program's purpose; for a fit, `fitting/solving.py` chooses it by size.
+Every option that jaxsemi gives XLA is in `COMPILER_OPTIONS`, for the CPU, or in `GPU_OPTIONS`. One that the installed
+XLA lacks is left out. The caller names a program's purpose; for a fit, `fitting/solving.py` chooses it by size.
 """
 
 import functools
@@ -42,6 +42,12 @@ COMPILER_OPTIONS: dict[Purpose, Options] = {
     },
 }
 
+GPU_OPTIONS: Options = {
+    # Triton may find no tiling for a product with a slice, as in x @ theta[1:], and then nothing compiles.
+    "xla_gpu_enable_triton_gemm": False,
+}
+"""They serve every purpose."""
+
 PROGRAMS = Latest[Function](most=40)
 """Each holds some hundred memory maps until its function is dropped, and Linux allows a process 65,530."""
 
@@ -55,8 +61,8 @@ def _xla_accepts(options: Options) -> bool:
 
 
 @functools.cache
-def _usable_options(purpose: Purpose) -> Options:
-    wanted = COMPILER_OPTIONS[purpose] if jax.default_backend() == "cpu" else {}
+def _usable_options(purpose: Purpose, backend: str) -> Options:
+    wanted = {"cpu": COMPILER_OPTIONS[purpose], "gpu": GPU_OPTIONS}.get(backend, {})
     if not wanted or _xla_accepts(wanted):
         return wanted
     return {option: value for option, value in wanted.items() if _xla_accepts({option: value})}
@@ -68,7 +74,7 @@ def compiled_for(function: Function, purpose: Purpose, subject: Tree, *settings:
     Subjects that differ only in the values of their arrays share a program, if their `settings` are equal too.
     """
     outline, arrays = outline_and_arrays(subject)
-    options = _usable_options(purpose)
+    options = _usable_options(purpose, jax.default_backend())
 
     def build() -> Function:
         @functools.wraps(function)
