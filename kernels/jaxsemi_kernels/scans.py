@@ -2,12 +2,11 @@
 
 The recurrence is a JAX primitive so that it can choose its own loop after `vmap` and `grad` have added their
 axes. On the CPU all axes are laid end to end and run as one scalar loop, which XLA compiles to a single
-kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get a parallel scan,
-as in Blelloch (1990), "Prefix sums and their applications".
+kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get the forms in
+`parallel_scans.py`.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,10 +19,8 @@ from jaxtyping import Array, Bool, Float, Shaped
 from jaxsemi_kernels import numpy_scans
 from jaxsemi_kernels.jax_internals import Primitive, Zero, add_tangents, define_primitive, instantiate_zeros
 from jaxsemi_kernels.lanes import into_lanes, lanes_for, out_of_lanes
+from jaxsemi_kernels.parallel_scans import Step, in_a_tree, running_sums
 from jaxsemi_kernels.promotion import with_standard_promotion
-
-Step = Callable[[Array, Array, Array], Array]
-"""y_i from y_{i-1}, a_i and b_i."""
 
 
 def _extend(total: Array, a: Array, b: Array) -> Array:
@@ -83,13 +80,9 @@ def _in_sequence(a: Array, b: Array, *, reverse: bool, step: Step = _extend) -> 
 
 
 def _in_parallel(a: Array, b: Array, *, reverse: bool, step: Step = _extend) -> Array:
-    def compose(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        earlier_a, earlier_b = earlier
-        later_a, later_b = later
-        return earlier_a * later_a, step(earlier_b, later_a, later_b)
-
-    _, totals = lax.associative_scan(compose, (jnp.broadcast_to(a, b.shape), b), reverse=reverse, axis=b.ndim - 1)
-    return totals
+    if step is _extend and a.dtype == bool:
+        return running_sums(a, b, reverse=reverse)
+    return in_a_tree(a, b, reverse=reverse, step=step)
 
 
 def _previous(values: Array, reverse: bool) -> Array:
