@@ -60,7 +60,8 @@ def _written_out_moments(variables: Array, first: Array, second: Array) -> tuple
     x = list(variables)
     # The two moments take a pass each. Into a single pass XLA would fuse the exponential that makes the weights, and
     # compute it without vector instructions.
-    pairs = [x[j] * second * x[k] for j, k in zip(rows, columns, strict=True)]
+    on_cpu = jax.default_backend() == "cpu"  # a GPU would store each x[j] * second that several pairs share
+    pairs = [x[j] * second * x[k] if on_cpu else x[j] * x[k] * second for j, k in zip(rows, columns, strict=True)]
     return _sum_each([each * first for each in x]), _sum_each(pairs)[position]
 
 
