@@ -2,11 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+GPU_VENV ?= .venv-gpu
 # A worker needs 1 to 2 GB, so their number is limited by memory and not only by the cores.
 WORKERS := -n auto --maxprocesses 3
 TESTS := -q $(WORKERS) --dist loadfile -m "not every_method and not slow"
 
-.PHONY: run test compiled slow lint contract notebooks validate benchmark compare install-check oldest newest
+.PHONY: run test compiled slow lint contract notebooks validate benchmark compare gpu-check install-check oldest newest
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
@@ -50,6 +51,15 @@ benchmark: $(VENV)/.benchmark
 
 compare: $(VENV)/.run
 	$(BIN)/python -m benchmarks.compare
+
+# The CUDA plugin changes how JAX starts, so it gets an environment of its own. With JAX on the CPU it needs no driver.
+gpu-check:
+ifneq ($(filter Linux-x86_64 Linux-aarch64,$(shell uname -s)-$(shell uname -m)),)
+	@$(MAKE) --no-print-directory VENV=$(GPU_VENV) $(GPU_VENV)/.gpu-check
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=1 $(GPU_VENV)/bin/python -m benchmarks.gpu_check $(CASES)
+else
+	@echo "Skipped the GPU check: JAX's CUDA plugin exists only for Linux on x86-64 and ARM64."
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
