@@ -80,15 +80,15 @@ def test_dask_workers_that_join_late_all_work_at_once_and_may_leave(monkeypatch,
 def test_no_block_begins_while_results_are_stored_after_ctrl_c(tmp_path, monkeypatch):
     fitted, at_ctrl_c, may_finish, write = [], [], threading.Event(), store.Store.write
 
-    def second_is_held_up(frame):
+    def all_but_one_are_held_up(frame):
         fitted.append(frame)
-        if len(fitted) == 2:
+        if frame is not fitted[0]:
             may_finish.wait(PATIENCE)
         return t_test(frame)
 
     def interrupted_then_slow(self, block):
         if not at_ctrl_c:
-            wait_until(lambda: len(fitted) == 2)
+            wait_until(lambda: len(fitted) == 3)
             at_ctrl_c.append(block)
             raise KeyboardInterrupt
         may_finish.set()
@@ -96,10 +96,11 @@ def test_no_block_begins_while_results_are_stored_after_ctrl_c(tmp_path, monkeyp
         write(self, block)
 
     monkeypatch.setattr(store.Store, "write", interrupted_then_slow)
-    with pytest.raises(KeyboardInterrupt):
-        run(50, estimators={"t": js.external(second_is_held_up)}, chunk_size=None, checkpoint=tmp_path)
-    assert len(fitted) == 2
-    assert stored(tmp_path) == [0, 1]
+    estimators = {"t": js.external(all_but_one_are_held_up)}
+    with ThreadPoolExecutor(2) as threads, pytest.raises(KeyboardInterrupt):
+        run(50, estimators=estimators, chunk_size=None, checkpoint=tmp_path, executor=threads)
+    assert len(fitted) == 3
+    assert stored(tmp_path) == [0, 1, 2]
 
 
 def test_ctrl_c_abandons_a_thread_that_hangs_and_keeps_its_earlier_replicates(tmp_path, monkeypatch):
