@@ -56,7 +56,7 @@ compare: $(VENV)/.run
 gpu-check:
 ifneq ($(filter Linux-x86_64 Linux-aarch64,$(shell uname -s)-$(shell uname -m)),)
 	@$(MAKE) --no-print-directory VENV=$(GPU_VENV) $(GPU_VENV)/.gpu-check
-	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=1 $(GPU_VENV)/bin/python -m benchmarks.gpu_check $(CASES)
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_check $(CASES)
 else
 	@echo "Skipped the GPU check: JAX's CUDA plugin exists only for Linux on x86-64 and ARM64."
 endif

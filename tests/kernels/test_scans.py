@@ -40,6 +40,7 @@ def test_a_recurrence_shares_its_factors_across_columns_and_batches(axes):
     assert_allclose(jax.vmap(kernels.recurrence, axes)(*given), expected)
 
 
+@np.errstate(invalid="ignore")
 def by_definition(a, b, reverse, combine=lambda previous, a, b: previous * a + b):
     """Along the last axis. The first entry, and any with a factor of 0, begin afresh."""
     a = np.broadcast_to(a, b.shape)
