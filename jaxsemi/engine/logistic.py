@@ -25,4 +25,4 @@ def logistic_root(
         score_sd = jnp.sqrt(jnp.diag(information) * typical_weight)
         return Linearisation(value - idle * gamma, -information, score_sd)
 
-    return find_root(score, jnp.zeros(len(terms)), linearise=linearise)
+    return find_root(score, jnp.zeros(len(terms)), linearise=linearise, easy=True)

@@ -151,6 +151,7 @@ class PartialLikelihood(eqx.Module):
             lambda beta: self.score(beta) - target,
             jnp.zeros(self.x.shape[1]) if start is None else start,
             linearise=lambda beta: self.linearise(beta).less(target),
+            easy=True,
         )
         return self.checked(root)
 

@@ -36,7 +36,7 @@ _SUSPECT_DRIFT = 8  # outward steps after which any breakdown counts as a runawa
 _CERTAIN_DRIFT = 25  # stops short of exp(-36), where a logistic score rounds to an exact zero
 
 # Confirming a doubtful root, by one more pass at a point beside it.
-_LONG_SEARCH = 8  # passes; a quicker search has had little chance to meet a false zero, and is spared the extra one
+LONG_SEARCH = 8  # passes; a quicker search has had little chance to meet a false zero, and is spared the extra one
 _CONFIRMING_CHANGE = 1e-5  # of the residual's scale: far above rounding error, and too short to feel curvature
 _MOST_MISMATCH = 0.25  # of the change that the Jacobian predicts; equations that do not respond miss all of it
 
@@ -98,6 +98,20 @@ class Root(NamedTuple):
     """At the last point evaluated, which differs from `x` by a negligible step. It has no derivative."""
 
 
+class Evaluation(NamedTuple):
+    """What the equations at one point say, whatever the path to it. Most fields are as in `_Point`."""
+
+    local: Linearisation
+    inversion: Inversion
+    step: Float[Array, " p"]
+    per_unit: Float[Array, " p"]
+    term_sizes: Float[Array, " p"]
+    """Roughly how large the terms of each equation are, which sets its rounding error."""
+    finite: Bool[Array, ""]
+    solved: Bool[Array, ""]
+    finely_solved: Bool[Array, ""]
+
+
 class _Point(NamedTuple):
     """An iterate, and all that was learnt by evaluating the equations there."""
 
@@ -138,13 +152,11 @@ class _Trial(NamedTuple):
     """What one pass of the loop found at the point that it tried."""
 
     point: _Point
-    local: Linearisation
+    evaluation: Evaluation
     is_first: Bool[Array, ""]
     """The first pass evaluates the start itself, and has nothing to compare it with."""
     is_confirming: Bool[Array, ""]
     is_full_step: Bool[Array, ""]
-    finite: Bool[Array, ""]
-    finely_solved: Bool[Array, ""]
     became_singular: Bool[Array, ""]
 
 
@@ -170,6 +182,33 @@ def _escaped(point: _Point, drift: int, bound: Limit) -> Bool[Array, " p"]:
     return drifting if bound is None else drifting | (xp.abs(point.x) > bound)
 
 
+def evaluate_at(x: Float[Array, " p"], linearise: Linearise, typical: Float[Array, " p"]) -> Evaluation:
+    local = Linearisation(*linearise(x))
+    value, jacobian, scale, steering = local
+    matrix = jacobian if steering is None else steering
+    inversion = invert(matrix)
+    # Steps are measured against how far noise and the residual could move each unknown, so their units cancel.
+    unit = xp.abs(inversion.inverse) @ (scale + xp.abs(value))
+    term_sizes = xp.abs(matrix) @ (xp.abs(x) + typical)
+    excess = xp.abs(value) - _ROUNDING * term_sizes
+    return Evaluation(
+        local=local,
+        inversion=inversion,
+        step=-inversion.inverse @ value,
+        per_unit=xp.where(unit > 0, 1 / unit, 0),
+        term_sizes=term_sizes,
+        finite=xp.isfinite(value).all() & xp.isfinite(matrix).all(),
+        solved=(excess <= _TOLERANCE * scale).all(),
+        finely_solved=(excess <= _FINE * _TOLERANCE * scale).all(),
+    )
+
+
+def has_converged(there: Evaluation, solved_before: Bool[Array, ""], log_det_before: Float[Array, ""]) -> Array:
+    """Small residuals are not enough, since a runaway has them too. The Jacobian must have stopped changing."""
+    settled = xp.abs(there.inversion.log_abs_det - log_det_before) < _SETTLED_JACOBIAN
+    return there.solved & (there.finely_solved | solved_before) & settled
+
+
 def _try_next_point(search: _Search, linearise: Linearise, typical: Float[Array, " p"]) -> _Trial:
     here = search.point
     is_first = search.steps == 0
@@ -177,37 +216,24 @@ def _try_next_point(search: _Search, linearise: Linearise, typical: Float[Array,
     is_full_step = search.fraction == 1
     x = here.x + xp.where(is_confirming, here.confirming_step, search.fraction * here.step)
 
-    local = Linearisation(*linearise(x))
-    value, jacobian, scale, steering = local
-    matrix = jacobian if steering is None else steering
-    inversion = invert(matrix)
-    step = -inversion.inverse @ value
-    # Steps are measured against how far noise and the residual could move each unknown, so their units cancel.
-    unit = xp.abs(inversion.inverse) @ (scale + xp.abs(value))
-    per_unit = xp.where(unit > 0, 1 / unit, 0)
-    drift = xp.where(is_full_step & ~is_first, _drift(here, x, step), here.drift)
-
-    size = xp.abs(x) + typical
-    rounding = _ROUNDING * xp.abs(matrix) @ size
-    excess = xp.abs(value) - rounding
-    solved = (excess <= _TOLERANCE * scale).all()
-    finely_solved = (excess <= _FINE * _TOLERANCE * scale).all()
+    there = evaluate_at(x, linearise, typical)
+    value, jacobian, scale, _ = there.local
+    inversion = there.inversion
+    drift = xp.where(is_full_step & ~is_first, _drift(here, x, there.step), here.drift)
 
     # The confirming step is chosen by the change that it makes in the equations. Between nearly collinear unknowns it
     # then follows the valley, where a step across would feel the curvature. If every scale is 0, the size of the
     # equations' terms sets that change instead.
-    change_if_unscaled = xp.where(scale.any(), 0, _TOLERANCE * xp.abs(matrix) @ size)
-    change = _CONFIRMING_CHANGE * scale + rounding + change_if_unscaled
+    change_if_unscaled = xp.where(scale.any(), 0, _TOLERANCE * there.term_sizes)
+    change = _CONFIRMING_CHANGE * scale + _ROUNDING * there.term_sizes + change_if_unscaled
     confirming_step = inversion.inverse @ (change * symmetry_breaker(x, 0))
 
     return _Trial(
-        point=_Point(x, step, value, jacobian, inversion, per_unit, confirming_step, drift, solved),
-        local=local,
+        point=_Point(x, there.step, value, jacobian, inversion, there.per_unit, confirming_step, drift, there.solved),
+        evaluation=there,
         is_first=is_first,
         is_confirming=is_confirming,
         is_full_step=is_full_step,
-        finite=xp.isfinite(value).all() & xp.isfinite(matrix).all(),
-        finely_solved=finely_solved,
         became_singular=inversion.singular & ~here.inversion.singular,
     )
 
@@ -218,7 +244,7 @@ def _is_accepted(trial: _Trial, here: _Point, backtrack: Flag) -> Bool[Array, ""
     before = here.length(here.step)
     better = xp.where(trial.is_full_step, remaining < before, remaining <= before)  # a short step may cross a plateau
     good_enough = ~trial.became_singular & (better | trial.point.solved | xp.logical_not(backtrack))
-    return trial.finite & ~trial.is_confirming & (trial.is_first | good_enough)
+    return trial.evaluation.finite & ~trial.is_confirming & (trial.is_first | good_enough)
 
 
 def _fraction_from(point: _Point, search: _Search, max_step: Limit) -> Float[Array, ""]:
@@ -228,18 +254,12 @@ def _fraction_from(point: _Point, search: _Search, max_step: Limit) -> Float[Arr
     return fraction if max_step is None else xp.fmin(fraction, xp.min(max_step / xp.abs(point.step)))
 
 
-def _has_converged(trial: _Trial, here: _Point) -> Bool[Array, ""]:
-    """Small residuals are not enough, since a runaway has them too. The Jacobian must have stopped changing."""
-    settled = xp.abs(trial.point.inversion.log_abs_det - here.inversion.log_abs_det) < _SETTLED_JACOBIAN
-    return trial.point.solved & (trial.finely_solved | here.solved) & settled & ~trial.is_first
-
-
 def _may_be_false_zero(local: Linearisation, steps: Int[Array, ""]) -> Bool[Array, ""]:
     """Whether a root needs confirming. In a long search, terms that are only rounding error can cancel exactly."""
     residual = xp.abs(local.value)
     cancelled = residual <= _ROUNDING * local.scale
     excused_as_rounding = residual > _TOLERANCE * local.scale
-    return (cancelled | excused_as_rounding).any() & local.scale.any() & (steps >= _LONG_SEARCH)
+    return (cancelled | excused_as_rounding).any() & local.scale.any() & (steps >= LONG_SEARCH)
 
 
 def _responds(root: _Point, beside: _Point) -> Bool[Array, ""]:
@@ -323,15 +343,16 @@ def newton(
         broke_down_drifting = (point.drift >= _SUSPECT_DRIFT).any() & (stuck | trial.became_singular)
         ran_away = _escaped(point, _CERTAIN_DRIFT, bound).any() | broke_down_drifting
         singular = point.inversion.singular & (stuck | (accepted & trial.point.solved & ~trial.is_first))
-        converged = accepted & _has_converged(trial, here)
-        doubtful = always_confirm | _may_be_false_zero(trial.local, search.steps)
+        converged = has_converged(trial.evaluation, here.solved, here.inversion.log_abs_det)
+        converged &= accepted & ~trial.is_first
+        doubtful = always_confirm | _may_be_false_zero(trial.evaluation.local, search.steps)
         # Confirming needs the inverse of the Jacobian itself, which a steered search does not have.
-        steered = trial.local.steering is not None
+        steered = trial.evaluation.local.steering is not None
         confirmed = trial.is_confirming & (steered or _responds(here, trial.point))
         status = _first_that_holds(
             [
                 (confirmed, Status.CONVERGED),
-                (trial.is_first & ~trial.finite, Status.NOT_FINITE),
+                (trial.is_first & ~trial.evaluation.finite, Status.NOT_FINITE),
                 (ran_away, Status.RUNAWAY),
                 (singular, Status.SINGULAR),
                 (converged & doubtful & (not steered), _CONFIRMING),

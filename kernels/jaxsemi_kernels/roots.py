@@ -19,9 +19,11 @@ from jaxsemi_kernels.jax_internals import SymbolicZero
 from jaxsemi_kernels.linalg import solve
 from jaxsemi_kernels.marks import ROOT_MARK
 from jaxsemi_kernels.newton import Equations, Limit, Linearisation, Linearise, Root, Status, newton
+from jaxsemi_kernels.plain_newton import plain_newton
 from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.shortcuts import may_take_shortcuts, provided
 
+_MOST_STEPS = 200
 _MOST_QUICK_STEPS = 40  # enough to recognise a runaway, which takes about 30
 
 Constants = list[Array]
@@ -37,12 +39,13 @@ def find_root(
     *,
     linearise: Linearise | None = None,
     exact_jacobian: bool = True,
-    max_steps: int = 200,
+    max_steps: int = _MOST_STEPS,
     max_step: Limit = None,
     bound: Limit = None,
     backtrack: bool = True,
     fallback: bool = False,
     minimum: bool = False,
+    easy: bool = False,
 ) -> Root:
     """Solve `equations(x) = 0`. The root is differentiable, to any order, in whatever `equations` closes over.
 
@@ -61,6 +64,8 @@ def find_root(
             do not run where it succeeds.
         minimum: the equations are the gradient of a loss. Descend from `start`, and accept only a root whose
             Jacobian is positive definite.
+        easy: a few full steps nearly always reach the root. A study then tries those first, if the options above
+            are left alone. It changes only the time taken.
     """
     given = jnp.asarray(start)
     x0 = given.astype(jnp.result_type(given, float))
@@ -76,16 +81,24 @@ def find_root(
 
     # The search sees no derivative. `_implicit` gives one to its result.
     x0, fixed, local_fixed, max_step, bound = lax.stop_gradient((x0, constants, local_constants, max_step, bound))
-    method: Callable[..., Root] = newton
-    if not minimum and _is_worth_cutting_short(fallback):
-        method = partial(_briefly, fallback=fallback)
-    elif fallback or minimum:
-        method = partial(search, partial(residual, fixed), fallback=fallback, minimum=minimum)
-    root = method(
-        partial(local, local_fixed), x0, max_steps=max_steps, max_step=max_step, bound=bound, backtrack=backtrack
-    )
+    at = partial(local, local_fixed)
+    options: dict[str, Any] = {"max_steps": max_steps, "max_step": max_step, "bound": bound, "backtrack": backtrack}
+    if minimum:
+        root = search(partial(residual, fixed), at, x0, fallback=fallback, minimum=True, **options)
+    elif easy and may_take_shortcuts() and not fallback and _are_defaults(**options):
+        root = plain_newton(at, x0)
+    elif _is_worth_cutting_short(fallback):
+        root = _briefly(at, x0, fallback=fallback, **options)
+    elif fallback:
+        root = search(partial(residual, fixed), at, x0, fallback=True, minimum=False, **options)
+    else:
+        root = newton(at, x0, **options)
     x = _implicit(residual, local, root.x, constants, local_constants, root.jacobian)
     return root._replace(x=ROOT_MARK.bind(x, *constants, equations=residual.program))
+
+
+def _are_defaults(max_steps: int, max_step: Limit, bound: Limit, backtrack: bool) -> bool:
+    return max_steps == _MOST_STEPS and max_step is None and bound is None and backtrack is True
 
 
 def _is_worth_cutting_short(fallback: bool) -> bool:

@@ -79,7 +79,6 @@ class _RiskTable(eqx.Module):
         Q = cumulative_sum(lagged(P, 1.0) * a)
         return P / (P + Q)
 
-    @traced_once
     def _weights_and_ratio(self, beta: Float[Array, "2"]) -> tuple[Float[Array, "2 n"], Float[Array, " n"]]:
         """The score's weights g = (e1 s h, e2 (1 − s) h), and the hazard ratio h, at each time.
 
@@ -91,16 +90,18 @@ class _RiskTable(eqx.Module):
         h = 1 / (parts[0] + parts[1])
         return parts * h, h
 
-    def score(self, beta: Float[Array, "2"]) -> Float[Array, "2"]:
-        """U(β) = Σ g (K0 d1 − K1 d0 h): equation (3.3), with the estimate of R put in."""
-        g, h = self._weights_and_ratio(beta)
-        return jnp.sum(g * (self.K0 * self.d1 - self.K1 * self.d0 * h), axis=1)
+    @traced_once
+    def score_and_information(self, beta: Float[Array, "2"]) -> tuple[Float[Array, "2"], Float[Array, "2 2"]]:
+        """The score, and the matrix of the scoring steps. They are found together, since both need the recursion.
 
-    def information(self, beta: Float[Array, "2"]) -> Float[Array, "2 2"]:
-        """The matrix of the scoring steps, Σ gg' (d0 + d1) K0 K1 h/(K0 + K1 h)."""
+        U(β) = Σ g (K0 d1 − K1 d0 h) is equation (3.3), with the estimate of R put in.
+        The matrix is Σ gg' (d0 + d1) K0 K1 h/(K0 + K1 h).
+        """
         g, h = self._weights_and_ratio(beta)
+        U = jnp.sum(g * (self.K0 * self.d1 - self.K1 * self.d0 * h), axis=1)
+        g, h = stop_gradient((g, h))  # the matrix only steers
         variance = safe_ratio((self.d0 + self.d1) * self.K0 * self.K1 * h, self.K0 + self.K1 * h)
-        return jnp.sum(g[:, None] * g * variance, axis=2)
+        return U, jnp.sum(g[:, None] * g * variance, axis=2)
 
 
 def _is_stable(J: Float[Array, "p p"]) -> Bool[Array, ""]:
@@ -121,12 +122,15 @@ class YangPrentice(RootEstimator):
     def __check_init__(self) -> None:
         check_choice("model", self.model, CONSTRAINTS)
 
-    def _value(self, table: _RiskTable, theta: Float[Array, " p"]) -> Float[Array, " p"]:
+    def _equations(self, table: _RiskTable, theta: Float[Array, " p"]) -> tuple[Array, Float[Array, "p p"]]:
+        """The score and the information of the free parameters, with the ridge."""
         C = jnp.asarray(CONSTRAINTS[self.model])
-        return table.score(C @ theta) @ C - self.ridge * theta
+        U, information = table.score_and_information(C @ theta)
+        return U @ C - self.ridge * theta, C.T @ information @ C + self.ridge * jnp.eye(len(theta))
 
     def value(self, theta: Float[Array, " p"], data: TwoArmData, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        return self._value(_RiskTable.of(data, weights), theta)
+        U, _ = self._equations(_RiskTable.of(data, weights), theta)
+        return U
 
     def root(
         self,
@@ -137,28 +141,22 @@ class YangPrentice(RootEstimator):
     ) -> Root:
         """The θ at which the score equals `target`. The search from 0 avoids a spurious root that often exists."""
         table = _RiskTable.of(data, weights)
-        C = jnp.asarray(CONSTRAINTS[self.model])
         event_times = jnp.maximum(1, jnp.sum(table.d0 + table.d1 > 0))
 
-        def value(theta: Array) -> Array:
-            return self._value(table, theta) - target
-
-        def value_twice(theta: Array) -> tuple[Array, Array]:
-            """The second copy is the auxiliary output of `jacfwd`, so one pass gives the value and the Jacobian."""
-            U = value(theta)
-            return U, U
-
-        def information(theta: Array) -> Array:
-            return C.T @ table.information(C @ theta) @ C + self.ridge * jnp.eye(len(theta))
+        def value(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+            """With itself and the information as the auxiliary output of `jacfwd`, so that one pass gives all three."""
+            score, information = self._equations(table, theta)
+            U = score - target
+            return U, (U, information)
 
         def scoring_step(_: Array, theta: Array) -> Array:
-            step = stop_gradient(invert(information(theta)).inverse @ value(theta))
+            _, (U, information) = value(theta)
+            step = stop_gradient(invert(information).inverse @ U)
             return theta + step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
 
         def linearise(theta: Array) -> Linearisation:
             """Take Newton's step where the Jacobian is stable, and a scoring step elsewhere."""
-            J, U = jax.jacfwd(value_twice, has_aux=True)(theta)
-            expected = information(theta)
+            J, (U, expected) = jax.jacfwd(value, has_aux=True)(theta)
             # The score's variance is about the information times an event's weight. A typical weight is used, since the
             # largest could overstate that noise, and so end the search early.
             typical_weight = jnp.trace(expected) / _INFORMATION_PER_EVENT / event_times
@@ -166,9 +164,9 @@ class YangPrentice(RootEstimator):
             return Linearisation(U, J, scale, jnp.where(_is_stable(J), J, -expected))
 
         if start is None:
-            start = lax.fori_loop(0, _SCORING_STEPS, scoring_step, jnp.zeros(C.shape[1]))
+            start = lax.fori_loop(0, _SCORING_STEPS, scoring_step, jnp.zeros(CONSTRAINTS[self.model].shape[1]))
         return find_root(
-            value,
+            lambda theta: value(theta)[0],
             start,
             linearise=linearise,
             max_step=_LONGEST_STEP,
