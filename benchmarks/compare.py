@@ -21,6 +21,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.harness import peak_megabytes
+
 RELEASE = "117b0a7"
 ROOT = Path(__file__).parents[1]
 ANALYSIS = "analysis of a trial"
@@ -33,6 +35,8 @@ class Timing(NamedTuple):
 
     cold: float
     warm: float
+    peak: float
+    """The process's greatest memory, in MB."""
     answer: list[float]
 
 
@@ -49,7 +53,7 @@ def _serve(name: str, frames: Path) -> None:
         start = time.perf_counter()
         answer = work()
         seconds = time.perf_counter() - start
-        print(json.dumps([seconds, np.ravel(answer).tolist()]), flush=True)
+        print(json.dumps([seconds, peak_megabytes(), np.ravel(answer).tolist()]), flush=True)
 
 
 def _start(tree: Path, name: str, frames: Path) -> subprocess.Popen:
@@ -65,7 +69,7 @@ def _reply(process: Any) -> Any:
     return json.loads(process.stdout.readline() or sys.exit("A timed process failed."))
 
 
-def _time_a_call(process: Any) -> tuple[float, list[float]]:
+def _time_a_call(process: Any) -> tuple[float, float, list[float]]:
     print(file=process.stdin, flush=True)
     return _reply(process)
 
@@ -77,13 +81,13 @@ def _measure(release: Path, name: str, frames: Path, warm_runs: int) -> tuple[Ti
         _reply(now)
         turns = [(_time_a_call(then), _time_a_call(now)) for _ in range(1 + warm_runs)]
     return tuple(
-        Timing(cold, min(seconds for seconds, _ in later), answer)
-        for (cold, answer), *later in zip(*turns, strict=True)
+        Timing(cold, min(seconds for seconds, _, _ in later), later[-1][1], answer)
+        for (cold, _, answer), *later in zip(*turns, strict=True)
     )
 
 
 def _best(first: Timing, second: Timing) -> Timing:
-    return Timing(min(first.cold, second.cold), min(first.warm, second.warm), first.answer)
+    return Timing(min(first.cold, second.cold), min(first.warm, second.warm), first.peak, first.answer)
 
 
 def _unpack(commit: str, folder: Path) -> Path:
@@ -96,7 +100,7 @@ def _unpack(commit: str, folder: Path) -> Path:
 
 
 def _row(name: str, *cells: Any) -> None:
-    print(f"{name:<34}" + "".join(f"{cell:>10}" for cell in cells), flush=True)
+    print(f"{name:<36}" + "".join(f"{cell:>10}" for cell in cells), flush=True)
 
 
 def _cells(then: float, now: float) -> list[str]:
@@ -120,7 +124,7 @@ def _summarise(timings: dict[str, tuple[Timing, Timing]], small: list[str], larg
     print(f"  Studies and large fits: least {least(cold, large)} cold, and {least(warm, large)} warm")
 
 
-def compare(commit: str) -> bool:
+def compare(commit: str, large_only: bool) -> bool:
     """Print the table, and say whether the two trees gave the same answers."""
     from benchmarks import waiting
 
@@ -134,17 +138,19 @@ def compare(commit: str) -> bool:
         frames.write_bytes(pickle.dumps(waiting.small_frames()))
         trial = "ACTG 175" if waiting.ACTG175.exists() else "simulated"
         print(f"Seconds, against {commit}. Small fits have {waiting.ROWS} rows, and the trial is {trial}.\n")
-        _row("", "cold then", "cold now", "ratio", "warm then", "warm now", "ratio")
-        for name in [*waiting.SMALL_FITS, ANALYSIS, *waiting.LARGE]:
-            warm_runs = 10 if name in waiting.SMALL_FITS else 1 if name == ANALYSIS else 4
+        _row("", "cold then", "cold now", "ratio", "warm then", "warm now", "ratio", "MB then", "MB now")
+        small = [] if large_only else [*waiting.SMALL_FITS, ANALYSIS]
+        for name in [*small, *waiting.LARGE]:
+            warm_runs = 10 if name in waiting.SMALL_FITS else 1 if name in (ANALYSIS, waiting.OWN_GRID) else 4
             then, now = _measure(release, name, frames, warm_runs)
             if min(then.cold, now.cold) < _BRIEF:
                 then, now = map(_best, (then, now), _measure(release, name, frames, warm_runs))
             timings[name] = then, now
-            _row(name, *_cells(then.cold, now.cold), *_cells(then.warm, now.warm))
+            _row(name, *_cells(then.cold, now.cold), *_cells(then.warm, now.warm), round(then.peak), round(now.peak))
             if not np.allclose(now.answer, then.answer, rtol=_AGREEMENT, atol=0):
                 differing.append(name)
-    _summarise(timings, list(waiting.SMALL_FITS), list(waiting.LARGE))
+    if not large_only:
+        _summarise(timings, list(waiting.SMALL_FITS), list(waiting.LARGE))
     print(f"The answers differ for: {', '.join(differing)}" if differing else f"All answers agree to {_AGREEMENT:g}.")
     return not differing
 
@@ -152,13 +158,14 @@ def compare(commit: str) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the working tree beside the last release.")
     parser.add_argument("commit", nargs="?", default=RELEASE, help=f"what to compare with; the default is {RELEASE}")
+    parser.add_argument("--large", action="store_true", help="time only the studies and large fits")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     parser.add_argument("--frames", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
         _serve(arguments.serve, arguments.frames)
     else:
-        sys.exit(not compare(arguments.commit))
+        sys.exit(not compare(arguments.commit, arguments.large))
 
 
 if __name__ == "__main__":

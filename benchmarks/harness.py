@@ -81,6 +81,10 @@ def in_r(script: str, frame: pd.DataFrame) -> Work:
     return work
 
 
+def peak_megabytes(whose: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(whose).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def measure_here(contender: Contender, warm_runs: int) -> dict[str, Any]:
     """Cold time is the first call, compilation included; warm time is the best of the next few."""
     work, times, answers = contender.prepare(), [], []
@@ -91,7 +95,7 @@ def measure_here(contender: Contender, warm_runs: int) -> dict[str, Any]:
         times.append(seconds / contender.share)
         answers.append(np.ravel(answer).tolist())
     whose = resource.RUSAGE_CHILDREN if contender.needs == "R" else resource.RUSAGE_SELF
-    peak = resource.getrusage(whose).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = peak_megabytes(whose)
     expected = None if contender.expected is None else np.ravel(contender.expected()).tolist()
     return {
         "cold": times[0],

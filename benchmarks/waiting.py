@@ -104,8 +104,36 @@ def analysis(df: pd.DataFrame) -> Work:
     return work
 
 
+def _own_grid() -> Work:
+    """A user's logistic regression on 30 rows, at eight slopes. At the steepest, a few replicates have no root."""
+
+    def generate(key: Any, n: int, slope: Any) -> dict[str, Any]:
+        first, second = jax.random.split(key)
+        x = jax.random.normal(first, (n,))
+        return {"x": x, "y": jax.random.bernoulli(second, jax.nn.sigmoid(slope * x)).astype(float)}
+
+    def score(theta: Any, row: Any) -> Any:
+        x = jnp.array([1, row["x"]])
+        return (row["y"] - jax.nn.sigmoid(x @ theta)) * x
+
+    design = js.Design(generate, lambda slope: np.array([0, slope]), n=30, parameters={"slope": 0})
+    estimators = {"logistic": lambda data: js.solve(score, data, jnp.zeros(2))}
+    slopes = {"slope": np.linspace(0, 1.75, 8).tolist()}
+
+    def work() -> Any:
+        grid = js.simulate_grid(design, estimators, parameters=slopes, replicates=2000, progress=False)
+        return grid.summary()[["emp_sd", "est_se", "failed"]]
+
+    return work
+
+
+OWN_GRID = "own logistic, 8 × 2,000 replicates"
 LARGE: dict[str, Callable[[], Work]] = {
-    "4,000 ipwdr replicates": partial(studies.study, studies.LU3, "ipwdr", 4_000),
-    "4,000 Yang-Prentice replicates": partial(studies.study, studies.YP, "unadjusted", 4_000),
+    OWN_GRID: _own_grid,
+    "10,000 ipwdr replicates": partial(studies.study, studies.LU3, "ipwdr", 10_000),
+    "the study of make run": partial(studies.study, studies.LU3, "cc ipwcc ipwdr", 1_000),
+    "10,000 Yang-Prentice replicates": partial(studies.study, studies.YP, "unadjusted", 10_000),
+    "10,000 mixture replicates": partial(studies.study, studies.PH20, "km", 10_000),
+    "missing_cause, a million rows": partial(fits.million_failures, by_hand=False),
     "cox, 100,000 rows": fits.cox,
 }

@@ -23,6 +23,7 @@ from jaxsemi.study.cell_folders import cell_folder, grid_folder
 from jaxsemi.study.design import Design, PureFit, true_values
 from jaxsemi.study.executor import Executor
 from jaxsemi.study.grid import StudyGrid
+from jaxsemi.study.identify import CellIdentifier
 from jaxsemi.study.program import Program
 from jaxsemi.study.request import Estimators, build_program, choose_estimators, with_parameters
 from jaxsemi.study.run import MOST_RESULTS, Resources, run_study
@@ -139,12 +140,15 @@ def simulate_grid(
     total = whole_number("replicates", replicates, 1, MOST_RESULTS)
     cells = _checked_cells(grid, estimators, total, seed)  # all of them, before the first one runs
     list_types = grid_values.list_types(grid.parameters)
+    fits = {
+        label: choose_estimators(get_design(each), estimators, small_sample) for label, each in grid.designs.items()
+    }
+    identify = CellIdentifier()
     studies = []
     for label, design, program in cells:
         folder = grid_folder(checkpoint, label, program.n, program.settings, list_types)
         resources = Resources(folder, executor, chunk_size, memory_limit, progress)
-        fits = choose_estimators(design, estimators, small_sample)
-        studies.append(run_study(design, label, fits, program.n, total, seed, resources))
+        studies.append(run_study(design, label, fits[label], program.n, total, seed, resources, identify))
     return StudyGrid(studies, list(grid.parameters))
 
 

@@ -69,12 +69,7 @@ class DeviceProgram:
         """The first thread to call this compiles. The others wait for it."""
         with self._compile_lock:
             if self._task is None:
-                with study_settings():
-                    if self._as_one:
-                        self._task = self._single_program()
-                        compile_now(self._task, *self._argument_types())
-                    else:
-                        self._task = SeparatePrograms(self._program, *self._argument_types())
+                self._task = self._single_task() if self._as_one else self._separate_task()
             return self._task
 
     def executable(self) -> jax.stages.Compiled:
@@ -97,8 +92,7 @@ class DeviceProgram:
             row[: len(share)] = share
         wanted = np.array([len(share) for share in shares])
         with study_settings():
-            arguments = jax.device_put((numbers.reshape(-1, self.chunk_size), wanted), self._sharding())
-            padded = task(*arguments)
+            padded = task(numbers.reshape(-1, self.chunk_size), wanted)
 
         def without_padding(by_chunk: Array) -> np.ndarray:
             by_device = np.asarray(by_chunk).reshape(*numbers.shape, *by_chunk.shape[2:])
@@ -106,7 +100,15 @@ class DeviceProgram:
 
         return jax.tree.map(without_padding, padded)
 
-    def _single_program(self) -> Function:
+    def _single_task(self) -> Function:
+        with study_settings():
+            return functools.partial(self.executable(), *self._single_program().args)
+
+    def _separate_task(self) -> Function:
+        with study_settings():
+            return SeparatePrograms(self._program, *self._argument_types())
+
+    def _single_program(self) -> Any:
         return compiled_for(_on_every_device, "study", (self._program, self._devices), self.chunk_size)
 
     def _sharding(self) -> jax.sharding.Sharding:

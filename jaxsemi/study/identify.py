@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxsemi.aliases import Data, Function
 from jaxsemi.errors import DataError
+from jaxsemi.running.allocators import collector_paused
 from jaxsemi.study.design import PureFit, study_settings
 from jaxsemi.study.external import External
 from jaxsemi.study.generated import numeric_columns
@@ -47,6 +48,36 @@ def identified(program: Program) -> Program:
         for label, fit in program.estimators
     )
     return program._replace(generate=generate, as_frame=as_frame, estimators=estimators)
+
+
+class CellIdentifier:
+    """`identified` for the cells of one grid. A cell that differs from the last in its numbers alone is not traced.
+
+    No Python of the user's runs between two such cells, so their functions cannot have changed.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Program, Program] | None = None
+
+    def __call__(self, program: Program) -> Program:
+        if self._last is not None:
+            asked, known = self._last
+            if _traces_alike(asked, program) and not known.runs_any_python:
+                return known._replace(parameters=program.parameters, seed=program.seed)
+        known = identified(program)
+        self._last = program, known
+        return known
+
+
+def _traces_alike(first: Program, second: Program) -> bool:
+    def outline(program: Program) -> list[object]:
+        functions = [id(function) for function in program.functions]
+        settings = {
+            name: value if isinstance(value, str) else value.shape for name, value in program.parameters.items()
+        }
+        return [functions, program.labels, program.n, settings]
+
+    return outline(first) == outline(second)
 
 
 def _checked_external_frame(program: Program) -> pd.DataFrame:
@@ -103,7 +134,8 @@ def _tracing(what: str) -> Iterator[None]:
     """Trace under a study's settings. An error gets a note on its usual cause, which is plain Python."""
     with study_settings():
         try:
-            yield
+            with collector_paused():
+                yield
         except Exception as error:
             error.add_note(
                 f"This arose while JAX traced {what}. If that is plain Python, or fits a frame as m_estimate does, "

@@ -19,6 +19,7 @@ from jaxsemi.study.design import PureFit, ReplicateKeyPart, replicate_key, study
 from jaxsemi.study.external import External, draw_frame
 from jaxsemi.study.generated import frame_of, named_arrays, present_rows
 from jaxsemi.study.records import Seeding
+from jaxsemi.tracing import Identified
 from jaxsemi.tracing.replay import replay
 
 Replicates = Int[np.ndarray, " r"]
@@ -97,6 +98,15 @@ class Program(NamedTuple):
     @property
     def runs_python(self) -> bool:
         return isinstance(self.generate, External) or bool(self.externals)
+
+    @property
+    def functions(self) -> list[Function | None]:
+        return [self.generate, self.as_frame, *(fit for _, fit in self.estimators)]
+
+    @property
+    def runs_any_python(self) -> bool:
+        """As `runs_python`, but a callback counts too. The program must have been through `identify.identified`."""
+        return self.runs_python or any(isinstance(each, Identified) and each.calls_back for each in self.functions)
 
     def compiled_part(self) -> "Program":
         """The program without its plain Python."""

@@ -11,21 +11,12 @@ from jaxtyping import Bool
 from jaxsemi.errors import warn
 from jaxsemi.study.dispatch import Workers, run_blocks
 from jaxsemi.study.job import Job, Result
-from jaxsemi.study.program import Program
 from jaxsemi.study.store import Store
-from jaxsemi.tracing import Identified
 
 REPLICATES_PER_RECHECK = 8
 """Most edits change every replicate, so a few are enough, and they add little to a rerun."""
 _BLOCKS_WITHOUT_TRACES = 8
 """How many blocks are rechecked when nothing else shows that the study's functions are unchanged."""
-
-
-def needs_recheck(store: Store, program: Program) -> bool:
-    """Whether the study's functions could have changed though the store accepted their traces."""
-    functions = [program.generate, program.as_frame, *(fit for _, fit in program.estimators)]
-    calls_back = any(isinstance(function, Identified) and function.calls_back for function in functions)
-    return not store.traces_match or program.runs_python or calls_back
 
 
 def _chosen_runs(store: Store, on_accelerator: bool) -> list[range]:

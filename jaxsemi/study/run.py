@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from tqdm import tqdm
 
@@ -16,7 +16,7 @@ from jaxsemi.study.identify import identified
 from jaxsemi.study.job import Job, Result
 from jaxsemi.study.places import workers_for
 from jaxsemi.study.program import Program
-from jaxsemi.study.recheck import needs_recheck, recheck
+from jaxsemi.study.recheck import recheck
 from jaxsemi.study.records import Block, Identity, ParameterNames, missing_replicates
 from jaxsemi.study.request import Estimators, build_program, choose_estimators
 from jaxsemi.study.store import Store
@@ -55,14 +55,21 @@ class Resources:
 
 
 def run_study(
-    design: Design, name: str, estimators: Estimators, n: int | None, replicates: int, seed: int, resources: Resources
+    design: Design,
+    name: str,
+    estimators: Estimators,
+    n: int | None,
+    replicates: int,
+    seed: int,
+    resources: Resources,
+    identify: Callable[[Program], Program] = identified,
 ) -> Study:
     chosen = choose_estimators(design, estimators)
     requested = build_program(design, chosen, n, seed)
     truth = true_values(design, requested.n)
     total = whole_number("replicates", replicates, 1, MOST_RESULTS // (len(chosen) * len(truth)))
 
-    program = identified(requested)
+    program = identify(requested)
     identity = Identity(
         design=name,
         n=program.n,
@@ -91,8 +98,8 @@ def _complete(
     blocks = [] if store is None else list(store.blocks)
     names = [] if store is None else store.names
     runs = missing_replicates(blocks, total)
-    if not runs and store is not None and not needs_recheck(store, program):
-        return names, blocks
+    if not runs and store is not None and store.traces_match and not program.runs_any_python:
+        return names, blocks  # the traces show all that could have changed, so nothing need be compiled to recheck it
     job = Job(program, tuple(identity.truth), resources.chunk_size, resources.memory_limit)
     done = total - sum(map(len, runs))
     bar = tqdm(

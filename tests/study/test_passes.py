@@ -17,7 +17,7 @@ from jaxsemi.study.design import study_settings
 from jaxsemi.study.passes import TwoPasses
 from jaxsemi.tracing import digest, trace_now
 from jaxsemi_kernels.shortcuts import taking_shortcuts, without_shortcuts
-from tests.study.small_study import DESIGN, assert_same
+from tests.study.small_study import DESIGN, ESTIMATORS, assert_same
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -75,6 +75,27 @@ def test_a_grid_compiles_nothing_after_its_first_cell_and_no_second_pass_that_it
     js.simulate_grid(LOGISTIC, {"own": logistic}, parameters={"slope": [0.1, 0.2, 0.3]}, **options)
     assert not compilations
     assert not redone
+
+
+def test_a_grid_traces_a_function_again_only_for_another_size_or_label():
+    traces = []
+
+    def generate(key, n, mu, law):
+        return {"y": mu + getattr(jax.random, law)(key, (n,))}
+
+    def mean(data):
+        traces.append(len(data["y"]))
+        return ESTIMATORS["mean"](data)
+
+    design = js.Design(generate, {"mu": 0}, parameters={"mu": 0, "law": "normal"})
+    options = {"n": [5, 6], "parameters": {"law": ["normal", "uniform"], "mu": [0, 1, 2]}, "replicates": 2}
+    js.simulate_grid(design, {"mean": mean}, **options)
+    traces.clear()
+    grid = js.simulate_grid(design, {"mean": mean}, **options)
+    assert traces == [5, 5, 6, 6]
+    for study in grid.studies:
+        first = js.sample(design, study.n, parameters=study.parameters)
+        assert study.replicates.estimate[0] == pytest.approx(first.y.mean())
 
 
 def test_a_failed_shortcut_is_redone_even_if_the_estimator_hides_it(redone):

@@ -64,8 +64,9 @@ used, compiled, prepare = set(), [], DeviceProgram.compile
 
 def watched(self):
     def task(numbers, wanted):
-        used.update(shard.device.id for shard in wanted.addressable_shards if shard.data[0] > 0)
-        return prepare(self)(numbers, wanted)
+        (outcome,), _ = results = prepare(self)(numbers, wanted)
+        used.update(shard.device.id for shard in outcome.estimate.addressable_shards if shard.data.any())
+        return results
     prepare(self)
     return task
 
