@@ -6,7 +6,7 @@ There are two ways to compile a study: `single_program` and `SeparatePrograms`. 
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxsemi.aliases import Data, Function, Tree
+from jaxsemi.running.allocators import collector_paused, on_a_roomy_stack
 from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study import plan
 from jaxsemi.study.design import study_settings
@@ -26,9 +27,10 @@ Wanted = Int[Array, "1"]
 """How many of those replicates to run. The rest are padding."""
 
 
-def compile_now(bound: Any, *arguments: Tree) -> jax.stages.Compiled:
-    """Compile a result of `compiled_for`, a jitted function with its first arguments bound, but run nothing."""
-    return bound.func.lower(*bound.args, *arguments).compile()
+def lowered(bound: Any, *arguments: Tree) -> jax.stages.Lowered:
+    """Trace a result of `compiled_for`, a jitted function with its first arguments bound, ready to be compiled."""
+    with collector_paused():
+        return on_a_roomy_stack(lambda: bound.func.lower(*bound.args, *arguments))
 
 
 class _Ordered(NamedTuple):
@@ -132,16 +134,20 @@ class SeparatePrograms:
         fit_all = _fit_side_by_side if program.quick and replicates.shape[1] > 1 else _fit_one_by_one
         fits = [compiled_for(fit_all, "study", each, shape_key) for each in alone]
 
-        def compile_one(bound: Any, *inputs: Tree) -> Function:
+        def compile_one(traced: jax.stages.Lowered, bound: Any) -> Function:
             with study_settings():  # each thread has its own
-                return functools.partial(compile_now(bound, *inputs, replicates, wanted), *bound.args)
+                return functools.partial(traced.compile(), *bound.args)
 
         with ThreadPoolExecutor(plan.core_count()) as threads:
-            compiling_fits = [threads.submit(compile_one, fit, data) for fit in fits]
-            compiling_generator = threads.submit(compile_one, generate)
+            # Tracing holds the interpreter lock. Done in turn, it leaves the other cores to compile what is ready.
+            def start(bound: Any, *inputs: Tree) -> Future[Function]:
+                return threads.submit(compile_one, lowered(bound, *inputs, replicates, wanted), bound)
+
             try:
-                self._fits = [future.result() for future in compiling_fits]
+                compiling_generator = start(generate)
+                compiling_fits = [start(fit, data) for fit in fits]
                 self._generate = compiling_generator.result()
+                self._fits = [future.result() for future in compiling_fits]
             finally:
                 threads.shutdown(cancel_futures=True)  # after an error, compile no more
 

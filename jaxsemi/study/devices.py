@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 from jaxsemi.aliases import Function
 from jaxsemi.running.compilation import compiled_for
 from jaxsemi.study import plan
-from jaxsemi.study.chunked import Chunks, SeparatePrograms, compile_now, single_program
+from jaxsemi.study.chunked import Chunks, SeparatePrograms, lowered, single_program
 from jaxsemi.study.design import study_settings
 from jaxsemi.study.program import Program, Replicates, Results
 
@@ -75,7 +75,7 @@ class DeviceProgram:
     def executable(self) -> jax.stages.Compiled:
         """The single program, for what the compiler can tell of it."""
         with study_settings():
-            return compile_now(self._single_program(), *self._argument_types())
+            return lowered(self._single_program(), *self._argument_types()).compile()
 
     def working_bytes(self) -> int:
         """A task's memory on each device, by the compiler's count."""
