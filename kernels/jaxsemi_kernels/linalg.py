@@ -111,6 +111,28 @@ def invert(matrix: Float[Array, "p p"]) -> Inversion:
     return Inversion(result, end.log_abs_det, ~regular)
 
 
+def invert_negative_definite(matrix: Float[Array, "p p"]) -> Inversion:
+    """`invert` for the Jacobian of a score, which needs no choice of pivots and so compiles to far fewer kernels.
+
+    It sweeps each diagonal entry in turn (Goodnight 1979, "A tutorial on the SWEEP operator"). A matrix counts as
+    singular if a pivot is not negative, or if `invert` might say so.
+    """
+    index = jnp.arange(len(matrix))
+
+    def sweep(k: Int[Array, ""] | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, log_abs_det = state
+        pivot = swept[k, k]
+        pivot_row = jnp.where(index == k, 1, swept[k]) / pivot
+        others = jnp.where((index == k)[None], 0, swept) - swept[:, k, None] * pivot_row[None]
+        return jnp.where((index == k)[:, None], pivot_row[None], others), log_abs_det + jnp.log(-pivot)
+
+    start = matrix, jnp.zeros((), matrix.dtype)
+    result, log_abs_det = sweep(0, start) if len(matrix) == 1 else lax.fori_loop(0, len(matrix), sweep, start)
+    condition = jnp.abs(matrix * result.T).sum()
+    regular = jnp.isfinite(log_abs_det) & (condition < _SINGULAR_CONDITION / 10)
+    return Inversion(result, log_abs_det, ~regular)
+
+
 def _one_at_a_time_on_cpu(routine: Callable[..., Result], *operands: Array) -> Result:
     return lax.platform_dependent(*operands, cpu=sequential_vmap(routine), default=routine)
 

@@ -1,11 +1,17 @@
-"""Marks in a traced program, which compute nothing and say what a value is: a root, or a replicate's seed."""
+"""Marks in a traced program. They compute nothing, and say that a value is a root, or a seed, or varies in a batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-from jaxtyping import Array, Float, UInt32
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from jaxsemi_kernels.hoisting import hoist
 from jaxsemi_kernels.jax_internals import Jaxpr, Primitive, Zero, define_primitive, unchanged
+
+State = TypeVar("State")
 
 
 def _jvp(primals: tuple, tangents: tuple, *, equations: Jaxpr) -> tuple[Array, Array | Zero]:
@@ -42,3 +48,31 @@ SEED_MARK: Primitive = define_primitive(
 def replicate_seed(default: UInt32[Array, ""]) -> UInt32[Array, ""]:
     """`default`, in place of which a study puts a number that it draws from the replicate's key."""
     return SEED_MARK.bind(default)
+
+
+def _leading(*operands: Any, count: int) -> Sequence[Any]:
+    return operands[:count]
+
+
+def _batch_all(operands: Sequence[Array], axes: Sequence[int | None], *, count: int) -> tuple[Any, list[int]]:
+    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+    batched = [
+        jnp.broadcast_to(value, (size, *jnp.shape(value))) if axis is None else jnp.moveaxis(value, axis, 0)
+        for value, axis in zip(operands[:count], axes[:count], strict=True)
+    ]
+    return _BATCHED_LIKE.bind(*batched, *operands[count:], count=count), [0] * count
+
+
+_BATCHED_LIKE: Primitive = define_primitive(
+    "batched_like", result_type=_leading, on_platform={None: _leading}, batch=_batch_all, several_results=True
+)
+
+
+def batched_like(state: State, others: PyTree) -> State:
+    """The first `state` of a loop, which `vmap` then batches whenever it batches one of the `others`.
+
+    `vmap` would otherwise find that out by tracing the loop about four times. The result has no derivative.
+    """
+    state, others = lax.stop_gradient((state, others))
+    leaves, structure = jax.tree.flatten(state)
+    return structure.unflatten(_BATCHED_LIKE.bind(*leaves, *jax.tree.leaves(others), count=len(leaves)))

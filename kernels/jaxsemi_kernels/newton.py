@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsemi_kernels.for_numpy import like, numpy_kernel, xp
 from jaxsemi_kernels.linalg import Inversion, inversion_work, invert
+from jaxsemi_kernels.marks import batched_like
+from jaxsemi_kernels.shortcuts import may_take_shortcuts
 
 # When the equations count as solved. A residual's scale is its standard deviation, from `Linearisation.scale`.
 _TOLERANCE = 1e-7  # of the residual's scale; the step still to go is then taken, which squares the error
@@ -182,7 +184,12 @@ def _escaped(point: _Point, drift: int, bound: Limit) -> Bool[Array, " p"]:
     return drifting if bound is None else drifting | (xp.abs(point.x) > bound)
 
 
-def evaluate_at(x: Float[Array, " p"], linearise: Linearise, typical: Float[Array, " p"]) -> Evaluation:
+def evaluate_at(
+    x: Float[Array, " p"],
+    linearise: Linearise,
+    typical: Float[Array, " p"],
+    invert: Callable[[Array], Inversion] = invert,
+) -> Evaluation:
     local = Linearisation(*linearise(x))
     value, jacobian, scale, steering = local
     matrix = jacobian if steering is None else steering
@@ -362,7 +369,10 @@ def newton(
         )
         return _Search(point, fraction, rejections, search.steps + ~trial.is_confirming, status)
 
-    end = xp.while_loop(lambda search: search.status < 0, advance, _before_the_first_pass(start))
+    first = _before_the_first_pass(start)
+    if may_take_shortcuts():
+        first = batched_like(first, start)
+    end = xp.while_loop(lambda search: search.status < 0, advance, first)
     x = xp.where(end.status == Status.CONVERGED, end.point.x + end.point.step, end.point.x)
     runaway = (end.status == Status.RUNAWAY) & _escaped(end.point, _SUSPECT_DRIFT, bound)
     return Root(x, end.status, end.steps, runaway, end.point.jacobian)

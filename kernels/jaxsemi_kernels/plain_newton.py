@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsemi_kernels.linalg import invert_negative_definite
+from jaxsemi_kernels.marks import batched_like
 from jaxsemi_kernels.newton import LONG_SEARCH, Linearise, Root, Status, evaluate_at, has_converged
 from jaxsemi_kernels.shortcuts import provided
 
@@ -36,11 +38,11 @@ class _State(NamedTuple):
 
 
 def plain_newton(linearise: Linearise, start: Float[Array, " p"]) -> Root:
-    """`newton` with its default options, provided that it converges at once."""
+    """`newton` with its default options, provided that it converges at once, with a negative definite Jacobian."""
 
     def advance(here: _State) -> _State:
         x = here.x + here.step
-        there = evaluate_at(x, linearise, jnp.abs(start))
+        there = evaluate_at(x, linearise, jnp.abs(start), invert_negative_definite)
         is_first = here.passes == 0
         better = jnp.linalg.norm(here.measure @ there.local.value) < here.length
         return _State(
@@ -65,7 +67,7 @@ def plain_newton(linearise: Linearise, start: Float[Array, " p"]) -> Root:
     zero = vector[0]
     no = jnp.asarray(False)
     first = _State(start, vector, matrix, matrix, zero, zero, zero, no, jnp.int32(0), on_course=~no, converged=no)
-    end = lax.while_loop(goes_on, advance, first)
+    end = lax.while_loop(goes_on, advance, batched_like(first, start))
     root = Root(end.x + end.step, jnp.int32(Status.CONVERGED), end.passes, jnp.zeros(len(start), bool), end.jacobian)
     is_beyond_doubt = (end.passes <= LONG_SEARCH) | (end.first_log_abs_det - end.log_abs_det < _MOST_FADING)
     return provided(end.on_course & end.converged & is_beyond_doubt, root, instead_of="Newton's method in full")

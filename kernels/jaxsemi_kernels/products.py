@@ -58,11 +58,15 @@ def _written_out_moments(variables: Array, first: Array, second: Array) -> tuple
     position = np.zeros((size, size), int)
     position[rows, columns] = position[columns, rows] = range(len(rows))
     x = list(variables)
-    # The two moments take a pass each. Into a single pass XLA would fuse the exponential that makes the weights, and
-    # compute it without vector instructions.
-    on_cpu = jax.default_backend() == "cpu"  # a GPU would store each x[j] * second that several pairs share
-    pairs = [x[j] * second * x[k] if on_cpu else x[j] * x[k] * second for j, k in zip(rows, columns, strict=True)]
-    return _sum_each([each * first for each in x]), _sum_each(pairs)[position]
+    firsts = [each * first for each in x]
+    if jax.default_backend() == "cpu":
+        # The two moments take a pass each. Into a single pass XLA would fuse the exponential that makes the weights,
+        # and compute it without vector instructions.
+        pairs = [x[j] * second * x[k] for j, k in zip(rows, columns, strict=True)]
+        return _sum_each(firsts), _sum_each(pairs)[position]
+    # A GPU waits for memory. It would store weights that two passes read, and any product that two pairs share.
+    sums = _sum_each(firsts + [x[j] * x[k] * second for j, k in zip(rows, columns, strict=True)])
+    return sums[:size], sums[size:][position]
 
 
 _written_out_moments.defjvp(lambda primals, tangents: jax.jvp(_by_products, primals, tangents))

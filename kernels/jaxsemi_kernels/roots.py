@@ -17,7 +17,7 @@ from jaxsemi_kernels.fallback import search
 from jaxsemi_kernels.hoisting import hoist
 from jaxsemi_kernels.jax_internals import SymbolicZero
 from jaxsemi_kernels.linalg import solve
-from jaxsemi_kernels.marks import ROOT_MARK
+from jaxsemi_kernels.marks import ROOT_MARK, batched_like
 from jaxsemi_kernels.newton import Equations, Limit, Linearisation, Linearise, Root, Status, newton
 from jaxsemi_kernels.plain_newton import plain_newton
 from jaxsemi_kernels.promotion import with_standard_promotion
@@ -64,8 +64,8 @@ def find_root(
             do not run where it succeeds.
         minimum: the equations are the gradient of a loss. Descend from `start`, and accept only a root whose
             Jacobian is positive definite.
-        easy: a few full steps nearly always reach the root. A study then tries those first, if the options above
-            are left alone. It changes only the time taken.
+        easy: they are the score of a concave likelihood, whose root a few full steps nearly always reach. A study
+            then tries those first, if the options above are left alone.
     """
     given = jnp.asarray(start)
     x0 = given.astype(jnp.result_type(given, float))
@@ -81,6 +81,8 @@ def find_root(
 
     # The search sees no derivative. `_implicit` gives one to its result.
     x0, fixed, local_fixed, max_step, bound = lax.stop_gradient((x0, constants, local_constants, max_step, bound))
+    if may_take_shortcuts():
+        x0 = batched_like(x0, local_fixed)
     at = partial(local, local_fixed)
     options: dict[str, Any] = {"max_steps": max_steps, "max_step": max_step, "bound": bound, "backtrack": backtrack}
     if minimum:

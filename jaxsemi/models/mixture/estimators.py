@@ -38,6 +38,7 @@ to weight the groups (ordinary least squares, weighted least squares, or the eff
 GROUPED = ("km", *WEIGHTED, "type1", "type1-weighted")
 """The methods that work on groups of equal q."""
 METHODS = (*GROUPED, "recursion", "type2", "cox")
+_FEW_GROUPS = 8  # up to this many, comparing each row with them all is quicker than a scatter
 
 
 class MixtureData(NamedTuple):
@@ -70,7 +71,11 @@ class Grouping(NamedTuple):
             codes = jnp.unique(q, axis=0, return_inverse=True, size=groups)[1].ravel()
         else:
             codes = jnp.asarray(data.group)
-        last_rows = jnp.zeros(groups, int).at[codes].max(jnp.arange(len(q)))
+        rows = jnp.arange(len(q), dtype=jnp.int32)
+        if groups <= _FEW_GROUPS:
+            last_rows = jnp.where(codes == jnp.arange(groups)[:, None], rows, 0).max(axis=1)
+        else:
+            last_rows = jnp.zeros(groups, rows.dtype).at[codes].max(rows)
         return cls(q[last_rows], codes, jnp.where(codes.max() < groups, 0, int(Status.NOT_FINITE)))
 
     def curves(self, data: MixtureData, times: Float[Array, " t"]) -> GroupCurves:
