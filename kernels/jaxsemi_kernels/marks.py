@@ -75,4 +75,4 @@ def batched_like(state: State, others: PyTree) -> State:
     """
     state, others = lax.stop_gradient((state, others))
     leaves, structure = jax.tree.flatten(state)
-    return structure.unflatten(_BATCHED_LIKE.bind(*leaves, *jax.tree.leaves(others), count=len(leaves)))
+    return jax.tree.unflatten(structure, _BATCHED_LIKE.bind(*leaves, *jax.tree.leaves(others), count=len(leaves)))
