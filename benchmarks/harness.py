@@ -82,6 +82,10 @@ def in_r(script: str, frame: pd.DataFrame) -> Work:
 
 
 def peak_megabytes(whose: int = resource.RUSAGE_SELF) -> float:
+    status = Path("/proc/self/status")
+    if whose == resource.RUSAGE_SELF and status.exists():  # on Linux, `getrusage` would count the parent's peak too
+        (line,) = (line for line in status.read_text().splitlines() if line.startswith("VmHWM"))
+        return int(line.split()[1]) / 2**10
     return resource.getrusage(whose).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
