@@ -124,5 +124,5 @@ def first_chunk_size(program: Program, hardware: Hardware, memory_limit: float |
 
 
 def second_chunk_size(first: int) -> int:
-    """On a CPU it is the first's, so that the two passes share the generator's program."""
+    """A CPU's chunk is narrow already, and keeping its width lets the two passes share the generator's program."""
     return min(first, _LARGEST_SIDE_CHUNK)

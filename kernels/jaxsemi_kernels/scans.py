@@ -1,9 +1,9 @@
 """Running sums and products down the first axis, as cases of one recurrence: y_i = a_i y_{i-1} + b_i.
 
 The recurrence is a JAX primitive so that it can choose its own loop after `vmap` and `grad` have added their
-axes. On the CPU all axes are laid end to end and run as one scalar loop, which XLA compiles to a single
-kernel; that is several times faster than `jnp.cumsum`, to compile and to run. Other devices get the forms in
-`parallel_scans.py`.
+axes. On the CPU all axes are laid end to end and run as one loop, which XLA compiles to a single kernel; that is
+several times faster than `jnp.cumsum`, to compile and to run. A batch is first dealt into lanes (`lanes.py`). Other
+devices get the forms in `parallel_scans.py`.
 """
 
 import math
