@@ -18,7 +18,7 @@ from jaxsemi.engine.estimate import Estimate
 from jaxsemi.engine.jackknife import jackknife, jackknife_with_outside
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.leverage import with_leverage
-from jaxsemi.engine.sampling import Sampling, count_rows
+from jaxsemi.engine.sampling import Sampling, count_rows, without_nan_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.subjects import subjects_by_row
 from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero
@@ -163,10 +163,13 @@ class Estimator(eqx.Module):
         sampling = Sampling.of(count_rows(data), weights, freq_weights, cluster)
         check_choice("small_sample", small_sample, [False, "leverage"])
         estimator, data = _as_in_a_frame(self, data, sampling)
+        # A user's code may read a row whatever its weight, so only a family's rows are overwritten here.
+        may_be_padded = (weights is not None or freq_weights is not None) and self.paddable and not is_foreign(self)
 
         def fit(sampling: Sampling) -> Solution:
-            solution = estimator.infer(data, sampling, joint=joint or bool(small_sample))
-            return leveraged(estimator, data, sampling, solution) if small_sample else solution
+            rows = without_nan_padding(data, sampling.case_weights) if may_be_padded else data
+            solution = estimator.infer(rows, sampling, joint=joint or bool(small_sample))
+            return leveraged(estimator, rows, sampling, solution) if small_sample else solution
 
         def run(given: Weights) -> Run:
             sampling_weights, frequencies = given

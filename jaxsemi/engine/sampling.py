@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.aliases import Data, Tree
 from jaxsemi.engine.freedom import TINY
@@ -23,9 +23,19 @@ def count_rows(data: Data) -> int:
 def without_padding(data: Data, weights: Float[Array, " n"]) -> Tree:
     """Overwrite rows of weight 0 with a real row, so that they change no range and bring in no NaN."""
     real = weights != 0
+    return _overwritten(data, kept=real, real=real)
 
+
+def without_nan_padding(data: Data, weights: Float[Array, " n"]) -> Tree:
+    """Overwrite only those rows of weight 0 that hold a NaN or an infinity, since 0 times that is not 0."""
+    real = weights != 0
+    finite = [jnp.isfinite(column).all(axis=tuple(range(1, column.ndim))) for column in jax.tree.leaves(data)]
+    return _overwritten(data, kept=real | jnp.stack(finite).all(axis=0), real=real)
+
+
+def _overwritten(data: Data, kept: Bool[Array, " n"], real: Bool[Array, " n"]) -> Tree:
     def fill(column: Array) -> Array:
-        return jnp.where(jnp.expand_dims(real, range(1, column.ndim)), column, column[jnp.argmax(real)])
+        return jnp.where(jnp.expand_dims(kept, range(1, column.ndim)), column, column[jnp.argmax(real)])
 
     return jax.tree.map(lambda column: fill(jnp.asarray(column)), data)
 
