@@ -19,6 +19,9 @@ from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.capture_recapture.results import CaptureFit
+from jaxsemi.models.glm.estimators import GLM, GLMData
+from jaxsemi.models.glm.front import glm
+from jaxsemi.models.glm.results import GLMFit
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
 from jaxsemi.models.instrument.results import InstrumentFit
@@ -65,6 +68,7 @@ __version__ = "0.1.0"
 released_pickles.install()
 
 __all__ = [
+    "GLM",
     "GMM",
     "AalenJohansen",
     "AalenJohansenFit",
@@ -86,6 +90,8 @@ __all__ = [
     "Fit",
     "FitError",
     "FitWarning",
+    "GLMData",
+    "GLMFit",
     "GMMFit",
     "HazardFit",
     "InstrumentData",
@@ -132,6 +138,7 @@ __all__ = [
     "external",
     "fit",
     "get_design",
+    "glm",
     "gmm",
     "instrumental",
     "joint",

@@ -10,6 +10,7 @@ _FRONT_ENDS = {
     "Augmented": "cox, jaxsemi.yang_prentice or jaxsemi.m_estimate with augment=",
     "CaptureRecapture": "capture_recapture",
     "Cox": "cox",
+    "GLM": "glm",
     "Instrumental": "instrumental",
     "KaplanMeier": "kaplan_meier",
     "MeasurementError": "measurement_error",

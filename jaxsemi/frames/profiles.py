@@ -38,14 +38,20 @@ def _as_frame(covariates: Profiles, names: list[Hashable]) -> Frame:
     return columns
 
 
-def read_profiles(covariates: Profiles, names: Iterable[Hashable]) -> Table:
+def profile_table(covariates: Profiles, names: Iterable[Hashable]) -> Table:
     """A frame with a row per profile; a Series by name; or a dict, in which a single value serves every profile."""
     names = list(names)
     frame = _as_frame(covariates, names)
     absent = [name for name in names if name not in column_names(frame)]
     if absent:
         raise DataError(f"There is no column {absent[0]!r} in the profiles, which need a value of {listing(names)}.")
-    table = Table(frame, [])
+    return Table(frame, [])
+
+
+def read_profiles(covariates: Profiles, names: Iterable[Hashable]) -> Table:
+    """A `profile_table` in which no cell is empty, and each profile has a label of its own."""
+    names = list(names)
+    table = profile_table(covariates, names)
     for name in names:
         table.check(name, cells.empty(table.column(name)), "is empty", "A profile needs a value of every covariate.")
     if not table.index.is_unique:

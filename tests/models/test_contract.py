@@ -188,6 +188,23 @@ def latent(frame, units, **sampling):
     return js.latent(model, frame, [0, 0], **sampling)
 
 
+def glm(family, link):
+    def fit(frame, units, **sampling):
+        return js.glm(frame, f"{TERM} + treated", y="y", family=family, link=link, **sampling)
+
+    return Case("glm/logistic", 200, "x", fit, powers=SLOPE_OF_X)
+
+
+def glm_of_times(family, link):
+    """The outcome is not called "time", whose units the contract changes."""
+
+    def fit(frame, units, **sampling):
+        frame = in_pandas(frame).assign(y=lambda d: 1 + d.time / units)
+        return js.glm(frame, f"{TERM} + arm", y="y", family=family, link=link, **sampling)
+
+    return on_a_trial(fit, SLOPE_OF_X)
+
+
 def on_a_trial(fit, powers):
     return Case(YP, 200, "w", fit, powers=powers)
 
@@ -222,9 +239,13 @@ def aalen_johansen(frame, units, **sampling):
     return js.aalen_johansen(late(frame), **FOLLOWED, cause="cause", times=[units], **sampling)
 
 
+def in_pandas(frame):
+    return pd.DataFrame(frame.to_dict(as_series=False)) if isinstance(frame, pl.DataFrame) else frame
+
+
 def late(frame):
     """Some rows enter late, and the arms fail from different causes."""
-    frame = pd.DataFrame(frame.to_dict(as_series=False)) if isinstance(frame, pl.DataFrame) else frame
+    frame = in_pandas(frame)
     return frame.assign(entry=frame.time / 2 * (frame[X] > 0), cause=frame.event * (1 + frame.arm))
 
 
@@ -238,6 +259,10 @@ CASES = {
     "cox-efron": cox(f"{TERM} + arm"),
     "cox-varying": cox(f"{TERM} + arm", varying={"arm": "t"}, ties="breslow", powers={X: -1, "arm:time": -1}),
     "cox-augmented": cox("arm", augment=[X], ties="breslow", powers={}),
+    **{f"glm-binomial-{link}": glm("binomial", link) for link in ("logit", "probit", "cloglog")},
+    **{f"glm-gaussian-{link}": glm("gaussian", link) for link in ("identity", "log")},
+    "glm-poisson-log": glm("poisson", "log"),
+    **{f"glm-gamma-{link}": glm_of_times("gamma", link) for link in ("inverse", "log", "identity")},
     **{f"gmm-{method}": gmm(method) for method in ("two-step", "iterated", "cue")},
     **{f"missing_cause-{method}": missing_cause(method=method) for method in NUISANCE_MODELS},
     "missing_cause-varying": missing_cause(varying={TERM: "t"}, powers={X: -1, f"{X}:time": -2}),
@@ -267,6 +292,7 @@ CASES = {
 }
 DEFAULTS = {
     "m_estimate",
+    "glm-binomial-logit",
     "missing_cause-ipwdr",
     "measurement_error-semipar",
     "mixture-km",

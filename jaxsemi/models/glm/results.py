@@ -1,0 +1,92 @@
+"""The result of a generalised linear model, with its predictions."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxsemi.aliases import Label, Profiles
+from jaxsemi.extend import Table, Terms, left_out_when_saved
+from jaxsemi.frames import cells
+from jaxsemi.frames.profiles import profile_table
+from jaxsemi.models.glm.families import FamilyName
+from jaxsemi.models.glm.links import LINKS, LinkName, with_slope
+from jaxsemi.results.fit import Fit, mapped
+from jaxsemi.running.tiers import run_small
+
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class GLMFit(Fit):
+    """A `Fit` from `glm`, with predictions and standardised means.
+
+    Attributes:
+        family, link: their names.
+        outcome: the name of the outcome's column.
+        outcome_levels: the labels that 0 and 1 stand for, if that column holds labels.
+    """
+
+    family: FamilyName
+    link: LinkName
+    outcome: str
+    outcome_levels: list[Label] | None
+    design: Terms = left_out_when_saved()
+
+    def predict(self, covariates: Profiles = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean outcome of each row, with its standard error, and limits that are formed on the link's scale.
+
+        Args:
+            covariates: a frame, or a dict such as `{"age": 70, "arm": [0, 1]}`, with the columns of any offset too.
+                A row with an empty cell gets NaN. The default is the rows that the fit used.
+        """
+        if covariates is None:
+            rows = self.problem.data
+            sample = self.problem.sample
+            return self._predicted(rows.x, rows.offset, level).set_axis(sample.index[sample.used])
+        table = profile_table(covariates, self.design.frame.columns)
+        complete = self._complete_rows(table)
+        predictions = np.full((len(table), len(_COLUMNS)), np.nan)
+        if complete.any():
+            predictions[complete] = self._predicted(*self._terms_of(table.where(complete)), level)
+        return pd.DataFrame(predictions, table.index, _COLUMNS)
+
+    def _complete_rows(self, table: Table) -> Bool[np.ndarray, " m"]:
+        complete = np.ones(len(table), bool)
+        for name in self.design.frame:
+            complete &= ~cells.empty(table.column(name))
+        return complete
+
+    def _terms_of(self, table: Table) -> tuple[Float[np.ndarray, "m p"], Float[np.ndarray, " m"]]:
+        """The design matrix and the offset of new rows."""
+        if self.design.frame.columns.empty:  # the intercept alone
+            return np.ones((len(table), 1)), np.zeros(len(table))
+        x, offset = self.design.with_offset_at({name: table.column(name) for name in self.design.frame})
+        for name, column in zip([*self.design.names, "offset"], [*x.T, offset], strict=True):
+            table.check(name, ~np.isfinite(column), "of the design matrix is not finite")
+        return x, offset
+
+    def _predicted(
+        self, x: Float[np.ndarray, "m p"], offset: Float[np.ndarray, " m"] | None, level: float
+    ) -> pd.DataFrame:
+        def index_at(beta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " m"]:
+            return x @ beta if offset is None else x @ beta + offset
+
+        index = mapped(self, pd.Series(index_at(self.params.to_numpy())), x, index_at, Fit, method="Index")
+        on_link_scale = np.vstack([index.params, index.conf_int(level).T])
+        (mean, *limits), (slope, *_) = run_small(_means_and_slopes, "small fit", self.link, on_link_scale)
+        if self.link == "inverse":
+            limits = _of_reciprocal(mean, *limits)
+        return pd.DataFrame(dict(zip(_COLUMNS, [mean, np.abs(slope) * index.se, *limits], strict=True)))
+
+
+def _means_and_slopes(link: LinkName, index: Float[Array, "3 m"]) -> tuple[Float[Array, "3 m"], Float[Array, "3 m"]]:
+    return with_slope(LINKS[link].mean, index)
+
+
+def _of_reciprocal(
+    mean: Float[np.ndarray, " m"], at_lower: Float[np.ndarray, " m"], at_upper: Float[np.ndarray, " m"]
+) -> list[Float[np.ndarray, " m"]]:
+    """The mean falls as the index rises, and has no bound on the side where the index's limits pass 0."""
+    return [np.where(at_upper > mean, -np.inf, at_upper), np.where(at_lower < mean, np.inf, at_lower)]
