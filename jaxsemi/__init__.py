@@ -16,12 +16,14 @@ from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
 from jaxsemi.errors import DataError, FitError, FitWarning, SmallSampleWarning
 from jaxsemi.hazards.hazard_fit import HazardFit
+from jaxsemi.hazards.standardised import StandardisedHazardData, StandardisedSurvival
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.capture_recapture.results import CaptureFit
 from jaxsemi.models.glm.estimators import GLM, GLMData
 from jaxsemi.models.glm.front import glm
 from jaxsemi.models.glm.results import GLMFit
+from jaxsemi.models.glm.standardised import StandardisedData, StandardisedMeans
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
 from jaxsemi.models.instrument.results import InstrumentFit
@@ -34,6 +36,7 @@ from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import MissingCause
 from jaxsemi.models.missing_cause.front import missing_cause
 from jaxsemi.models.missing_cause.results import MissingCauseFit
+from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
 from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
 from jaxsemi.models.mixture.genotypes import kin_probabilities, qtl_probabilities
@@ -117,6 +120,11 @@ __all__ = [
     "SampleSize",
     "SmallSampleWarning",
     "Solution",
+    "StandardisedData",
+    "StandardisedHazardData",
+    "StandardisedIncidence",
+    "StandardisedMeans",
+    "StandardisedSurvival",
     "Status",
     "StratifiedMixture",
     "Study",

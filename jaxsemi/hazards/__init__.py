@@ -17,5 +17,6 @@ Curves with no model:
 Proportional hazards:
     partial_likelihood, changing_risks         the Cox score and its derivatives
     fitted_hazard, hazard_fit, strata          the baseline hazard, and curves for a profile
+    standardised, standardising                curves averaged over the rows, and their data
     proportionality, time_trend, time_scales   the test of proportional hazards
 """

@@ -17,6 +17,7 @@ from jaxsemi.fitting.padding import padded_grid, padded_size
 from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.sample import group_rows
+from jaxsemi.frames.scenarios import Scenarios
 from jaxsemi.frames.table import Table
 from jaxsemi.hazards.at_risk import FollowUp
 from jaxsemi.hazards.data import RiskSetData
@@ -24,6 +25,9 @@ from jaxsemi.hazards.fitted_hazard import CumulativeHazard, HazardModel, HazardR
 from jaxsemi.hazards.follow_up import curve_times
 from jaxsemi.hazards.proportionality import trend_tests
 from jaxsemi.hazards.risk_model import RiskModel
+from jaxsemi.hazards.spells import refuse_several_spells
+from jaxsemi.hazards.standardised import StandardisedCurves, StandardisedHazardData
+from jaxsemi.hazards.standardising import fitted_columns, strata_in_scenarios, terms_in_scenarios
 from jaxsemi.hazards.strata import Codes, read_stratified_profiles, stratum_code
 from jaxsemi.hazards.time_scales import Transform, transformed_time
 from jaxsemi.results.curve import CurveFit, RatioCurve
@@ -104,17 +108,17 @@ class HazardFit(Fit):
         check_points(len(grid), len(x))
         # Default times reach the end of the longest stratum, which the user did not ask of the others.
         if times is not None:
-            self._warn_past_follow_up(grid.max(), in_strata)
+            self._warn_past_follow_up(grid.max(), in_strata, "profile's stratum")
         estimator = kind(self._model, padded_grid(grid), x, offsets, strata, **settings)
         index = pd.Index(grid, name="time")
         if labels is not None:
             index = pd.MultiIndex.from_product([index, labels], names=["time", "profile"])
         return dataclasses.replace(self.problem, estimator=estimator, outputs=len(index)), index
 
-    def _warn_past_follow_up(self, last_time: float, rows: Bool[np.ndarray, " n"]) -> None:
+    def _warn_past_follow_up(self, last_time: float, rows: Bool[np.ndarray, " n"], part: str) -> None:
         ends = pd.Series(self.problem.data.time[rows]).groupby(self._strata_of_rows()[rows]).max()
         if last_time > ends.min():
-            where = " in some profile's stratum" if len(ends) > 1 else ""
+            where = f" in some {part}" if len(ends) > 1 else ""
             warn(f"Follow-up ends at {ends.min():g}{where}, so the curve is held flat after that.")
 
     def _solved(self, title: str, problem: Problem, index: pd.Index, **fields: Any) -> CurveFit:
@@ -157,6 +161,36 @@ class HazardFit(Fit):
             at_risk = follow_up.take(rows).effective_size(self.problem.sample.take(rows), times[points])
             sizes[points] = np.minimum(units[points], at_risk)
         distrust_zero_se(fit, sizes)
+
+    # The steps from a column and its values to standardised curves: `_scenarios`, `_standardised`, and `_solved`.
+
+    def _scenarios(self, column: str, values: Iterable[Label], *others: RiskModel) -> Scenarios:
+        """The fitted rows with `column` at each value. `others` are any further models that the curves rest on."""
+        data = self.problem.data
+        sample = self.problem.sample
+        refuse_several_spells(data.spells, sample)
+        return Scenarios(fitted_columns([self.design, *others], sample, self.strata, data.strata), column, values)
+
+    def _standardised(
+        self, kind: type[StandardisedCurves], scenarios: Scenarios, times: Numbers, **settings: Any
+    ) -> tuple[Problem, pd.Index]:
+        """The problem of the curves averaged over the rows, and their index by time and value."""
+        observed = self.problem.data
+        x, offset = terms_in_scenarios(self.design, scenarios)
+        strata = strata_in_scenarios(self.strata, observed.strata, scenarios)
+        events, _ = self._events()
+        grid = curve_times(times, observed.time[events])
+        check_points(len(grid), len(scenarios))
+        if times is not None:
+            in_use = np.ones(self.n, bool) if strata is None else np.isin(observed.strata, strata)
+            self._warn_past_follow_up(grid.max(), in_use, "stratum")
+
+        index = pd.MultiIndex.from_product([grid, scenarios.labels], names=["time", scenarios.column])
+        at_time, in_scenario = np.divmod(padded_grid(np.arange(len(index))), len(scenarios))
+        most_strata = None if self.strata is None else len(padded_grid(np.arange(len(self.strata))))
+        estimator = kind(self._model, grid[at_time], in_scenario, strata=most_strata, **settings)
+        data = StandardisedHazardData(observed, x, offset, strata)
+        return dataclasses.replace(self.problem, estimator=estimator, data=data, outputs=len(index)), index
 
     def baseline_hazard(self, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The cumulative hazard with every term, and any offset, at 0. With missing causes its jumps can be negative.

@@ -10,21 +10,27 @@ from jaxsemi.frames.sample import Sample
 _ADVICE = "Keep each subject's rows up to the first failure."
 
 
-def _delays_after_failure(spells: Spells, clusters: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """For each row that follows a failure of its subject, how long afterwards it begins. NaN for other rows.
+def _successive(spells: Spells, clusters: Int[np.ndarray, " n"]) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]:
+    """Each pair of rows of which the second is the same subject's next.
 
     Clusters are taken for subjects only if none has two rows at risk at once, as a family or a clinic would.
     """
-    entry, exit, failed = map(np.asarray, spells)
+    entry, exit, _ = map(np.asarray, spells)
     order = np.lexsort([entry, clusters])
     earlier = order[:-1]
     later = order[1:]
     same_cluster = clusters[earlier] == clusters[later]
-    gaps = entry[later] - exit[earlier]
-    overlap = same_cluster & (gaps < 0)
+    overlap = same_cluster & (entry[later] < exit[earlier])
+    same_subject = same_cluster & ~overlap.any()
+    return earlier[same_subject], later[same_subject]
+
+
+def _delays_after_failure(spells: Spells, clusters: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """For each row that follows a failure of its subject, how long afterwards it begins. NaN for other rows."""
+    entry, exit, failed = map(np.asarray, spells)
+    earlier, later = _successive(spells, clusters)
     delays = np.full(len(entry), np.nan)
-    if not overlap.any():
-        delays[later] = np.where(same_cluster & (failed[earlier] != 0), gaps, np.nan)
+    delays[later] = np.where(failed[earlier] != 0, entry[later] - exit[earlier], np.nan)
     return delays
 
 
@@ -52,6 +58,19 @@ def warn_of_later_spells(spells: Spells | None, sample: Sample) -> None:
     later = _delays_after_failure(spells, sample.clusters) >= 0
     if later.any():
         warn(f"{_description(later, sample)} So the curve is not that of a first failure. {_ADVICE}")
+
+
+def refuse_several_spells(spells: Spells | None, sample: Sample) -> None:
+    """Refuse to average over rows that are not each a subject."""
+    if spells is None or sample.clusters is None:
+        return
+    _, later = _successive(spells, sample.clusters)
+    if len(later):
+        raise DataError(
+            f"Some subjects of column {sample.cluster_name!r} have several rows of follow-up, such as "
+            f"{listing(sample.index[sample.used[later]], 4)}. An average over the rows would count them more than "
+            "once, with covariates from after the start. Fit one row for each subject."
+        )
 
 
 def carried_on(spells: Spells, clusters: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:

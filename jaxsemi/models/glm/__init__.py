@@ -1,5 +1,9 @@
 """Generalised linear models, with sandwich standard errors.
 
-`front` reads a frame, with `outcomes` for its response. `estimators` solves the score of one of the `families` under one
-of the `links`, from a point that `starts` finds. `results` holds the fit and its predictions.
+front, outcomes        reading a frame
+links, families        the quasi-likelihood of one row
+estimators, starts     the root of its score
+standardised           mean outcomes with a column set to one value for all
+propensity             matching a propensity model to the outcome's rows
+results                the fit, and what follows from it
 """

@@ -38,7 +38,7 @@ class _IncidenceJumps(NamedTuple):
     """Marks the other causes' coefficients that have no finite estimate."""
 
 
-class _CompetingFit(NamedTuple):
+class CompetingFit(NamedTuple):
     """The Cox fit of the other causes."""
 
     gamma: Float[Array, " r"]
@@ -47,14 +47,15 @@ class _CompetingFit(NamedTuple):
     infinite: Bool[Array, " r"]
 
 
-def _fit_competing(fit: FittedCauses) -> _CompetingFit:
+def fit_competing(fit: FittedCauses) -> CompetingFit:
+    """Solve the other causes' partial likelihood."""
     if len(fit.competing.centre) == 0:
-        return _CompetingFit(jnp.zeros(0), fit.estimate.status, jnp.zeros(0, bool))
+        return CompetingFit(jnp.zeros(0), fit.estimate.status, jnp.zeros(0, bool))
     root = fit.competing.likelihood.root()
     # With no competing failure at some level of a term, its coefficient diverges but the hazards converge.
     diverged = root.status == int(Status.RUNAWAY)
     status = first_failure(fit.estimate.status, jnp.where(diverged, 0, root.status))
-    return _CompetingFit(root.x, status, root.runaway)
+    return CompetingFit(root.x, status, root.runaway)
 
 
 class Incidence(ProfileCurves):
@@ -91,7 +92,7 @@ class Incidence(ProfileCurves):
         fit = self.model.fit(data, weights)
         time, hazard_of_interest = self.jumps(fit.hazard, data)
         if self.competing:
-            gamma, status, infinite = _fit_competing(fit)
+            gamma, status, infinite = fit_competing(fit)
             for_others = dataclasses.replace(self, profiles=self.competing_profiles, offsets=self.competing_offsets)
             _, competing_hazard = for_others.jumps(fit.competing.hazard(gamma, status), data)
             total_hazard = hazard_of_interest + competing_hazard

@@ -1,6 +1,7 @@
 """The result of a missing-cause fit, with its cumulative incidence and its sensitivity analysis."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.spells import warn_of_later_spells
+from jaxsemi.hazards.standardising import terms_in_scenarios
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
+from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.saved.left_out import left_out_when_saved
@@ -79,11 +82,32 @@ class MissingCauseFit(HazardFit):
                 row per profile. With the columns of the strata, each profile takes its own stratum's baselines.
         """
         warn_of_later_spells(self.problem.data.spells, self.problem.sample)
-        problem, index = self._incidence_problem(covariates, times, stratum)
+        return self._incidence_fit("Cumulative incidence", *self._incidence_problem(covariates, times, stratum))
+
+    def standardise(self, column: str, values: Iterable[Label], times: Numbers = None) -> RiskCurves:
+        """The cumulative incidence averaged over the fitted rows, with `column` set to each of `values` in all of them.
+
+        It is indexed by time and value. The standard errors include the sampling of the other covariates.
+
+        Args:
+            column: one that the formula, `competing` or the strata use. No other may be in `varying`.
+            times: as for `baseline_hazard`.
+        """
+        scenarios = self._scenarios(column, values, self.competing_design)
+        competing = self.diagnostics["competing"] > 0
+        problem, index = self._standardised(StandardisedIncidence, scenarios, times, competing=competing)
+        data = problem.data
+        if data.observed.competing_x is not None:
+            x, offset = terms_in_scenarios(self.competing_design, scenarios)
+            data = data._replace(competing_x=x, competing_offset=offset)
+        problem = dataclasses.replace(problem, data=data, advice=_ADVICE)
+        return self._incidence_fit("Standardised cumulative incidence", problem, index)
+
+    def _incidence_fit(self, title: str, problem: Problem, index: pd.Index) -> RiskCurves:
         solution = problem.solve(joint=False)
         if solution.converged:
             self._warn_of_infinite_coefficients(np.asarray(solution.diagnostics["infinite"]))
-        return self._curve_fit("Cumulative incidence", problem, index, solution, RiskCurves)
+        return self._curve_fit(title, problem, index, solution, RiskCurves)
 
     def _incidence_problem(self, covariates: Profiles, times: Numbers, stratum: Label) -> tuple[Problem, pd.Index]:
         """The problem whose solution is the curves, and their index by time and profile."""

@@ -1,6 +1,7 @@
 """What follows from a Cox fit: survival for a profile, and residuals."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NoReturn
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard
 from jaxsemi.hazards.hazard_fit import HazardFit
+from jaxsemi.hazards.standardised import StandardisedSurvival
 from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
 from jaxsemi.results.fit import Fit, mapped
@@ -79,6 +81,18 @@ class CoxFit(HazardFit):
         x, offsets = self.design.at(table)
         curves = self._curves(self._hazard_estimator, (x, offsets, table.index), times, strata, survival=True)
         return self._solved("Survival by the Cox model", *curves)
+
+    def standardise(self, column: str, values: Iterable[Label], times: Numbers = None) -> CurveFit:
+        """Survival averaged over the fitted rows, with `column` set to each of `values` in all of them.
+
+        It is indexed by time and value. The standard errors include the sampling of the other covariates.
+
+        Args:
+            column: one that the formula or the strata use. No other may be in `varying`.
+            times: as for `baseline_hazard`.
+        """
+        curves = self._standardised(StandardisedSurvival, self._scenarios(column, values), times)
+        return self._solved("Standardised survival by the Cox model", *curves)
 
     def _residuals(self, kind: str) -> np.ndarray:
         problem = dataclasses.replace(self.problem, estimator=Residuals(self._model), small_sample=False)
@@ -179,5 +193,5 @@ class AugmentedCoxFit(Fit):
             'solve the Cox score equation. Use the plain fit of the same rows, fit.nuisance["unadjusted"].'
         )
 
-    baseline_hazard = hazard_ratio = survival = test_proportional_hazards = _refuse
+    baseline_hazard = hazard_ratio = survival = standardise = test_proportional_hazards = _refuse
     martingale_residuals = schoenfeld_residuals = smoothed_residuals = _refuse
