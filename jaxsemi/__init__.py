@@ -2,6 +2,7 @@
 
 from jaxsemi import extend, laws, plot, released_pickles
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
+from jaxsemi.custom.estimated import estimated
 from jaxsemi.custom.gmm import GMMFit, gmm
 from jaxsemi.custom.m_estimate import m_estimate, minimize
 from jaxsemi.custom.own_estimator import fit
@@ -12,9 +13,12 @@ from jaxsemi.engine.equation import coupled, stack
 from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.gmm import GMM
 from jaxsemi.engine.m_estimator import MEstimator, sandwich, solve
+from jaxsemi.engine.reweighted import Reweighted
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.tuning import tune
 from jaxsemi.errors import DataError, FitError, FitWarning, SmallSampleWarning
+from jaxsemi.frames.estimated_weights import EstimatedWeights
+from jaxsemi.frames.two_phase import two_phase
 from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.hazards.standardised import StandardisedHazardData, StandardisedSurvival
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
@@ -64,6 +68,7 @@ from jaxsemi.study.external import external
 from jaxsemi.study.grid import StudyGrid
 from jaxsemi.study.sample_size import SampleSize
 from jaxsemi.study.study import Study, load_study
+from jaxsemi.survey import Survey
 from jaxsemi_kernels import Status
 
 __version__ = "0.1.0"
@@ -89,6 +94,7 @@ __all__ = [
     "DataError",
     "Design",
     "Estimate",
+    "EstimatedWeights",
     "Estimator",
     "Fit",
     "FitError",
@@ -116,6 +122,7 @@ __all__ = [
     "RatioCurve",
     "RatioFit",
     "ResampledMixture",
+    "Reweighted",
     "RiskCurves",
     "SampleSize",
     "SmallSampleWarning",
@@ -129,6 +136,7 @@ __all__ = [
     "StratifiedMixture",
     "Study",
     "StudyGrid",
+    "Survey",
     "SurvivalData",
     "TrialData",
     "TwoArmData",
@@ -141,6 +149,7 @@ __all__ = [
     "cox",
     "designs",
     "enable_compilation_cache",
+    "estimated",
     "export",
     "extend",
     "external",
@@ -171,5 +180,6 @@ __all__ = [
     "solve",
     "stack",
     "tune",
+    "two_phase",
     "yang_prentice",
 ]

@@ -18,10 +18,12 @@ from jaxsemi.engine.gmm import GMM, Method
 from jaxsemi.errors import DataError, listing
 from jaxsemi.fitting.failures import NEWTON_ALONE, advice_to_centre, with_advice_to_centre
 from jaxsemi.frames.collinearity import first_dependence
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 
 _TITLES = {"two-step": "two-step", "iterated": "iterated", "cue": "continuously updated"}
@@ -44,9 +46,9 @@ def gmm(
     *,
     method: Method = "two-step",
     first_weight: ArrayLike | None = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,

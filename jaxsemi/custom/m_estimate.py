@@ -23,9 +23,11 @@ from jaxsemi.errors import FitError, warn
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.fitting.failures import raise_on_failure, with_advice_to_centre
 from jaxsemi.fitting.solving import run_on_rows
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
@@ -40,9 +42,9 @@ def m_estimate(
     data: Frame,
     init: Params,
     *,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     nuisance: Sequence[str] = (),
@@ -121,9 +123,9 @@ def minimize(
     data: Frame,
     init: Params,
     *,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     nuisance: Sequence[str] = (),

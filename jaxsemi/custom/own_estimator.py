@@ -20,9 +20,11 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.fitting.failures import with_advice_to_centre
 from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
 from jaxsemi.results.fit import Fit
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
@@ -33,9 +35,9 @@ def fit(
     estimator: Estimator,
     data: Frame,
     *,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: OwnMissing = "raise",
     small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,

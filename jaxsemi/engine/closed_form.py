@@ -12,6 +12,7 @@ from jaxsemi.engine.estimate import Estimate, stop_gradient
 from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import flatten, ordered
 from jaxsemi.engine.solution import Solution
+from jaxsemi.survey import Survey
 from jaxsemi.tracing import Traced, unguarded
 from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi_kernels import Status
@@ -69,7 +70,7 @@ def closed_form(
     *,
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    cluster: ArrayLike | Survey | None = None,
     small_sample: PureSmallSample = False,
 ) -> Solution:
     """Standard errors for an explicit estimator `function(data, weights)`, such as a ratio of weighted sums.

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import equinox as eqx
 import jax
@@ -20,10 +20,12 @@ from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.leverage import with_leverage
 from jaxsemi.engine.sampling import Sampling, count_rows, without_nan_padding
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.strata import SurveyRows, stratified
 from jaxsemi.engine.subjects import subjects_by_row
 from jaxsemi.engine.zero_weights import Run, Weights, may_move, moderate, with_slopes_at_zero
 from jaxsemi.errors import check_choice
 from jaxsemi.running.precision import require_float64
+from jaxsemi.survey import Survey
 from jaxsemi.tracing import is_foreign, unguarded
 from jaxsemi.tracing.columns import all_real, typed_as_in_a_frame
 from jaxsemi.tracing.settings import without_slopes_at_zero
@@ -148,7 +150,7 @@ class Estimator(eqx.Module):
         *,
         weights: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
-        cluster: ArrayLike | None = None,
+        cluster: ArrayLike | Survey | None = None,
         joint: bool = True,
         small_sample: PureSmallSample = False,
     ) -> Solution:
@@ -160,7 +162,9 @@ class Estimator(eqx.Module):
         require_float64()
         self._check_data(data)
         data = jax.tree.map(jnp.asarray, data)
-        sampling = Sampling.of(count_rows(data), weights, freq_weights, cluster)
+        survey = SurveyRows.of(cluster, count_rows(data)) if isinstance(cluster, Survey) else None
+        clusters = cluster if survey is None else survey.clusters
+        sampling = Sampling.of(count_rows(data), weights, freq_weights, cast(ArrayLike | None, clusters))
         check_choice("small_sample", small_sample, [False, "leverage"])
         estimator, data = _as_in_a_frame(self, data, sampling)
         # A user's code may read a row whatever its weight, so only a family's rows are overwritten here.
@@ -168,8 +172,13 @@ class Estimator(eqx.Module):
 
         def fit(sampling: Sampling) -> Solution:
             rows = without_nan_padding(data, sampling.case_weights) if may_be_padded else data
-            solution = estimator.infer(rows, sampling, joint=joint or bool(small_sample))
-            return leveraged(estimator, rows, sampling, solution) if small_sample else solution
+            solution = estimator.infer(rows, sampling, joint=joint or bool(small_sample) or survey is not None)
+            if small_sample:
+                solution = leveraged(estimator, rows, sampling, solution)
+            if survey is None:
+                return solution
+            has_total = type(self).resample_scale is not Estimator.resample_scale and self.own_variance
+            return stratified(solution, survey, sampling, has_outside=self.outside_estimates > 0, has_total=has_total)
 
         def run(given: Weights) -> Run:
             sampling_weights, frequencies = given

@@ -68,3 +68,8 @@ def effective_count(shares: Float[Any, "g c"], copies: Float[Any, " g"]) -> Floa
 def degrees_of_freedom(shares: Float[Any, "g c"], copies: Float[Any, " g"]) -> Float[Any, " c"]:
     """The effective number of units less one, and at least 1."""
     return (effective_count(shares, copies) - 1).clip(1)
+
+
+def stratified_copies(copies: Float[Any, " g"], strata: Float[Any, ""] | int) -> Float[Any, " g"]:
+    """Each stratum after the first costs a degree of freedom, so every unit counts for a little less."""
+    return copies * (1 - (strata - 1) / copies.sum())

@@ -18,6 +18,7 @@ from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.zero_weights import moderate
 from jaxsemi.errors import suggestion
+from jaxsemi.survey import Survey
 from jaxsemi.tracing import each_traced, refuse_fixed_overrun
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Linearisation, Root, Status, find_root, inverse, invert
@@ -200,7 +201,7 @@ def solve(
     *,
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    cluster: ArrayLike | Survey | None = None,
     nuisance: Sequence[str] = (),
     smooth: bool = False,
     small_sample: PureSmallSample = False,
@@ -215,7 +216,7 @@ def solve(
         init: starting values, as an array or a dict that names parameters.
         weights: sampling weights. A row of weight 0 is ignored.
         freq_weights: how many identical rows each row stands for.
-        cluster: a number per row; rows that share one may be correlated.
+        cluster: a number per row; rows that share one may be correlated. Or a `Survey` of arrays.
         nuisance: keys of `init` to report under `Solution.nuisance` instead of `params`.
         smooth: say True if the equation jumps in `theta`, as a quantile's does. Autodiff sees no slope in a jump.
         small_sample: "leverage" corrects the covariance for small samples, and gives `Solution.df`.
@@ -231,7 +232,7 @@ def sandwich(
     *,
     weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    cluster: ArrayLike | Survey | None = None,
     nuisance: Sequence[str] = (),
     smooth: bool = False,
     small_sample: PureSmallSample = False,

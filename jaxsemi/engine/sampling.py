@@ -86,16 +86,19 @@ class Sampling(NamedTuple):
         """What turns ∂θ/∂w into influence. A row that stands for f copies adds f times their square."""
         return self.weights if self.frequencies is None else self.weights * jnp.sqrt(self.frequencies)
 
+    @property
+    def term_weights(self) -> Float[Array, " n"]:
+        """What multiplies ∂θ/∂w_i in the influence of row i's unit, whose square the variance sums."""
+        return self.influence_weights if self.clusters is None else self.case_weights
+
     def influence(self, gradient: Float[Array, "*p n"]) -> Float[Array, "*p n"]:
         """Per-row influence, whose cross-product is the unclustered covariance."""
         return jnp.where(self.case_weights == 0, 0, gradient) * self.influence_weights
 
     def independent_terms(self, gradient: Float[Array, "*p n"]) -> Float[Array, "*p n"]:
         """Influence summed within clusters, whose cross-product is the covariance."""
-        if self.clusters is None:
-            return self.influence(gradient)
-        terms = jnp.where(self.case_weights == 0, 0, gradient) * self.case_weights
-        return jnp.zeros_like(terms).at[..., self.clusters].add(terms)
+        terms = jnp.where(self.case_weights == 0, 0, gradient) * self.term_weights
+        return terms if self.clusters is None else jnp.zeros_like(terms).at[..., self.clusters].add(terms)
 
     def by_unit(self, gradient: Float[Array, "*p n"]) -> Float[Array, "*p n"]:
         """The change due to each cluster, or else to one copy of each row."""
@@ -119,3 +122,22 @@ class Sampling(NamedTuple):
         """Each unit's share of the weight, when its rows count by their `importance`."""
         parts = self.by_unit(jnp.nan_to_num(importance).T).T
         return parts / jnp.maximum(self.copies @ parts, TINY)
+
+
+class ScaledSampling(Sampling):
+    """A sampling scheme in which each unit's term of the variance has a factor of its own, as in a survey's strata.
+
+    The factor is no leaf of the pytree, whose three leaves pickled traces rely on. So make it inside a traced function.
+    """
+
+    scale: Float[Array, " n"]
+
+    @classmethod
+    def by(cls, scale: Float[Array, " n"], sampling: Sampling) -> "ScaledSampling":
+        scaled = cls(*sampling)
+        scaled.scale = scale
+        return scaled
+
+    @property
+    def term_weights(self) -> Float[Array, " n"]:
+        return self.scale * super().term_weights

@@ -1,5 +1,7 @@
 """What a pure fit returns."""
 
+import dataclasses
+
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
@@ -54,3 +56,8 @@ class Solution(eqx.Module):
     @property
     def converged(self) -> Bool[Array, "*batch"]:
         return self.status == int(Status.CONVERGED)
+
+
+def with_numbers(solution: Solution, **fields: Tree) -> Solution:
+    """A copy with other fields, which at the eager level are NumPy's arrays."""
+    return dataclasses.replace(solution, **fields)

@@ -65,6 +65,8 @@ def joint_on_demand(
 
 def _correction(data: Data, sample: Sample, parameters: int) -> tuple[float, int]:
     """The factor on the variance, HC1 for independent rows and CR1 for clusters; and the degrees of freedom."""
+    if sample.strata is not None:  # each has its own factor already
+        return 1.0, max(1, sample.degrees_of_freedom)
     units = sample.independent_units
     if sample.clusters is None:
         return units / (units - parameters), units - parameters

@@ -4,7 +4,6 @@ A position is the place of one number in the estimator's flat result. With sever
 time, and within a time profile by profile.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -17,8 +16,10 @@ from jaxsemi.engine.by_profile import ByProfile
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.limits import check_joint_size, check_leverage_curve
 from jaxsemi.engine.selection import Selected, take
-from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.solution import Solution, with_numbers
 from jaxsemi.engine.wrapper import overrides
+from jaxsemi.fitting import long_curves
+from jaxsemi.fitting.complex_samples import for_complex_sample
 from jaxsemi.fitting.padding import padded_grid
 from jaxsemi.fitting.solving import run_fit, run_refits
 from jaxsemi.frames.sample import Sample
@@ -60,7 +61,7 @@ class Job(NamedTuple):
         """As `Problem.solve`."""
         if self.outputs is not None and self.leverage:
             check_leverage_curve(self._rows, self.outputs)
-        if self.outputs is not None and joint:
+        if self.outputs is not None and (joint or self._holds_every_point):
             check_joint_size(self._rows, self.outputs)
         if joint or self.outputs is None or not self._is_too_large_at_once(self.outputs):
             return self._whole(joint, nuisance)
@@ -77,14 +78,14 @@ class Job(NamedTuple):
             return self._piece(positions, joint=True, nuisance=False)
         # Otherwise the covariance follows from the influence values, which can be found a piece at a time.
         estimate = np.empty(count)
-        influence = np.empty((self._rows, count), order="F")
+        rows = len(self.sample.used)
+        influence = np.empty((rows, count), order="F")
         for piece in pieces:
             part = self._piece(positions[piece], joint=True, nuisance=False)
             estimate[piece] = part.estimate
-            influence[:, piece] = part.influence[: self._rows]
+            influence[:, piece] = part.influence[:rows]
         cov = self.sample.covariance(influence)
-        fields: Options = {"estimate": estimate, "cov": cov, "influence": influence}
-        return dataclasses.replace(part, standard_error=np.sqrt(np.diag(cov)), **fields)
+        return with_numbers(part, estimate=estimate, standard_error=np.sqrt(np.diag(cov)), cov=cov, influence=influence)
 
     def refit(
         self, part: str | None, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator
@@ -107,12 +108,22 @@ class Job(NamedTuple):
 
     @property
     def _rows(self) -> int:
-        return len(self.sample.used)
+        """Those that have influence."""
+        return len(self.sample.whole.used)
+
+    @property
+    def _holds_every_point(self) -> bool:
+        """Whether it needs the influence values of the whole curve at once, even for its standard errors."""
+        return self.estimator.own_variance and not self.sample.is_simple
+
+    def _needs_influence(self, outputs: int | None) -> bool:
+        """Whether the standard errors of so many numbers can be had only from their influence values."""
+        return not self.sample.is_simple and not long_curves.suits(self.estimator, self.sample, outputs)
 
     def _is_too_large_at_once(self, outputs: int) -> bool:
         if self.estimator.own_variance:
             return False
-        if self.leverage:  # the small-sample rule holds every point's influence values
+        if self.leverage or self._needs_influence(outputs):
             return len(self._pieces(np.arange(outputs))) > 1
         by_reverse_passes = not overrides(self.estimator, "infer")
         return by_reverse_passes and _profiles(self.estimator) > 1 and not self._is_little_work(outputs)
@@ -133,11 +144,23 @@ class Job(NamedTuple):
         return np.split(np.argsort(profiles, kind="stable"), range(size, len(positions), size))
 
     def _whole(self, joint: bool, nuisance: bool) -> Solution:
-        return run_fit(self.estimator, self.data, self.sample, self.outputs, joint, nuisance, self.leverage)
+        return self._run(self.estimator, self.outputs, joint, nuisance)
 
     def _piece(self, positions: Positions, joint: bool, nuisance: bool) -> Solution:
-        selected = _selected(self.estimator, positions)
-        return run_fit(selected, self.data, self.sample, len(positions), joint, nuisance, self.leverage)
+        return self._run(_selected(self.estimator, positions), len(positions), joint, nuisance)
+
+    def _run(self, estimator: Estimator, outputs: int | None, joint: bool, nuisance: bool) -> Solution:
+        """Every solution comes from here, so every one has the variance of the sample."""
+        if self.sample.is_simple:
+            return run_fit(estimator, self.data, self.sample, outputs, joint, nuisance, self.leverage)
+        keeps_influence = joint or self.leverage
+        if outputs is not None and not keeps_influence and not self._needs_influence(outputs):
+            return long_curves.LongCurve(estimator, self.data, self.sample, outputs).solve(nuisance)
+        simple = run_fit(estimator, self.data, self.sample, outputs, True, nuisance, self.leverage)
+        solution = for_complex_sample(simple, self.estimator, self.sample)
+        if keeps_influence:
+            return solution
+        return with_numbers(solution, cov=np.zeros((0, 0)), influence=np.zeros((0, 0)))
 
     def _standard_errors(self, positions: Positions, nuisance: bool) -> Solution:
         """A solution without covariance, found a piece at a time.
@@ -160,4 +183,4 @@ class Job(NamedTuple):
                 df[piece] = part.df
         empty = np.zeros((0, 0))
         fields: Options = {"cov": empty, "influence": empty, "leverage": None, "df": df if self.leverage else None}
-        return dataclasses.replace(representative or part, estimate=estimate, standard_error=se, **fields)
+        return with_numbers(representative or part, estimate=estimate, standard_error=se, **fields)

@@ -84,7 +84,8 @@ class Problem:
 
     @property
     def outside_estimates(self) -> int:
-        return self.estimator.outside_estimates
+        first_step = self.sample.first_step
+        return self.estimator.outside_estimates + (0 if first_step is None else len(first_step.outside))
 
     @property
     def estimates_a_total(self) -> bool:
@@ -116,8 +117,17 @@ class Problem:
         return dataclasses.replace(self, transforms=(*self.transforms, transform))
 
     def refit(self, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator) -> Float[np.ndarray, "b p"]:
-        """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN."""
-        return transformed(self._job.refit(self.part, multipliers, rng), self.transforms)
+        """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN.
+
+        With estimated weights there is a multiplier for each row of `sample.whole`, and both steps are fitted again.
+        """
+        first_step = self.sample.first_step
+        if first_step is None:
+            return transformed(self._job.refit(self.part, multipliers, rng), self.transforms)
+        reweighted = (multipliers * first_step.refit(multipliers, rng))[:, first_step.rows]
+        has_weights = (np.isfinite(reweighted) & (reweighted >= 0)).all(axis=1, keepdims=True)
+        draws = self._job.refit(self.part, np.where(has_weights, reweighted, 1), rng)
+        return transformed(np.where(has_weights, draws, np.nan), self.transforms)
 
     def padded(self) -> tuple[Data, Sampling]:
         """The data as the estimator sees them, with rows of weight 0 added; and their `weights` and `clusters`."""

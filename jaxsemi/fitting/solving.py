@@ -64,7 +64,7 @@ def _run_inference(rows: int, purpose: Purpose, estimator: Estimator, *arguments
     return run_on_rows(_infer, rows, purpose, estimator, *arguments)
 
 
-def _purpose(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
+def purpose_of(estimator: Estimator, rows: int, outputs: int | None) -> Purpose:
     if rows <= _SMALL_FIT and not estimator.slow_to_run and rows * (outputs or 1) <= _SMALL_CURVE:
         return "small fit"
     most_for_medium = MANY_ROWS if estimator.slow_to_compile else _MEDIUM_FIT
@@ -86,7 +86,7 @@ def run_fit(
     if rows >= MANY_ROWS:
         arrays = as_stored(arrays)
         return_freed_memory()
-    purpose = _purpose(estimator, rows, outputs)
+    purpose = purpose_of(estimator, rows, outputs)
     solution = _run_inference(rows, purpose, estimator, arrays, sampling, joint or leverage, nuisance)
     if leverage and solution.converged:
         solution = _run_with_units(leveraged, estimator, data, sample, solution)
@@ -96,7 +96,7 @@ def run_fit(
 def _run_with_units(function: Function, estimator: Estimator, data: Data, sample: Sample, solution: Solution) -> Tree:
     """Run a function that takes the arguments of `leveraged`."""
     rows = len(sample.used)
-    purpose = _purpose(estimator, rows, len(solution.estimate))
+    purpose = purpose_of(estimator, rows, len(solution.estimate))
     arrays, sampling = padded_rows(data, sample, estimator.paddable)
     units = None if sample.clusters is None else padded_size(sample.independent_units)
     return run_on_rows(function, rows, purpose, estimator, arrays, sampling, solution, units)
@@ -129,7 +129,7 @@ def count_by_importance(estimator: Estimator, data: Data, sample: Sample) -> Flo
     if not overrides(estimator, "importance") and not _may_be_split(data, sample):
         return None
     rows = len(sample.used)
-    purpose = _purpose(estimator, rows, None)
+    purpose = purpose_of(estimator, rows, None)
     return run_on_rows(_effective_units, rows, purpose, estimator, *padded_rows(data, sample, estimator.paddable))
 
 

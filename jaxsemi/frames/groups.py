@@ -41,7 +41,7 @@ def joined_labels(combinations: Sequence[Sequence[object]], separator: str = ", 
     return joined
 
 
-def _crossed_labels(table: Table, names: list[str]) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+def _combinations(table: Table, names: list[str]) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """Codes and labels for the combinations of several columns that occur."""
     codes_by_column, labels_by_column = zip(*[ordered_labels(table, name) for name in names], strict=True)
     occurring, codes = np.unique(np.column_stack(codes_by_column), axis=0, return_inverse=True)
@@ -51,12 +51,16 @@ def _crossed_labels(table: Table, names: list[str]) -> tuple[Int[np.ndarray, " n
     return codes.ravel(), pd.Index(joined_labels(combinations), name=", ".join(map(str, names)))
 
 
-def read_groups(table: Table, by: str | Sequence[str] | None) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+def crossed_labels(table: Table, names: list[str]) -> tuple[Int[np.ndarray, " n"], pd.Index]:
     """Without columns there is one group, "all". Several columns give labels such as "placebo, 3"."""
-    names = as_names(by)
     if not names:
         return np.zeros(len(table), int), pd.Index(["all"], name="group")
-    codes, labels = ordered_labels(table, names[0]) if len(names) == 1 else _crossed_labels(table, names)
+    return ordered_labels(table, names[0]) if len(names) == 1 else _combinations(table, names)
+
+
+def read_groups(table: Table, by: str | Sequence[str] | None) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+    """The `crossed_labels` of groups that each get a curve."""
+    codes, labels = crossed_labels(table, as_names(by))
     if len(labels) > _MOST_GROUPS:
         raise DataError(
             f"by={by!r} makes {len(labels):,} groups, and at most {_MOST_GROUPS} can each have a curve. Cut a "

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxsemi.aliases import Label
 from jaxsemi.errors import DataError, listing, spelling
 from jaxsemi.frames.cells import how_alike
 from jaxsemi.frames.conversion import has_long_integers
-from jaxsemi.frames.row_identity import is_row_numbers, why_not_the_same_rows
+from jaxsemi.frames.row_identity import Fingerprint, is_row_numbers, why_not_the_same_rows
 from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.strata import Strata
 
 _LABELS_SHOWN = 3  # in a message, as examples
 _RELABEL = (
@@ -25,10 +26,20 @@ _RELABEL = (
 
 
 class Pooled(NamedTuple):
-    """All the rows that some fit used, and where each fit's used rows are among them."""
+    """All the rows that count in some fit, and where each fit's used rows are among them.
+
+    Attributes:
+        whole_rows: where the rows of each fit's `Sample.whole` are. None if the fits are parts of `sample`, and share
+            its first step.
+    """
 
     sample: Sample
     rows: list[Int[np.ndarray, " n"]]
+    whole_rows: list[Int[np.ndarray, " m"]] | None = None
+
+    def take(self, fits: Sequence[int]) -> "Pooled":
+        whole_rows = None if self.whole_rows is None else [self.whole_rows[k] for k in fits]
+        return Pooled(self.sample, [self.rows[k] for k in fits], whole_rows)
 
 
 class _Member(NamedTuple):
@@ -51,11 +62,35 @@ class _Member(NamedTuple):
 
 def pool(samples: Mapping[Label, Sample]) -> Pooled:
     """Match the samples, or raise a `DataError` that says why their labels are ambiguous."""
+    pooled = _pool({name: sample.whole for name, sample in samples.items()})
+    used_rows = [
+        rows if sample.first_step is None else rows[sample.first_step.rows]
+        for sample, rows in zip(samples.values(), pooled.rows, strict=True)
+    ]
+    return Pooled(pooled.sample, used_rows, pooled.rows)
+
+
+def places_among(sample: Sample, other: Sample, pair: str) -> Int[np.ndarray, " rows"]:
+    """Where each row of one sample's frame lies in another's, or −1. Messages call the two frames `pair`."""
+    for frame in (sample, other):
+        _check_labels(frame.index, pair)
+    index, (own, others) = _union([sample.index, other.index], "row")
+    position_in_other = np.full(len(index), -1)
+    position_in_other[others] = np.arange(len(others))
+    places = position_in_other[own]
+    shared = np.flatnonzero(places >= 0)
+    _check_identity(pair, sample, other, shared, places[shared])
+    return places
+
+
+def _pool(samples: Mapping[Label, Sample]) -> Pooled:
     first = next(iter(samples.values()))
     share_one_index = all(sample.index is first.index for sample in samples.values())
     if share_one_index and not first.index.is_unique:
         return _pool_by_position(samples, first.index)
-    _check_row_labels(samples)
+    for name, sample in samples.items():
+        _check_labels(sample.index, f"The data of the fit {name!r}")
+    _check_all_or_none_stratified(samples)
     clustered = _are_clustered(samples)
 
     index, rows = _union([sample.index for sample in samples.values()], "row")
@@ -75,7 +110,7 @@ def pool(samples: Mapping[Label, Sample]) -> Pooled:
 def _pool_by_position(samples: Mapping[Label, Sample], index: pd.Index) -> Pooled:
     """Samples that hold the very same `index` object come from one frame, so match them by position, not by label."""
     positions = pd.RangeIndex(len(index))
-    pooled = pool({name: dataclasses.replace(sample, index=positions) for name, sample in samples.items()})
+    pooled = _pool({name: dataclasses.replace(sample, index=positions) for name, sample in samples.items()})
     return Pooled(dataclasses.replace(pooled.sample, index=index), pooled.rows)
 
 
@@ -103,22 +138,71 @@ def _merge(members: list[_Member], index: pd.Index, cluster_labels: pd.Index | N
         clusters=gathered([member.used_clusters for member in members], int),
         cluster_name=" and ".join(cluster_names),
         cluster_labels=cluster_labels,
+        fingerprint=_merged_fingerprint(members, len(index)),
     )
+    if samples[0].strata is not None:
+        merged = dataclasses.replace(merged, strata=_merged_strata(samples, places, merged))
     return Pooled(merged, places)
 
 
-def _check_row_labels(samples: Mapping[Label, Sample]) -> None:
-    """Refuse row labels that are repeated or missing."""
-    for name, sample in samples.items():
-        index = sample.index
-        if not index.is_unique:
-            repeated = index[index.duplicated()].unique()
+def _merged_fingerprint(members: list[_Member], rows: int) -> Fingerprint:
+    """The digests of the columns that are known for all the rows."""
+    merged = {}
+    for name in dict.fromkeys(name for member in members for name in member.sample.fingerprint):
+        holders = [member for member in members if name in member.sample.fingerprint]
+        cells = np.zeros(rows, np.uint8)
+        is_known = np.zeros(rows, bool)
+        for member in reversed(holders):
+            cells[member.rows] = member.sample.fingerprint[name].cells
+            is_known[member.rows] = True
+        if is_known.all():
+            merged[name] = holders[0].sample.fingerprint[name]._replace(cells=cells)
+    return merged
+
+
+def _merged_strata(samples: list[Sample], places: list[Int[np.ndarray, " n"]], merged: Sample) -> Strata:
+    """Strata are matched by label. Frames that are parts of one survey may each have seen only some of its units."""
+    designs = [sample.strata for sample in samples if sample.strata is not None]
+    labels, new_codes = _union([design.labels for design in designs], "stratum")
+    codes = np.zeros(len(merged.used), int)
+    sampled = np.zeros(len(labels))
+    fractions = np.zeros(len(labels))
+    for design, new, place in zip(designs, new_codes, places, strict=True):
+        codes[place] = new[design.codes]
+        sampled[new] = np.maximum(sampled[new], design.sampled)
+        fractions[new] = np.maximum(fractions[new], design.fractions)
+    strata = Strata(codes, labels, sampled, fractions, designs[0].name)
+
+    of_units = strata.of_units(merged.clusters)
+    of_rows = of_units if merged.clusters is None else of_units[merged.clusters]
+    for design, new, place in zip(designs, new_codes, places, strict=True):
+        differs = of_rows[place] != new[design.codes]
+        if differs.any():
+            examples = merged.index[merged.used[place[differs][:_LABELS_SHOWN]]]
             raise DataError(
-                f"The data of the fit {name!r} repeat the row labels {listing(repeated, _LABELS_SHOWN)}, "
-                "so rows cannot be matched. Call reset_index on the whole frame, before taking any subset of it."
+                f"The fits put the rows {listing(examples)}, or their clusters, in different strata. Give every fit "
+                "the same Survey."
             )
-        if index.nlevels == 1 and index.hasnans:
-            raise DataError(f"The data of the fit {name!r} have an empty row label. Give every row a label.")
+    in_use = np.bincount(of_units, merged.unit_copies, len(labels))
+    return dataclasses.replace(strata, sampled=np.maximum(sampled, in_use))
+
+
+def _check_labels(index: pd.Index, subject: str) -> None:
+    """Refuse row labels that are repeated or missing."""
+    if not index.is_unique:
+        repeated = index[index.duplicated()].unique()
+        raise DataError(
+            f"{subject} repeat the row labels {listing(repeated, _LABELS_SHOWN)}, "
+            "so rows cannot be matched. Call reset_index on the whole frame, before taking any subset of it."
+        )
+    if index.nlevels == 1 and index.hasnans:
+        raise DataError(f"{subject} have an empty row label. Give every row a label.")
+
+
+def _check_all_or_none_stratified(samples: Mapping[Label, Sample]) -> None:
+    without = [name for name, sample in samples.items() if sample.strata is None]
+    if 0 < len(without) < len(samples):
+        raise DataError(f"Some fits have a Survey, but {without[0]!r} has none. Pass the same one to every fit.")
 
 
 def _are_clustered(samples: Mapping[Label, Sample]) -> bool:
@@ -172,11 +256,8 @@ def _shared(
     return in_first, in_second
 
 
-def _check_rows(pair: str, first: _Member, second: _Member) -> None:
-    """Equal labels must mean the same row."""
-    a = first.sample
-    b = second.sample
-    in_a, in_b = _shared(first.rows, second.rows)
+def _check_identity(pair: str, a: Sample, b: Sample, in_a: Int[np.ndarray, " k"], in_b: Int[np.ndarray, " k"]) -> None:
+    """The rows at these positions of two frames have equal labels, which must mean the same rows."""
     if not len(in_a):
         return
     reason = None
@@ -187,6 +268,16 @@ def _check_rows(pair: str, first: _Member, second: _Member) -> None:
     if reason:
         examples = a.index[in_a[:_LABELS_SHOWN]]
         raise DataError(f"{pair} both have the row labels {listing(examples)}, but {reason}. {_RELABEL}")
+
+
+def _check_rows(pair: str, first: _Member, second: _Member) -> None:
+    """Equal labels must mean the same row, and the same subject."""
+    a = first.sample
+    b = second.sample
+    in_a, in_b = _shared(first.rows, second.rows)
+    if not len(in_a):
+        return
+    _check_identity(pair, a, b, in_a, in_b)
     # A sample has `rows_read` if it groups several rows into each subject. `used` then holds each subject's first row.
     by_subject = [sample.rows_read is not None for sample in (a, b)]
     same_subjects = all(by_subject) and np.array_equal(np.sort(first.used_rows), np.sort(second.used_rows))
@@ -195,11 +286,6 @@ def _check_rows(pair: str, first: _Member, second: _Member) -> None:
             f"{pair} share rows, but do not group them into the same subjects. Pass the subject's column as cluster "
             "to both."
         )
-
-
-def _copies(sample: Sample, rows: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """The frequency weights of these rows."""
-    return np.ones(len(rows)) if sample.frequencies is None else sample.frequencies[rows]
 
 
 def _check_sampling(pair: str, first: _Member, second: _Member) -> None:
@@ -213,7 +299,7 @@ def _check_sampling(pair: str, first: _Member, second: _Member) -> None:
             examples = a.index[a.used[in_a[differs][:_LABELS_SHOWN]]]
             raise DataError(f"{pair} give the rows {listing(examples)} {what}. {advice}")
 
-    copies_differ = _copies(a, in_a) != _copies(b, in_b)
+    copies_differ = a.copies[in_a] != b.copies[in_b]
     refuse_where(copies_differ, "different frequency weights", "Give both the same, or repeat the rows.")
     if a.clusters is None or b.clusters is None:
         return

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsemi.aliases import ColumnOrValues, Frame, Label
 from jaxsemi.errors import DataError, suggestion
 from jaxsemi.frames import conversion
+from jaxsemi.survey import Survey
 
 Column = Any
 """A pandas Series, or a NumPy array when a dict holds more than one number per row.
@@ -153,6 +154,8 @@ class Source:
         """An argument that is a column name or an array, and what to call it in messages."""
         if isinstance(value, str):
             return value, self.single_column(value)
+        if isinstance(value, Survey):
+            raise DataError(f"A Survey goes in cluster, not in {argument}.")
         column = as_column(self._in_order(argument, value) if isinstance(value, pd.Series) else value)
         if column.shape != (len(self.index),):
             raise DataError(f"{argument} needs one value for each of {len(self.index)} rows, not shape {column.shape}.")

@@ -12,15 +12,24 @@ from jaxtyping import Bool, Float, Int
 from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.frames import cells
+from jaxsemi.frames.estimated_weights import Weights
+from jaxsemi.frames.first_step import read_weights, warn_of_extreme_weights, with_first_step
 from jaxsemi.frames.row_identity import fingerprint
 from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.scheme import Scheme
 from jaxsemi.frames.source import Column, Source
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 
 Missing = Literal["raise", "drop"]
 SmallSample = bool | Literal["leverage"]
 Named = tuple[Hashable, Column]
 """A column of all the input's rows, and what to call it in messages."""
+
+_NO_ESTIMATED_WEIGHT = (
+    'The first step left these rows out. Pass missing="drop" to leave them out here too; or, if the first step had '
+    "weights, multiply by those."
+)
 
 
 class Table:
@@ -39,9 +48,9 @@ class Table:
         data: Frame,
         columns: Iterable[Hashable | None],
         *,
-        weights: ColumnOrValues = None,
+        weights: Weights = None,
         freq_weights: ColumnOrValues = None,
-        cluster: ColumnOrValues = None,
+        cluster: Cluster = None,
         missing: Missing = "raise",
     ) -> None:
         check_choice("missing", missing, ["raise", "drop"])
@@ -50,30 +59,24 @@ class Table:
         self.sample = Sample(self.source.index, np.arange(len(self.source.index)))
         names = [name for name in columns if name is not None]
         needed = [(name, self.source.column(name)) for name in names]
-        weights_column = self._optional("weights", weights)
-        frequencies_column = self._optional("freq_weights", freq_weights)
-        cluster_column = self._optional("cluster", cluster)
+        self.sample = dataclasses.replace(self.sample, fingerprint=fingerprint(self.source, names))
+        weights_column, weighting = read_weights(weights, self.source, self.sample)
+        scheme = Scheme(self.source, freq_weights, cluster)
 
         # Rows of weight 0 go first, since they need not be complete.
+        if weighting is not None and missing == "raise":
+            self.check("estimated weights", np.isnan(weighting.values), "is empty", _NO_ESTIMATED_WEIGHT)
         if weights_column is not None:
             self._keep_positive(*weights_column, whole=False)
-        if frequencies_column is not None:
-            self._keep_positive(*frequencies_column, whole=True)
-        self.keep_complete(needed if cluster_column is None else [*needed, cluster_column])
+        if scheme.frequencies is not None:
+            self._keep_positive(*scheme.frequencies, whole=True)
+        self.keep_complete([*needed, *scheme.columns])
 
-        self.sample = dataclasses.replace(
-            self.sample,
-            weights=self._optional_numbers(weights_column),
-            frequencies=self._optional_numbers(frequencies_column),
-            fingerprint=fingerprint(self.source, names),
-        )
-        if cluster_column is not None:
-            name, column = cluster_column
-            codes, labels = cells.labels(name, self._used(column))
-            self.sample = dataclasses.replace(self.sample, clusters=codes, cluster_name=name, cluster_labels=labels)
-
-    def _optional(self, argument: str, value: ColumnOrValues) -> tuple[str, Column] | None:
-        return None if value is None else self.source.named_or_given(argument, value)
+        self.sample = dataclasses.replace(self.sample, weights=self._optional_numbers(weights_column))
+        self.sample = scheme.applied_to(self.sample)
+        if weighting is not None:
+            self.sample = with_first_step(self.sample, weighting, scheme)
+            warn_of_extreme_weights(self.sample)
 
     def _optional_numbers(self, named: Named | None) -> Float[np.ndarray, " n"] | None:
         if named is None:

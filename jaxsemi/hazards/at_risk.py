@@ -90,7 +90,7 @@ class FollowUp(NamedTuple):
         It is infinite until follow-up begins, and keeps its last value once the curve can no longer move.
         """
         times = np.minimum(grid, min(self.time_all_fail(), self.end))
-        copies = np.ones(len(self.time)) if sample.frequencies is None else sample.frequencies
+        copies = sample.copies
         survival = self.survival_before(sample.case_weights, times)
         size = np.maximum(self.at_risk(copies, times), 1) / np.maximum(survival, _LEAST_SURVIVAL)
         not_begun = (grid <= self.start) & (grid < self.time.min())

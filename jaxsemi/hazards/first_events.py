@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.hazards.product_limit import greenwood_terms, product_limit, safe_ratio
 from jaxsemi.hazards.timeline import Timeline
-from jaxsemi.hazards.unit_paths import UnitPaths, row_scale
+from jaxsemi.hazards.unit_paths import UnitPaths
 from jaxsemi_kernels import cumulative_sum
 from jaxsemi_kernels.sorting import rank_among
 
@@ -157,7 +157,7 @@ class FirstEvents(eqx.Module):
 
         A unit's coefficients c change only when its rows enter and leave, so Σ cc' over the units is a running sum.
         """
-        scale = row_scale(sampling)[self.order, None]
+        scale = sampling.term_weights[self.order, None]
         clusters = None if sampling.clusters is None else sampling.clusters[self.order]
         left = self.position(self.time)
         paths = UnitPaths.of(scale * influence.entering, scale * influence.leaving, self.entered, left, clusters)

@@ -231,7 +231,7 @@ class HazardFit(Fit):
         check_choice("robust", robust, [None, True, False])
         events, may_count = self._events()
         sample = self.problem.sample
-        needs_sandwich = sample.weights is not None or sample.clusters is not None or bool((events != may_count).any())
+        needs_sandwich = sample.needs_sandwich or bool((events != may_count).any())
         if needs_sandwich and robust is not None and not robust:
             raise ValueError(
                 "The model's information is not the score's variance with sampling weights, clusters, unknown causes "

@@ -9,14 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsemi.engine.sampling import Sampling
 from jaxsemi_kernels import argsort, cumulative_sum
 from jaxsemi_kernels.sorting import run_starts
-
-
-def row_scale(sampling: Sampling) -> Float[Array, " n"]:
-    """What multiplies ∂θ/∂w_i in the influence of row i's unit, whose square the variance sums."""
-    return sampling.influence_weights if sampling.clusters is None else sampling.case_weights
 
 
 class UnitPaths(NamedTuple):

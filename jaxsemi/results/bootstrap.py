@@ -25,7 +25,7 @@ _MANY_FAILED = 0.05  # as a share of the resamples; those that fail are the extr
 
 def draw_estimates(problem: Refittable, resamples: int, seed: int) -> Float[np.ndarray, "b p"]:
     """Refit `problem` on resamples of its rows, or of its clusters."""
-    sample = problem.sample
+    sample = problem.sample.whole
     rng = np.random.default_rng(seed)
     size = _batch_size(len(sample.used))
     batches = [problem.refit(_multipliers(sample, size, rng), rng) for _ in range(0, resamples, size)]
@@ -49,11 +49,12 @@ def _batch_size(rows: int) -> int:
 def _multipliers(sample: Sample, resamples: int, rng: np.random.Generator) -> Float[np.ndarray, "b n"]:
     """How many times each row is drawn in each resample, as a factor on its case weight."""
     units = sample.independent_units
-    if sample.clusters is not None:
-        counts = rng.multinomial(units, np.full(units, 1 / units), resamples)
-        return counts[:, sample.clusters].astype(float)
-    copies = np.ones(len(sample.used)) if sample.frequencies is None else sample.frequencies
-    return rng.multinomial(units, copies / units, resamples) / copies
+    copies = sample.unit_copies
+    if sample.strata is None:
+        by_unit = rng.multinomial(units, copies / units, resamples) / copies
+    else:
+        by_unit = sample.strata.resampled(sample.strata.of_units(sample.clusters), copies, resamples, rng)
+    return by_unit if sample.clusters is None else by_unit[:, sample.clusters]
 
 
 def _too_few_left(draws: Float[np.ndarray, "b p"]) -> bool:

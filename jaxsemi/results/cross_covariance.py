@@ -30,7 +30,7 @@ def joint_covariance(fits: Sequence[Fit], pooled: Pooled, positions: Positions) 
     positions_by_fit = np.split(positions, np.searchsorted(positions, starts[1:-1]))
     asked = [k for k, wanted in enumerate(positions_by_fit) if len(wanted)]
     members = [fits[k] for k in asked]
-    their_rows = pooled._replace(rows=[pooled.rows[k] for k in asked])
+    their_rows = pooled.take(asked)
     parts = [joint_of(fits[k], positions_by_fit[k] - starts[k]) for k in asked]
     joint = _combined(members, parts, their_rows)
     if not by_leverage(fits):
@@ -61,8 +61,11 @@ def _combined(fits: Sequence[Fit], parts: Sequence[Joint], pooled: Pooled) -> Jo
     blocks = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
     influence = np.zeros((len(pooled.sample.used), edges[-1]))
     reported = np.zeros((edges[-1], edges[-1]))
-    for part, rows, block in zip(parts, pooled.rows, blocks, strict=True):
-        influence[rows, block] = part.influence
+    for k, (part, block) in enumerate(zip(parts, blocks, strict=True)):
+        if pooled.whole_rows is None:
+            influence[pooled.rows[k], block] = part.influence
+        else:
+            influence[pooled.whole_rows[k], block] = fits[k].problem.sample.whole_influence(part.influence)
         reported[block, block] = part.cov
 
     # A parameter without a standard error counts as 0 here, so that in the end it spoils only its own row and column.

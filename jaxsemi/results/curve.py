@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import Label, Options
 from jaxsemi.engine.limits import check_together
 from jaxsemi.errors import check_choice
 from jaxsemi.frames.sample import group_rows
@@ -110,6 +110,10 @@ class CurveFit(Fit):
         index = pd.MultiIndex.from_tuples(points, names=[self.params.index.names[0], "curve"])
         kind = RatioCurve if isinstance(self, RatioCurve) else CurveFit
         return Joined(kind, index, {"quantity": self.quantity, "bounds": self.bounds})
+
+    def _without_model(self) -> tuple[type[Fit], Options]:
+        kind = next(kind for kind in (RatioCurve, RiskCurves, CurveFit) if isinstance(self, kind))
+        return kind, {"quantity": self.quantity, "bounds": self.bounds, "span": self.span, "stepwise": self.stepwise}
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Limits within `bounds`, on the logit scale for a probability. A simultaneous band covers one whole curve."""

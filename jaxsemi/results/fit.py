@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from jaxsemi.aliases import Label, Options
@@ -21,13 +22,14 @@ from jaxsemi.results import zero_se
 from jaxsemi.results.bootstrap import Bootstrap, draw_estimates
 from jaxsemi.results.contrasts import contrasts, null_values
 from jaxsemi.results.delta import OfVector, delta_method
-from jaxsemi.results.description import describe_rows, describe_variance
-from jaxsemi.results.hypothesis import HypothesisTest, Tolerance, supported_wald_test
+from jaxsemi.results.description import describe_rows, describe_variance, describe_weights
+from jaxsemi.results.hypothesis import HypothesisTest, Tolerance, supported_wald_test, wald
 from jaxsemi.results.report import Report, Summarised
 from jaxsemi.results.saved.left_out import LeftOut, NoProblem
 from jaxsemi.results.saved.saveable import Saveable
 from jaxsemi.results.scales import Limits, Scale, plain
 from jaxsemi.results.simultaneous import sup_t
+from jaxsemi.results.supplied import read_covariance
 from jaxsemi.results.uncertainty import Joint, JointAt, Positions, mapped_errors, mapped_joint
 
 Side = Literal["both", "lower", "upper"]
@@ -38,6 +40,9 @@ Found = TypeVar("Found")
 _WORTH_KEEPING = 2**20
 _MOST_RESAMPLES = 100_000
 _COUNT_ROUNDING = 1e-6  # an effective count of exactly 15 units may come out a little below
+_SUPPLIED = (
+    "This would refit the model, and so would not follow the covariance that you supplied. Ask the original fit."
+)
 _WALD_TOLERANCE = Tolerance(0.25, "Test fewer restrictions at once, and none that the others imply.")
 
 
@@ -94,6 +99,8 @@ class Fit(Summarised, Saveable):
     """The covariance and influence values; or, for a long curve, a function that finds them for some of its points."""
     _zero_se_units: Float[np.ndarray, " p"] | None = None
     """For each estimate, the few units behind a standard error of 0 that it rests on; see `results.zero_se`."""
+    _is_supplied: bool = False
+    """Whether the covariance is the user's, and so does not follow from the influence values."""
 
     _essential: ClassVar[frozenset[str]] = frozenset(
         {"params", "se", "nuisance", "diagnostics", "df", "terms", "scales", "notes", "problem", "_joint"}
@@ -114,7 +121,7 @@ class Fit(Summarised, Saveable):
         if positions is None:
             positions = np.arange(count)
         if not isinstance(self._joint, Joint):
-            check_joint_size(self.n, len(positions))
+            check_joint_size(self._rows_with_influence, len(positions))
             if len(positions) < count and joint_entries(self.n, count) > _WORTH_KEEPING:
                 return self._joint(positions)
             self._joint = self._joint(np.arange(count))
@@ -134,6 +141,10 @@ class Fit(Summarised, Saveable):
         """The number of rows used."""
         return len(self.problem.sample.used)
 
+    @property
+    def _rows_with_influence(self) -> int:
+        return len(self.problem.sample.whole.used)
+
     @functools.cached_property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
@@ -141,12 +152,45 @@ class Fit(Summarised, Saveable):
 
     @functools.cached_property
     def influence(self) -> pd.DataFrame:
-        """A row per input row, 0 for rows not used. Its cross-product is the unclustered, uncorrected `cov`."""
+        """A row per input row, 0 for rows not used. Its cross-product is the unclustered, uncorrected `cov`.
+
+        With estimated weights it includes each row's influence through them, even if the row was used only for that.
+        """
         sample = self.problem.sample
-        of_rows_used = self._resolved().influence
-        values = np.zeros((len(sample.index), len(self.params)))
-        values[sample.used] = of_rows_used
-        return pd.DataFrame(values, index=sample.index, columns=self.params.index, copy=False)
+        whole = sample.whole
+        of_rows_used = sample.whole_influence(self._resolved().influence)
+        values = np.zeros((len(whole.index), len(self.params)))
+        values[whole.used] = of_rows_used
+        return pd.DataFrame(values, index=whole.index, columns=self.params.index, copy=False)
+
+    def with_covariance(self, matrix: pd.DataFrame | ArrayLike) -> "Fit":
+        """The same estimates with another covariance, such as one made from `influence` for two-way clusters.
+
+        Limits, tests and transforms follow it. The result is a plain `Fit`, or a curve, with no bootstrap and none of
+        a family's own methods, since those could not. So derive a quantity first, and give that its covariance.
+
+        Args:
+            matrix: symmetric and positive semidefinite. A frame is matched by its labels, and an array by position.
+        """
+        cov = read_covariance(matrix, self.params.index, self.se.isna().to_numpy())
+        kind, fields = self._without_model()
+        return kind(
+            params=self.params.copy(),
+            se=pd.Series(np.sqrt(np.diag(cov)), self.params.index, name="se"),
+            method=self.method,
+            df=least_df(self),
+            terms=dict(self.terms),
+            scales=dict(self.scales),
+            notes=list(self.notes),
+            problem=NoProblem.like(self.problem, _SUPPLIED),
+            _joint=Joint(cov, self._resolved().influence),
+            _is_supplied=True,
+            **fields,
+        )
+
+    def _without_model(self) -> tuple[type["Fit"], Options]:
+        """The class, and its further fields, that shows these estimates and has no method that would refit."""
+        return Fit, {}
 
     def critical_value(self, level: float = 0.95, *, side: Side = "both") -> Any:
         """The normal or t quantile behind `conf_int`: a Series if `df` is one, and otherwise a number."""
@@ -214,7 +258,8 @@ class Fit(Summarised, Saveable):
         """The table as text, under the method, the variance and the rows used."""
         sample = self.problem.sample
         table = self.to_frame(level)
-        lines = [describe_rows(sample), *self.notes, describe_variance(sample, self.df, level)]
+        variance = describe_variance(None if self._is_supplied else sample, self.df, level)
+        lines = [describe_rows(sample), *self.notes, *describe_weights(sample), variance]
         if (self._distrusted & table["lower"].isna()).any():
             lines.append(f"Limits are left out where they would rest on {zero_se.REASON}.")
         return Report.of(self.method, lines, table)
@@ -236,6 +281,8 @@ class Fit(Summarised, Saveable):
         coefficients = matrix[:, involved]
         gap = coefficients @ self.params.to_numpy()[involved] - null
         joint = self._resolved(involved)
+        if self._is_supplied:
+            return wald(gap, coefficients @ joint.cov @ coefficients.T, least_df(self))
         tolerance = self._wald_tolerance(len(matrix))
         return supported_wald_test(gap, coefficients, joint, self.problem.sample, least_df(self), tolerance)
 
@@ -374,6 +421,11 @@ class RatioFit(Fit):
             raise ValueError(f"A ratio is above 0, so it cannot be {value!r}. No effect, or no difference, is 1.")
         return self.log.wald_test(pd.DataFrame(matrix, columns=self.params.index), np.log(null))
 
+    def with_covariance(self, matrix: pd.DataFrame | ArrayLike) -> Fit:
+        """`matrix` is the covariance of the ratios, as `influence` is their influence."""
+        cov = read_covariance(matrix, self.params.index, self.se.isna().to_numpy())
+        return self.log.with_covariance(cov / np.outer(self.params, self.params)).exp()
+
     def exp(self) -> Fit:
         raise ValueError("These are ratios already.")
 
@@ -447,6 +499,7 @@ def mapped(
         df=least_df(fit) if df is None else pd.Series(df, params.index, name="df"),
         _joint=functools.partial(mapped_joint, joint_at, slopes),
         _zero_se_units=zero_se.passed_on(zero_se_units(fit), slopes),
+        _is_supplied=fit._is_supplied,  # noqa: SLF001
         problem=fit.problem.then(of_vector),
         **fields,
     )

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxsemi.engine.batches import estimates_at_once
-from jaxsemi.engine.freedom import Leverage, degrees_of_freedom
+from jaxsemi.engine.freedom import Leverage, degrees_of_freedom, stratified_copies
 from jaxsemi.frames.sample import Sample
 
 
@@ -27,10 +27,10 @@ class FitLeverage(NamedTuple):
 
 
 def _copies(sample: Sample) -> Float[np.ndarray, " g"]:
-    """How many independent units each cluster or row stands for."""
-    if sample.clusters is None and sample.frequencies is not None:
-        return np.asarray(sample.frequencies)
-    return np.ones(sample.independent_units)
+    """How many independent units each cluster or row counts for."""
+    if sample.strata is None:
+        return sample.unit_copies
+    return stratified_copies(sample.unit_copies, sample.strata.present)
 
 
 class Freedom(NamedTuple):

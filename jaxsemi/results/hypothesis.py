@@ -7,7 +7,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxsemi.errors import FitError
-from jaxsemi.frames.sample import Sample, Units
+from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.units import Units
 from jaxsemi.results.uncertainty import Joint
 
 _DROP_IMPLIED = "Drop those that the others imply."

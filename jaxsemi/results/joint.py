@@ -34,7 +34,7 @@ def joint(fits: Mapping[Label, Fit]) -> Fit:
     kind, names, fields = members[0]._joined(fits) or Joined(Fit, _prefixed_names(fits), {})  # noqa: SLF001
     if names.has_duplicates:
         raise ValueError(f"Two parameters would both be named {listing(names[names.duplicated()], 1)}. Rename a fit.")
-    methods = [f"{label}: {fit.method}" for label, fit in fits.items()]
+    methods = [f"{label}: {_describe(fit)}" for label, fit in fits.items()]
     return side_by_side(
         members,
         pooled,
@@ -43,7 +43,7 @@ def joint(fits: Mapping[Label, Fit]) -> Fit:
         method="Joint fit",
         scales=_scales(members, names),
         notes=[*methods, _describe_overlap(pooled)],
-        problem=JointProblem([fit.problem for fit in members], pooled.sample, pooled.rows),
+        problem=JointProblem([fit.problem for fit in members], pooled.sample, pooled.whole_rows or pooled.rows),
         **fields,
     )
 
@@ -109,6 +109,10 @@ def _scales(fits: Sequence[Fit], names: pd.Index) -> dict[Label, Scale]:
             scales[names[start + fit.params.index.get_loc(name)]] = scale
         start += len(fit.params)
     return scales
+
+
+def _describe(fit: Fit) -> str:
+    return fit.method if fit.problem.sample.first_step is None else f"{fit.method}, with estimated weights"
 
 
 def _describe_overlap(pooled: Pooled) -> str:

@@ -26,7 +26,7 @@ class JointProblem:
     """Several problems, which the bootstrap refits on one resample of the pooled rows or clusters.
 
     Attributes:
-        rows: for each problem, where its rows lie among those of `sample`.
+        rows: for each problem, where the rows of its `Sample.whole` lie among those of `sample`.
         transforms: functions of all the estimates, applied in turn, whose value is reported instead.
     """
 

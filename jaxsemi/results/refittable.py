@@ -35,4 +35,4 @@ class Refittable(Protocol):
         """The problem whose reported numbers are this function of the present ones."""
 
     def refit(self, multipliers: Float[np.ndarray, "b n"], rng: np.random.Generator) -> Float[np.ndarray, "b p"]:
-        """The reported numbers under each row of multipliers of the case weights. A failed fit gives NaN."""
+        """The reported numbers under each row of multipliers of the rows of `sample.whole`. A failure gives NaN."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsemi.errors import FitError
-from jaxsemi.frames.sample import Units
+from jaxsemi.frames.units import Units
 
 _SIGNS_AT_ONCE = 2**22  # 32 MB
 _EXTRA_EVENTS = 3  # added to each variance, so that times which rest on a few events weigh little

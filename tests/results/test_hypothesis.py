@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.frames.sample import Units
+from jaxsemi.frames.units import Units
 from jaxsemi.results.fit import Joint
 from jaxsemi.results.hypothesis import HypothesisTest, effective_units, false_rejections
 from tests import example_fits

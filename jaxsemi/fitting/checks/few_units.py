@@ -18,7 +18,8 @@ from jaxtyping import Bool, Float
 from jaxsemi.engine.freedom import FEW_UNITS, TINY, Leverage, effective_count
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import SmallSampleWarning, listing, warn
-from jaxsemi.frames.sample import Sample, Units
+from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.units import Units
 
 _ONE_OR_TWO = 2.5
 """A count below this rounds to one or two units, which no correction can mend."""
@@ -49,9 +50,7 @@ def _by_weight(sample: Sample) -> float:
     if sample.clusters is not None:
         shares = np.bincount(sample.clusters, sample.case_weights)
         return shares.sum() ** 2 / (shares @ shares)
-    if sample.weights is None:
-        return sample.observations
-    return sample.case_weights.sum() ** 2 / (sample.case_weights @ sample.weights)
+    return sample.effective_size
 
 
 def _screen(units: Units, cov: Float[np.ndarray, "p p"]) -> tuple[Counts, Counts]:

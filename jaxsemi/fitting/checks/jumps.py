@@ -1,4 +1,4 @@
-"""Whether an equation jumps within a few standard errors of its root."""
+"""Whether an equation, or estimated weights, jump within a few standard errors of an estimate."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsemi.aliases import Data, Params
+from jaxsemi.aliases import Data, Function, Params
 from jaxsemi.engine.equation import Equation
 from jaxsemi.engine.jumps import Paths
 from jaxsemi.engine.layout import Layout, ordered
-from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.fitting.padding import padded_rows
 from jaxsemi.fitting.solving import run_on_rows
@@ -83,3 +83,20 @@ def jumps_near(equation: Equation, init: Params, data: Data, sample: Sample, sol
     root = solution.diagnostics["last"]
     jumps = run_on_rows(_measure, len(sample.used), "small fit", equation, layout, arrays, sampling, root, directions)
     return Jumps(jumps.share, jumps.size * np.sqrt(rows / len(sample.used)))
+
+
+def _share_of_weights(weight: Function, alpha: Array, data: Data, directions: Array) -> Float[Array, ""]:
+    def total(alpha: Array) -> Array:
+        return jnp.nansum(jax.vmap(weight, (None, 0))(alpha, data), keepdims=True)
+
+    share, _ = Paths(total, alpha, directions, count_rows(data)).jumping()
+    return share
+
+
+def weights_jump(
+    weight: Function, alpha: Float[np.ndarray, " q"], data: Data, influence: Float[np.ndarray, "m q"]
+) -> bool:
+    """Whether jumps matter in the total of `weight(alpha, row)`, along paths such as sampling noise moves α on."""
+    directions = _directions(influence, np.random.default_rng(0))
+    share = run_on_rows(_share_of_weights, count_rows(data), "small fit", weight, alpha, data, directions)
+    return bool(share > _MISSED_BY_AUTODIFF)

@@ -174,6 +174,7 @@ def check_weights(
         fitted: the estimator that gave it, whose functions are traced.
         by_derivative: whether the standard errors are the estimate's exact derivative.
     """
+    sample = sample.simple  # the estimator knows of no other
     blocks = {"": solution, **solution.nuisance}
     names = np.array([name for key, part in blocks.items() for name in block_names(key, part, labels)], object)
     by_row = np.column_stack([part.influence[: len(sample.used)] for part in blocks.values()])

@@ -11,8 +11,12 @@ from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
+from jaxsemi.frames.estimated_weights import Weights
+from jaxsemi.frames.first_step import read_weights
+from jaxsemi.frames.scheme import Scheme
 from jaxsemi.frames.table import Missing
 from jaxsemi.models.capture_recapture.histories import read_measurements
+from jaxsemi.survey import Cluster, Survey
 
 # An incomplete animal is "unmatched" if no complete one was caught as often. Its stand-ins then differ from it in
 # catchability, which biases N. So only a few are allowed: this number, or this share of those seen if that is more.
@@ -43,26 +47,41 @@ class Animals(NamedTuple):
         return Animals(self.table.where(rows), self.captures[rows], self.w[rows], self.complete[rows])
 
 
-def read_rows(data: Frame, id: str | None, missing: Missing, sampling: dict[str, ColumnOrValues]) -> Table:
+def read_rows(
+    data: Frame, id: str | None, missing: Missing, weights: Weights, freq_weights: ColumnOrValues, cluster: Cluster
+) -> Table:
     """The rows of positive weight.
 
     Args:
         id: the animals' column if each row is a capture, which cannot be counted without it; and otherwise None.
-        sampling: the arguments `weights`, `freq_weights` and `cluster`.
     """
     every_row = Table(data, [id], missing=missing)
-    for argument, given in sampling.items():
-        if given is None:
-            continue
-        name, column = every_row.source.named_or_given(argument, given)
+    weights_column, weighting = read_weights(weights, every_row.source, every_row.sample)
+    scheme = Scheme(every_row.source, freq_weights, cluster)
+    for name, column in filter(None, [weights_column, scheme.frequencies, *scheme.columns]):
         advice = "Fill the cells: N counts every animal seen, so none can be dropped for this."
         every_row.check(name, cells.empty(column)[every_row.sample.used], "is empty", advice)
-    table = Table(data, [id], missing=missing, **sampling)
+    if id is not None and (weighting is not None or isinstance(cluster, Survey)):
+        cluster = _with_animals_whole(cluster, id, has_frequencies=freq_weights is not None)
+    table = Table(data, [id], missing=missing, weights=weights, freq_weights=freq_weights, cluster=cluster)
     if id is not None and len(table) < len(every_row):
         # A weight of 0 may remove a whole animal, but not only some of its captures.
         codes, labels = every_row.labels(id)
         _refuse_changes("the weight", _kept_in(every_row, table), codes, labels)
     return table
+
+
+def _with_animals_whole(cluster: Cluster, id: str, has_frequencies: bool) -> Cluster:
+    """A first step and a survey count rows, so they must be told that an animal's captures are one unit."""
+    units = cluster.psu if isinstance(cluster, Survey) else cluster
+    if units is not None:
+        return cluster
+    if has_frequencies:
+        raise DataError(
+            "With a row for each capture, freq_weights cannot go with estimated weights or a Survey. Give one row for "
+            "each animal, with `captures` or `history`."
+        )
+    return dataclasses.replace(cluster, psu=id) if isinstance(cluster, Survey) else id
 
 
 def from_captures(table: Table, id: str, measurement: str, covariates: list[str], occasions: int) -> Animals:

@@ -13,6 +13,7 @@ from jaxsemi.errors import DataError, listing, warn, whole_number
 from jaxsemi.extend import Problem, Terms, read_terms, variables
 from jaxsemi.frames.arguments import as_names, read_non_negative
 from jaxsemi.frames.collinearity import refuse_collinear
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import as_formula, refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
@@ -30,6 +31,7 @@ from jaxsemi.models.capture_recapture.histories import occasion_labels, occasion
 from jaxsemi.models.capture_recapture.results import CaptureFit
 from jaxsemi.models.capture_recapture.semiparametric import Law
 from jaxsemi.results.scales import Chao
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -62,9 +64,9 @@ def capture_recapture(
     method: Method = "semipar",
     captures: str | None = None,
     working_law: Law = "normal",
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     history: str | Sequence[str] | None = None,
@@ -96,8 +98,7 @@ def capture_recapture(
 
     # The rows, and the number of occasions. `_check_layout` has made sure that one argument or the other gives it.
     row_per_capture = captures is None and history is None
-    sampling = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    table = read_rows(data, id if row_per_capture else None, missing, sampling)
+    table = read_rows(data, id if row_per_capture else None, missing, weights, freq_weights, cluster)
     caught = None if history is None else read_histories(table, history, stated_occasions)
     J = cast(int, stated_occasions) if caught is None else caught.shape[1]
     requested = CaptureRecapture(J, method, working_law=working_law, by_occasion=by_occasion)

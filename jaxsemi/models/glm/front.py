@@ -8,6 +8,7 @@ from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import warn
 from jaxsemi.extend import Problem, Table, read_terms, variables
 from jaxsemi.fitting.failures import with_advice_to_centre
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
@@ -16,6 +17,7 @@ from jaxsemi.models.glm.families import FamilyName, Likelihood, chosen_link
 from jaxsemi.models.glm.links import LinkName
 from jaxsemi.models.glm.outcomes import read_outcome
 from jaxsemi.models.glm.results import GLMFit
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -42,9 +44,9 @@ def glm(
     y: str,
     family: FamilyName = "gaussian",
     link: LinkName | None = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> GLMFit:

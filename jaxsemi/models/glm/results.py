@@ -12,12 +12,14 @@ from jaxsemi.engine.limits import MOST_LEVERAGE_WORK
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Table, Terms, left_out_when_saved
 from jaxsemi.frames import cells
+from jaxsemi.frames.estimated_weights import EstimatedWeights
 from jaxsemi.frames.profiles import profile_table
 from jaxsemi.frames.scenarios import Scenarios
 from jaxsemi.models.glm.families import FamilyName
 from jaxsemi.models.glm.links import LINKS, LinkName, with_slope
 from jaxsemi.models.glm.propensity import read_treatment
 from jaxsemi.models.glm.standardised import StandardisedData, StandardisedMeans
+from jaxsemi.models.glm.weights import inverse_probability
 from jaxsemi.results import scales
 from jaxsemi.results.fit import Fit, mapped
 from jaxsemi.running.tiers import run_small
@@ -58,6 +60,21 @@ class GLMFit(Fit):
         if complete.any():
             predictions[complete] = self._predicted(*self._terms_of(table.where(complete)), level)
         return pd.DataFrame(predictions, table.index, _COLUMNS)
+
+    def inverse_probability(self, stabilised: bool = False) -> EstimatedWeights:
+        """Estimated weights: 1 over the fitted chance of each row's own outcome, in a binomial model.
+
+        A row that this fit did not use has no weight. If this fit had weights, multiply by those too.
+
+        Args:
+            stabilised: multiply by the outcome's share of all the rows, so that the weights have a mean near 1.
+        """
+        if self.family != "binomial":
+            raise DataError(
+                f'inverse_probability needs family="binomial", and this fit is {self.family}. For other weights, such '
+                "as a ratio of densities, use jaxsemi.estimated."
+            )
+        return inverse_probability(self, stabilised)
 
     def standardise(self, column: str, values: Iterable[Label], propensity: "GLMFit | None" = None) -> Fit:
         """The mean outcome over the fitted rows, with `column` set to each of `values` in all of them.

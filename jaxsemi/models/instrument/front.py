@@ -11,6 +11,7 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Options
 from jaxsemi.engine.solution import Solution
 from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
@@ -31,6 +32,7 @@ from jaxsemi.models.instrument.replicates import read_replicates, refuse_as_inst
 from jaxsemi.models.instrument.results import InstrumentFit
 from jaxsemi.models.instrument.strength import Strength, find_instruments
 from jaxsemi.models.instrument.working import Link
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -61,9 +63,9 @@ def instrumental(
     error_sd: float | Sequence[float] | Mapping[str, float] | None = None,
     replicates: str | Sequence[str] | None = None,
     ridge: float | None = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> InstrumentFit:

@@ -14,6 +14,7 @@ from jaxsemi.custom.user_data import is_flat, read_user_data, refuse_collinear_t
 from jaxsemi.errors import DataError, check_choice, listing
 from jaxsemi.fitting.names import parameter_names
 from jaxsemi.fitting.problem import Problem
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.table import Missing, SmallSample
@@ -23,6 +24,7 @@ from jaxsemi.models.latent.estimator import Latent, TracedLatent
 from jaxsemi.models.latent.planning import estimator_of, solve_resolved
 from jaxsemi.models.latent.reading import UserModel, read_every_column
 from jaxsemi.results.fit import Fit
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
@@ -35,9 +37,9 @@ def latent(
     init: Params,
     working: Law | Sequence[Law] | None = None,
     *,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     terms: Mapping[str, str] | None = None,

@@ -9,6 +9,7 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Function, Numbers, Params
 from jaxsemi.engine.solution import Solution
 from jaxsemi.extend import Problem, Table
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.measurement_error import failures, labelled, mean_argument, planning
@@ -20,6 +21,7 @@ from jaxsemi.models.measurement_error.linear_mean import Link
 from jaxsemi.models.measurement_error.mean_argument import MeanModel
 from jaxsemi.models.measurement_error.measurements import Groups, read_measurements, replicate_columns, row_means
 from jaxsemi.models.measurement_error.results import MeasurementErrorFit, describe_correction
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 
 _TITLES = {
@@ -49,9 +51,9 @@ def measurement_error(
     density: Function | None = None,
     variance: Function | None = None,
     nodes: int | None = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     link: Link = "identity",

@@ -12,6 +12,7 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Label
 from jaxsemi.errors import whole_number
 from jaxsemi.extend import Problem, Table, Terms, variables
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.table import Missing, SmallSample
@@ -31,6 +32,7 @@ from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import BOTH_CAUSE_METHODS, NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.models.missing_cause.failure_terms import complete_on_failures, read_models, read_ratio
 from jaxsemi.models.missing_cause.results import MissingCauseFit
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -71,9 +73,9 @@ def missing_cause(
     imputations: float = math.inf,
     seed: int = 0,
     baseline_ratio: str | None = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     unknown: Label = None,

@@ -217,7 +217,7 @@ class Mixture(Estimator):
         curves = grouping.curves(data, self._grid)
         sizes, S = curves.survival(weights)
         F = regress(grouping.u, sizes, S)
-        moments = curves.influence_moments(weights, sampling.influence_weights)
+        moments = curves.influence_moments(weights, sampling.term_weights)
         variance = regression_variance(grouping.u, sizes, S, moments)
         status = first_failure(grouping.status, rank_status(grouping.u, sizes))
         return from_variance(F.ravel(), variance.ravel(), status, Layout.of(F))

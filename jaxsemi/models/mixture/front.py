@@ -15,6 +15,7 @@ from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, who
 from jaxsemi.extend import Problem, Sample, Table, padded_grid
 from jaxsemi.fitting.padding import padded_size
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
@@ -31,6 +32,7 @@ from jaxsemi.models.mixture.resampling import (
 )
 from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -79,9 +81,9 @@ def mixture(
     resamples: int = 3,
     bootstraps: int | None = None,
     seed: int = 0,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> MixtureFit | StratifiedMixture:
@@ -152,7 +154,7 @@ def mixture(
 
 
 def _check_arguments(
-    method: str, q: Sequence[str], strata: str | None, per_family: bool, cluster: ColumnOrValues
+    method: str, q: Sequence[str], strata: str | None, per_family: bool, cluster: Cluster
 ) -> list[str]:
     """Check the arguments that need no data, and return the names of the populations."""
     check_choice("method", method, ["auto", *METHODS, *RESAMPLED])

@@ -14,7 +14,7 @@ from jaxsemi.engine.limits import check_joint_size
 from jaxsemi.errors import DataError, FitError, suggestion, whole_number
 from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.frames.arguments import read_grid
-from jaxsemi.frames.sample import Units
+from jaxsemi.frames.units import Units
 from jaxsemi.models.mixture.estimators import Mixture
 from jaxsemi.models.mixture.follow_up import warn_past_follow_up, well_followed_until
 from jaxsemi.models.mixture.functionals import Contrast, SurvivalSums

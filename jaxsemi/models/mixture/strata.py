@@ -114,6 +114,11 @@ class StratifiedMixture(Summarised, Saveable, Mapping[Label, MixtureFit]):
         rng = np.random.default_rng(seed)
         if len(self) < 2 or self._pooled.sample.frequencies is not None:
             raise DataError("A permutation test needs two or more strata, and repeated rows, not frequency weights.")
+        if not self._pooled.sample.is_simple:
+            raise DataError(
+                "A permutation test takes the families to be exchangeable, which estimated weights and a Survey rule "
+                "out. Compare the strata with difference()."
+            )
         compared = np.ones(len(self._first.cdf.columns)) if population is None else indicator(self._first, population)
 
         statistics = self._statistics(compared, permutations, rng)

@@ -12,6 +12,7 @@ from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import CurveFit, Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames import cells
 from jaxsemi.frames.arguments import as_labels, as_names
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.groups import joined_labels, ordered_labels, read_groups
 from jaxsemi.frames.table import Missing, SmallSample
@@ -22,6 +23,7 @@ from jaxsemi.models.survival.cohort import Cohort
 from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.curve_estimators import AalenJohansen
 from jaxsemi.models.survival.estimators import SurvivalData
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 
 _MOST_CAUSES = 100  # a fit holds rows × causes numbers, and a column with more is unlikely to hold causes
@@ -120,9 +122,9 @@ def aalen_johansen(
     by: str | Sequence[str] | None = None,
     entry: str | None = None,
     times: Numbers = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> AalenJohansenFit:

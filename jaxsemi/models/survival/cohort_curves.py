@@ -61,7 +61,8 @@ class CohortCurves(CurveFit):
         points_per_group = len(self.params) // len(cohort.labels)
         groups, causes = np.divmod([pairs.plus[0], pairs.minus[0]], points_per_group)
         members = cohort.codes[:, None] == groups
-        if groups[0] != groups[1] and not cohort.sample.share_a_cluster(*members.T):
+        are_linked = not cohort.sample.is_simple or cohort.sample.share_a_cluster(*members.T)
+        if groups[0] != groups[1] and not are_linked:
             return np.zeros(len(times))
 
         event = np.asarray(cohort.data.event)[:, None]
@@ -82,8 +83,7 @@ class CohortCurves(CurveFit):
         """
         grid = read_grid(times)
         sample = self.cohort.sample
-        copies = np.ones(self.n) if sample.frequencies is None else sample.frequencies
-        weights = sample.case_weights if weighted else copies.astype(int)
+        weights = sample.case_weights if weighted else sample.copies.astype(int)
         counts = np.column_stack([group.follow_up.at_risk(weights[group.rows], grid) for group in self.cohort.groups()])
         table = pd.DataFrame(counts.clip(0), pd.Index(grid, name=self.params.index.names[0]), self.cohort.labels)
         return table if self.cohort.grouped else table.iloc[:, 0].rename("at_risk")

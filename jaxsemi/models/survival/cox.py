@@ -13,6 +13,7 @@ from jaxsemi.extend import Problem, Sample, Table, variables
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.fitting.padding import padded_size
 from jaxsemi.frames.arguments import as_names
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import read_entry, read_event, read_strata, read_time
@@ -22,6 +23,7 @@ from jaxsemi.hazards.ties import TIE_RULES, TieRuleName, has_ties
 from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -50,9 +52,9 @@ def cox(
     ties: TieRuleName = "efron",
     augment: str | Sequence[str] | None = None,
     allocation: float | None = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     varying: Mapping[str, str] | None = None,

@@ -21,7 +21,7 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard, FittedHazard
 from jaxsemi.hazards.product_limit import safe_ratio, step_function
-from jaxsemi.hazards.unit_paths import UnitPaths, row_scale
+from jaxsemi.hazards.unit_paths import UnitPaths
 from jaxsemi.models.survival.estimators import Cox, SurvivalData
 from jaxsemi_kernels import Status, argsort, cumulative_sum
 from jaxsemi_kernels.risk import sums_over_spans
@@ -140,7 +140,7 @@ class CoxCurves(CumulativeHazard):
             entry = jnp.asarray(data.entry)
             entered = rank_among(entry, times[order], side="right")
             G_at_entry = step_function(baseline.knots, baseline.running_G, entry, 0.0)
-        scale = row_scale(sampling)[:, None]
+        scale = sampling.term_weights[:, None]
         while_at_risk = scale * jnp.column_stack([r * G_at_entry, -r])
         afterwards = scale * jnp.column_stack([last_m, jnp.zeros_like(r)])
         paths = UnitPaths.of(while_at_risk, afterwards - while_at_risk, entered, left, sampling.clusters)

@@ -11,6 +11,7 @@ from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames.arguments import as_names, read_grid
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.groups import read_groups
 from jaxsemi.frames.table import Missing, SmallSample
@@ -22,6 +23,7 @@ from jaxsemi.models.survival.estimators import SurvivalData
 from jaxsemi.models.survival.logrank import logrank
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 
 _ROUNDING = 1e-9  # a curve this near a half is at a half, but for the rounding error of its product
@@ -99,9 +101,9 @@ def kaplan_meier(
     by: str | Sequence[str] | None = None,
     entry: str | None = None,
     times: Numbers = None,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> KaplanMeierFit:

@@ -25,7 +25,7 @@ def _free_scores(overlap: Float[np.ndarray, "m m"]) -> Int[np.ndarray, " k"]:
 
 def logrank(problem: Problem, groups: int) -> HypothesisTest:
     """The test from a problem whose estimator is `LogRank`."""
-    robust = problem.sample.weights is not None or problem.sample.clusters is not None
+    robust = problem.sample.needs_sandwich
     if robust:
         check_joint_size(len(problem.sample.used), groups)
     else:

@@ -14,6 +14,7 @@ from jaxsemi.errors import DataError, listing, suggestion, warn
 from jaxsemi.extend import CurveFit, Problem, Sample, Table, padded_grid
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.frames.arguments import read_non_negative
+from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
@@ -21,6 +22,7 @@ from jaxsemi.models.yang_prentice.estimators import Curves, Model, TwoArmData, Y
 from jaxsemi.results.curve import RatioCurve
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
+from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
 
@@ -100,9 +102,9 @@ def yang_prentice(
     allocation: float | None = None,
     model: Model = "full",
     ridge: float = 0.0,
-    weights: ColumnOrValues = None,
+    weights: Weights = None,
     freq_weights: ColumnOrValues = None,
-    cluster: ColumnOrValues = None,
+    cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
 ) -> YangPrenticeFit:

@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 from jaxsemi.engine.freedom import Leverage
 from jaxsemi.errors import warn
 from jaxsemi.frames.row_identity import Digest, without_discrete_columns
-from jaxsemi.frames.sample import Sample
+from jaxsemi.frames.sample import FirstStep, Sample
+from jaxsemi.frames.strata import Strata
 from jaxsemi.results import scales
 from jaxsemi.results.freedom import FitLeverage, Freedom
 from jaxsemi.results.hypothesis import HypothesisTest
@@ -126,7 +127,12 @@ def _result(classes: list[str], attributes: dict[str, Any]) -> Saveable:
 
 
 def _sample_parts(sample: Sample) -> dict[str, Any]:
-    return vars(sample) | {"fingerprint": without_discrete_columns(sample.fingerprint)}
+    given = {name: value for name, value in vars(sample).items() if value is not None}
+    return given | {"fingerprint": without_discrete_columns(sample.fingerprint)}
+
+
+def _first_step_parts(first_step: FirstStep) -> dict[str, Any]:
+    return first_step._asdict() | {"refit": LeftOut()}
 
 
 def _scale_parts(function: FunctionType) -> dict[str, str]:
@@ -140,6 +146,8 @@ _CODECS = [
     record("problem", NoProblem, "sample is_joint outside_estimates estimates_a_total reason"),
     Codec("left out", LeftOut, LeftOut.parts, LeftOut),
     Codec("sample", Sample, _sample_parts, Sample, shared=True),
+    record("strata", Strata, "codes labels sampled fractions name"),
+    Codec("first step", FirstStep, _first_step_parts, FirstStep),
     record("column digest", Digest, "cells irregular"),
     record("uncertainty", Joint, "cov influence freedom"),
     record("freedom", Freedom, "parts copies"),

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxsemi.results.saved.encoding import Codec, record
 
@@ -48,6 +49,16 @@ def _frame(values: list[Any], index: pd.Index, columns: pd.Index) -> pd.DataFram
     return pd.DataFrame(by_position, rows).set_axis(index).set_axis(columns, axis=1)
 
 
+def _sparse_parts(matrix: sparse.csr_array) -> dict[str, Any]:
+    return {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr, "shape": matrix.shape}
+
+
+def _sparse(values: np.ndarray, columns: np.ndarray, starts: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    matrix = sparse.csr_array((values, columns, starts), shape)
+    matrix.check_format()  # SciPy's products trust the indices
+    return matrix
+
+
 TABLES = [
     record("range index", pd.RangeIndex, "start stop step name", shared=True),
     Codec(
@@ -82,6 +93,7 @@ TABLES = [
         _extension_array,
     ),
     Codec("objects", np.ndarray, lambda array: {"items": array.ravel().tolist(), "shape": array.shape}, _objects),
+    Codec("sparse matrix", sparse.csr_array, _sparse_parts, _sparse, shared=True),
     Codec("jax array", jax.Array, lambda array: {"array": np.asarray(array)}, lambda array: array),
 ]
 """The first codec that matches is used, so the special indexes come before the general one."""
