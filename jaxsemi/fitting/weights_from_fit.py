@@ -70,7 +70,8 @@ def _check_weights(values: Float[np.ndarray, " n"], gradients: Float[np.ndarray,
 
 def _earlier_fit(fit: Fit, matters: Bool[np.ndarray, " q"]) -> EarlierFit:
     """`matters` marks the parameters on which some weight depends."""
-    unknown = matters & ~np.isfinite(fit.se.to_numpy())
+    has_se = np.isfinite(fit.se.to_numpy())
+    unknown = matters & ~has_se
     if unknown.any():
         raise FitError(
             f"The weights depend on {listing(fit.params.index[unknown], 4)}, for which the first fit has no standard "
@@ -78,10 +79,10 @@ def _earlier_fit(fit: Fit, matters: Bool[np.ndarray, " q"]) -> EarlierFit:
         )
     sample = fit.problem.sample
     joint = joint_of(fit)
-    own_influence = np.where(matters, joint.influence, 0)
+    own_influence = np.where(has_se, joint.influence, 0)
     outside = np.zeros((0, len(fit.params)))
     if fit.problem.outside_estimates:
-        reported = np.where(np.outer(matters, matters), joint.cov, 0)
+        reported = np.where(np.outer(has_se, has_se), joint.cov, 0)
         from_rows = sample.whole.covariance(sample.whole_influence(own_influence))
         outside = _root_of_excess(reported, from_rows)
     influence = sparse.csr_array(sample.whole_influence(own_influence))

@@ -8,11 +8,11 @@ import pandas as pd
 
 from jaxsemi.aliases import ColumnOrValues
 from jaxsemi.frames import cells
-from jaxsemi.frames.source import Source
+from jaxsemi.frames.source import NotAColumn, Source
 from jaxsemi.frames.weighting import Weighting
 
 
-class EstimatedWeights:
+class EstimatedWeights(NotAColumn):
     """Weights that carry the uncertainty of the fits behind them into any fit that takes them as its `weights`.
 
     They come from `GLMFit.inverse_probability`, `two_phase` or `estimated`. Multiplying or dividing them by other

@@ -19,6 +19,10 @@ The two are told apart by `ndim`, which a type checker cannot follow.
 """
 
 
+class NotAColumn:
+    """The base of estimated weights. As a column they would lose their uncertainty, so that is refused."""
+
+
 def is_frame(data: Frame) -> bool:
     """Whether `data` is a pandas or polars frame."""
     return isinstance(data, pd.DataFrame) or hasattr(data, "get_column")
@@ -153,9 +157,17 @@ class Source:
     def named_or_given(self, argument: str, value: ColumnOrValues) -> tuple[str, pd.Series]:
         """An argument that is a column name or an array, and what to call it in messages."""
         if isinstance(value, str):
-            return value, self.single_column(value)
+            named = self.single_column(value)
+            if named.dtype == object and isinstance(named.iloc[0], NotAColumn):
+                raise DataError(
+                    f"Column {value!r} holds estimated weights, which a column cannot carry. Pass them to the fit's "
+                    "weights themselves; or store their `values`, to take them as known."
+                )
+            return value, named
         if isinstance(value, Survey):
             raise DataError(f"A Survey goes in cluster, not in {argument}.")
+        if isinstance(value, NotAColumn):
+            raise DataError(f"Estimated weights go in weights, not in {argument}.")
         column = as_column(self._in_order(argument, value) if isinstance(value, pd.Series) else value)
         if column.shape != (len(self.index),):
             raise DataError(f"{argument} needs one value for each of {len(self.index)} rows, not shape {column.shape}.")

@@ -11,6 +11,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import jaxsemi as js
 from jaxsemi.fitting import padding, solving
@@ -403,6 +404,44 @@ def check_the_pure_estimator(case, base):
         assert_allclose(
             gradient[0], base.influence.iloc[problem.sample.used, 0], rtol=1e-5, atol=1e-7 * base.se.iloc[0]
         )
+
+
+@pytest.mark.every_method
+@pytest.mark.parametrize("name", CASES)
+def test_estimated_weights_and_strata(name, traces):
+    """Against the sandwich of the two steps stacked, whose off-diagonal slope is found by refitting."""
+    case = CASES[name]
+    frame = case.frame()
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=frame.id.max() + 1)
+    coin = rng.random(len(z)) < expit(z / 2)
+    frame = frame.assign(lean=z[frame.id], coin=coin[frame.id], region=frame.site % 3)
+    first = js.glm(frame, "lean", y="coin", family="binomial", cluster="site")
+
+    def with_known_weights(alpha):
+        chance = expit(alpha[0] + alpha[1] * frame.lean)
+        return case.fit(frame, 1, weights=1 / chance.where(frame.coin, 1 - chance), cluster="site")
+
+    alpha = first.params.to_numpy()
+    known = with_known_weights(alpha)
+    fit = case.fit(frame, 1, weights=first.inverse_probability(), cluster="site")
+    in_strata = case.fit(frame, 1, weights=first.inverse_probability(), cluster=js.Survey("region", "site"))
+    for each in (fit, in_strata):
+        assert type(each) is type(known)
+        assert_allclose(each.params, known.params, rtol=1e-6, atol=1e-8 * known.se.min())
+        assert (each.se != known.se).all()
+        assert_allclose(each.se, known.se, rtol=0.25)  # the coin has nothing to do with the data
+    if not case.exact:
+        return
+
+    changes = [with_known_weights(alpha + h).params - with_known_weights(alpha - h).params for h in 1e-6 * np.eye(2)]
+    influence = known.influence + first.influence.to_numpy() @ np.array(changes) / 2e-6
+    by_site = influence.groupby(frame.site).sum()
+    by_region = by_site.groupby(by_site.index % 3)
+    checked = ~known.params.index.isin(case.totals)  # whose variance is no sum over the sites
+    assert_allclose(fit.se[checked], np.sqrt((by_site**2).sum())[checked], rtol=1e-4)
+    stratified_variance = by_region.var().mul(by_region.size(), axis=0).sum()
+    assert_allclose(in_strata.se[checked], np.sqrt(stratified_variance)[checked], rtol=1e-4)
 
 
 def respelt(frame, column, labels):
