@@ -18,6 +18,7 @@ from jaxsemi.models.measurement_error import designs as measurement_error
 from jaxsemi.models.missing_cause import designs as missing_cause
 from jaxsemi.models.mixture import designs as mixture
 from jaxsemi.models.survival import designs as survival
+from jaxsemi.models.survival import weighted_designs as weighting
 from jaxsemi.models.yang_prentice import designs as yang_prentice
 from jaxsemi.study import grid_values
 from jaxsemi.study.cell_folders import cell_folder, grid_folder
@@ -39,6 +40,7 @@ _FAMILIES = {
     "instrument": instrument,
     "yang-prentice": yang_prentice,
     "latent": latent,
+    "weighting": weighting,
     "survival": survival,
     "glm": glm,
 }

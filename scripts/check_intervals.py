@@ -136,10 +136,35 @@ def yang_prentice(rng: Rng) -> tuple[Fitter, list]:
     return partial(js.yang_prentice, frame, time="time", event="event", arm="arm", control=0), [0.5, -0.5]
 
 
+def estimated_weights(rng: Rng) -> tuple[Fitter, list]:
+    """The propensity model has six terms that it does not need."""
+    frame = sampled("weighting/treatment", rng, 120)
+    spare = {f"z{k}": rng.normal(size=len(frame)) for k in range(6)}
+    frame = frame.assign(**spare)
+
+    def fit(**options: object) -> js.Fit:
+        weights = js.glm(frame, " + ".join(["x", *spare]), y="treated", family="binomial").inverse_probability()
+        return js.cox(frame, "treated", time="time", event="event", weights=weights, **options)
+
+    return fit, [-0.4]
+
+
+def case_cohort(rng: Rng) -> tuple[Fitter, list]:
+    frame = sampled("weighting/case-cohort", rng, 500)
+    weights = js.two_phase(frame, sampled="measured", by="event")
+    return partial(js.cox, frame, "x", time="time", event="event", weights=weights), [0.5]
+
+
+def survey(rng: Rng) -> tuple[Fitter, list]:
+    frame = sampled("weighting/survey", rng, 48)
+    return partial(js.glm, frame, "1", y="y", weights="weight", cluster=js.Survey("stratum", "site")), [-0.2]
+
+
 DESIGNS = {design.__name__: design for design in (linear, logistic, poisson, restricted_mean, mixture, missing_cause)}
 DESIGNS |= {"cox_rare": partial(cox, rare=True), "cox_clusters": partial(cox, rare=False)}
 DESIGNS |= {"km_tails": partial(kaplan_meier, tails=True), "km_clusters": partial(kaplan_meier, tails=False)}
 DESIGNS |= {design.__name__: design for design in (measurement_error, instrument, capture, yang_prentice)}
+DESIGNS |= {design.__name__: design for design in (estimated_weights, case_cohort, survey)}
 
 
 def measure(name: str) -> bool:

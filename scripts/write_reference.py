@@ -92,6 +92,7 @@ def reference() -> str:
         js.Solution,
         js.Study,
         js.Bootstrap,
+        js.EstimatedWeights,
         js.SampleSize,
         js.StratifiedMixture,
         js.StudyGrid,

@@ -17,6 +17,7 @@ from jaxsemi.engine.estimator import Estimator, PureSmallSample
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.engine.solution import Solution
 from jaxsemi.running.precision import running_in_64_bits
+from jaxsemi.survey import Survey
 from jaxsemi_kernels.jax_internals import thread_setting
 
 Columns = dict[str, Array]
@@ -91,13 +92,15 @@ class OnColumns(eqx.Module):
     estimator: Estimator
     arrays: Callable[[Columns], Data]
     """Arranges the columns as the estimator's data."""
-    cluster: str | None = eqx.field(static=True, default=None)
-    """The name of the column that holds cluster codes."""
+    cluster: str | Survey | None = None
+    """The name of the column that holds cluster codes, or a `Survey` of such names."""
     small_sample: PureSmallSample = eqx.field(static=True, default=False)
+    weights: str = eqx.field(static=True, default=PRESENT)
+    """The name of the column of weights, if the design has one."""
 
     def __call__(self, columns: Columns) -> Solution:
-        cluster = None if self.cluster is None else columns[self.cluster]
-        weights = columns.get(PRESENT)
+        cluster = jax.tree.map(columns.__getitem__, self.cluster)
+        weights = columns.get(self.weights)
         data = self.arrays(columns)
         return self.estimator(data, weights=weights, cluster=cluster, joint=False, small_sample=self.small_sample)
 
