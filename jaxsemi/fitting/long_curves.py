@@ -6,7 +6,8 @@ Let a be the unit's term in the covariance V of the first step's α, and D = ∂
     var θ = Σ c_h z² − Σ_h (c_h/n_h) Z_h² + 2 D Σ √c_h a z + D V D'.
 
 The estimator itself gives the first sum, often in closed form. Each Z_h, each column of D and each entry of Σ √c_h a z
-is the derivative of the whole curve along one change of the weights, which takes a single forward pass.
+is the derivative of the whole curve along one change of the weights, which takes a single forward pass. With many
+strata, the second sum comes from the estimator too, as the variance that it would have with the strata for clusters.
 """
 
 import dataclasses
@@ -34,6 +35,8 @@ _SHORT_CURVE = 64
 """Points. Up to here, their influence values cost less than tracing one more program."""
 _MOST_PASSES_AT_ONCE = 16
 """More would only pad a first step with few parameters."""
+_FEW_STRATA = 64
+"""Up to here each takes a forward pass. A closed form would lose its digits, since so few totals are all near 0."""
 _ROUNDING = 1e-13
 """A variance that is less than this share of its terms, which partly cancel, is 0."""
 
@@ -43,9 +46,8 @@ def suits(estimator: Estimator, sample: Sample, outputs: int | None) -> bool:
     # A user's code may have no forward derivative, and the others' variances are no sum over the units.
     if outputs is None or isinstance(estimator, Frozen) or estimator.own_variance or estimator.outside_estimates:
         return False
-    strata = 0 if sample.strata is None else sample.strata.present
     parameters = 0 if sample.first_step is None else sample.first_step.slopes.shape[1]
-    return outputs > max(_SHORT_CURVE, strata + 2 * parameters)
+    return outputs > max(_SHORT_CURVE, 2 * parameters)
 
 
 def _infer_scaled(
@@ -79,8 +81,7 @@ class LongCurve:
     def solve(self, nuisance: bool) -> Solution:
         """A solution without covariance or influence values."""
         arrays, sampling = padded_rows(self.data, self.sample, self.estimator.paddable)
-        scale = np.pad(self._scale, (0, len(sampling.weights) - self._rows), mode="edge")
-        solution = take(self._run(_infer_scaled, arrays, sampling, scale, nuisance), slice(self.outputs))
+        solution = self._scaled_by(self._scale, arrays, sampling, nuisance)
         if not solution.converged:
             return solution
 
@@ -103,6 +104,10 @@ class LongCurve:
     def _run(self, function: Function, *arguments: Tree) -> Tree:
         purpose = purpose_of(self.estimator, self._rows, self.outputs)
         return run_on_rows(function, self._rows, purpose, self.estimator, *arguments)
+
+    def _scaled_by(self, scale: Float[np.ndarray, " n"], arrays: Data, sampling: Sampling, nuisance: bool) -> Solution:
+        padded_scale = np.pad(scale, (0, len(sampling.weights) - self._rows), mode="edge")
+        return take(self._run(_infer_scaled, arrays, sampling, padded_scale, nuisance), slice(self.outputs))
 
     def _nuisance_fit(self, part: Solution) -> Solution:
         """Its covariance was scaled too, but not its influence values."""
@@ -127,6 +132,11 @@ class LongCurve:
             return total
         _, codes = np.unique(strata.codes, return_inverse=True)
         size_of_change = self._scale / np.sqrt(strata.sampled[strata.codes])
+        if strata.present > _FEW_STRATA:
+            by_stratum = sampling._replace(clusters=np.pad(codes, (0, len(sampling.weights) - self._rows), mode="edge"))
+            totals = self._scaled_by(size_of_change, arrays, by_stratum, nuisance=False)
+            if totals.converged:
+                return np.asarray(totals.standard_error) ** 2
         log_changes = sparse.csc_array((size_of_change, (np.arange(self._rows), codes)))
         for derivatives in self._in_batches(log_changes, arrays, sampling):
             total += np.sum(derivatives**2, axis=0)

@@ -120,6 +120,15 @@ def test_curves_and_their_differences_have_the_textbook_variance(frame, times):
         assert_allclose(curves.cov, expected, rtol=1e-6, atol=1e-12)
 
 
+def test_long_curves_in_many_strata(frame):
+    design = {"cluster": js.Survey(frame.index // 3), "weights": "weight"}
+    km = js.kaplan_meier(frame, **FOLLOW_UP, **design)
+    cox = js.cox(frame, "x", **FOLLOW_UP, **design).survival({"x": [0, 1]})
+    for curves in (km, cox):
+        se = curves.se.copy()
+        assert_allclose(se**2, 3 * curves.influence.groupby(frame.index // 3).var().sum(), rtol=1e-6, atol=1e-15)
+
+
 def test_joint_fits_keep_the_design(frame):
     design = {"cluster": DESIGNS["finite"], "weights": "weight"}
     fits = {"y": js.glm(frame, "x", y="y", **design), "cox": js.cox(frame, "x", **FOLLOW_UP, **design)}
@@ -141,6 +150,7 @@ def test_frequencies_are_repeated_rows(frame):
         assert_allclose(js.m_estimate(mean_of_y, frame, [0], freq_weights=copies, **design).se, expected)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_within_strata(frame):
     fit = js.m_estimate(mean_of_y, frame, [0], weights="weight", cluster=DESIGNS["finite"])
     ignoring_strata = js.m_estimate(mean_of_y, frame, [0], cluster="site")
