@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from jaxsemi.hazards.proportionality import trend_tests
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.spells import refuse_several_spells
 from jaxsemi.hazards.standardised import StandardisedCurves, StandardisedHazardData
-from jaxsemi.hazards.standardising import fitted_columns, strata_in_scenarios, terms_in_scenarios
+from jaxsemi.hazards.standardising import Curves, fitted_columns, strata_in_scenarios, terms_in_scenarios
 from jaxsemi.hazards.strata import Codes, read_stratified_profiles, stratum_code
 from jaxsemi.hazards.time_scales import Transform, transformed_time
 from jaxsemi.results.curve import CurveFit, RatioCurve
@@ -35,7 +35,6 @@ from jaxsemi.results.fit import Fit, distrust, distrust_zero_se
 
 ProfileTerms = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
 """Some profiles' x, their offsets, and their labels if they have any."""
-Curves = TypeVar("Curves", bound=CurveFit)
 
 # The influence values of a stratum's units sum to 0, so this many leave at most one degree of freedom for a variance.
 _TOO_FEW_FOR_LIMITS = 2
@@ -162,7 +161,8 @@ class HazardFit(Fit):
             sizes[points] = np.minimum(units[points], at_risk)
         distrust_zero_se(fit, sizes)
 
-    # The steps from a column and its values to standardised curves: `_scenarios`, `_standardised`, and `_solved`.
+    # The steps from a column and its values to standardised curves: `_scenarios`, `_standardised`, then `_solved` or
+    # `_curve_fit`, and `in_order_of_time`.
 
     def _scenarios(self, column: str, values: Iterable[Label], *others: RiskModel) -> Scenarios:
         """The fitted rows with `column` at each value. `others` are any further models that the curves rest on."""
@@ -174,7 +174,10 @@ class HazardFit(Fit):
     def _standardised(
         self, kind: type[StandardisedCurves], scenarios: Scenarios, times: Numbers, **settings: Any
     ) -> tuple[Problem, pd.Index]:
-        """The problem of the curves averaged over the rows, and their index by time and value."""
+        """The problem of the curves averaged over the rows, and their index.
+
+        The points run value by value, so that a piece of a long curve needs only one scenario.
+        """
         observed = self.problem.data
         x, offset = terms_in_scenarios(self.design, scenarios)
         strata = strata_in_scenarios(self.strata, observed.strata, scenarios)
@@ -185,8 +188,8 @@ class HazardFit(Fit):
             in_use = np.ones(self.n, bool) if strata is None else np.isin(observed.strata, strata)
             self._warn_past_follow_up(grid.max(), in_use, "stratum")
 
-        index = pd.MultiIndex.from_product([grid, scenarios.labels], names=["time", scenarios.column])
-        at_time, in_scenario = np.divmod(padded_grid(np.arange(len(index))), len(scenarios))
+        index = pd.MultiIndex.from_product([scenarios.labels, pd.Index(grid, name="time")]).swaplevel()
+        in_scenario, at_time = np.divmod(padded_grid(np.arange(len(index))), len(grid))
         most_strata = None if self.strata is None else len(padded_grid(np.arange(len(self.strata))))
         estimator = kind(self._model, grid[at_time], in_scenario, strata=most_strata, **settings)
         data = StandardisedHazardData(observed, x, offset, strata)

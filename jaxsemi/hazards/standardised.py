@@ -100,12 +100,12 @@ class StandardisedCurves(FromHazard, ByProfile):
     reverse pass does not work on all the others.
 
     Attributes:
-        times, scenarios: for each point, its time and the number of its scenario.
+        times, scenarios: for each point, its time and the number of its scenario. One scenario may serve all.
         strata: a bound on the codes of the strata, which saves time. The default is the number of rows.
     """
 
     times: Float[ArrayLike, " j"]
-    scenarios: Int[ArrayLike, " j"]
+    scenarios: Int[ArrayLike, "*j"]
     strata: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
@@ -113,9 +113,10 @@ class StandardisedCurves(FromHazard, ByProfile):
         return len(np.asarray(self.times))
 
     def of_profiles(self, chosen: Int[np.ndarray, " c"]) -> Self:
-        return dataclasses.replace(
-            self, times=np.asarray(self.times)[chosen], scenarios=np.asarray(self.scenarios)[chosen]
-        )
+        scenarios = np.broadcast_to(self.scenarios, self.profile_count)[chosen]
+        if (scenarios == scenarios[0]).all():
+            scenarios = np.asarray(scenarios[0])
+        return dataclasses.replace(self, times=np.asarray(self.times)[chosen], scenarios=scenarios)
 
     def wrapped_data(self, data: StandardisedHazardData) -> Data:
         return data.observed
@@ -128,11 +129,12 @@ class StandardisedCurves(FromHazard, ByProfile):
 
     def estimate(self, data: StandardisedHazardData, weights: Float[Array, " n"]) -> Estimate:
         by_scenario = jax.tree.map(jnp.asarray, data._replace(observed=None))
-        scenarios = jnp.asarray(self.scenarios)
+        scenarios = jnp.atleast_1d(jnp.asarray(self.scenarios))
         if len(scenarios) < by_scenario.x.shape[1]:  # only the scenarios of these points are worked on
             by_scenario = jax.tree.map(lambda values: values[:, scenarios], by_scenario)
             scenarios = jnp.arange(len(scenarios))
-        rows = self.row_values(by_scenario._replace(observed=data.observed), weights, scenarios)
+        of_points = jnp.broadcast_to(scenarios, jnp.shape(self.times))
+        rows = self.row_values(by_scenario._replace(observed=data.observed), weights, of_points)
         status = first_failure(rows.status, jnp.where(self._has_room(data.observed), 0, int(Status.UNRESOLVED)))
         # Taking one row's value off the others makes a curve exactly flat, with no variance, before the first event.
         level = stop_gradient(rows.params[weights.argmax()])
@@ -165,7 +167,7 @@ class StandardisedSurvival(StandardisedCurves):
     """The mean of exp{−Λ(t | x)} over the rows of a `StandardisedHazardData`, under a `model` such as `Cox`.
 
     Attributes:
-        times, scenarios: for each point, its time and the number of its scenario.
+        times, scenarios: for each point, its time and the number of its scenario. One scenario may serve all.
         strata: a bound on the codes of the strata, which saves time. The default is the number of rows.
     """
 

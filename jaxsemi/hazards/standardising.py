@@ -1,16 +1,23 @@
-"""From a hazard fit's own rows to the data of its standardised curves."""
+"""From a hazard fit's own rows to the data of its standardised curves, and from their points to the result."""
 
+import operator
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxsemi.errors import DataError, listing
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.sample import Sample
 from jaxsemi.frames.scenarios import Scenarios
 from jaxsemi.hazards.risk_model import RiskModel
+from jaxsemi.results.curve import CurveFit
+from jaxsemi.results.fit import mapped
+
+Curves = TypeVar("Curves", bound=CurveFit)
 
 
 def fitted_columns(
@@ -36,14 +43,17 @@ def terms_in_scenarios(
     model: RiskModel, scenarios: Scenarios
 ) -> tuple[Float[np.ndarray, "n k p"], Float[np.ndarray, "n k"]]:
     """Each row's terms and offset in each scenario, within which the rows' hazards must be proportional."""
-    for effect in model.effects:
-        others = [name for name in effect.covariates.frame if name != scenarios.column]
-        if others:
+    x, offset = scenarios.terms(model.at)
+    changing = x[..., len(model.terms.names) :]
+    differs_by_row = (changing != changing[0]).any(axis=(0, 1))
+    terms = [effect.term for effect in model.effects for _ in effect.names]
+    for term, differs in zip(terms, differs_by_row, strict=True):
+        if differs:
             raise DataError(
-                f"The effect of {listing(others)} changes with time, so the rows' hazards are not proportional, as "
+                f"The effect of {term!r} changes with time, so the rows' hazards are not proportional, as "
                 f"standardising needs. Only {scenarios.column!r} may be in varying. Put the others in strata."
             )
-    return scenarios.terms(model.at)
+    return x, offset
 
 
 def strata_in_scenarios(
@@ -64,3 +74,11 @@ def strata_in_scenarios(
             )
         moved.append([known[labels] for labels in wanted])
     return np.transpose(moved)[codes]
+
+
+def in_order_of_time(fit: Curves, scenarios: Scenarios) -> Curves:
+    """Curves whose points run scenario by scenario, rearranged to run time by time as those of other fits do."""
+    order = np.arange(len(fit.params)).reshape(len(scenarios), -1).T.ravel()
+    permutation = sparse.eye_array(len(order), format="csr")[order]
+    shown = {"method": fit.method, "notes": fit.notes}
+    return mapped(fit, fit.params.iloc[order], permutation, operator.itemgetter(order), type(fit), None, **shown)

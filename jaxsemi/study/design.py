@@ -25,6 +25,7 @@ ReplicateKeyPart = Int[Array, ""] | Int[np.ndarray, ""] | int
 """A seed, or a replicate's number."""
 PRESENT = "present"
 """The boolean column that tells real rows from padding, in a design whose number of rows is random."""
+_TRUTH_NODES = 40  # of a Gauss rule, which is then exact to rounding
 
 _RANDOM_SETTINGS = {
     "jax_default_prng_impl": "threefry2x32",
@@ -126,3 +127,9 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
     gap = x * jnp.exp(-rough) - 1
     return rough + gap * (1 - gap / 2)  # log x = rough + log(1 + gap), and two terms of that series are enough
+
+
+def mean_over_uniform(function: Callable[[Array], Float[Array, " k"]], lower: float, upper: float) -> Float[Array, ""]:
+    """The mean of a smooth function of a uniform covariate, for a design's truth."""
+    nodes, weights = np.polynomial.legendre.leggauss(_TRUTH_NODES)
+    return weights @ function(jnp.asarray(lower + (upper - lower) * (nodes + 1) / 2)) / 2

@@ -16,6 +16,9 @@ from jaxsemi_kernels.linalg import invert_negative_definite
 from jaxsemi_kernels.products import combine, moments
 
 _FAR_FROM_ZERO = 100  # mean absolute deviations; a column whose mean is this large costs the Jacobian four digits
+# Rows with huge means make the noise in every equation, though small ones alone may decide some contrast. So where
+# means have no bound, the search counts only this share of an equation's standard deviation as noise.
+_SHARE_OF_NOISE = 1e-4
 
 
 class GLMData(NamedTuple):
@@ -76,6 +79,7 @@ def _centring(x: Float[Array, "n p"], weights: Rows) -> tuple[Bool[Array, " p"],
 
 def _solve(likelihood: Likelihood, terms: Float[Array, "p n"], y: Rows, offset: Rows, weights: Rows) -> Root:
     """The root of Σ w x × the score in the index."""
+    noise = 1.0 if likelihood.family_name == "binomial" else _SHARE_OF_NOISE
 
     def index_at(beta: Float[Array, " p"]) -> Rows:
         return only_where(weights != 0, likelihood.link, combine(terms, beta) + offset)
@@ -88,16 +92,16 @@ def _solve(likelihood: Likelihood, terms: Float[Array, "p n"], y: Rows, offset: 
         scores, by_row = likelihood.score_and_information(y, index)
         value, observed = moments(terms, weights * scores, weights * by_row)
         if likelihood.is_concave:
-            return Linearisation(value, -observed, _score_sd(observed, weights * scores, weights @ by_row))
+            return Linearisation(value, -observed, noise * _score_sd(observed, weights * scores, weights @ by_row))
         # Where the likelihood curves upward, Newton's step may lead downhill. Fisher's never does.
         expected_by_row = likelihood.expected_information(index)
         _, expected = moments(terms, weights, weights * expected_by_row)
         steering = jnp.where(invert_negative_definite(-observed).singular, expected, observed)
-        scale = _score_sd(expected, weights * scores, weights @ expected_by_row)
+        scale = noise * _score_sd(expected, weights * scores, weights @ expected_by_row)
         return Linearisation(value, -observed, scale, -steering)
 
     start = starting_point(likelihood, *stop_gradient((terms, y, offset, weights)))
-    return find_root(score, start, linearise=linearise, easy=likelihood.is_concave)
+    return find_root(score, start, linearise=linearise, easy=likelihood.is_concave, fallback=not likelihood.is_concave)
 
 
 def _score_sd(

@@ -1,4 +1,4 @@
-"""The simulation designs of Lu's sections 1.5, 2.4 and 3.8, and three that exercise options which Lu does not have.
+"""The simulation designs of Lu's sections 1.5, 2.4 and 3.8, and four that exercise options which Lu does not have.
 
 In all of them X is a fair coin. T2 is the time to the cause of interest, with log hazard ratio β; T1 is the time to the
 other cause; and C is the time to censoring. A is an auxiliary variable.
@@ -11,16 +11,20 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsemi.hazards.standardised import StandardisedHazardData
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
-from jaxsemi.study.design import Columns, Design, OnColumns, log, uniforms
+from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
+from jaxsemi.study.design import Columns, Design, OnColumns, log, mean_over_uniform, uniforms
 
 Vector = Float[Array, " n"]
 LogisticModel = Literal["pi", "rho"]
 _CHANGE_TIME = 0.3  # when the effect changes in the design "varying"
+_STANDARDISED_AT = 1.0  # the time of the incidence in the design "standardised"
 
 
 def _coin(uniform: Vector) -> Vector:
@@ -126,6 +130,16 @@ def _separate_covariates(key: PRNGKeyArray, n: int, beta: float) -> Columns:
     return {"time": time, "cause": _hide_causes(status, 0.5 + time, u[4]), "x": x, "a": a}
 
 
+def _with_a_risk_factor(key: PRNGKeyArray, n: int, beta: float) -> Columns:
+    """As `_lu2`, but A is uniform on (−1, 1), and has the log hazard ratios 1 and −0.5."""
+    u = uniforms(key, 6, n)
+    x = _coin(u[0])
+    a = 2 * u[5] - 1
+    t2, t1, c = _exponential_times(u[1:4], beta * x + a, -0.5 * a)
+    time, status = _observe(t2, t1, c)
+    return {"time": time, "cause": _hide_causes(status, 0.5 + time, u[4]), "x": x, "a": a}
+
+
 def _arrays(columns: Columns, intercept_only: LogisticModel | None = None) -> MissingCauseData:
     """Both logistic models have the terms W = (1, T, X, A), unless one is to have an intercept only."""
     time = columns["time"]
@@ -156,6 +170,24 @@ def _varying_arrays(columns: Columns) -> MissingCauseData:
 
 def _competing_arrays(columns: Columns) -> MissingCauseData:
     return _arrays(columns)._replace(competing_x=columns["a"][:, None])
+
+
+def _standardised_arrays(columns: Columns) -> StandardisedHazardData:
+    terms = jnp.column_stack([columns["x"], columns["a"]])
+    as_set = jnp.stack([terms.at[:, 0].set(0), terms.at[:, 0].set(1)], axis=1)
+    return StandardisedHazardData(_arrays(columns)._replace(x=terms), as_set)
+
+
+def _standardised_truth(beta: float) -> dict[str, Float[Array, ""]]:
+    def incidence(shift: float, a: Vector) -> Vector:
+        own = 0.8 * jnp.exp(shift + a)
+        total = own + jnp.exp(-0.5 * a)
+        return -own / total * jnp.expm1(-total * _STANDARDISED_AT)
+
+    return {
+        "untreated": mean_over_uniform(partial(incidence, 0.0), -1, 1),
+        "treated": mean_over_uniform(partial(incidence, beta), -1, 1),
+    }
 
 
 def _truth(beta: float) -> dict[str, float]:
@@ -196,6 +228,8 @@ def _not_at_random_design() -> Design:
     return dataclasses.replace(design, estimators=estimators, defaults=("ipwdr", "ipwdr-shifted"))
 
 
+_STANDARDISED = StandardisedIncidence(MissingCause("ipwdr"), np.full(2, _STANDARDISED_AT), np.arange(2))
+
 DESIGNS = {
     "lu1-mcar": _design(partial(_lu1, psi=(-1, 0, 0, 0), weibull=False), -0.2, "causes missing completely at random"),
     "lu1-mar1": _design(partial(_lu1, psi=(-1, 1, -3, 2), weibull=False), -0.2, "missing by time, arm and auxiliary"),
@@ -225,5 +259,13 @@ DESIGNS = {
         parameters={"beta": 0.5},
         estimators=_estimators(("epl", "gr"), _competing_arrays),
         description="the other cause has a covariate of its own",
+    ),
+    "standardised": Design(
+        _with_a_risk_factor,
+        _standardised_truth,
+        n=500,
+        parameters={"beta": 0.5},
+        estimators={"ipwdr": OnColumns(_STANDARDISED, _standardised_arrays)},
+        description="the incidence by t = 1 if X were 0, and if it were 1, for everyone",
     ),
 }

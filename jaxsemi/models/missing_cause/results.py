@@ -14,7 +14,7 @@ from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.spells import warn_of_later_spells
-from jaxsemi.hazards.standardising import terms_in_scenarios
+from jaxsemi.hazards.standardising import in_order_of_time, terms_in_scenarios
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
 from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
 from jaxsemi.results.curve import RiskCurves
@@ -101,7 +101,7 @@ class MissingCauseFit(HazardFit):
             x, offset = terms_in_scenarios(self.competing_design, scenarios)
             data = data._replace(competing_x=x, competing_offset=offset)
         problem = dataclasses.replace(problem, data=data, advice=_ADVICE)
-        return self._incidence_fit("Standardised cumulative incidence", problem, index)
+        return in_order_of_time(self._incidence_fit("Standardised cumulative incidence", problem, index), scenarios)
 
     def _incidence_fit(self, title: str, problem: Problem, index: pd.Index) -> RiskCurves:
         solution = problem.solve(joint=False)

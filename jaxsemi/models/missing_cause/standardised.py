@@ -33,8 +33,9 @@ from jaxsemi.models.missing_cause.incidence import fit_competing
 from jaxsemi_kernels import cumulative_product, cumulative_sum
 from jaxsemi_kernels.sorting import run_starts
 
-_FEWEST_BLOCKS = 64  # in a stratum; the curve is then within about 1% of a standard error of the exact one
-_ENTRIES = 2**17  # rows times blocks that are worked on at once, which keeps them in the processor's cache
+_FEWEST_BLOCKS = 32  # in a stratum; the curve is then within about 1% of a standard error of the exact one
+_AFFORDABLE = 2**17  # rows times blocks; up to this there are more blocks, so that a small sample's curve is exact
+_CHUNK = 2**13  # rows times blocks that are worked on at once, which keeps them in the processor's cache
 _SMALL_HAZARD = 1e-4  # below this, three terms of a series are more exact than (1 − e^−H) / H
 
 
@@ -163,16 +164,20 @@ class StandardisedIncidence(StandardisedCurves):
     model: MissingCause
     competing: bool = eqx.field(static=True, default=True, kw_only=True)
 
+    @property
+    def slow_to_run(self) -> bool:
+        return True
+
     def row_values(
         self, data: StandardisedHazardData, weights: Float[Array, " n"], scenarios: Int[Array, " j"]
     ) -> Estimate:
         fit = self.model.fit(data.observed, weights)
         own = RowHazards.of(fit.hazard, jnp.asarray(data.x, float), data.offset, weights)
         others, infinite = self._other_causes(fit, own, data, weights)
-        blocks = min(len(weights), max(_FEWEST_BLOCKS, _ENTRIES // len(weights)))
+        blocks = min(len(weights), max(_FEWEST_BLOCKS, _AFFORDABLE // len(weights)))
         baselines = self._baselines(self.timeline(fit.hazard, data.observed), own, others, scenarios, blocks)
         rows = _Rows(own.risks, others.risks, strata_by_scenario(data))
-        values = _in_chunks(baselines, rows, scenarios, _ENTRIES // blocks)
+        values = _in_chunks(baselines, rows, scenarios, _CHUNK // blocks)
         return Estimate(values, first_failure(own.status, others.status), diagnostics={"infinite": infinite})
 
     def _other_causes(

@@ -17,6 +17,7 @@ from jaxsemi.frames.sample import group_rows
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard
 from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.hazards.standardised import StandardisedSurvival
+from jaxsemi.hazards.standardising import in_order_of_time
 from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
 from jaxsemi.results.fit import Fit, mapped
@@ -91,8 +92,9 @@ class CoxFit(HazardFit):
             column: one that the formula or the strata use. No other may be in `varying`.
             times: as for `baseline_hazard`.
         """
-        curves = self._standardised(StandardisedSurvival, self._scenarios(column, values), times)
-        return self._solved("Standardised survival by the Cox model", *curves)
+        scenarios = self._scenarios(column, values)
+        curves = self._standardised(StandardisedSurvival, scenarios, times)
+        return in_order_of_time(self._solved("Standardised survival by the Cox model", *curves), scenarios)
 
     def _residuals(self, kind: str) -> np.ndarray:
         problem = dataclasses.replace(self.problem, estimator=Residuals(self._model), small_sample=False)

@@ -31,6 +31,7 @@ ARGUMENTS = {
     "predict": [PROFILE],
     "restricted_mean": [0.5],
     "smoothed_residuals": ["w"],
+    "standardise": ["w", [0, 1], TIMES],
     "test_equal_curves": ["q1", "q2"],
     "transform": [lambda p: 2 * p.iloc[0]],
 }
