@@ -77,6 +77,9 @@ def test_methods_of_the_second_release_that_read_the_formula_work():
     expected = json.loads(stored(SECOND, "answers.json"))["incidence"]
     incidence = opened(SECOND, "missing_cause").cumulative_incidence(profile, example_fits.TIMES)
     assert_allclose([incidence.params, incidence.se], [expected["params"], expected["se"]], rtol=1e-6)
+    for kind, column in [("cox", "w"), ("missing_cause", "x")]:
+        old, new = (fit.standardise(column, [0, 1], [0.3]) for fit in (opened(SECOND, kind), EXAMPLES[kind]()))
+        assert_allclose(old.to_frame(), new.to_frame(), rtol=1e-6)
     profile = {"w": [0.5], "z": [1.0]}
     assert_allclose(opened(SECOND, "instrumental").predict(profile), example_fits.instrumental().predict(profile))
 
@@ -88,6 +91,7 @@ def test_methods_of_the_second_release_that_read_the_formula_work():
         ("kaplan_meier", lambda fit: fit.median()),
         ("missing_cause", lambda fit: fit.cumulative_incidence({"x": [0]})),
         ("missing_cause", lambda fit: fit.baseline_hazard()),
+        ("missing_cause", lambda fit: fit.standardise("x", [0, 1])),
         ("mixture", lambda fit: fit.expected_years(3, 4)),
         ("stratified mixture", lambda fit: fit.permutation_test()),
         ("yang_prentice", lambda fit: fit.survival()),

@@ -38,7 +38,7 @@ class StandardisedHazardData(NamedTuple):
     competing_offset: Float[ArrayLike, "n k"] | None = None
 
 
-class Timeline(NamedTuple):
+class SortedRows(NamedTuple):
     """The rows of a partial likelihood, which are in order of stratum and then of time."""
 
     time: Float[Array, " m"]
@@ -61,7 +61,7 @@ class RowHazards(NamedTuple):
     """In each scenario, row i's hazard jumps by `risks[i]` times the `jumps` of its stratum."""
 
     jumps: Float[Array, "m k"]
-    """At the rows of the `Timeline`. Tied rows are counted at the first of them."""
+    """At the rows of the `SortedRows`. Tied rows are counted at the first of them."""
     risks: Float[Array, "n k"]
     status: Int[Array, ""]
 
@@ -69,15 +69,16 @@ class RowHazards(NamedTuple):
     def of(
         cls,
         fit: FittedHazard,
-        x: Float[Array, "n k p"],
-        offset: Float[Array, "n k"] | None,
+        x: Float[ArrayLike, "n k p"],
+        offset: Float[ArrayLike, "n k"] | None,
         weights: Float[Array, " n"],
     ) -> "RowHazards":
         """The jumps are those of the scenario's mean row, so that no relative risk is needlessly large."""
         likelihood = fit.likelihood
         present = (weights != 0)[:, None]
         shares = stop_gradient(weights / weights.sum())
-        offset = jnp.zeros(x.shape[:2]) if offset is None else offset
+        x = jnp.asarray(x, float)
+        offset = jnp.zeros(x.shape[:2]) if offset is None else jnp.asarray(offset)
         mean_x = jnp.tensordot(shares, x, 1)
         mean_offset = shares @ offset
 
@@ -149,9 +150,9 @@ class StandardisedCurves(FromHazard, ByProfile):
             return 1
         return self.strata or jnp.shape(data.time)[0]
 
-    def timeline(self, fit: FittedHazard, data: RiskSetData) -> Timeline:
+    def sorted_rows(self, fit: FittedHazard, data: RiskSetData) -> SortedRows:
         stratum = jnp.zeros_like(fit.rows) if data.strata is None else jnp.asarray(data.strata)[fit.rows]
-        return Timeline(jnp.asarray(data.time)[fit.rows], stratum, self._most_strata(data))
+        return SortedRows(jnp.asarray(data.time)[fit.rows], stratum, self._most_strata(data))
 
 
 def strata_by_scenario(data: StandardisedHazardData) -> Int[Array, "n k"] | None:
@@ -175,10 +176,10 @@ class StandardisedSurvival(StandardisedCurves):
         self, data: StandardisedHazardData, weights: Float[Array, " n"], scenarios: Int[Array, " j"]
     ) -> Estimate:
         fit = self.model.hazard(data.observed, weights)
-        hazards = RowHazards.of(fit, jnp.asarray(data.x, float), data.offset, weights)
-        timeline = self.timeline(fit, data.observed)
-        running = cumulative_sum(hazards.jumps, restart=timeline.stratum_starts)
-        last = timeline.last_rows(self.times)
+        hazards = RowHazards.of(fit, data.x, data.offset, weights)
+        ordered = self.sorted_rows(fit, data.observed)
+        running = cumulative_sum(hazards.jumps, restart=ordered.stratum_starts)
+        last = ordered.last_rows(self.times)
         baselines = jnp.where(last >= 0, running[last, scenarios], 0)
         strata = strata_by_scenario(data)
         if strata is not None:

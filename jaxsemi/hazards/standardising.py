@@ -24,7 +24,7 @@ def fitted_columns(
     models: Sequence[RiskModel], sample: Sample, strata: pd.DataFrame | None, codes: Int[np.ndarray, " n"] | None
 ) -> pd.DataFrame:
     """The columns that the models and the strata read, for the rows of `sample` and in its order."""
-    columns = {}
+    columns: dict[str, pd.api.extensions.ExtensionArray] = {}
     for model in models:
         for terms in [model.terms, *(effect.covariates for effect in model.effects)]:
             frame = _in_order_of(sample, terms)

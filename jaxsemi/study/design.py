@@ -132,4 +132,4 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 def mean_over_uniform(function: Callable[[Array], Float[Array, " k"]], lower: float, upper: float) -> Float[Array, ""]:
     """The mean of a smooth function of a uniform covariate, for a design's truth."""
     nodes, weights = np.polynomial.legendre.leggauss(_TRUTH_NODES)
-    return weights @ function(jnp.asarray(lower + (upper - lower) * (nodes + 1) / 2)) / 2
+    return function(jnp.asarray(lower + (upper - lower) * (nodes + 1) / 2)) @ weights / 2

@@ -195,6 +195,23 @@ def glm(family, link):
     return Case("glm/logistic", 200, "x", fit, powers=SLOPE_OF_X)
 
 
+def doubly_robust(frame, units, **sampling):
+    outcome = js.glm(frame, f"{TERM} * treated", y="y", family="binomial", **sampling)
+    return outcome.standardise("treated", [0, 1], js.glm(frame, TERM, y="treated", family="binomial", **sampling))
+
+
+def standardised_survival(frame, units, **sampling):
+    fit = js.cox(frame, f"{TERM} + arm", time="time", event="event", ties="breslow", **sampling)
+    return fit.standardise("arm", [0, 1], [units])
+
+
+def standardised_incidence(frame, units, **sampling):
+    """Times are tied, so that even four copies of the data have a block for each."""
+    frame = in_pandas(frame).assign(time=lambda d: np.ceil(10 * d.time / units))
+    fit = js.missing_cause(frame, f"{TERM} + x", time="time", cause="cause", of_interest=2, **sampling)
+    return fit.standardise("x", [0, 1], [5])
+
+
 def glm_of_times(family, link):
     """The outcome is not called "time", whose units the contract changes."""
 
@@ -263,6 +280,9 @@ CASES = {
     **{f"glm-gaussian-{link}": glm("gaussian", link) for link in ("identity", "log")},
     "glm-poisson-log": glm("poisson", "log"),
     **{f"glm-gamma-{link}": glm_of_times("gamma", link) for link in ("inverse", "log", "identity")},
+    "standardised-doubly-robust": Case("glm/logistic", 200, "x", doubly_robust, powers={}),
+    "standardised-survival": on_a_trial(standardised_survival, powers={}),
+    "standardised-incidence": Case("missing-cause/standardised", 200, "a", standardised_incidence, powers={}),
     **{f"gmm-{method}": gmm(method) for method in ("two-step", "iterated", "cue")},
     **{f"missing_cause-{method}": missing_cause(method=method) for method in NUISANCE_MODELS},
     "missing_cause-varying": missing_cause(varying={TERM: "t"}, powers={X: -1, f"{X}:time": -2}),

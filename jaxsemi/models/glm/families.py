@@ -20,7 +20,7 @@ _VALID_MEAN = 0.5  # in every family, and under every link
 
 def only_where(needed: Bool[Array, " n"], link: Link, index: Rows) -> Rows:
     """`index`, with a harmless value in the rows that are about to be multiplied by 0."""
-    return jnp.where(needed, index, link.index(jnp.asarray(_VALID_MEAN)))
+    return jnp.where(needed, index, link.of_mean(jnp.asarray(_VALID_MEAN)))
 
 
 def _gaussian(link: Link, y: Rows, index: Rows) -> Rows:

@@ -18,7 +18,7 @@ _CERTAIN_CLOGLOG = 7.0  # from this index on, 1 − μ underflows to 0
 class Link(NamedTuple):
     """A link and its inverse. The logarithms keep their digits in the tails, and are NaN where there are none."""
 
-    index: Elementwise
+    of_mean: Elementwise
     """η from μ."""
     mean: Elementwise
     """μ from η."""
@@ -34,37 +34,37 @@ def _cloglog_mean(index: Values) -> Values:
 
 LINKS: dict[str, Link] = {
     "identity": Link(
-        index=lambda mean: mean,
+        of_mean=lambda mean: mean,
         mean=lambda index: index,
         log_mean=jnp.log,
         log_complement=lambda index: jnp.log1p(-index),
     ),
     "log": Link(
-        index=jnp.log,
+        of_mean=jnp.log,
         mean=jnp.exp,
         log_mean=lambda index: index,
         log_complement=lambda index: jnp.log(-jnp.expm1(index)),
     ),
     "logit": Link(
-        index=special.logit,
+        of_mean=special.logit,
         mean=jax.nn.sigmoid,
         log_mean=jax.nn.log_sigmoid,
         log_complement=lambda index: jax.nn.log_sigmoid(-index),
     ),
     "probit": Link(
-        index=special.ndtri,
+        of_mean=special.ndtri,
         mean=special.ndtr,
         log_mean=special.log_ndtr,
         log_complement=lambda index: special.log_ndtr(-index),
     ),
     "cloglog": Link(
-        index=lambda mean: jnp.log(-jnp.log1p(-mean)),
+        of_mean=lambda mean: jnp.log(-jnp.log1p(-mean)),
         mean=_cloglog_mean,
         log_mean=lambda index: jnp.log(_cloglog_mean(index)),
         log_complement=lambda index: -jnp.exp(index),
     ),
     "inverse": Link(
-        index=jnp.reciprocal,
+        of_mean=jnp.reciprocal,
         mean=jnp.reciprocal,
         log_mean=lambda index: -jnp.log(index),
         log_complement=lambda index: jnp.log1p(-1 / index),

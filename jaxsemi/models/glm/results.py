@@ -41,7 +41,7 @@ class GLMFit(Fit):
     outcome_levels: list[Label] | None
     design: Terms = left_out_when_saved()
 
-    def predict(self, covariates: Profiles = None, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, covariates: Profiles | None = None, level: float = 0.95) -> pd.DataFrame:
         """The mean outcome of each row, with its standard error, and limits that are formed on the link's scale.
 
         Args:

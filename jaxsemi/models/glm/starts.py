@@ -23,12 +23,12 @@ def starting_point(
     link = likelihood.link
     means = _inside_the_range(likelihood, y, shares)
 
-    index = only_where(present, link, link.index(means))
+    index = only_where(present, link, link.of_mean(means))
     information = weights * likelihood.expected_information(index)
     to_outcomes = _least_squares(
         terms, information * (index - offset) + weights * likelihood.score(y, index), information
     )
-    level = link.index(shares @ means) - _nearest_the_edge(likelihood, offset, shares)
+    level = link.of_mean(shares @ means) - _nearest_the_edge(likelihood, offset, shares)
     to_constant = _least_squares(terms, weights * level, weights)
 
     def log_likelihood(beta: Float[Array, " p"]) -> Float[Array, ""]:

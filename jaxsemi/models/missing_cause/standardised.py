@@ -23,9 +23,9 @@ from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient
 from jaxsemi.hazards.product_limit import lagged, safe_ratio
 from jaxsemi.hazards.standardised import (
     RowHazards,
+    SortedRows,
     StandardisedCurves,
     StandardisedHazardData,
-    Timeline,
     strata_by_scenario,
 )
 from jaxsemi.models.missing_cause.estimators import FittedCauses, MissingCause
@@ -78,16 +78,16 @@ def _mean_survival(hazard: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(is_small, 1 - hazard / 2 + hazard**2 / 6, (1 - jnp.exp(-safe)) / safe)
 
 
-def _block_numbers(timeline: Timeline, sizes: Float[Array, " m"], blocks: int) -> Int[Array, " m"]:
+def _block_numbers(ordered: SortedRows, sizes: Float[Array, " m"], blocks: int) -> Int[Array, " m"]:
     """Each row's block in its stratum, given the `sizes` of the jumps.
 
     Every failure time has a block of its own if there are enough. Otherwise half the room goes by the number of times
     and half by the hazard, so that a large jump, as at the end of follow-up, is still alone.
     """
-    starts = timeline.stratum_starts
+    starts = ordered.stratum_starts
 
     def stratum_total(values: Float[Array, " m"]) -> Float[Array, " m"]:
-        return jnp.zeros(timeline.strata).at[timeline.stratum].add(values)[timeline.stratum]
+        return jnp.zeros(ordered.strata).at[ordered.stratum].add(values)[ordered.stratum]
 
     counted = 1.0 * (sizes > 0)
     count = stratum_total(counted)
@@ -172,10 +172,10 @@ class StandardisedIncidence(StandardisedCurves):
         self, data: StandardisedHazardData, weights: Float[Array, " n"], scenarios: Int[Array, " j"]
     ) -> Estimate:
         fit = self.model.fit(data.observed, weights)
-        own = RowHazards.of(fit.hazard, jnp.asarray(data.x, float), data.offset, weights)
+        own = RowHazards.of(fit.hazard, data.x, data.offset, weights)
         others, infinite = self._other_causes(fit, own, data, weights)
         blocks = min(len(weights), max(_FEWEST_BLOCKS, _AFFORDABLE // len(weights)))
-        baselines = self._baselines(self.timeline(fit.hazard, data.observed), own, others, scenarios, blocks)
+        baselines = self._baselines(self.sorted_rows(fit.hazard, data.observed), own, others, scenarios, blocks)
         rows = _Rows(own.risks, others.risks, strata_by_scenario(data))
         values = _in_chunks(baselines, rows, scenarios, _CHUNK // blocks)
         return Estimate(values, first_failure(own.status, others.status), diagnostics={"infinite": infinite})
@@ -188,22 +188,22 @@ class StandardisedIncidence(StandardisedCurves):
             return own._replace(jumps=jnp.zeros_like(own.jumps)), jnp.zeros(len(fit.competing.centre), bool)
         gamma, status, infinite = fit_competing(fit)
         x, offset = (data.x, data.offset) if data.competing_x is None else (data.competing_x, data.competing_offset)
-        return RowHazards.of(fit.competing.hazard(gamma, status), jnp.asarray(x, float), offset, weights), infinite
+        return RowHazards.of(fit.competing.hazard(gamma, status), x, offset, weights), infinite
 
     def _baselines(
-        self, timeline: Timeline, own: RowHazards, others: RowHazards, scenarios: Int[Array, " j"], blocks: int
+        self, ordered: SortedRows, own: RowHazards, others: RowHazards, scenarios: Int[Array, " j"], blocks: int
     ) -> _Baselines:
         # A scenario's blocks follow its own jumps, so a point does not depend on which others are asked for.
         def of_scenario(a: Float[Array, " m"], b: Float[Array, " m"]) -> tuple[Int[Array, " m"], _Sums, _Sums]:
-            block = _block_numbers(timeline, stop_gradient(jnp.abs(a) + jnp.abs(b)), blocks)
-            starts = run_starts(block, timeline.stratum)
+            block = _block_numbers(ordered, stop_gradient(jnp.abs(a) + jnp.abs(b)), blocks)
+            starts = run_starts(block, ordered.stratum)
             running = _running_sums(a, b, starts)
             ends = jnp.roll(starts, -1)
-            empty = jnp.zeros((timeline.strata, blocks))
-            whole = jax.tree.map(lambda sums: empty.at[timeline.stratum, block].add(sums * ends), running)
+            empty = jnp.zeros((ordered.strata, blocks))
+            whole = jax.tree.map(lambda sums: empty.at[ordered.stratum, block].add(sums * ends), running)
             return block, running, whole
 
         block, running, whole = jax.vmap(of_scenario, 1, 1)(own.jumps, others.jumps)
-        last = timeline.last_rows(self.times)
+        last = ordered.last_rows(self.times)
         at_points = jax.tree.map(lambda values: jnp.where(last >= 0, values[last, scenarios], 0), (block, running))
         return _Baselines(whole, *at_points)

@@ -158,7 +158,7 @@ def test_a_propensity_model_of_something_else_is_refused(df, options, message):
 
 def test_a_propensity_model_knows_two_values():
     outcome = logistic(DF, "treated + x")
-    with pytest.raises(js.DataError, match="is 0 or 1, but not 0.5"):
+    with pytest.raises(js.DataError, match=r"is 0 or 1, but not 0\.5"):
         outcome.standardise("treated", [0, 0.5], logistic(DF, "x", "treated"))
     with pytest.raises(TypeError, match="must be a GLMFit"):
         outcome.standardise("treated", [0, 1], DF.x)
