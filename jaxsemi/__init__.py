@@ -1,6 +1,6 @@
 """Semiparametric estimation in JAX. Only what the reference lists is public: these names, and `jaxsemi_kernels`."""
 
-from jaxsemi import extend, laws, plot, released_pickles
+from jaxsemi import extend, laws, learners, plot, released_pickles
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
 from jaxsemi.custom.gmm import GMMFit, gmm
 from jaxsemi.custom.m_estimate import m_estimate, minimize
@@ -19,6 +19,8 @@ from jaxsemi.hazards.hazard_fit import HazardFit
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.capture_recapture.results import CaptureFit
+from jaxsemi.models.cross_fitting.estimator import CrossFitted
+from jaxsemi.models.cross_fitting.front import CrossFit, cross_fit
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData
 from jaxsemi.models.instrument.front import instrumental
 from jaxsemi.models.instrument.results import InstrumentFit
@@ -78,6 +80,8 @@ __all__ = [
     "CohortCurves",
     "Cox",
     "CoxFit",
+    "CrossFit",
+    "CrossFitted",
     "CurveFit",
     "DataError",
     "Design",
@@ -125,6 +129,7 @@ __all__ = [
     "closed_form",
     "coupled",
     "cox",
+    "cross_fit",
     "designs",
     "enable_compilation_cache",
     "export",
@@ -139,6 +144,7 @@ __all__ = [
     "kin_probabilities",
     "latent",
     "laws",
+    "learners",
     "load_fit",
     "load_study",
     "m_estimate",

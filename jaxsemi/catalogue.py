@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsemi.engine.estimator import PureSmallSample
 from jaxsemi.errors import check_choice, suggestion, whole_number
 from jaxsemi.models.capture_recapture import designs as capture_recapture
+from jaxsemi.models.cross_fitting import designs as cross_fitting
 from jaxsemi.models.instrument import designs as instrument
 from jaxsemi.models.latent import designs as latent
 from jaxsemi.models.measurement_error import designs as measurement_error
@@ -39,6 +40,7 @@ _FAMILIES = {
     "yang-prentice": yang_prentice,
     "latent": latent,
     "survival": survival,
+    "cross-fitting": cross_fitting,
 }
 _DESIGNS = {
     f"{family}/{name}": design for family, module in _FAMILIES.items() for name, design in module.DESIGNS.items()

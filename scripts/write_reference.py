@@ -97,7 +97,7 @@ def reference() -> str:
         js.StudyGrid,
         *_descendants(js.Fit),
     }
-    public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "plot")}
+    public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "learners", "plot")}
     route = {name: getattr(js.extend, name) for name in js.extend.__all__}
     never_built = {js.Estimator, js.extend.Sample, js.extend.Terms}
     sections = {
@@ -121,6 +121,7 @@ def reference() -> str:
         "Laws": [
             _entry(f"laws.{name}", getattr(js.laws, name), built_by_users=name != "Law") for name in js.laws.__all__
         ],
+        "Learners": [_entry(f"learners.{name}", getattr(js.learners, name)) for name in js.learners.__all__],
         "Plots": [_entry(f"plot.{name}", getattr(js.plot, name)) for name in js.plot.__all__],
         "Kernels": [_entry(f"kernels.{name}", getattr(jaxsemi_kernels, name)) for name in jaxsemi_kernels.__all__],
     }

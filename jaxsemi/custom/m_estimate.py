@@ -22,6 +22,7 @@ from jaxsemi.engine.sampling import Sampling
 from jaxsemi.errors import FitError, warn
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
 from jaxsemi.fitting.failures import raise_on_failure, with_advice_to_centre
+from jaxsemi.fitting.problem import F
 from jaxsemi.fitting.solving import run_on_rows
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import SmallSample
@@ -84,7 +85,7 @@ def m_estimate(
     attempts = Attempts(own, partial(MEstimator, nuisance=nuisance, solve=solve, fallback=False), small_sample)
     solved = attempts.solve(fallback="on failure" if solve else "never")
     if baseline is None or arms is None:
-        return _report(own, solved, "M-estimation")
+        return report(own, solved, "M-estimation")
 
     fit: Fit = fit_augmented(solved.problem, "M-estimation", own.names, arms, baseline, allocation)
     fit.notes += solved.notes
@@ -111,7 +112,7 @@ def fit_m_estimator(
     solved = Attempts(own, build, small_sample).solve(smooth=estimator.smooth, fallback=fallback)
     if estimator.solve and not estimator.fallback:
         solved = solved.suggesting_fallback()
-    return _report(own, solved, "M-estimation")
+    return report(own, solved, "M-estimation")
 
 
 @former_names(df="data")
@@ -144,7 +145,7 @@ def minimize(
     own = OwnEquation.read(_gradient(total, forward=missing == "keep"), data, init, sampling, terms, names)
     build = partial(MEstimator, nuisance=nuisance, fallback=False, minimum=True)
     solved = Attempts(own, build, small_sample).solve()
-    fit = _report(own, solved, "Minimum of a loss")
+    fit: Fit = report(own, solved, "Minimum of a loss")
     with own_arithmetic():
         theta = Layout.of(own.init).unflatten(solved.solution.diagnostics["last"])
         traced = total.traced(theta, own.arrays)
@@ -175,14 +176,21 @@ def _gradient(loss: Equation, forward: bool) -> Equation:
     return type(loss)(gradient)
 
 
-def _report(own: OwnEquation, solved: Solved, method: str) -> Fit:
-    """The `Fit`, or the error that a failure calls for."""
+def report(
+    own: OwnEquation,
+    solved: Solved,
+    method: str,
+    kind: type[F] = Fit,  # type: ignore[assignment]
+    **fields: Any,
+) -> F:
+    """The `Fit`, or the error that a failure calls for. `fields` are those that a subclass `kind` adds."""
     if not solved.solution.converged:
         refuse_collinear_terms(own.terms)
         raise_on_failure(solved.solution, own.names, with_advice_to_centre(solved.problem.advice, own.terms))
     solution, cluster_notes = without_cluster_effects(own, solved.solution)
     title = f"{method}, coupled rows" if own.given.couples_rows else method
-    fit: Fit = own_fit(solved.problem, title, solution, own.labels, own.terms, notes=solved.notes + cluster_notes)
+    notes = solved.notes + cluster_notes
+    fit = own_fit(solved.problem, title, solution, own.labels, own.terms, kind, notes=notes, **fields)
     if "step_to_root" in solution.diagnostics:
         _describe_supplied(fit, pd.Series(solution.diagnostics["step_to_root"], index=own.names))
     else:

@@ -48,15 +48,17 @@ class OwnEquation:
         names: Sequence[Label] | None,
         also: Sequence[str] = (),
         baseline: str | Sequence[str] | None = None,
+        predicted: Sequence[str] = (),
     ) -> "OwnEquation":
-        """Find, check and read the columns. `also` and `baseline` are as for `read_user_data`."""
+        """Find, check and read the columns. `also`, `baseline` and `predicted` are as for `read_user_data`."""
         start = as_start(init)
 
         def uses(terms: dict[str, Terms]) -> list[Use]:
             return _uses(equation, widened(start, terms))
 
         with own_arithmetic():
-            table, arrays, terms = read_user_data(uses, data, sampling, formulas, also, baseline, keys_of(start))
+            estimated = keys_of(start)
+            table, arrays, terms = read_user_data(uses, data, sampling, formulas, also, baseline, estimated, predicted)
             full_start = widened(start, terms)
             labels = parameter_names(Layout.of(full_start), terms, names)
             _require_enough_rows(table.sample, len(labels))

@@ -40,11 +40,13 @@ def read_user_data(
     also: Sequence[str] = (),
     baseline: str | Sequence[str] | None = None,
     estimated: Container[str] = (),
+    predicted: Sequence[str] = (),
 ) -> UserData:
     """Check and read the columns that some functions use.
 
     The rows must also be complete in the columns `also`, and in those of the formula `baseline`. The formulas
-    under the keys `estimated` have a coefficient for each column, and so must be of full rank.
+    under the keys `estimated` have a coefficient for each column, and so must be of full rank. The functions may
+    also read the names `predicted`, whose arrays hold 0 until the caller fills them.
     """
     check_choice("missing", sampling["missing"], ["raise", "drop", "keep"])
     keep_gaps = sampling["missing"] == "keep"
@@ -64,7 +66,7 @@ def read_user_data(
         must_be_complete += by_key.values()
     for formula in must_be_complete:
         table = table.complete_in(variables(formula, table))
-    return _read_frame(uses, table, by_key, estimated, keep_gaps)
+    return _read_frame(uses, table, by_key, estimated, predicted, keep_gaps)
 
 
 def _read_tree(uses: Uses, data: Data, table_options: Options, keep_gaps: bool) -> UserData:
@@ -72,11 +74,11 @@ def _read_tree(uses: Uses, data: Data, table_options: Options, keep_gaps: bool) 
     columns, rebuild = leaves_as_columns(data)
     table = Table(columns, () if keep_gaps else columns, **table_options)
     types = types_read(table, {}, [_on_tree(use, rebuild) for use in uses({})])
-    return UserData(table, rebuild([_read(table, name, kind) for name, kind in types.items()]), {})
+    return UserData(table, rebuild([read_column(table, name, kind) for name, kind in types.items()]), {})
 
 
 def _read_frame(
-    uses: Uses, table: Table, formulas: Mapping[str, str], estimated: Container[str], keep_gaps: bool
+    uses: Uses, table: Table, formulas: Mapping[str, str], estimated: Container[str], predicted: Sequence[str], keep_gaps: bool
 ) -> UserData:
     def read_formulas(table: Table) -> dict[str, Terms]:
         return {
@@ -84,16 +86,21 @@ def _read_frame(
             for key, formula in formulas.items()
         }
 
+    def beside_the_frame(table: Table, terms: dict[str, Terms]) -> dict[str, np.ndarray]:
+        return {key: each.matrix for key, each in terms.items()} | {name: np.zeros(len(table)) for name in predicted}
+
     terms = read_formulas(table)
-    types = types_read(table, {key: each.matrix for key, each in terms.items()}, uses(terms))
+    further = beside_the_frame(table, terms)
+    types = types_read(table, further, uses(terms))
     if not types:
         raise DataError("The function reads no column of the data.")
-    complete = table if keep_gaps else table.complete_in(name for name in types if name not in terms)
+    complete = table if keep_gaps else table.complete_in(name for name in types if name not in further)
     if len(complete) < len(table):
         terms = read_formulas(complete)
+        further = beside_the_frame(complete, terms)
     arrays = OrderedDict()
     for name, kind in types.items():
-        arrays[name] = terms[name].matrix if name in terms else _read(complete, name, kind)
+        arrays[name] = further[name] if name in further else read_column(complete, name, kind)
     return UserData(complete, arrays, terms)
 
 
@@ -122,7 +129,7 @@ def _on_tree(use: Use, rebuild: Callable[[Iterable], Data]) -> Use:
     return Use(lambda columns, weights: use.function(rebuild(columns.values()), weights), use.all_rows)
 
 
-def _read(table: Table, name: Label, kind: type) -> np.ndarray:
+def read_column(table: Table, name: Label, kind: type) -> np.ndarray:
     """A column in the type that the function needs, refused unless every cell has such a value."""
     column = table.column(name)
     if column.ndim == 1 and cells.is_text(column).any() and not cells.reads_as_numbers(*table.labels(name)):

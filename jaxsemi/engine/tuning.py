@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.aliases import Data, Function, Options, Tree
 from jaxsemi.engine.estimate import first_failure
-from jaxsemi.engine.sampling import count_rows
+from jaxsemi.engine.folds import deal
+from jaxsemi.engine.sampling import Sampling, count_rows
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import whole_number
 from jaxsemi.running.precision import require_float64
 from jaxsemi_kernels.promotion import with_standard_promotion
-from jaxsemi_kernels.sorting import dense_codes
 
 _ENOUGH_ROWS = 20
 """Tuned settings must keep half of the start's effective rows, counted up to this. Any more are as good."""
@@ -181,8 +181,8 @@ def tune(
         raise ValueError("settings holds no float, so there is nothing to tune.")
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), floats)
     data = jax.tree.map(jnp.asarray, data)
-    unit_of_row = jnp.arange(rows) if cluster is None else dense_codes(jnp.asarray(cluster))
-    fold_of_row = unit_of_row % folds
+    clusters = None if cluster is None else jnp.asarray(cluster)
+    fold_of_row = deal(Sampling.of(rows, None, None, clusters), folds)
 
     def one_fold(fold: Array) -> tuple[Solution, Tree, Array]:
         held_out = (fold_of_row == fold).astype(float)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +24,7 @@ class External:
 
 
 def external(function: Function) -> Function:
-    """Mark plain Python, such as a call of statsmodels, for use in a study. It is never traced or compiled.
+    """Mark plain Python, such as a call of statsmodels, for a study or `cross_fit`. It is never traced or compiled.
 
     As an estimator, `function(frame)` gets what `sample` gives for the replicate. It returns a `Fit`, or a frame by
     parameter with `estimate` and `se`; it may add or give instead `lower` and `upper` (95% limits), `pvalue` and `df`.
@@ -32,10 +33,21 @@ def external(function: Function) -> Function:
 
     As a design's generator, `function(rng, n, **parameters)` returns a frame. `rng` is a NumPy `Generator` that depends
     only on the seed and the replicate.
+
+    As a learner, `function(train, test)` gets two pandas frames, and returns a number for each row of `test`. If it has
+    an argument `weights`, that gets the training rows' weights; and `rng` gets a `Generator` of its own for each fold.
     """
     if not callable(function):
         raise TypeError(f"external takes a function, not a {type(function).__name__}.")
     return function if isinstance(function, External) else External(function)
+
+
+def takes(function: Function, argument: str) -> bool:
+    """Whether a user's function asks for an optional argument, by having one of that name."""
+    try:
+        return argument in inspect.signature(function).parameters
+    except ValueError:  # a built-in function may have no signature
+        return False
 
 
 class Stream(enum.Enum):

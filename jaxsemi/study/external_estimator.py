@@ -1,6 +1,5 @@
 """Run an estimator in plain Python on one replicate, and read what it returns."""
 
-import inspect
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Float
 from jaxsemi.aliases import Function, Label
 from jaxsemi.errors import listing
 from jaxsemi.results.report import Reported
-from jaxsemi.study.external import External, Stream, replicate_rng
+from jaxsemi.study.external import External, Stream, replicate_rng, takes
 from jaxsemi.study.performance import OWN_LIMITS_LEVEL, wald_limits
 from jaxsemi.study.records import RAISED, Block, is_unnamed, name_parameters
 from jaxsemi_kernels import Status
@@ -114,13 +113,6 @@ def _as_block(replicate: int, fields: _Fields) -> Block:
     return Block(replicate, estimate, se, np.array([[status]]), extras=one_row)
 
 
-def _takes_rng(function: Function) -> bool:
-    try:
-        return "rng" in inspect.signature(function).parameters
-    except ValueError:  # a built-in function may have no signature
-        return False
-
-
 class _RowsChanged(ValueError):
     """Not one replicate's failure, but a reason to distrust them all."""
 
@@ -133,7 +125,7 @@ class ExternalEstimator:
         self._fit = fit
         self._true_names = true_names
         self._seed = seed
-        self._takes_rng = _takes_rng(fit.function)
+        self._takes_rng = takes(fit.function, "rng")
         self._first_rows: list[Label] = []
 
     def __call__(self, frame: pd.DataFrame, replicate: int) -> Block:
