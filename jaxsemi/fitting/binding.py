@@ -14,6 +14,7 @@ from jaxsemi.engine.frozen import Frozen
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError
 from jaxsemi.fitting.checks.not_finite import locate_in_estimator
+from jaxsemi.fitting.checks.training import TRAINING_ADVICE, may_train
 from jaxsemi.fitting.checks.weights import check_weights
 from jaxsemi.fitting.padding import padded_rows
 from jaxsemi.fitting.solving import run_fit
@@ -55,6 +56,8 @@ class Binding(NamedTuple):
         if solution.status != Status.NOT_FINITE:
             return {}
         where = locate_in_estimator(self.given, *padded_rows(data, sample, paddable=False), sample)
+        if may_train(self.frozen):
+            where = f"{where} {TRAINING_ADVICE}" if where else TRAINING_ADVICE
         return {Status.NOT_FINITE: where} if where else {}
 
     def check(self, data: Data, sample: Sample, solution: Solution, names: Sequence[Label] | pd.Index) -> list[str]:

@@ -18,7 +18,7 @@ _FIRST_OUTPUT = 0.1
 """The size of the first output weights. Training then starts near a constant."""
 _LEAST_VARIANCE = 1e-4
 """Of the residuals, beside the outcome's 1. It keeps the loss bounded for an outcome without noise."""
-_HIDDEN_PENALTY = 0.1
+_HIDDEN_PENALTY = 0.03
 """Times √(inputs / rows), which is the size of a chance correlation between the residuals and a hidden unit."""
 _LINEAR_PENALTY = 2.0
 """Over the rows: a normal prior with SD 0.5 on each slope, which keeps it finite under separation."""

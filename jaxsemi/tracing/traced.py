@@ -123,9 +123,9 @@ class Traced(eqx.Module):
         return self.program.result.unflatten(outputs)
 
     def every_value(self, *arguments: Tree) -> dict[int, Array]:
-        """All that its steps read and write, by number."""
+        """All that its steps read and write, by number. A random key is given as its bits, which NumPy can hold."""
         _, values = self._run(arguments)
-        return {number: jnp.asarray(value) for number, value in values.items()}
+        return {number: _as_numbers(jnp.asarray(value)) for number, value in values.items()}
 
     def _run(self, arguments: Sequence[Tree]) -> tuple[list[Array], dict[int, Operand]]:
         """The leaves of the result, and every value on the way."""
@@ -153,6 +153,10 @@ class Traced(eqx.Module):
         """The plain numbers in it."""
         steps = self.program.steps
         return np.concatenate([self.numbers, [] if steps is None else steps.fixed_reals()])
+
+
+def _as_numbers(value: Array) -> Array:
+    return jax.random.key_data(value) if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value
 
 
 def _describe_users_derivatives(trace: Jaxpr) -> object:

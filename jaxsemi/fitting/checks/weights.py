@@ -15,6 +15,7 @@ from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, listing, warn
 from jaxsemi.fitting.checks.refits import Refits, Refitter
+from jaxsemi.fitting.checks.training import TRAINING_ADVICE, may_train
 from jaxsemi.fitting.names import block_names
 from jaxsemi.frames.sample import Sample
 from jaxsemi.tracing import each_traced
@@ -42,6 +43,8 @@ _MISSED_IF_LARGER = 0.3
 """The mismatch allowed if they are larger. The standard error is then too small, which is the worse fault."""
 _MISSED_IF_SMALLER = 0.45
 """A smoothed quantile follows its own few rows, and so strays from its derivative by up to 0.4."""
+_MISSED_IN_TRAINING = 0.45
+"""The mismatch allowed whatever their size, if a learner is trained. Its derivative can be noise of the right size."""
 _NO_SLOPE = 100
 """Differences this many times the derivative mean that it is in effect 0."""
 
@@ -59,7 +62,7 @@ _REMEMBERED_PROGRAMS = 1024
 """Far more than a session fits by turns, yet a bound on the memory."""
 
 
-def _check_repetition(refits: Refits, names: np.ndarray) -> bool:
+def _check_repetition(refits: Refits, names: np.ndarray, trains: bool) -> bool:
     """Whether a weight of 2 acts as a repeated unit. If not, it warns or raises."""
     units = len(refits.sizes)
     unit = "row" if refits.sample.clusters is None else "cluster"
@@ -83,6 +86,8 @@ def _check_repetition(refits: Refits, names: np.ndarray) -> bool:
     advice = "Weight every sum and mean over rows by `weights`, inner ones too, and read rows only from the data."
     if unit == "cluster":
         advice += " But in a product of sums within one cluster, as in a GEE, use the cluster's weight once only."
+    if trains:
+        advice += f" {TRAINING_ADVICE}"
     message = (
         f"A weight of 2 does not act as a repeated {unit}, so the standard error of "
         f"{listing(names[share > _DOUBTFUL])} cannot be trusted. {advice}"
@@ -93,12 +98,18 @@ def _check_repetition(refits: Refits, names: np.ndarray) -> bool:
     return False
 
 
-def _check_slopes(refits: Refits, names: np.ndarray) -> bool:
+def _check_slopes(refits: Refits, names: np.ndarray, trains: bool) -> bool:
     """Whether the estimate moves with its weights as its derivative says. If not, it warns or raises."""
     first_missed, _ = refits.slopes(_FIRST_DIRECTIONS)
     if first_missed.max() < _SMOOTH:
         return True
     missed, ratio = refits.slopes(_DIRECTIONS)
+    if trains and missed.max() > _MISSED_IN_TRAINING:
+        warn(
+            f"Under changed weights the estimate of {listing(names[missed > _MISSED_IN_TRAINING])} does not move as "
+            f"its derivative says, so its standard error cannot be trusted. {TRAINING_ADVICE}"
+        )
+        return False
     moves_more = (missed > _MISSED_IF_LARGER) & (ratio > _SLOPES_AGREE)
     moves_less = (missed > _MISSED_IF_SMALLER) & (ratio < 1 / _SLOPES_AGREE)
     wrong = moves_more | moves_less
@@ -183,6 +194,7 @@ def check_weights(
     passed = _checks_passed(_program_key(fitted, sample))
     if "weights" not in passed:
         refits = Refits(refitter, data, sample, tuple(solution.nuisance), influence)
-        if _check_repetition(refits, names) and (not by_derivative or _check_slopes(refits, names)):
+        trains = may_train(fitted)
+        if _check_repetition(refits, names, trains) and (not by_derivative or _check_slopes(refits, names, trains)):
             passed.add("weights")
     return _check_scale(fitted, sample, influence, names)
