@@ -97,7 +97,9 @@ def reference() -> str:
         js.StudyGrid,
         *_descendants(js.Fit),
     }
-    public = {name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "learners", "plot")}
+    public = {
+        name: getattr(js, name) for name in sorted(js.__all__) if name not in ("extend", "laws", "learners", "plot")
+    }
     route = {name: getattr(js.extend, name) for name in js.extend.__all__}
     never_built = {js.Estimator, js.extend.Sample, js.extend.Terms}
     sections = {

@@ -78,7 +78,12 @@ def _read_tree(uses: Uses, data: Data, table_options: Options, keep_gaps: bool) 
 
 
 def _read_frame(
-    uses: Uses, table: Table, formulas: Mapping[str, str], estimated: Container[str], predicted: Sequence[str], keep_gaps: bool
+    uses: Uses,
+    table: Table,
+    formulas: Mapping[str, str],
+    estimated: Container[str],
+    predicted: Sequence[str],
+    keep_gaps: bool,
 ) -> UserData:
     def read_formulas(table: Table) -> dict[str, Terms]:
         return {

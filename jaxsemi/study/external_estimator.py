@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsemi.aliases import Function, Label
+from jaxsemi.aliases import Label
 from jaxsemi.errors import listing
 from jaxsemi.results.report import Reported
 from jaxsemi.study.external import External, Stream, replicate_rng, takes

@@ -108,6 +108,16 @@ class _Rows:
         return float(2 * special.stdtr(df, -abs(mean) / max(se, _ROUNDING * abs(mean), np.finfo(float).tiny)))
 
 
+def _emphasis(predictions: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """A factor on the slopes. Like any function of the covariates, it keeps a conditional mean of 0.
+
+    An inverse probability has slopes of 1/p², of which the largest few would drown the rest.
+    """
+    if ((predictions > 0) & (predictions < 1)).all():
+        return (predictions * (1 - predictions)) ** 2
+    return np.ones(len(predictions))
+
+
 def _directions(
     predictions: Float[np.ndarray, " n"], features: Arrays, rows: _Rows
 ) -> dict[str, Float[np.ndarray, " n"]]:
@@ -145,14 +155,19 @@ class Sensitivity(NamedTuple):
 
 
 def _measure(
-    slopes: Float[np.ndarray, " n"], directions: Mapping[str, np.ndarray], rows: _Rows, limit: float, parameters: int
+    slopes: Float[np.ndarray, " n"],
+    emphasis: Float[np.ndarray, " n"],
+    directions: Mapping[str, np.ndarray],
+    rows: _Rows,
+    limit: float,
+    parameters: int,
 ) -> Sensitivity:
-    size = rows.size(slopes)
+    size = rows.size(slopes * emphasis)
     if size == 0:
         return Sensitivity(0.0, 0.0, "constant", 1.0, limit)
     measured = []
     for name, direction in directions.items():
-        products = slopes * direction / size
+        products = slopes * emphasis * direction / size
         pvalue = min(rows.pvalue(products) * len(directions) * parameters, 1.0)
         measured.append(Sensitivity(rows.shares @ slopes, abs(rows.shares @ products), name, pvalue, limit))
     over_limit = [each for each in measured if each.sensitivity > limit]
@@ -174,13 +189,14 @@ def sensitivities(fit: Fit, solved: Solved, names: Sequence[Label], trainers: Se
     for trainer, slopes in zip(trainers, jax.tree.map(lambda each: each[:, :count], padded), strict=True):
         predictions = problem.data[trainer.name]
         directions = _directions(predictions, trainer.features or {}, rows)
+        emphasis = _emphasis(predictions)
         stands_alone = np.allclose(slopes.with_others_moved, slopes.of_equations, rtol=_ROUNDING, atol=0)
         limit = _ALLOWED if stands_alone else _ALLOWED_WITH_OTHERS
         for parameter in fit.params.index:
             of_parameter = slopes.of_estimate[list(names).index(parameter)] * problem.sample.case_weights.sum()
             if rows.size(of_parameter) * rows.size(predictions) < _ROUNDING * fit.se[parameter]:
                 of_parameter = np.zeros(count)
-            table[trainer.name, parameter] = _measure(of_parameter, directions, rows, limit, len(fit.params))
+            table[trainer.name, parameter] = _measure(of_parameter, emphasis, directions, rows, limit, len(fit.params))
     return pd.DataFrame(table.values(), pd.MultiIndex.from_tuples(table, names=["learner", "parameter"]))
 
 

@@ -27,6 +27,7 @@ from jaxsemi.study.external import takes
 from jaxsemi.tracing import Identified, is_foreign, trace_now
 from jaxsemi.tracing.columns import Types
 from jaxsemi.tracing.flow import links, upstream, variables
+from jaxsemi.tracing.jaxprs import Jaxpr
 from jaxsemi.tracing.settings import own_arithmetic
 
 Arrays = Mapping[Label, np.ndarray]
@@ -94,8 +95,12 @@ def pure_trainer(name: str, learner: Function, types: Types, own: OwnEquation, f
     if not hasattr(shape, "shape"):
         raise TypeError(f"The learner {name!r} must return an array of predictions, not a {type(shape).__name__}.")
     check_shape(name, shape.shape, len(weights))
+    features = _reaching_the_result(trace, columns)
     if isinstance(learner, Network):
         _require_training_rows(name, learner, columns, folds)
+        _refuse_outcome_among(features, name, learner.outcome, columns[learner.outcome])
+        # These are constant in its training rows, and so have no effect.
+        features = {column: values for column, values in features.items() if column not in learner.where}
     # A user's function is known by its trace, since a variable that it reads may have changed since the last fit.
     known = Identified.of(learner, trace, shape) if is_foreign(learner) else learner
     stream = np.asarray(stream_of(name), np.uint32)
@@ -108,10 +113,24 @@ def pure_trainer(name: str, learner: Function, types: Types, own: OwnEquation, f
             predicted = run_compiled(predict_fold, "medium fit", known, *arguments)
         return predicted.ravel()[: len(table)][folds.codes == fold]
 
+    return Trainer(name, predict, features)
+
+
+def _reaching_the_result(trace: Jaxpr, columns: Arrays) -> Arrays:
+    """Those of the columns of `test` on which a learner's predictions depend."""
     used = upstream(links(trace), variables(trace.outvars))
     of_test = trace.invars[len(columns) + 1 : -1]  # after those of `train` and the weights, and before the key
-    features = {column: columns[column] for column, given in zip(columns, of_test, strict=True) if given in used}
-    return Trainer(name, predict, features)
+    return {column: columns[column] for column, given in zip(columns, of_test, strict=True) if given in used}
+
+
+def _refuse_outcome_among(features: Arrays, name: str, outcome: Label, values: Float[np.ndarray, " n"]) -> None:
+    """The outcome may be there under another name, or as a term of a formula."""
+    for feature, matrix in features.items():
+        is_copy = (matrix.reshape(len(values), -1) == values[:, None]).all(axis=0)
+        if is_copy.any() and np.ptp(values) > 0:
+            raise DataError(
+                f"The feature {feature!r} of the learner {name!r} holds its outcome {outcome!r}. Remove that."
+            )
 
 
 def _require_training_rows(name: str, network: Network, columns: Arrays, folds: Folds) -> None:
