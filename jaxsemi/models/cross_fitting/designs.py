@@ -8,6 +8,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi.aliases import DataRow, Function, Params
+from jaxsemi.engine.estimator import Estimate, Estimator
 from jaxsemi.engine.m_estimator import MEstimator
 from jaxsemi.learners import Learner, Network
 from jaxsemi.models.cross_fitting.estimator import CrossFitted
@@ -38,13 +39,22 @@ def _partially_linear(theta: Params, row: DataRow) -> Float[Array, ""]:
     return residual * (row["y"] - row["mean_y"] - theta["effect"] * residual)
 
 
+class _Effect(Estimator):
+    """The root of a score. An `MEstimator` holds a JAX array, so to build one at import would start JAX's backend."""
+
+    psi: Function
+
+    def estimate(self, data: Columns, weights: Float[Array, " n"]) -> Estimate:
+        return MEstimator(self.psi, {"effect": 0.0}, fallback=False).estimate(data, weights)
+
+
 def _columns(columns: Columns) -> Columns:
     return columns
 
 
 def _cross_fitted(psi: Function, outcome_means: Mapping[str, Learner]) -> OnColumns:
     learners = {"chance": Network("treated", _COVARIATES), **outcome_means}
-    return OnColumns(CrossFitted(MEstimator(psi, {"effect": 0.0}, fallback=False), learners), _columns)
+    return OnColumns(CrossFitted(_Effect(psi), learners), _columns)
 
 
 def _truth(effect: float) -> dict[str, float]:

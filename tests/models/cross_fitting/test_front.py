@@ -152,7 +152,7 @@ def test_a_learner_that_copies_the_outcome_is_noticed():
 
 
 def test_an_outcome_inside_a_formula_is_refused():
-    with pytest.raises(js.DataError, match="feature 'x' .* holds its outcome 'y'"):
+    with pytest.raises(js.DataError, match=r"feature 'x' .* holds its outcome 'y'"):
         with_learner(js.learners.Network("y", "x"), terms={"x": "u + y"})
 
 
