@@ -1,6 +1,6 @@
 """Semiparametric estimation in JAX. Only what the reference lists is public: these names, and `jaxsemi_kernels`."""
 
-from jaxsemi import extend, laws, plot, released_pickles
+from jaxsemi import extend, laws, learners, plot, released_pickles
 from jaxsemi.catalogue import designs, get_design, sample, sample_size, simulate, simulate_grid
 from jaxsemi.custom.estimated import estimated
 from jaxsemi.custom.gmm import GMMFit, gmm
@@ -24,6 +24,8 @@ from jaxsemi.hazards.standardised import StandardisedHazardData, StandardisedSur
 from jaxsemi.models.capture_recapture.estimators import CaptureData, CaptureRecapture
 from jaxsemi.models.capture_recapture.front import capture_recapture
 from jaxsemi.models.capture_recapture.results import CaptureFit
+from jaxsemi.models.cross_fitting.estimator import CrossFitted
+from jaxsemi.models.cross_fitting.front import CrossFit, cross_fit
 from jaxsemi.models.glm.estimators import GLM, GLMData
 from jaxsemi.models.glm.front import glm
 from jaxsemi.models.glm.results import GLMFit
@@ -90,6 +92,8 @@ __all__ = [
     "CohortCurves",
     "Cox",
     "CoxFit",
+    "CrossFit",
+    "CrossFitted",
     "CurveFit",
     "DataError",
     "Design",
@@ -147,6 +151,7 @@ __all__ = [
     "closed_form",
     "coupled",
     "cox",
+    "cross_fit",
     "designs",
     "enable_compilation_cache",
     "estimated",
@@ -163,6 +168,7 @@ __all__ = [
     "kin_probabilities",
     "latent",
     "laws",
+    "learners",
     "load_fit",
     "load_study",
     "m_estimate",
