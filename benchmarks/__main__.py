@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 import jaxsemi as js
-from benchmarks import fits, studies
+from benchmarks import fits, gpu, studies
 from benchmarks.harness import WARM_RUNS, Case, measure, measure_here
 
-CASES = {case.name: case for case in [*studies.CASES, *fits.CASES]}
+CASES = {case.name: case for case in [*studies.CASES, *fits.CASES, *gpu.CASES]}
 
 
 def _columns(*values: float | None, style: str) -> str:
@@ -46,6 +46,8 @@ def report(case: Case) -> bool:
                 agree, line = agree and bool(gap <= case.tolerance), line + f"{gap:>9.1e}"
         ours = ours or result
         print(line, flush=True)
+        if result["rate"] is not None:
+            print(f"    in a long study, {result['rate']:,.0f} replicates a second", flush=True)
     if not agree:
         print("  The answers disagree, or are not finite.")
     return agree

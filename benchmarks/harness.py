@@ -1,6 +1,7 @@
 """Time each contender in a process of its own."""
 
 import dataclasses
+import functools
 import importlib.util
 import json
 import resource
@@ -27,6 +28,13 @@ class Timed(NamedTuple):
     answer: Any
 
 
+@functools.cache
+def _has_a_gpu() -> bool:
+    """Asked in another process, since JAX would keep most of its memory."""
+    check = [sys.executable, "-c", "import jax; jax.devices('gpu')"]
+    return not subprocess.run(check, capture_output=True).returncode
+
+
 @dataclasses.dataclass(frozen=True)
 class Contender:
     """`prepare()` is not timed. It returns the work, which returns the numbers that contenders must agree on.
@@ -37,6 +45,7 @@ class Contender:
         expected: what jaxsemi gives for this contender's model, if that is not the case's own.
         disk_cache: also time the first call of a process whose disk cache another has filled.
         processes: run so many, and report the median of each first call.
+        rate: measures the replicates a second of a long study, after the warm runs.
     """
 
     name: str
@@ -46,15 +55,15 @@ class Contender:
     expected: Work | None = None
     disk_cache: bool = False
     processes: int = 1
+    rate: Callable[[], float] | None = None
 
     @property
     def available(self) -> bool:
         if self.needs == "R":
             check = ["Rscript", "-e", "library(survival)"]
             return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
-        if self.needs == "a GPU":  # asked in another process, since JAX would keep most of its memory
-            check = [sys.executable, "-c", "import jax; jax.devices('gpu')"]
-            return not subprocess.run(check, capture_output=True).returncode
+        if self.needs == "a GPU":
+            return _has_a_gpu()
         return self.needs is None or importlib.util.find_spec(self.needs) is not None
 
 
@@ -107,6 +116,7 @@ def measure_here(contender: Contender, warm_runs: int) -> dict[str, Any]:
         "peak": peak,
         "answer": answers[0],
         "expected": expected,
+        "rate": None if contender.rate is None else contender.rate(),
     }
 
 

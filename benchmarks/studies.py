@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxsemi as js
@@ -20,11 +19,6 @@ def study(design: str, estimators: str, replicates: int) -> Work:
         return table.loc[table["replicate"] == 0, ["estimate", "se"]].to_numpy().T
 
     return work
-
-
-def on_the_cpu(design: str, estimator: str, replicates: int) -> Work:
-    jax.config.update("jax_platforms", "cpu")
-    return study(design, estimator, replicates)
 
 
 def loop(design: str, generate: Callable, fit: Callable, arrays: Callable, replicates: int) -> Work:
@@ -97,14 +91,6 @@ CASES = [
     _alone("study-latent", "latent/logistic", "latent"),
     _alone("study-capture", "capture-recapture/high", "semipar"),
     _alone("study-instrument", "instrument/normal", "working"),
-    Case(
-        "gpu-study",
-        f"{LU3}, ipwdr, 100,000 replicates",
-        [
-            Contender("every GPU", partial(study, LU3, "ipwdr", 100_000), "a GPU"),
-            Contender("the CPU", partial(on_the_cpu, LU3, "ipwdr", 10_000), "a GPU", share=0.1),
-        ],
-    ),
     Case(
         "scale-replicates",
         f"{LU3}, ipwdr",
