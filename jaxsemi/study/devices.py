@@ -21,7 +21,8 @@ from jaxsemi.study.program import Program, Replicates, Results
 CHUNKS_PER_TASK = 8
 """So many chunks run in one call on each device, so that Python's share of the time is small."""
 _MOST_ROWS_PER_TASK = 1_000_000
-"""Separate programs hold a whole task's data in memory, so with large samples a task gets fewer chunks."""
+"""Large chunks are fewer to a task. Separate programs hold all of its data in memory, and the results of all its
+chunks travel to the host, even if only one was wanted."""
 _BY_DEVICE = PartitionSpec("devices")
 
 
@@ -56,9 +57,7 @@ class DeviceProgram:
         self._as_one = as_one
         self._task: Function | None = None
         self._compile_lock = threading.Lock()
-        self._chunks_per_task = CHUNKS_PER_TASK
-        if not as_one:
-            self._chunks_per_task = min(max(1, _MOST_ROWS_PER_TASK // (chunk_size * program.n)), CHUNKS_PER_TASK)
+        self._chunks_per_task = min(max(1, _MOST_ROWS_PER_TASK // (chunk_size * program.n)), CHUNKS_PER_TASK)
 
     @property
     def task_size(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxsemi.running.programs import Latest, outline_and_arrays
 from jaxsemi.study.design import PureFit, study_settings
 from jaxsemi.study.program import Program
 from jaxsemi.tracing import trace_now
@@ -35,6 +36,8 @@ _DEVICE_SHARE = 0.5
 """The share of an accelerator's memory to fill. The rest is for arguments and results, which the compiler omits."""
 _LARGEST_SIDE_CHUNK = 1024
 """For a second pass, which has few replicates; and beside plain Python, which is handed each replicate's data."""
+_BYTES_PER_REPLICATE = Latest[int](most=40)
+"""Tracing a study again would take far longer than an accelerator takes to run it."""
 
 
 class Hardware(NamedTuple):
@@ -108,11 +111,16 @@ def _peak_bytes(trace: Jaxpr) -> int:
     return peak
 
 
-def bytes_per_replicate(program: Program) -> int:
-    """Judged from a trace, so that the study is compiled only at its final chunk size."""
+def _traced_bytes(program: Program) -> int:
     with study_settings():
         trace, _ = trace_now(lambda replicate: program.results(program.data(replicate), replicate), np.uint32(0))
     return max(1, _peak_bytes(trace))
+
+
+def bytes_per_replicate(program: Program) -> int:
+    """Judged from a trace, so that the study is compiled only at its final chunk size."""
+    outline, _ = outline_and_arrays(program)
+    return _BYTES_PER_REPLICATE.get(outline.key, lambda: _traced_bytes(program))
 
 
 def first_chunk_size(program: Program, hardware: Hardware, memory_limit: float | None) -> int:

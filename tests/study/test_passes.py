@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxsemi as js
-from jaxsemi.study import identify, request
+from jaxsemi.study import identify, plan, request
 from jaxsemi.study.design import study_settings
 from jaxsemi.study.passes import TwoPasses
 from jaxsemi.tracing import digest, trace_now
@@ -77,7 +77,9 @@ def test_a_grid_compiles_nothing_after_its_first_cell_and_no_second_pass_that_it
     assert not redone
 
 
-def test_a_grid_traces_a_function_again_only_for_another_size_or_label():
+@pytest.mark.parametrize("accelerator_memory", [None, 10**6])
+def test_a_grid_traces_a_function_again_only_for_another_size_or_label(monkeypatch, accelerator_memory):
+    monkeypatch.setattr(plan, "hardware", lambda: plan.Hardware(tuple(jax.local_devices()), accelerator_memory))
     traces = []
 
     def generate(key, n, mu, law):

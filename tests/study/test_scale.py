@@ -112,6 +112,12 @@ def test_another_number_of_replicates_compiles_nothing(hardware, widths, compila
     assert longer[2].replicates[:100].equals(first.replicates)
 
 
+def test_a_wide_chunk_sends_no_empty_ones_to_the_host():
+    built = request.build_program(DESIGN, ESTIMATORS, None, 0)
+    wide = DeviceProgram(built, tuple(jax.local_devices()[:1]), 65_536, as_one=True)
+    assert wide.task_size == wide.chunk_size
+
+
 def test_a_finished_checkpoint_reopens_without_compiling_or_running(hardware, widths, compilations, tmp_path):
     first = run(50, chunk_size=None, checkpoint=tmp_path)
     compilation.PROGRAMS.clear()
