@@ -49,7 +49,7 @@ js.simulate(design, estimators, replicates=2000, chunk_size=4, checkpoint="out")
 
 def test_damaged_chunks_are_redone_and_a_study_can_be_extended(tmp_path):
     run(100, checkpoint=tmp_path)
-    cut, flipped, good, _ = sorted(tmp_path.glob("chunk*"))
+    cut, flipped, good, *_ = sorted(tmp_path.glob("chunk*"))
     cut.write_bytes(cut.read_bytes()[:300])
     flipped.write_bytes(flipped.read_bytes()[:250] + b"\0" * 8 + flipped.read_bytes()[258:])
     kept = snapshot(tmp_path)[good.name]
@@ -166,7 +166,7 @@ def test_of_two_studies_that_start_together_only_one_gets_the_folder(tmp_path, m
 def test_a_chunk_of_another_study_or_under_another_name_is_never_read(tmp_path):
     for seed in (1, 2):
         run(96, seed=seed, checkpoint=tmp_path / str(seed))
-    first, _, last = sorted((tmp_path / "1").glob("*.npz"))
+    first, *_, last = sorted((tmp_path / "1").glob("*.npz"))
     shutil.copyfile(first, last)
     assert_same(run(96, seed=1, checkpoint=tmp_path / "1"), run(96, seed=1))
     shutil.copyfile(tmp_path / "2" / last.name, last)
