@@ -91,7 +91,8 @@ class DeviceProgram:
             row[: len(share)] = share
         wanted = np.array([len(share) for share in shares])
         with study_settings():
-            padded = task(numbers.reshape(-1, self.chunk_size), wanted)
+            # A callback's error may come after the call returns, and gets its advice only within the settings.
+            padded = jax.block_until_ready(task(numbers.reshape(-1, self.chunk_size), wanted))
 
         def without_padding(by_chunk: Array) -> np.ndarray:
             by_device = np.asarray(by_chunk).reshape(*numbers.shape, *by_chunk.shape[2:])
