@@ -105,9 +105,14 @@ class LongCurve:
         purpose = purpose_of(self.estimator, self._rows, self.outputs)
         return run_on_rows(function, self._rows, purpose, self.estimator, *arguments)
 
+    def _padded(self, by_row: np.ndarray, sampling: Sampling) -> Tree:
+        return np.pad(by_row, (0, len(sampling.weights) - self._rows), mode="edge")
+
     def _scaled_by(self, scale: Float[np.ndarray, " n"], arrays: Data, sampling: Sampling, nuisance: bool) -> Solution:
-        padded_scale = np.pad(scale, (0, len(sampling.weights) - self._rows), mode="edge")
-        return take(self._run(_infer_scaled, arrays, sampling, padded_scale, nuisance), slice(self.outputs))
+
+        return take(
+            self._run(_infer_scaled, arrays, sampling, self._padded(scale, sampling), nuisance), slice(self.outputs)
+        )
 
     def _nuisance_fit(self, part: Solution) -> Solution:
         """Its covariance was scaled too, but not its influence values."""
@@ -133,7 +138,7 @@ class LongCurve:
         _, codes = np.unique(strata.codes, return_inverse=True)
         size_of_change = self._scale / np.sqrt(strata.sampled[strata.codes])
         if strata.present > _FEW_STRATA:
-            by_stratum = sampling._replace(clusters=np.pad(codes, (0, len(sampling.weights) - self._rows), mode="edge"))
+            by_stratum = sampling._replace(clusters=self._padded(codes, sampling))
             totals = self._scaled_by(size_of_change, arrays, by_stratum, nuisance=False)
             if totals.converged:
                 return np.asarray(totals.standard_error) ** 2
