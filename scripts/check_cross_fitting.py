@@ -49,7 +49,7 @@ NOT_ORTHOGONAL = {ipw: ["chance"], g_formula: ["mean_0", "mean_1"], naive_partia
 
 def coverage() -> bool:
     summary = js.simulate(DESIGN, ["aipw", "partially-linear"], replicates=REPLICATES).summary()
-    print(summary[["bias", "emp_sd", "est_se", "coverage", "coverage_mcse", "failed"]], flush=True)
+    print(summary[["bias", "emp_sd", "est_se", "coverage", "coverage_mcse", "failed"]].to_string(), flush=True)
     return bool(summary["coverage"].between(0.93, 0.97).all())
 
 

@@ -1,5 +1,6 @@
 """A network with one hidden layer and a linear part, and its training on standardised numbers."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -69,6 +70,7 @@ def _loss(network: Perceptron, examples: Examples, rows: Int[Array, " batch"]) -
     return jnp.where(examples.binary, bernoulli, normal)
 
 
+@partial(jax.jit, static_argnames="width")  # so that JAX keeps the trace, which takes longer than a small fit runs
 def trained(examples: Examples, width: int, steps: Int[Array, ""], penalty: float, key: PRNGKeyArray) -> Perceptron:
     """The network after so many steps of Adam on a penalised likelihood."""
     import optax  # slow to import
