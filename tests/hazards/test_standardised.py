@@ -113,8 +113,9 @@ def test_incidence_and_its_influence_are_those_of_the_rows_curves():
     assert isinstance(curves, js.RiskCurves)
 
 
-def test_incidence_in_blocks_is_within_a_hundredth_of_a_standard_error():
-    df = cohort(3000, digits=6).assign(x=lambda d: d.x > 0)
+@pytest.mark.parametrize("digits", [1, 6])
+def test_incidence_in_blocks_is_within_a_hundredth_of_a_standard_error(digits):
+    df = cohort(3000, digits).assign(x=lambda d: d.x > 0)
     fit = js.missing_cause(df, "treated + x", **CAUSES)
     times = [0.2, 0.5, 1, 2, 4, df.time.max()]
     curve = fit.standardise("treated", [1], times)

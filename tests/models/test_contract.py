@@ -206,10 +206,10 @@ def standardised_survival(frame, units, **sampling):
 
 
 def standardised_incidence(frame, units, **sampling):
-    """Times are tied, so that even four copies of the data have a block for each."""
-    frame = in_pandas(frame).assign(time=lambda d: np.ceil(10 * d.time / units))
+    """Times are tied, so that every frame has the same few blocks."""
+    frame = in_pandas(frame).assign(time=lambda d: np.ceil(4 * d.time / units))
     fit = js.missing_cause(frame, f"{TERM} + x", time="time", cause="cause", of_interest=2, **sampling)
-    return fit.standardise("x", [0, 1], [5])
+    return fit.standardise("x", [0, 1], [2])
 
 
 def glm_of_times(family, link):

@@ -16,7 +16,7 @@ from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.spells import warn_of_later_spells
 from jaxsemi.hazards.standardising import in_order_of_time, terms_in_scenarios
 from jaxsemi.models.missing_cause.incidence import Incidence, IncidenceData
-from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
+from jaxsemi.models.missing_cause.standardised import StandardisedIncidence, blocks_for
 from jaxsemi.results.curve import RiskCurves
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.saved.left_out import left_out_when_saved
@@ -94,10 +94,12 @@ class MissingCauseFit(HazardFit):
             times: as for `baseline_hazard`.
         """
         scenarios = self._scenarios(column, values, self.competing_design)
+        observed = self.problem.data
         competing = self.diagnostics["competing"] > 0
-        problem, index = self._standardised(StandardisedIncidence, scenarios, times, competing=competing)
+        blocks = blocks_for(self.n, len(np.unique(observed.time[observed.failed])))
+        problem, index = self._standardised(StandardisedIncidence, scenarios, times, competing=competing, blocks=blocks)
         data = problem.data
-        if data.observed.competing_x is not None:
+        if observed.competing_x is not None:
             x, offset = terms_in_scenarios(self.competing_design, scenarios)
             data = data._replace(competing_x=x, competing_offset=offset)
         problem = dataclasses.replace(problem, data=data, advice=_ADVICE)

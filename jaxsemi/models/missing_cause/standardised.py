@@ -7,8 +7,8 @@ start of a block
     survives it with the chance   Π_u {1 − h(u)},
     and fails from cause 2 with   Σ_u dΛ2(u) Π_{v < u} {1 − h(v)}.
 
-Both are exact for a block of one time. For a longer one they are taken to second order in the jumps, which needs only
-a few sums of the baseline hazards.
+Both are exact for a block of one time. A longer one takes −log(1 − h) to third order, and the drift in the ratio of the
+two hazards to first order. That needs only a few sums of the baseline hazards.
 """
 
 from typing import NamedTuple
@@ -33,10 +33,24 @@ from jaxsemi.models.missing_cause.incidence import fit_competing
 from jaxsemi_kernels import cumulative_product, cumulative_sum
 from jaxsemi_kernels.sorting import run_starts
 
-_FEWEST_BLOCKS = 32  # in a stratum; the curve is then within about 1% of a standard error of the exact one
-_AFFORDABLE = 2**17  # rows times blocks; up to this there are more blocks, so that a small sample's curve is exact
+_BLOCKS = 32  # in a stratum; the curve is then within about 1% of a standard error of the exact one
+_FEW_TIMES = 64  # so few failure times have large jumps, which a series follows badly
+# Up to so many rows and failure times, the exact curve is quick enough.
+_SMALL_ROWS = 1_400
+_SMALL_TIMES = 256
 _CHUNK = 2**13  # rows times blocks that are worked on at once, which keeps them in the processor's cache
+_MOST_RISK = 1e40  # such a row fails at once; the square of its cube, which a derivative takes, is still finite
+_LEAST_HAZARD = -1.0  # of a block; a jump may be negative, and for a row of huge risk its cube would overflow
 _SMALL_HAZARD = 1e-4  # below this, three terms of a series are more exact than (1 − e^−H) / H
+
+
+def blocks_for(rows: int, failure_times: int) -> int:
+    """Enough blocks for the exact curve, where that is needed or is cheap. Few sizes, so that fits share programs."""
+    if _BLOCKS < failure_times <= _FEW_TIMES:
+        return _FEW_TIMES
+    if _BLOCKS < failure_times <= _SMALL_TIMES and rows <= _SMALL_ROWS:
+        return _SMALL_TIMES
+    return _BLOCKS
 
 
 class _Sums(NamedTuple):
@@ -49,26 +63,37 @@ class _Sums(NamedTuple):
     aa: Float[Array, "..."]
     ab: Float[Array, "..."]
     bb: Float[Array, "..."]
+    aaa: Float[Array, "..."]
+    aab: Float[Array, "..."]
+    abb: Float[Array, "..."]
+    bbb: Float[Array, "..."]
     a_after_b: Float[Array, "..."]
     """Σ a(u) b(v) over the pairs of times v < u."""
 
-    def chances(self, risk: Float[Array, "..."], other_risk: Float[Array, "..."]) -> tuple[Array, Array]:
-        """The chances of surviving the block, and of failing in it from the cause of interest."""
-        own = risk * self.a
-        total = own + other_risk * self.b
+    def chances(self, r: Float[Array, "..."], s: Float[Array, "..."]) -> tuple[Array, Array]:
+        """The chances of surviving the block, and of failing in it from the cause of interest.
+
+        The relative risks are r of that cause and s of the others, so that h = r a + s b.
+        """
+        total = r * self.a + s * self.b
         # As for one profile, jumps that add up to over 1 are scaled down, since no more can fail than are left.
         divisor = jnp.maximum(total, 1)
 
-        own_squares = risk**2 * self.aa
-        both = risk * other_risk
-        squares = own_squares + 2 * both * self.ab + other_risk**2 * self.bb
+        # Each cause's part of −Σ log(1 − h), which is Σ dΛ (1 + h/2 + h²/3).
+        a_h = r * self.aa + s * self.ab
+        b_h = r * self.ab + s * self.bb
+        a_hh = r**2 * self.aaa + 2 * r * s * self.aab + s**2 * self.abb
+        b_hh = r**2 * self.aab + 2 * r * s * self.abb + s**2 * self.bbb
+        own = r * (self.a + a_h / 2 + a_hh / 3)
+        others = s * (self.b + b_h / 2 + b_hh / 3)
         is_single = self.times <= 1
-        hazard = jnp.where(is_single, 0, total)
-        # The first term is the chance if the two hazards were smooth, and in one ratio throughout the block.
-        roughness = own_squares / 2 + both * (self.a * self.b / 2 - self.a_after_b)
-        fails = own * _mean_survival(hazard) + roughness * jnp.exp(-hazard / 2)
-        survives = jnp.exp(-hazard - squares / 2)
-        return jnp.where(is_single, 1 - total / divisor, survives), jnp.where(is_single, own / divisor, fails)
+        hazard = jnp.where(is_single, 0, jnp.maximum(own + others, _LEAST_HAZARD))
+        # This is 0 if the two hazards keep one ratio throughout the block, and positive if the own one comes earlier.
+        lead = r * s * ((self.a * self.b - self.ab) / 2 - self.a_after_b)
+        survives_half = jnp.exp(-hazard / 2)
+        fails = own * _mean_survival(hazard) + lead * survives_half
+        survives = jnp.where(is_single, 1 - total / divisor, survives_half**2)
+        return survives, jnp.where(is_single, r * self.a / divisor, fails)
 
 
 def _mean_survival(hazard: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -81,8 +106,8 @@ def _mean_survival(hazard: Float[Array, "..."]) -> Float[Array, "..."]:
 def _block_numbers(ordered: SortedRows, sizes: Float[Array, " m"], blocks: int) -> Int[Array, " m"]:
     """Each row's block in its stratum, given the `sizes` of the jumps.
 
-    Every failure time has a block of its own if there are enough. Otherwise half the room goes by the number of times
-    and half by the hazard, so that a large jump, as at the end of follow-up, is still alone.
+    Every failure time has a block of its own if there are enough. Otherwise half the room goes by the chance of failing
+    and half by the hazard, so that a large jump is still alone, whether it is early or at the end of follow-up.
     """
     starts = ordered.stratum_starts
 
@@ -91,7 +116,8 @@ def _block_numbers(ordered: SortedRows, sizes: Float[Array, " m"], blocks: int) 
 
     counted = 1.0 * (sizes > 0)
     count = stratum_total(counted)
-    room = blocks * (safe_ratio(counted, count) + safe_ratio(sizes, stratum_total(sizes))) / 2
+    failing = sizes * jnp.exp(sizes - cumulative_sum(sizes, restart=starts))
+    room = blocks * (safe_ratio(failing, stratum_total(failing)) + safe_ratio(sizes, stratum_total(sizes))) / 2
     by_room = cumulative_sum(room, restart=starts) - room / 2
     one_each = cumulative_sum(counted, restart=starts) - 1
     return jnp.where(count <= blocks, one_each, by_room).astype(int).clip(0, blocks - 1)
@@ -100,7 +126,9 @@ def _block_numbers(ordered: SortedRows, sizes: Float[Array, " m"], blocks: int) 
 def _running_sums(a: Float[Array, " m"], b: Float[Array, " m"], starts: Bool[Array, " m"]) -> _Sums:
     """The sums from the start of each row's block up to that row."""
     b_before = cumulative_sum(b, restart=starts) - b
-    terms = jnp.stack([1.0 * ((a != 0) | (b != 0)), a, b, a * a, a * b, b * b, a * b_before], axis=1)
+    squares = [a * a, a * b, b * b]
+    cubes = [a * a * a, a * a * b, a * b * b, b * b * b]
+    terms = jnp.stack([1.0 * ((a != 0) | (b != 0)), a, b, *squares, *cubes, a * b_before], axis=1)
     return _Sums(*cumulative_sum(terms, restart=starts).T)
 
 
@@ -159,10 +187,12 @@ class StandardisedIncidence(StandardisedCurves):
     Attributes:
         times, scenarios, strata: as for `StandardisedSurvival`.
         competing: whether any failure has another cause.
+        blocks: into how many a stratum's failure times are gathered. With one for each the mean is exact.
     """
 
     model: MissingCause
     competing: bool = eqx.field(static=True, default=True, kw_only=True)
+    blocks: int = eqx.field(static=True, default=_BLOCKS, kw_only=True)
 
     @property
     def slow_to_run(self) -> bool:
@@ -174,10 +204,11 @@ class StandardisedIncidence(StandardisedCurves):
         fit = self.model.fit(data.observed, weights)
         own = RowHazards.of(fit.hazard, data.x, data.offset, weights)
         others, infinite = self._other_causes(fit, own, data, weights)
-        blocks = min(len(weights), max(_FEWEST_BLOCKS, _AFFORDABLE // len(weights)))
-        baselines = self._baselines(self.sorted_rows(fit.hazard, data.observed), own, others, scenarios, blocks)
-        rows = _Rows(own.risks, others.risks, strata_by_scenario(data))
-        values = _in_chunks(baselines, rows, scenarios, _CHUNK // blocks)
+        baselines = self._baselines(self.sorted_rows(fit.hazard, data.observed), own, others, scenarios)
+        rows = _Rows(
+            jnp.minimum(own.risks, _MOST_RISK), jnp.minimum(others.risks, _MOST_RISK), strata_by_scenario(data)
+        )
+        values = _in_chunks(baselines, rows, scenarios, max(1, _CHUNK // self.blocks))
         return Estimate(values, first_failure(own.status, others.status), diagnostics={"infinite": infinite})
 
     def _other_causes(
@@ -191,15 +222,15 @@ class StandardisedIncidence(StandardisedCurves):
         return RowHazards.of(fit.competing.hazard(gamma, status), x, offset, weights), infinite
 
     def _baselines(
-        self, ordered: SortedRows, own: RowHazards, others: RowHazards, scenarios: Int[Array, " j"], blocks: int
+        self, ordered: SortedRows, own: RowHazards, others: RowHazards, scenarios: Int[Array, " j"]
     ) -> _Baselines:
         # A scenario's blocks follow its own jumps, so a point does not depend on which others are asked for.
         def of_scenario(a: Float[Array, " m"], b: Float[Array, " m"]) -> tuple[Int[Array, " m"], _Sums, _Sums]:
-            block = _block_numbers(ordered, stop_gradient(jnp.abs(a) + jnp.abs(b)), blocks)
+            block = _block_numbers(ordered, stop_gradient(jnp.abs(a) + jnp.abs(b)), self.blocks)
             starts = run_starts(block, ordered.stratum)
             running = _running_sums(a, b, starts)
             ends = jnp.roll(starts, -1)
-            empty = jnp.zeros((ordered.strata, blocks))
+            empty = jnp.zeros((ordered.strata, self.blocks))
             whole = jax.tree.map(lambda sums: empty.at[ordered.stratum, block].add(sums * ends), running)
             return block, running, whole
 
