@@ -368,3 +368,18 @@ def test_a_case_cohort_study_agrees_with_r(by, estimates, errors):
     fit = js.cox(cohort, "C(stage) + C(histol) + I(age / 12)", time="edrel", event="rel", weights=weights)
     assert_allclose(fit.params, estimates, rtol=1e-7)
     assert_allclose(fit.se, errors, rtol=1 / (2 * 46))
+
+
+def test_cross_fitting_takes_estimated_weights_and_a_survey(frame):
+    def partially_linear(theta, row):
+        residual = row["treated"] - row["mean_treated"]
+        return residual * (row["y"] - row["mean_y"] - theta * residual)
+
+    def line_of(column):
+        return js.external(lambda train, test: np.polyval(np.polyfit(train.x, train[column], 1), test.x))
+
+    sampling = {"weights": js.two_phase(frame, sampled="seen", by="event"), **SAMPLING["survey"]}
+    learners = {"mean_y": line_of("y"), "mean_treated": line_of("treated")}
+    fit = js.cross_fit(partially_linear, frame, [0], learners, **sampling)
+    assert_same(fit, js.m_estimate(partially_linear, frame.join(fit.predictions), [0], **sampling))
+    assert "allowing for the estimated weights" in str(fit.summary())
