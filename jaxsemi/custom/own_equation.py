@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from jaxsemi.aliases import Data, Frame, Label, Options, Params
 from jaxsemi.custom.column_types import Use
 from jaxsemi.custom.starts import as_start, keys_of, widened
@@ -50,15 +52,19 @@ class OwnEquation:
         baseline: str | Sequence[str] | None = None,
         predicted: Sequence[str] = (),
     ) -> "OwnEquation":
-        """Find, check and read the columns. `also`, `baseline` and `predicted` are as for `read_user_data`."""
+        """Find, check and read the columns. `also` and `baseline` are as for `read_user_data`.
+
+        The equation may also read the names `predicted`, whose arrays hold 0 until the caller fills them.
+        """
         start = as_start(init)
+        zeros = dict.fromkeys(predicted, lambda table: np.zeros(len(table)))
 
         def uses(terms: dict[str, Terms]) -> list[Use]:
             return _uses(equation, widened(start, terms))
 
         with own_arithmetic():
             estimated = keys_of(start)
-            table, arrays, terms = read_user_data(uses, data, sampling, formulas, also, baseline, estimated, predicted)
+            table, arrays, terms = read_user_data(uses, data, sampling, formulas, also, baseline, estimated, zeros)
             full_start = widened(start, terms)
             labels = parameter_names(Layout.of(full_start), terms, names)
             _require_enough_rows(table.sample, len(labels))

@@ -20,6 +20,8 @@ from jaxsemi.frames.table import Table
 OwnMissing = Literal["raise", "drop", "keep"]
 Uses = Callable[[dict[str, Terms]], list[Use]]
 """How the functions are called on the data, given the formulas, whose widths they may depend on."""
+Beside = Callable[[Table], np.ndarray]
+"""Makes an array that is no column of the frame, for the rows of a table."""
 
 _INT64_LIMIT = 2.0**63
 
@@ -40,13 +42,13 @@ def read_user_data(
     also: Sequence[str] = (),
     baseline: str | Sequence[str] | None = None,
     estimated: Container[str] = (),
-    predicted: Sequence[str] = (),
+    beside: Mapping[str, Beside] | None = None,
 ) -> UserData:
     """Check and read the columns that some functions use.
 
     The rows must also be complete in the columns `also`, and in those of the formula `baseline`. The formulas
     under the keys `estimated` have a coefficient for each column, and so must be of full rank. The functions may
-    also read the names `predicted`, whose arrays hold 0 until the caller fills them.
+    also read the keys of `beside`.
     """
     check_choice("missing", sampling["missing"], ["raise", "drop", "keep"])
     keep_gaps = sampling["missing"] == "keep"
@@ -66,7 +68,7 @@ def read_user_data(
         must_be_complete += by_key.values()
     for formula in must_be_complete:
         table = table.complete_in(variables(formula, table))
-    return _read_frame(uses, table, by_key, estimated, predicted, keep_gaps)
+    return _read_frame(uses, table, by_key, estimated, beside or {}, keep_gaps)
 
 
 def _read_tree(uses: Uses, data: Data, table_options: Options, keep_gaps: bool) -> UserData:
@@ -82,7 +84,7 @@ def _read_frame(
     table: Table,
     formulas: Mapping[str, str],
     estimated: Container[str],
-    predicted: Sequence[str],
+    beside: Mapping[str, Beside],
     keep_gaps: bool,
 ) -> UserData:
     def read_formulas(table: Table) -> dict[str, Terms]:
@@ -92,7 +94,7 @@ def _read_frame(
         }
 
     def beside_the_frame(table: Table, terms: dict[str, Terms]) -> dict[str, np.ndarray]:
-        return {key: each.matrix for key, each in terms.items()} | {name: np.zeros(len(table)) for name in predicted}
+        return {key: each.matrix for key, each in terms.items()} | {key: of(table) for key, of in beside.items()}
 
     terms = read_formulas(table)
     further = beside_the_frame(table, terms)

@@ -1,7 +1,7 @@
 """Estimated weights, as a user holds them."""
 
 import numbers
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,11 @@ from jaxsemi.frames import cells
 from jaxsemi.frames.source import NotAColumn, Source
 from jaxsemi.frames.weighting import Weighting
 
+_ONLY_PRODUCTS = (
+    "Estimated weights keep their uncertainty only through *, / and clip. For any other function of a fit use jaxsemi.estimated. "
+    "To look at the numbers, or to take them as known, use `values`."
+)
+
 
 class EstimatedWeights(NotAColumn):
     """Weights that carry the uncertainty of the fits behind them into any fit that takes them as its `weights`.
@@ -19,9 +24,7 @@ class EstimatedWeights(NotAColumn):
     estimated weights, or by known ones as a number, an array or a Series, gives estimated weights again.
     """
 
-    # So that an array or a Series on the left of `*` leaves the product to this class.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    __pandas_priority__ = 5000  # so that a Series on the left of `*` leaves the product to this class
 
     def __init__(self, weighting: Weighting) -> None:
         self._weighting = weighting
@@ -31,12 +34,18 @@ class EstimatedWeights(NotAColumn):
         """The weights as plain numbers, by row label. A fit takes these as known."""
         return pd.Series(self._weighting.values, self._weighting.frame.index, name="weight", copy=True)
 
-    def clip(self, lower: float | None = None, upper: float | None = None) -> "EstimatedWeights":
+    def clip(self, *, lower: float | None = None, upper: float | None = None) -> "EstimatedWeights":
         """Truncate the positive weights at limits that are taken as fixed. This trades some bias for less variance."""
         least = 0.0 if lower is None else float(lower)
         most = np.inf if upper is None else float(upper)
         if not 0 <= least <= most or most == 0:
             raise ValueError(f"clip needs limits above 0, with lower at most upper, not {lower!r} and {upper!r}.")
+        positive = self._weighting.values[self._weighting.values > 0]
+        if len(positive) and (most < positive.min() or least > positive.max()):
+            raise ValueError(
+                f"The weights run from {positive.min():.3g} to {positive.max():.3g}, so clip would make them all "
+                "equal. Its limits are weights, not quantiles or chances: try upper=w.values.quantile(0.99)."
+            )
         return EstimatedWeights(self._weighting.clipped(least, most))
 
     def __mul__(self, other: "Weights") -> "EstimatedWeights":
@@ -49,6 +58,21 @@ class EstimatedWeights(NotAColumn):
 
     def __rtruediv__(self, other: "Weights") -> "EstimatedWeights":
         return EstimatedWeights(self._weighting.reciprocal().times(self._factor(other)))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> "EstimatedWeights":
+        """NumPy comes here for an array on the left of `*` or `/`."""
+        if method != "__call__" or options or ufunc not in (np.multiply, np.divide):
+            self._refuse()
+        left, right = map(self._factor, operands)
+        return EstimatedWeights(left.times(right if ufunc is np.multiply else right.reciprocal()))
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError(_ONLY_PRODUCTS)
+
+    __array_function__ = __add__ = __radd__ = __sub__ = __rsub__ = __pow__ = __getitem__ = _refuse
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"There is no attribute {name!r}. {_ONLY_PRODUCTS}")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._weighting.values, dtype)

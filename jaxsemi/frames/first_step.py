@@ -65,7 +65,7 @@ def with_first_step(sample: Sample, weights: Weighting, scheme: Scheme) -> Sampl
         slopes=weights.slopes[sample.used],
         influence=sparse.hstack(spread, format="csr"),
         outside=linalg.block_diag(*(fit.outside for fit in fits)),
-        method=weights.method,
+        method=weights.method if any((each >= 0).any() for each in places) else f"{weights.method}, on other rows",
         refit=_Reweighting(weights, rows_of_fits, sample.used, own_rows),
     )
     return dataclasses.replace(sample, first_step=first_step)
@@ -97,6 +97,11 @@ def _sampled_as(own: Sample, earlier: Sample, places: Int[np.ndarray, " m"]) -> 
     A row's influence does not depend on those, so the first step need not have declared them.
     """
     if (places < 0).any():
+        if (own.clusters is not None and earlier.clusters is None) or (own.strata and not earlier.strata):
+            raise DataError(
+                "The first step has rows that are not in this frame, and their clusters or strata are unknown. Fit the "
+                "whole frame, with the weight 0 on the rows to leave out; or give the first step the same cluster."
+            )
         return earlier
     same_rows = own.take(np.searchsorted(own.used, places))
     if earlier.clusters is None:

@@ -20,8 +20,9 @@ from jaxsemi.frames.strata import Strata
 _LABELS_SHOWN = 3  # in a message, as examples
 _RELABEL = (
     "If they are different rows, give them different labels: fit subsets of one frame, such as "
-    "pandas.concat(frames, ignore_index=True), without reset_index. If they are the same rows, give both frames' "
-    'indexes one name, as with df.rename_axis("row").'
+    "pandas.concat(frames, ignore_index=True), without reset_index. A frame that was sorted or filtered and then "
+    "numbered afresh, as polars always does, has lost its labels: do both steps on one frame. Only if each label does "
+    'mean one row in both, give both indexes one name, as with df.rename_axis("row").'
 )
 
 

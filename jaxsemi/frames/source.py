@@ -170,8 +170,17 @@ class Source:
             raise DataError(f"Estimated weights go in weights, not in {argument}.")
         column = as_column(self._in_order(argument, value) if isinstance(value, pd.Series) else value)
         if column.shape != (len(self.index),):
-            raise DataError(f"{argument} needs one value for each of {len(self.index)} rows, not shape {column.shape}.")
+            problem = f"{argument} needs one value for each of {len(self.index)} rows, not shape {column.shape}."
+            raise DataError(problem + self._advice_on(value))
         return argument, column
+
+    def _advice_on(self, value: object) -> str:
+        """For two common mistakes in an argument that takes one column."""
+        if hasattr(value, "inverse_probability"):
+            return " This is a fit. For its weights, call its inverse_probability()."
+        if isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value):
+            return " For the combinations of several columns, make one column of those."
+        return ""
 
     def _in_order(self, argument: str, series: pd.Series) -> pd.Series:
         """An argument's values in the order of the rows: by label if the rows have labels, and else by position."""

@@ -64,7 +64,10 @@ def two_phase(
 def _read_sampled(table: Table, name: str) -> Bool[np.ndarray, " n"]:
     if not table.one_number(name).any():
         raise DataError(f"Column {name!r} is 0 in every row, so no row was sampled.")
-    return table.binary(name, "a sampled row") == 1
+    is_sampled = table.binary(name, "a sampled row") == 1
+    if is_sampled.all():
+        warn(f"Column {name!r} is 1 in every row, so every weight is 1. Pass the whole cohort, not only the sample.")
+    return is_sampled
 
 
 def _check_cells(sizes: Float[np.ndarray, " c"], drawn: Float[np.ndarray, " c"], labels: pd.Index) -> None:

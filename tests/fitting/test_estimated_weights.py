@@ -117,7 +117,13 @@ def test_any_function_of_any_fit(frame):
 
     expected = stacked(frame)
     assert_same(line(frame, js.estimated(fit, by_name, frame)), expected)
-    assert_same(line(frame, js.estimated(fit, by_formula, frame, terms={"terms": "x"})), expected)
+    assert_same(line(frame, js.estimated(fit, by_formula, frame, terms="terms")), expected)
+
+    spline = js.glm(frame, "ns(x, 3)", y="treated", family="binomial")
+    part = frame[frame.x > 0.5]
+    assert_same(
+        line(part, js.estimated(spline, by_formula, part, terms="terms")), line(part, spline.inverse_probability())
+    )
 
 
 def test_rows_are_matched_by_label_and_the_first_step_needs_no_clusters(frame):
@@ -164,6 +170,7 @@ def test_a_first_step_on_other_rows_or_with_an_outside_estimate_adds_its_varianc
     known = js.glm(rest, "1", y="y", weights=tilt)
     assert_allclose(fit.se.iloc[0] ** 2, known.se.iloc[0] ** 2 + (slope * first.se.iloc[0]) ** 2)
     assert first.se.iloc[0] > 0.1
+    assert "on other rows" in str(fit.summary())
 
 
 def refitted_influence(derive, frame, first):
@@ -310,7 +317,7 @@ def test_extreme_weights_and_jumps_are_warned_of(frame):
         (lambda d: pd.concat([d, d]), {}, {}, "repeat the row labels"),
         (lambda d: d, {"cluster": "site"}, {}, "'the weighted fit' has none"),
         (lambda d: d, {"cluster": "site"}, {"cluster": "school"}, "different cluster labels"),
-        (lambda d: d.iloc[50:], {}, {"cluster": "site"}, "'the first step' has none"),
+        (lambda d: d.iloc[50:], {}, {"cluster": "site"}, "Fit the whole frame"),
         (lambda d: d, {}, {"freq_weights": "copies"}, "different frequency weights"),
         (lambda d: d, {"cluster": js.Survey("region")}, {}, "Some fits have a Survey"),
     ],
@@ -333,6 +340,15 @@ def test_bad_weights_are_named(frame):
         propensity(frame.iloc[:200]).inverse_probability() * propensity(frame.iloc[100:]).inverse_probability()
     with pytest.raises(js.DataError, match="Pass them to the fit's weights"):
         line(frame.assign(w=weights), "w")
+    for losing_the_first_step in (lambda w: np.clip(w, 0, 9), lambda w: np.where(frame.seen, 1, w), np.sqrt):
+        with pytest.raises(TypeError, match="only through"):
+            losing_the_first_step(weights)
+    with pytest.raises(ValueError, match="all equal"):
+        weights.clip(lower=0.01, upper=0.99)
+    with pytest.raises(js.DataError, match="call its inverse_probability"):
+        line(frame, first)
+    with pytest.warns(js.FitWarning, match="Pass the whole cohort"):
+        js.two_phase(frame[frame.seen], sampled="seen")
     with pytest.raises(js.DataError, match="go in weights"):
         line(frame, None, freq_weights=weights)
     with pytest.raises(js.DataError, match="No row was sampled in the cells 'north'"):
@@ -383,3 +399,17 @@ def test_cross_fitting_takes_estimated_weights_and_a_survey(frame):
     fit = js.cross_fit(partially_linear, frame, [0], learners, **sampling)
     assert_same(fit, js.m_estimate(partially_linear, frame.join(fit.predictions), [0], **sampling))
     assert "allowing for the estimated weights" in str(fit.summary())
+
+
+def test_doubly_robust_means_under_weights_that_leave_rows_out(frame):
+    def means(weights):
+        outcome = js.glm(frame, "treated * x", y="y", weights=weights)
+        return outcome.standardise("treated", [0, 1], propensity=propensity(frame.iloc[::-1], weights=weights))
+
+    def under(multipliers):
+        shares = (multipliers * frame.seen).groupby(frame.event).sum() / multipliers.groupby(frame.event).sum()
+        return means(multipliers * frame.seen / frame.event.map(shares)).params
+
+    nudge = pd.Series(np.random.default_rng(0).normal(size=len(frame)))
+    slope = (under(1 + 1e-6 * nudge) - under(1 - 1e-6 * nudge)) / 2e-6
+    assert_allclose(nudge @ means(js.two_phase(frame, sampled="seen", by="event")).influence, slope, rtol=1e-5)

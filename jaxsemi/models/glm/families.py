@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsemi.errors import check_choice
@@ -62,12 +63,21 @@ _SCORE_IS_THE_RESIDUAL = {("gaussian", "identity"), ("binomial", "logit"), ("poi
 
 def chosen_link(family: FamilyName, link: LinkName | None) -> LinkName:
     """The link, or the family's default for None. A pair that does not exist is refused."""
+    if family in ("quasibinomial", "quasipoisson"):
+        raise ValueError(f"Use family={family.removeprefix('quasi')!r}. Its robust errors allow for any dispersion.")
     check_choice("family", family, FAMILIES)
     links = FAMILIES[family].links
     if link is None:
         return links[0]
     check_choice(f"The link of the {family} family", link, links)
     return link
+
+
+def outside_range(family: FamilyName, means: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Marks the means that no outcome of the family could have."""
+    least = -np.inf if family == "gaussian" else 0
+    greatest = 1 if family == "binomial" else np.inf
+    return (means < least) | (means > greatest)
 
 
 class Likelihood(NamedTuple):

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import warn
 from jaxsemi.extend import Problem, Table, read_terms, variables
@@ -13,7 +11,7 @@ from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.glm.estimators import GLM, GLMData
-from jaxsemi.models.glm.families import FamilyName, Likelihood, chosen_link
+from jaxsemi.models.glm.families import FamilyName, Likelihood, chosen_link, outside_range
 from jaxsemi.models.glm.links import LinkName
 from jaxsemi.models.glm.outcomes import read_outcome
 from jaxsemi.models.glm.results import GLMFit
@@ -117,9 +115,7 @@ def _advice(likelihood: Likelihood) -> dict[Status, str]:
 
 def _warn_of_impossible_means(fit: GLMFit, likelihood: Likelihood) -> None:
     """A mean may pass 1 where the outcome is 1, or 0 where it is 0, and the score still have a root."""
-    means = fit.predict()["estimate"].to_numpy()
-    greatest = 1 if likelihood.family_name == "binomial" else np.inf
-    outside = (means < 0) | (means > greatest)
+    outside = outside_range(likelihood.family_name, fit.predict()["estimate"].to_numpy())
     if outside.any():
         warn(
             f"The fitted mean of {outside.sum()} row(s) is outside the range of the {likelihood.family_name} family, "

@@ -68,7 +68,8 @@ def _matching_rows(outcome: Sample, propensity: Sample) -> Int[np.ndarray, " n"]
                 f"The two models must be fitted to the same rows, but only the {name} model uses "
                 f"{_examples(sample, alone)}. Drop incomplete rows from the frame first, and fit both to what is left."
             )
-    order = np.argsort(of_propensity)[of_outcome]
+    ascending = np.argsort(of_propensity)
+    order = ascending[np.searchsorted(of_propensity, of_outcome, sorter=ascending)]
     differs = ~np.isclose(outcome.case_weights, propensity.case_weights[order], rtol=_SAME_WEIGHT, atol=0)
     if differs.any():
         raise DataError(

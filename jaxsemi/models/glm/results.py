@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Label, Profiles
 from jaxsemi.engine.limits import MOST_LEVERAGE_WORK
-from jaxsemi.errors import DataError
+from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.extend import Table, Terms, left_out_when_saved
 from jaxsemi.frames import cells
 from jaxsemi.frames.estimated_weights import EstimatedWeights
 from jaxsemi.frames.profiles import profile_table
 from jaxsemi.frames.scenarios import Scenarios
-from jaxsemi.models.glm.families import FamilyName
+from jaxsemi.models.glm.families import FamilyName, outside_range
 from jaxsemi.models.glm.links import LINKS, LinkName, with_slope
 from jaxsemi.models.glm.propensity import read_treatment
 from jaxsemi.models.glm.standardised import StandardisedData, StandardisedMeans
@@ -59,6 +59,12 @@ class GLMFit(Fit):
         predictions = np.full((len(table), len(_COLUMNS)), np.nan)
         if complete.any():
             predictions[complete] = self._predicted(*self._terms_of(table.where(complete)), level)
+        impossible = outside_range(self.family, predictions[:, 0])
+        if impossible.any():
+            warn(
+                f"The predicted mean of the rows {listing(table.index[impossible], 3)} is outside the range of the "
+                f"{self.family} family. The {self.link} link does not hold that far."
+            )
         return pd.DataFrame(predictions, table.index, _COLUMNS)
 
     def inverse_probability(self, stabilised: bool = False) -> EstimatedWeights:
