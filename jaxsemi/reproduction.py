@@ -29,7 +29,7 @@ def families() -> list[str]:
 
 def _printed_file(family: str) -> Traversable:
     package = family.replace("-", "_")
-    return resources.files(f"jaxsemi.models.{package}") / "printed.csv"
+    return resources.files("jaxsemi.models") / package / "printed.csv"
 
 
 def printed_rows(family: str) -> pd.DataFrame:

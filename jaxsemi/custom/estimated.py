@@ -15,6 +15,7 @@ from jaxsemi.errors import warn
 from jaxsemi.fitting.checks.jumps import weights_jump
 from jaxsemi.fitting.weights_from_fit import weights_from_fit
 from jaxsemi.frames.estimated_weights import EstimatedWeights
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import Terms
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.named_vector import call_with_parameters
@@ -23,6 +24,7 @@ from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi.tracing.transformations import eager
 
 
+@former_names(df="data")
 @eager("jaxsemi.Reweighted")
 def estimated(
     fit: Fit, weight: Function, data: Frame, *, missing: OwnMissing = "raise", terms: str | None = None

@@ -17,6 +17,9 @@ _FRONT_ENDS = {
     "MissingCause": "missing_cause",
     "Mixture": "mixture",
     "ResampledMixture": "mixture",
+    "StandardisedIncidence": "missing_cause",
+    "StandardisedMeans": "glm",
+    "StandardisedSurvival": "cox",
     "YangPrentice": "yang_prentice",
 }
 """The function that builds each public estimator's data from a frame; by name, since the engine imports no model."""

@@ -12,8 +12,8 @@ from jaxsemi.frames.source import NotAColumn, Source
 from jaxsemi.frames.weighting import Weighting
 
 _ONLY_PRODUCTS = (
-    "Estimated weights keep their uncertainty only through *, / and clip. For any other function of a fit use jaxsemi.estimated. "
-    "To look at the numbers, or to take them as known, use `values`."
+    "Estimated weights keep their uncertainty only through *, / and clip. For any other function of a fit use "
+    "jaxsemi.estimated. To look at the numbers, or to take them as known, use `values`."
 )
 
 

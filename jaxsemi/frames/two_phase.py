@@ -12,11 +12,13 @@ from jaxsemi.aliases import ColumnOrValues, Frame
 from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import EstimatedWeights
+from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.groups import crossed_labels
 from jaxsemi.frames.table import Table
 from jaxsemi.frames.weighting import Draws, EarlierFit, Weighting
 
 
+@former_names(df="data")
 def two_phase(
     data: Frame, *, sampled: str, by: str | Sequence[str] | None = None, freq_weights: ColumnOrValues = None
 ) -> EstimatedWeights:

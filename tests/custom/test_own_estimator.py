@@ -18,7 +18,7 @@ FRAME = pd.DataFrame({"y": rng.normal(1, 1, 80), "time": rng.exponential(size=80
 ARRAYS = {"y": FRAME.y.to_numpy()}
 
 PUBLIC = [each for each in vars(js).values() if isinstance(each, type) and issubclass(each, js.Estimator)]
-TAKE_ANY_COLUMNS = {js.Estimator, js.MEstimator, js.GMM, js.Latent, js.Bootstrapped}
+TAKE_ANY_COLUMNS = {js.CrossFitted, js.Reweighted, js.Estimator, js.MEstimator, js.GMM, js.Latent, js.Bootstrapped}
 TAKE_A_DATA_CLASS = [each for each in PUBLIC if each not in TAKE_ANY_COLUMNS]
 
 

@@ -38,7 +38,7 @@ ARGUMENTS = {
 NEEDS_NO_DATA = {
     *("bands", "cdf", "cdf_se", "conf_int", "cov", "critical_value", "difference", "exp", "incidence", "incidence_se"),
     *("influence", "life_table", "monotone", "n", "past_follow_up", "population_interval", "summary", "survival_se"),
-    *("test_no_effect", "test_terms", "to_frame", "transform", "wald_test"),
+    *("test_no_effect", "test_terms", "to_frame", "transform", "wald_test", "with_covariance"),
 }
 
 
@@ -47,6 +47,8 @@ def arguments(fit, name):
         if isinstance(fit, js.StratifiedMixture):
             return list(fit)
         return list(fit.params.index.unique(1)[:2]) if fit.params.index.nlevels > 1 else [fit]
+    if name == "with_covariance":
+        return [2 * fit.cov]
     if name == "years_lost":
         return ["q1", 3, 4]
     if isinstance(fit, js.HazardFit):
