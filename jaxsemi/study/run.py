@@ -2,12 +2,12 @@
 
 import dataclasses
 import os
-import sys
 from collections.abc import Callable, Sequence
 
 from tqdm import tqdm
 
 from jaxsemi.errors import warn, whole_number
+from jaxsemi.running.progress import is_interactive
 from jaxsemi.study.design import Design, true_values
 from jaxsemi.study.dispatch import run_blocks
 from jaxsemi.study.executor import Executor, check_executor
@@ -51,7 +51,7 @@ class Resources:
     def shows_progress(self) -> bool:
         if self.progress is not None:
             return self.progress
-        return sys.stderr.isatty() or "ipykernel" in sys.modules
+        return is_interactive()
 
 
 def run_study(

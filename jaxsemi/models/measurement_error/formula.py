@@ -14,7 +14,7 @@ from jaxsemi.extend import Table, Terms, read_terms, variables
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.formulas.factoring import Part, factored, part_at
 from jaxsemi.models.measurement_error.linear_mean import Factor, Group, LinearMean, Link
-from jaxsemi.models.measurement_error.measurements import Groups
+from jaxsemi.noise.measurements import Groups
 
 _TABLE_SIZE = 8192
 """Entries for a function of x that only NumPy can compute. A cubic's error falls as the fourth power of their step."""

@@ -14,13 +14,13 @@ from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.measurement_error import failures, labelled, mean_argument, planning
 from jaxsemi.models.measurement_error.error_law import Error
-from jaxsemi.models.measurement_error.error_size import ErrorSize, read_error_size, read_sd, sd_column
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method, limits
 from jaxsemi.models.measurement_error.formula import LinearModel, error_free
 from jaxsemi.models.measurement_error.linear_mean import Link
 from jaxsemi.models.measurement_error.mean_argument import MeanModel
-from jaxsemi.models.measurement_error.measurements import Groups, read_measurements, replicate_columns, row_means
 from jaxsemi.models.measurement_error.results import MeasurementErrorFit, describe_correction
+from jaxsemi.noise.error_size import ErrorSize, read_error_size, read_sd, sd_column
+from jaxsemi.noise.measurements import Groups, read_measurements, replicate_columns, row_means
 from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 

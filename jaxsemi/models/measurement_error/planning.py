@@ -25,8 +25,8 @@ from jaxsemi.integral.planning import (
 from jaxsemi.models.measurement_error.additive import Additive, independent_sd
 from jaxsemi.models.measurement_error.diagnostics import residual_of
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, limits
-from jaxsemi.models.measurement_error.measurements import Groups, Measurements, sd_from_replicates
 from jaxsemi.models.measurement_error.solutions import Sharing
+from jaxsemi.noise.measurements import Groups, Measurements, sd_from_replicates
 
 # The dicts are by the number of mismeasured covariates.
 _GRID_SIZES = {1: (28, 40, 56, 80, 112, 160, 224, 320, 400), 2: (14, 19, 24, 32)}

@@ -1,4 +1,4 @@
-"""Read what is known of the error: an SD, one for each row, or the covariance of two errors."""
+"""Read what is known of the error: an SD, one for each row, or the covariance of several errors."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames.arguments import read_non_negative, read_numbers
 from jaxsemi.frames.labelled import in_order, per_covariate
-from jaxsemi.models.measurement_error.measurements import Groups
+from jaxsemi.noise.measurements import Groups
 
 _MOST_CORRELATION = 0.999
 """Nearer to 1, the second error has too little left of its own for a grid to resolve."""
@@ -24,7 +24,7 @@ class ErrorSize(NamedTuple):
 
     sd: Float[np.ndarray, " d"] | None = None
     by_row: Float[np.ndarray, " n"] | None = None
-    cov: Float[np.ndarray, "2 2"] | None = None
+    cov: Float[np.ndarray, "d d"] | None = None
 
 
 def sd_column(error_sd: Numbers) -> str | None:
@@ -54,30 +54,35 @@ def read_error_size(table: Table, groups: Groups, error_sd: Numbers, error_cov: 
     return ErrorSize(sd=read_sd(error_sd, "error_sd", groups))
 
 
-def _read_cov(table: Table, groups: Groups, given: Numbers) -> Float[np.ndarray, "2 2"]:
-    if len(groups) != 2:
-        raise DataError('error_cov is for two mismeasured covariates, as in w=[["a"], ["b"]]. For one, give error_sd.')
+def _read_cov(table: Table, groups: Groups, given: Numbers) -> Float[np.ndarray, "d d"]:
+    size = len(groups)
+    if size == 1:
+        raise DataError('error_cov is for two or more mismeasured covariates, as in w=[["a"], ["b"]]. Give error_sd.')
     if isinstance(given, pd.DataFrame | dict):
         given = [in_order(column, groups, "error_cov") for column in in_order(given, groups, "error_cov")]
     cov = read_numbers(given, "error_cov")
-    if cov.shape != (2, 2) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
-        raise DataError(f"error_cov must be a 2 by 2 matrix with positive variances, not {cov.tolist()}.")
+    if cov.shape != (size, size) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
+        raise DataError(f"error_cov must be a {size} by {size} matrix with positive variances, not {cov.tolist()}.")
     correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
-    if abs(correlation[0, 1] - correlation[1, 0]) > _ASYMMETRY:
+    if np.abs(correlation - correlation.T).max() > _ASYMMETRY:
         raise DataError(f"error_cov must be symmetric, not {cov.tolist()}.")
-    if abs(correlation[0, 1]) > _MOST_CORRELATION:
+    strongest = max(correlation[np.triu_indices(size, 1)], key=abs)
+    if abs(strongest) > _MOST_CORRELATION:
         raise DataError(
-            f"error_cov gives the errors a correlation of {correlation[0, 1]:.4g}, which must be within "
+            f"error_cov gives the errors a correlation of {strongest:.4g}, which must be within "
             f"±{_MOST_CORRELATION}. It holds variances and a covariance, not SDs or a correlation."
         )
+    if np.linalg.eigvalsh(correlation)[0] <= 0:
+        raise DataError(f"error_cov is not positive definite, so no errors have it: {cov.tolist()}.")
     _refuse_unpaired(table, groups)
     return cov
 
 
 def _refuse_unpaired(table: Table, groups: Groups) -> None:
-    advice = "With error_cov, the replicates of the two covariates come in pairs, in the order of w."
-    if len(groups[0]) != len(groups[1]):
-        raise DataError(f"{advice} {listing(groups[0])} cannot be paired with {listing(groups[1])}.")
-    for first, second in zip(*groups, strict=True):
-        unpaired = np.isnan(table.one_number(first)) != np.isnan(table.one_number(second))
-        table.check(first, unpaired, f"is empty where {second!r} is not, or the reverse,", advice)
+    advice = "With error_cov, the replicates of the covariates come in pairs, in the order of w."
+    for other in groups[1:]:
+        if len(groups[0]) != len(other):
+            raise DataError(f"{advice} {listing(groups[0])} cannot be paired with {listing(other)}.")
+        for first, second in zip(groups[0], other, strict=True):
+            unpaired = np.isnan(table.one_number(first)) != np.isnan(table.one_number(second))
+            table.check(first, unpaired, f"is empty where {second!r} is not, or the reverse,", advice)

@@ -9,8 +9,6 @@ from jaxtyping import Float
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
 from jaxsemi.frames.arguments import as_names
-from jaxsemi.integral.grids import MOST_NODES
-from jaxsemi.models.measurement_error.error_law import Error
 
 Groups = list[list[str]]
 """The replicate columns of each mismeasured covariate."""
@@ -24,8 +22,8 @@ def replicate_columns(w: str | Sequence[str] | Sequence[Sequence[str]] | None) -
     if all(isinstance(entry, str) for entry in entries):  # a flat list holds the replicates of one covariate
         groups = [list(itertools.chain(*groups))]
     columns = list(itertools.chain(*groups))
-    if not all(groups) or len(groups) not in MOST_NODES or len(set(columns)) < len(columns):
-        raise DataError(f"w must name distinct columns, for one or two mismeasured covariates, not {w!r}.")
+    if not groups or not all(groups) or len(set(columns)) < len(columns):
+        raise DataError(f"w must name distinct columns, with a list of them for each mismeasured covariate, not {w!r}.")
     return groups
 
 
@@ -44,7 +42,7 @@ def read_measurements(table: Table, groups: Groups, positive: bool) -> tuple[Tab
     return table, measurements
 
 
-def row_means(measurements: Measurements, error: Error) -> Float[np.ndarray, "n d"]:
+def row_means(measurements: Measurements, error: str) -> Float[np.ndarray, "n d"]:
     """The mean of each row's replicates, which is geometric for a lognormal error."""
     if error == "lognormal" and measurements.shape[2] > 1:
         return np.exp(np.nanmean(np.log(measurements), axis=2))
