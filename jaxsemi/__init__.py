@@ -51,11 +51,13 @@ from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
 from jaxsemi.models.survival.aalen_johansen import AalenJohansenFit, aalen_johansen
 from jaxsemi.models.survival.cohort_curves import CohortCurves
+from jaxsemi.models.survival.conditional_score import NoisyCox, NoisySurvivalData
 from jaxsemi.models.survival.cox import cox
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.curve_estimators import AalenJohansen, KaplanMeier
 from jaxsemi.models.survival.estimators import Cox, SurvivalData
 from jaxsemi.models.survival.kaplan_meier import KaplanMeierFit, kaplan_meier
+from jaxsemi.models.survival.noisy_fit import NoisyCoxFit
 from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
 from jaxsemi.models.yang_prentice.front import YangPrenticeFit, yang_prentice
 from jaxsemi.results.bootstrap import Bootstrap
@@ -123,6 +125,9 @@ __all__ = [
     "Mixture",
     "MixtureData",
     "MixtureFit",
+    "NoisyCox",
+    "NoisyCoxFit",
+    "NoisySurvivalData",
     "RatioCurve",
     "RatioFit",
     "ResampledMixture",

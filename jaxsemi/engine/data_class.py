@@ -16,6 +16,7 @@ _FRONT_ENDS = {
     "MeasurementError": "measurement_error",
     "MissingCause": "missing_cause",
     "Mixture": "mixture",
+    "NoisyCox": "cox",
     "ResampledMixture": "mixture",
     "StandardisedIncidence": "missing_cause",
     "StandardisedMeans": "glm",

@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from tqdm import tqdm
 
 from jaxsemi.errors import FitError
-from jaxsemi.running.progress import is_interactive
+from jaxsemi.running.progress import SHOWN_AFTER, is_interactive
 
-SHOWN_AFTER = 10.0
-"""In seconds. A shorter wait needs no explanation."""
 LONGEST_WAIT = 600.0
 """In seconds."""
 _SECONDS_BETWEEN_UPDATES = 1.0

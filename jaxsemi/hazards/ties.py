@@ -49,6 +49,10 @@ class TieRule(eqx.Module):
         """The mean x from which each failure's residual is taken, given the mean in each failure's risk sum."""
 
     @abc.abstractmethod
+    def failing_together(self, risk: RiskSets, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """For each failure, Σ `values` over the rows that are taken to fail at that instant. Others' values are 0."""
+
+    @abc.abstractmethod
     def has_own_risk_sum(self) -> Bool[Array, " n"] | bool:
         """Whether a failure's term in the score uses its own risk sum, and no other failure's."""
 
@@ -70,6 +74,9 @@ class Breslow(TieRule):
 
     def expected_terms(self, risk: RiskSets, means: Float[Array, "n p"]) -> Float[Array, "n p"]:
         return means
+
+    def failing_together(self, risk: RiskSets, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return risk.tied(values)
 
     def has_own_risk_sum(self) -> bool:
         return True
@@ -107,6 +114,10 @@ class Efron(TieRule):
 
     def expected_terms(self, risk: RiskSets, means: Float[Array, "n p"]) -> Float[Array, "n p"]:
         return risk.tied(self.share[:, None] * means)
+
+    def failing_together(self, risk: RiskSets, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """One fails at a time, and it is not known which."""
+        return self.share[:, None] * risk.tied(values)
 
     def has_own_risk_sum(self) -> Bool[Array, " n"]:
         return self.share == 1

@@ -15,6 +15,7 @@ from jaxsemi.results.delta import OfVector
 from jaxsemi.results.refittable import Refittable
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.results.saved.saveable import Saveable
+from jaxsemi.running.progress import progress_bar
 from jaxsemi.tracing.settings import own_arithmetic
 
 # Resamples are refitted side by side, in batches small enough to stay in the processor's cache.
@@ -28,7 +29,11 @@ def draw_estimates(problem: Refittable, resamples: int, seed: int) -> Float[np.n
     sample = problem.sample.whole
     rng = np.random.default_rng(seed)
     size = _batch_size(len(sample.used))
-    batches = [problem.refit(_multipliers(sample, size, rng), rng) for _ in range(0, resamples, size)]
+    batches = []
+    with progress_bar(resamples, "Bootstrap", " resamples") as bar:
+        for done in range(0, resamples, size):
+            batches.append(problem.refit(_multipliers(sample, size, rng), rng))
+            bar.update(min(size, resamples - done))
     draws = np.concatenate(batches)[:resamples]
     if sample.clusters is not None and _too_few_left(draws):
         raise FitError(

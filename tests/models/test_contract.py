@@ -241,6 +241,15 @@ def cox(formula, powers=SLOPE_OF_X, **options):
     return on_a_trial(fit, powers)
 
 
+def noisy_cox(replicates):
+    def fit(frame, units, **sampling):
+        error = {"w": [X, "again"]} if replicates else {"w": X, "error_sd": 0.5 * units}
+        frame = in_units(frame, ["again"], units)
+        return js.cox(frame, f"{TERM} * z", time="time", event="event", ties="breslow", **error, **sampling)
+
+    return Case("survival/noisy", 200, "w", fit, powers={X: -1, f"{X}:z": -1})
+
+
 def kaplan_meier(frame, units, **options):
     return js.kaplan_meier(frame, time="time", event="event", times=[units], **options)
 
@@ -276,6 +285,8 @@ CASES = {
     "cox-breslow": cox(f"{TERM} + arm", ties="breslow"),
     "cox-efron": cox(f"{TERM} + arm"),
     "cox-varying": cox(f"{TERM} + arm", varying={"arm": "t"}, ties="breslow", powers={X: -1, "arm:time": -1}),
+    "cox-noisy": noisy_cox(replicates=False),
+    "cox-replicates": noisy_cox(replicates=True),
     "cox-augmented": cox("arm", augment=[X], ties="breslow", powers={}),
     **{f"glm-binomial-{link}": glm("binomial", link) for link in ("logit", "probit", "cloglog")},
     **{f"glm-gaussian-{link}": glm("gaussian", link) for link in ("identity", "log")},

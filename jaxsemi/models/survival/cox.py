@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsemi.aliases import ColumnOrValues, Frame, Label, Options
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers, Options
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import Problem, Sample, Table, variables
 from jaxsemi.fitting.augmentation import baseline_terms, fit_augmented
@@ -23,6 +23,10 @@ from jaxsemi.hazards.ties import TIE_RULES, TieRuleName, has_ties
 from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, SurvivalData
+from jaxsemi.models.survival.noisy_columns import read_noisy_columns, refuse_noisy_roles
+from jaxsemi.models.survival.noisy_fit import noisy_fit
+from jaxsemi.noise.error_size import sd_column
+from jaxsemi.noise.measurements import Groups, replicate_columns
 from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 from jaxsemi_kernels import Status
@@ -58,6 +62,10 @@ def cox(
     missing: Missing = "raise",
     small_sample: SmallSample = False,
     varying: Mapping[str, str] | None = None,
+    w: str | Sequence[str] | Sequence[Sequence[str]] | None = None,
+    error_sd: Numbers = None,
+    error_sd_se: Numbers = None,
+    error_cov: Numbers = None,
 ) -> CoxFit | AugmentedCoxFit:
     """Cox regression with robust standard errors. The parameters are log hazard ratios.
 
@@ -75,16 +83,24 @@ def cox(
         allocation: the known chance of the arm coded 1. The default is estimated.
         varying: effects that change with time. `{"arm": "log(t)"}` adds the term `arm` times that formula, in which
             `t` or its own name stands for the time column.
+        w: a column that is measured with normal error, and stands for the true value in the formula; a list of its
+            replicate columns; or a list of such lists, for several covariates. The fit is then a `NoisyCoxFit`.
+        error_sd, error_sd_se, error_cov: the size of that error, as for `measurement_error`.
 
     The other arguments are those of `m_estimate`.
     """
     check_choice("ties", ties, TIE_RULES)
     if varying and augment is not None:
         raise DataError("augment cannot be combined with varying: it sharpens the one hazard ratio of a trial's arm.")
-    covariates = variables(formula, data)
-    columns = [time, event, entry, *as_names(strata), *covariates, *varying_columns(varying, data)]
+    groups = _noisy_groups(w, [error_sd, error_sd_se, error_cov], varying=varying, augment=augment)
+    covariates = [name for name in variables(formula, data) if not any(name in group for group in groups)]
+    columns = [time, event, entry, *as_names(strata), *covariates, *varying_columns(varying, data), sd_column(error_sd)]
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     table, baseline = baseline_terms(table, augment, allocation, [time, event, *covariates])
+    noisy = None
+    if groups:
+        refuse_noisy_roles(groups, [time, event, entry, *as_names(strata)])
+        table, noisy = read_noisy_columns(table, formula, groups, error_sd, error_sd_se, error_cov)
 
     exits = read_time(table, time)
     events = read_event(table, event, event_label)
@@ -99,6 +115,8 @@ def cox(
     problem = Problem(_estimator(ties, rows, table.sample), rows, table.sample, small_sample, _ADVICE)
     title = f"Cox regression, {ties.capitalize()} ties"
     fields = hazard_fields(table, model, strata, stratum_codes)
+    if noisy is not None:
+        return noisy_fit(problem, title, model, noisy, fields)
     if baseline is None:
         return _plain_fit(problem, title, model, fields)
     if len(model.names) > 1 or not np.isin(model.x, (0, 1)).all():
@@ -107,6 +125,18 @@ def cox(
     fit = fit_augmented(problem, title, model.names, model.x[:, 0], baseline, allocation, AugmentedCoxFit, unadjusted)
     fit.diagnostics["events"] = table.sample.count(events)
     return fit
+
+
+def _noisy_groups(w: str | Sequence | None, sizes: list[Numbers], **excluded: object) -> Groups:
+    """The replicate columns of each noisy covariate. `excluded` holds the arguments that cannot go with any."""
+    if w is None:
+        if any(size is not None for size in sizes):
+            raise DataError("The size of an error was given, but not its column. Name that in w.")
+        return []
+    for argument, value in excluded.items():
+        if value:
+            raise DataError(f"{argument} cannot be combined with w: it is not corrected for measurement error.")
+    return replicate_columns(w)
 
 
 def _plain_fit(problem: Problem, title: str, model: RiskModel, fields: Options) -> CoxFit:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsemi.hazards.standardised import StandardisedHazardData, StandardisedSurvival
+from jaxsemi.models.survival import noisy_designs
 from jaxsemi.models.survival.estimators import Cox, SurvivalData
 from jaxsemi.study.design import Columns, Design, OnColumns, log, mean_over_uniform, uniforms
 
@@ -88,4 +89,5 @@ DESIGNS = {
         estimators={"cox": OnColumns(_STANDARDISED, _standardised_arrays)},
         description="survival to t = 1 if no one, and if everyone, were treated",
     ),
+    **noisy_designs.DESIGNS,
 }

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsemi.aliases import Data
 from jaxsemi.engine.augmentation import RootEstimator
 from jaxsemi.engine.estimator import Estimate
 from jaxsemi.engine.sampling import Sampling
@@ -101,6 +102,17 @@ class Cox(RootEstimator):
         return self
 
 
+class Repeats(NamedTuple):
+    """A copy of a row for each event that it stands for: the row behind each copy, and its share of the weight."""
+
+    rows: Int[ArrayLike, " copies"]
+    shares: Float[ArrayLike, " copies"]
+
+    def copies(self, data: Data, weights: Float[Array, " n"]) -> tuple[Data, Float[Array, " copies"]]:
+        copies, weights_of_rows = jax.tree.map(lambda column: column[self.rows], (data, weights))
+        return copies, weights_of_rows * self.shares
+
+
 class RepeatedCox(Cox):
     """Efron's rule with frequency weights, by fitting a copy of a row for each event that it stands for.
 
@@ -113,8 +125,7 @@ class RepeatedCox(Cox):
     shares: Float[ArrayLike, " copies"] = eqx.field(kw_only=True)
 
     def _copies(self, data: SurvivalData, weights: Float[Array, " n"]) -> tuple[SurvivalData, Float[Array, " copies"]]:
-        copies, weights_of_rows = jax.tree.map(lambda column: column[self.rows], (data, weights))
-        return copies, weights_of_rows * self.shares
+        return Repeats(self.rows, self.shares).copies(data, weights)
 
     def likelihood(self, data: SurvivalData, weights: Float[Array, " n"]) -> PartialLikelihood:
         return super().likelihood(*self._copies(data, weights))
