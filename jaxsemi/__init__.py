@@ -35,6 +35,7 @@ from jaxsemi.models.instrument.front import instrumental
 from jaxsemi.models.instrument.results import InstrumentFit
 from jaxsemi.models.latent.estimator import Latent
 from jaxsemi.models.latent.front import latent
+from jaxsemi.models.measurement_error.conditional_score import ConditionalScore
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData
 from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.measurement_error.results import MeasurementErrorFit
@@ -90,6 +91,7 @@ __all__ = [
     "CaptureFit",
     "CaptureRecapture",
     "CohortCurves",
+    "ConditionalScore",
     "Cox",
     "CoxFit",
     "CrossFit",

@@ -9,6 +9,7 @@ _FRONT_ENDS = {
     "AalenJohansen": "aalen_johansen",
     "Augmented": "cox, jaxsemi.yang_prentice or jaxsemi.m_estimate with augment=",
     "CaptureRecapture": "capture_recapture",
+    "ConditionalScore": "measurement_error",
     "Cox": "cox",
     "GLM": "glm",
     "Instrumental": "instrumental",

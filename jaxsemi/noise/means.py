@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 
 class NoisyMeans(NamedTuple):
@@ -31,33 +31,75 @@ def by_covariate_and_replicate(w: Float[ArrayLike, "n *replicates"]) -> Float[Ar
     return given if given.ndim == 3 else given.reshape(len(given), 1, -1)
 
 
+class Replicates(NamedTuple):
+    """What each row's measurements say.
+
+    Attributes:
+        means, counts: of those that were taken. A row that has only its true value counts that as one.
+        true: X where it is `known`, and elsewhere the mean.
+        squares, freedom: the sum of their squared deviations from `true`, and its degrees of freedom.
+    """
+
+    means: Float[Array, "n d"]
+    counts: Float[Array, "n d"]
+    true: Float[Array, "n d"]
+    known: Bool[Array, "n d"]
+    squares: Float[Array, "n d"]
+    freedom: Float[Array, "n d"]
+
+    @classmethod
+    def of(
+        cls, measurements: Float[Array, "n d replicates"], validation: Float[ArrayLike, "n *d"] | None = None
+    ) -> "Replicates":
+        """NaN marks a replicate that was not taken, and in `validation` an X that is not known."""
+        taken = ~jnp.isnan(measurements)
+        filled = jnp.where(taken, measurements, 0)
+        taken_counts = taken.sum(axis=2).astype(float)
+        counts = jnp.maximum(taken_counts, 1)
+        means = filled.sum(axis=2) / counts
+        true = means
+        known = jnp.zeros(means.shape, bool)
+        if validation is not None:
+            shown = jnp.asarray(validation, float).reshape(means.shape)
+            known = ~jnp.isnan(shown)
+            true = jnp.where(known, shown, means)
+            means = jnp.where(taken_counts == 0, true, means)
+        squares = jnp.sum(jnp.where(taken, filled - true[..., None], 0) ** 2, axis=2)
+        return cls(means, counts, true, known, squares, freedom=jnp.where(known, taken_counts, counts - 1))
+
+    def pooled_sd(self, weights: Float[Array, " n"]) -> Float[Array, " d"]:
+        """Of one measurement's error."""
+        variance = weights @ self.squares / (weights @ self.freedom)
+        varies = variance != 0  # a square root has no derivative at 0
+        return jnp.where(varies, jnp.sqrt(jnp.where(varies, variance, 1)), 0)
+
+
 def noisy_means(
     measurements: Float[Array, "n d replicates"],
     weights: Float[Array, " n"],
     sd: Float[ArrayLike, "*d"] | None = None,
     cov: Float[ArrayLike, "d d"] | None = None,
     by_row: Float[ArrayLike, " n"] | None = None,
+    validation: Float[ArrayLike, "n *d"] | None = None,
 ) -> NoisyMeans:
-    """NaN marks a replicate that was not taken. With none of `sd`, `cov` and `by_row`, the replicates give the SD."""
-    _, covariates, replicates = measurements.shape
-    taken = ~jnp.isnan(measurements)
-    filled = jnp.where(taken, measurements, 0)
-    counts = jnp.maximum(taken.sum(axis=2), 1)
-    means = filled.sum(axis=2) / counts
+    """NaN marks a replicate that was not taken. Where `validation` is not NaN it is X, and that row has no error.
+
+    With none of `sd`, `cov` and `by_row`, the replicates and the validated rows give the SD.
+    """
+    _, covariates, most_replicates = measurements.shape
+    replicates = Replicates.of(measurements, validation)
+    relative_sd = jnp.where(replicates.known, 0, 1 / jnp.sqrt(replicates.counts))
     correlation = jnp.eye(covariates)
     if by_row is not None:
-        return NoisyMeans(means, None, jnp.asarray(by_row, float)[:, None] / jnp.sqrt(counts), correlation)
+        return NoisyMeans(replicates.true, None, jnp.asarray(by_row, float)[:, None] * relative_sd, correlation)
 
     if cov is not None:
         one_sd = jnp.sqrt(jnp.diag(jnp.asarray(cov, float)))
         correlation = jnp.asarray(cov, float) / jnp.outer(one_sd, one_sd)
     elif sd is not None:
         one_sd = jnp.broadcast_to(jnp.asarray(sd, float), (covariates,))
-    elif replicates == 1:
+    elif most_replicates == 1 and validation is None:
         raise ValueError("Give error_sd, or replicates in w.")
     else:
-        squares = jnp.sum(jnp.where(taken, filled - means[..., None], 0) ** 2, axis=2)
-        variance = weights @ squares / (weights @ (counts - 1))
-        varies = variance != 0  # a square root has no derivative at 0
-        one_sd = jnp.where(varies, jnp.sqrt(jnp.where(varies, variance, 1)), 0)
-    return NoisyMeans(means, one_sd, one_sd / jnp.sqrt(counts), correlation)
+        one_sd = replicates.pooled_sd(weights)
+    return NoisyMeans(replicates.true, one_sd, one_sd[None] * relative_sd, correlation)

@@ -27,14 +27,22 @@ def replicate_columns(w: str | Sequence[str] | Sequence[Sequence[str]] | None) -
     return groups
 
 
-def read_measurements(table: Table, groups: Groups, positive: bool) -> tuple[Table, Measurements]:
-    """The rows that have at least one replicate of each covariate, and their measurements."""
+def read_measurements(
+    table: Table, groups: Groups, positive: bool, validation: Sequence[str | None] = ()
+) -> tuple[Table, Measurements]:
+    """The rows that have at least one replicate of each covariate, and their measurements.
+
+    A row that has the true value of every covariate, in the columns `validation`, needs no replicate.
+    """
+    true_columns = [name for name in validation if name is not None]
     for group in groups:
         unmeasured = np.isnan([table.one_number(name) for name in group]).all(axis=0)
+        if len(true_columns) == len(groups):
+            unmeasured &= np.isnan([table.one_number(name) for name in true_columns]).any(axis=0)
         table = table.complete_in(group[:1], np.asarray(unmeasured))
     if positive:
         advice = "A lognormal error multiplies a positive X."
-        for name in itertools.chain(*groups):
+        for name in itertools.chain(*groups, true_columns):
             table.check(name, table.one_number(name) <= 0, "is not positive", advice)
     measurements = np.full((len(table), len(groups), max(map(len, groups))), np.nan)
     for covariate, group in enumerate(groups):
@@ -50,17 +58,24 @@ def row_means(measurements: Measurements, error: str) -> Float[np.ndarray, "n d"
 
 
 def sd_from_replicates(
-    measurements: Measurements, share: Float[np.ndarray, " n"], groups: Groups
+    measurements: Measurements,
+    share: Float[np.ndarray, " n"],
+    groups: Groups,
+    validated: Float[np.ndarray, "n d"] | None = None,
 ) -> Float[np.ndarray, " d"]:
-    """The pooled SD within rows."""
-    degrees_of_freedom = share @ (np.isfinite(measurements).sum(axis=2) - 1)
+    """The pooled SD within rows: about X where `validated` is not NaN, and elsewhere about the row's mean."""
+    true = np.full(measurements.shape[:2], np.nan) if validated is None else validated
+    known = ~np.isnan(true)
+    counts = np.isfinite(measurements).sum(axis=2)
+    degrees_of_freedom = share @ np.where(known, counts, counts - 1)
     for group, replicated in zip(groups, degrees_of_freedom, strict=True):
         if not replicated:
+            nor_true = "" if validated is None else ", or one beside its true value"
             raise DataError(
-                f"No row has two measurements in {listing(group)}, so the error SD is unknown. Give error_sd, or list "
-                "replicate columns in w."
+                f"No row has two measurements in {listing(group)}{nor_true}, so the error SD is unknown. Give "
+                "error_sd, or list replicate columns in w."
             )
     # Differences from one replicate are exactly 0 when all are equal.
-    shifted = measurements - np.nanmax(measurements, axis=2, keepdims=True)
-    deviations = shifted - np.nanmean(shifted, axis=2, keepdims=True)
-    return np.sqrt(share @ np.nansum(deviations**2, axis=2) / degrees_of_freedom)
+    shifted = measurements - np.where(known, true, np.fmax.reduce(measurements, axis=2))[..., None]
+    centres = np.where(known, 0, np.nansum(shifted, axis=2) / np.maximum(counts, 1))
+    return np.sqrt(share @ np.nansum((shifted - centres[..., None]) ** 2, axis=2) / degrees_of_freedom)

@@ -148,6 +148,15 @@ def _along_shifts(fit: Any, term: str, level: float, shifts: Numbers) -> _Sensit
     )
 
 
+def _along_factors(fit: Any, term: str, level: float) -> _SensitivityPath:
+    return _SensitivityPath(
+        table=fit.sensitivity(level=level).xs(term, level="term"),
+        xlabel="Assumed error SD, as a multiple of the fit's",
+        path_label="estimate",
+        fit_label="this fit",
+    )
+
+
 def _along_error_sd(fit: Any, term: str, level: float) -> _SensitivityPath:
     path = fit.sensitivity(_ERROR_SD_POINTS).xs(term, level="term")
     critical_values = pd.Series(fit.critical_value(level), fit.params.index)
@@ -163,11 +172,15 @@ def _along_error_sd(fit: Any, term: str, level: float) -> _SensitivityPath:
 def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = None, shifts: Numbers = None) -> Axes:
     """How a term depends on what the data cannot show, with the fit's own estimate as a dashed line.
 
-    That is the error SD of an instrumental fit, or the `shifts` of a missing-cause fit, by default −2 to 2.
+    That is the error SD of an instrumental or a measurement-error fit, or the `shifts` of a missing-cause fit, by
+    default −2 to 2.
     """
     check_choice("term", term, fit.params.index)
-    if "shifts" in inspect.signature(fit.sensitivity).parameters:
+    arguments = inspect.signature(fit.sensitivity).parameters
+    if "shifts" in arguments:
         path = _along_shifts(fit, term, level, shifts)
+    elif "factors" in arguments:
+        path = _along_factors(fit, term, level)
     else:
         path = _along_error_sd(fit, term, level)
     ax = axes(ax)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi.aliases import Function, Numbers
-from jaxsemi.models.measurement_error import further_designs
+from jaxsemi.models.measurement_error import further_designs, linear_designs
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, Method
 from jaxsemi.models.measurement_error.further_designs import numbered, uniform
 from jaxsemi.study.design import Columns, Design, OnColumns
@@ -164,3 +164,4 @@ DESIGNS |= {
     ),
 }
 DESIGNS |= further_designs.DESIGNS
+DESIGNS |= linear_designs.DESIGNS

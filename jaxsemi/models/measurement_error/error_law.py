@@ -64,8 +64,15 @@ class ErrorLaw(eqx.Module):
         """The spacing suits the most precise row, and the tails of the least precise are so many times as long."""
         return math.ceil(math.sqrt(self.most_replicates))
 
+    def points(self, nodes: int, covariates: int, fineness: int = 1) -> int:
+        """Along each axis of the grid for W, if that for X has so many `nodes`."""
+        if self.kind == "normal":
+            return fineness * (nodes + _NORMAL_EXTRA_NODES[covariates] * self._sd_ratio)
+        steps = nodes - 1 + 2 * _LAPLACE_REACH[covariates] * self._sd_ratio
+        return fineness * _LAPLACE_SUBDIVISIONS[covariates] * steps + 1
+
     def _normal_rule(self, axis: Float[Array, " size"], sd: Float[Array, ""], covariates: int, fineness: int) -> Rule:
-        points = fineness * (len(axis) + _NORMAL_EXTRA_NODES[covariates] * self._sd_ratio)
+        points = self.points(len(axis), covariates, fineness)
         return uniform_grid(points, axis[0] - _NORMAL_REACH * sd, axis[-1] + _NORMAL_REACH * sd)
 
     def _laplace_rule(self, axis: Float[Array, " size"], sd: Float[Array, ""], covariates: int, fineness: int) -> Rule:
@@ -74,7 +81,7 @@ class ErrorLaw(eqx.Module):
         steps_beyond = _LAPLACE_REACH[covariates] * self._sd_ratio
         x_step = axis[1] - axis[0]
         reach = steps_beyond * x_step
-        points = subdivisions * (len(axis) - 1 + 2 * steps_beyond) + 1
+        points = self.points(len(axis), covariates, fineness)
         nodes, weights = uniform_grid(points, axis[0] - reach, axis[-1] + reach)
         # Past the last node the posterior no longer changes, so the end cells take in the whole tail.
         w_step = x_step / subdivisions

@@ -36,6 +36,7 @@ from jaxsemi.models.measurement_error.working import (
     grid_and_density,
     regress_on_z,
 )
+from jaxsemi.noise.means import Replicates, by_covariate_and_replicate
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 from jaxsemi_kernels.minimise import descend
@@ -57,6 +58,8 @@ class MeasurementErrorData(NamedTuple):
     z: Float[ArrayLike, "n k"] | None = None
     error_sd: Float[ArrayLike, " n"] | None = None
     """That of each row's measurements, in place of the estimator's. It may be 0."""
+    validation: Float[ArrayLike, "n *covariates"] | None = None
+    """X where it is known, and NaN elsewhere. Those rows count as exact, and their errors help to estimate the SD."""
 
 
 class _Read(NamedTuple):
@@ -153,6 +156,16 @@ class MeasurementError(Estimator):
         return dataclasses.replace(self, error_sd=jnp.abs(sd), error_sd_se=None)
 
     @property
+    def has_no_error(self) -> bool:
+        """Whether `error_sd` is a plain 0, which gives the fit without correction."""
+        return isinstance(self.error_sd, int | float) and self.error_sd == 0
+
+    @property
+    def most_covariates(self) -> int:
+        """That a grid can span."""
+        return max(MOST_NODES) if self.method == "semipar" else 1
+
+    @property
     def _scale(self) -> Additive:
         return Additive.of(self.error, None if self.error_cov is None else jnp.asarray(self.error_cov, float))
 
@@ -165,6 +178,10 @@ class MeasurementError(Estimator):
             "two mismeasured covariates": covariates > 1,
         }
         _refuse_together("An error SD for each row", others)
+
+    def refuse_with_validation(self) -> None:
+        others = {f'method="{self.method}"': self.method in _COMPARATORS, "estimate_error_sd": self.estimate_error_sd}
+        _refuse_together("validation", others)
 
     def index_points(self, covariates: int, z_columns: int) -> tuple[int, ...] | None:
         """How many points `by_index=1` would give each index of Z; None if it cannot serve."""
@@ -188,12 +205,11 @@ class MeasurementError(Estimator):
         bounds = self._scale.bounds(jnp.asarray(limits(self.bounds, rows.w.shape[1])))
 
         def at_w(beta: Array, row: Row) -> tuple[Array, Array]:
-            return functions.mean.with_gradient(jnp.clip(row.w, *bounds.T), row.z, beta)
+            return functions.mean.with_gradient(jnp.clip(row.best_value, *bounds.T), row.z, beta)
 
         least_squares, _ = descend(sum_of_squares(at_w, rows, share, width=1), flatten(self.init))
-        has_no_error = isinstance(self.error_sd, int | float) and self.error_sd == 0
-        if self.method == "naive" or has_no_error:
-            within_bounds = rows._replace(w=jnp.clip(rows.w, *bounds.T))
+        if self.method == "naive" or self.has_no_error:
+            within_bounds = rows._replace(w=jnp.clip(rows.best_value, *bounds.T))
             return self._uncorrected(at_w, within_bounds, weights, least_squares, functions.variance)
         if sd is None:
             raise ValueError("Give error_sd, or replicates in w.")
@@ -210,29 +226,39 @@ class MeasurementError(Estimator):
         return _Functions(mean, density, None)
 
     def _read(self, data: MeasurementErrorData, share: Float[Array, " n"]) -> _Read:
-        n = len(share)
-        given = jnp.asarray(data.w, float)
-        w = self._scale.measured(given if given.ndim == 3 else given.reshape(n, 1, -1))
-        _, covariates, replicates = w.shape
-        count = (~jnp.isnan(w)).sum(axis=2).astype(float)
-        row_means = jnp.nansum(w, axis=2) / count
+        measurements = by_covariate_and_replicate(data.w)
+        n, covariates, most_replicates = measurements.shape
+        is_on_grid = self.method != "naive" and not self.has_no_error
+        if is_on_grid and covariates > self.most_covariates:
+            raise ValueError(
+                '"semipar" takes one or two mismeasured covariates, and the comparison methods only one. '
+                "ConditionalScore takes any number."
+            )
+        w = self._scale.measured(measurements)
+        validation = None
+        if data.validation is not None:
+            self.refuse_with_validation()
+            validation = self._scale.measured(jnp.asarray(data.validation, float).reshape(n, covariates, 1))
+        replicates = Replicates.of(w, validation)
         z = jnp.zeros((n, 0)) if data.z is None else jnp.asarray(data.z, float).reshape(n, -1)
-        rows = Row(jnp.asarray(data.y, float), row_means, z, precision=count if replicates > 1 else None)
+        precision = replicates.counts if most_replicates > 1 else None
+        rows = Row(jnp.asarray(data.y, float), replicates.means, z, precision)
         if data.error_sd is not None:
             self.refuse_with_row_sd(covariates)
-            with_own_sd = _with_own_sd(rows, count, jnp.asarray(data.error_sd, float))
+            own_sd = jnp.where(replicates.known[:, 0], 0, jnp.asarray(data.error_sd, float))
+            with_own_sd = _with_own_sd(rows._replace(w=replicates.true), replicates.counts, own_sd)
             return _Read(with_own_sd, jnp.ones(1), ErrorLaw("normal", 1, by_row=True))
+        if validation is not None:  # the working model is still that of W, in every row
+            rows = rows._replace(exact=replicates.known.all(axis=1), x=replicates.true)
 
-        law = ErrorLaw("laplace" if self.error == "laplace" else "normal", replicates)
+        law = ErrorLaw("laplace" if self.error == "laplace" else "normal", most_replicates)
         if self.error_cov is not None:
             return _Read(rows, independent_sd(jnp.asarray(self.error_cov, float)), law)
         if self.error_sd is not None:
             return _Read(rows, jnp.broadcast_to(jnp.asarray(self.error_sd, float), (covariates,)), law)
-        if replicates == 1:
+        if most_replicates == 1 and validation is None:
             return _Read(rows, None, law)
-        deviations = jnp.where(jnp.isnan(w), 0, jnp.nan_to_num(w) - row_means[..., None])
-        pooled_variance = share @ (deviations**2).sum(axis=2) / (share @ (count - 1))
-        return _Read(rows, jnp.sqrt(pooled_variance), law)
+        return _Read(rows, replicates.pooled_sd(share), law)
 
     def _uncorrected(
         self, at_w: Fitted, rows: Row, weights: Array, least_squares: Array, working_variance: OfCovariates | None
@@ -254,11 +280,7 @@ class MeasurementError(Estimator):
         self, law: ErrorLaw, rows: Row, share: Array, sd: Array, bounds: Array
     ) -> tuple[Working, Bool[Array, ""]]:
         """The working model, and whether W varies by more than its error."""
-        covariates = rows.w.shape[1]
-        if covariates > (2 if self.method == "semipar" else 1):
-            raise ValueError('"semipar" takes one or two mismeasured covariates, and the comparison methods only one.')
-        if not LEAST_NODES <= self.nodes <= MOST_NODES[covariates]:
-            raise ValueError(f"nodes must lie between {LEAST_NODES} and {MOST_NODES[covariates]}, not {self.nodes}.")
+        refuse_nodes(self.nodes, rows.w.shape[1])
         # Bounds on X would differ from row to row on a shifted grid.
         slope = regress_on_z(rows, share) if rows.z.shape[1] and self.bounds is None else None
         to_cover = rows.w if slope is None else rows.w - rows.z @ slope
@@ -278,8 +300,8 @@ class MeasurementError(Estimator):
         root = equation.root(score.start(working, start, share @ rows.z))
 
         nuisance = score.nuisance(root.x[len(start) :])
-        sd_is_from_replicates = self.error_sd is None and self.error_cov is None and not working.law.by_row
-        if sd_is_from_replicates:
+        sd_is_from_data = self.error_sd is None and self.error_cov is None and not working.law.by_row
+        if sd_is_from_data:
             nuisance["error_sd"] = working.sd
         diagnostics = {"steps": root.steps, "runaway": root.runaway, **grid_report(working, rows, flatten(self.init))}
         if self.diagnose and isinstance(score, LinearScore):
@@ -306,6 +328,11 @@ class MeasurementError(Estimator):
         return ByIndices.of(rows, sharing, working) if self.by_index else ByColumns.of(rows, sharing)
 
 
+def refuse_nodes(nodes: int, covariates: int) -> None:
+    if not LEAST_NODES <= nodes <= MOST_NODES[covariates]:
+        raise ValueError(f"nodes must lie between {LEAST_NODES} and {MOST_NODES[covariates]}, not {nodes}.")
+
+
 def _refuse_together(first: str, others: dict[str, bool]) -> None:
     for name, present in others.items():
         if present:
@@ -323,7 +350,7 @@ def _with_own_sd(rows: Row, count: Float[Array, "n 1"], sd: Float[Array, " n"]) 
 def _mean_error_variance(rows: Row, share: Float[Array, " n"], sd: Float[Array, " d"]) -> Float[Array, " d"]:
     if rows.precision is None:
         return sd**2
-    has_error = 1 if rows.exact is None else ~rows.exact[:, None]
+    has_error = 1 if rows.exact is None or rows.x is not None else ~rows.exact[:, None]
     return sd**2 * (share @ (has_error / rows.precision))
 
 

@@ -19,7 +19,7 @@ def uniform(normal: Array, half_width: float) -> Array:
     return half_width * jax.scipy.special.erf(normal / 2**0.5)
 
 
-def _skewed(normals: Array) -> Array:
+def skewed(normals: Array) -> Array:
     """Gamma with mean 0 and variance 1."""
     return (jnp.sum(normals**2, axis=0) - len(normals)) / np.sqrt(2 * len(normals))
 
@@ -40,7 +40,7 @@ def _curve(x: Array, z: Array, beta: Array) -> Array:
 def _sd_by_row(key: PRNGKeyArray, n: int, beta: Array) -> Columns:
     """The error is larger where X is, and a tenth of the rows have none."""
     normals = jax.random.normal(key, (12, n))
-    x = _skewed(normals[4:])
+    x = skewed(normals[4:])
     sd = jnp.where(normals[3] > 1.28, 0, 0.3 + 0.4 * jax.nn.sigmoid(x + normals[2]))
     return {"y": _curve(x, normals[:0], beta) + 0.5 * normals[0], "w": x + sd * normals[1], "sd": sd}
 

@@ -1,4 +1,4 @@
-"""Choose the grid's size and the solves that suit a frame, and refine the solves if the fit calls for it."""
+"""Choose the grid's size and the solves that suit a frame."""
 
 import dataclasses
 import itertools
@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, listing
-from jaxsemi.extend import Problem, Table
+from jaxsemi.extend import Table
 from jaxsemi.integral.grids import MOST_NODES
 from jaxsemi.integral.planning import (
     INTERPOLATION_POINTS,
@@ -20,11 +19,10 @@ from jaxsemi.integral.planning import (
     cheapest_plan,
     count_levels,
     most_varied_first,
-    solve_and_refine,
 )
+from jaxsemi.models.measurement_error import cost, failures
 from jaxsemi.models.measurement_error.additive import Additive, independent_sd
-from jaxsemi.models.measurement_error.diagnostics import residual_of
-from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, limits
+from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, limits, refuse_nodes
 from jaxsemi.models.measurement_error.solutions import Sharing
 from jaxsemi.noise.measurements import Groups, Measurements, sd_from_replicates
 
@@ -50,20 +48,52 @@ _NORMAL_MAXIMUM_OFFSET = 0.45
 _SPAN_TOLERANCE = 1.25
 """A span up to this multiple of a normal sample's is taken as that. The spacing widens by as much, at worst."""
 
-_WORTH_REFINING = 0.1
-"""A `residual_of` below this allows a bias of about 0.1 standard errors, which does not repay a new program."""
+_SHARED_SIZES = (40, 112)
+"""For a fit that is compiled. The first serves any error SD above about a seventh of the SD of W."""
+_SHARED_SPACING = 1.25
+"""In error SDs, at most. A sum over nodes so far apart misses a normal integral by less than 1e-5 of it."""
+
+
+class BeyondGrid(DataError):
+    """No grid can serve this model. `briefly` ends a sentence about the method."""
+
+    def __init__(self, message: str, briefly: str) -> None:
+        super().__init__(message)
+        self.briefly = briefly
+
+
+class Planned(NamedTuple):
+    """An estimator with its grid and its solves, and its data.
+
+    Attributes:
+        index_points: the points along each index, if it solves along those.
+        finest: the size of the grid that suits this error SD, which is tried if a smaller, shared one falls short.
+    """
+
+    estimator: MeasurementError
+    data: MeasurementErrorData
+    index_points: tuple[int, ...] = ()
+    finest: int = 0
+
+    @property
+    def predicted(self) -> cost.Cost:
+        return cost.on_grid(self.estimator, self.data, self.index_points)
+
+    def with_nodes(self, nodes: int) -> "Planned":
+        return self._replace(estimator=dataclasses.replace(self.estimator, nodes=nodes))
 
 
 class _Measured(NamedTuple):
     """The measurements on the additive scale.
 
     Attributes:
-        w, counts: the mean and the number of each row's replicates.
+        w, counts: the mean and the number of each row's replicates. A row that has only X counts that as one.
         share: the case weights, which sum to 1.
     """
 
     scale: Additive
     replicates: Measurements
+    validated: Float[np.ndarray, "n d"] | None
     w: Float[np.ndarray, "n d"]
     counts: Int[np.ndarray, "n d"]
     bounds: Float[np.ndarray, "d 2"]
@@ -74,12 +104,20 @@ class _Measured(NamedTuple):
     def of(cls, table: Table, data: MeasurementErrorData, estimator: MeasurementError) -> "_Measured":
         scale = Additive.of(estimator.error, estimator.error_cov)
         replicates = scale.measured(np.asarray(data.w), np)
+        validated = None
+        filled = replicates
+        if data.validation is not None:
+            true = scale.measured(np.asarray(data.validation)[..., None], np)
+            validated = true[..., 0]
+            only_first = np.where(np.arange(replicates.shape[2]) == 0, true, np.nan)
+            filled = np.where(np.isnan(replicates).all(axis=2, keepdims=True), only_first, replicates)
         weights = table.sample.case_weights
         return cls(
             scale=scale,
             replicates=replicates,
-            w=np.nanmean(replicates, axis=2),
-            counts=np.isfinite(replicates).sum(axis=2),
+            validated=validated,
+            w=np.nanmean(filled, axis=2),
+            counts=np.isfinite(filled).sum(axis=2),
             bounds=scale.bounds(np.asarray(limits(estimator.bounds, replicates.shape[1], np)), np),
             share=weights / weights.sum(),
             observations=table.sample.observations,
@@ -114,8 +152,17 @@ class _Error(NamedTuple):
 
 def plan(
     table: Table, data: MeasurementErrorData, groups: Groups, estimator: MeasurementError, nodes: int | None
-) -> tuple[MeasurementError, MeasurementErrorData] | None:
+) -> Planned | None:
     """The estimator with the grid and the solves that suit these data, or None if there is no error to correct."""
+    has_no_error = estimator.error_sd is not None and not np.any(estimator.error_sd) and not estimator.estimate_error_sd
+    if len(groups) > estimator.most_covariates:
+        if has_no_error:
+            return None
+        raise BeyondGrid(
+            f'"semipar" takes one or two mismeasured covariates, and the comparison methods only one, but w has '
+            f"{len(groups)}.",
+            "takes at most two mismeasured covariates",
+        )
     measured = _Measured.of(table, data, estimator)
     started = _with_starting_sd(estimator, measured)
     sd_is_known = not estimator.estimate_error_sd
@@ -141,13 +188,16 @@ def plan(
     if sd_is_known and no_grid_resolves and measured.is_negligible(error_variance):
         return None
 
-    sharing = _cheapest_sharing(started, z, measured, error)
+    sharing, index_points = _cheapest_sharing(started, z, measured, error)
     if sharing is not None and sharing.by_index:
         span = _typical_span(span, to_cover, measured.share, margin)
-    if nodes is None:
-        nodes = _grid_size(span, error.spacing)
-    planned = dataclasses.replace(_with_sharing(started, sharing), nodes=nodes, diagnose=True)
-    return planned, data._replace(error_sd=error.by_row)
+    if nodes is not None:
+        refuse_nodes(nodes, measured.covariates)
+    steps = float(np.max(span / error.spacing))
+    size = size_at_least(1 + steps, measured.covariates) if nodes is None else nodes
+    sized = dataclasses.replace(with_sharing(started, sharing), nodes=size, diagnose=True)
+    own = Planned(sized, data._replace(error_sd=error.by_row), index_points, finest=size)
+    return _on_shared_grid(own, steps) if nodes is None else own
 
 
 # The size of the error.
@@ -175,7 +225,7 @@ def _common_error(estimator: MeasurementError, measured: _Measured, groups: Grou
     elif estimator.error_sd is not None:
         of_one = estimator.error_sd
     else:
-        of_one = sd_from_replicates(measured.replicates, measured.share, groups)
+        of_one = sd_from_replicates(measured.replicates, measured.share, groups, measured.validated)
     sd = of_one / np.sqrt(measured.counts)
     return _Error(sd, _SPACING[measured.covariates] * sd.min(axis=0))
 
@@ -207,14 +257,13 @@ def _refuse_hopeless(groups: Groups, measured: _Measured, error_variance: Float[
     covariates = zip(names, error_variance, measured.variance, measured.bounds, measured.w.T, strict=True)
     for name, of_error, observed, (lower, upper), values in covariates:
         if of_error == 0:
-            raise DataError(f"The error SD of {name} is 0. Give a positive one, or take the column as error-free.")
-        if of_error >= observed:
-            units = "log units" if scale.log else "the column's units"
-            advice = "error_sd is an SD" if scale.shear is None else "error_cov holds variances"
-            raise DataError(
-                f"The error variance of {name} ({of_error:.4g}) is at or above its observed variance ({observed:.4g}), "
-                f"which leaves no variation in X. Check that {advice}, in {units}."
+            raise BeyondGrid(
+                f"The error SD of {name} is 0. Give a positive one, or take the column as error-free.",
+                "needs an error in each mismeasured covariate",
             )
+        units = "log units" if scale.log else "the column's units"
+        advice = "error_sd is an SD" if scale.shear is None else "error_cov holds variances"
+        failures.refuse_no_variation(name, of_error, observed, f"{advice}, in {units}")
         if not max(lower, values.min()) < min(upper, values.max()):
             raise DataError(f"The bounds ({lower:g}, {upper:g}) leave no room for the values of {name}.")
 
@@ -262,10 +311,25 @@ def _typical_span(
     return np.where(span <= _SPAN_TOLERANCE * typical, typical, span)
 
 
-def _grid_size(span: Float[np.ndarray, " d"], spacing: Float[np.ndarray, " d"] | float) -> int:
-    needed = 1 + np.max(span / spacing)
-    large_enough = [size for size in _GRID_SIZES[len(span)] if size >= needed]
-    return min(large_enough, default=MOST_NODES[len(span)])
+def size_at_least(needed: float, covariates: int) -> int:
+    """One of the usual sizes, or else the largest."""
+    large_enough = [size for size in _GRID_SIZES[covariates] if size >= needed]
+    return min(large_enough, default=MOST_NODES[covariates])
+
+
+def _on_shared_grid(own: Planned, steps: float) -> Planned:
+    """Where compiling is most of a fit's time, a grid whose size does not follow the given SD.
+
+    A run of fits over several SDs then compiles once. `steps` is how many of the usual spacing span the data.
+    """
+    estimator = own.estimator
+    sd_is_given = estimator.error_sd is not None and not estimator.estimate_error_sd
+    is_usual = estimator.method == "semipar" and estimator.error != "laplace" and np.size(estimator.error_sd) == 1
+    large_enough = [size for size in _SHARED_SIZES if size >= 1 + steps * _SPACING[1] / _SHARED_SPACING]
+    if not (sd_is_given and is_usual and large_enough and own.predicted.is_compiled):
+        return own
+    shared = own.with_nodes(large_enough[0])
+    return shared if shared.predicted.running < cost.COMPILING else own
 
 
 # Where to solve. The coordinates are those of z, and then the precision of W. Only the number of distinct precisions
@@ -274,8 +338,8 @@ def _grid_size(span: Float[np.ndarray, " d"], spacing: Float[np.ndarray, " d"] |
 
 def _cheapest_sharing(
     estimator: MeasurementError, z: Float[np.ndarray, "n k"], measured: _Measured, error: _Error
-) -> Sharing | None:
-    """How the rows share their solves, or None for a solve at each row."""
+) -> tuple[Sharing | None, tuple[int, ...]]:
+    """How the rows share their solves, or None for a solve at each row; and the points along any indices."""
     sd_by_row = error.by_row is not None
     precision = error.sd if sd_by_row else measured.counts
     most = _MOST_SOLVES[measured.covariates]
@@ -283,22 +347,24 @@ def _cheapest_sharing(
     affordable = by_columns.solves <= most
 
     if by_columns.solves > min(most, _FEW_SOLVES) and estimator.method == "semipar" and z.shape[1]:
-        by_indices = _by_indices(estimator, z, precision, sd_by_row)
+        points = estimator.index_points(precision.shape[1], z.shape[1])
+        by_indices = None if points is None else _by_indices(points, z, precision, sd_by_row)
         otherwise = by_columns.solves if affordable else len(z)
         limit = math.inf if measured.covariates == 1 else most
         # Indices add error and tracing, so they must halve the solves.
         if by_indices is not None and by_indices.solves < otherwise / 2 and by_indices.solves <= limit:
-            return Sharing(by_indices.levels, None, by_index=1, sd_points=_points_at(by_indices, 1))
+            return Sharing(by_indices.levels, None, by_index=1, sd_points=_points_at(by_indices, 1)), points or ()
     if affordable:
         column = min(set(by_columns.interpolated) - {z.shape[1]}, default=None)
-        return Sharing(by_columns.levels, column, by_index=0, sd_points=_points_at(by_columns, z.shape[1]))
+        return Sharing(by_columns.levels, column, by_index=0, sd_points=_points_at(by_columns, z.shape[1])), ()
     if measured.covariates == 2:
-        raise DataError(
+        raise BeyondGrid(
             f"With two mismeasured covariates, z and the replicate counts may take at most {most} distinct values "
             f"together, but they take {count_levels([z, precision])}. Group z into a few levels. Only terms that are "
-            'added to the mean, as with link="identity" and no interaction or curve in w, are free of this limit.'
+            'added to the mean, as with link="identity" and no interaction or curve in w, are free of this limit.',
+            f"takes at most {most} levels of the other columns beside two mismeasured covariates",
         )
-    return None
+    return None, ()
 
 
 def _by_columns(z: Float[np.ndarray, "n k"], precision: np.ndarray, sd_by_row: bool) -> Plan:
@@ -311,13 +377,8 @@ def _by_columns(z: Float[np.ndarray, "n k"], precision: np.ndarray, sd_by_row: b
     return _cheapest_with_precision(of_z, choices, precision, sd_by_row)
 
 
-def _by_indices(
-    estimator: MeasurementError, z: Float[np.ndarray, "n k"], precision: np.ndarray, sd_by_row: bool
-) -> Plan | None:
+def _by_indices(points: tuple[int, ...], z: Float[np.ndarray, "n k"], precision: np.ndarray, sd_by_row: bool) -> Plan:
     """All of z counts as one coordinate, with as many points as its indices have together."""
-    points = estimator.index_points(precision.shape[1], z.shape[1])
-    if points is None:
-        return None
     solves = math.prod(count for count in points if count > 0)  # an index with 0 points is not interpolated
     return _cheapest_with_precision([[z]], [{0: solves}], precision, sd_by_row)
 
@@ -335,41 +396,7 @@ def _points_at(plan: Plan, coordinate: int) -> int:
     return INTERPOLATION_POINTS if coordinate in plan.interpolated else 0
 
 
-def _with_sharing(estimator: MeasurementError, sharing: Sharing | None) -> MeasurementError:
+def with_sharing(estimator: MeasurementError, sharing: Sharing | None) -> MeasurementError:
     if sharing is None:
         return dataclasses.replace(estimator, levels=None, interpolate=None, by_index=0, sd_points=0)
     return dataclasses.replace(estimator, **sharing._asdict())
-
-
-# Refinement.
-
-
-def estimator_of(problem: Problem) -> MeasurementError:
-    assert isinstance(problem.estimator, MeasurementError)
-    return problem.estimator
-
-
-def solve_resolved(problem: Problem) -> tuple[Problem, Solution]:
-    """Solve, and again with finer interpolation for as long as that halves a residual that matters."""
-    return solve_and_refine(problem, _finer)
-
-
-def _finer(problem: Problem, solution: Solution, previous: Solution | None) -> Problem | None:
-    """The next plan to try: twice the points, and after that a solve for each row."""
-    covariates = problem.data.w.shape[1]
-    if not solution.converged or covariates > 1:
-        return None
-    residual = residual_of(solution, problem.sample.observations)
-    before = np.inf if previous is None else residual_of(previous, problem.sample.observations)
-    if not _WORTH_REFINING < residual < before / 2:
-        return None
-
-    estimator = estimator_of(problem)
-    on_sd = problem.data.error_sd is not None and estimator.sd_points > 0
-    # `by_index` multiplies the points along each index: 0 means no indices, 1 the usual points, and 2 twice as many.
-    if estimator.by_index == 1 or (on_sd and estimator.sd_points == INTERPOLATION_POINTS):
-        doubled = dataclasses.replace(estimator, by_index=2 * estimator.by_index, sd_points=2 * estimator.sd_points)
-        return dataclasses.replace(problem, estimator=doubled)
-    if estimator.by_index or on_sd:
-        return dataclasses.replace(problem, estimator=_with_sharing(estimator, None))
-    return None

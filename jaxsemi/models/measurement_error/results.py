@@ -12,8 +12,10 @@ from jaxsemi.aliases import Numbers, Profiles
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, warn
+from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.frames.profiles import read_profiles
-from jaxsemi.models.measurement_error import labelled
+from jaxsemi.models.measurement_error import labelled, sensitivity
+from jaxsemi.models.measurement_error.conditional_score import ConditionalScore
 from jaxsemi.models.measurement_error.diagnostics import residual_of
 from jaxsemi.models.measurement_error.estimators import MeasurementError
 from jaxsemi.models.measurement_error.formula import LinearModel
@@ -38,7 +40,7 @@ class MeasurementErrorFit(Fit):
     formula: LinearModel | None = None
 
     def mean_curve(self, x: Numbers, z: Profiles = ()) -> Fit:
-        """The fitted mean at each true value in `x` (a pair each, for two covariates), for one vector `z`.
+        """The fitted mean at each true value in `x` (a row each, for several covariates), for one vector `z`.
 
         A dict, Series or frame is read by the names of the fit's columns. With a formula, `z` must be one of those.
         """
@@ -52,6 +54,28 @@ class MeasurementErrorFit(Fit):
         curve.params.index = index
         curve.se.index = index
         return curve
+
+    def sensitivity(self, factors: Numbers = (0.5, 0.75, 1, 1.25, 1.5), level: float = 0.95) -> pd.DataFrame:
+        """The fit if every error SD were known to be so many times this fit's: a row for each factor and term.
+
+        A factor at which there is no estimate, as when the error would leave no variation in X, gives NaN.
+        """
+        values = read_numbers(factors, "factors").ravel()
+        if not len(values) or not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(f"factors multiply the error SD, so they must be finite and not negative: {factors!r}.")
+        estimated = self.nuisance.get("error_sd")
+        estimated_sd = None if estimated is None else estimated.params.to_numpy()
+        solved = sensitivity.solve_scaled(self.problem, estimated_sd, values)
+        tables = {}
+        for factor, (problem, solution) in zip(values.tolist(), solved, strict=True):
+            table = pd.DataFrame(np.nan, self.params.index, ["estimate", "se", "lower", "upper"])
+            if solution.converged:
+                table = problem.fit(self.method, self.params.index, solution).to_frame(level)[table.columns]
+                _warn_of_rough_solution(residual_of(solution, problem.sample.observations), growth=0)
+            # A term whose standard error this fit withholds has none under another SD either.
+            table.loc[self.se.isna(), ["se", "lower", "upper"]] = np.nan
+            tables[factor] = table
+        return pd.concat(tables, names=["factor", "term"])
 
     def _of_function(self, points: Float[np.ndarray, "m d"], z: Profiles) -> Fit:
         estimator = self.problem.estimator
@@ -75,31 +99,40 @@ class MeasurementErrorFit(Fit):
         return self.transform(lambda beta: inverse(matrix @ beta + offset))
 
 
-def _size_of_error(fit: Fit, estimator: MeasurementError, column: str | None) -> str:
+def _size_of_error(fit: Fit, estimator: MeasurementError | ConditionalScore, column: str | None) -> str:
     if column is not None:
         sd = fit.problem.data.error_sd
         return f"SD {sd.min():.4g} to {sd.max():.4g} (column {column})"
     if estimator.error_cov is not None:
         sd = np.sqrt(np.diag(estimator.error_cov))
-        return f"SD {sd[0]:.4g} and {sd[1]:.4g}, correlation {estimator.error_cov[0, 1] / sd.prod():.3g} (given)"
+        correlations = (estimator.error_cov / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
+        return f"SD {_joined(sd, 4)}, correlation {_joined(correlations, 3)} (given)"
     estimated = fit.nuisance.get("error_sd")
     sd = estimator.error_sd if estimated is None else estimated.params.to_numpy()
-    if estimator.estimate_error_sd:
-        source = "estimated jointly"
-    elif estimated is not None:
-        source = "from replicates"
-    else:
+    data = fit.problem.data
+    if estimated is None:
         source = "given"
+    elif data.validation is not None:
+        source = "from validated rows and replicates" if data.w.shape[2] > 1 else "from validated rows"
+    else:
+        source = "from replicates" if data.w.shape[2] > 1 else "estimated jointly"
     if estimator.error_sd_se is not None:
         source += ", with a standard error"
-    values = " and ".join(f"{value:.4g}" for value in sd)
-    return f"SD {values} ({source})"
+    return f"SD {_joined(sd, 4)} ({source})"
+
+
+def _joined(values: Float[np.ndarray, " m"], digits: int) -> str:
+    *others, last = (f"{value:.{digits}g}" for value in values)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def describe_correction(fit: Fit, solution: Solution, sd_column: str | None) -> None:
     """Add the error and the grid to the summary, and warn if either is in doubt."""
     estimator = fit.problem.estimator
     fit.notes.append(f"{estimator.error.capitalize()} error, {_size_of_error(fit, estimator, sd_column)}")
+    if isinstance(estimator, ConditionalScore):
+        fit.diagnostics["steps"] = int(solution.diagnostics["steps"])
+        return
     fit.diagnostics |= {"nodes": estimator.nodes, "steps": int(solution.diagnostics["steps"])}
     if estimator.estimate_error_sd:
         _warn_of_weak_sd(fit.nuisance["error_sd"])

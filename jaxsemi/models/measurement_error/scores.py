@@ -160,7 +160,7 @@ class LinearScore(Score):
         if row.exact is None:
             return with_error
         # Every row computes both. One with error uses a node, since the mean may be undefined at its W.
-        x = jnp.where(row.exact, row.w, working.nodes[0] + working.shift(row.z))
+        x = jnp.where(row.exact, row.best_value, working.nodes[0] + working.shift(row.z))
         m, gradient = working.mean.with_gradient(x, row.z, theta)
         relative_variance = 1 if working.variance is None else jnp.reshape(working.variance(as_given(x), row.z), ())
         v = working.noise * relative_variance

@@ -38,7 +38,9 @@ class Row(NamedTuple):
 
     Attributes:
         precision: by what the error variance of `w` is divided, such as its number of replicates; None if always 1.
-        exact: whether `w` has no error, if that can be. Its `precision` is then a stand-in.
+        exact: whether X is known, if that can be. It is then `x`; or, without that, `w`, whose `precision` is a
+            stand-in.
+        x: with validated rows, X where it is known, and elsewhere `w`.
     """
 
     y: Float[Array, ""]
@@ -46,6 +48,11 @@ class Row(NamedTuple):
     z: Float[Array, " k"]
     precision: Float[Array, " d"] | None
     exact: Bool[Array, ""] | None = None
+    x: Float[Array, " d"] | None = None
+
+    @property
+    def best_value(self) -> Float[Array, " d"]:
+        return self.w if self.x is None else self.x
 
 
 def as_given(x: Float[Array, " d"]) -> Array:
