@@ -39,9 +39,14 @@ _MEDIUM_FIT = 50_000
 """Rows, for an estimator that is not slow to compile."""
 
 
+def may_run_directly(rows: int) -> bool:
+    """Whether so many rows are few enough for NumPy. The fit's work may still call for the compiler."""
+    return rows <= _DIRECT_FIT
+
+
 def run_on_rows(function: Function, rows: int, purpose: Purpose, *arguments: Tree) -> Tree:
     """`function(*arguments)`. With many rows it is compiled, and not even traced for NumPy."""
-    run = run_small if rows <= _DIRECT_FIT else run_compiled
+    run = run_small if may_run_directly(rows) else run_compiled
     return run(function, purpose, *arguments)
 
 

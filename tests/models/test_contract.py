@@ -128,6 +128,25 @@ def formula(design, terms, column="w", **options):
     return Case(f"measurement-error/{design}", 200, column, fit, powers=SLOPE_OF_X)
 
 
+def three_noisy(link):
+    """The default turns to the conditional score, and the replicates give the SDs."""
+    w = [[X, "a_again"], ["b", "b_again"], ["c", "c_again"]]
+
+    def fit(frame, units, **sampling):
+        frame = in_units(frame, ["a_again"], units)
+        return js.measurement_error(frame, f"{TERM} + b + c + z", y="y", w=w, link=link, **sampling)
+
+    return Case(f"measurement-error/three-{link}", 200, "a", fit, powers=SLOPE_OF_X)
+
+
+def validated(**options):
+    def fit(frame, units, **sampling):
+        roles = {"y": "y", "w": X, "validation": "x", "link": "logit"}
+        return js.measurement_error(in_units(frame, ["x"], units), TERM, **roles, **options, **sampling)
+
+    return Case("measurement-error/validated", 200, "w", fit, powers=SLOPE_OF_X)
+
+
 def mixture(method):
     def fit(frame, units, **sampling):
         families = {"cluster": "site"} if method in RESAMPLED else {}
@@ -296,6 +315,9 @@ CASES = {
     "measurement_error-correlated": formula(
         "correlated", f"{TERM} + w2", "w1", w=[[X], ["w2"]], error_cov=np.array([[0.25, 0.15], [0.15, 0.25]]), nodes=19
     ),
+    **{f"measurement_error-conditional-{link}": three_noisy(link) for link in ("logit", "log", "identity")},
+    "measurement_error-validated": validated(nodes=28),
+    "measurement_error-validated-conditional": validated(method="conditional-score"),
     **{f"mixture-{method}": mixture(method) for method in (*MIXTURE_METHODS, *RESAMPLED)},
     **{f"capture-{method}": capture(method) for method in CAPTURE_METHODS},
     "capture-uniform": capture("semipar", working_law="uniform"),

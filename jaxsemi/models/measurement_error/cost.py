@@ -1,6 +1,6 @@
 """How long a fit will take, from its sizes alone.
 
-The rates are CPU seconds of one core, fitted to formulas with 1,000 to 100,000 rows. Most predictions are within a
+The rates are CPU seconds of one core, fitted to formulas with 600 to 300,000 rows. Most predictions are within a
 factor of two.
 """
 
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsemi.fitting.padding import padded_size
-from jaxsemi.fitting.solving import MANY_ROWS
+from jaxsemi.fitting.solving import MANY_ROWS, may_run_directly
 from jaxsemi.fitting.waiting import SHOWN_AFTER
 from jaxsemi.integral.planning import INTERPOLATION_POINTS
 from jaxsemi.models.measurement_error.error_law import ErrorLaw
@@ -30,7 +30,7 @@ _PER_PRODUCT = 0.6e-9
 _PER_ROW_AND_NODE = 0.5e-6
 _PER_ROW_AND_TERM = 0.1e-6
 """Without a grid."""
-_OPTIMISED = 0.4
+_OPTIMISED = 0.7
 """The share of that time which a fit to `MANY_ROWS` takes, since the compiler then works harder."""
 _PARAMETERS_BY_INDEX = 3
 """A solve along indices has a column for each index and each slope of X, however many parameters the mean has."""
@@ -39,13 +39,14 @@ _RELATIVE_SOLVE = {"tm-hom": 16, "tm-het": 16}
 
 
 class Cost(NamedTuple):
-    """The seconds for which a fit is `running`, once it has a program."""
+    """The seconds for which a fit is `running`, on so many `rows`, once it has a program."""
 
     running: float
+    rows: int
 
     @property
     def is_compiled(self) -> bool:
-        return self.running > _MOST_DIRECT
+        return self.running > _MOST_DIRECT or not may_run_directly(self.rows)
 
     @property
     def total(self) -> float:
@@ -58,7 +59,7 @@ class Cost(NamedTuple):
 
 
 def without_grid(rows: int, parameters: int) -> Cost:
-    return Cost(_PER_ROW_AND_TERM * rows * parameters**2)
+    return Cost(_PER_ROW_AND_TERM * rows * parameters**2, rows)
 
 
 def on_grid(estimator: MeasurementError, data: MeasurementErrorData, index_points: tuple[int, ...]) -> Cost:
@@ -76,7 +77,7 @@ def on_grid(estimator: MeasurementError, data: MeasurementErrorData, index_point
     one_solve = columns * entries * (_PER_KERNEL_ENTRY + _PER_PRODUCT * x_nodes)
     solving = _solves(estimator, data, index_points, rows) * one_solve * _RELATIVE_SOLVE.get(estimator.method, 1)
     summing = _PER_ROW_AND_NODE * rows * x_nodes * parameters
-    return Cost((solving + summing) * (_OPTIMISED if rows >= MANY_ROWS else 1))
+    return Cost((solving + summing) * (_OPTIMISED if rows >= MANY_ROWS else 1), rows)
 
 
 def _solves(estimator: MeasurementError, data: MeasurementErrorData, index_points: tuple[int, ...], rows: int) -> int:

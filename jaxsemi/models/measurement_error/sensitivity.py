@@ -23,7 +23,8 @@ def solve_scaled(
     """For each factor, the problem whose error SDs are known to be so many times the fit's, and its solution."""
     known = _with_known_error(problem, estimated_sd, smallest=factors[factors > 0].min(initial=1))
     problems = [_scaled(known, factor) for factor in factors]
-    with waiting(cost.Cost(len(factors) * _cost(known).running).announced, _ADVICE):
+    one = _cost(known)
+    with waiting(one._replace(running=len(factors) * one.running).announced, _ADVICE):
         return [(each, each.solve()) for each in problems]
 
 
