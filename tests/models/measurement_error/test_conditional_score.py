@@ -77,7 +77,7 @@ def test_logistic_with_two_noisy_covariates_and_age():
         js.measurement_error(df, "a + b + age", **options | {"link": "probit"})
 
 
-def test_three_correlated_errors_in_the_eager_and_the_pure_form(x64, tmp_path):
+def test_three_correlated_errors_and_a_fit_that_is_stored(tmp_path):
     frame = cohort()
     y = frame.ill.to_numpy()
     w = frame[["a", "b", "c"]].to_numpy()
@@ -88,16 +88,23 @@ def test_three_correlated_errors_in_the_eager_and_the_pure_form(x64, tmp_path):
     order = [3, 0, 1, 2, 4]
     assert_allclose([fit.params, fit.se], [expected[order], se[order]], rtol=1e-6)
 
-    pure = jax.jit(js.ConditionalScore("logit", error_cov=COV).__call__)
-    solution = pure(js.MeasurementErrorData(y, w[..., None], z[:, 1:]))
-    assert_allclose([solution.estimate, solution.standard_error], [fit.params, fit.se], rtol=1e-7)
-    assert not pure(js.MeasurementErrorData(y / 2, w[..., None], z[:, 1:])).converged
-
     restored = pickle.loads(pickle.dumps(fit))
     assert_allclose(restored.mean_curve([[1, 0, 2]], {"age": 1}).params, expit(fit.params @ [1, 1, 0, 2, 1]))
     assert_allclose(restored.problem.solve().estimate, fit.params)
     fit.save(tmp_path / "three.fit")
     assert str(js.load_fit(tmp_path / "three.fit")) == str(fit)
+
+
+@pytest.mark.slow
+def test_the_pure_form_has_an_intercept_and_then_the_slopes_of_w_and_z(x64):
+    frame = cohort()
+    y = frame.ill.to_numpy(float)
+    w = frame[["a", "b", "c"]].to_numpy()
+    pure = jax.jit(js.ConditionalScore("logit", error_cov=COV).__call__)
+    data = js.MeasurementErrorData(y, w[..., None], frame[["age"]].to_numpy())
+    expected = conditional_score(y, w, np.c_[np.ones(len(y)), frame.age], COV)
+    assert_allclose(pure(data).estimate, expected[[3, 0, 1, 2, 4]], rtol=1e-7)
+    assert not pure(data._replace(y=y / 2)).converged
 
 
 def test_replicates_with_gaps_carry_their_uncertainty():

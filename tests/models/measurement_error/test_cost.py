@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsemi as js
-from jaxsemi.models.measurement_error import refinement
+from jaxsemi.models.measurement_error import cost, planning, refinement
 from tests.models.measurement_error.test_conditional_score import COV, ONE, THREE, cohort
 from tests.models.measurement_error.test_models import assert_same
 
@@ -54,6 +54,15 @@ def test_a_compiled_fit_has_one_grid_for_every_sd_and_a_quick_fit_its_own(planne
 
     assert len(sizes(cohort(12_000))) == 1
     assert len(sizes(cohort())) > 1
+
+
+def test_a_shared_grid_that_is_too_coarse_gives_way_to_the_fine_one(monkeypatch):
+    monkeypatch.setattr(cost, "_MOST_DIRECT", 0)  # as if this small fit were compiled
+    monkeypatch.setattr(planning, "_SHARED_SIZES", (8,))
+    monkeypatch.setattr(planning, "_SHARED_SPACING", 10)
+    fit = js.measurement_error(cohort(), "a", w="a", error_sd=0.3, **LOGISTIC)
+    assert fit.diagnostics["nodes"] >= 40
+    assert fit.diagnostics["residual"] < 0.1
 
 
 @pytest.mark.slow
