@@ -106,7 +106,7 @@ def _size_of_error(fit: Fit, estimator: MeasurementError | ConditionalScore, col
     if estimator.error_cov is not None:
         sd = np.sqrt(np.diag(estimator.error_cov))
         correlations = (estimator.error_cov / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
-        return f"SD {_joined(sd, 4)}, correlation {_joined(correlations, 3)} (given)"
+        return f"SD {_in_words(sd, 4)}, correlation {_in_words(correlations, 3)} (given)"
     estimated = fit.nuisance.get("error_sd")
     sd = estimator.error_sd if estimated is None else estimated.params.to_numpy()
     data = fit.problem.data
@@ -118,10 +118,10 @@ def _size_of_error(fit: Fit, estimator: MeasurementError | ConditionalScore, col
         source = "from replicates" if data.w.shape[2] > 1 else "estimated jointly"
     if estimator.error_sd_se is not None:
         source += ", with a standard error"
-    return f"SD {_joined(sd, 4)} ({source})"
+    return f"SD {_in_words(sd, 4)} ({source})"
 
 
-def _joined(values: Float[np.ndarray, " m"], digits: int) -> str:
+def _in_words(values: Float[np.ndarray, " m"], digits: int) -> str:
     *others, last = (f"{value:.{digits}g}" for value in values)
     return f"{', '.join(others)} and {last}" if others else last
 
