@@ -1,7 +1,7 @@
 """Read the columns that measure X."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -25,6 +25,18 @@ def replicate_columns(w: str | Sequence[str] | Sequence[Sequence[str]] | None) -
     if not groups or not all(groups) or len(set(columns)) < len(columns):
         raise DataError(f"w must name distinct columns, with a list of them for each mismeasured covariate, not {w!r}.")
     return groups
+
+
+def name_of_true_value(formula: str, in_formula: Collection[str], replicates: list[str]) -> str:
+    """The one of a covariate's replicate columns that the formula uses."""
+    used = [name for name in replicates if name in in_formula]
+    if len(used) == 1:
+        return used[0]
+    which = f"exactly one of {listing(replicates)}" if len(replicates) > 1 else repr(replicates[0])
+    message = f"The formula {formula!r} must use {which}, which there stands for the true value."
+    if len(used) == 2:
+        message += ' A flat list holds replicates; for two covariates, write w=[["a"], ["b"]].'
+    raise DataError(message)
 
 
 def read_measurements(

@@ -3,7 +3,7 @@
 A fit runs through the files in this order:
 
 - `front` reads the frame with `reading` and `labelled`, and the mean with `mean_argument`.
-- `methods` chooses the estimator. `conditional_score` holds the one that needs no grid, for `linear_terms`.
+- `methods` chooses the estimator. `conditional_score` holds the one that needs no grid.
 - For the others, `planning` chooses the grid's size and where to solve, `cost` predicts the time, and `refinement`
   solves, again more finely if need be.
 - `estimators` holds their pure estimator. On the `additive` scale it builds the `working` models and the `error_law`,

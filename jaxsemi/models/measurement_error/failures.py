@@ -3,10 +3,8 @@
 import numpy as np
 
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError
 from jaxsemi.models.measurement_error.estimators import MeasurementError
-from jaxsemi.models.measurement_error.reading import Observed
-from jaxsemi.noise.measurements import sd_from_replicates
 from jaxsemi.tracing import Traced
 from jaxsemi_kernels import Status
 
@@ -44,37 +42,6 @@ def advice_without_grid(link: str) -> dict[Status, str]:
         "the error's size, and look for terms that are nearly collinear."
     )
     return dict.fromkeys([Status.NO_ROOT, Status.RUNAWAY, Status.NOT_FINITE], no_root) | {Status.SINGULAR: singular}
-
-
-def refuse_error_above_spread(observed: Observed) -> None:
-    """Each covariate must vary by more than its normal error."""
-    weights = observed.table.sample.case_weights
-    share = weights / weights.sum()
-    size = observed.size
-    if size.by_row is not None:
-        of_one = size.by_row[:, None] ** 2
-    elif size.cov is not None:
-        of_one = np.diag(size.cov)
-    elif size.sd is not None:
-        of_one = size.sd**2
-    else:
-        of_one = sd_from_replicates(observed.measurements, share, observed.groups, observed.validated) ** 2
-    has_error = True if observed.validated is None else np.isnan(observed.validated)
-    counts = np.maximum(np.isfinite(observed.measurements).sum(axis=2), 1)
-    error_variance = share @ (has_error * of_one / counts)
-    values = observed.best_values
-    variance = share @ (values - share @ values) ** 2
-    advice = "error_sd is an SD" if size.cov is None else "error_cov holds variances"
-    for group, of_error, of_values in zip(observed.groups, error_variance, variance, strict=True):
-        refuse_no_variation(listing(group), of_error, of_values, f"{advice}, in the column's units")
-
-
-def refuse_no_variation(name: str, error_variance: float, observed_variance: float, to_check: str) -> None:
-    if error_variance >= observed_variance:
-        raise DataError(
-            f"The error variance of {name} ({error_variance:.4g}) is at or above its observed variance "
-            f"({observed_variance:.4g}), which leaves no variation in X. Check that {to_check}."
-        )
 
 
 def refuse_unusable_grid(estimator: MeasurementError, solution: Solution, column: str) -> None:

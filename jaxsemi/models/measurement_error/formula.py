@@ -2,19 +2,18 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
 from jaxsemi.aliases import Data
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError
 from jaxsemi.extend import Table, Terms, read_terms, variables
 from jaxsemi.frames.formulas import refuse_outcomes
 from jaxsemi.frames.formulas.factoring import Part, factored, part_at
 from jaxsemi.models.measurement_error.linear_mean import Factor, Group, LinearMean, Link
-from jaxsemi.noise.measurements import Groups
+from jaxsemi.noise.measurements import Groups, name_of_true_value
 
 _TABLE_SIZE = 8192
 """Entries for a function of x that only NumPy can compute. A cubic's error falls as the fourth power of their step."""
@@ -42,7 +41,7 @@ class LinearModel:
         in_formula = variables(formula, table)
         names = []
         for group, values in zip(groups, w.T, strict=True):
-            name = _name_of_true_value(formula, in_formula, group)
+            name = name_of_true_value(formula, in_formula, group)
             names.append(name)
             table = table.with_numbers(name, values)
         _check_response(table, y, link)
@@ -107,18 +106,6 @@ class LinearModel:
                 ) from None
 
         return dataclasses.replace(mean, tables=np.array([table(part) for part in parts]), ends=ends, log=log)
-
-
-def _name_of_true_value(formula: str, in_formula: Collection[str], replicates: list[str]) -> str:
-    """The one of a covariate's replicate columns that the formula uses."""
-    used = [name for name in replicates if name in in_formula]
-    if len(used) == 1:
-        return used[0]
-    which = f"exactly one of {listing(replicates)}" if len(replicates) > 1 else repr(replicates[0])
-    message = f"The formula {formula!r} must use {which}, which there stands for the true value."
-    if len(used) == 2:
-        message += ' A flat list holds replicates; for two covariates, write w=[["a"], ["b"]].'
-    raise DataError(message)
 
 
 def _grouped(

@@ -15,10 +15,11 @@ from jaxsemi.models.measurement_error import cost, failures, planning, refinemen
 from jaxsemi.models.measurement_error.conditional_score import FAMILIES, CanonicalLink, ConditionalScore
 from jaxsemi.models.measurement_error.estimators import MeasurementError, Method
 from jaxsemi.models.measurement_error.formula import LinearModel
-from jaxsemi.models.measurement_error.linear_terms import LinearTerms, NotLinear
 from jaxsemi.models.measurement_error.mean_argument import MeanModel
 from jaxsemi.models.measurement_error.planning import BeyondGrid, Planned
 from jaxsemi.models.measurement_error.reading import Observed
+from jaxsemi.noise.linear_terms import LinearTerms, NotLinear
+from jaxsemi.noise.spread import refuse_error_above_spread
 
 AnyMethod = Method | Literal["conditional-score"]
 
@@ -120,7 +121,7 @@ def _linear_terms(observed: Observed, formula: LinearModel | None, request: Requ
     if formula.link == "logit" and not np.isin(observed.y, (0, 1)).all():
         return "needs a response of 0 or 1 with the logit link, and not a proportion"
     try:
-        return LinearTerms.of(formula)
+        return LinearTerms.of(formula.terms, formula.names)
     except NotLinear as term:
         return f"needs terms that are linear in the mismeasured covariates, which {term} is not"
 
@@ -137,7 +138,7 @@ def _by_conditional_score(
         centres=terms.centres,
         offset=formula.terms.offset is not None,
     )
-    failures.refuse_error_above_spread(observed)
+    refuse_error_above_spread(observed.table, observed.groups, observed.measurements, observed.size, observed.validated)
     advice = failures.advice_without_grid(formula.link)
     problem = Problem(estimator, observed.arrays(terms.z), observed.table.sample, request.small_sample, advice)
     with waiting(cost.without_grid(len(observed.y), len(model.names)).announced, "Use fewer terms or fewer rows."):

@@ -20,11 +20,12 @@ from jaxsemi.integral.planning import (
     count_levels,
     most_varied_first,
 )
-from jaxsemi.models.measurement_error import cost, failures
+from jaxsemi.models.measurement_error import cost
 from jaxsemi.models.measurement_error.additive import Additive, independent_sd
 from jaxsemi.models.measurement_error.estimators import MeasurementError, MeasurementErrorData, limits, refuse_nodes
 from jaxsemi.models.measurement_error.solutions import Sharing
 from jaxsemi.noise.measurements import Groups, Measurements, sd_from_replicates
+from jaxsemi.noise.spread import refuse_no_variation
 
 # The dicts are by the number of mismeasured covariates.
 _GRID_SIZES = {1: (28, 40, 56, 80, 112, 160, 224, 320, 400), 2: (14, 19, 24, 32)}
@@ -263,7 +264,7 @@ def _refuse_hopeless(groups: Groups, measured: _Measured, error_variance: Float[
             )
         units = "log units" if scale.log else "the column's units"
         advice = "error_sd is an SD" if scale.shear is None else "error_cov holds variances"
-        failures.refuse_no_variation(name, of_error, observed, f"{advice}, in {units}")
+        refuse_no_variation(name, of_error, observed, f"{advice}, in {units}")
         if not max(lower, values.min()) < min(upper, values.max()):
             raise DataError(f"The bounds ({lower:g}, {upper:g}) leave no room for the values of {name}.")
 

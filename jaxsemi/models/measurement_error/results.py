@@ -21,6 +21,8 @@ from jaxsemi.models.measurement_error.estimators import MeasurementError
 from jaxsemi.models.measurement_error.formula import LinearModel
 from jaxsemi.models.measurement_error.linear_mean import INVERSE_LINKS
 from jaxsemi.models.measurement_error.working import Mean
+from jaxsemi.noise.describing import describe_size
+from jaxsemi.noise.error_size import ErrorSize
 from jaxsemi.results.fit import Fit
 
 _LARGE_RESIDUAL = 0.25
@@ -100,30 +102,16 @@ class MeasurementErrorFit(Fit):
 
 
 def _size_of_error(fit: Fit, estimator: MeasurementError | ConditionalScore, column: str | None) -> str:
-    if column is not None:
-        sd = fit.problem.data.error_sd
-        return f"SD {sd.min():.4g} to {sd.max():.4g} (column {column})"
-    if estimator.error_cov is not None:
-        sd = np.sqrt(np.diag(estimator.error_cov))
-        correlations = (estimator.error_cov / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
-        return f"SD {_in_words(sd, 4)}, correlation {_in_words(correlations, 3)} (given)"
-    estimated = fit.nuisance.get("error_sd")
-    sd = estimator.error_sd if estimated is None else estimated.params.to_numpy()
     data = fit.problem.data
-    if estimated is None:
-        source = "given"
-    elif data.validation is not None:
-        source = "from validated rows and replicates" if data.w.shape[2] > 1 else "from validated rows"
-    else:
-        source = "from replicates" if data.w.shape[2] > 1 else "estimated jointly"
-    if estimator.error_sd_se is not None:
-        source += ", with a standard error"
-    return f"SD {_in_words(sd, 4)} ({source})"
-
-
-def _in_words(values: Float[np.ndarray, " m"], digits: int) -> str:
-    *others, last = (f"{value:.{digits}g}" for value in values)
-    return f"{', '.join(others)} and {last}" if others else last
+    size = ErrorSize(estimator.error_sd, data.error_sd, estimator.error_cov)
+    source = "given" if column is None else f"column {column}"
+    if "error_sd" in fit.nuisance:
+        size = ErrorSize(fit.nuisance["error_sd"].params.to_numpy())
+        if data.validation is not None:
+            source = "from validated rows and replicates" if data.w.shape[2] > 1 else "from validated rows"
+        else:
+            source = "from replicates" if data.w.shape[2] > 1 else "estimated jointly"
+    return describe_size(size, source, has_se=estimator.error_sd_se is not None)
 
 
 def describe_correction(fit: Fit, solution: Solution, sd_column: str | None) -> None:

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import NoReturn, cast
 
-import numpy as np
-
 from jaxsemi.aliases import Options
 from jaxsemi.extend import Problem
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard
@@ -13,6 +11,8 @@ from jaxsemi.models.survival.conditional_score import NoisyCox, NoisySurvivalDat
 from jaxsemi.models.survival.cox_fit import CoxFit
 from jaxsemi.models.survival.estimators import Cox, RepeatedCox, Repeats
 from jaxsemi.models.survival.noisy_columns import NoisyColumns, straight_lines
+from jaxsemi.noise.describing import describe_size
+from jaxsemi.noise.error_size import ErrorSize
 from jaxsemi_kernels import Status
 
 _TOO_NOISY = (
@@ -75,16 +75,6 @@ def noisy_fit(naive: Problem, title: str, model: RiskModel, noisy: NoisyColumns,
 
 
 def _size_of_error(noisy: NoisyColumns, fit: NoisyCoxFit) -> str:
-    size = noisy.size
-    if size.by_row is not None:
-        return f"SD {size.by_row.min():.4g} to {size.by_row.max():.4g} (by row)"
-    if size.cov is not None:
-        sd = np.sqrt(np.diag(size.cov))
-        source = "given, with correlations"
-    elif size.sd is not None:
-        sd = size.sd
-        source = "given" if noisy.sd_se is None else "given, with a standard error"
-    else:
-        sd = fit.nuisance["error_sd"].params.to_numpy()
-        source = "from replicates"
-    return f"SD {' and '.join(f'{value:.4g}' for value in sd)} ({source})"
+    if "error_sd" in fit.nuisance:
+        return describe_size(ErrorSize(fit.nuisance["error_sd"].params.to_numpy()), "from replicates", has_se=False)
+    return describe_size(noisy.size, "given", has_se=noisy.sd_se is not None)

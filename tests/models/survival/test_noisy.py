@@ -82,15 +82,15 @@ def awkward(df, formula, **options):
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_two_correlated_errors_and_an_interaction(ties):
     def terms(w):
-        return np.column_stack([w[:, 0], DF.z, w[:, 1] / 10, w[:, 0] * DF.z])
+        return np.column_stack([w[:, 0], DF.z, (w[:, 1] - 1) / 10, w[:, 0] * DF.z])
 
     covariances = np.tile(ERROR_COV, (len(DF), 1, 1))
     beta, jumps = from_definition(
         DF, terms, DF[["a", "b"]].to_numpy(), covariances, DF.weight.to_numpy(), ties == "efron"
     )
-    fit = awkward(DF, "a * z + I(b / 10)", w=[["a"], ["b"]], error_cov=ERROR_COV, ties=ties)
-    assert_allclose(fit.params[["a", "z", "I(b / 10)", "a:z"]], beta, rtol=1e-8)
-    hazard = jumps["south"].loc[:0.5].sum() * np.exp(beta @ [2, 1, 0.1, 2] + 0.3)
+    fit = awkward(DF, "a * z + I((b - 1) / 10)", w=[["a"], ["b"]], error_cov=ERROR_COV, ties=ties)
+    assert_allclose(fit.params[["a", "z", "I((b - 1) / 10)", "a:z"]], beta, rtol=1e-8)
+    hazard = jumps["south"].loc[:0.5].sum() * np.exp(beta @ [2, 1, 0, 2] + 0.3)
     curve = fit.survival({"a": 2, "z": 1, "b": 1, "shift": 0.3}, [0.5], stratum="south")
     assert_allclose(curve.params, np.exp(-hazard), rtol=1e-8)
 
@@ -170,11 +170,11 @@ def test_what_would_be_wrong_refuses_and_the_rest_is_stored(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("a + I(a**2)", {}, "'I\\(a \\*\\* 2\\)' is no straight line"),
+        ("a + I(a**2)", {}, r"I\(a \*\* 2\) is no straight line"),
         ("bs(a, df=4)", {}, "no straight line"),
-        ("I(a > 1)", {}, "no straight line"),
-        ("z + offset(a)", {}, "'offset' is no straight line"),
-        ("a * b", {"w": [["a"], ["b"]]}, "'a:b' is no straight line"),
+        ("I(a > 1)", {}, "no straight line|categories"),
+        ("z + offset(a)", {}, "an offset of a mismeasured covariate"),
+        ("a * b", {"w": [["a"], ["b"]]}, "a:b is no straight line"),
         ("z", {}, "must use 'a'"),
         ("a", {"error_sd": 3}, "at or above its observed variance"),
         ("a", {"error_sd": None}, "No row has two measurements"),

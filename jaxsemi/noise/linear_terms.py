@@ -1,12 +1,12 @@
-"""A formula in which the mismeasured covariates enter linearly, as settings of `ConditionalScore`."""
+"""A formula in which the mismeasured covariates enter linearly, as a conditional score needs."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxsemi.frames.formulas import Terms
 from jaxsemi.frames.formulas.factoring import Part, factored, part_at
-from jaxsemi.models.measurement_error.formula import LinearModel
 
 _PROBES = 101
 """Points across the data at which a function such as scale(w) is compared with a line."""
@@ -26,8 +26,9 @@ class LinearTerms(NamedTuple):
     z: Float[np.ndarray, "n k"]
 
     @classmethod
-    def of(cls, formula: LinearModel) -> "LinearTerms":
-        error_free_columns, parts_by_term = factored(formula.terms, formula.names, "a mismeasured covariate")
+    def of(cls, terms: Terms, names: list[str]) -> "LinearTerms":
+        """`names` are the columns that stand for the true covariates."""
+        error_free_columns, parts_by_term = factored(terms, names, "a mismeasured covariate")
         covariates: list[int | None] = []
         slopes = np.ones(len(parts_by_term))
         centres = np.zeros(len(parts_by_term))
@@ -35,22 +36,28 @@ class LinearTerms(NamedTuple):
             if not parts:
                 covariates.append(None)
                 continue
-            line = _line(formula, parts[0]) if len(parts) == 1 else None
+            line = _line(terms, parts[0]) if len(parts) == 1 else None
             if line is None:
-                raise NotLinear(formula.terms.names[term])
-            covariates.append(formula.names.index(parts[0].column))
+                raise NotLinear(terms.names[term])
+            covariates.append(names.index(parts[0].column))
             slopes[term], centres[term] = line
-        offset = [] if formula.terms.offset is None else [formula.terms.offset]
+        offset = [] if terms.offset is None else [terms.offset]
         return cls(tuple(covariates), centres, np.column_stack([error_free_columns * slopes, *offset]))
 
+    def as_lines(self, covariates: int) -> tuple[Float[np.ndarray, "n p"], Float[np.ndarray, "n p d"]]:
+        """Each row's terms where the covariates are 0, and their slopes in those."""
+        factors = self.z[:, : len(self.covariates)]
+        holds = np.array([[held == covariate for covariate in range(covariates)] for held in self.covariates])
+        return factors * np.where(holds.any(axis=1), -self.centres, 1), factors[..., None] * holds
 
-def _line(formula: LinearModel, part: Part) -> tuple[float, float] | None:
+
+def _line(terms: Terms, part: Part) -> tuple[float, float] | None:
     """The slope of a part and the x at which it is 0, if it is a straight line."""
     if part.label == part.column:
         return 1.0, 0.0
-    measured = formula.terms.frame[part.column]
+    measured = terms.frame[part.column]
     x = np.linspace(measured.min(), measured.max(), _PROBES)
-    values = part_at(formula.terms, part, x).astype(float)
+    values = part_at(terms, part, x).astype(float)
     rise = values[-1] - values[0]
     departure = np.abs(values - np.linspace(values[0], values[-1], _PROBES)).max()
     if not departure < _ROUNDING * abs(rise):
