@@ -1,11 +1,5 @@
-"""Laws of observed columns for `latent`: each has a log density, and a way to integrate over its values."""
+"""Laws of counts."""
 
-# To add a law, subclass `Law` in this file, and list it in `__all__`, tests/test_laws.py and the table in
-# docs/latent.md. Nothing else needs to know of it. A continuous law can also be given as the working law of the latent
-# variable; that, and the default working law, are in models/latent/working.py.
-
-import abc
-import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -15,13 +9,15 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsemi_kernels import Rule, gauss_hermite, gauss_laguerre
+from jaxsemi.laws.base import Law, log_zero_if
+from jaxsemi.laws.incomplete_gamma import log_tails
+from jaxsemi_kernels import Rule
 from jaxsemi_kernels.jax_internals import Tracer
-
-__all__ = ["Bernoulli", "Binomial", "Laplace", "Law", "LogNormal", "Normal", "Poisson"]
 
 _COUNT_NODES = 24
 """A binomial with no more values than this is enumerated. For a large count, the nodes lie about half an SD apart."""
+_COUNTS_PER_GAUSS_NODE = 3
+"""So that a rule of more than the usual size is finer for counts too."""
 _COUNT_SDS = 6
 """How far those nodes reach from the mean. A count that is nearly normal has a mass of 2e-9 beyond."""
 _COUNT_MARGIN = 4
@@ -30,82 +26,19 @@ _LEAST_CHANCE = 1e-15
 """Near the least that can be taken from 1 in 64 bits, so that both log chances stay finite."""
 
 
-class Law(eqx.Module):
-    """The base of every law. A subclass declares its parameters as fields, and writes `log_prob` and either
-    `support` or `rule`. Which values are possible must not depend on x or on a fitted parameter."""
-
-    @abc.abstractmethod
-    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        """The log density or mass of one value, with its normalising constant. An impossible value gets −∞."""
-
-    @property
-    def support(self) -> Sequence[float] | None:
-        """Every possible value as plain numbers, if there are few. None means that the law has a `rule`."""
-        return None
-
-    def rule(self, size: int) -> Rule:
-        """Nodes, and weights that sum to 1, for expectations under the law. Be as exact as `size` Gauss nodes."""
-        raise TypeError(f"The law {type(self).__name__} needs a method rule(size), or a property support.")
-
-
-def _log_zero_if(impossible: Bool[Array, ""]) -> Float[Array, ""]:
-    return jnp.where(impossible, -jnp.inf, 0.0)
-
-
 def _not_a_count(value: Float[Array, ""]) -> Bool[Array, ""]:
     return (value < 0) | (value != jnp.floor(value))
 
 
-def _count_rule(law: Law, mean: Array, sd: Array, most: ArrayLike = jnp.inf) -> Rule:
+def _count_rule(law: Law, size: int, mean: Array, sd: Array, most: ArrayLike = jnp.inf) -> Rule:
     """Evenly strided counts about the mean and up to `most`, with their masses renormalised."""
+    length = max(_COUNT_NODES, _COUNTS_PER_GAUSS_NODE * size)
     lowest = jnp.floor(jnp.maximum(0, mean - _COUNT_SDS * sd - _COUNT_MARGIN))
     highest = jnp.minimum(most, mean + _COUNT_SDS * sd + _COUNT_MARGIN)
-    stride = jnp.maximum(1, jnp.ceil((highest - lowest) / (_COUNT_NODES - 1)))
-    counts = lowest + stride * jnp.arange(_COUNT_NODES)
+    stride = jnp.maximum(1, jnp.ceil((highest - lowest) / (length - 1)))
+    counts = lowest + stride * jnp.arange(length)
     nodes = jnp.minimum(counts, most)
-    return Rule(nodes, jax.nn.softmax(jax.vmap(law.log_prob)(nodes) + _log_zero_if(counts > most)))
-
-
-class Normal(Law):
-    """With mean `loc` and standard deviation `scale`."""
-
-    loc: Float[ArrayLike, ""]
-    scale: Float[ArrayLike, ""]
-
-    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        return -0.5 * ((value - self.loc) / self.scale) ** 2 - jnp.log(math.sqrt(2 * math.pi) * self.scale)
-
-    def rule(self, size: int) -> Rule:
-        return gauss_hermite(size, self.loc, self.scale)
-
-
-class LogNormal(Law):
-    """Its logarithm is normal, with mean `loc` and standard deviation `scale`."""
-
-    loc: Float[ArrayLike, ""]
-    scale: Float[ArrayLike, ""]
-
-    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        log = jnp.log(jnp.where(value > 0, value, 1))
-        return Normal(self.loc, self.scale).log_prob(log) + (_log_zero_if(value <= 0) - log)
-
-    def rule(self, size: int) -> Rule:
-        logs, weights = Normal(self.loc, self.scale).rule(size)
-        return Rule(jnp.exp(logs), weights)
-
-
-class Laplace(Law):
-    """With median `loc` and mean absolute deviation `scale`. Its standard deviation is √2 `scale`."""
-
-    loc: Float[ArrayLike, ""]
-    scale: Float[ArrayLike, ""]
-
-    def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        return -jnp.abs(value - self.loc) / self.scale - jnp.log(2.0 * self.scale)
-
-    def rule(self, size: int) -> Rule:
-        distances, weights = gauss_laguerre(size)
-        return Rule(jnp.concatenate([-distances, distances]) * self.scale + self.loc, jnp.tile(weights / 2, 2))
+    return Rule(nodes, jax.nn.softmax(jax.vmap(law.log_prob)(nodes) + log_zero_if(counts > most)))
 
 
 def _check_one_of(law: Law, logits: ArrayLike | None, probs: ArrayLike | None) -> None:
@@ -134,7 +67,7 @@ class Bernoulli(Law):
         _check_one_of(self, self.logits, self.probs)
 
     def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        return _log_chance(value, 1, self.logits, self.probs) + _log_zero_if((value != 0) & (value != 1))
+        return _log_chance(value, 1, self.logits, self.probs) + log_zero_if((value != 0) & (value != 1))
 
     @property
     def support(self) -> Sequence[float]:
@@ -175,7 +108,7 @@ class Binomial(Law):
     def rule(self, size: int) -> Rule:
         chance = jnp.asarray(self.probs) if self.logits is None else jax.nn.sigmoid(self.logits)
         mean = self.n * chance
-        return _count_rule(self, mean, jnp.sqrt(mean * (1 - chance)), self.n)
+        return _count_rule(self, size, mean, jnp.sqrt(mean * (1 - chance)), self.n)
 
 
 class Poisson(Law):
@@ -188,4 +121,12 @@ class Poisson(Law):
         return value * jnp.log(self.rate) - self.rate - log_factorial
 
     def rule(self, size: int) -> Rule:
-        return _count_rule(self, jnp.asarray(self.rate), jnp.sqrt(self.rate))
+        return _count_rule(self, size, jnp.asarray(self.rate), jnp.sqrt(self.rate))
+
+    # The count is at least k exactly if the k-th arrival of a Poisson process, a gamma time, comes before `rate`.
+
+    def log_at_most(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        return log_tails(jnp.maximum(jnp.floor(value) + 1.0, 1), jnp.log(self.rate)).upper + log_zero_if(value < 0)
+
+    def log_at_least(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        return jnp.where(value > 0, log_tails(jnp.maximum(jnp.ceil(value), 1.0), jnp.log(self.rate)).lower, 0.0)
