@@ -43,7 +43,15 @@ def test_a_law_has_scipys_density_and_moments(name):
 
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("lognormal", [0, -1]), ("weibull", [0, -1]), ("gamma", [0, -1]), ("exponential", [-1]), ("bernoulli", [2, 0.5]), ("binomial", [8, -1, 1.5]), ("rare poisson", [-1, 0.5])],
+    [
+        ("lognormal", [0, -1]),
+        ("weibull", [0, -1]),
+        ("gamma", [0, -1]),
+        ("exponential", [-1]),
+        ("bernoulli", [2, 0.5]),
+        ("binomial", [8, -1, 1.5]),
+        ("rare poisson", [-1, 0.5]),
+    ],
 )
 def test_an_impossible_value_has_no_chance(name, values):
     assert np.isneginf(jax.jit(PEERS[name][0]().log_prob)(np.array(values, float))).all()

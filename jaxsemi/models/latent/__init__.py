@@ -6,7 +6,9 @@ guess that affects only precision, is in `working`.
 A fit runs through the files in this order:
 
 - `front` reads the frame, and `reading` traces the user's function into a `model`.
-- `planning` chooses the grid's size and where to solve, and refines both.
+- `gaps` extends that model to rows with empty cells.
+- `planning` chooses the grid's size, the rules' sizes and where to solve, and refines them. `cost` predicts the wait.
 - `estimator` is the pure estimator. Its `search` lays the `grid` for x and finds the root of the `score`.
-- `information` measures how good that score is, and `diagnosis` puts a failure or a doubt into words.
+- `information`, `rule_check` and `identification` measure how good that score is.
+- `diagnosis` puts a failure or a doubt into words, and `bad_rows` names the data that a model cannot take.
 """

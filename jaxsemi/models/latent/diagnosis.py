@@ -3,31 +3,25 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import ArrayLike, Float
 
-from jaxsemi.aliases import Data, Label
-from jaxsemi.engine.layout import flatten
+from jaxsemi.aliases import Label
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import DataError, FitError, listing, warn
+from jaxsemi.errors import FitError, listing, warn
 from jaxsemi.fitting.problem import Problem
-from jaxsemi.frames.table import Table
-from jaxsemi.integral.grids import Coordinates
-from jaxsemi.models.latent.estimator import TracedLatent
+from jaxsemi.frames.sample import Sample
+from jaxsemi.models.latent.cost import Announced
+from jaxsemi.models.latent.estimator import MOST_RULE_ERROR, estimator_of
+from jaxsemi.models.latent.identification import LEAST_DEPARTURE, departure_from_normal
 from jaxsemi.models.latent.information import MOST_MOVEMENT
-from jaxsemi.models.latent.planning import estimator_of
 from jaxsemi.models.latent.score import STIFFER
-from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
 
 _MOST_MASS_ERROR = 0.02
 """It leaves room for the error of a small quadrature rule, but not for a missing normalising constant."""
 _SETTLED_MOVEMENT = 0.02
 """A score that moves less than this, a fifth of `MOST_MOVEMENT`, has reached its limit as the ridge vanishes."""
-_TRIAL_X = np.sinh(np.linspace(-35, 35, 141)) * 1e-3
-"""Values of either sign and every magnitude up to about 1e12."""
 _MOST_SHOWN = 8
 """Of the parameters, in a message that says where the search stopped."""
 ADVICE = {
@@ -46,50 +40,51 @@ def _named(names: Sequence[Label], flags: ArrayLike) -> str:
     return listing(name for name, flag in zip(names, np.asarray(flags), strict=True) if flag)
 
 
-def _try_every_x(
-    estimator: TracedLatent, data: Data
-) -> tuple[Bool[np.ndarray, "n cells"], Bool[np.ndarray, "n cells"]]:
-    """For each cell of each row at `init`: whether its log density is finite at some x, and whether −∞ at some x."""
-    model = estimator.model
-    with own_arithmetic():
-        rows = model.rows(data)
-        init = flatten(estimator.init)
-
-        def of_row(observed: Coordinates, eta: Coordinates) -> tuple[Array, Array]:
-            def log_densities(x: Array) -> Array:
-                return jnp.stack(model.log_densities(init, (x,) * model.latents, observed, eta))
-
-            values = jax.vmap(log_densities)(jnp.asarray(_TRIAL_X))
-            return jnp.isfinite(values).any(axis=0), jnp.isneginf(values).any(axis=0)
-
-        finite, excluded = jax.jit(jax.vmap(of_row))(rows.observed, model.eta(init, rows))
-    return np.asarray(finite), np.asarray(excluded)
+def _shares(sample: Sample) -> tuple[Float[np.ndarray, " n"], float]:
+    """Each row's share of the weight, and the effective number of observations."""
+    ones = np.ones(len(sample.used))
+    weights = ones if sample.weights is None else sample.weights / sample.weights.max()
+    copies = ones if sample.frequencies is None else sample.frequencies
+    total = copies @ weights
+    return copies * weights / total, total**2 / (copies @ weights**2)
 
 
-def refuse_impossible_rows(estimator: TracedLatent, data: Data, table: Table, solution: Solution) -> None:
-    """Name the column, if some rows have no likelihood at any x."""
-    impossible = ~solution.diagnostics["possible"][: len(table)]
-    if not impossible.any():
-        return
-    finite, excluded = _try_every_x(estimator, jax.tree.map(lambda column: column[impossible], data))
-    advice = "Bernoulli takes 0 and 1, a count is whole and no more than its trials, and LogNormal is positive."
-    for (name, _), never_finite, outside_support in zip(estimator.model.cells, ~finite.T, excluded.T, strict=True):
-        flags = np.zeros(len(table), bool)
-        flags[impossible] = never_finite & outside_support
-        table.check(name, flags, "has a value that its law cannot give", advice)
-        if never_finite.any():
-            raise DataError(
-                f"At init, the law of {name!r} is undefined at every x tried, for rows "
-                f"{listing(table.index[impossible][never_finite], 5)}. A scale or a rate must be positive, a chance "
-                "must lie between 0 and 1, and an index must lie within its array. A row that shows x exactly is not "
-                "supported."
-            )
+def rule_errors_of(problem: Problem, solution: Solution) -> Float[np.ndarray, " cells"]:
+    """The bias that each cell's rule leaves, in standard errors. The estimator took each row for one observation."""
+    share, size = _shares(problem.sample)
+    return solution.diagnostics["rule_error"] * np.linalg.norm(share) * np.sqrt(size)
 
 
-def refuse_no_information(solution: Solution, names: Sequence[Label]) -> None:
+def lacks_shape(problem: Problem, solution: Solution) -> bool:
+    """Whether some parameter is identified only if x is not normal, and the data do not show that it is not."""
+    diagnostics = solution.diagnostics
+    if not np.any(diagnostics.get("needs_shape")) or diagnostics["uninformed"].any():
+        return False
+    share, size = _shares(problem.sample)
+    rows = len(share)
+    columns = [problem.data[name].reshape(rows, -1) for name in estimator_of(problem).model.covariates]
+    covariates = np.nan_to_num(np.hstack([np.empty((rows, 0)), *columns]))
+    located = diagnostics["located"][:rows]
+    if not np.isfinite(located).all():
+        return False
+    return min(departure_from_normal(values, covariates, share, size) for values in located.T) < LEAST_DEPARTURE
+
+
+def _not_identified(solution: Solution, names: Sequence[Label]) -> str:
+    return (
+        f"The data may not identify {_named(names, solution.diagnostics['needs_shape'])}. The model has information "
+        "on them only as far as x is not normal, and these data do not show clearly that it is not. An estimate would "
+        "rest on the working law's grid and on chance, however small its standard error. Fix an error SD or the ratio "
+        "of two, or add a second reading or rows that show x exactly."
+    )
+
+
+def refuse_no_information(problem: Problem, solution: Solution, names: Sequence[Label]) -> None:
     diagnostics = solution.diagnostics
     last = zip(names[:_MOST_SHOWN], diagnostics["last"], strict=False)
     where = ", ".join(f"{name} = {value:.3g}" for name, value in last)
+    if not solution.converged and lacks_shape(problem, solution):
+        raise FitError(f"{_not_identified(solution, names)} The search stopped at {where}.")
     if solution.status == Status.NO_ROOT and diagnostics["ridge_movement"] > MOST_MOVEMENT:
         raise FitError(
             f"No root was found. The search stalled at {where}, where the score for "
@@ -109,12 +104,30 @@ def _settles(problem: Problem) -> bool:
     """Whether a softer ridge leaves the score as it is, though a stiffer one does not. It runs the same program."""
     estimator = estimator_of(problem)
     softer = dataclasses.replace(estimator, ridge=np.asarray(estimator.ridge / STIFFER))
-    solution = dataclasses.replace(problem, estimator=softer, small_sample=False).solve()
+    solution = Announced(dataclasses.replace(problem, estimator=softer, small_sample=False)).solve()
     return bool(solution.converged and solution.diagnostics["ridge_movement"] < _SETTLED_MOVEMENT)
+
+
+def _warn_of_coarse_rules(problem: Problem, solution: Solution) -> None:
+    errors = rule_errors_of(problem, solution)
+    if errors.sum() <= MOST_RULE_ERROR:
+        return
+    model = estimator_of(problem).model
+    worst = int(errors.argmax())
+    warn(
+        f"The quadrature rule for {model.cells[worst].column!r} is too coarse, at size {model.rule_sizes[worst]}, and "
+        f"could not be refined further. A finer one would move the estimate by about {errors.sum():.2g} standard "
+        "errors, and the bias may be twice that. In a law of your own, write at_normal_score(z) in place of rule. "
+        "Otherwise leave rule_size out, or use fewer columns, so that each can have a larger rule."
+    )
 
 
 def warn_of_doubts(problem: Problem, solution: Solution, names: Sequence[Label]) -> None:
     diagnostics = solution.diagnostics
+    if lacks_shape(problem, solution):
+        warn(_not_identified(solution, names))
+        return
+    _warn_of_coarse_rules(problem, solution)
     if diagnostics["ridge_movement"] > MOST_MOVEMENT and not _settles(problem):
         warn(
             f"The score for {_named(names, diagnostics['ridge_borne'])} owes its existence to the ridge: it moves by "

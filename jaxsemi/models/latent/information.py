@@ -82,7 +82,7 @@ class Diagnostics(NamedTuple):
     @classmethod
     def of(cls, moments: Moments) -> "Diagnostics":
         # Both eigenproblems go through one call, which compiles one copy.
-        values, directions = jax.vmap(_relative_eigh)(
+        values, directions = jax.vmap(relative_eigh)(
             jnp.stack([moments.efficient, moments.moved]), jnp.stack([moments.working, moments.stiffer])
         )
         kept, squared_movement = values
@@ -93,8 +93,8 @@ class Diagnostics(NamedTuple):
             kept_information=jnp.maximum(kept[0], 0),
             ridge_movement=movement[-1],
             interpolation_error=jnp.sqrt(jnp.abs(squared_error)),
-            uninformed=_parameters_in(moments, of_kept, _lacks_information(moments, kept, of_kept)),
-            ridge_borne=_parameters_in(moments, of_movement, movement > MOST_MOVEMENT),
+            uninformed=parameters_in(moments.working, of_kept, _lacks_information(moments, kept, of_kept)),
+            ridge_borne=parameters_in(moments.working, of_movement, movement > MOST_MOVEMENT),
         )
 
     @classmethod
@@ -104,7 +104,7 @@ class Diagnostics(NamedTuple):
         return cls(zero, zero, zero, unmarked, unmarked)
 
 
-def _relative_eigh(matrix: Float[Array, "p p"], to: Float[Array, "p p"]) -> tuple[Array, Array]:
+def relative_eigh(matrix: Float[Array, "p p"], to: Float[Array, "p p"]) -> tuple[Array, Array]:
     """The ascending eigenvalues of `matrix` relative to `to`, and their directions as columns."""
     sd = jnp.sqrt(jnp.diag(to))
     sd = jnp.where(sd > 0, sd, 1)
@@ -128,8 +128,10 @@ def _lacks_information(
     return ((kept < LEAST_KEPT) & depends_on_ridge) | collinear | (kept < _ROUNDING)
 
 
-def _parameters_in(moments: Moments, directions: Float[Array, "p p"], chosen: Bool[Array, " p"]) -> Bool[Array, " p"]:
+def parameters_in(
+    working: Float[Array, "p p"], directions: Float[Array, "p p"], chosen: Bool[Array, " p"]
+) -> Bool[Array, " p"]:
     """The parameters that have a large part in any `chosen` direction, in units of their working scores' SDs."""
-    variance = jnp.diag(moments.working)
+    variance = jnp.diag(working)
     parts = jnp.abs(directions) * jnp.sqrt(jnp.where(variance > 0, variance, 1))[:, None]
     return ((parts > _LEAST_PART * parts.max(axis=0)) & chosen).any(axis=1)

@@ -1,4 +1,4 @@
-"""Choose the grid's size and the solves that suit a frame, and refine them until the fit is resolved."""
+"""Choose the grid, the rules and the solves that suit a frame, and refine them until the fit is resolved."""
 
 import dataclasses
 import itertools
@@ -10,6 +10,7 @@ import numpy as np
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import DataError, FitError, listing
 from jaxsemi.fitting.problem import Problem
+from jaxsemi.fitting.waiting import LONGEST_WAIT
 from jaxsemi.integral.grids import MOST_NODES
 from jaxsemi.integral.planning import (
     INTERPOLATION_POINTS,
@@ -21,8 +22,13 @@ from jaxsemi.integral.planning import (
     plan_for,
     solve_and_refine,
 )
-from jaxsemi.models.latent.estimator import TracedLatent
+from jaxsemi.models.latent.cost import Announced, predicted_seconds
+from jaxsemi.models.latent.diagnosis import lacks_shape, rule_errors_of
+from jaxsemi.models.latent.estimator import MOST_RULE_ERROR, Latent, TracedLatent, estimator_of
+from jaxsemi.models.latent.gaps import PATTERN, pattern_of
 from jaxsemi.models.latent.grid import WIDEST_CELL
+from jaxsemi.models.latent.model import FINER, MOST_RULE_SIZE
+from jaxsemi.tracing.settings import own_arithmetic
 
 # Entries in all solves together.
 _QUICK = 2e6
@@ -37,6 +43,13 @@ _MOST_POINTS = 64
 _INTERPOLATION_ERROR = 0.01
 """In standard errors. It is too small to change a conclusion."""
 
+_RULE_ERROR = 0.03
+"""In standard errors, over all the cells. The rules are refined until theirs is less."""
+_FAR_TOO_COARSE = 1.0
+"""A rule with a larger error is doubled twice, which usually saves a fit."""
+_SHORT_WAIT = 30.0
+"""In seconds: about that of a first compiled fit."""
+
 _TRIAL_NODES = 16
 """A costly model starts on this small grid, which finds out quickly how large a one is needed."""
 _FINE_CELL = 0.75
@@ -49,24 +62,28 @@ _SPARE_LENGTH = 1.1
 """The grid's length changes with β, and a tenth to spare usually saves another refinement."""
 
 
-def estimator_of(problem: Problem) -> TracedLatent:
-    assert isinstance(problem.estimator, TracedLatent)
-    return problem.estimator
+def solve_resolved(problem: Problem, given: Latent) -> tuple[Problem, Solution]:
+    """Solve, with a finer grid, interpolation or rules for as long as the last solution calls for them.
 
-
-def solve_resolved(problem: Problem, keep_nodes: bool, levels: int | None) -> tuple[Problem, Solution]:
-    """Solve, with a finer grid or more interpolation points for as long as the last solution calls for them.
-
-    With `keep_nodes` the estimator's grid stays as it is, and with `levels` its plan does.
+    The problem's estimator is the trace of the `given` one. Any `nodes`, `levels` or `rule_size` of that one is kept.
     """
-    first = estimator_of(problem)
-    if levels is None:
+    keep_nodes = given.nodes is not None
+    first = dataclasses.replace(estimator_of(problem), reports_rules=False)
+    if given.levels is None:
         first = dataclasses.replace(first, plan=_plan(problem, INTERPOLATION_POINTS))
     else:
-        _refuse_too_few_levels(problem, levels)
+        _refuse_too_few_levels(problem, given.levels)
     if _is_costly(first, problem) and not keep_nodes:
         first = dataclasses.replace(first, sizes=(_TRIAL_NODES,) * first.model.latents)
-    return solve_and_refine(_with(problem, first), lambda last, solution, _: _finer(last, solution, keep_nodes))
+
+    def finer(last: Announced, solution: Solution, _: Solution | None) -> Announced | None:
+        if lacks_shape(last.problem, solution):  # a finer grid would only follow more of the noise
+            return None
+        refined = _finer(last.problem, solution, keep_nodes) or _with_finer_rules(last.problem, solution, given)
+        return None if refined is None else Announced(refined)
+
+    last, solution = solve_and_refine(Announced(_with(problem, first)), finer)
+    return last.problem, solution
 
 
 def _finer(problem: Problem, solution: Solution, keep_nodes: bool) -> Problem | None:
@@ -88,6 +105,29 @@ def _finer(problem: Problem, solution: Solution, keep_nodes: bool) -> Problem | 
     return _with(problem, dataclasses.replace(estimator, plan=_plan(problem, 2 * estimator.plan.sizes[0])))
 
 
+def _with_finer_rules(problem: Problem, solution: Solution, given: Latent) -> Problem | None:
+    """The problem with larger rules for the cells that need them; or None if none does, or none can have one."""
+    errors = rule_errors_of(problem, solution)
+    if given.rule_size is not None or not solution.converged or not errors.sum() > _RULE_ERROR:
+        return None
+    estimator = estimator_of(problem)
+    present = estimator.model.rule_sizes
+    is_coarse = errors > _RULE_ERROR / np.count_nonzero(errors)
+    doublings = is_coarse * np.where(errors > _FAR_TOO_COARSE, 2, 1)
+    sizes = tuple(np.minimum(FINER**doublings * present, MOST_RULE_SIZE).tolist())
+    if sizes == present:
+        return None
+    with own_arithmetic():
+        model = dataclasses.replace(given, rule_size=sizes).traced(problem.data).model
+    refined = dataclasses.replace(estimator, model=model)
+    rows = len(problem.sample.used)
+    # An error that needs no warning is not worth a long wait.
+    longest = LONGEST_WAIT if errors.sum() > MOST_RULE_ERROR else _SHORT_WAIT
+    if refined.is_too_large(rows) or predicted_seconds(refined, rows) > longest:
+        return None
+    return dataclasses.replace(problem, estimator=refined)
+
+
 def _with(problem: Problem, estimator: TracedLatent) -> Problem:
     estimator.refuse_if_too_large(len(problem.sample.used))
     return dataclasses.replace(problem, estimator=estimator)
@@ -99,7 +139,9 @@ def _is_costly(estimator: TracedLatent, problem: Problem) -> bool:
 
 def _coordinates(problem: Problem) -> list[Columns]:
     """The covariates behind each index."""
-    return [[problem.data[name] for name in index.columns] for index in estimator_of(problem).model.indices]
+    model = estimator_of(problem).model
+    columns = {**problem.data, PATTERN: pattern_of(model.cell_values(problem.data))}
+    return [[columns[name] for name in index.columns] for index in model.indices]
 
 
 def _plan(problem: Problem, points: int) -> Plan | None:
@@ -155,7 +197,8 @@ def _nodes_for(length: float, present: int, cell: float, step: int) -> int:
 def _refuse_too_few_levels(problem: Problem, levels: int) -> None:
     needed = plan_for(_coordinates(problem), {}).levels
     if needed > levels:
-        covariates = listing(estimator_of(problem).model.covariates)
+        model = estimator_of(problem).model
+        covariates = listing(model.covariates) + " and the patterns of empty cells" * model.keeps_gaps
         raise DataError(
             f"levels is {levels}, but the covariates {covariates} have {needed} distinct rows. Raise it, or leave it "
             "out to have it chosen."
@@ -192,7 +235,7 @@ def _most_extreme(problem: Problem) -> str:
     """The observed value that lies farthest from its column's median, in mean absolute deviations."""
     cells = estimator_of(problem).model.cells
     values = np.array([problem.data[name][:, *place] for name, place in cells])
-    distance = np.abs(values - np.median(values, axis=1, keepdims=True))
+    distance = np.nan_to_num(np.abs(values - np.nanmedian(values, axis=1, keepdims=True)))
     relative = distance / (distance.mean(axis=1, keepdims=True) + 1e-300)
     cell, row = np.unravel_index(np.argmax(relative), values.shape)
     label = problem.sample.index[problem.sample.used[[row]]]

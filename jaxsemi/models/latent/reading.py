@@ -17,7 +17,7 @@ from jaxsemi.aliases import DataRow, Label, Options, Params, Tree
 from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.errors import DataError, listing, suggestion
 from jaxsemi.integral.grids import Coordinates
-from jaxsemi.laws import Law
+from jaxsemi.laws import Censored, Law
 from jaxsemi.tracing import advising, refuse_fixed_overrun
 from jaxsemi.tracing.separation import Separation
 from jaxsemi_kernels.jax_internals import Tracer
@@ -111,8 +111,8 @@ def _is_tracer(node: Tree) -> bool:
     return isinstance(node, Tracer)
 
 
-def _slots(law: Law) -> list[int]:
-    return [leaf.number for leaf in jax.tree.leaves(law, is_leaf=_is_slot) if _is_slot(leaf)]
+def _slots(tree: Tree) -> list[int]:
+    return [leaf.number for leaf in jax.tree.leaves(tree, is_leaf=_is_slot) if _is_slot(leaf)]
 
 
 def _substituted(tree: Tree, is_chosen: Callable[[Tree], bool], values: Iterable[Tree]) -> Tree:
@@ -185,6 +185,10 @@ class Reading:
         found = [self._trace.laws[cell.column].support for cell in self.cells]
         return tuple(None if support is None else tuple(map(float, support)) for support in found)
 
+    @property
+    def has_kink(self) -> bool:
+        return any(law.has_kink for law in self._trace.laws.values())
+
     def check(self) -> None:
         """Refuse laws that do not multiply to a joint law given x."""
         trace = self._trace
@@ -197,6 +201,9 @@ class Reading:
                     f"The law of {name!r} reads {listing(too_early)}. It may read only covariates, and the observed "
                     "columns that come before it in the dict."
                 )
+            limits = _slots(law.limits) if isinstance(law, Censored) else []
+            if not trace.separation.reads(limits).isdisjoint(range(self._x_number + 1)):
+                raise ValueError(f"A limit of {name!r} depends on x or on a parameter. Use a number or a column.")
         if self._x_number not in trace.separation.reads(trace.separation.outputs):
             raise ValueError("No law in the model depends on x. Without a latent variable, use js.minimize.")
 
@@ -271,6 +278,11 @@ class Reading:
                     "must be single numbers, or match the shape of that column's row."
                 )
         return values
+
+    def smooth_log_densities(self, beta: Array, x: Coordinates, observed: Coordinates, eta: Coordinates) -> Coordinates:
+        """As `log_densities`, with each kink rounded off."""
+        laws = (self.law(cell, beta, x, observed, eta) for cell in range(len(observed)))
+        return tuple(law.smooth_log_prob(value) for law, value in zip(laws, observed, strict=True))
 
     def rule(
         self, cell: int, size: int, beta: Array, x: Coordinates, observed: Coordinates, eta: Coordinates

@@ -25,6 +25,8 @@ _LEAST_PEAK = 1e-6
 """A maximum must stand this far above its neighbours, or rounding error on a plateau would count as one."""
 _SPANNING_ROWS = 16
 """About how many rows the information is computed for. Each costs a quadrature at every point."""
+_WIDEST_RANGE = 16.0
+"""In arc length, four times a complete row's range. A row that its empty cells leave vaguer does not move the grid."""
 _ENTRIES_AT_ONCE = 2**20
 """8 MB of log-likelihoods in a block of rows, so that memory does not grow with the rows."""
 
@@ -76,11 +78,11 @@ class Scanner(NamedTuple):
     others: Sequence[Float[Array, " g"]]
 
     def scan(self, points: Float[Array, " m"]) -> Scan:
-        best_fall, peaks, possible = self._likelihoods(points)
         speeds = self._speeds(points)
         widths = jnp.diff(points)
         lengths = jnp.sqrt(speeds[1:] * speeds[:-1]) * widths
         lengths = jnp.where(jnp.isfinite(lengths), lengths, 0)
+        best_fall, peaks, possible = self._likelihoods(points, lengths)
         at_faster_end = jnp.fmax(speeds[1:], speeds[:-1]) * widths
         hidden = jnp.fmin(1, jnp.fmax(0, at_faster_end - lengths))
         return Scan(points, best_fall + _RANGE_OF_ROW, peaks, lengths, hidden, possible)
@@ -101,11 +103,16 @@ class Scanner(NamedTuple):
         values = jax.vmap(log_likelihood)(*self.others).max(axis=0) if self.others else log_likelihood()
         return jnp.where(jnp.isfinite(values), values - values.max(), -jnp.inf), jnp.isfinite(values.max())
 
-    def _likelihoods(self, points: Array) -> tuple[Float[Array, " m"], Bool[Array, " m"], Bool[Array, " n"]]:
+    def _likelihoods(
+        self, points: Array, lengths: Array
+    ) -> tuple[Float[Array, " m"], Bool[Array, " m"], Bool[Array, " n"]]:
         """At each point, the `_fall` of the row that falls least, and whether a row peaks; and the possible rows."""
 
         def of_block(rows: tuple[Coordinates, Coordinates]) -> tuple[Array, Array, Array]:
             fall, possible = jax.vmap(lambda observed, eta: self._fall(points, observed, eta))(*rows)
+            if self.model.keeps_gaps:
+                _, (*_, pattern) = rows
+                fall = jnp.where(((pattern > 0) & _is_vague(fall, lengths))[:, None], -jnp.inf, fall)
             neighbours = jnp.maximum(fall[:, :-2], fall[:, 2:])
             peaks = (fall[:, 1:-1] == 0) & (neighbours < -_LEAST_PEAK)
             return fall.max(axis=0), peaks.any(axis=0), possible
@@ -130,9 +137,15 @@ class Scanner(NamedTuple):
 
         if not self.eta and not self.others:
             return speed(())
-        eta = _spanning_rows(self.eta)
+        eta = _spanning_rows(self.model.as_if_complete(self.eta))
         arguments = _crossed(eta, self.others[0]) if self.others else (eta,)
         return jnp.fmax(0, jax.vmap(speed)(*arguments)).max(axis=0)
+
+
+def _is_vague(fall: Float[Array, "n m"], lengths: Float[Array, " m-1"]) -> Bool[Array, " n"]:
+    """Whether a row's range is very long. With only a binary outcome, for example, it has no end."""
+    in_range = fall > -_RANGE_OF_ROW
+    return (in_range[:, 1:] & in_range[:, :-1]) @ lengths > _WIDEST_RANGE
 
 
 def _spanning_rows(eta: Coordinates) -> Coordinates:
