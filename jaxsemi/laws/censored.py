@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
 from jaxsemi.laws.base import LEAST_POSITIVE, Law, overrides
+from jaxsemi.laws.counts import Poisson
 from jaxsemi_kernels import Rule
 
 _ROUNDING = 1e-7
@@ -77,7 +78,7 @@ class Censored(Law):
         return np.unique(np.clip(np.array(self.law.support, float), self.below, self.above)).tolist()
 
     def rule(self, size: int) -> Rule:
-        if overrides(self.law, "at_normal_score"):
+        if isinstance(self.law, Poisson) or overrides(self.law, "at_normal_score"):
             return self._rule_in_parts(size)
         if self.law.support is None:
             nodes, weights = self.law.rule(size)
@@ -87,17 +88,32 @@ class Censored(Law):
         return Rule(self._clipped(nodes), weights)
 
     def _rule_in_parts(self, size: int) -> Rule:
-        """A node at each limit, and Gauss-Hermite nodes on the normal scores of the law between the limits."""
+        """A node at each limit, and a rule for the law between the limits."""
         under = jnp.zeros(()) if self.below is None else jnp.exp(self.law.log_at_most(self.below))
         over = jnp.zeros(()) if self.above is None else jnp.exp(self.law.log_at_least(self.above))
         between = jnp.maximum(1 - under - over, 0)
-        scores, weights = np.polynomial.hermite_e.hermegauss(size)
-        # Each node is found from its smaller tail, since the larger may round to 1.
-        lower_tail = under + between * special.ndtr(scores)
-        upper_tail = over + between * special.ndtr(-scores)
-        z = ndtri(jnp.maximum(jnp.minimum(lower_tail, upper_tail), LEAST_POSITIVE))
-        inner = jax.vmap(self.law.at_normal_score)(jnp.where(lower_tail < upper_tail, z, -z))
-
+        if isinstance(self.law, Poisson):
+            inner = self.law.rule_between(size, *self._counts_between())
+        else:
+            inner = _on_normal_scores(self.law, size, under, between, over)
         tails = [tail for tail, limit in ((under, self.below), (over, self.above)) if limit is not None]
-        nodes = jnp.hstack([self._clipped(inner), *self.limits])
-        return Rule(nodes, jnp.hstack([between * weights / weights.sum(), *tails]))
+        return Rule(
+            jnp.hstack([self._clipped(inner.nodes), *self.limits]), jnp.hstack([between * inner.weights, *tails])
+        )
+
+    def _counts_between(self) -> tuple[ArrayLike, ArrayLike]:
+        """The least and the greatest count that is not censored."""
+        least = 0.0 if self.below is None else jnp.maximum(jnp.floor(self.below) + 1.0, 0)
+        most = jnp.inf if self.above is None else jnp.maximum(jnp.ceil(self.above) - 1.0, least)
+        return least, most
+
+
+def _on_normal_scores(law: Law, size: int, under: Array, between: Array, over: Array) -> Rule:
+    """The Gauss-Hermite rule for the middle of a continuous law, whose three parts have these chances."""
+    scores, weights = np.polynomial.hermite_e.hermegauss(size)
+    # Each node is found from its smaller tail, since the larger may round to 1.
+    lower_tail = under + between * special.ndtr(scores)
+    upper_tail = over + between * special.ndtr(-scores)
+    z = ndtri(jnp.maximum(jnp.minimum(lower_tail, upper_tail), LEAST_POSITIVE))
+    nodes = jax.vmap(law.at_normal_score)(jnp.where(lower_tail < upper_tail, z, -z))
+    return Rule(nodes, jnp.asarray(weights / weights.sum()))

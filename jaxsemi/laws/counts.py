@@ -30,10 +30,10 @@ def _not_a_count(value: Float[Array, ""]) -> Bool[Array, ""]:
     return (value < 0) | (value != jnp.floor(value))
 
 
-def _count_rule(law: Law, size: int, mean: Array, sd: Array, most: ArrayLike = jnp.inf) -> Rule:
-    """Evenly strided counts about the mean and up to `most`, with their masses renormalised."""
+def _count_rule(law: Law, size: int, mean: Array, sd: Array, most: ArrayLike = jnp.inf, least: ArrayLike = 0) -> Rule:
+    """Evenly strided counts about the mean, from `least` to `most`, with their masses renormalised."""
     length = max(_COUNT_NODES, _COUNTS_PER_GAUSS_NODE * size)
-    lowest = jnp.floor(jnp.maximum(0, mean - _COUNT_SDS * sd - _COUNT_MARGIN))
+    lowest = jnp.floor(jnp.maximum(least, mean - _COUNT_SDS * sd - _COUNT_MARGIN))
     highest = jnp.minimum(most, mean + _COUNT_SDS * sd + _COUNT_MARGIN)
     stride = jnp.maximum(1, jnp.ceil((highest - lowest) / (length - 1)))
     counts = lowest + stride * jnp.arange(length)
@@ -122,6 +122,10 @@ class Poisson(Law):
 
     def rule(self, size: int) -> Rule:
         return _count_rule(self, size, jnp.asarray(self.rate), jnp.sqrt(self.rate))
+
+    def rule_between(self, size: int, least: ArrayLike, most: ArrayLike) -> Rule:
+        """The rule given that the count is from `least` to `most`."""
+        return _count_rule(self, size, jnp.clip(self.rate, least, most), jnp.sqrt(self.rate), most, least)
 
     # The count is at least k exactly if the k-th arrival of a Poisson process, a gamma time, comes before `rate`.
 

@@ -9,6 +9,6 @@ A fit runs through the files in this order:
 - `gaps` extends that model to rows with empty cells.
 - `planning` chooses the grid's size, the rules' sizes and where to solve, and refines them. `cost` predicts the wait.
 - `estimator` is the pure estimator. Its `search` lays the `grid` for x and finds the root of the `score`.
-- `information`, `rule_check` and `identification` measure how good that score is.
+- `information`, `rule_check`, `identification` and `kinks` measure how good that score is.
 - `diagnosis` puts a failure or a doubt into words, and `bad_rows` names the data that a model cannot take.
 """

@@ -25,6 +25,7 @@ from jaxsemi.frames.table import SmallSample, Table
 from jaxsemi.laws import Law
 from jaxsemi.models.latent import bad_rows, diagnosis
 from jaxsemi.models.latent.estimator import Latent, TracedLatent, estimator_of
+from jaxsemi.models.latent.kinks import refuse_kinks
 from jaxsemi.models.latent.planning import solve_resolved
 from jaxsemi.models.latent.reading import UserModel, read_every_column
 from jaxsemi.results.fit import Fit
@@ -129,6 +130,7 @@ def _fit_latent(
         refuse_collinear_terms(matrices)
     bad_rows.refuse_impossible_rows(estimator, arrays, table, solution)
     bad_rows.refuse_impossible_x(estimator, arrays, table, solution)
+    refuse_kinks(estimator.model, arrays, solution)
     diagnosis.refuse_no_information(problem, solution, parameters)
 
     notes = _notes(estimator, arrays, table)

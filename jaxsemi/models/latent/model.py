@@ -88,6 +88,7 @@ class Model(eqx.Module):
         outcomes: how many nodes the joint rule for a row has, at one x.
         finer_rules: for each cell that is not enumerated, the rule by which its own is checked.
         smooth_log_densities: None unless some law has a kink.
+        has_own_law: whether the user wrote some law.
         keeps_gaps: whether cells may be empty. The last index is then the row's pattern (see `gaps`).
         exact: the column that shows x on some rows.
     """
@@ -104,6 +105,7 @@ class Model(eqx.Module):
     finer_rules: tuple[Traced | None, ...] = ()
     smooth_log_densities: Traced | None = None
     rule_sizes: tuple[int, ...] = eqx.field(static=True, default=())
+    has_own_law: bool = eqx.field(static=True, default=False)
     keeps_gaps: bool = eqx.field(static=True, default=False)
     exact: Label | None = eqx.field(static=True, default=None)
 
@@ -162,6 +164,7 @@ class Model(eqx.Module):
             finer_rules=tuple(finer_rules),
             smooth_log_densities=traced_density(functions.smooth_log_densities) if reading.has_kink else None,
             rule_sizes=sizes,
+            has_own_law=reading.has_own_law,
             keeps_gaps=keeps_gaps,
             exact=exact,
         )
@@ -171,6 +174,11 @@ class Model(eqx.Module):
         assert finer is not None
         rules = (*self.rules[:cell], finer, *self.rules[cell + 1 :])
         return dataclasses.replace(self, rules=rules, outcomes=FINER * self.outcomes)
+
+    @property
+    def smoothed(self) -> Traced:
+        """`log_densities`, with any kink rounded off."""
+        return self.log_densities if self.smooth_log_densities is None else self.smooth_log_densities
 
     @property
     def enumerated(self) -> bool:
@@ -248,8 +256,7 @@ class Model(eqx.Module):
         self, beta: Float[Array, " p"], nodes: Coordinates, observed: Coordinates, eta: Coordinates
     ) -> Float[Array, " s"]:
         """The same with each kink rounded off, so that its derivative does not jump."""
-        smooth = self.log_densities if self.smooth_log_densities is None else self.smooth_log_densities
-        return jax.vmap(lambda x: _log_density(smooth, beta, x, observed, eta))(nodes)
+        return jax.vmap(lambda x: _log_density(self.smoothed, beta, x, observed, eta))(nodes)
 
     def every_outcome(self) -> Coordinates:
         """The possible rows of an `enumerated` model."""

@@ -226,7 +226,8 @@ def _refuse_too_long_a_grid(problem: Problem, solution: Solution) -> None:
     raise FitError(
         f"The grid cannot cover {x}. The rows put it between about {lower:.4g} and {upper:.4g}, which is "
         f"{lengths[axis]:,.0f} times the precision with which one row fixes it, and the limit is {most}. Either "
-        "its tails are very long, or its error is tiny beside its spread. "
+        "its tails are very long, or its error is tiny beside its spread. If an error SD is fitted, the search "
+        "may have run it to 0, as it does when the data do not identify it. "
         f"The value that stands out most is {_most_extreme(problem)}."
     )
 

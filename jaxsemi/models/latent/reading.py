@@ -18,7 +18,7 @@ from jaxsemi.engine.layout import Layout, flatten
 from jaxsemi.errors import DataError, listing, suggestion
 from jaxsemi.integral.grids import Coordinates
 from jaxsemi.laws import Censored, Law
-from jaxsemi.tracing import advising, refuse_fixed_overrun
+from jaxsemi.tracing import advising, is_foreign, refuse_fixed_overrun
 from jaxsemi.tracing.separation import Separation
 from jaxsemi_kernels.jax_internals import Tracer
 
@@ -188,6 +188,10 @@ class Reading:
     @property
     def has_kink(self) -> bool:
         return any(law.has_kink for law in self._trace.laws.values())
+
+    @property
+    def has_own_law(self) -> bool:
+        return is_foreign(list(self._trace.laws.values()))
 
     def check(self) -> None:
         """Refuse laws that do not multiply to a joint law given x."""
