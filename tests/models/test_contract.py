@@ -189,6 +189,36 @@ def latent(frame, units, **sampling):
     return js.latent(model, frame, [0, 0], **sampling)
 
 
+def latent_outcome(design, law):
+    """`law(index, third parameter)` is the outcome's. The rules are fixed, or more rows could call for finer ones."""
+
+    def fit(frame, units, **sampling):
+        def model(x, row, beta):
+            return {X: js.laws.Normal(x, 0.5 * units), "y": law(beta[0] + beta[1] * x, *jnp.exp(beta[2:]))}
+
+        return js.fit(js.Latent(model, np.zeros(1 + law.__code__.co_argcount), rule_size=8), frame, **sampling)
+
+    return Case(f"latent/{design}", 200, "w", fit, powers=SECOND_IS_THE_SLOPE)
+
+
+def latent_incomplete(design, column, **options):
+    """The partly empty `column` is a second reading, or else x itself."""
+
+    def fit(frame, units, **sampling):
+        def model(x, row, beta):
+            reading = js.laws.Normal(x, jnp.exp(beta[2]) * units)
+            laws = {X: reading, "y": js.laws.Bernoulli(logits=beta[0] + beta[1] * x)}
+            return laws if "exact" in options else laws | {column: reading}
+
+        return js.latent(model, in_units(frame, [column], units), [0, 0, 0], **options, **sampling)
+
+    return Case(f"latent/{design}", 200, "w", fit, powers=SECOND_IS_THE_SLOPE)
+
+
+def censored_weibull(index, shape):
+    return js.laws.Censored(js.laws.Weibull(scale=jnp.exp(index), shape=shape), above=2.0)
+
+
 def glm(family, link):
     def fit(frame, units, **sampling):
         return js.glm(frame, f"{TERM} + treated", y="y", family=family, link=link, **sampling)
@@ -310,6 +340,12 @@ CASES = {
     **{f"yang_prentice-{model}": yang_prentice(model=model) for model in ("full", "equal", "proportional-odds")},
     "yang_prentice-augmented": yang_prentice(augment=[X]),
     "latent": Case("latent/logistic", 200, "w", latent, powers=SECOND_IS_THE_SLOPE),
+    "latent-median": latent_outcome("median", lambda index, scale: js.laws.Laplace(index, scale)),
+    "latent-exponential": latent_outcome("exponential", lambda index: js.laws.Exponential(jnp.exp(index))),
+    "latent-gamma": latent_outcome("gamma", lambda index, shape: js.laws.Gamma(shape=shape, rate=jnp.exp(-index))),
+    "latent-censored": latent_outcome("censored-weibull", censored_weibull),
+    "latent-keep": latent_incomplete("second-reading", "again", missing="keep"),
+    "latent-exact": latent_incomplete("validation", "x", exact="x"),
 }
 DEFAULTS = {
     "m_estimate",

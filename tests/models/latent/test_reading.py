@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsemi as js
-from jaxsemi.laws import Bernoulli, Normal, Poisson
+from jaxsemi.laws import Bernoulli, Censored, Normal, Poisson
 
 RNG = np.random.default_rng(0)
 DATA = {name: RNG.normal(size=20) for name in ("w", "y", "a", "b", "c")} | {"m": RNG.normal(size=(20, 3))}
@@ -48,6 +48,7 @@ def test_covariates_are_reduced_to_the_indices_that_they_act_through(name, x64):
         (lambda x, r, b: {"w": stats.norm(0, 1)}, TypeError, "subclasses js.laws.Law"),
         (lambda x, r, b: {"W": Normal(x, 1)}, js.DataError, "Did you mean 'w'"),
         (lambda x, r, b: {"w": Normal(x + r["y"], 1), "y": Normal(x, 1)}, ValueError, "law of 'w' reads 'y'"),
+        (lambda x, r, b: {"w": Censored(Normal(x, 1), b[0])}, ValueError, "limit of 'w' depends on x or on a param"),
         (lambda x, r, b: {"w": Normal(b[0], 1)}, ValueError, "No law in the model depends on x"),
         (lambda x, r, b: {"w": Normal(x[0] + x[1] + x[2], 1)}, IndexError, "index 2 of an array of length 2"),
         (lambda x, r, b: {"w": Normal(x + b[5], 1)}, IndexError, "index 5 of an array of length 5"),

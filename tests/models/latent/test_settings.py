@@ -24,7 +24,7 @@ def frame():
 
 def test_every_setting_has_a_test_here():
     settings = [field.name for field in dataclasses.fields(js.Latent)]
-    assert settings == ["model", "init", "working", "dimension", "nodes", "levels"]
+    assert settings == ["model", "init", "working", "dimension", "nodes", "levels", "missing", "exact", "rule_size"]
 
 
 @pytest.mark.slow
@@ -54,6 +54,10 @@ def test_too_few_levels_are_refused_and_not_replaced(frame):
     [
         ({"nodes": 4}, "nodes"),
         ({"nodes": (16, 16)}, "one for each of the 1 latent"),
+        ({"rule_size": 2}, "rule_size"),
+        ({"rule_size": (8, 8, 8)}, "one for each of the 2 observed"),
+        ({"missing": "drop"}, "missing"),
+        ({"exact": "z"}, "must neither read it"),
         ({"levels": 0}, "levels"),
         ({"dimension": 2}, "gives an array of shape"),
     ],
