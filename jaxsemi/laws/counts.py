@@ -130,7 +130,9 @@ class Poisson(Law):
     # The count is at least k exactly if the k-th arrival of a Poisson process, a gamma time, comes before `rate`.
 
     def log_at_most(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
-        return log_tails(jnp.maximum(jnp.floor(value) + 1.0, 1), jnp.log(self.rate)).upper + log_zero_if(value < 0)
+        count = jnp.floor(value)
+        return log_tails(jnp.maximum(count + 1.0, 1), jnp.log(self.rate)).upper + log_zero_if(count < 0)
 
     def log_at_least(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
-        return jnp.where(value > 0, log_tails(jnp.maximum(jnp.ceil(value), 1.0), jnp.log(self.rate)).lower, 0.0)
+        count = jnp.ceil(value)
+        return jnp.where(count > 0, log_tails(jnp.maximum(count, 1.0), jnp.log(self.rate)).lower, 0.0)

@@ -106,7 +106,9 @@ class Gamma(Law):
 
     def log_prob(self, value: Float[Array, ""]) -> Float[Array, ""]:
         log = jnp.log(jnp.where(value > 0, value, 1))
-        constant = jnp.where(self.shape > 0, jnp.log(self.rate) * self.shape - gammaln(1.0 * self.shape), jnp.nan)
+        constant = jnp.where(
+            jnp.greater(self.shape, 0), jnp.log(self.rate) * self.shape - gammaln(1.0 * self.shape), jnp.nan
+        )
         return constant + log * (self.shape - 1) - value * self.rate + log_zero_if(value <= 0)
 
     def at_normal_score(self, z: Float[Array, ""]) -> Float[Array, ""]:

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsemi.laws.base import Law
 from jaxsemi_kernels import Rule, gauss_hermite, gauss_laguerre
 
-_KINK_WIDTH = 0.3
-"""In units of a Laplace law's scale. A narrower bend keeps more precision, but its slope rests on fewer rows."""
+_KINK_WIDTH = 0.5
+"""In units of a Laplace law's scale. One of 0.3 gives SDs 2% smaller, but its slope rests on fewer rows."""
 
 
 class Normal(Law):

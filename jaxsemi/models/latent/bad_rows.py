@@ -79,7 +79,7 @@ def _try_every_x(
 
 def refuse_impossible_rows(estimator: TracedLatent, data: Data, table: Table, solution: Solution) -> None:
     """Name the column, if some rows have no likelihood at any x."""
-    impossible = ~solution.diagnostics["possible"][: len(table)]
+    impossible = ~np.asarray(solution.diagnostics["possible"][: len(table)])
     if not impossible.any():
         return
     finite, excluded = _try_every_x(estimator, data, impossible)

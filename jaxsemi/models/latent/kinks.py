@@ -1,4 +1,4 @@
-"""Find a kink that a user's own law has not declared. Its score jumps, and autodiff would miss that part of its slope."""
+"""Find a kink that a user's own law has not declared. Its score jumps, which autodiff does not see."""
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def refuse_kinks(model: Model, data: Data, solution: Solution) -> None:
         raise FitError(
             f"The log density of {model.cells[jumps.argmax()].column!r} has a kink that moves with the parameters, so "
             "its score jumps. Give its law a method smooth_log_prob(value), like log_prob with the kink rounded off: "
-            "for abs(r), write sqrt(r**2 + 0.1), with r in units of the law's scale. That changes only the precision."
+            "for abs(r), write sqrt(r**2 + 0.25), with r in units of the law's scale. That changes only the precision."
         )
 
 

@@ -197,7 +197,7 @@ class Model(eqx.Module):
         return list(dict.fromkeys(names if self.exact is None else [*names, self.exact]))
 
     def cell_values(self, data: ColumnsByName) -> list[Float[Array | np.ndarray, " n"]]:
-        return [data[name][:, *place] for name, place in self.cells]
+        return [data[name][:, *place] for name, place in self.cells]  # type: ignore[arg-type]
 
     def rows(self, data: ColumnsByName, filler: Filler = largest) -> Rows:
         observed = tuple(jnp.asarray(cell, float) for cell in self.cell_values(data))

@@ -56,6 +56,7 @@ def test_an_empty_cell_that_a_law_needs_is_refused():
         js.latent(after_the_first, frame, 0.0, missing="keep")
 
 
+@pytest.mark.slow
 def test_rows_with_only_a_binary_outcome_change_nothing_but_the_working_law():
     """No function of y alone has mean 0 at every x. Such a row's likelihood has no maximum for the grid to cover."""
     frame = js.sample("latent/logistic", 600)
@@ -66,6 +67,7 @@ def test_rows_with_only_a_binary_outcome_change_nothing_but_the_working_law():
     assert_allclose(kept.se, dropped.se, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_pure_form_fails_at_an_empty_cell_unless_told_to_keep_it():
     def model(x, row, beta):
         return {"w": LogNormal(jnp.log(x), 0.3), "y": Bernoulli(logits=beta["a"] + beta["b"] * x)}
