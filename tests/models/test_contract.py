@@ -27,6 +27,8 @@ UNITS = 1e6
 """The factor by which the test of units multiplies X and the times."""
 SLOPE_OF_X = {X: -1}
 SECOND_IS_THE_SLOPE = {"theta[1]": -1}
+LATENT_GRID_ERROR = 2e-4
+"""The bound that the latent tests hold for a shift or a change of scale."""
 LU3 = "missing-cause/lu3-pi-good"
 YP = "yang-prentice/yp-cross-c30-r7"
 FOLLOWED = {"time": "time", "entry": "entry"}
@@ -43,6 +45,7 @@ class Case:
         exact: its influence values are the derivative of its estimate. The manual explains the exceptions.
         random: it makes draws for each row, so a repeated row is not the same as a weight.
         totals: the parameters that count subjects, and so are four times as large in four copies of the data.
+        grid_error: in standard errors, how far a change of units may move it by moving a grid that is found by search.
     """
 
     design: str
@@ -54,6 +57,7 @@ class Case:
     exact: bool = True
     random: bool = False
     totals: tuple[str, ...] = ()
+    grid_error: float = 0.0
 
     def frame(self):
         frame = js.sample(self.design, self.n).rename(columns={self.column: X})
@@ -189,7 +193,7 @@ def latent(frame, units, **sampling):
     return js.latent(model, frame, [0, 0], **sampling)
 
 
-def latent_outcome(design, law):
+def latent_outcome(design, law, grid_error=LATENT_GRID_ERROR, exact=True):
     """`law(index, third parameter)` is the outcome's. The rules are fixed, or more rows could call for finer ones."""
 
     def fit(frame, units, **sampling):
@@ -198,7 +202,7 @@ def latent_outcome(design, law):
 
         return js.fit(js.Latent(model, np.zeros(1 + law.__code__.co_argcount), rule_size=8), frame, **sampling)
 
-    return Case(f"latent/{design}", 200, "w", fit, powers=SECOND_IS_THE_SLOPE)
+    return Case(f"latent/{design}", 200, "w", fit, powers=SECOND_IS_THE_SLOPE, grid_error=grid_error, exact=exact)
 
 
 def latent_incomplete(design, column, **options):
@@ -212,7 +216,7 @@ def latent_incomplete(design, column, **options):
 
         return js.latent(model, in_units(frame, [column], units), [0, 0, 0], **options, **sampling)
 
-    return Case(f"latent/{design}", 200, "w", fit, powers=SECOND_IS_THE_SLOPE)
+    return Case(f"latent/{design}", 200, "w", fit, powers=SECOND_IS_THE_SLOPE, grid_error=LATENT_GRID_ERROR)
 
 
 def censored_weibull(index, shape):
@@ -340,7 +344,9 @@ CASES = {
     **{f"yang_prentice-{model}": yang_prentice(model=model) for model in ("full", "equal", "proportional-odds")},
     "yang_prentice-augmented": yang_prentice(augment=[X]),
     "latent": Case("latent/logistic", 200, "w", latent, powers=SECOND_IS_THE_SLOPE),
-    "latent-median": latent_outcome("median", lambda index, scale: js.laws.Laplace(index, scale)),
+    "latent-median": latent_outcome(
+        "median", lambda index, scale: js.laws.Laplace(index, scale), grid_error=0.01, exact=False
+    ),
     "latent-exponential": latent_outcome("exponential", lambda index: js.laws.Exponential(jnp.exp(index))),
     "latent-gamma": latent_outcome("gamma", lambda index, shape: js.laws.Gamma(shape=shape, rate=jnp.exp(-index))),
     "latent-censored": latent_outcome("censored-weibull", censored_weibull),
@@ -377,9 +383,9 @@ def traces(monkeypatch):
     jax.clear_caches()
 
 
-def assert_same(fit, other, factor=1):
-    assert_allclose(other.params * factor, fit.params, rtol=1e-6, atol=1e-8 * fit.se.min())
-    assert_allclose(other.se * factor, fit.se, rtol=1e-6)
+def assert_same(fit, other, factor=1, grid_error=0.0):
+    assert_allclose(other.params * factor, fit.params, rtol=1e-6, atol=(1e-8 + grid_error) * fit.se.min())
+    assert_allclose(other.se * factor, fit.se, rtol=1e-6 + grid_error)
 
 
 @pytest.mark.every_method
@@ -411,7 +417,7 @@ def test_contract(name, traces, tier, monkeypatch):
     in_polars = pl.DataFrame({column: values.to_numpy() for column, values in frame.items()}, nan_to_null=True)
     assert_same(base, fit(in_polars))
     rescaled = fit(in_units(frame, [column for column in (X, "time") if column in frame], UNITS), UNITS)
-    assert_same(base, rescaled, 1 / case.change_with_units(base.params.index))
+    assert_same(base, rescaled, 1 / case.change_with_units(base.params.index), case.grid_error)
 
     # Weights.
     some = frame.id % 7 == 0

@@ -13,9 +13,9 @@ _TO_START = 2.0
 """Seconds of tracing."""
 _TO_COMPILE = 10.0
 """Seconds more, for a fit that is too large to run on NumPy."""
-_MOST_DIRECT = 1.5
+_MOST_DIRECT = 0.8
 """About the most seconds of arithmetic in a fit that runs on NumPy."""
-_PER_TERM = 1.5e-7
+_PER_TERM = 2e-7
 """Seconds for each term of a posterior, in a solve or a row, and for each derivative of it, over a whole search."""
 _PER_PRODUCT = 4e-10
 """Seconds for each multiplication in the Gram matrices, likewise."""
