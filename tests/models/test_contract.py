@@ -45,7 +45,7 @@ class Case:
         exact: its influence values are the derivative of its estimate. The manual explains the exceptions.
         random: it makes draws for each row, so a repeated row is not the same as a weight.
         totals: the parameters that count subjects, and so are four times as large in four copies of the data.
-        grid_error: in standard errors, how far a change of units may move it by moving a grid that is found by search.
+        grid_error: in standard errors, how far it may move with its grid, which follows the units and the weights.
     """
 
     design: str
@@ -435,7 +435,7 @@ def test_contract(name, traces, tier, monkeypatch):
         nudge = np.random.default_rng(1).normal(size=frame.id.max() + 1)
         nudge = (nudge - nudge.mean())[frame.id]  # influence is defined at a fixed total weight
         up, down = (fit(frame.assign(weight=1 + h * nudge)).params for h in (1e-6, -1e-6))
-        assert_allclose((up - down) / 2e-6 / base.se, nudge @ base.influence / base.se, atol=1e-4)
+        assert_allclose((up - down) / 2e-6 / base.se, nudge @ base.influence / base.se, atol=1e-4 + case.grid_error)
 
     pd.testing.assert_frame_equal(frame, untouched)
     assert dict(jax.config.values) == settings
