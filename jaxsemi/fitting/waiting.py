@@ -1,10 +1,11 @@
 """No silent wait: work that is predicted to be long shows its progress, and work that is far too long is refused."""
 
 import contextlib
+import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
@@ -14,6 +15,8 @@ from jaxsemi.running.progress import SHOWN_AFTER, is_interactive
 LONGEST_WAIT = 600.0
 """In seconds."""
 _SECONDS_BETWEEN_UPDATES = 1.0
+_SECONDS_BETWEEN_LINES = 30.0
+"""Of a log, in which no bar can redraw itself."""
 _NEARLY_DONE = 0.95
 """The bar stops here if the work takes longer than was predicted."""
 
@@ -22,7 +25,8 @@ def refuse_if_too_long(seconds: float, advice: str) -> None:
     """Raise a `FitError` for work that is predicted to take over `LONGEST_WAIT`. `advice` says what to change."""
     if seconds > LONGEST_WAIT:
         raise FitError(
-            f"This fit would take about {_in_words(seconds)}, and the limit is {_in_words(LONGEST_WAIT)}. {advice}"
+            f"This fit would take about {_in_words(seconds, math.ceil)}, and the limit is "
+            f"{_in_words(LONGEST_WAIT)}. {advice}"
         )
 
 
@@ -44,10 +48,10 @@ def waiting(seconds: float, advice: str) -> Iterator[None]:
         watcher.join()
 
 
-def _in_words(seconds: float) -> str:
+def _in_words(seconds: float, rounded: Callable[[float], int] = round) -> str:
     if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
+        return f"{rounded(seconds)} s"
+    return f"{rounded(seconds / 60)} minutes" if seconds < 7200 else f"{round(seconds / 3600):,} hours"
 
 
 def _show_progress(predicted: float, finished: threading.Event) -> None:
@@ -59,6 +63,8 @@ def _show_progress(predicted: float, finished: threading.Event) -> None:
     title = f"Fitting, which should take about {_in_words(predicted)}" if is_long else "Still fitting"
     if not is_interactive():
         print(f"jaxsemi: {title}.", file=sys.stderr, flush=True)
+        while not finished.wait(_SECONDS_BETWEEN_LINES):
+            print(f"jaxsemi: {_in_words(time.monotonic() - start)} so far.", file=sys.stderr, flush=True)
         return
     layout = "{desc} |{bar}| {postfix}" if is_long else "{desc}{postfix}"
     with tqdm(total=1.0, desc=title, bar_format=layout, leave=False) as bar:

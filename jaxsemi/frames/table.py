@@ -26,6 +26,7 @@ SmallSample = bool | Literal["leverage"]
 Named = tuple[Hashable, Column]
 """A column of all the input's rows, and what to call it in messages."""
 
+FILL_OR_DROP = 'Fill the cells, or pass missing="drop".'
 _NO_ESTIMATED_WEIGHT = (
     'The first step left these rows out. Pass missing="drop" to leave them out here too; or, if the first step had '
     "weights, multiply by those."
@@ -118,7 +119,7 @@ class Table:
             if not gaps.any():
                 continue
             if self.missing == "raise":
-                cells.refuse(name, "is empty", self.index[gaps], 'Fill the cells, or pass missing="drop".')
+                cells.refuse(name, "is empty", self.index[gaps], FILL_OR_DROP)
             complete &= ~gaps
             incomplete_columns.append(name)
         self._keep(

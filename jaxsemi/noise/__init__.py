@@ -2,5 +2,5 @@
 
 `measurements`, `error_size` and `validation` read those arguments from a frame. `means` is their pure form.
 `linear_terms` reads a formula for a conditional score, and `spread` refuses too much error.
-`describing` puts its size into words.
+`replicate_checks` warns of copies and drifts, and `describing` puts the error's size into words.
 """

@@ -37,6 +37,11 @@ def sd_column(error_sd: Numbers) -> str | None:
 
 
 def read_sd(value: Numbers, argument: str, groups: Groups) -> Float[np.ndarray, " d"] | None:
+    if len(groups) == 1 and isinstance(value, list | tuple) and len(value) == len(groups[0]) > 1:
+        raise DataError(
+            f"{argument} has {len(value)} numbers, but a flat list in w holds the replicates of one covariate. For "
+            'several covariates, write w=[["a"], ["b"]].'
+        )
     return read_non_negative(per_covariate(value, groups, argument), argument, len(groups))
 
 

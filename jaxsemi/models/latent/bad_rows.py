@@ -3,16 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxsemi.aliases import Data
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.solution import Solution
-from jaxsemi.errors import DataError, listing
+from jaxsemi.errors import DataError, listing, warn
 from jaxsemi.frames.table import Table
 from jaxsemi.integral.grids import Coordinates
 from jaxsemi.models.latent.estimator import TracedLatent
-from jaxsemi.models.latent.model import Model
+from jaxsemi.models.latent.model import SOME_X, Model, nudged
+from jaxsemi.noise.validation import plain_faults
 from jaxsemi.running.tiers import run_small
 from jaxsemi.tracing.settings import own_arithmetic
 from jaxsemi_kernels import Status
@@ -55,6 +56,63 @@ def refuse_impossible_x(estimator: TracedLatent, data: Data, table: Table, solut
     impossible = ~np.isfinite(values) & ~np.isnan(data[model.exact])
     advice = "Look for a logarithm or a root of an x that is not positive."
     table.check(model.exact, impossible, "shows an x at which the model is undefined", advice)
+
+
+def _slopes_in_x(model: Model, beta: Float[Array, " p"], data: Data) -> Float[Array, " n"]:
+    """Each row's score for x, at the x which it shows."""
+
+    def log_density(x: Array, observed: Coordinates, eta: Coordinates) -> Array:
+        return model.log_density(beta, (x,), observed, eta)
+
+    rows = model.rows(data)
+    return jax.vmap(jax.grad(log_density))(rows.exact, rows.observed, model.eta(beta, rows))
+
+
+def warn_of_wrong_x(model: Model, data: Data, table: Table, solution: Solution) -> None:
+    """At the true x the score for x has mean 0, whichever rows were chosen by their x."""
+    if model.exact is None:
+        return
+    x = data[model.exact]
+    slopes = run_small(_slopes_in_x, "small fit", model, np.asarray(solution.estimate), data)
+    if plain_faults(np.where(np.isnan(x), np.nan, slopes), {"x": x}, table.sample):
+        warn(
+            f"Where column {model.exact!r} shows x, the observed columns plainly point to other values, so the fit may "
+            "be biased. Check its units, that it is empty (not 0) where x is unknown, and that rows were not chosen "
+            "for it by an observed column."
+        )
+
+
+def _varies_with_value(model: Model, init: Float[Array, " p"], data: Data) -> Bool[Array, " cells"]:
+    """Whether each cell's density depends on its value in any row. Past a limit it does not."""
+    beta = nudged(init)
+
+    def log_density(observed: Coordinates, eta: Coordinates, x: Array) -> Array:
+        return jnp.stack(model.log_densities(beta, (x,) * model.latents, observed, eta))
+
+    def own_slopes(observed: Coordinates, eta: Coordinates, x: Array) -> Array:
+        return jnp.diag(jnp.stack(jax.jacfwd(log_density)(observed, eta, x)))
+
+    rows = model.rows(data)
+    of_rows = jax.vmap(own_slopes, (0, 0, None))
+    slopes = jax.vmap(of_rows, (None, None, 0))(rows.observed, model.eta(beta, rows), jnp.array(SOME_X))
+    is_undefined = jnp.isnan(slopes).all(axis=(0, 1))  # which is another fault
+    return (jnp.nan_to_num(slopes) != 0).any(axis=(0, 1)) | is_undefined
+
+
+def refuse_all_censored(estimator: TracedLatent, data: Data) -> None:
+    model = estimator.model
+    if not model.censored:
+        return
+    with own_arithmetic():
+        init = np.asarray(flatten(estimator.init))
+    varies = run_small(_varies_with_value, "small fit", model, init, data)
+    for cell in model.censored:
+        if not varies[cell]:
+            raise DataError(
+                f"Every value of column {model.cells[cell].column!r} is at its limit or beyond it. A limit of "
+                "detection is below=, and the end of follow-up is above=. A column of limits must hold when each "
+                "subject would have been censored, and not the time observed."
+            )
 
 
 def _try_every_x(

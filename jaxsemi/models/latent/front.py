@@ -1,8 +1,9 @@
 """A latent-variable model, from a frame to a `Fit`."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,13 +22,14 @@ from jaxsemi.fitting.problem import Problem
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import Terms
-from jaxsemi.frames.table import SmallSample, Table
+from jaxsemi.frames.table import FILL_OR_DROP, SmallSample, Table
 from jaxsemi.laws import Law
 from jaxsemi.models.latent import bad_rows, diagnosis
 from jaxsemi.models.latent.estimator import Latent, TracedLatent, estimator_of
 from jaxsemi.models.latent.kinks import refuse_kinks
 from jaxsemi.models.latent.planning import solve_resolved
 from jaxsemi.models.latent.reading import UserModel, read_every_column
+from jaxsemi.noise.validation import refuse_flag
 from jaxsemi.results.fit import Fit
 from jaxsemi.survey import Cluster
 from jaxsemi.tracing.settings import own_arithmetic
@@ -114,7 +116,8 @@ def _fit_latent(
 
     with own_arithmetic():
         options = sampling | {"missing": missing}
-        table, arrays, matrices = read_user_data(uses, data, options, terms, estimated=keys_of(init), beside=beside)
+        with _offering_to_keep():
+            table, arrays, matrices = read_user_data(uses, data, options, terms, estimated=keys_of(init), beside=beside)
         has_gaps = any(np.isnan(column).any() for name, column in arrays.items() if name not in beside)
         settled = dataclasses.replace(given, init=widened(init, matrices), missing="keep" if has_gaps else "raise")
         estimator = settled.traced(arrays)
@@ -122,6 +125,7 @@ def _fit_latent(
     parameters = list(labels.values())
     table.sample.require_more_than(len(parameters))
     bad_rows.refuse_needed_gaps(estimator, arrays, table)
+    bad_rows.refuse_all_censored(estimator, arrays)
 
     problem, solution = solve_resolved(
         Problem(estimator, arrays, table.sample, small_sample, diagnosis.ADVICE), settled
@@ -135,12 +139,26 @@ def _fit_latent(
 
     notes = _notes(estimator, arrays, table)
     fit: Fit = own_fit(problem, "Latent-variable model, efficient score", solution, labels, matrices, notes=notes)
+    bad_rows.warn_of_wrong_x(estimator.model, arrays, table, solution)
     diagnosis.warn_of_doubts(problem, solution, parameters)
     fit.diagnostics |= {name: float(solution.diagnostics[name]) for name in ("kept_information", "ridge_movement")}
     fit.diagnostics["grid"] = solution.diagnostics["grid"].squeeze().tolist()
     fit.diagnostics["nodes"] = math.prod(estimator_of(problem).sizes)
     fit.diagnostics["rule_error"] = float(diagnosis.rule_errors_of(problem, solution).sum())
     return fit
+
+
+@contextlib.contextmanager
+def _offering_to_keep() -> Iterator[None]:
+    """Most fits can only fill or drop an empty cell, and the usual refusal says no more."""
+    try:
+        yield
+    except DataError as error:
+        if str(error).endswith(FILL_OR_DROP):
+            raise DataError(
+                f'{error} If the column is an observed one, missing="keep" uses the rest of those rows.'
+            ) from None
+        raise
 
 
 def _missing(given: Latent, missing: OwnMissing) -> OwnMissing:
@@ -157,6 +175,7 @@ def _shown_x(name: Label, table: Table) -> Float[np.ndarray, " n"]:
     values = table.one_number(name)
     if np.isnan(values).all():
         raise DataError(f"Column {name!r} is empty in every row used, so no row shows x. Leave out exact.")
+    refuse_flag(table, name)
     return values
 
 

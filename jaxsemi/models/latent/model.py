@@ -35,7 +35,7 @@ FINER = 2
 MOST_RULE_SIZE = 64
 """The rule that checks it is then near the largest of Gauss and Laguerre whose weights a 64-bit float can hold."""
 
-_SOME_X = (-0.5, 0.5, 50.0)
+SOME_X = (-0.5, 0.5, 50.0)
 """At one of these, at least, nearly any law is defined."""
 _NUDGE = 0.01
 """Moves the parameters off a start of 0, at which the covariates have no effect."""
@@ -51,6 +51,10 @@ class Rows(NamedTuple):
     observed: Coordinates
     covariates: tuple[Array | np.ndarray, ...]
     exact: Float[Array, " n"] | None = None
+
+
+def nudged(init: Float[Array, " p"]) -> Float[Array, " p"]:
+    return init + _NUDGE * np.sqrt(np.arange(2, len(init) + 2))
 
 
 def _rule_sizes(given: int | tuple[int, ...] | None, reading: Reading) -> tuple[int, ...]:
@@ -88,6 +92,7 @@ class Model(eqx.Module):
         outcomes: how many nodes the joint rule for a row has, at one x.
         finer_rules: for each cell that is not enumerated, the rule by which its own is checked.
         smooth_log_densities: None unless some law has a kink.
+        censored: the cells whose law has a limit.
         has_own_law: whether the user wrote some law.
         keeps_gaps: whether cells may be empty. The last index is then the row's pattern (see `gaps`).
         exact: the column that shows x on some rows.
@@ -108,6 +113,7 @@ class Model(eqx.Module):
     has_own_law: bool = eqx.field(static=True, default=False)
     keeps_gaps: bool = eqx.field(static=True, default=False)
     exact: Label | None = eqx.field(static=True, default=None)
+    censored: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
@@ -167,6 +173,7 @@ class Model(eqx.Module):
             has_own_law=reading.has_own_law,
             keeps_gaps=keeps_gaps,
             exact=exact,
+            censored=reading.censored,
         )
 
     def with_finer_rule(self, cell: int) -> "Model":
@@ -210,7 +217,7 @@ class Model(eqx.Module):
 
     def lacks_input(self, init: Float[Array, " p"], data: ColumnsByName) -> Bool[Array, "n cells"]:
         """Marks each cell whose log density needs an empty one, as shown by its change with what fills the gaps."""
-        beta = init + _NUDGE * np.sqrt(np.arange(2, len(init) + 2))
+        beta = nudged(init)
 
         def log_densities(filler: Filler) -> Float[Array, "x n cells"]:
             def of_row(x: Array, observed: Coordinates, eta: Coordinates) -> Array:
@@ -218,7 +225,7 @@ class Model(eqx.Module):
 
             rows = self.rows(data, filler)
             of_rows = jax.vmap(of_row, (None, 0, 0))
-            return jax.vmap(of_rows, (0, None, None))(jnp.array(_SOME_X), rows.observed, self.eta(beta, rows))
+            return jax.vmap(of_rows, (0, None, None))(jnp.array(SOME_X), rows.observed, self.eta(beta, rows))
 
         # A NaN reaches whatever is computed from it, except through a comparison. There the two extremes differ.
         usual = log_densities(largest)

@@ -190,6 +190,11 @@ class Reading:
         return any(law.has_kink for law in self._trace.laws.values())
 
     @property
+    def censored(self) -> tuple[int, ...]:
+        """The cells whose law has a limit."""
+        return tuple(k for k, cell in enumerate(self.cells) if isinstance(self._trace.laws[cell.column], Censored))
+
+    @property
     def has_own_law(self) -> bool:
         return is_foreign(list(self._trace.laws.values()))
 

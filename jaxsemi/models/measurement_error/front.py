@@ -113,6 +113,8 @@ def measurement_error(
         observed.check_validated()
     request = Request(method, None if bounds is None else x_limits, nodes, estimate_error_sd, small_sample)
     solved = methods.solve(observed, model, request)
+    if method != "naive":
+        observed.check_replicates()
     fit = _fit(solved, model, y, groups, z_columns)
     if solved.corrects:
         describe_correction(fit, solved.solution, sd_column(error_sd))

@@ -12,6 +12,7 @@ from jaxsemi.models.measurement_error.error_law import Error
 from jaxsemi.models.measurement_error.estimators import MeasurementErrorData
 from jaxsemi.noise.error_size import ErrorSize, read_error_size, read_sd
 from jaxsemi.noise.measurements import Groups, Measurements, read_measurements, row_means
+from jaxsemi.noise.replicate_checks import check_replicates
 from jaxsemi.noise.validation import Validated, read_validated, warn_unless_classical, with_true_values
 
 _FEWEST_FOR_SD = 10
@@ -63,14 +64,19 @@ class Observed(NamedTuple):
                 x = self.table.one_number(name)
                 self.table.check(name, (x < lower) | (x > upper), f"is outside the bounds ({lower:g}, {upper:g})")
 
+    def _additive(self, values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return np.log(values) if self.error == "lognormal" else values
+
+    def check_replicates(self) -> None:
+        check_replicates(self._additive(self.measurements), self.groups, self.table.sample)
+
     def check_validated(self) -> None:
         """Warn if the validated rows contradict the model of the error, or are too few to give its size."""
         if self.validated is None:
             return
-        additive = np.log if self.error == "lognormal" else np.asarray
-        x = additive(self.validated)
+        x = self._additive(self.validated)
         taken = np.isfinite(self.measurements).sum(axis=2)
-        means = np.nansum(additive(self.measurements), axis=2) / np.where(taken > 0, taken, np.nan)
+        means = np.nansum(self._additive(self.measurements), axis=2) / np.where(taken > 0, taken, np.nan)
         sample = self.table.sample
         warn_unless_classical(means - x, x, self.y, sample, self.groups, independent=self.size.cov is None)
         if any(given is not None for given in self.size):

@@ -11,6 +11,7 @@ from jaxsemi.extend import Table, Terms, variables
 from jaxsemi.noise.error_size import ErrorSize, read_error_size, read_sd
 from jaxsemi.noise.linear_terms import LinearTerms, NotLinear
 from jaxsemi.noise.measurements import Groups, Measurements, name_of_true_value, read_measurements, row_means
+from jaxsemi.noise.replicate_checks import check_replicates
 from jaxsemi.noise.spread import refuse_error_above_spread
 
 
@@ -39,6 +40,7 @@ def read_noisy_columns(
     means = row_means(measurements, "normal")
     for name, values in zip(names, means.T, strict=True):
         table = table.with_numbers(name, values)
+    check_replicates(measurements, groups, table.sample)
     refuse_error_above_spread(table, groups, measurements, size)
     return table, NoisyColumns(groups, names, measurements, size, read_sd(error_sd_se, "error_sd_se", groups))
 
