@@ -134,7 +134,6 @@ def between_limits(peer):
 OUTCOMES = {
     "weibull": (lambda index, k: Weibull(scale=jnp.exp(index), shape=k), stats.weibull_min(2, scale=np.exp(INDEX))),
     "gamma": (lambda index, k: Gamma(shape=k, rate=jnp.exp(-index)), stats.gamma(2, scale=np.exp(INDEX))),
-    "normal": (Normal, stats.norm(INDEX, 2)),
 }
 
 

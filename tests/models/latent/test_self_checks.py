@@ -56,7 +56,8 @@ def test_a_rough_rule_is_refined_for_its_own_column_alone():
     data = weibull_times(300)
     good, refined = (js.latent(weibull_regression(law), data, AB | {"k": 0}) for law in (Weibull, RoughWeibull))
     assert refined.problem.estimator.model.rule_sizes == (8, 64)
-    assert (np.abs(refined.params - good.params) < 0.1 * good.se).all()
+    # Without a warning the last doubling shows at most 0.1 standard errors, which for this rule is half of the bias.
+    assert (np.abs(refined.params - good.params) < 2 * 0.1 * good.se).all()
 
 
 def test_the_pure_form_reports_a_rough_rule_by_its_status():
