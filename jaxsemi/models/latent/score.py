@@ -31,6 +31,8 @@ from jaxsemi_kernels.products import WIDEST_WRITTEN_OUT
 
 STIFFER = 100
 """To see how much the score owes to the ridge, it is found again with one so many times larger."""
+_MOST_CELLS_IN_A_PRODUCT = 2
+"""Each cell's rule adds an axis, and XLA on a CPU aborts the process at a matrix product of eight axes."""
 
 Mean = TypeVar("Mean")
 
@@ -172,7 +174,11 @@ class Score(eqx.Module):
         largest = lax.stop_gradient(jnp.max(log_p + values))
         joint = jnp.exp(log_p + values - largest)
         masses = joint / joint.sum()
-        return _Posterior(masses, masses @ scores_given_x, largest + jnp.log(joint.sum()))
+        if len(self.model.rules) > _MOST_CELLS_IN_A_PRODUCT:
+            score = jnp.sum(masses[:, None] * scores_given_x, axis=0)
+        else:
+            score = masses @ scores_given_x
+        return _Posterior(masses, score, largest + jnp.log(joint.sum()))
 
     def outcome_terms(
         self, beta: Array, p: Float[Array, " s"], indices: Indices
