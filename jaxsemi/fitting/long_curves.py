@@ -109,10 +109,8 @@ class LongCurve:
         return np.pad(by_row, (0, len(sampling.weights) - self._rows), mode="edge")
 
     def _scaled_by(self, scale: Float[np.ndarray, " n"], arrays: Data, sampling: Sampling, nuisance: bool) -> Solution:
-
-        return take(
-            self._run(_infer_scaled, arrays, sampling, self._padded(scale, sampling), nuisance), slice(self.outputs)
-        )
+        solution = self._run(_infer_scaled, arrays, sampling, self._padded(scale, sampling), nuisance)
+        return take(solution, slice(self.outputs))
 
     def _nuisance_fit(self, part: Solution) -> Solution:
         """Its covariance was scaled too, but not its influence values."""
