@@ -23,7 +23,7 @@ slow: $(VENV)/.test
 	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest -q $(WORKERS) -m slow
 
 contract: $(VENV)/.test
-	$(BIN)/python -m pytest -q $(WORKERS) -m every_method
+	$(BIN)/python -m pytest -q $(WORKERS) -m "every_method$(if $(QUICK), and not exhaustive)"
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python scripts/run_notebooks.py $(if $(STORE),--store)

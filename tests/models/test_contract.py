@@ -421,8 +421,16 @@ def assert_same(fit, other, factor=1, grid_error=0.0):
     assert_allclose(other.se * factor, fit.se, rtol=1e-6 + grid_error)
 
 
+def in_both_tiers():
+    """Compiling is most of the time, so `make contract QUICK=1` compiles only one method of each kind."""
+    always_compiled = DEFAULTS | {"cox-efron", "cox-noisy", "kaplan_meier", "latent", "standardised-doubly-robust"}
+    for name in CASES:
+        yield "direct", name
+        yield pytest.param("compiled", name, marks=[] if name in always_compiled else [pytest.mark.exhaustive])
+
+
 @pytest.mark.every_method
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("tier", "name"), list(in_both_tiers()), indirect=["tier"])
 def test_contract(name, traces, tier, monkeypatch):
     case = CASES[name]
     settings = dict(jax.config.values)
