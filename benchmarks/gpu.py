@@ -46,6 +46,8 @@ def _on_gpus(case: cases.Case) -> Work:
 
 def _on_the_cpu(case: cases.Case) -> Work:
     jax.config.update("jax_platforms", "cpu")
+    if jax.default_backend() != "cpu":
+        raise RuntimeError("An import has already started JAX on the GPU, so this would not time the CPU.")
     return partial(_short_study, case)
 
 

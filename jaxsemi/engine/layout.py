@@ -33,9 +33,18 @@ def _plain(tree: Tree) -> Tree:
 
 def flatten(tree: Tree) -> Float[Array, " p"]:
     """All the numbers of a pytree as one float vector, with dicts in the order they were written."""
+    vector = flatten_without_device(tree)
+    return vector if is_tracing() else jax.device_put(vector)
+
+
+def flatten_without_device(tree: Tree) -> Float[Any, " p"]:
+    """The same, as a NumPy array outside a trace.
+
+    An estimator that is built on import needs this: a first JAX array fixes the platform, and takes a GPU's memory.
+    """
     leaves = jax.tree.leaves(ordered(tree))
     if not is_tracing():  # JAX would compile each operation
-        return jax.device_put(np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves]))
+        return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves])
 
 

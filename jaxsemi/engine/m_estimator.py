@@ -12,7 +12,7 @@ from jaxsemi.engine.augmentation import RootEstimator, Target
 from jaxsemi.engine.equation import Equation, as_equation
 from jaxsemi.engine.estimate import Estimate
 from jaxsemi.engine.estimator import PureSmallSample
-from jaxsemi.engine.layout import Layout, flatten
+from jaxsemi.engine.layout import Layout, flatten, flatten_without_device
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.smoothing import smoothed_root
 from jaxsemi.engine.solution import Solution
@@ -97,7 +97,7 @@ class MEstimator(RootEstimator):
     ) -> None:
         self.equation = as_equation(equation)
         with own_arithmetic():  # one that is built for `fit` needs no 64-bit setting from its caller
-            self.start = flatten(init)
+            self.start = flatten_without_device(init)
             self.layout = Layout.of(init)
         self.nuisance = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance)
         self.solve = solve
@@ -142,7 +142,7 @@ class MEstimator(RootEstimator):
         return moderate(estimator.equation.by_row(theta, data, weights).T, weights)
 
     def _value(self, data: Data, weights: Float[Array, " n"], theta: Float[Array, " p"]) -> Float[Array, " p"]:
-        return self.equation(self.layout.unflatten(theta), self.equation.usable(data, weights), weights)
+        return self.equation(self.named(theta), self.equation.usable(data, weights), weights)
 
     def _root(self, data: Data, weights: Float[Array, " n"], target: Target = 0.0, start: Array | None = None) -> Root:
         start = self.start if start is None else start
@@ -162,7 +162,7 @@ class MEstimator(RootEstimator):
         return root_of(self.equation, data, init, weights, target, fallback=self.fallback, minimum=self.minimum)
 
     def named(self, theta: Float[Array, " p"]) -> Tree:
-        return self.layout.unflatten(theta)
+        return self.layout.unflatten(jnp.asarray(theta))
 
     def _estimate(self, data: Data, weights: Float[Array, " n"]) -> Estimate:
         refuse_fixed_overrun(lambda theta: self._value(data, weights, theta), self.start)
