@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCED = r"(?:(?!```).*\n)*"
 EXAMPLE = re.compile(rf"^```python\n(?P<code>{FENCED})```\n(?P<shown>\n```text\n{FENCED}```\n)?", re.MULTILINE)
 

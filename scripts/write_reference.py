@@ -11,7 +11,7 @@ import jaxsemi as js
 import jaxsemi_kernels
 from jaxsemi.results.saved.saveable import Saveable
 
-PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "api.md"
 OPENING = """# Reference
 
 Written from the docstrings by `python scripts/write_reference.py`. Names belong to `jaxsemi`, and those under `kernels`
@@ -114,7 +114,7 @@ def reference() -> str:
             _entry(kind.__name__, kind, built_by_users=False) for kind in sorted(returned, key=lambda k: k.__name__)
         ],
         "Adding a family": [
-            "`extend.CurveFit` is `CurveFit`, above. [Architecture](architecture.md#adding-a-family) shows the route.",
+            "`extend.CurveFit` is `CurveFit`, above. [Here](../architecture.md#adding-a-family) is the route.",
             *(
                 _entry(f"extend.{name}", item, built_by_users=item not in never_built)
                 for name, item in route.items()

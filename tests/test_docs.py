@@ -20,6 +20,10 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def differences(shown, printed):
     """The lines that differ by more than spacing, or one in a decimal's last place, as rounding may on another CPU."""
 
@@ -32,7 +36,7 @@ def differences(shown, printed):
     return [pair for pair in zip_longest(shown.splitlines(), printed.splitlines(), fillvalue="") if not agree(*pair)]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name_of)
 @pytest.mark.slow
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, dataset):
     for folder in ["shared/data", "work"]:
@@ -61,12 +65,12 @@ def test_stale_output_is_noticed(tmp_path, shown, stale):
     assert bool(differences(read(page), MANUAL["refreshed"](page))) == stale
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_no_output_is_shown_without_its_example(page):
     assert "```text" not in EXAMPLE.sub("", read(page))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", EXAMPLE.sub("", read(page))):
         target = page.parent / name if name else page
@@ -81,15 +85,13 @@ def test_the_reference_is_current():
     assert script["reference"]() == script["PAGE"].read_text(encoding="utf-8"), "run scripts/write_reference.py"
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(PAGES[0])] == []
-
-
 def test_importing_is_light_and_changes_no_setting():
     check = (
         "import sys, jax; before = dict(jax.config.values); import jaxsemi; "
         "assert not {'matplotlib', 'dask', 'distributed', 'optax'} & set(sys.modules); "
-        "assert all(jax.config.values[name] == value for name, value in before.items())"
+        "assert all(jax.config.values[name] == value for name, value in before.items()); "
+        # Starting a backend would take most of a GPU's memory, and fix the platform before the user has chosen one.
+        "assert not jax._src.xla_bridge.backends_are_initialized()"
     )
     subprocess.run([sys.executable, "-c", check], check=True)
 

@@ -1,4 +1,4 @@
-"""A block as a NumPy archive. docs/studies.md defines the format.
+"""A block as a NumPy archive. docs/methods/formats.md defines the format.
 
 The file ends in a *seal*: its study's id, then a checksum of the file's name and of all earlier bytes.
 """

@@ -1,4 +1,7 @@
-"""A study on disk: its manifest `study.json`, and a NumPy file for each block. docs/studies.md defines the format."""
+"""A study on disk: its manifest `study.json`, and a NumPy file for each block.
+
+docs/methods/formats.md defines the format.
+"""
 
 import dataclasses
 import json

@@ -8,7 +8,7 @@ from jaxsemi.fitting.problem import Problem
 from jaxsemi.fitting.waiting import waiting
 from jaxsemi.models.latent.estimator import TracedLatent, estimator_of
 
-# Fitted to the CPU time of first fits: see "Latent variables" in docs/performance.md.
+# Fitted to the CPU time of first fits: see "Latent variables" in docs/reference/performance.md.
 _TO_START = 2.0
 """Seconds of tracing."""
 _TO_COMPILE = 10.0
