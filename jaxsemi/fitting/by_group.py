@@ -1,6 +1,7 @@
 """One estimator in each of several disjoint groups, as one fit."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxsemi.engine.estimate import Estimate
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.layout import flatten
 from jaxsemi.engine.sampling import Sampling
+from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.wrapper import Wrapper, overrides
 from jaxsemi.fitting.padding import padded_size
 from jaxsemi.fitting.problem import Problem
@@ -95,23 +97,31 @@ def fit_by_group(
     parameters: int | None = None,
     *,
     joint: bool = True,
+    on_solution: Callable[[int, Solution], None] | None = None,
     **fields: Any,
 ) -> F:
     """Solve `problem` in each group. `codes` run from 0, and `names` group after group; see `Problem.fit`.
 
     Each group's correction and warning of few units come from its own rows or clusters. Clusters that span groups
-    give the covariance between them.
+    give the covariance between them. `on_solution` is shown each group's code and solution, before a failure is raised.
     """
+
+    def solve(code: int, group: Problem) -> Solution:
+        solution = group.solve(joint=joint)
+        if on_solution is not None:
+            on_solution(code, solution)
+        return solution
+
     members = group_rows(codes)
     if len(members) == 1:
-        return problem.fit(method, names, problem.solve(joint=joint), kind, parameters, **fields)
+        return problem.fit(method, names, solve(0, problem), kind, parameters, **fields)
 
     size = len(names) // len(members)
     fits = []
     for code, rows in enumerate(members):
         group = group_problem(problem, rows)
         group_names = names[code * size : (code + 1) * size]
-        fits.append(group.fit(method, group_names, group.solve(joint=joint), Fit, parameters))
+        fits.append(group.fit(method, group_names, solve(code, group), Fit, parameters))
 
     largest = padded_size(max(map(len, members)))
     estimator = _ByGroup(problem.estimator, len(members), problem.outputs, largest)

@@ -54,7 +54,7 @@ class FirstEvents(eqx.Module):
 
     Attributes:
         entered: the position at which each row enters.
-        failed: 1 in the column of each row's cause; all 0 if it is censored.
+        failed: 1 in the column of each row's cause, or shares that sum to 1; all 0 if it is censored.
         deaths: D_c, the deaths from each cause. Those of a set of tied rows are counted at its first row.
         at_risk: Y at each row's time.
         survivors: Y − D at each row's time, where D counts every cause.
@@ -71,11 +71,11 @@ class FirstEvents(eqx.Module):
     def of(
         cls,
         time: Float[Array, " n"],
-        failed: Bool[Array, "n c"],
+        failed: Bool[Array, "n c"] | Float[Array, "n c"],
         entry: Float[Array, " n"] | None,
         weights: Float[Array, " n"],
     ) -> "FirstEvents":
-        timeline = Timeline.of(time, failed.any(axis=1), entry)
+        timeline = Timeline.of(time, (failed != 0).any(axis=1), entry)
         risk = timeline.risk
         entry, failed, weights = risk.sort((entry, failed.astype(float), weights[:, None]))
         counts = timeline.count_sorted(weights)
@@ -151,6 +151,11 @@ class FirstEvents(eqx.Module):
             factors=jnp.stack([jnp.ones(len(positions)), F[positions]], axis=1),
             positions=positions,
         )
+
+    def incidence_variance(
+        self, cause: Int[ArrayLike, ""], times: Float[Array, " t"], sampling: Sampling
+    ) -> Float[Array, " t"]:
+        return self.variance(self.incidence_influence(cause, times), times, sampling)
 
     def variance(self, influence: Influence, times: Float[Array, " t"], sampling: Sampling) -> Float[Array, " t"]:
         """The sum over independent units of their squared influence, at each time.

@@ -1,4 +1,4 @@
-"""Cause-specific Cox regression when some causes of failure are unknown.
+"""Regression for competing risks whose causes may be unknown: Cox's on a hazard, and Fine and Gray's on an incidence.
 
 "Lu" in this folder is Kaifeng Lu's dissertation, "Estimation of Regression Coefficients in the Competing Risks Model
 with Missing Cause of Failure". The notation follows it:

@@ -8,11 +8,12 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import DataError, suggestion, warn
+from jaxsemi.errors import DataError, suggestion
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
 from jaxsemi.frames.arguments import as_labels
-from jaxsemi.hazards.causes import check_censored, refuse_misspelt
+from jaxsemi.hazards.causes import check_censored, read_roles, refuse_misspelt, unknown_labels, warn_of_doubtful_labels
+from jaxsemi.hazards.failure_models import complete_on_failures
 
 
 class Causes(NamedTuple):
@@ -26,7 +27,19 @@ class Causes(NamedTuple):
     """The rows of each label that was read as a competing cause."""
 
 
-def read_causes(table: Table, column: str, of_interest: Label, censored: Label, unknown: Label) -> Causes:
+def rows_and_causes(
+    table: Table, column: str, of_interest: Label, censored: Label, unknown: Label, formulas: dict[str, str]
+) -> tuple[Table, Causes]:
+    """The rows that the logistic models of these `formulas` can use, if they are needed; and their causes."""
+    causes = _read_causes(table, column, of_interest, censored, unknown)
+    if not causes.known.all():
+        table = complete_on_failures(table, causes.failed, formulas)
+        causes = _read_causes(table, column, of_interest, censored, unknown)
+    warn_of_doubtful_labels(causes.competing, column)
+    return table, causes
+
+
+def _read_causes(table: Table, column: str, of_interest: Label, censored: Label, unknown: Label) -> Causes:
     """Give each label in `column` its role.
 
     An empty cell is a failure of unknown cause. Every label that is given no other role is a competing cause.
@@ -65,17 +78,7 @@ def _read_roles(column: str, of_interest: Label, censored: Label, unknown: Label
     """The labels that each of the three arguments names. No label may have two roles."""
     if pd.api.types.is_list_like(of_interest):
         raise DataError(f"of_interest is one label, not {of_interest!r}. Give those causes one label in {column!r}.")
-    roles = {
-        "of_interest": [of_interest],
-        "censored": as_labels(censored),
-        # Empty cells are unknown causes already, so a label for them is dropped.
-        "unknown": [label for label in as_labels(unknown) if pd.notna(label) and str(label).strip()],
-    }
-    for first, second in itertools.combinations(roles, 2):
-        shared = [label for label in roles[first] if label in roles[second]]
-        if shared:
-            raise DataError(f"{first} and {second} are both {shared[0]!r}.")
-    return roles
+    return read_roles(of_interest=[of_interest], censored=as_labels(censored), unknown=unknown_labels(unknown))
 
 
 def _require_cause_of_interest(table: Table, column: str, labels: list[Label], of_interest: Label) -> None:
@@ -86,16 +89,6 @@ def _require_cause_of_interest(table: Table, column: str, labels: list[Label], o
     if numbers_as_text and not isinstance(of_interest, str):
         cells.refuse_text(column, table.column(column), table.index)
     raise DataError(f"Column {column!r} has no events of the cause {of_interest!r}. {suggestion(of_interest, labels)}")
-
-
-def warn_of_doubtful_labels(causes: Causes, column: str) -> None:
-    """Warn of a competing cause whose label, such as "NA", looks as if it meant an unknown cause."""
-    for label in causes.competing:
-        if cells.means_a_gap(label):
-            warn(
-                f"The label {label!r} in column {column!r} counts as a competing cause. If it means that the cause is "
-                f"not known, pass unknown={label!r}."
-            )
 
 
 def count_causes(causes: Causes, table: Table) -> dict[str, int]:

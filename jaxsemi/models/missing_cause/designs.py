@@ -16,6 +16,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsemi.hazards.standardised import StandardisedHazardData
+from jaxsemi.models.missing_cause import subdistribution_designs
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS, Method, MissingCause
 from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
@@ -268,4 +269,5 @@ DESIGNS = {
         estimators={"ipwdr": OnColumns(_STANDARDISED, _standardised_arrays)},
         description="the incidence by t = 1 if X were 0, and if it were 1, for everyone",
     ),
+    **subdistribution_designs.DESIGNS,
 }

@@ -27,7 +27,12 @@ from jaxsemi.models.missing_cause.both_causes import BothCauses, Cause
 from jaxsemi.models.missing_cause.data import Indicators, MissingCauseData
 from jaxsemi.models.missing_cause.efficiency import efficient_weights
 from jaxsemi.models.missing_cause.imputation import impute
-from jaxsemi.models.missing_cause.probabilities import Probabilities, fit_probabilities
+from jaxsemi.models.missing_cause.probabilities import (
+    Probabilities,
+    doubly_robust_event_weight,
+    fit_probabilities,
+    inverse_probability_weight,
+)
 from jaxsemi_kernels import Root, risk_sets
 
 Method = Literal["ipwdr", "ipwcc", "ipwle", "mi", "epl", "gr", "cc"]
@@ -165,11 +170,11 @@ class MissingCause(Estimator):
             return D, R
         if self.method == "ipwcc":
             # Lu's equation (3.14), with a(t, x) = x and no augmentation term.
-            inverse_pi = _inverse_probability_weight(R, probabilities.pi)
+            inverse_pi = inverse_probability_weight(R, probabilities.pi)
             return inverse_pi * D, inverse_pi
         everyone = jnp.ones_like(D)
         if self.method in ("ipwdr", "ipwle"):
-            return _doubly_robust_event_weight(indicators, probabilities), everyone
+            return doubly_robust_event_weight(indicators, probabilities), everyone
         if self.method == "mi" and not self._draws_causes:
             # The mean of infinitely many imputations of D.
             return D + (1 - R) * probabilities.rho, everyone
@@ -203,24 +208,6 @@ class MissingCause(Estimator):
             nuisance["competing"] = gamma
         nuisance["baseline_ratio"] = xi
         return _Solved(root._replace(x=beta, runaway=root.runaway[: len(beta)]), imputed, nuisance)
-
-
-def _inverse_probability_weight(R: Float[Array, " n"], pi: Float[Array, " n"]) -> Float[Array, " n"]:
-    """R/π, which is 0 for an unknown cause even if its π is 0."""
-    return R / jnp.where(R > 0, pi, 1)
-
-
-def _doubly_robust_event_weight(indicators: Indicators, probabilities: Probabilities) -> Float[Array, " n"]:
-    """Φ = δ{ρ + R(D − ρ)/π}, from Lu's equations (3.27) and (3.29). It may be negative, and must not be clipped."""
-    delta, R, D = indicators
-    rho = probabilities.rho
-    inverse_pi = _inverse_probability_weight(R, probabilities.pi)
-    if probabilities.tilt is None:
-        residual_weight = inverse_pi
-    else:
-        # A known cause stands for itself and for 1/π − 1 unknown ones. The shift applies only to the latter.
-        residual_weight = R + (inverse_pi - R) * probabilities.tilt
-    return delta * (rho + residual_weight * (D - rho))
 
 
 def _locally_efficient(

@@ -5,30 +5,15 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxsemi.errors import DataError, warn
-from jaxsemi.extend import Table, Terms, read_terms, variables
+from jaxsemi.errors import DataError
+from jaxsemi.extend import Table, Terms, read_terms
 from jaxsemi.frames.collinearity import refuse_collinear
+from jaxsemi.hazards.failure_models import on_every_row
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.models.missing_cause.causes import Causes
 
 _FailureColumns = dict[str, Float[np.ndarray, " failures"]]
 """Columns by name, with an entry for each failure."""
-
-
-def complete_on_failures(table: Table, causes: Causes, formulas: dict[str, str]) -> Table:
-    """Refuse or drop the failures with an empty cell in a column of the `formulas`. Censored rows need none of them.
-
-    Dropping only failures selects on the outcome, so it comes with a warning.
-    """
-    columns = [column for formula in formulas.values() for column in variables(formula, table)]
-    kept = table.complete_in(columns, causes.failed)
-    dropped = len(table) - len(kept)
-    if dropped:
-        warn(
-            f"{dropped} failure(s) were dropped for an empty cell in a column that only missing_model or cause_model "
-            "uses. Censored rows are all kept, which can bias the hazard ratios. Fill the cells, or omit the column."
-        )
-    return kept
 
 
 def read_models(
@@ -60,7 +45,7 @@ def _read_model(table: Table, causes: Causes, formula: str, is_default: bool, ha
     if is_default:
         for hazard in hazards:
             terms = _add_independent_columns(terms, _columns_beyond_formula(hazard, causes))
-    return _on_every_row(terms, causes)
+    return on_every_row(terms, causes.failed)
 
 
 def read_ratio(table: Table, causes: Causes, cause: str, formula: str | None, hazard: RiskModel) -> Terms:
@@ -73,7 +58,7 @@ def read_ratio(table: Table, causes: Causes, cause: str, formula: str | None, ha
         raise DataError(f"Column {cause!r} has no known failure of another cause, which this method must model too.")
     with_intercept = f"{formula or 1} + 1"
     terms = read_terms(table.where(causes.failed), with_intercept)
-    return _on_every_row(_add_independent_columns(terms, _functions_of_time(hazard)), causes)
+    return on_every_row(_add_independent_columns(terms, _functions_of_time(hazard)), causes.failed)
 
 
 def _columns_beyond_formula(hazard: RiskModel, causes: Causes) -> _FailureColumns:
@@ -111,12 +96,3 @@ def _add_independent_columns(terms: Terms, candidates: _FailureColumns) -> Terms
             continue
         terms = dataclasses.replace(terms, matrix=matrix, names=names)
     return terms
-
-
-def _on_every_row(terms: Terms, causes: Causes) -> Terms:
-    """Spread the failures' terms over all rows, with 0 for the censored rows, which never use them."""
-    failures = np.flatnonzero(causes.failed)
-    matrix = np.zeros((len(causes.failed), len(terms.names)), order="F")
-    for column, values in zip(matrix.T, terms.matrix.T, strict=True):
-        column[failures] = values
-    return dataclasses.replace(terms, matrix=matrix)

@@ -16,6 +16,7 @@ from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.table import Missing, SmallSample
+from jaxsemi.hazards.failure_models import join_formulas, model_formulas
 from jaxsemi.hazards.follow_up import read_entry, read_strata, read_time
 from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
@@ -25,19 +26,15 @@ from jaxsemi.models.missing_cause.causes import (
     Causes,
     count_causes,
     describe_causes,
-    read_causes,
-    warn_of_doubtful_labels,
+    rows_and_causes,
 )
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import BOTH_CAUSE_METHODS, NUISANCE_MODELS, Method, MissingCause
-from jaxsemi.models.missing_cause.failure_terms import complete_on_failures, read_models, read_ratio
+from jaxsemi.models.missing_cause.failure_terms import read_models, read_ratio
 from jaxsemi.models.missing_cause.results import MissingCauseFit
 from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
-from jaxsemi_kernels import Status
 
-# With more rows the nuisance fits' influence values cost more than the fit, so they are found only when first read.
-_MOST_ROWS_FOR_NUISANCE = 50_000
 _LARGEST_SEED = 2**63 - 1  # the largest 64-bit integer
 _TITLES = {
     "cc": "complete cases (cc)",
@@ -48,10 +45,6 @@ _TITLES = {
     "epl": "efficient partial likelihood (epl)",
     "gr": "Goetghebeur-Ryan (gr)",
 }
-_ADVICE = dict.fromkeys(
-    [Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR],
-    "Too few failures have the cause of interest at some level of a term. Remove or merge it.",
-)
 
 
 @eager("jaxsemi.MissingCause")
@@ -111,13 +104,9 @@ def missing_cause(
     covariates = [*variables(formula, data), *varying_columns(varying, data), *variables(competing, data)]
     columns = [time, entry, *as_names(strata), *covariates]
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    default_formula = _join_formulas(quoted(time), formula, competing, as_formula(auxiliary, table))
-    formulas = _nuisance_formulas(table, method, default_formula, missing_model, cause_model)
-    causes = read_causes(table, cause, of_interest, censored, unknown)
-    if not causes.known.all():
-        table = complete_on_failures(table, causes, formulas)
-        causes = read_causes(table, cause, of_interest, censored, unknown)
-    warn_of_doubtful_labels(causes, cause)
+    default_formula = join_formulas(quoted(time), formula, competing, as_formula(auxiliary, table))
+    formulas = model_formulas(table, default_formula, missing_model, cause_model, NUISANCE_MODELS[method])
+    table, causes = rows_and_causes(table, cause, of_interest, censored, unknown, formulas)
 
     # The terms of each model.
     times = read_time(table, time)
@@ -135,8 +124,8 @@ def missing_cause(
 
     # The fit.
     estimator = _estimator_for(requested, arrays, causes)
-    problem = Problem(estimator, arrays, table.sample, small_sample, _ADVICE).in_order_of(times)
-    solution = problem.solve(nuisance=len(table) <= _MOST_ROWS_FOR_NUISANCE)
+    problem = Problem(estimator, arrays, table.sample, small_sample, reporting.ADVICE).in_order_of(times)
+    solution = problem.solve(nuisance=len(table) <= reporting.MOST_ROWS_FOR_NUISANCE)
     reporting.raise_on_logistic_failure(solution, models)
 
     # The result.
@@ -169,24 +158,6 @@ def _check_baseline_ratio(baseline_ratio: str | None, method: Method, time: str,
         return
     if method not in BOTH_CAUSE_METHODS or any(column != time for column in variables(baseline_ratio, data)):
         raise ValueError(f'baseline_ratio is a formula in {time!r} alone, for the methods "epl" and "gr".')
-
-
-def _join_formulas(*formulas: str | None) -> str:
-    """One formula with the terms of all that are given, and an intercept."""
-    given = [formula for formula in formulas if formula and formula.strip()]
-    return " + ".join([*given, "1"])
-
-
-def _nuisance_formulas(
-    table: Table, method: Method, default: str, missing_model: str | None, cause_model: str | None
-) -> dict[str, str]:
-    """The formula of each logistic model that the method fits."""
-    # Looking a column up refuses a misspelt one, even in a model that this method does not fit.
-    for formula in (default, missing_model, cause_model):
-        for column in variables(formula, table):
-            table.source.column(column)
-    given = {"missing_model": missing_model, "cause_model": cause_model}
-    return {name: given[name] or default for name in NUISANCE_MODELS[method]}
 
 
 def _arrays(

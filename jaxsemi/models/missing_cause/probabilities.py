@@ -119,3 +119,21 @@ def _fit_models(
         name: LogisticFit(fits.logit[k], fits.coefficients[k, : widths[k]], fits.status[k], fits.separated[k])
         for k, name in enumerate(names)
     }
+
+
+def inverse_probability_weight(R: Float[Array, " n"], pi: Float[Array, " n"]) -> Float[Array, " n"]:
+    """R/π, which is 0 for an unknown cause even if its π is 0."""
+    return R / jnp.where(R > 0, pi, 1)
+
+
+def doubly_robust_event_weight(indicators: Indicators, probabilities: Probabilities) -> Float[Array, " n"]:
+    """Φ = δ{ρ + R(D − ρ)/π}, from Lu's equations (3.27) and (3.29). It may be negative, and must not be clipped."""
+    delta, R, D = indicators
+    rho = probabilities.rho
+    inverse_pi = inverse_probability_weight(R, probabilities.pi)
+    if probabilities.tilt is None:
+        residual_weight = inverse_pi
+    else:
+        # A known cause stands for itself and for 1/π − 1 unknown ones. The shift applies only to the latter.
+        residual_weight = R + (inverse_pi - R) * probabilities.tilt
+    return delta * (rho + residual_weight * (D - rho))

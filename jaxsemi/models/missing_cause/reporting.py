@@ -3,14 +3,17 @@
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import FitError, warn
 from jaxsemi.extend import Problem, Terms
+from jaxsemi.hazards.failure_models import report_least_pi
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.results.fit import Fit
 from jaxsemi_kernels import Status
 
-# Below this π a failure's weight is over 20, and a few such rows can make the intervals too short.
-_SMALL_PI = 0.05
-# Below this π is 0 in all but name: some kind of failure never has a known cause.
-_VANISHING_PI = 1e-6
+# With more rows the nuisance fits' influence values cost more than the fit, so they are found only when first read.
+MOST_ROWS_FOR_NUISANCE = 50_000
+ADVICE = dict.fromkeys(
+    [Status.RUNAWAY, Status.NO_ROOT, Status.SINGULAR],
+    "Too few failures have the cause of interest at some level of a term. Remove or merge it.",
+)
 _TITLES = {
     "missing_model": "Logistic model for a known cause, among failures",
     "cause_model": "Logistic model for the cause of interest, among known causes",
@@ -53,17 +56,5 @@ def add_logistic_models(fit: Fit, problem: Problem, solution: Solution, models: 
 
 
 def add_least_pi(fit: Fit, solution: Solution) -> None:
-    """Note the least fitted chance of a known cause, and warn if it is small. It is 1 if every cause is known."""
-    least = float(solution.diagnostics.get("least_pi", 1.0))
-    fit.diagnostics["least_pi"] = least
-    fit.notes.append(f"Least fitted chance of a known cause: {least:.3g}")
-    if least < _VANISHING_PI:
-        warn(
-            f"For some failures the fitted probability of a known cause is almost 0 ({least:.1e}), which breaks "
-            "positivity: ipwcc is invalid, and ipwdr rests on extrapolating cause_model to them."
-        )
-    elif least < _SMALL_PI:
-        warn(
-            f"The least fitted probability of a known cause is {least:.2g}, below {_SMALL_PI}. Such small "
-            "probabilities give large weights and intervals that may be too short. Consider a simpler missing_model."
-        )
+    """It is 1 if every cause is known."""
+    report_least_pi(fit, float(solution.diagnostics.get("least_pi", 1.0)))

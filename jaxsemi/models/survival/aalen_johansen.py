@@ -5,105 +5,42 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
-from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
-from jaxsemi.errors import DataError, listing
-from jaxsemi.extend import CurveFit, Problem, Table, fit_by_group, padded_grid
-from jaxsemi.frames import cells
-from jaxsemi.frames.arguments import as_labels, as_names
+from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers, Options
+from jaxsemi.engine.solution import Solution
+from jaxsemi.errors import warn
+from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
-from jaxsemi.frames.groups import joined_labels, ordered_labels, read_groups
+from jaxsemi.frames.formulas import as_formula, quoted
+from jaxsemi.frames.groups import read_groups
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.causes import check_censored, refuse_misspelt
+from jaxsemi.hazards.failure_models import complete_on_failures, join_formulas, model_formulas, report_least_pi
 from jaxsemi.hazards.follow_up import read_entry, read_time
 from jaxsemi.hazards.spells import refuse_spells_after_failure
+from jaxsemi.models.survival.cause_columns import read_causes, with_model_terms
 from jaxsemi.models.survival.cohort import Cohort
-from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.curve_estimators import AalenJohansen
 from jaxsemi.models.survival.estimators import SurvivalData
+from jaxsemi.models.survival.incidence_fit import AalenJohansenFit, DoublyRobustIncidenceFit, curve_names
+from jaxsemi.models.survival.unknown_causes import UNKNOWN, DoublyRobustIncidence
 from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
+from jaxsemi_kernels import Status
 
-_MOST_CAUSES = 100  # a fit holds rows × causes numbers, and a column with more is unlikely to hold causes
-
-
-def _curve_names(groups: pd.Index, causes: pd.Index) -> dict[tuple[Label, Label], str]:
-    pairs = [(group, cause) for group in groups for cause in causes]
-    return dict(zip(pairs, joined_labels(pairs, ": "), strict=True))
-
-
-@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
-class AalenJohansenFit(CohortCurves):
-    """A `Fit` of cumulative incidences by time and cause. With `by`, a curve is named as in "placebo: relapse".
-
-    Attributes:
-        causes: their labels.
-    """
-
-    quantity: str = "Cumulative risk"
-    causes: pd.Index
-
-    def _estimator(self, times: Float[np.ndarray, " t"]) -> AalenJohansen:
-        return AalenJohansen(times, len(self.causes))
-
-    def _by_cause(self, values: pd.Series) -> pd.DataFrame:
-        table = self.wide(values)
-        if not self.cohort.grouped:
-            return table
-        return table.set_axis(pd.MultiIndex.from_product([self.cohort.labels, self.causes]), axis=1)
-
-    @property
-    def incidence(self) -> pd.DataFrame:
-        """P(T ≤ t, cause), with a row for each time and a column for each cause; with `by`, each (group, cause)."""
-        return self._by_cause(self.params)
-
-    @property
-    def incidence_se(self) -> pd.DataFrame:
-        """The standard errors of `incidence`."""
-        return self._by_cause(self.se)
-
-    def steps(self, level: float = 0.95) -> dict[tuple[Label, Label], pd.DataFrame]:
-        """Each whole curve by (group, cause): estimate, lower, upper, and whether a row is censored."""
-        curves = {}
-        for label, tables in self._steps(level, len(self.causes)).items():
-            for cause, table in zip(self.causes.tolist(), tables, strict=True):
-                curves[label, cause] = table
-        return curves
-
-    def difference(self, first: Label, second: Label = None) -> CurveFit:
-        """One curve minus another. With `by`, give each as (group, cause)."""
-        names = _curve_names(self.cohort.labels, self.causes)
-
-        def name_of(curve: Label) -> Label:
-            return names.get(curve, curve) if isinstance(curve, tuple) else curve
-
-        return super().difference(name_of(first), name_of(second))
-
-
-def _read_causes(table: Table, name: str, censored: Label) -> tuple[Int[np.ndarray, " n"], pd.Index]:
-    """0 for a censored row and otherwise the number of its cause, from 1; and the labels of the causes."""
-    codes, index = ordered_labels(table, name)
-    labels = index.tolist()
-    censored_labels = as_labels(censored)
-    is_cause = np.array([label not in censored_labels for label in labels])
-    check_censored(name, labels, censored_labels)
-    absent = [label for label in censored_labels if label not in labels]
-    refuse_misspelt(name, "censored", absent, index[is_cause].tolist())
-    if not is_cause.any():
-        raise DataError(f"Column {name!r} has no events: every row used is censored={listing(censored_labels)}.")
-    if is_cause.sum() > _MOST_CAUSES:
-        raise DataError(f"Column {name!r} has {is_cause.sum():,} causes. Merge them into at most {_MOST_CAUSES}.")
-    number_of_label = np.where(is_cause, np.cumsum(is_cause), 0)
-    return number_of_label[codes], index[is_cause]
+_TITLE = "Aalen-Johansen cumulative incidence"
+_ADVICE = dict.fromkeys(
+    [Status.NO_ROOT, Status.SINGULAR],
+    "A group has too few failures for missing_model or cause_model. Give them simpler formulas, or merge groups.",
+)
 
 
 def _index_of_points(cohort: Cohort, times: pd.Index, causes: pd.Index) -> pd.MultiIndex:
     """The time and the curve of each estimate, group after group."""
     if not cohort.grouped:
         return pd.MultiIndex.from_product([times, causes])
-    names = _curve_names(cohort.labels, causes)
+    names = curve_names(cohort.labels, causes)
     by_group = []
     for label in cohort.labels:
         curves = pd.Index([names[label, cause] for cause in causes], name="curve")
@@ -127,39 +64,90 @@ def aalen_johansen(
     cluster: Cluster = None,
     missing: Missing = "raise",
     small_sample: SmallSample = False,
+    unknown: Label = None,
+    auxiliary: str | Sequence[str] | None = None,
+    missing_model: str | None = None,
+    cause_model: str | None = None,
 ) -> AalenJohansenFit:
-    """The chance of having failed from each of several competing causes, with no model.
+    """The chance of having failed from each of several competing causes, with no model of their hazards.
+
+    If some causes are unknown, each group gets two regressions among its failures: for whether the cause is known, and
+    for the cause. The curves are right if causes are missing at random, and either model is right.
 
     Args:
-        cause: column with the cause of each failure.
+        cause: column with the cause of each failure. An empty cell is a failure of unknown cause. But
+            `missing="drop"` drops such rows, unless one of the last four arguments is given.
         censored: its label, or list of labels, for a censored time; None if there is none.
+        unknown: a label, or a list of labels, that means a failure of unknown cause, as an empty cell does.
+        auxiliary: columns, or a formula, that join time in the default of both models. They may be empty on censored
+            rows.
+        missing_model: formula for the chance that a failure's cause is known.
+        cause_model: formula for the chance of each cause.
 
     The other arguments are those of `kaplan_meier`.
     """
     columns = [time, entry, *as_names(by)]
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    advice = (
-        'If these are failures of unknown cause, give them a label such as "unknown", or fit missing_cause: '
-        'missing="drop" would understate every incidence.'
+    expects_unknown = any(given is not None for given in (unknown, auxiliary, missing_model, cause_model))
+    if missing == "drop" and not expects_unknown:
+        table = table.complete_in([cause])
+    formulas = model_formulas(
+        table, join_formulas(quoted(time), as_formula(auxiliary, table)), missing_model, cause_model
     )
-    table.check(cause, cells.empty(table.column(cause)) & (missing == "raise"), "is empty", advice)
-    table = table.complete_in([cause])
+    events, causes = read_causes(table, cause, censored, unknown)
+    if (events == UNKNOWN).any():
+        table = complete_on_failures(table, events != 0, formulas)
+        events, causes = read_causes(table, cause, censored, unknown)
 
     exits = read_time(table, time)
-    events, causes = _read_causes(table, cause, censored)
-    rows = SurvivalData(exits, events, entry=read_entry(table, entry, exits))
+    # The cohort only counts who is at risk, for which any cause serves.
+    rows = SurvivalData(exits, np.abs(events), entry=read_entry(table, entry, exits))
     codes, labels = read_groups(table, by)
     cohort = Cohort(rows, table.sample, codes, labels, grouped=bool(as_names(by)))
     for group in cohort.groups():
         refuse_spells_after_failure(group.data.spells, table.sample.take(group.rows))
 
     grid = cohort.checked_times(times, len(causes))
+    index = _index_of_points(cohort, pd.Index(grid, name=time), causes)
     estimator = AalenJohansen(padded_grid(grid), len(causes))
     problem = Problem(estimator, rows, table.sample, small_sample, outputs=len(grid) * len(causes))
-    index = _index_of_points(cohort, pd.Index(grid, name=time), causes)
-    title = "Aalen-Johansen cumulative incidence"
-    fit = fit_by_group(
-        problem, codes, title, index, AalenJohansenFit, parameters=1, joint=False, causes=causes, **cohort.fit_fields()
-    )
+    fields = {"parameters": 1, "joint": False, "causes": causes, **cohort.fit_fields()}
+    if (events == UNKNOWN).any():
+        estimator_with_models = DoublyRobustIncidence(estimator.times, len(causes))
+        arrays = with_model_terms(table, cohort, events, formulas)
+        problem = dataclasses.replace(problem, estimator=estimator_with_models, data=arrays, advice=_ADVICE)
+        fit = _doubly_robust_fit(problem, cohort, index, fields)
+    else:
+        fit = fit_by_group(problem, codes, _TITLE, index, AalenJohansenFit, **fields)
     cohort.distrust_few_at_risk(fit, grid, len(causes))
+    return fit
+
+
+def _doubly_robust_fit(problem: Problem, cohort: Cohort, index: pd.MultiIndex, fields: Options) -> AalenJohansenFit:
+    least_pi = []
+
+    def check_models(code: int, solution: Solution) -> None:
+        least_pi.append(float(solution.diagnostics["least_pi"]))
+        # Separation in `missing_model` does harm only where π goes to 0, of which `report_least_pi` warns.
+        _, causes_are_separated = solution.diagnostics["separated"]
+        if solution.converged and causes_are_separated:
+            where = f" in the group {cohort.labels.tolist()[code]!r}" if cohort.grouped else ""
+            warn(
+                f"Separation in cause_model{where}: it takes the causes of some failures to be certain, so the "
+                "intervals may be too short. Give it a simpler formula."
+            )
+
+    fit = fit_by_group(
+        problem,
+        cohort.codes,
+        f"{_TITLE} with unknown causes, doubly robust",
+        index,
+        DoublyRobustIncidenceFit,
+        on_solution=check_models,
+        arrays=problem.data,
+        **fields,
+    )
+    fit.diagnostics["unknown"] = cohort.sample.count(problem.data.event == UNKNOWN)
+    fit.notes.append(f"Failures of unknown cause: {fit.diagnostics['unknown']}")
+    report_least_pi(fit, min(least_pi))
     return fit

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsemi.aliases import Label, Numbers
 from jaxsemi.engine.estimator import Estimator
@@ -48,23 +48,37 @@ class CohortCurves(CurveFit):
         if isinstance(first, CurveFit) or isinstance(self.df, pd.Series) or not self.problem.can_refit:
             return super().difference(first, second)
         pairs = pairs_of(self, first, second)
+        if not self._has_closed_form(pairs):
+            return super().difference(first, second)
         se1 = self.se.to_numpy()[pairs.plus]
         se2 = self.se.to_numpy()[pairs.minus]
         variance = se1**2 + se2**2 - 2 * self._correlation(pairs) * se1 * se2
         return difference_of(self, pairs, np.sqrt(np.maximum(variance, 0)))
 
+    def _has_closed_form(self, pairs: Pairs) -> bool:
+        """Whether `_correlation` serves for these two curves."""
+        return True
+
+    def _groups_and_causes(self, pairs: Pairs) -> tuple[Int[np.ndarray, " 2"], Int[np.ndarray, " 2"]]:
+        # The points run by group, then by time, and then by cause. So a curve's first point gives its group and cause.
+        points_per_group = len(self.params) // len(self.cohort.labels)
+        return np.divmod([pairs.plus[0], pairs.minus[0]], points_per_group)
+
+    def _are_independent(self, pairs: Pairs) -> bool:
+        groups, _ = self._groups_and_causes(pairs)
+        sample = self.cohort.sample
+        members = self.cohort.codes[:, None] == groups
+        return groups[0] != groups[1] and sample.is_simple and not sample.share_a_cluster(*members.T)
+
     def _correlation(self, pairs: Pairs) -> Float[np.ndarray, " t"]:
         """The correlation of two curves at each time, from their standard errors and that of their difference."""
         cohort = self.cohort
         times = pairs.index.to_numpy()
-        # The points run by group, then by time, and then by cause. So a curve's first point gives its group and cause.
-        points_per_group = len(self.params) // len(cohort.labels)
-        groups, causes = np.divmod([pairs.plus[0], pairs.minus[0]], points_per_group)
-        members = cohort.codes[:, None] == groups
-        are_linked = not cohort.sample.is_simple or cohort.sample.share_a_cluster(*members.T)
-        if groups[0] != groups[1] and not are_linked:
+        if self._are_independent(pairs):
             return np.zeros(len(times))
 
+        groups, causes = self._groups_and_causes(pairs)
+        members = cohort.codes[:, None] == groups
         event = np.asarray(cohort.data.event)[:, None]
         own_or_other_cause = np.where(event == causes + 1, 1, 2 * (event > 0))
         data = (cohort.data._replace(event=own_or_other_cause), members)

@@ -67,7 +67,7 @@ class AalenJohansen(Estimator):
         F = counts.incidence()[counts.position(times)]
 
         def variance(cause: Array) -> Array:
-            return counts.variance(counts.incidence_influence(cause, times), times, sampling)
+            return counts.incidence_variance(cause, times, sampling)
 
         variances = lax.map(variance, jnp.arange(self.causes)).T
         return from_variance(F.ravel(), variances.ravel(), 0, Layout.of(F))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsemi.hazards.standardised import StandardisedHazardData, StandardisedSurvival
-from jaxsemi.models.survival import noisy_designs
+from jaxsemi.models.survival import noisy_designs, unknown_cause_designs
 from jaxsemi.models.survival.estimators import Cox, SurvivalData
 from jaxsemi.study.design import Columns, Design, OnColumns, log, mean_over_uniform, uniforms
 
@@ -90,4 +90,5 @@ DESIGNS = {
         description="survival to t = 1 if no one, and if everyone, were treated",
     ),
     **noisy_designs.DESIGNS,
+    **unknown_cause_designs.DESIGNS,
 }

@@ -23,9 +23,9 @@ def _free_scores(overlap: Float[np.ndarray, "m m"]) -> Int[np.ndarray, " k"]:
     return np.delete(np.arange(len(overlap)), firsts)
 
 
-def logrank(problem: Problem, groups: int) -> HypothesisTest:
-    """The test from a problem whose estimator is `LogRank`."""
-    robust = problem.sample.needs_sandwich
+def logrank(problem: Problem, groups: int, *, estimated_events: bool = False) -> HypothesisTest:
+    """The test from a problem whose estimator is `LogRank` or `GrayScore`."""
+    robust = problem.sample.needs_sandwich or estimated_events
     if robust:
         check_joint_size(len(problem.sample.used), groups)
     else:
