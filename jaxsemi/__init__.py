@@ -41,24 +41,28 @@ from jaxsemi.models.measurement_error.front import measurement_error
 from jaxsemi.models.measurement_error.results import MeasurementErrorFit
 from jaxsemi.models.missing_cause.data import MissingCauseData
 from jaxsemi.models.missing_cause.estimators import MissingCause
+from jaxsemi.models.missing_cause.fine_gray import FineGrayFit, fine_gray
 from jaxsemi.models.missing_cause.front import missing_cause
 from jaxsemi.models.missing_cause.results import MissingCauseFit
 from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
+from jaxsemi.models.missing_cause.subdistribution import FineGray, FineGrayData
 from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
 from jaxsemi.models.mixture.genotypes import kin_probabilities, qtl_probabilities
 from jaxsemi.models.mixture.resampling import ResampledMixture
 from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
-from jaxsemi.models.survival.aalen_johansen import AalenJohansenFit, aalen_johansen
+from jaxsemi.models.survival.aalen_johansen import aalen_johansen
 from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.conditional_score import NoisyCox, NoisySurvivalData
 from jaxsemi.models.survival.cox import cox
 from jaxsemi.models.survival.cox_fit import AugmentedCoxFit, CoxFit
 from jaxsemi.models.survival.curve_estimators import AalenJohansen, KaplanMeier
 from jaxsemi.models.survival.estimators import Cox, SurvivalData
+from jaxsemi.models.survival.incidence_fit import AalenJohansenFit, DoublyRobustIncidenceFit
 from jaxsemi.models.survival.kaplan_meier import KaplanMeierFit, kaplan_meier
 from jaxsemi.models.survival.noisy_fit import NoisyCoxFit
+from jaxsemi.models.survival.unknown_causes import DoublyRobustIncidence, UnknownCauseData
 from jaxsemi.models.yang_prentice.estimators import TwoArmData, YangPrentice
 from jaxsemi.models.yang_prentice.front import YangPrenticeFit, yang_prentice
 from jaxsemi.results.bootstrap import Bootstrap
@@ -101,9 +105,14 @@ __all__ = [
     "CurveFit",
     "DataError",
     "Design",
+    "DoublyRobustIncidence",
+    "DoublyRobustIncidenceFit",
     "Estimate",
     "EstimatedWeights",
     "Estimator",
+    "FineGray",
+    "FineGrayData",
+    "FineGrayFit",
     "Fit",
     "FitError",
     "FitWarning",
@@ -151,6 +160,7 @@ __all__ = [
     "SurvivalData",
     "TrialData",
     "TwoArmData",
+    "UnknownCauseData",
     "YangPrentice",
     "YangPrenticeFit",
     "aalen_johansen",
@@ -165,6 +175,7 @@ __all__ = [
     "export",
     "extend",
     "external",
+    "fine_gray",
     "fit",
     "get_design",
     "glm",

@@ -11,6 +11,8 @@ _FRONT_ENDS = {
     "CaptureRecapture": "capture_recapture",
     "ConditionalScore": "measurement_error",
     "Cox": "cox",
+    "DoublyRobustIncidence": "aalen_johansen",
+    "FineGray": "fine_gray",
     "GLM": "glm",
     "Instrumental": "instrumental",
     "KaplanMeier": "kaplan_meier",

@@ -200,7 +200,7 @@ def test_gaps_with_no_one_at_risk():
         (lambda: km(by=None).logrank_test(), "Pass by"),
         (lambda: km().restricted_mean([1, 2]), "one positive time"),
         (lambda: km(pd.concat([DF] * 9).assign(arm=range(540))), "540 groups"),
-        (lambda: aj(DF.assign(cause=DF.cause.where(i > 0))), "unknown cause"),
+        (lambda: aj(DF.assign(cause=DF.cause.where(DF.cause != 0))), "No row has the label of censored rows"),
         (lambda: aj(DF.assign(cause=np.array(["alive", "x", "y"])[DF.cause])), "not censored=0"),
         (lambda: aj(censored=[0, 1, 2]), "no events"),
     ],
