@@ -75,8 +75,9 @@ from jaxsemi.running.cache_folder import enable_compilation_cache
 from jaxsemi.study.design import Design
 from jaxsemi.study.external import external
 from jaxsemi.study.grid import StudyGrid
+from jaxsemi.study.loading import load_study
 from jaxsemi.study.sample_size import SampleSize
-from jaxsemi.study.study import Study, load_study
+from jaxsemi.study.study import Study
 from jaxsemi.survey import Survey
 from jaxsemi_kernels import Status
 

@@ -22,7 +22,7 @@ from jaxsemi.models.survival import designs as survival
 from jaxsemi.models.survival import weighted_designs as weighting
 from jaxsemi.models.yang_prentice import designs as yang_prentice
 from jaxsemi.study import grid_values
-from jaxsemi.study.cell_folders import cell_folder, grid_folder
+from jaxsemi.study.cell_folders import CellPlace, cell_folder, grid_folder, note_place
 from jaxsemi.study.design import Design, PureFit, true_values
 from jaxsemi.study.executor import Executor
 from jaxsemi.study.grid import StudyGrid
@@ -138,7 +138,7 @@ def simulate_grid(
         designs: a design, a list of names, or a dict that labels designs.
         n: a sample size, or several.
         parameters: the numbers or labels to try, by name. Changing a number does not recompile.
-        checkpoint: a folder, in which each cell gets a checkpoint of its own.
+        checkpoint: a folder, in which each cell gets a checkpoint of its own. `load_study` opens them together.
 
     The other arguments are those of `simulate`.
     """
@@ -151,10 +151,11 @@ def simulate_grid(
     }
     identify = CellIdentifier()
     studies = []
-    for label, design, program in cells:
+    for position, (label, design, program) in enumerate(cells):
         folder = grid_folder(checkpoint, label, program.n, program.settings, list_types)
         resources = Resources(folder, executor, chunk_size, memory_limit, progress)
         studies.append(run_study(design, label, fits[label], program.n, total, seed, resources, identify))
+        note_place(folder, CellPlace(position, len(cells), list(grid.parameters)))
     return StudyGrid(studies, list(grid.parameters))
 
 

@@ -55,12 +55,12 @@ def legend(ax: Axes, handles: Mapping[Label, Artist], *, above: bool = False) ->
         ax.legend(list(handles.values()), [text(label) for label in handles], frameon=False, **placement)
 
 
-def band(ax: Axes, table: pd.DataFrame, *, steps: bool) -> Line2D:
+def band(ax: Axes, table: pd.DataFrame, *, steps: bool, colour: str | None = None) -> Line2D:
     """A line with a shaded band, from a table of estimate, lower and upper whose index runs along the x axis."""
     in_order = table.sort_index(kind="stable")
     x = in_order.index.to_numpy()
     lower = in_order["lower"].to_numpy()
     upper = in_order["upper"].to_numpy()
-    (line,) = ax.plot(x, in_order["estimate"].to_numpy(), drawstyle="steps-post" if steps else "default")
+    (line,) = ax.plot(x, in_order["estimate"].to_numpy(), color=colour, drawstyle="steps-post" if steps else "default")
     ax.fill_between(x, lower, upper, step="post" if steps else None, color=line.get_color(), alpha=0.18, linewidth=0)
     return line

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import Label, Options
 from jaxsemi.errors import check_choice
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.plot.drawing import GUIDE, Axes, Line2D, legend, text
@@ -64,13 +64,25 @@ def _bars_within(
     ax.hlines(heights, lower.clip(left, right), upper.clip(left, right), color=points.get_color())
 
 
-def forest(ax: Axes, tables: Tables, reference: float, xlabel: str, span: tuple[float, float] | None = None) -> Axes:
+def style_of(number: int) -> Options:
+    """The colour and the marker of a series, by its place among the others."""
+    return {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)], "markersize": _MARKER_SIZE}
+
+
+def forest(
+    ax: Axes,
+    tables: Tables,
+    reference: float,
+    xlabel: str,
+    span: tuple[float, float] | None = None,
+    styles: Mapping[Label, Options] | None = None,
+) -> Axes:
     """Draw the series side by side, with a dashed line at `reference`. Bars are cut off at the ends of `span`."""
     handles = {}
     for number, (series, heights) in enumerate(zip(tables, forest_heights(tables), strict=True)):
         table = tables[series]
-        marker = _MARKERS[number % len(_MARKERS)]
-        (points,) = ax.plot(table["estimate"].to_numpy(), heights, marker, markersize=_MARKER_SIZE)
+        style = style_of(number) | {"color": None} if styles is None else styles[series]  # None is the next colour
+        (points,) = ax.plot(table["estimate"].to_numpy(), heights, linestyle="none", **style)
         if span is None:
             ax.hlines(heights, table["lower"].to_numpy(), table["upper"].to_numpy(), color=points.get_color())
         else:

@@ -1,16 +1,14 @@
 """Plots of Monte Carlo studies."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import Label, Options
 from jaxsemi.errors import check_choice, check_level
 from jaxsemi.plot.drawing import GUIDE, PROBABILITY_RANGE, Artist, Axes, axes, band, legend, text
-from jaxsemi.plot.forest import Tables, forest
-from jaxsemi.study.grid import StudyGrid
+from jaxsemi.plot.forest import Tables, forest, style_of
+from jaxsemi.study.grid import StudyGrid, cell_labels, cell_words, varying_columns
 from jaxsemi.study.performance import answered, limits
 from jaxsemi.study.sample_size import SampleSize
 from jaxsemi.study.study import Study
@@ -19,6 +17,17 @@ _ZIP_HEIGHT = 100
 """The height of one study in a zip plot, whose heights are centiles."""
 _ZIP_SPACING = _ZIP_HEIGHT + 10
 """The distance from one study to the next, with a gap between them."""
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+def _studies_of(result: Study | StudyGrid) -> list[Study]:
+    return result.studies if isinstance(result, StudyGrid) else [result]
+
+
+def _styles(result: Study | StudyGrid) -> dict[Label, Options]:
+    """Each estimator's colour and marker. They follow from the whole study, so that all its plots agree."""
+    labels = [label for study in _studies_of(result) for label in study.replicates["estimator"].unique()]
+    return {label: style_of(number) for number, label in enumerate(dict.fromkeys(labels))}
 
 
 def _rows_for(table: pd.DataFrame, parameter: str | None) -> pd.DataFrame:
@@ -30,24 +39,9 @@ def _rows_for(table: pd.DataFrame, parameter: str | None) -> pd.DataFrame:
     return flat[flat["parameter"] == parameter]
 
 
-def _varying_columns(table: pd.DataFrame) -> list[str]:
-    return [column for column in table if table[column].nunique() > 1]
-
-
 def _cell_columns(rows: pd.DataFrame) -> list[str]:
     """The columns that tell a grid's cells apart. They come before `estimator`, where a single study has none."""
-    return _varying_columns(rows.iloc[:, : rows.columns.get_loc("estimator")])
-
-
-def _cell_words(row: Mapping[str, object], columns: list[str]) -> list[str]:
-    return [str(row[column]) if column == "design" else f"{column} = {row[column]}" for column in columns]
-
-
-def _cell_labels(grid: StudyGrid) -> list[str]:
-    """What tells each of the grid's studies from the others."""
-    cells = grid.cells
-    columns = _varying_columns(cells)
-    return [", ".join(_cell_words(row, columns)) for row in cells.to_dict("records")]
+    return varying_columns(rows.iloc[:, : rows.columns.get_loc("estimator")])
 
 
 def _with_bars(table: pd.DataFrame, measure: str) -> pd.DataFrame:
@@ -61,7 +55,7 @@ def _by_estimator(table: pd.DataFrame, measure: str, parameter: str | None) -> T
     """A measure with its bars for each estimator, with a row for each cell and parameter."""
     rows = _rows_for(table, parameter)
     columns = _cell_columns(rows)
-    labels = [", ".join([*_cell_words(row, columns), row["parameter"]]) for row in rows.to_dict("records")]
+    labels = [", ".join([*cell_words(row, columns), row["parameter"]]) for row in rows.to_dict("records")]
     bars = _with_bars(rows, measure).set_axis(labels)
     estimators = rows["estimator"].to_numpy()
     return {estimator: bars[estimators == estimator] for estimator in dict.fromkeys(estimators)}
@@ -70,7 +64,7 @@ def _by_estimator(table: pd.DataFrame, measure: str, parameter: str | None) -> T
 def bias(study: Study | StudyGrid, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each estimator's bias, with 95% Monte Carlo bars."""
     tables = _by_estimator(study.summary(), "bias", parameter)
-    return forest(axes(ax), tables, 0, "Bias, with 95% Monte Carlo bars")
+    return forest(axes(ax), tables, 0, "Bias, with 95% Monte Carlo bars", styles=_styles(study))
 
 
 def coverage(
@@ -78,7 +72,8 @@ def coverage(
 ) -> Axes:
     """Each estimator's coverage, with 95% Monte Carlo bars."""
     tables = _by_estimator(study.summary(level), "coverage", parameter)
-    return forest(axes(ax), tables, level, f"Coverage of {100 * level:g}% intervals, with 95% Monte Carlo bars")
+    xlabel = f"Coverage of {100 * level:g}% intervals, with 95% Monte Carlo bars"
+    return forest(axes(ax), tables, level, xlabel, styles=_styles(study))
 
 
 def efficiency(
@@ -89,7 +84,8 @@ def efficiency(
     others = {label: table for label, table in tables.items() if label != reference}
     shown = others or tables
     whose = f" of {next(iter(shown))}" if len(shown) == 1 else ""  # a single series gets no legend
-    return forest(axes(ax), shown, 1, text(f"Efficiency{whose} relative to {reference}, with 95% Monte Carlo bars"))
+    xlabel = text(f"Efficiency{whose} relative to {reference}, with 95% Monte Carlo bars")
+    return forest(axes(ax), shown, 1, xlabel, styles=_styles(study))
 
 
 def _draw_sample_size(ax: Axes, result: SampleSize) -> None:
@@ -100,19 +96,24 @@ def _draw_sample_size(ax: Axes, result: SampleSize) -> None:
     ax.set(xlabel="n", ylabel="Power", ylim=PROBABILITY_RANGE)
 
 
-def _draw_power_curves(ax: Axes, rows: pd.DataFrame, x: str, alpha: float) -> None:
-    """A curve along `x` for each estimator, parameter and combination of the grid's other columns."""
+def _draw_power_curves(ax: Axes, rows: pd.DataFrame, x: str, alpha: float, styles: dict[Label, Options]) -> None:
+    """A curve along `x` for each estimator, parameter and combination of the grid's other columns.
+
+    An estimator's curves share its colour. They differ in their lines, and past four in their markers too.
+    """
     other_columns = [column for column in _cell_columns(rows) if column != x]
     has_several_parameters = rows["parameter"].nunique() > 1
     handles = {}
-    for _, curve in rows.groupby(["estimator", "parameter", *other_columns], sort=False):
+    kinds: dict[tuple, int] = {}  # a number for each parameter and combination
+    for (estimator, *kind), curve in rows.groupby(["estimator", "parameter", *other_columns], sort=False):
         first = curve.iloc[0]
-        words = [first["estimator"]]
+        words = [estimator]
         if has_several_parameters:
             words.append(first["parameter"])
-        words += _cell_words(first, other_columns)
-        line = band(ax, _with_bars(curve.set_index(x), "rejection"), steps=False)
-        line.set(marker="o", markersize=4)
+        words += cell_words(first, other_columns)
+        line = band(ax, _with_bars(curve.set_index(x), "rejection"), steps=False, colour=styles[estimator]["color"])
+        marker, line_style = divmod(kinds.setdefault(tuple(kind), len(kinds)), len(_LINE_STYLES))
+        line.set(marker=style_of(marker)["marker"], markersize=4, linestyle=_LINE_STYLES[line_style])
         handles[", ".join(words)] = line
     ax.axhline(alpha, **GUIDE)
     ax.set(xlabel=text(x), ylabel="Rejection rate", ylim=PROBABILITY_RANGE)
@@ -139,14 +140,17 @@ def power(
     rows = _rows_for(result.power(null, alpha), parameter)
     numeric_columns = [column for column in _cell_columns(rows) if rows[column].dtype.kind in "iuf"]
     if x is None and not numeric_columns:
-        return forest(ax, _by_estimator(rows, "rejection", None), alpha, "Rejection rate, with 95% Monte Carlo bars")
+        tables = _by_estimator(rows, "rejection", None)
+        return forest(ax, tables, alpha, "Rejection rate, with 95% Monte Carlo bars", styles=_styles(result))
     along = x or numeric_columns[-1]
     check_choice("x", along, numeric_columns)
-    _draw_power_curves(ax, rows, along, alpha)
+    _draw_power_curves(ax, rows, along, alpha, _styles(result))
     return ax
 
 
-def _draw_zip(ax: Axes, fits: pd.DataFrame, truth: float, level: float, floor: float) -> dict[Label, Artist]:
+def _draw_zip(
+    ax: Axes, fits: pd.DataFrame, truth: float, level: float, floor: float, colour: str
+) -> dict[Label, Artist]:
     """One study's intervals, at heights from `floor` upward."""
     lower, upper = limits(fits, level)
     distance = pd.Series(abs(lower + upper - 2 * truth) / (upper - lower))  # from the centre, in half-widths
@@ -157,7 +161,7 @@ def _draw_zip(ax: Axes, fits: pd.DataFrame, truth: float, level: float, floor: f
     def draw(rows: pd.Series, colour: str) -> Artist:
         return ax.hlines(height[rows], lower[rows], upper[rows], color=colour, linewidth=0.6)
 
-    return {"covers": draw(distance <= 1, "C0"), "misses": draw(distance > 1, "C3")}
+    return {"covers": draw(distance <= 1, colour), "misses": draw(distance > 1, "black")}
 
 
 def _pick(fits_by_cell: dict[int, pd.DataFrame], column: str, given: str | None) -> tuple[str, dict[int, pd.DataFrame]]:
@@ -183,7 +187,7 @@ def zip_plot(
     one below another.
     """
     check_level(level)
-    studies = study.studies if isinstance(study, StudyGrid) else [study]
+    studies = _studies_of(study)
     all_fits = {cell: each.replicates for cell, each in enumerate(studies)}
     label, estimators_fits = _pick(all_fits, "estimator", estimator)
     name, shown = _pick(estimators_fits, "parameter", parameter)
@@ -192,14 +196,15 @@ def zip_plot(
 
     ax = axes(ax)
     floors = _ZIP_SPACING * np.arange(len(shown))[::-1]  # the first cell at the top
+    colour = _styles(study)[label]["color"]
     failed = 0
     for (cell, fits), floor in zip(shown.items(), floors, strict=True):
         answers = fits[answered(fits)]
         failed += len(fits) - len(answers)
-        handles = _draw_zip(ax, answers, studies[cell].truth[name], level, floor)
+        handles = _draw_zip(ax, answers, studies[cell].truth[name], level, floor, colour)
     if isinstance(study, StudyGrid) and len(studies) > 1:
-        cell_labels = _cell_labels(study)
-        ax.set_yticks(floors + _ZIP_HEIGHT // 2, [text(cell_labels[cell]) for cell in shown])
+        labels = cell_labels(study)
+        ax.set_yticks(floors + _ZIP_HEIGHT // 2, [text(labels[cell]) for cell in shown])
     note = f" ({failed} failed)" if failed else ""
     ax.set(xlabel=text(f"{name}, by {label}{note}"), ylabel="Centile of |error| / standard error")
     legend(ax, handles, above=True)

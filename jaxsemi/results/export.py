@@ -1,5 +1,6 @@
 """Tables for papers and spreadsheets, in which text stays text."""
 
+import itertools
 import numbers
 import re
 from collections.abc import Callable
@@ -17,6 +18,10 @@ Format = Literal["text", "csv", "markdown", "latex"]
 # LaTeX's other special characters need only a backslash before them.
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _SMALL = 1e-3  # below this a number may be written with significant digits, in place of decimals
+
+
+class Figure(str):
+    """A number that is already written out, such as "-0.012 (0.003)". It is set like a number, and not like a label."""
 
 
 def _for_spreadsheet(value: Any) -> Any:
@@ -108,16 +113,21 @@ def _has_row_numbers(table: Any, index: pd.Index) -> bool:
 def export(table: Any, format: Format = "text", *, digits: int = 4) -> str:
     """A frame, a Series or a fit's table as plain text, CSV, Markdown or a LaTeX tabular. Row numbers are left out.
 
+    A study or a grid gives its `table` for a paper.
+
     Numbers get `digits` decimals, and small ones two significant digits. CSV keeps all digits. A frame's unnamed index
     of whole numbers is taken for row numbers; a Series' only if it runs 0, 1, 2 and so on.
     """
     check_choice("format", format, ["text", "csv", "markdown", "latex"])
-    frame = _as_frame(table)
+    frame = _as_frame(table, digits)
     if format != "csv":
         frame = frame.set_axis(_with_distinct_labels(frame.index, digits))
         frame = frame.set_axis(_with_distinct_labels(frame.columns, digits), axis=1)
+    if format != "csv" and _holds_only_figures(frame):
+        frame = frame.set_axis(_without_repeats(frame.index))
     if not _has_row_numbers(table, frame.index):
-        frame = frame.reset_index(allow_duplicates=True)
+        headers = ["" if name is None else name for name in frame.index.names]
+        frame = frame.reset_index(allow_duplicates=True, names=headers)
     if frame.columns.nlevels == 1 or format in ("markdown", "latex"):  # the others can give each level a row
         frame = _with_plain_headers(frame)
     match format:
@@ -131,7 +141,26 @@ def export(table: Any, format: Format = "text", *, digits: int = 4) -> str:
             return _as_latex(frame, digits)
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
+def _holds_only_figures(frame: pd.DataFrame) -> bool:
+    return not frame.empty and all(isinstance(value, Figure) for value in frame.to_numpy().flat)
+
+
+def _without_repeats(labels: pd.Index) -> pd.Index:
+    """As journals print them: a label that heads a block of rows stands only in the first."""
+    if labels.nlevels == 1:
+        return labels
+    rows = [labels[0]]
+    for before, row in itertools.pairwise(labels):
+        outer_levels = range(labels.nlevels - 1)
+        repeated = next((level for level in outer_levels if before[level] != row[level]), len(outer_levels))
+        rows.append(("",) * repeated + row[repeated:])
+    return pd.MultiIndex.from_tuples(rows, names=labels.names)
+
+
+def _as_frame(table: Any, digits: int) -> pd.DataFrame:
+    own_table = table._for_export(digits) if isinstance(table, Reported) else None  # noqa: SLF001
+    if own_table is not None:
+        return own_table
     if isinstance(table, pd.Series | Reported) and hasattr(table, "to_frame"):
         return table.to_frame()
     if isinstance(table, pd.DataFrame):
@@ -142,10 +171,12 @@ def _as_frame(table: Any) -> pd.DataFrame:
         library = type(table).__module__.partition(".")[0]
         kind = f"{library} {kind}"
         advice = "Convert it with .to_pandas()."
-    raise TypeError(f"export takes a pandas frame or a fit, not a {kind}. {advice}")
+    raise TypeError(f"export takes a study, a pandas frame or a fit, not a {kind}. {advice}")
 
 
-def _cells(frame: pd.DataFrame, number: Callable[[float], str], escape: Callable[[str], str]) -> list[list[str]]:
+def _cells(
+    frame: pd.DataFrame, number: Callable[[float], str], escape: Callable[[str], str], minus: str = "-"
+) -> list[list[str]]:
     """The header and then each row, as text on one line."""
 
     def cell(value: Any) -> str:
@@ -153,6 +184,8 @@ def _cells(frame: pd.DataFrame, number: Callable[[float], str], escape: Callable
             return ""
         if isinstance(value, float | np.floating):
             return number(float(value))
+        if isinstance(value, Figure):
+            return value.replace("-", minus)
         return escape(" ".join(str(value).split()))
 
     rows = [frame.columns, *frame.itertuples(index=False, name=None)]
@@ -160,7 +193,7 @@ def _cells(frame: pd.DataFrame, number: Callable[[float], str], escape: Callable
 
 
 def _right_aligned(frame: pd.DataFrame) -> list[bool]:
-    return [dtype.kind in "iuf" for dtype in frame.dtypes]
+    return [column.dtype.kind in "iuf" or _holds_only_figures(column.to_frame()) for _, column in frame.items()]
 
 
 def _as_markdown(frame: pd.DataFrame, digits: int) -> str:
@@ -173,7 +206,7 @@ def _as_latex(frame: pd.DataFrame, digits: int) -> str:
     def number(value: float) -> str:
         return re.sub(r"(.+)e-0*(\d+)", r"$\1\\times10^{-\2}$", _number(value, digits))
 
-    header, *body = [" & ".join(row) + r" \\" for row in _cells(frame, number, _for_latex)]
+    header, *body = [" & ".join(row) + r" \\" for row in _cells(frame, number, _for_latex, minus="$-$")]
     alignment = "".join("r" if right else "l" for right in _right_aligned(frame))
     begin = r"\begin{tabular}{" + alignment + "}"
     return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])

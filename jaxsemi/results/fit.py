@@ -27,7 +27,7 @@ from jaxsemi.results.hypothesis import HypothesisTest, Tolerance, supported_wald
 from jaxsemi.results.report import Report, Summarised
 from jaxsemi.results.saved.left_out import LeftOut, NoProblem
 from jaxsemi.results.saved.saveable import Saveable
-from jaxsemi.results.scales import Limits, Scale, plain
+from jaxsemi.results.scales import Chao, Limits, Scale, plain
 from jaxsemi.results.simultaneous import sup_t
 from jaxsemi.results.supplied import read_covariance
 from jaxsemi.results.uncertainty import Joint, JointAt, Positions, mapped_errors, mapped_joint
@@ -238,9 +238,14 @@ class Fit(Summarised, Saveable):
             upper = upper + np.inf
         return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
 
+    @property
+    def _is_size(self) -> Bool[np.ndarray, " p"]:
+        """The sizes of populations, which cannot be 0, since some of their members were seen."""
+        return self.params.index.isin([name for name, scale in self.scales.items() if isinstance(scale, Chao)])
+
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, two-sided tests of 0, and intervals."""
-        testable = (self.se > 0) & ~self._distrusted
+        """Estimates, standard errors, two-sided tests of 0, and intervals. A population's size gets no test."""
+        testable = (self.se > 0) & ~self._distrusted & ~self._is_size
         statistic = self.params / self.se.where(testable)
         columns = {"estimate": self.params, "se": self.se}
         if self.df is None:
@@ -262,6 +267,10 @@ class Fit(Summarised, Saveable):
         lines = [describe_rows(sample), *self.notes, *describe_weights(sample), variance]
         if (self._distrusted & table["lower"].isna()).any():
             lines.append(f"Limits are left out where they would rest on {zero_se.REASON}.")
+        if self._is_size.any():
+            tests = table.columns.intersection(["z", "t", "pvalue"])
+            table = table.astype(dict.fromkeys(tests, object))
+            table.loc[self._is_size, tests] = ""
         return Report.of(self.method, lines, table)
 
     def wald_test(self, terms: Any = None, value: Any = 0.0) -> HypothesisTest:

@@ -45,6 +45,10 @@ class Reported:
     def _report(self) -> Report:
         raise NotImplementedError
 
+    def _for_export(self, digits: int) -> pd.DataFrame | None:
+        """The table that `export` writes, if it is not that of `to_frame`."""
+        return None
+
     def __repr__(self) -> str:
         return str(self._report())
 

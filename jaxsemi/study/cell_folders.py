@@ -1,20 +1,25 @@
 """Where each cell of a grid keeps its checkpoint."""
 
+import contextlib
 import hashlib
 import json
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsemi.aliases import Options
 from jaxsemi.running.folders import local_folder
+from jaxsemi.running.whole_files import written_whole
 
 # To change either of these would lose sight of stored checkpoints.
 _NAME_CHARACTERS = 60  # of the design's name, which is there only for people to read
 _DIGEST_DIGITS = 12  # which tell the cells apart
+
+_PLACE = ".cell.json"  # a store passes over names that begin with a dot
 
 
 def cell_folder(root: str | os.PathLike | None, design: str, *settings: object) -> Path | None:
@@ -42,3 +47,28 @@ def grid_folder(
     if earlier_folder is not None and earlier_folder.exists():
         return earlier_folder
     return folder
+
+
+class CellPlace(NamedTuple):
+    """Where a cell stood in the grid that last ran it."""
+
+    position: int
+    cells: int
+    varied: list[str]
+
+
+def note_place(folder: Path | None, place: CellPlace) -> None:
+    """The note only orders a loaded grid's cells, so a folder that cannot be written goes without it."""
+    if folder is None or read_place(folder) == place:
+        return
+    with contextlib.suppress(OSError), written_whole(folder / _PLACE) as file:
+        file.write(json.dumps(place._asdict()).encode())
+
+
+def read_place(folder: Path) -> CellPlace | None:
+    """None if the note is absent or damaged."""
+    try:
+        fields = json.loads((folder / _PLACE).read_bytes())
+        return CellPlace(int(fields["position"]), int(fields["cells"]), [str(name) for name in fields["varied"]])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

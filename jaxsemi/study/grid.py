@@ -1,15 +1,16 @@
 """Studies over a grid of designs, sample sizes and parameters."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Options
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.study import paper_table
 from jaxsemi.study.performance import MEASURES
-from jaxsemi.study.study import Study
+from jaxsemi.study.study import Study, table_figures
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -29,7 +30,7 @@ class StudyGrid(Reported):
             cell: Options = {"design": study.design, "n": study.n}
             for name in self._varied:
                 column = f"{name}_parameter" if name in taken else name
-                cell[column] = study.parameters[name]
+                cell[column] = study.parameters.get(name)  # a checkpoint may hold cells of several grids
             for position, (column, value) in enumerate(cell.items()):
                 is_array = np.ndim(value) > 0  # pandas would spread its entries over the rows
                 table.insert(position, column, [tuple(value)] * len(table) if is_array else value)
@@ -57,8 +58,43 @@ class StudyGrid(Reported):
         """`Study.compare` for every cell, as one tidy table."""
         return self._stacked([study.compare(reference).reset_index() for study in self.studies])
 
+    def table(
+        self,
+        measures: str | Sequence[str] = paper_table.USUAL_MEASURES,
+        parameter: str | Sequence[str] | None = None,
+        *,
+        digits: int = 3,
+        level: float = 0.95,
+        null: float | Mapping[str, float] = 0,
+    ) -> pd.DataFrame:
+        """The table for a paper: estimators by cells, in a block of rows for each parameter and measure.
+
+        The arguments are those of `Study.table`. With many cells, `.T` puts them in the rows.
+        """
+        tables = [table_figures(study, measures, parameter, digits, level, null) for study in self.studies]
+        return paper_table.of_grid(tables, cell_labels(self), parameter)
+
+    def _for_export(self, digits: int) -> pd.DataFrame:
+        return self.table(digits=digits)
+
     def _report(self) -> Report:
         figures = self.summary().drop(columns=[f"{measure}_mcse" for measure in MEASURES])
         label_count = len(["design", "n", *self._varied, "estimator", "parameter"])
         table = figures.set_index(list(figures.columns[:label_count]))
         return Report.of(f"Grid of {len(self.studies)} studies", ["summary() adds the Monte Carlo errors."], table)
+
+
+def varying_columns(table: pd.DataFrame) -> list[str]:
+    return [column for column in table if table[column].nunique() > 1]
+
+
+def cell_labels(grid: StudyGrid) -> list[str]:
+    """What tells each of the grid's studies from the others."""
+    cells = grid.cells
+    columns = varying_columns(cells) or ["n"]
+    return [", ".join(cell_words(cell, columns)) for cell in cells.to_dict("records")]
+
+
+def cell_words(cell: Mapping[str, object], columns: Sequence[str]) -> list[str]:
+    """A cell in words, such as "n = 200"."""
+    return [str(cell[column]) if column == "design" else f"{column} = {cell[column]}" for column in columns]

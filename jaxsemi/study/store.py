@@ -32,6 +32,10 @@ _TRUTH_TOLERANCE = 1e-9
 """Relative. A truth may be computed, and so differ by rounding between machines."""
 
 
+def holds_a_study(folder: Path) -> bool:
+    return (folder / _MANIFEST).is_file()
+
+
 def _checksum(fields: object) -> str:
     return block_file.checksum("", json.dumps(fields).encode())
 
@@ -89,14 +93,11 @@ class Store:
 
         # Listed first, so that a folder which another run claims meanwhile is not taken for something else.
         paths = sorted(path for path in self.folder.glob("*") if not path.name.startswith("."))
-        if (self.folder / _MANIFEST).is_file():
+        if holds_a_study(self.folder):
             self._open(identity)
             self.blocks = [block for block in map(self._read_block, paths) if block is not None]
         elif identity is None:
-            message = f"There is no study in {str(folder)!r}: it has no {_MANIFEST}."
-            if any(self.folder.glob(f"*/{_MANIFEST}")):
-                message += " It holds a grid's cells: open one, or run the grid again."
-            raise DataError(message)
+            raise DataError(f"There is no study in {str(folder)!r}: it has no {_MANIFEST}.")
         elif self.folder.is_file() or paths:
             raise DataError(f"{str(folder)!r} holds something other than a study. Name a new or empty folder.")
         else:

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi.aliases import Options
-from jaxsemi.errors import DataError, check_choice, warn
+from jaxsemi.errors import check_choice
+from jaxsemi.frames.arguments import as_names
 from jaxsemi.results.report import Report, Reported
+from jaxsemi.study import paper_table
 from jaxsemi.study.curves import by_curve, curve_points, integrate
 from jaxsemi.study.fits import Fits, GroupedFits, Key, aligned
 from jaxsemi.study.performance import MEASURES, answered, performance, rejection, relative_efficiency
-from jaxsemi.study.records import Block, Identity, ParameterNames, Seeding, Traces, missing_replicates
+from jaxsemi.study.records import Block, Identity, ParameterNames, Seeding, Traces
 from jaxsemi.study.store import Store
 from jaxsemi.study.tables import as_blocks, as_table, commonest_errors, names_by_estimator
 
@@ -110,6 +112,31 @@ class Study(Reported):
         check_choice("reference", reference, fits.estimators)
         return _by_parameter({key: _efficiency(fits, key, reference) for key in fits.keys})
 
+    def table(
+        self,
+        measures: str | Sequence[str] = paper_table.USUAL_MEASURES,
+        parameter: str | Sequence[str] | None = None,
+        *,
+        digits: int = 3,
+        level: float = 0.95,
+        null: float | Mapping[str, float] = 0,
+    ) -> pd.DataFrame:
+        """The table for a paper: estimators by measures, as text, with Monte Carlo errors in brackets.
+
+        `export` writes it as LaTeX or Markdown. The failed replicates are counted in it if there are any.
+
+        Args:
+            measures: any of "bias", "emp_sd", "est_se", "rmse", "coverage" and "rejection".
+            parameter: one name or several. The default is all of them.
+            digits: the decimals of every figure.
+            level: that of the intervals. The test behind "rejection" has the level 1 − `level`.
+            null: as for `power`.
+        """
+        return paper_table.of_study(table_figures(self, measures, parameter, digits, level, null), parameter)
+
+    def _for_export(self, digits: int) -> pd.DataFrame:
+        return self.table(digits=digits)
+
     def curves(self, level: float = 0.95) -> pd.DataFrame:
         """The summary of parameters named like `F1(2.5)`, indexed by estimator, curve and time."""
         return by_curve(self.summary(level)).drop(columns="parameter")
@@ -159,6 +186,21 @@ class Study(Reported):
         return notes, _with_errors_in_brackets(self._summary(fits, _REPORTED_LEVEL))
 
 
+def table_figures(
+    study: Study,
+    measures: str | Sequence[str],
+    parameter: str | Sequence[str] | None,
+    digits: int,
+    level: float,
+    null: float | Mapping[str, float],
+) -> pd.DataFrame:
+    """A study's part in the table for a paper."""
+    performance = study.summary(level)
+    if "rejection" in as_names(measures):
+        performance = performance.join(study.power(null, 1 - level).drop(columns="failed"))
+    return paper_table.figures(performance, measures, parameter, digits)
+
+
 def _table_of(rows: Mapping[tuple[str, str], dict[str, float]], index_names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(rows, names=index_names))
 
@@ -202,15 +244,3 @@ def study_of(identity: Identity, names: ParameterNames, traces: Traces, blocks: 
         parameters=identity.parameters,
         _origin=_Origin(names, identity.externals, traces, identity.bootstrap_seeds),
     )
-
-
-def load_study(folder: str | os.PathLike) -> Study:
-    """Open a checkpoint or a saved study. It runs no code from the folder, and warns if replicates are missing."""
-    store = Store(folder)
-    if not store.blocks:
-        raise DataError(f"The study in {str(folder)!r} has no readable replicates. Run it again with this checkpoint.")
-    total = max(store.replicates, *(block.replicates.stop for block in store.blocks))
-    lost = sum(map(len, missing_replicates(store.blocks, total)))
-    if lost:
-        warn(f"{lost:,} of {total:,} replicates are missing or damaged. Run the study again with this checkpoint.")
-    return study_of(store.identity, store.names, store.traces, store.blocks, total)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -27,3 +28,16 @@ def test_every_plot_of_a_study_takes_a_grid(grid, name):
     reference = ["t"] if name == "efficiency" else []
     for result in (grid, grid.studies[0]):
         assert getattr(js.plot, name)(result, *reference, ax=Figure().subplots()).has_data()
+
+
+def test_an_estimator_keeps_its_colour_in_every_plot(grid):
+    def colours(plot, *arguments):
+        ax = plot(grid, *arguments, ax=Figure().subplots())
+        return [line.get_color() for line in ax.lines if line.get_marker() != "None"]
+
+    first, second = colours(js.plot.bias)
+    assert first != second
+    assert colours(js.plot.coverage) == colours(js.plot.power) == [first, second]
+    assert colours(js.plot.efficiency, "t") == [second]
+    covering = js.plot.zip_plot(grid, "again", ax=Figure().subplots()).collections[0]
+    assert tuple(covering.get_color()[0]) == to_rgba(second)

@@ -73,7 +73,7 @@ def test_headers_of_several_levels_are_plain(format):
 
 
 def test_whole_labels_are_kept_and_row_numbers_are_not():
-    assert js.export(pd.Series([1.0, 2], [2019, 2020], name="y"), "csv") == "index,y\n2019,1.0\n2020,2.0\n"
+    assert js.export(pd.Series([1.0, 2], [2019, 2020], name="y"), "csv") == ",y\n2019,1.0\n2020,2.0\n"
     assert js.export(pd.Series([1.0, 2], name="y"), "csv") == "y\n1.0\n2.0\n"
     assert js.export(pd.DataFrame({"y": [1, 2, 3]}).query("y > 1"), "csv") == "y\n2\n3\n"
     fit = js.m_estimate(lambda theta, row: row["age"] - theta, DF, 0, names=[2019])
@@ -101,3 +101,11 @@ def test_exported_text_stays_text():
     assert js.export(table, "csv") == "name,bias\n'=SUM(A1),-0.5\na_b|<i>&,\n"
     assert js.export(table, "markdown").splitlines()[3] == r"| a\_b\|\<i\>\& |  |"
     assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()
+
+
+def test_a_population_size_has_no_test_and_the_terms_no_header():
+    fit = js.capture_recapture(js.sample("capture-recapture/high", 200), id="id", w="w", occasions=5, method="naive")
+    table = fit.to_frame()
+    assert table["pvalue"].isna().tolist() == table["z"].isna().tolist() == (table.index == "N").tolist()
+    assert "NaN" not in fit.summary()
+    assert js.export(fit, "markdown").startswith("|  | estimate |")
