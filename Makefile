@@ -7,7 +7,7 @@ GPU_VENV ?= .venv-gpu
 WORKERS := -n auto --maxprocesses 3
 TESTS := -q $(WORKERS) --dist loadfile -m "not every_method and not slow"
 
-.PHONY: run test compiled slow lint contract notebooks validate benchmark compare gpu-check install-check oldest newest
+.PHONY: run test compiled slow lint contract notebooks docs validate benchmark compare gpu-check install-check oldest newest
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
@@ -27,6 +27,9 @@ contract: $(VENV)/.test
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python scripts/run_notebooks.py $(if $(STORE),--store)
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 install-check:
 	scripts/check_install $(PYTHON)

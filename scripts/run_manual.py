@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCED = r"(?:(?!```).*\n)*"
 EXAMPLE = re.compile(rf"^```python\n(?P<code>{FENCED})```\n(?P<shown>\n```text\n{FENCED}```\n)?", re.MULTILINE)
 
@@ -38,9 +38,6 @@ def refreshed(page: Path) -> str:
 
 if __name__ == "__main__":
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
-        with tempfile.TemporaryDirectory() as folder:
-            (Path(folder) / "shared").symlink_to(ROOT.parent / "shared")
-            (work := Path(folder) / "work").mkdir()
-            with contextlib.chdir(work):
-                page.write_text(refreshed(page), encoding="utf-8")
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            page.write_text(refreshed(page), encoding="utf-8")
         print(f"ran {page.name}", flush=True)

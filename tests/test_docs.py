@@ -8,9 +8,13 @@ from pathlib import Path
 
 import pytest
 
+import jaxsemi as js
+import jaxsemi_kernels
 from jaxsemi.running.tiers import ALWAYS_COMPILE
+from scripts.site import reference
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 MANUAL = runpy.run_path(str(ROOT / "scripts" / "run_manual.py"))
 PAGES, EXAMPLE = MANUAL["PAGES"], MANUAL["EXAMPLE"]
 DECIMAL = r"-?\d+\.\d+(?:e[-+]\d+)?"
@@ -38,12 +42,8 @@ def differences(shown, printed):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name_of)
 @pytest.mark.slow
-def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, dataset):
-    for folder in ["shared/data", "work"]:
-        (tmp_path / folder).mkdir(parents=True)
-    for name in re.findall(r'"\.\./shared/data/(\w+)\.csv"', read(page)):  # skips where they are absent
-        dataset(name).to_csv(tmp_path / "shared" / "data" / f"{name}.csv", index=False)
-    monkeypatch.chdir(tmp_path / "work")
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.delenv(ALWAYS_COMPILE, raising=False)  # as a reader runs them
     assert differences(read(page), MANUAL["refreshed"](page)) == [], "run scripts/run_manual.py, and reread the prose"
 
@@ -80,9 +80,33 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
-def test_the_reference_is_current():
-    script = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))
-    assert script["reference"]() == script["PAGE"].read_text(encoding="utf-8"), "run scripts/write_reference.py"
+def test_the_sites_contents_list_every_page_and_notebook_once():
+    contents = read(ROOT / "mkdocs.yml").partition("\nnav:\n")[2].partition("\n\n")[0]
+    pages = [page.relative_to(DOCS).as_posix() for page in PAGES if page.is_relative_to(DOCS)]
+    notebooks = [f"notebooks/{notebook.stem}.md" for notebook in (ROOT / "notebooks").glob("*.ipynb")]
+    assert sorted(re.findall(r"\S+\.md$", contents, re.MULTILINE)) == sorted([*pages, *notebooks, "contributing.md"])
+
+
+def test_the_reference_lists_every_public_name_and_no_other():
+    modules = [js, js.extend, js.laws, js.learners, js.plot, jaxsemi_kernels]
+    public = {f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in module.__all__}
+    listed = reference.entries()
+    assert listed.keys() <= public.keys()
+    # An object with two public names is listed under one of them.
+    assert [name for name, item in public.items() if item not in [*listed.values(), *modules]] == []
+
+
+def test_the_reference_shows_an_inherited_method_under_the_first_class_that_it_lists():
+    assert {"summary", "conf_int", "save"} <= set(reference.members(js.Fit))
+    assert "save" in reference.members(js.Bootstrap)
+    assert "save" not in reference.members(js.CoxFit)
+
+
+def test_the_reference_shows_what_is_promised_and_no_more():
+    assert {kind: set(reference.members(kind)) for kind in reference.PROMISED} == reference.PROMISED
+    assert reference.members(js.Cox) == []
+    assert reference.constructor(js.CoxFit) is None
+    assert "fallback" in [argument.name for argument in reference.constructor(js.MEstimator)]
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -97,7 +121,7 @@ def test_importing_is_light_and_changes_no_setting():
 
 
 def test_every_file_and_folder_that_the_architecture_names_exists():
-    named = set(re.findall(r"`([\w/]+(?:\.py|/))`", EXAMPLE.sub("", read(ROOT / "docs" / "architecture.md"))))
+    named = set(re.findall(r"`([\w/]+(?:\.py|/))`", EXAMPLE.sub("", read(DOCS / "architecture.md"))))
     folders = ("jaxsemi", "kernels", "tests", "scripts", "benchmarks")
     paths = [path for folder in folders for path in [ROOT / folder, *(ROOT / folder).rglob("*")]]
     endings = [path.as_posix() + "/" * path.is_dir() for path in paths]

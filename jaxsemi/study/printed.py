@@ -19,7 +19,7 @@ FALSE_ALARM = 0.01
 LEAST_REPLICATES = 100
 """With fewer replicates, a bias of half the SD would pass."""
 
-# The values of the column `verdict`. docs/guide/studies.md defines them.
+# The values of the column `verdict`. docs/methods/reproduction.md defines them.
 PASS = "pass"
 KNOWN = "known difference"
 EXCUSED = "excused"
