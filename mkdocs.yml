@@ -85,17 +85,16 @@ nav:
           - methods/formats.md
       - methods/bibliography.md
   - Reference:
-      - reference/index.md
-      - Public names:
-          - reference/models.md
-          - reference/results.md
-          - reference/equations.md
-          - reference/studies.md
-          - reference/estimators.md
-          - reference/plots.md
-          - reference/laws.md
-          - reference/extend.md
-          - reference/kernels.md
+      - Overview: reference/index.md
+      - reference/models.md
+      - reference/results.md
+      - reference/equations.md
+      - reference/studies.md
+      - reference/estimators.md
+      - reference/plots.md
+      - reference/laws.md
+      - reference/extend.md
+      - reference/kernels.md
       - reference/troubleshooting.md
       - reference/limits.md
       - reference/performance.md
@@ -112,7 +111,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, navigation.tabs.sticky]
+  features: [content.code.copy, navigation.footer, navigation.tabs, navigation.tabs.sticky]
   palette:
     primary: blue grey
     accent: indigo
@@ -149,10 +148,10 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
             heading_level: 3
-            inherited_members: true
             line_length: 100
             preload_modules: [jaxsemi_kernels]
             separate_signature: true
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false

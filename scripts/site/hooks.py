@@ -15,6 +15,7 @@ sys.path.insert(0, str(ROOT))  # MkDocs loads this file by its path, and not as 
 from scripts.site import notebooks, reference  # noqa: E402
 
 _LINK_TO_NOTEBOOK = re.compile(r"(\]\([\w./-]+)\.ipynb(?=[#)])")
+_METHOD_HEADING = re.compile(r'(<h4 id="[\w.]+\.(\w+)\.\w+".*?doc-object-name[^>]*>)', re.DOTALL)
 _CODE = re.compile(r"`[^`\n]+`")
 
 
@@ -36,3 +37,8 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     if path.parent.name == "notebooks":
         return f"{markdown}\n\n[Download this notebook]({path.stem}.ipynb)\n"
     return reference.with_options(markdown)
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """Head each method with its class too, so that a search tells `Fit.conf_int` from `Bootstrap.conf_int`."""
+    return _METHOD_HEADING.sub(r"\1\2.", html)

@@ -84,7 +84,7 @@ def with_options(page: str) -> str:
         short_name = name.partition(".")[2]
         options: dict[str, Any] = {"heading": short_name, "toc_label": short_name}
         if inspect.isclass(item):
-            options["members"] = members(item) or False
+            options["members"] = options["inherited_members"] = members(item) or False
             options["merge_init_into_class"] = constructor(item) is not None
             options["show_bases"] = any(base in entries().values() for base in item.__bases__)
         return f"{line[0]}\n    options: {json.dumps(options)}"
