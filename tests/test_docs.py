@@ -2,6 +2,7 @@ import re
 import runpy
 import subprocess
 import sys
+from collections import Counter
 from decimal import Decimal
 from itertools import zip_longest
 from pathlib import Path
@@ -84,7 +85,8 @@ def test_the_sites_contents_list_every_page_and_notebook_once():
     contents = read(ROOT / "mkdocs.yml").partition("\nnav:\n")[2].partition("\n\n")[0]
     pages = [page.relative_to(DOCS).as_posix() for page in PAGES if page.is_relative_to(DOCS)]
     notebooks = [f"notebooks/{notebook.stem}.md" for notebook in (ROOT / "notebooks").glob("*.ipynb")]
-    assert sorted(re.findall(r"\S+\.md$", contents, re.MULTILINE)) == sorted([*pages, *notebooks, "contributing.md"])
+    listed = re.findall(r"\S+\.md$", contents, re.MULTILINE)
+    assert Counter(listed) == Counter([*pages, *notebooks, "contributing.md"]), "give each page a line in mkdocs.yml"
 
 
 def test_the_reference_lists_every_public_name_and_no_other():
