@@ -15,13 +15,17 @@ nav:
           - guide/formulas.md
           - guide/clusters.md
           - guide/intervals.md
+          - guide/surveys.md
+          - guide/own-covariance.md
           - guide/joint.md
           - guide/plots.md
           - guide/saving.md
           - guide/speed.md
       - Regression and treatment effects:
           - guide/glm.md
+          - guide/standardisation.md
           - guide/weights.md
+          - guide/two-phase.md
           - guide/augmentation.md
           - guide/cross-fitting.md
       - Time to an event:
@@ -34,9 +38,14 @@ nav:
           - guide/mixture-regression.md
       - Noisy and unseen covariates:
           - guide/measurement-error.md
+          - guide/error-size.md
+          - guide/conditional-score.md
           - guide/instrument.md
           - guide/capture-recapture.md
           - guide/latent.md
+          - guide/latent-laws.md
+          - guide/latent-panel.md
+          - guide/latent-incomplete.md
       - Your own estimator:
           - guide/jax.md
           - guide/engine.md
@@ -74,6 +83,22 @@ nav:
           - methods/gmm.md
           - methods/cross-fitting.md
           - methods/tuning.md
+      - Every fit:
+          - methods/formulas.md
+          - methods/intervals.md
+          - methods/joint.md
+      - Regression and treatment effects:
+          - methods/glm.md
+          - methods/weights.md
+      - Time to an event:
+          - methods/competing-risks.md
+          - methods/missing-cause.md
+          - methods/yang-prentice.md
+      - Noisy and unseen covariates:
+          - methods/measurement-error.md
+          - methods/instrument.md
+          - methods/capture-recapture.md
+          - methods/latent.md
       - Simulation:
           - methods/studies.md
           - methods/long-studies.md
