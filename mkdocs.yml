@@ -31,6 +31,8 @@ nav:
       - Time to an event:
           - guide/curves.md
           - guide/survival.md
+          - guide/cox-predictions.md
+          - guide/cox-checks.md
           - guide/competing-risks.md
           - guide/missing-cause.md
           - guide/yang-prentice.md
@@ -40,6 +42,7 @@ nav:
           - guide/measurement-error.md
           - guide/error-size.md
           - guide/conditional-score.md
+          - guide/cox-noisy.md
           - guide/instrument.md
           - guide/capture-recapture.md
           - guide/latent.md
@@ -91,6 +94,7 @@ nav:
           - methods/glm.md
           - methods/weights.md
       - Time to an event:
+          - methods/survival.md
           - methods/competing-risks.md
           - methods/missing-cause.md
           - methods/yang-prentice.md
