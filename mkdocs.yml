@@ -63,6 +63,7 @@ nav:
           - guide/studies.md
           - guide/rivals.md
           - guide/power.md
+          - guide/paper-tables.md
           - guide/designs.md
           - guide/long-studies.md
   - Notebooks:

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import jaxsemi as js
 from jaxsemi.results import curve
+from scripts.site import reference
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
@@ -72,11 +73,13 @@ def test_the_scan_sees_each_kind_of_privilege(source):
 
 
 def test_the_manuals_family_uses_only_names_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    classes = [item for item in reference.entries().values() if isinstance(item, type)]
+    listed = {*js.__all__, *js.extend.__all__, *(name for kind in classes for name in reference.members(kind))}
+    attributes = re.findall(r"^ +(\w+): ", "".join(kind.__doc__ for kind in classes), flags=re.MULTILINE)
     assert privileges(FAMILY) == []
     assert not re.search(r"(from|import) jaxsemi\w*\.", FAMILY)
     for name in re.findall(r"\b(?:js|extend|problem|table|sample|terms)\.(\w+)", FAMILY):
-        assert re.search(rf"`(extend\.)?{name}[`(]", reference), name
+        assert name in listed or name in attributes, name
 
 
 @pytest.fixture(scope="module")

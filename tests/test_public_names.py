@@ -1,9 +1,7 @@
 """What a user can import, and the names that every front end shares."""
 
 import inspect
-import re
 from importlib import metadata
-from pathlib import Path
 
 import pytest
 
@@ -24,12 +22,15 @@ def assert_same_argument(function, name, former):
         function(**{name: None, former: None})
 
 
-def test_every_documented_result_class_has_a_public_name():
-    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    section = reference.partition("\n## Results\n")[2].partition("\n## ")[0]
-    documented = re.findall(r"^### `(\w+)`", section, flags=re.MULTILINE)
-    assert len(documented) >= 24
-    assert [name for name in documented if name not in js.__all__ or getattr(js, name).__name__ != name] == []
+def descendants(kind):
+    ours = [child for child in kind.__subclasses__() if child.__module__.startswith("jaxsemi.")]
+    return [each for child in ours for each in [child, *descendants(child)]]
+
+
+def test_every_result_class_has_a_public_name():
+    kinds = descendants(js.Fit)
+    assert len(kinds) >= 20
+    assert [kind for kind in kinds if kind.__name__ not in js.__all__ or getattr(js, kind.__name__) is not kind] == []
 
 
 def test_the_version_is_the_installed_packages():

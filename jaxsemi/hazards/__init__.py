@@ -3,6 +3,7 @@
 Reading a frame:
     follow_up, causes, spells    times, events, late entry, strata and causes
     risk_model, varying          the terms of a relative risk, and effects that change with time
+    failure_models               the formulas and rows of the models for unknown causes
     data                         what the arrays of a fit must offer to the rest of this folder
 
 Ties:

@@ -1,6 +1,6 @@
 """Laws of observed columns for `latent`: each has a log density, and a way to integrate over its values."""
 
-# To add a law, subclass `base.Law`, and list it in `__all__`, tests/test_laws.py and the table in docs/guide/latent.md.
+# To add a law, subclass `base.Law`, and list it in `__all__`, tests/test_laws.py and docs/guide/latent-laws.md.
 # Nothing else needs to know of it. A continuous law can also be given as the working law of the latent variable; that,
 # and the default working law, are in models/latent/working.py.
 

@@ -10,7 +10,7 @@ from jaxsemi.aliases import Options
 from jaxsemi.results.report import Report, Reported
 from jaxsemi.study import paper_table
 from jaxsemi.study.performance import MEASURES
-from jaxsemi.study.study import Study, table_figures
+from jaxsemi.study.study import Study, performance_for
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -66,12 +66,14 @@ class StudyGrid(Reported):
         digits: int = 3,
         level: float = 0.95,
         null: float | Mapping[str, float] = 0,
+        reference: str | None = None,
     ) -> pd.DataFrame:
         """The table for a paper: estimators by cells, in a block of rows for each parameter and measure.
 
         The arguments are those of `Study.table`. With many cells, `.T` puts them in the rows.
         """
-        tables = [table_figures(study, measures, parameter, digits, level, null) for study in self.studies]
+        by_cell = [performance_for(study, measures, level, null, reference) for study in self.studies]
+        tables = [paper_table.figures(found, measures, parameter, digits) for found in by_cell]
         return paper_table.of_grid(tables, cell_labels(self), parameter)
 
     def _for_export(self, digits: int) -> pd.DataFrame:

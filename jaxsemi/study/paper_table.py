@@ -17,6 +17,7 @@ _HEADINGS = {
     "rmse": "RMSE",
     "coverage": "Coverage",
     "rejection": "Rejection rate",
+    "relative_efficiency": "Relative efficiency",
 }
 _FAILED = "Failed"
 _MOST_DIGITS = 15  # a float has no more

@@ -120,19 +120,22 @@ class Study(Reported):
         digits: int = 3,
         level: float = 0.95,
         null: float | Mapping[str, float] = 0,
+        reference: str | None = None,
     ) -> pd.DataFrame:
         """The table for a paper: estimators by measures, as text, with Monte Carlo errors in brackets.
 
         `export` writes it as LaTeX or Markdown. The failed replicates are counted in it if there are any.
 
         Args:
-            measures: any of "bias", "emp_sd", "est_se", "rmse", "coverage" and "rejection".
+            measures: any of "bias", "emp_sd", "est_se", "rmse", "coverage", "rejection" and "relative_efficiency".
             parameter: one name or several. The default is all of them.
             digits: the decimals of every figure.
             level: that of the intervals. The test behind "rejection" has the level 1 − `level`.
             null: as for `power`.
+            reference: as for `compare`.
         """
-        return paper_table.of_study(table_figures(self, measures, parameter, digits, level, null), parameter)
+        found = performance_for(self, measures, level, null, reference)
+        return paper_table.of_study(paper_table.figures(found, measures, parameter, digits), parameter)
 
     def _for_export(self, digits: int) -> pd.DataFrame:
         return self.table(digits=digits)
@@ -186,19 +189,18 @@ class Study(Reported):
         return notes, _with_errors_in_brackets(self._summary(fits, _REPORTED_LEVEL))
 
 
-def table_figures(
-    study: Study,
-    measures: str | Sequence[str],
-    parameter: str | Sequence[str] | None,
-    digits: int,
-    level: float,
-    null: float | Mapping[str, float],
+def performance_for(
+    study: Study, measures: str | Sequence[str], level: float, null: float | Mapping[str, float], reference: str | None
 ) -> pd.DataFrame:
-    """A study's part in the table for a paper."""
-    performance = study.summary(level)
+    """The summary, with any further columns that these measures need."""
+    table = study.summary(level)
     if "rejection" in as_names(measures):
-        performance = performance.join(study.power(null, 1 - level).drop(columns="failed"))
-    return paper_table.figures(performance, measures, parameter, digits)
+        table = table.join(study.power(null, 1 - level).drop(columns="failed"))
+    if "relative_efficiency" in as_names(measures):
+        if reference is None:
+            raise ValueError('"relative_efficiency" needs an estimator to compare with. Name it in reference.')
+        table = table.join(study.compare(reference))
+    return table
 
 
 def _table_of(rows: Mapping[tuple[str, str], dict[str, float]], index_names: list[str]) -> pd.DataFrame:

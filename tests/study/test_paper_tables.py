@@ -50,7 +50,21 @@ def test_a_grid_prints_estimators_by_cells():
     assert js.export(grid.table("bias").T, "markdown").startswith(r"|  | Bias, a\_1 | Bias, b |")
 
 
-@pytest.mark.parametrize(("options", "message"), [({"measures": "power"}, "rejection"), ({"parameter": "nu"}, "'nu'")])
+def test_efficiency_is_against_the_reference():
+    study = by_hand()
+    fits = study.replicates
+    fits.loc[fits.estimator == "b", "estimate"] = 2 * fits.estimate[:4].to_numpy()
+    assert study.table("relative_efficiency", reference="b", digits=1).iloc[:, 0].tolist() == ["4.0 (0.0)", "1.0 (0.0)"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"measures": "power"}, "rejection"),
+        ({"parameter": "nu"}, "'nu'"),
+        ({"measures": "relative_efficiency"}, "reference"),
+    ],
+)
 def test_an_unknown_measure_or_parameter_is_named(options, message):
     for result in (by_hand(), js.StudyGrid([by_hand()], [])):
         with pytest.raises(ValueError, match=message):
