@@ -13,7 +13,7 @@ from jaxsemi.custom.column_types import Use, has_fraction, types_read
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import refuse_collinear
-from jaxsemi.frames.formulas import Terms, as_formula, read_terms, variables
+from jaxsemi.frames.formulas import Terms, as_formula, read_terms, refuse_offsets, variables
 from jaxsemi.frames.source import as_column, is_frame
 from jaxsemi.frames.table import Table
 
@@ -63,6 +63,8 @@ def read_user_data(
 
     table = Table(data, also, **table_options)
     by_key = {key: as_formula(formula, table) for key, formula in (formulas or {}).items()}
+    for key, formula in by_key.items():
+        refuse_offsets(formula, f"terms[{key!r}]", "Read that column in your function, and add it to the index there.")
     must_be_complete = [as_formula(baseline, table) or None]
     if not keep_gaps:
         must_be_complete += by_key.values()

@@ -9,8 +9,8 @@ formulaic expands the operators and codes the contrasts. Each variable, such as 
 4. `design` codes the values as a matrix. A `Recipe` can do so again for new rows.
 """
 
-from jaxsemi.frames.formulas.reading import as_formula, quoted, read_terms, refuse_outcomes, variables
+from jaxsemi.frames.formulas.reading import as_formula, quoted, read_terms, refuse_offsets, refuse_outcomes, variables
 from jaxsemi.frames.formulas.syntax import renamed
 from jaxsemi.frames.formulas.terms import Terms
 
-__all__ = ["Terms", "as_formula", "quoted", "read_terms", "refuse_outcomes", "renamed", "variables"]
+__all__ = ["Terms", "as_formula", "quoted", "read_terms", "refuse_offsets", "refuse_outcomes", "renamed", "variables"]

@@ -77,6 +77,15 @@ def refuse_outcomes(formula: str, table: Table, outcomes: Iterable[Hashable], ad
         raise DataError(f"Column {used[0]!r} is part of the outcome, so it cannot be in the formula. {advice}".strip())
 
 
+def refuse_offsets(formula: str | None, argument: str, advice: str) -> None:
+    """Refuse an offset in the formula of an `argument` that takes none, with `advice` on what to do instead."""
+    if not formula:
+        return
+    for label, variable in _parsed(formula).variables.items():
+        if variable.is_offset:
+            raise DataError(f"{argument} takes no offset, so it cannot hold {label}. {advice}")
+
+
 def _check_text_is_labels(
     table: Table, name: str, column: pd.Series, codes: Int[np.ndarray, " n"], labels: pd.Index
 ) -> None:

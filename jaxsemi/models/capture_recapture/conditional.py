@@ -29,6 +29,8 @@ class Animal(NamedTuple):
     measured: Scalar
     """How many measurements it has."""
     z: Float[Array, " k"]
+    known_offset: Scalar | None = None
+    """A part of its index that has no coefficient."""
 
     @property
     def mean(self) -> Scalar:
@@ -54,16 +56,17 @@ class Model(eqx.Module):
             return self.effects.log_ways
         return jnp.asarray([math.log(math.comb(self.occasions, y)) for y in range(1, self.occasions + 1)])
 
-    def offset(self, z: Float[Array, " k"]) -> Scalar:
-        """α + γ'Z, the part of the index that is free of X."""
-        return self.theta[0] + z @ self.theta[2:]
+    def offset(self, animal: Animal) -> Scalar:
+        """α + γ'Z and any known offset: the part of the index that is free of X."""
+        fitted = self.theta[0] + animal.z @ self.theta[2:]
+        return fitted if animal.known_offset is None else fitted + animal.known_offset
 
     def _conditional_law(self, animal: Animal, v: Scalar, tau: Scalar) -> tuple[Scalar, Float[Array, " J"]]:
         """The sufficient statistic Δ, and log{pr(Y = y | Δ)/pr(Y = 0 | Δ)} for y = 1, ..., J."""
         beta = self.beta
         y = jnp.arange(1, self.occasions + 1)
         statistic = v + animal.y * tau * beta
-        index = self.offset(animal.z) + beta * statistic
+        index = self.offset(animal) + beta * statistic
         return statistic, self.log_ways + y * index - (y * beta) ** 2 * tau / 2
 
     def score(self, animal: Animal, v: Scalar, tau: Scalar, least: Int[Array, ""] | int = 1) -> Float[Array, " q"]:

@@ -36,13 +36,14 @@ class CaptureData(NamedTuple):
 
     An animal with no measurement, or with NaN in `captures` or `z`, still counts in N: the complete animals that were
     caught as often, or most nearly as often, stand in for it. `caught` holds the 0/1 histories, which only
-    `by_occasion` needs.
+    `by_occasion` needs. `offset` is a known part of the log odds of capture, and may be NaN as `z` may.
     """
 
     captures: Float[ArrayLike, " n"]
     w: Float[ArrayLike, "n slots"]
     z: Float[ArrayLike, "n k"] | None = None
     caught: Float[ArrayLike, "n J"] | None = None
+    offset: Float[ArrayLike, " n"] | None = None
 
 
 class _Standardised(NamedTuple):
@@ -57,6 +58,8 @@ class _Standardised(NamedTuple):
     """Marks the slots that hold a measurement."""
     share: Float[Array, " n"]
     """The weights, divided by their sum."""
+    mean_offset: Float[Array, ""] | None = None
+    """What was taken off the known offsets."""
 
     @classmethod
     def of(
@@ -73,6 +76,11 @@ class _Standardised(NamedTuple):
         animals = Animal(y, taken * (values - centre[0]) / scale[0], measured, (z - centre[1:]) / scale[1:])
         return cls(animals, centre, scale, taken, share)
 
+    def with_offset(self, offset: Float[Array, " n"]) -> "_Standardised":
+        """It is centred too, so that the search starts from moderate chances of capture."""
+        mean = stop_gradient(self.share @ offset)
+        return self._replace(animals=self.animals._replace(known_offset=offset - mean), mean_offset=mean)
+
     def pooled_error_sd(self) -> Float[Array, ""]:
         """From the spread of each animal's measurements about their own mean."""
         squares = (self.taken * (self.animals.w - self.animals.mean[:, None]) ** 2).sum(axis=1)
@@ -82,6 +90,8 @@ class _Standardised(NamedTuple):
         """The intercept, or one for each occasion, followed by β and γ."""
         slopes = model.theta[1:] / self.scale
         alpha = model.theta[:1] - slopes @ self.centre
+        if self.mean_offset is not None:
+            alpha = alpha - self.mean_offset
         intercepts = alpha if model.effects is None else alpha + model.effects.delta
         return jnp.concatenate([intercepts, slopes])
 
@@ -125,9 +135,13 @@ class CaptureRecapture(Estimator):
 
         # The complete animals are weighted up to stand for all that were seen.
         complete = ~(jnp.isnan(y) | jnp.isnan(w).all(axis=1) | jnp.isnan(z).any(axis=1))
+        if data.offset is not None:
+            complete &= ~jnp.isnan(data.offset)
         stands_for = stand_in_factors(y, complete, weights, self.occasions)
         model_weights = weights * stands_for
         standardised = _Standardised.of(y, w, z, model_weights)
+        if data.offset is not None:
+            standardised = standardised.with_offset(without_padding(jnp.asarray(data.offset, float), model_weights))
         animals = standardised.animals
 
         sd = self._standardised_error_sd(standardised)
@@ -172,7 +186,7 @@ class CaptureRecapture(Estimator):
         if self.method == "semipar":
             share = equations.weights / equations.weights.sum()
             law = WorkingLaw.of(self.working_law, equations.animals, equations.sd, share)
-            return equations.root(lambda model: efficient_score(model, law, equations.animals.z), naive.x)
+            return equations.root(lambda model: efficient_score(model, law, equations.animals), naive.x)
         if self.method == "cs-averaged":
             return equations.root(lambda model: model.averaged_score, naive.x)
         conditional = equations.root(lambda model: model.first_measurement_score, naive.x)

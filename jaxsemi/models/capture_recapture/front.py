@@ -80,7 +80,7 @@ def capture_recapture(
         w: column of the noisy covariate's measurements. A capture with an empty cell still counts. With `history` it
             may be a list, with a column for each occasion.
         occasions: the number of trapping occasions. A `history` usually shows it.
-        covariates: error-free columns, or a formula in them.
+        covariates: error-free columns, or a formula in them. It may hold an `offset`, on the scale of log odds.
         error_sd: SD of one measurement's error. The default pools the recaptures.
         method: "semipar", "cs", "cs-averaged", "gmm1", "gmm2" or "naive".
         captures: column of capture counts, for data with one row and one measurement per animal.
@@ -117,7 +117,7 @@ def capture_recapture(
     complete = seen.only_complete()
 
     # The parameters.
-    terms = read_terms(complete.table, formula, baseline=True) if formula else None
+    terms = read_terms(complete.table, formula, baseline=True, offset=True, empty=True) if formula else None
     if not (complete.captures > 1).any():
         raise DataError("No animal was recaptured, so the capture probability, and with it N, cannot be estimated.")
     if by_occasion and caught is not None:
@@ -131,7 +131,9 @@ def capture_recapture(
     chosen = choose_method(method, complete, measurement)
     sd = None if chosen == "naive" else checked_error_sd(complete, measurement, given_sd)
     estimator = dataclasses.replace(requested, occasions=J - len(intercepts.left_out), method=chosen, error_sd=sd)
-    arrays = CaptureData(seen.captures, seen.w, _covariates_of_all(seen, terms), intercepts.caught)
+    arrays = CaptureData(
+        seen.captures, seen.w, _covariates_of_all(seen, terms), intercepts.caught, _offset_of_all(seen, terms)
+    )
     # A problem that states its outputs is treated as a curve, which is not checked by leverages.
     outputs = len(names) if len(intercepts.names) > _MOST_INTERCEPTS_FOR_LEVERAGE else None
     problem = Problem(estimator, arrays, seen.table.sample, small_sample, _ADVICE, outputs)
@@ -221,6 +223,15 @@ def _covariates_of_all(seen: Animals, terms: Terms | None) -> Float[np.ndarray, 
     z = np.full((len(seen.w), len(terms.names)), np.nan)
     z[seen.complete] = terms.matrix
     return z
+
+
+def _offset_of_all(seen: Animals, terms: Terms | None) -> Float[np.ndarray, " n"] | None:
+    """The same for the formula's offset, if it has one."""
+    if terms is None or terms.offset is None:
+        return None
+    offset = np.full(len(seen.w), np.nan)
+    offset[seen.complete] = terms.offset
+    return offset
 
 
 def _counts(seen: Animals) -> Options:

@@ -144,33 +144,37 @@ def _coefficients(model: Model, law: WorkingLaw, offset: Scalar) -> Float[Array,
     return project(B, weights, S, jnp.full((1, _BASIS_SIZE), _RIDGE))[0]
 
 
+def _share_one_offset(animals: Animal) -> bool:
+    return animals.z.shape[1] == 0 and animals.known_offset is None
+
+
 def _coefficients_by_offset(
-    model: Model, law: WorkingLaw, z: Float[Array, "n k"]
+    model: Model, law: WorkingLaw, animals: Animal
 ) -> Callable[[Scalar], Float[Array, "basis 2"]]:
     """b depends on Z only through the offset α + γ'Z. So it is solved for at some offsets, and interpolated.
 
     The points are never refined. Twelve, which is fewer than are used, give the score to 1e-4 over six logits.
     """
-    if z.shape[1] == 0:
+    if _share_one_offset(animals):
         b = _coefficients(model, law, model.theta[0])
         return lambda offset: b
-    offsets = lax.stop_gradient(jax.vmap(model.offset)(z))
+    offsets = lax.stop_gradient(jax.vmap(model.offset)(animals))
     scale = LinearScale(offsets.min() - _OFFSET_MARGIN, offsets.max() + _OFFSET_MARGIN)
     at_nodes = jax.vmap(lambda offset: _coefficients(model, law, offset))(scale.nodes(INTERPOLATION_POINTS))
     return lambda offset: jnp.tensordot(scale.weights(offset, INTERPOLATION_POINTS), at_nodes, axes=1)
 
 
-def efficient_score(model: Model, law: WorkingLaw, z: Float[Array, "n k"]) -> Callable[[Animal], Float[Array, " q"]]:
-    """Solve the integral equation for animals with the covariates `z`, and return the score of one of them.
+def efficient_score(model: Model, law: WorkingLaw, animals: Animal) -> Callable[[Animal], Float[Array, " q"]]:
+    """Solve the integral equation for these animals, and return the score of one of them.
 
     The occasions' effects, if any, are estimated by the averaged conditional score instead. The histories hold nearly
     all the information on them, and an integral equation for each would take work of order J³.
     """
-    coefficients_at = _coefficients_by_offset(model, law, z)
+    coefficients_at = _coefficients_by_offset(model, law, animals)
 
     def score(animal: Animal) -> Float[Array, " q"]:
         # Without covariates, α alone is one number for all the animals, and is not repeated under `vmap`.
-        offset = model.offset(animal.z) if z.shape[1] else model.theta[0]
+        offset = model.theta[0] if _share_one_offset(animals) else model.offset(animal)
         _, S, B = _posterior(model, law, offset, animal.y, animal.mean)
         for_alpha_and_beta = S - B @ coefficients_at(offset)
         for_theta = jnp.concatenate([for_alpha_and_beta, for_alpha_and_beta[0] * animal.z])

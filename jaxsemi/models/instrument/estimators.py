@@ -37,6 +37,8 @@ class InstrumentData(NamedTuple):
     """v, if it is supplied."""
     replicates: Float[ArrayLike, "n r"] | None = None
     """Repeated measurements, with NaN in gaps. W is one of them, or their mean if `averaged`."""
+    offset: Float[ArrayLike, " n"] | None = None
+    """A known part of the outcome model's index."""
 
     def by_covariate(self) -> "InstrumentData":
         """With the axis for the mismeasured covariates, even if there is only one."""
@@ -93,7 +95,8 @@ class Instrumental(Estimator):
         stage = self.fit_first_stage(rows, share)
         per_x = jnp.asarray(rows.per_x, float)
         at_m = jnp.sum(stage.m[:, :, None] * per_x, axis=1) + rows.at_zero
-        subjects = Subjects(jnp.asarray(rows.y, float), at_m, per_x, r=jnp.asarray(rows.w) - stage.m)
+        offset = None if rows.offset is None else jnp.asarray(rows.offset, float)
+        subjects = Subjects(jnp.asarray(rows.y, float), at_m, per_x, r=jnp.asarray(rows.w) - stage.m, offset=offset)
 
         diagnostics: dict[str, Array] = {}
         if self.chosen == "working":

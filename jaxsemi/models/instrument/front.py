@@ -13,7 +13,7 @@ from jaxsemi.extend import Problem, Table, Terms, read_terms, variables
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
-from jaxsemi.frames.formulas import refuse_outcomes
+from jaxsemi.frames.formulas import refuse_offsets, refuse_outcomes
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.models.instrument.checks import check_working_fit
 from jaxsemi.models.instrument.estimators import Instrumental, InstrumentData, Method
@@ -73,7 +73,7 @@ def instrumental(
 
     Args:
         formula: the outcome model, which must be linear in the mismeasured columns; it may have interactions
-            with error-free ones.
+            with error-free ones, and an `offset` in those.
         y: column of the outcome.
         w: column of the measurement W; or a list, with a column for each mismeasured covariate.
         first_stage: formula for the mean of W, in the instruments and the error-free covariates. It needs at
@@ -111,7 +111,8 @@ def instrumental(
     outcome = read_outcome(table, y, link)
 
     # The terms of the two models.
-    terms = read_terms(table, formula)
+    terms = read_terms(table, formula, offset=True)
+    refuse_offsets(first_stage, "first_stage", "Make it a term, or give first_stage_coefficients.")
     stage = read_terms(table, first_stage)
     at_zero, per_x = split_terms(terms, measured)
     involves_x = np.any([slopes.any(axis=0) for slopes in per_x], axis=0)
@@ -137,6 +138,7 @@ def instrumental(
         first_stage=stage.matrix,
         working_variance=supplied_v,
         replicates=repeated,
+        offset=terms.offset,
     )
     estimator = dataclasses.replace(requested, **settings)
     problem = Problem(estimator, arrays, table.sample, small_sample)

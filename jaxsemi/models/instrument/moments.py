@@ -21,7 +21,7 @@ _RIDGE = 1e-6
 
 
 def _eta_w(theta: Float[Array, " p"], subject: Subjects) -> Float[Array, ""]:
-    return subject.at_m @ theta + jnp.sum(subject.r * (subject.per_x @ theta))
+    return subject.eta_m(theta) + jnp.sum(subject.r * (subject.per_x @ theta))
 
 
 def _unless_start_failed(start: Root, final: Root) -> Root:
@@ -41,7 +41,7 @@ def adjusted(subjects: Subjects, share: Float[Array, " n"]) -> Root:
 
     def score(theta: Array, subject: Subjects) -> Array:
         residual = (2 * subject.y - 1) * jnp.exp((0.5 - subject.y) * _eta_w(theta, subject))
-        return residual * subject.at_m / (2 * jnp.cosh(subject.at_m @ theta / 2))
+        return residual * subject.at_m / (2 * jnp.cosh(subject.eta_m(theta) / 2))
 
     # The start is regression calibration: the logistic fit at X = m, which is the working fit with v = 0.
     _, k, p = subjects.per_x.shape
@@ -72,7 +72,8 @@ def multiplicative(subjects: Subjects, share: Float[Array, " n"]) -> tuple[Root,
     absorbed = has_intercept & same_slopes.all()
 
     scaled = _on_common_scale(subjects, share)
-    uncorrected = root_of(_log_link_moment, scaled, stop_gradient(constant * jnp.log(share @ scaled.y)), share)
+    rates = scaled.y if scaled.offset is None else scaled.y * jnp.exp(-scaled.offset)
+    uncorrected = root_of(_log_link_moment, scaled, stop_gradient(constant * jnp.log(share @ rates)), share)
     corrected = _corrected_for_normal_error(scaled, share, uncorrected.x, absorbed)
     return _unless_start_failed(uncorrected, corrected), absorbed
 
@@ -119,7 +120,7 @@ def _corrected_for_normal_error(
 
     # A count with a tiny mean gives a wild ratio. So weight by the root of the fitted mean, which lies midway between
     # the best weights for counts and for amounts.
-    eta = subjects.at_m @ uncorrected
+    eta = subjects.eta_m(uncorrected)
     weights = share * jnp.exp(jnp.where(absorbed, 0, eta - stop_gradient(share @ eta)) / 2)
     start = jnp.append(stop_gradient(uncorrected), jnp.zeros(len(rows)))
     joint = root_of(equations, subjects, start, weights)

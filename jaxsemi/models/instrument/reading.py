@@ -64,6 +64,9 @@ def split_terms(
     terms: Terms, w: dict[str, Float[np.ndarray, " n"]]
 ) -> tuple[Float[np.ndarray, "n p"], list[Float[np.ndarray, "n p"]]]:
     """The terms at X = 0, and their change per unit of each covariate. A formula that is not linear in X is refused."""
+    for label in terms.recipe.offsets:
+        if not w.keys().isdisjoint(terms.recipe.expressions[label].columns):
+            raise DataError(f"{label} is an offset of a mismeasured covariate. An offset must be free of error.")
     barred = "powers, logs or levels of it" if len(w) == 1 else "powers, logs or levels of them, nor their products"
     not_linear = f"The formula must be linear in {listing(w)}: interactions are allowed, but no {barred}."
     origin = terms.frame.assign(**dict.fromkeys(w, 0.0))

@@ -63,8 +63,9 @@ class InstrumentFit(Fit):
                 "The error shifts this model's intercept by an unknown amount, so only ratios of means are known."
             )
         profiles = read_profiles(covariates, self.outcome_terms.frame.columns)
-        terms = self.outcome_terms.at({name: profiles.column(name) for name in self.outcome_terms.frame})
-        index = self.transform(lambda beta: terms @ jnp.asarray(beta))
+        rows = {name: profiles.column(name) for name in self.outcome_terms.frame}
+        terms, offset = self.outcome_terms.with_offset_at(rows)
+        index = self.transform(lambda beta: terms @ jnp.asarray(beta) + offset)
         inverse = _INVERSE_LINKS[self.problem.estimator.link]
         table = pd.DataFrame({"estimate": inverse.mean(index.params), "se": inverse.slope(index.params) * index.se})
         return table.join(inverse.mean(index.conf_int(level))).set_axis(profiles.index)

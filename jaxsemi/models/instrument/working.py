@@ -29,7 +29,7 @@ _LEAST_BINARY_VARIANCE = 1e-300
 
 
 class Subjects(NamedTuple):
-    """The rows, after the first stage. A row's index is (at_m + ε'per_x)θ, where ε has k entries."""
+    """The rows, after the first stage. A row's index is (at_m + ε'per_x)θ + offset, where ε has k entries."""
 
     y: Float[Array, " n"]
     at_m: Float[Array, "n p"]
@@ -38,6 +38,11 @@ class Subjects(NamedTuple):
     """Their change per unit of each mismeasured covariate."""
     r: Float[Array, "n k"]
     """W − m."""
+    offset: Float[Array, " n"] | None = None
+
+    def eta_m(self, theta: Float[Array, " p"]) -> Float[Array, "*n"]:
+        """The index at X = m."""
+        return self.at_m @ theta if self.offset is None else self.at_m @ theta + self.offset
 
 
 class Projection(NamedTuple):
@@ -154,7 +159,7 @@ class WorkingScore(eqx.Module):
         y = self.subjects.y
         at_m = self.subjects.at_m
         x = self.projection(theta, v)
-        means = working_means(self.link, at_m @ theta, x.per_x @ theta, x.v)
+        means = working_means(self.link, self.subjects.eta_m(theta), x.per_x @ theta, x.v)
         gradient = means.density[:, None] * at_m + means.moment[:, None] * x.per_x
         precision = self.share / jnp.maximum(means.p * means.q, _LEAST_BINARY_VARIANCE)
         information = (gradient.T * precision) @ gradient
@@ -181,7 +186,7 @@ class WorkingScore(eqx.Module):
         """
         x = self.projection(theta, v)
         slope = x.per_x @ theta
-        means = working_means(self.link, self.subjects.at_m @ theta, slope, x.v)
+        means = working_means(self.link, self.subjects.eta_m(theta), slope, x.v)
         terms = self.share * slope * ((self.subjects.y - means.p) * x.r - slope * x.v * means.density)
         return terms.sum(), jnp.linalg.norm(lax.stop_gradient(terms))
 
@@ -190,12 +195,13 @@ class WorkingScore(eqx.Module):
     ) -> Float[Array, " p"]:
         """The mean of the paper's score S* − E*(b | Y), where b solves equation (3.7) with a ridge."""
 
-        def of_row(row: tuple[Array, Array, Projection]) -> Float[Array, " p"]:
-            y, at_m, x = row
-            equation = discretised_equation(self.link, at_m @ theta, x.per_x @ theta, _safe_sqrt(x.v))
+        def of_row(row: tuple[Subjects, Projection]) -> Float[Array, " p"]:
+            subject, x = row
+            y = subject.y
+            equation = discretised_equation(self.link, subject.eta_m(theta), x.per_x @ theta, _safe_sqrt(x.v))
             b = regularised_solve(equation.A, equation.C, ridge).values
             efficient = jnp.array([1 - y, y]) @ (equation.score - equation.posterior @ b)
-            return efficient[0] * at_m + efficient[1] * x.per_x
+            return efficient[0] * subject.at_m + efficient[1] * x.per_x
 
-        rows = (self.subjects.y, self.subjects.at_m, self.projection(theta, v))
+        rows = (self.subjects, self.projection(theta, v))
         return sum_rows(of_row, rows, self.share, _GRID_POINTS**2)
