@@ -32,6 +32,8 @@ def _as_frame(covariates: Profiles, names: list[Hashable]) -> Frame:
     needed = {name: value for name, value in covariates.items() if name in names}
     given = needed or dict(covariates)  # if none is needed, the others still say how many profiles there are
     index = _profile_labels(given.values())
+    if not given:  # the one profile of a model with no terms
+        return pd.DataFrame(index=index)
     columns = {}
     for name, value in given.items():
         columns[name] = value if np.ndim(value) else pd.Series([value] * len(index), index)

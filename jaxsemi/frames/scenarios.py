@@ -34,7 +34,7 @@ class Scenarios:
         if not isinstance(column, str) or column not in names:
             raise DataError(
                 f"The model does not use a column {column!r}, so setting it would change nothing. "
-                f"{suggestion(column, names)}".strip()
+                f"{suggestion(column, names) if names else ''}".strip()
             )
         given = as_labels(values)
         if not given:

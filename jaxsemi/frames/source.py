@@ -145,6 +145,12 @@ class Source:
         source.replaced = self.replaced | {name: pd.Series(values)}
         return source
 
+    def as_it_stands(self) -> "Source":
+        """The same data, safe from a later sort of the user's frame or a change of its columns. No cell is copied."""
+        if isinstance(self._data, Mapping):  # which is not the user's own dict
+            return self
+        return Source(self._data.copy(deep=False) if isinstance(self._data, pd.DataFrame) else self._data.clone())
+
     def is_numeric(self, name: Hashable) -> bool:
         """Whether this names one column with a number in each row, judged without converting it."""
         if self.names.count(name) != 1:

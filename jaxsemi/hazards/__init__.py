@@ -17,6 +17,7 @@ Curves with no model:
 Proportional hazards:
     partial_likelihood, changing_risks         the Cox score and its derivatives
     fitted_hazard, hazard_fit, strata          the baseline hazard, and curves for a profile
+    linear_predictors, no_terms                β'x for each row; and a model that has no β
     standardised, standardising                curves averaged over the rows, and their data
     proportionality, time_trend, time_scales   the test of proportional hazards
 """

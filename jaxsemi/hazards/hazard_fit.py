@@ -23,6 +23,8 @@ from jaxsemi.hazards.at_risk import FollowUp
 from jaxsemi.hazards.data import RiskSetData
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard, HazardModel, HazardRatios, ProfileCurves
 from jaxsemi.hazards.follow_up import curve_times
+from jaxsemi.hazards.linear_predictors import RowTerms, predictions
+from jaxsemi.hazards.no_terms import needs_terms, summary_without_terms
 from jaxsemi.hazards.proportionality import trend_tests
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.spells import refuse_several_spells
@@ -32,6 +34,8 @@ from jaxsemi.hazards.strata import Codes, read_stratified_profiles, stratum_code
 from jaxsemi.hazards.time_scales import Transform, transformed_time
 from jaxsemi.results.curve import CurveFit, RatioCurve
 from jaxsemi.results.fit import Fit, distrust, distrust_zero_se
+from jaxsemi.results.report import Report
+from jaxsemi.results.uncertainty import Joint
 
 ProfileTerms = tuple[Float[np.ndarray, "k p"], Float[np.ndarray, " k"], pd.Index | None]
 """Some profiles' x, their offsets, and their labels if they have any."""
@@ -68,6 +72,23 @@ class HazardFit(Fit):
     strata: pd.DataFrame | None
     """The labels of each stratum code."""
 
+    # A model may have no terms.
+
+    def __post_init__(self) -> None:
+        if self.params.empty:
+            self._joint = Joint(cov=np.zeros((0, 0)), influence=np.zeros((self.n, 0)))
+
+    def summary(self, level: float = 0.95) -> Report:
+        """The table as text, under the method, the variance and the rows used."""
+        return summary_without_terms(self) if self.params.empty else super().summary(level)
+
+    bootstrap = needs_terms(Fit.bootstrap)
+    exp = needs_terms(Fit.exp)
+    test_terms = needs_terms(Fit.test_terms)
+    transform = needs_terms(Fit.transform)
+    wald_test = needs_terms(Fit.wald_test)
+    with_covariance = needs_terms(Fit.with_covariance)
+
     # What a subclass supplies, or may replace.
 
     def _events(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
@@ -81,6 +102,9 @@ class HazardFit(Fit):
     def _solution(self, curves: Problem) -> Solution:
         return curves.solve(joint=False)
 
+    def _fitted_terms(self) -> RowTerms:
+        return RowTerms.of_fitted_rows(self)
+
     # The steps from some profiles to their curves: `_profiles`, `_curves`, and then `_solved` or `_curve_fit`.
 
     @property
@@ -91,10 +115,12 @@ class HazardFit(Fit):
         strata = self.problem.data.strata
         return np.zeros(self.n, int) if strata is None else strata
 
-    def _profiles(self, covariates: Profiles, stratum: Label, columns: Iterable[str] = ()) -> tuple[Table, Codes]:
+    def _profiles(
+        self, covariates: Profiles | None, stratum: Label, columns: Iterable[str] = ()
+    ) -> tuple[Table, Codes]:
         """The profiles, with the model's columns and any further `columns`; and their strata."""
         names = dict.fromkeys([*self.design.columns, *columns])
-        return read_stratified_profiles(covariates, names, self.strata, stratum)
+        return read_stratified_profiles({} if covariates is None else covariates, names, self.strata, stratum)
 
     def _curves(
         self, kind: type[ProfileCurves], profiles: ProfileTerms, times: Numbers, strata: Codes, **settings: Any
@@ -128,12 +154,24 @@ class HazardFit(Fit):
     ) -> Curves:
         """The fit of some curves, with the standard errors that rest on too few rows marked."""
         fit = problem.fit(title, index, solution, kind, len(self.params), **fields)
+        fit.diagnostics["follow_up_ends"] = self._follow_up_ends(problem, index)
         if isinstance(problem.estimator, ProfileCurves):
             strata_of_points = np.resize(problem.estimator.stratum, len(index))
             units = self.problem.sample.units_by_group(self._strata_of_rows())[strata_of_points]
             self._distrust_small_strata(fit, units)
             self._distrust_few_at_risk(fit, strata_of_points, units)
         return fit
+
+    def _follow_up_ends(self, curves: Problem, index: pd.Index) -> float | pd.Series:
+        """The last exit in the strata that each curve rests on: a Series by curve, or one number for them all."""
+        by_stratum = pd.Series(self.problem.data.time).groupby(self._strata_of_rows()).max().to_numpy()
+        if isinstance(curves.estimator, ProfileCurves):
+            ends = by_stratum[curves.estimator.stratum]
+        elif curves.data.strata is None:  # every row keeps its stratum in every scenario
+            ends = by_stratum.max()
+        else:
+            ends = by_stratum[curves.data.strata].max(axis=0)
+        return pd.Series(ends, index.unique(1)) if np.ndim(ends) else float(ends)
 
     def _distrust_small_strata(self, fit: CurveFit, units: Float[np.ndarray, " points"]) -> None:
         """A baseline hazard rests on the `units` of its own stratum, however many rows the coefficients have."""
@@ -206,6 +244,31 @@ class HazardFit(Fit):
         curve = self._curves(self._hazard_estimator, origin, times, stratum_code(self.strata, stratum))
         return self._solved("Baseline cumulative hazard", *curve, bounds=(0, np.inf), quantity="Cumulative hazard")
 
+    def _require_fixed_effects(self, method: str) -> None:
+        if self.design.effects:
+            raise ValueError(
+                f"{method} needs one linear predictor for each row, and with varying that changes with time. Use "
+                "hazard_ratio(term) or the curves of some profiles; or a fit without varying."
+            )
+
+    def predict(
+        self, covariates: Profiles | None = None, level: float = 0.95, *, reference: Profiles | None = None
+    ) -> pd.DataFrame:
+        """Each row's linear predictor β'x + offset, with its standard error and limits.
+
+        It is not centred: it is the log hazard ratio against a row whose terms and offset are all 0, as in
+        `baseline_hazard`. R's `predict` centres it by default, which shifts a stratum's rows by one constant.
+
+        Args:
+            covariates: a frame, or a dict such as `{"age": 70, "arm": [0, 1]}`, with the columns of any offset too.
+                A row with an empty cell gets NaN. The default is the rows that the fit used.
+            reference: one profile, such as `{"age": 60, "arm": 0}`, against which to take the log hazard ratios.
+        """
+        self._require_fixed_effects("predict")
+        rows = self._fitted_terms() if covariates is None else RowTerms.of_new_rows(self.design, covariates)
+        return predictions(self, rows if reference is None else rows.against(self.design, reference), level)
+
+    @needs_terms
     def hazard_ratio(self, term: str, times: Numbers = None) -> RatioCurve:
         """The hazard ratio of one coefficient's column over time, with any part of it that is in `varying`.
 
@@ -217,10 +280,11 @@ class HazardFit(Fit):
         estimator = HazardRatios(self._model, self.design.contrasts(name, padded_grid(grid)))
         problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(grid))
         index = pd.Index(grid, name="time")
-        return problem.fit(
-            f"Hazard ratio of {name}", index, problem.solve(joint=False), RatioCurve, len(self.params), stepwise=False
-        )
+        fields = {"stepwise": False, "diagnostics": {"follow_up_ends": float(self.problem.data.time.max())}}
+        solution = problem.solve(joint=False)
+        return problem.fit(f"Hazard ratio of {name}", index, solution, RatioCurve, len(self.params), **fields)
 
+    @needs_terms
     def test_proportional_hazards(self, transform: Transform = "km", *, robust: bool | None = None) -> pd.DataFrame:
         """Score tests that the log hazard ratios have no trend in time: a row for each term, and the last, "GLOBAL".
 

@@ -147,6 +147,9 @@ class PartialLikelihood(eqx.Module):
 
     def root(self, target: Float[Array, " p"] | float = 0.0, start: Array | None = None) -> Root:
         """The β at which the score equals `target`."""
+        if not self.x.shape[1]:  # a model with no terms has nothing to solve for
+            zero = jnp.zeros((), jnp.int32)
+            return Root(jnp.zeros(0), status=zero, steps=zero, runaway=jnp.zeros(0, bool), jacobian=jnp.zeros((0, 0)))
         root = find_root(
             lambda beta: self.score(beta) - target,
             jnp.zeros(self.x.shape[1]) if start is None else start,

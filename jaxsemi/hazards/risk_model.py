@@ -139,14 +139,13 @@ def read_risk_model(
     entries: Float[np.ndarray, " n"] | None,
     failed: Bool[np.ndarray, " n"],
     strata: Int[np.ndarray, " n"] | None,
-    empty: bool = False,
 ) -> RiskModel:
     """Read the terms of a relative risk, in which a baseline hazard takes the place of the intercept.
 
     A term must be known before its row fails, so it may not read the `outcome` column; nor the `time` column, unless
-    the rows are split at every event. `empty` allows a formula with no terms.
+    the rows are split at every event. There may be no terms, as in "1".
     """
-    terms = read_terms(table, formula, baseline=True, strata=strata, offset=True, empty=empty)
+    terms = read_terms(table, formula, baseline=True, strata=strata, offset=True, empty=True)
     refuse_outcomes(formula, table, [outcome])
     exits = table.numbers(time)
     if time in variables(formula, table) and not split_at_every_event(entries, exits, failed):

@@ -80,5 +80,5 @@ def in_order_of_time(fit: Curves, scenarios: Scenarios) -> Curves:
     """Curves whose points run scenario by scenario, rearranged to run time by time as those of other fits do."""
     order = np.arange(len(fit.params)).reshape(len(scenarios), -1).T.ravel()
     permutation = sparse.eye_array(len(order), format="csr")[order]
-    shown = {"method": fit.method, "notes": fit.notes}
+    shown = {"method": fit.method, "notes": fit.notes, "diagnostics": fit.diagnostics}
     return mapped(fit, fit.params.iloc[order], permutation, operator.itemgetter(order), type(fit), None, **shown)

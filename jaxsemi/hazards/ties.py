@@ -148,8 +148,10 @@ def count_tied(
     if has_late_entry:
         return deaths, censored, _at_risk_less_deaths(risk, event, weights)
     # The survivors are a sum and not a difference, so that they are exactly 0 when everyone left dies.
-    from_here = cumulative_sum(deaths + censored, reverse=True)
+    from_here = cumulative_sum(deaths + censored, restart=risk.stratum_ends, reverse=True)
     leave_later = jnp.concatenate([from_here[1:], jnp.zeros_like(from_here[:1])])
+    if risk.stratum_ends is not None:
+        leave_later = jnp.where(risk.stratum_ends[:, None], 0, leave_later)
     return deaths, censored, censored + leave_later
 
 

@@ -41,6 +41,11 @@ def by_name(fits: _Fit | Mapping[Label, _Fit]) -> Mapping[Label, _Fit]:
     return fits if isinstance(fits, Mapping) else {"": fits}
 
 
+def require_estimates(params: pd.Series) -> None:
+    if params.empty:
+        raise ValueError("This model has no terms, so it has no coefficients to draw.")
+
+
 def text(label: Label) -> str:
     """A user's label, in which a dollar sign is not mathematics."""
     if isinstance(label, tuple):

@@ -12,7 +12,8 @@ from jaxsemi.aliases import Frame, Label, Numbers
 from jaxsemi.errors import DataError, check_choice
 from jaxsemi.extend import CurveFit, Table
 from jaxsemi.frames.former_names import former_names
-from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, by_name, legend, text
+from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, by_name, legend, require_estimates, text
+from jaxsemi.plot.extent import over_follow_up
 from jaxsemi.plot.forest import chosen_terms, forest
 from jaxsemi.plot.protocols import MeanCurveFit
 from jaxsemi.results.curve import RatioCurve
@@ -36,30 +37,17 @@ def coefficients(
     ax: Axes | None = None,
 ) -> Axes:
     """Estimates and intervals, of one fit or of a dict of fits side by side."""
+    for fit in by_name(fits).values():
+        require_estimates(fit.params)
     tables = {name: fit.to_frame(level) for name, fit in by_name(fits).items()}
     return forest(axes(ax), chosen_terms(tables, terms), 0, f"Estimate and {100 * level:g}% interval")
-
-
-def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
-    """A survival curve that is known at each of its steps, carried back to 1 and on to the end of follow-up."""
-    first = (survival.iloc[:1] * 0 + 1).set_axis([start])
-    last = survival.iloc[-1:].set_axis([end])
-    return pd.concat([first, survival, last]).rename_axis(survival.index.name)
 
 
 def _bands_of(fit: CurveFit, level: float, simultaneous: bool, monotone: bool) -> pd.DataFrame:
     if not isinstance(fit, CurveFit) or (monotone and not hasattr(fit, "monotone")):
         raise TypeError("curves needs a fit that is indexed by time, and with monotone, one of cumulative risks.")
     options = {"monotone": True} if monotone else {}  # only some fits take it
-    table = fit.bands(level, simultaneous=simultaneous, **options)
-    return table if fit.span is None else _over_span(table, *fit.span)
-
-
-def _by_curve(table: pd.DataFrame) -> dict[Label, pd.DataFrame]:
-    """A second level of the index names the curves. A single curve gets the empty name."""
-    if table.index.nlevels == 1:
-        return {"": table}
-    return {curve: table.xs(curve, level=1) for curve in table.index.unique(1)}
+    return fit.bands(level, simultaneous=simultaneous, **options)
 
 
 def curves(
@@ -72,13 +60,13 @@ def curves(
 ) -> Axes:
     """Mixture, survival, incidence, hazard or hazard-ratio curves with bands, from one fit or a dict of them.
 
-    `monotone` applies to mixture and incidence curves.
+    Each stops at the end of its own follow-up. `monotone` applies to mixture and incidence curves.
     """
     ax = axes(ax)
     handles = {}
     for name, fit in by_name(fits).items():
         table = _bands_of(fit, level, simultaneous, monotone)
-        for curve, rows in _by_curve(table).items():
+        for curve, rows in over_follow_up(fit, table).items():
             label = tuple(part for part in (name, curve) if part != "")
             handles[label] = band(ax, rows, steps=fit.stepwise)
         ax.set(xlabel=text(table.index.names[0]), ylabel=fit.quantity)
@@ -195,6 +183,7 @@ def sensitivity(fit: Any, term: str, *, level: float = 0.95, ax: Axes | None = N
 
 def influence(fit: Fit, term: Label = None, *, ax: Axes | None = None) -> Axes:
     """Each row's influence on a parameter (by default the first), in standard errors. The largest are labelled."""
+    require_estimates(fit.params)
     term = fit.params.index[0] if term is None else term
     check_choice("term", term, fit.params.index)
     values = pd.Series(fit.influence[term].to_numpy() / fit.se[term])  # indexed by position

@@ -11,6 +11,7 @@ from jaxsemi.errors import check_choice
 from jaxsemi.extend import CurveFit
 from jaxsemi.frames.arguments import as_labels, read_grid
 from jaxsemi.plot.drawing import PROBABILITY_RANGE, Artist, Axes, Line2D, axes, text
+from jaxsemi.plot.extent import over_follow_up
 from jaxsemi.plot.protocols import FollowUpFit, IncidenceFit
 from jaxsemi.plot.risk_table import draw_risk_table, wrapped
 
@@ -172,10 +173,10 @@ def _model_curves(model: CurveFit | Mapping[Label, CurveFit] | None) -> dict[Lab
     for name, fit in fits.items():
         if not isinstance(fit, CurveFit):
             raise TypeError("model needs curves, such as fit.cumulative_incidence(covariates), or a dict of them.")
-        table = fit.wide(fit.params) if fit.params.index.nlevels > 1 else fit.params.to_frame()
-        for curve, values in table.sort_index().items():
-            label = name if len(table.columns) == 1 else (name, curve)
-            curves[label] = values
+        tables = over_follow_up(fit, fit.params.to_frame("estimate"))
+        for curve, table in tables.items():
+            label = name if len(tables) == 1 else (name, curve)
+            curves[label] = table["estimate"]
     return curves
 
 

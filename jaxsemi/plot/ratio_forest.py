@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsemi.plot.drawing import Axes, axes, by_name, text
+from jaxsemi.plot.drawing import Axes, axes, by_name, require_estimates, text
 from jaxsemi.plot.forest import Tables, chosen_terms, forest, forest_heights
 from jaxsemi.results.curve import CurveFit, RatioCurve
 from jaxsemi.results.fit import Fit, RatioFit
@@ -47,6 +47,7 @@ def _as_ratios(fit: object) -> Fit:
         raise TypeError(
             f"ratios needs a fit of ratios or their logarithms, or a dict of them, not a {type(fit).__name__}."
         )
+    require_estimates(fit.params)
     return fit if isinstance(fit, RatioFit | RatioCurve) else fit.exp()
 
 

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, legend, text
+from jaxsemi.plot.drawing import GUIDE, Axes, axes, band, legend, require_estimates, text
 from jaxsemi.plot.protocols import ResidualsFit
 
 _MANY_POINTS = 2_000
@@ -24,6 +24,7 @@ def residuals(
     """
     if not hasattr(fit, "smoothed_residuals"):
         raise TypeError(f"residuals needs the fit that cox returned, not a {type(fit).__name__}.")
+    require_estimates(fit.params)
     term = fit.params.index[0] if term is None else term
     smooth = fit.smoothed_residuals(term)
     table = smooth.to_frame(level)

@@ -14,10 +14,11 @@ from jaxsemi.extend import Problem, Table, Terms, variables
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
-from jaxsemi.frames.formulas import as_formula, quoted
+from jaxsemi.frames.formulas import as_formula, quoted, refuse_offsets
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import read_entry, read_strata, read_time
 from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
+from jaxsemi.hazards.no_terms import solvable
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
 from jaxsemi.hazards.varying import varying_columns
 from jaxsemi.models.missing_cause import reporting
@@ -84,7 +85,10 @@ def missing_cause(
 ) -> MissingCauseFit:
     """Cox regression for one cause of failure, when some causes are unknown.
 
+    With every cause known it is the Cox fit with Breslow's ties, and its `cumulative_incidence` still applies.
+
     Args:
+        formula: as for `cox`. It may hold an `offset`, and may have no terms, as in `"1"`.
         cause: column of numbers or labels. An empty cell is a failure of unknown cause.
         of_interest: the cause whose hazard is modelled.
         censored: the label of censored rows, or a list of labels; None if there are none.
@@ -111,7 +115,11 @@ def missing_cause(
     covariates = [*variables(formula, data), *varying_columns(varying, data), *variables(competing, data)]
     columns = [time, entry, *as_names(strata), *covariates]
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    default_formula = _join_formulas(quoted(time), formula, competing, as_formula(auxiliary, table))
+    auxiliary_formula = as_formula(auxiliary, table)
+    logistic = {"auxiliary": auxiliary_formula, "missing_model": missing_model, "cause_model": cause_model}
+    for argument, given in logistic.items():
+        refuse_offsets(given, argument, "Make it a term, whose coefficient is then estimated.")
+    default_formula = _join_formulas(quoted(time), formula, competing, auxiliary_formula)
     formulas = _nuisance_formulas(table, method, default_formula, missing_model, cause_model)
     causes = read_causes(table, cause, of_interest, censored, unknown)
     if not causes.known.all():
@@ -127,7 +135,7 @@ def missing_cause(
         read_risk_model, table, time=time, outcome=cause, entries=entries, failed=causes.failed, strata=stratum_codes
     )
     hazard = read_hazard(formula, varying)
-    other_hazard = None if competing is None else read_hazard(competing, None, empty=True)
+    other_hazard = None if competing is None else read_hazard(competing, None)
     hazards = [hazard] if other_hazard is None else [hazard, other_hazard]
     models = {} if causes.known.all() else read_models(table, causes, formulas, default_formula, hazards)
     ratio = read_ratio(table, causes, cause, baseline_ratio, hazard) if method in BOTH_CAUSE_METHODS else None
@@ -136,7 +144,8 @@ def missing_cause(
     # The fit.
     estimator = _estimator_for(requested, arrays, causes)
     problem = Problem(estimator, arrays, table.sample, small_sample, _ADVICE).in_order_of(times)
-    solution = problem.solve(nuisance=len(table) <= _MOST_ROWS_FOR_NUISANCE)
+    to_solve = solvable(problem)
+    solution = to_solve.solve(nuisance=len(table) <= _MOST_ROWS_FOR_NUISANCE)
     reporting.raise_on_logistic_failure(solution, models)
 
     # The result.
@@ -157,8 +166,8 @@ def missing_cause(
         **hazard_fields(table, hazard, strata, stratum_codes),
     )
     if ratio is not None:
-        reporting.add_other_causes(fit, solution, competing_design, ratio)
-    reporting.add_logistic_models(fit, problem, solution, models)
+        reporting.add_other_causes(fit, to_solve, solution, competing_design, ratio)
+    reporting.add_logistic_models(fit, to_solve, solution, models)
     if "missing_model" in formulas:
         reporting.add_least_pi(fit, solution)
     return fit
@@ -226,6 +235,8 @@ def _estimator_for(requested: MissingCause, arrays: MissingCauseData, causes: Ca
     reduces_to_cox = causes.known.all() and requested.method not in BOTH_CAUSE_METHODS
     if requested.method == "cc" or reduces_to_cox:
         return MissingCause("cc", event_times=event_times)
+    if requested.imputations != math.inf and not np.shape(arrays.x)[1]:
+        raise ValueError("With no terms there is no Cox model to fit to each imputation. Leave imputations at inf.")
     return dataclasses.replace(requested, event_times=event_times)
 
 

@@ -27,12 +27,12 @@ def raise_on_logistic_failure(solution: Solution, models: dict[str, Terms]) -> N
             raise FitError(f"The logistic fit of {name} failed ({status.name.lower()}). Give it a simpler formula.")
 
 
-def add_other_causes(fit: Fit, solution: Solution, competing: RiskModel, ratio: Terms) -> None:
+def add_other_causes(fit: Fit, problem: Problem, solution: Solution, competing: RiskModel, ratio: Terms) -> None:
     """Add γ and ξ, which "epl" and "gr" estimate, to `fit.nuisance`."""
 
     def add(part: str, names: list[str], terms: Terms) -> None:
         if names:
-            fit.nuisance[part] = fit.problem.nuisance_fit(part, _TITLES[part], names, solution, terms=terms)
+            fit.nuisance[part] = problem.nuisance_fit(part, _TITLES[part], names, solution, terms=terms)
 
     add("competing", competing.names, competing.grouped)
     add("baseline_ratio", ratio.names, ratio)

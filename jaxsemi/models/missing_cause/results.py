@@ -12,6 +12,7 @@ from jaxsemi.errors import listing, warn
 from jaxsemi.extend import Problem
 from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.hazards.hazard_fit import HazardFit
+from jaxsemi.hazards.no_terms import needs_terms
 from jaxsemi.hazards.risk_model import RiskModel
 from jaxsemi.hazards.spells import warn_of_later_spells
 from jaxsemi.hazards.standardising import in_order_of_time, terms_in_scenarios
@@ -46,6 +47,7 @@ class MissingCauseFit(HazardFit):
         may_count = data.of_interest if is_cox else data.failed
         return data.of_interest, may_count
 
+    @needs_terms
     def sensitivity(self, shifts: Numbers = (-1, -0.5, 0, 0.5, 1), level: float = 0.95) -> pd.DataFrame:
         """The fit if causes are missing not at random: a row for each shift and term, with limits.
 
@@ -72,14 +74,17 @@ class MissingCauseFit(HazardFit):
         problem = dataclasses.replace(self.problem, estimator=estimator)
         return problem.fit(self.method, self.params.index, problem.solve(nuisance=False))
 
-    def cumulative_incidence(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> RiskCurves:
+    def cumulative_incidence(
+        self, covariates: Profiles | None = None, times: Numbers = None, *, stratum: Label = None
+    ) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
 
         The other causes, taken together, get a Cox model in the same terms, or in those of `competing`.
 
         Args:
             covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
-                row per profile. With the columns of the strata, each profile takes its own stratum's baselines.
+                row per profile. With the columns of the strata, each profile takes its own stratum's baselines. A
+                model with no terms needs none.
         """
         warn_of_later_spells(self.problem.data.spells, self.problem.sample)
         return self._incidence_fit("Cumulative incidence", *self._incidence_problem(covariates, times, stratum))
@@ -111,7 +116,9 @@ class MissingCauseFit(HazardFit):
             self._warn_of_infinite_coefficients(np.asarray(solution.diagnostics["infinite"]))
         return self._curve_fit(title, problem, index, solution, RiskCurves)
 
-    def _incidence_problem(self, covariates: Profiles, times: Numbers, stratum: Label) -> tuple[Problem, pd.Index]:
+    def _incidence_problem(
+        self, covariates: Profiles | None, times: Numbers, stratum: Label
+    ) -> tuple[Problem, pd.Index]:
         """The problem whose solution is the curves, and their index by time and profile."""
         rival_codes = None if self.rivals is None else self.rivals[self.problem.sample.used]
         profiles, strata = self._profiles(covariates, stratum, self.competing_design.columns)

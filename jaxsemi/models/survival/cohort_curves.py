@@ -45,13 +45,24 @@ class CohortCurves(CurveFit):
 
         Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
         """
-        if isinstance(first, CurveFit) or isinstance(self.df, pd.Series) or not self.problem.can_refit:
+        if isinstance(first, CurveFit):
             return super().difference(first, second)
         pairs = pairs_of(self, first, second)
+        difference = difference_of(self, pairs, self._se_of_difference(pairs))
+        if "follow_up_ends" in self.diagnostics:
+            ends = np.atleast_1d(self.diagnostics["follow_up_ends"])
+            groups = np.array([pairs.plus[0], pairs.minus[0]]) // (len(self.params) // len(ends))
+            difference.diagnostics["follow_up_ends"] = float(ends[groups].min())
+        return difference
+
+    def _se_of_difference(self, pairs: Pairs) -> Float[np.ndarray, " t"] | None:
+        """In closed form; or None, if it must come from the covariance."""
+        if isinstance(self.df, pd.Series) or not self.problem.can_refit:
+            return None
         se1 = self.se.to_numpy()[pairs.plus]
         se2 = self.se.to_numpy()[pairs.minus]
         variance = se1**2 + se2**2 - 2 * self._correlation(pairs) * se1 * se2
-        return difference_of(self, pairs, np.sqrt(np.maximum(variance, 0)))
+        return np.sqrt(np.maximum(variance, 0))
 
     def _correlation(self, pairs: Pairs) -> Float[np.ndarray, " t"]:
         """The correlation of two curves at each time, from their standard errors and that of their difference."""

@@ -18,6 +18,7 @@ from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
 from jaxsemi.hazards.follow_up import read_entry, read_event, read_strata, read_time
 from jaxsemi.hazards.hazard_fit import hazard_fields, most_event_times
+from jaxsemi.hazards.no_terms import solvable
 from jaxsemi.hazards.risk_model import RiskModel, read_risk_model
 from jaxsemi.hazards.ties import TIE_RULES, TieRuleName, has_ties
 from jaxsemi.hazards.varying import varying_columns
@@ -69,9 +70,13 @@ def cox(
 ) -> CoxFit | AugmentedCoxFit:
     """Cox regression with robust standard errors. The parameters are log hazard ratios.
 
+    With competing causes, 1 less a survival curve from this fit overstates the risk of its event. For a Cox-based
+    incidence curve of each cause, use `missing_cause(...).cumulative_incidence`, even if every cause is known.
+
     Args:
         data: a pandas or polars frame, or a dict of arrays.
-        formula: the right-hand side, such as `"age + C(stage)"`.
+        formula: the right-hand side, such as `"age + C(stage)"`. It may hold an `offset`. With no terms, as in `"1"`,
+            the fit has no coefficients, but has its curves and martingale residuals.
         time: column of exit times.
         event: column that is 1 for an event and 0 for a censored time.
         event_label: the value, or list of values, that means an event, such as "Dead". Any other is censored.
@@ -119,7 +124,7 @@ def cox(
         return noisy_fit(problem, title, model, noisy, fields)
     if baseline is None:
         return _plain_fit(problem, title, model, fields)
-    if len(model.names) > 1 or not np.isin(model.x, (0, 1)).all():
+    if len(model.names) != 1 or not np.isin(model.x, (0, 1)).all():
         raise DataError(f"With augment, the formula must be the arm alone, with two levels coded 0/1, not {formula!r}.")
     unadjusted = functools.partial(CoxFit, terms=model.terms.by_term, **fields)
     fit = fit_augmented(problem, title, model.names, model.x[:, 0], baseline, allocation, AugmentedCoxFit, unadjusted)
@@ -140,7 +145,7 @@ def _noisy_groups(w: str | Sequence | None, sizes: list[Numbers], **excluded: ob
 
 
 def _plain_fit(problem: Problem, title: str, model: RiskModel, fields: Options) -> CoxFit:
-    solution = problem.solve()
+    solution = solvable(problem).solve()
     diagnostics = {
         "events": problem.sample.count(problem.data.event),
         "log_likelihood": float(solution.diagnostics["log_likelihood"]),

@@ -1,4 +1,4 @@
-"""What follows from a Cox fit: survival for a profile, and residuals."""
+"""What follows from a Cox fit: survival for a profile, concordance and residuals."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -16,8 +16,11 @@ from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.sample import group_rows
 from jaxsemi.hazards.fitted_hazard import CumulativeHazard
 from jaxsemi.hazards.hazard_fit import HazardFit
+from jaxsemi.hazards.linear_predictors import linear_predictor
+from jaxsemi.hazards.no_terms import needs_terms, solvable
 from jaxsemi.hazards.standardised import StandardisedSurvival
 from jaxsemi.hazards.standardising import in_order_of_time
+from jaxsemi.models.survival.concordance import concordance
 from jaxsemi.models.survival.cox_curves import CoxCurves
 from jaxsemi.models.survival.residuals import Residuals, SmoothedResiduals
 from jaxsemi.results.fit import Fit, mapped
@@ -69,12 +72,13 @@ class CoxFit(HazardFit):
         errors = estimates_and_errors[1].ravel()
         return dataclasses.replace(part, estimate=estimates, standard_error=errors)
 
-    def survival(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
+    def survival(self, covariates: Profiles | None = None, times: Numbers = None, *, stratum: Label = None) -> CurveFit:
         """The chance exp{−Λ(t | x)} of no event by each time, indexed by time and profile.
 
         Args:
             covariates: a dict of values, such as `{"age": 70, "arm": [0, 1]}`, a Series by name, or a frame with a
-                row per profile. With the columns of the strata, each profile takes its own stratum's baseline.
+                row per profile. With the columns of the strata, each profile takes its own stratum's baseline. A
+                model with no terms needs none.
 
         The other arguments are those of `baseline_hazard`.
         """
@@ -96,9 +100,20 @@ class CoxFit(HazardFit):
         curves = self._standardised(StandardisedSurvival, scenarios, times)
         return in_order_of_time(self._solved("Standardised survival by the Cox model", *curves), scenarios)
 
+    def concordance(self) -> float:
+        """Harrell's C: of the pairs in which one row is seen to fail first, the share in which it has the higher risk.
+
+        Rows are compared within their stratum, and a pair has the product of their weights. Equal linear predictors
+        count as half, and two failures at one time are not compared. So 0.5 is no better than chance.
+        """
+        self._require_fixed_effects("concordance")
+        data = self.problem.data
+        score = linear_predictor(data.x, self.params.to_numpy(), data.offset)
+        return concordance(data, self.problem.sample.case_weights, score)
+
     def _residuals(self, kind: str) -> np.ndarray:
         problem = dataclasses.replace(self.problem, estimator=Residuals(self._model), small_sample=False)
-        return problem.solve(joint=False).diagnostics[kind][: self.n]
+        return solvable(problem).solve(joint=False).diagnostics[kind][: self.n]
 
     def _refuse_if_varying(self) -> None:
         if self.design.effects:
@@ -113,6 +128,7 @@ class CoxFit(HazardFit):
         values[self.problem.sample.used] = self._residuals("martingale")
         return pd.Series(values, self.problem.sample.index, name="martingale")
 
+    @needs_terms
     def schoenfeld_residuals(self, *, scaled: bool = False) -> pd.DataFrame:
         """Each event's terms less their mean in its risk set, with the labels and in the order of the input's rows.
 
@@ -127,6 +143,7 @@ class CoxFit(HazardFit):
         values = self._residuals("scaled" if scaled else "schoenfeld")
         return pd.DataFrame(values[events], sample.index[sample.used[events]], self.params.index)
 
+    @needs_terms
     def smoothed_residuals(self, term: str, times: Numbers = None) -> CurveFit:
         """A first look at how a log hazard ratio changes: a natural spline through its scaled Schoenfeld residuals.
 
@@ -191,9 +208,10 @@ class AugmentedCoxFit(Fit):
 
     def _refuse(self, *arguments: object, **options: object) -> NoReturn:
         raise ValueError(
-            "An augmented fit has no curves, residuals or test of proportional hazards, since its estimate does not "
-            'solve the Cox score equation. Use the plain fit of the same rows, fit.nuisance["unadjusted"].'
+            "An augmented fit has no curves, predictions, residuals or test of proportional hazards, since its "
+            "estimate does not solve the Cox score equation. Use the plain fit of the same rows, "
+            'fit.nuisance["unadjusted"].'
         )
 
     baseline_hazard = hazard_ratio = survival = standardise = test_proportional_hazards = _refuse
-    martingale_residuals = schoenfeld_residuals = smoothed_residuals = _refuse
+    martingale_residuals = schoenfeld_residuals = smoothed_residuals = predict = concordance = _refuse

@@ -1,21 +1,18 @@
-"""Pure estimators that assume no model: survival, incidence, the restricted mean and the log-rank score."""
+"""Pure estimators that assume no model: survival, incidence and the restricted mean."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxsemi.engine.batches import in_batches
-from jaxsemi.engine.estimate import Estimate, stop_gradient
+from jaxsemi.engine.estimate import Estimate
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.hazards.first_events import FirstEvents
-from jaxsemi.hazards.product_limit import safe_ratio
 from jaxsemi.models.survival.estimators import SurvivalData
-from jaxsemi_kernels import RiskSets, risk_sets
 
 TwoGroups = tuple[SurvivalData, Bool[Array, "n 2"]]
 """Rows, and whether each belongs to each of two groups."""
@@ -120,50 +117,3 @@ class RestrictedMean(Estimator):
         counts = _counts(data, weights)
         knots = jnp.concatenate([jnp.zeros(1), jnp.minimum(counts.time, self.until), _grid(self.until)])
         return Estimate(jnp.atleast_1d(counts.survival() @ jnp.diff(knots)))
-
-
-class LogRank(Estimator):
-    """Observed less expected events in each of `groups`. The data's `strata` hold each row's group.
-
-    The diagnostic "cov" is their hypergeometric covariance. "overlap" is positive for each pair of groups that are at
-    risk together at some event.
-    """
-
-    groups: int = eqx.field(static=True)
-
-    def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
-        risk = risk_sets(data.time, entry=data.entry)
-        group, event, w = risk.sort((jnp.asarray(data.strata), jnp.asarray(data.event), weights))
-        deaths = w * event
-        Y = risk.at_risk(w)
-        hazard = safe_ratio(deaths, Y)
-        score = self._sum_by_group(deaths - w * risk.while_at_risk(hazard), group)
-        cov, overlap = self._covariance(risk, group, *stop_gradient((w, deaths, Y, hazard)))
-        return Estimate(score, diagnostics={"cov": cov, "overlap": overlap})
-
-    def _sum_by_group(self, values: Float[Array, " n"], group: Int[Array, " n"]) -> Float[Array, " groups"]:
-        return jnp.zeros(self.groups).at[group].add(values)
-
-    def _covariance(
-        self,
-        risk: RiskSets,
-        group: Int[Array, " n"],
-        w: Float[Array, " n"],
-        deaths: Float[Array, " n"],
-        Y: Float[Array, " n"],
-        hazard: Float[Array, " n"],
-    ) -> tuple[Float[Array, "groups groups"], Float[Array, "groups groups"]]:
-        """Σ v Y_a {1(a = b) − Y_b/Y} over the event times, for v = D(Y − D)/{Y(Y − 1)}; and the overlap Σ D Y_a Y_b/Y².
-
-        Summed by row at risk instead of by event time, they need no array of rows by groups.
-        """
-        v = hazard * safe_ratio(Y - risk.tied(deaths), Y - 1)
-
-        def with_group(b: Int[Array, ""]) -> tuple[Float[Array, " groups"], Float[Array, " groups"]]:
-            in_b = group == b
-            share = safe_ratio(risk.at_risk(w * in_b), Y)
-            cov = in_b * risk.while_at_risk(v) - risk.while_at_risk(v * share)
-            overlap = risk.while_at_risk(hazard * share)
-            return self._sum_by_group(w * cov, group), self._sum_by_group(w * overlap, group)
-
-        return in_batches(with_group, self.groups, risk.read_at.size)

@@ -83,7 +83,7 @@ class Cox(RootEstimator):
             "steps": root.steps,
             "runaway": root.runaway,
             "log_likelihood": PartialLikelihood.log_likelihood(*only_reported((likelihood, root.x))),
-            "model_se": jnp.sqrt(jnp.diag(invert(-root.jacobian).inverse)),
+            "model_se": jnp.sqrt(jnp.diag(invert(-root.jacobian).inverse)) if len(root.x) else root.x,
         }
         return Estimate(root.x, root.status, diagnostics=diagnostics)
 

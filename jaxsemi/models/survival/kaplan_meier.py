@@ -10,37 +10,31 @@ from jaxtyping import Float
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError
 from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
-from jaxsemi.frames.arguments import as_names, read_grid
+from jaxsemi.fitting.by_group import group_problem
+from jaxsemi.frames.arguments import as_names, read_grid, read_numbers
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.groups import read_groups
+from jaxsemi.frames.kept_frame import KeptFrame
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import read_entry, read_event, read_time
+from jaxsemi.hazards.follow_up import read_entry, read_event, read_strata, read_time
 from jaxsemi.models.survival.cohort import Cohort
 from jaxsemi.models.survival.cohort_curves import CohortCurves
-from jaxsemi.models.survival.curve_estimators import KaplanMeier, LogRank, RestrictedMean
+from jaxsemi.models.survival.curve_estimators import KaplanMeier, RestrictedMean
 from jaxsemi.models.survival.estimators import SurvivalData
-from jaxsemi.models.survival.logrank import logrank
+from jaxsemi.models.survival.logrank import LogRank, logrank
+from jaxsemi.models.survival.quantiles import COLUMNS, quantiles, read_probabilities
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
 from jaxsemi.survey import Cluster
 from jaxsemi.tracing.transformations import eager
 
-_ROUNDING = 1e-9  # a curve this near a half is at a half, but for the rounding error of its product
 
-
-def _halfway(curve: pd.Series) -> float:
-    """When a curve first falls to a half. If it rests at exactly a half, the middle of that stretch."""
-    reached = curve.index[curve < 0.5 + _ROUNDING]
-    passed = curve.index[curve < 0.5 - _ROUNDING]
-    if not len(reached):
-        return np.nan
-    stretch_ends = passed[0] if len(passed) else curve.index[-1]
-    return (reached[0] + stretch_ends) / 2
-
-
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class KaplanMeierFit(CohortCurves):
     """A `Fit` whose parameters are survival probabilities, by time, or by time and group."""
+
+    _frame: KeptFrame = dataclasses.field(default_factory=KeptFrame)
 
     def _estimator(self, times: Float[np.ndarray, " t"]) -> KaplanMeier:
         return KaplanMeier(times)
@@ -61,13 +55,23 @@ class KaplanMeierFit(CohortCurves):
 
     def median(self, level: float = 0.95) -> pd.DataFrame:
         """By group, when the curve and its pointwise limits fall to a half. NaN if follow-up ends first."""
-        rows = []
-        for table in self.steps(level).values():
-            # As in R, the limits of a curve at 0 or 1 do not count.
-            has_variance = table["estimate"].between(0, 1, "neither")
-            limits = table[["lower", "upper"]][has_variance].reindex(table.index)
-            rows.append([_halfway(table["estimate"]), _halfway(limits["lower"]), _halfway(limits["upper"])])
-        return pd.DataFrame(rows, self.cohort.labels, ["estimate", "lower", "upper"])
+        return self.quantile(0.5, level).droplevel("probability", axis=1)
+
+    def quantile(self, probabilities: Numbers = (0.25, 0.5, 0.75), level: float | None = None) -> pd.DataFrame:
+        """The times by which these shares have had the event, as a frame of groups by probabilities.
+
+        A quantile is NaN if follow-up ends first. Where the curve rests at exactly 1 − p, it is the middle of that
+        stretch.
+
+        Args:
+            level: such as 0.95, for limits too. The frame then has three parts: `["estimate"]`, `["lower"]` and
+                `["upper"]`. The limits are when the curve's pointwise limits fall to 1 − p.
+        """
+        asked = pd.Index(read_probabilities(probabilities), name="probability")
+        curves = self.steps() if level is None else self.steps(level)
+        rows = [quantiles(steps, asked.to_numpy()).ravel() for steps in curves.values()]
+        table = pd.DataFrame(rows, self.cohort.labels, pd.MultiIndex.from_product([COLUMNS, asked]))
+        return table["estimate"] if level is None else table
 
     def restricted_mean(self, t: float) -> Fit:
         """By group, the mean time free of the event up to `t`: the area under the curve from 0."""
@@ -81,13 +85,30 @@ class KaplanMeierFit(CohortCurves):
         self.cohort.distrust_few_at_risk(means, until)
         return means
 
-    def logrank_test(self) -> HypothesisTest:
-        """Test that all groups have one hazard. With sampling weights or clusters it is the robust score test."""
+    def logrank_test(self, strata: ColumnOrValues | Sequence[str] = None, rho: float = 0) -> HypothesisTest:
+        """Test that all groups have one hazard. With sampling weights or clusters it is the robust score test.
+
+        Args:
+            strata: a column of the fitted frame, a list of columns, or a value for each row. The groups are then
+                compared only within each stratum. An empty cell is treated as the fit's `missing` says.
+            rho: weight the event times by S(t−)^rho, where S is the pooled survival curve. 0 is the log-rank test,
+                and 1 is Peto and Peto's test, which stresses early differences.
+        """
         groups = len(self.cohort.labels)
         if groups < 2:
             raise ValueError("The log-rank test compares groups. Pass by, with a column that has two labels or more.")
-        data = self.cohort.data._replace(strata=self.cohort.codes)
-        return logrank(dataclasses.replace(self._pooled(LogRank(groups)), data=data), groups)
+        power = read_numbers(rho, "rho")
+        if power.shape != (1,) or not np.isfinite(power[0]):
+            raise DataError(f"rho must be one finite number, not {rho!r}.")
+        estimator = LogRank(groups, np.asarray(power[0]) if power[0] else None)
+        problem = dataclasses.replace(self._pooled(estimator), data=(self.cohort.data, self.cohort.codes))
+        return logrank(problem if strata is None else self._within_strata(problem, strata), groups)
+
+    def _within_strata(self, problem: Problem, strata: ColumnOrValues | Sequence[str]) -> Problem:
+        table, names = self._frame.read("strata", strata, problem.sample)
+        complete = group_problem(problem, np.flatnonzero(np.isin(problem.sample.used, table.sample.used)))
+        rows, codes = complete.data
+        return dataclasses.replace(complete, data=(rows._replace(strata=read_strata(table, names)), codes))
 
 
 @eager("jaxsemi.KaplanMeier")
@@ -128,7 +149,6 @@ def kaplan_meier(
     index = pd.Index(grid, name=time)
     if cohort.grouped:
         index = pd.MultiIndex.from_product([cohort.labels, index]).swaplevel()
-    span = cohort.span if times is None and not cohort.grouped else None
     fit = fit_by_group(
         problem,
         codes,
@@ -137,7 +157,8 @@ def kaplan_meier(
         KaplanMeierFit,
         parameters=1,
         joint=False,
-        span=span,
+        span=cohort.span if times is None else None,
+        _frame=KeptFrame.of(table),
         **cohort.fit_fields(),
     )
     cohort.distrust_few_at_risk(fit, grid)

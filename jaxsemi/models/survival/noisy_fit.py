@@ -25,7 +25,8 @@ _TOO_NOISY = (
 class NoisyCoxFit(CoxFit):
     """A `CoxFit` from `cox` with `w`. Its hazards and survival curves are corrected, and are for true values.
 
-    Residuals, the test of proportional hazards and `standardise` would need each row's true value, and refuse.
+    So are its predictions. Residuals, `concordance`, the test of proportional hazards, `standardise`, and `predict`
+    without covariates would need each row's true value, and refuse.
     """
 
     @property
@@ -35,11 +36,11 @@ class NoisyCoxFit(CoxFit):
     def _refuse(self, *arguments: object, **options: object) -> NoReturn:
         raise ValueError(
             "This needs each row's true covariate, and would be wrong at the measured one: even where hazards are "
-            "proportional in the true value, they are not in a noisy one. baseline_hazard, survival and hazard_ratio "
-            "are corrected for the error."
+            "proportional in the true value, they are not in a noisy one. baseline_hazard, survival, hazard_ratio and "
+            "predict(covariates) are corrected for the error, and take true values."
         )
 
-    standardise = test_proportional_hazards = _refuse
+    standardise = test_proportional_hazards = concordance = _fitted_terms = _refuse
     martingale_residuals = schoenfeld_residuals = smoothed_residuals = _refuse
 
 

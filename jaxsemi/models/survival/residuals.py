@@ -24,18 +24,17 @@ class Residuals(FromHazard):
 
     def estimate(self, data: SurvivalData, weights: Float[Array, " n"]) -> Estimate:
         fit = self.model.hazard(data, stop_gradient(weights))
-        schoenfeld = fit.likelihood.schoenfeld(fit.beta)
         # A row's copies all have one residual. Padding is sent past the end, and dropped.
         rows = jnp.where(fit.likelihood.exposure > 0, fit.rows, len(weights))
 
         def unsorted(values: Array) -> Array:
             return jnp.zeros((len(weights), *values.shape[1:])).at[rows].set(values, mode="drop")
 
-        residuals = {
-            "martingale": jnp.asarray(data.event) - unsorted(fit.likelihood.expected_events(fit.beta)),
-            "schoenfeld": unsorted(schoenfeld),
-            "scaled": unsorted(_scaled(fit, schoenfeld)),
-        }
+        residuals = {"martingale": jnp.asarray(data.event) - unsorted(fit.likelihood.expected_events(fit.beta))}
+        if len(fit.beta):
+            schoenfeld = fit.likelihood.schoenfeld(fit.beta)
+            residuals["schoenfeld"] = unsorted(schoenfeld)
+            residuals["scaled"] = unsorted(_scaled(fit, schoenfeld))
         return Estimate(fit.beta, fit.status, diagnostics=residuals)
 
 

@@ -1,0 +1,43 @@
+"""The stretch of time over which each of a fit's curves is drawn. None is drawn past the end of its follow-up."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsemi.aliases import Label
+from jaxsemi.results.curve import CurveFit
+
+
+def over_follow_up(fit: CurveFit, table: pd.DataFrame) -> dict[Label, pd.DataFrame]:
+    """A table with the fit's index, as one for each curve in order of time. A single curve gets the empty name."""
+    if table.index.nlevels == 1:
+        by_curve = {"": table}
+    else:
+        by_curve = {curve: table.xs(curve, level=1) for curve in table.index.unique(1)}
+    drawn = {}
+    for (curve, rows), end in zip(by_curve.items(), _ends(fit, len(by_curve)), strict=True):
+        in_order = rows.sort_index(kind="stable")
+        whole = in_order if fit.span is None else _over_span(in_order, *fit.span)
+        drawn[curve] = _until(whole, end, fit.stepwise)
+    return drawn
+
+
+def _ends(fit: CurveFit, curves: int) -> Float[np.ndarray, " curves"]:
+    """A fit records one end for all its curves, or one for each group. A group's curves, one a cause, lie together."""
+    by_group = np.atleast_1d(fit.diagnostics.get("follow_up_ends", np.inf))
+    return np.repeat(by_group, curves // len(by_group))
+
+
+def _over_span(survival: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
+    """A survival curve that is known at each of its steps, carried back to 1 and on to the end of follow-up."""
+    first = (survival.iloc[:1] * 0 + 1).set_axis([start])
+    last = survival.iloc[-1:].set_axis([end])
+    return pd.concat([first, survival, last]).rename_axis(survival.index.name)
+
+
+def _until(curve: pd.DataFrame, end: float, stepwise: bool) -> pd.DataFrame:
+    """The points up to `end`. A step curve that went further keeps its last level until then."""
+    within = curve[curve.index <= end]
+    if not stepwise or len(within) in (0, len(curve)):
+        return within
+    return pd.concat([within, within.iloc[-1:].set_axis([end])]).rename_axis(curve.index.name)
