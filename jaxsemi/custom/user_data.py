@@ -63,8 +63,8 @@ def read_user_data(
 
     table = Table(data, also, **table_options)
     by_key = {key: as_formula(formula, table) for key, formula in (formulas or {}).items()}
-    for key, formula in by_key.items():
-        refuse_offsets(formula, f"terms[{key!r}]", "Read that column in your function, and add it to the index there.")
+    for key, text in by_key.items():
+        refuse_offsets(text, f"terms[{key!r}]", "Read that column in your function, and add it to the index there.")
     must_be_complete = [as_formula(baseline, table) or None]
     if not keep_gaps:
         must_be_complete += by_key.values()

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import pandas as pd
 
@@ -54,7 +55,7 @@ class KeptFrame:
         return table.complete_in(names), names
 
 
-def _are_names(given: object, rows: int) -> bool:
+def _are_names(given: object, rows: int) -> TypeGuard[str | Sequence[str]]:
     """A list of text with an entry for each row holds labels, and a shorter one holds names."""
     if isinstance(given, list | tuple):
         return len(given) < rows and all(isinstance(name, str) for name in given)

@@ -113,7 +113,7 @@ class CoxFit(HazardFit):
 
     def _residuals(self, kind: str) -> np.ndarray:
         problem = dataclasses.replace(self.problem, estimator=Residuals(self._model), small_sample=False)
-        return solvable(problem).solve(joint=False).diagnostics[kind][: self.n]
+        return np.asarray(solvable(problem).solve(joint=False).diagnostics[kind][: self.n])
 
     def _refuse_if_varying(self) -> None:
         if self.design.effects:

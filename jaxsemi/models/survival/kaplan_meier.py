@@ -34,7 +34,8 @@ from jaxsemi.tracing.transformations import eager
 class KaplanMeierFit(CohortCurves):
     """A `Fit` whose parameters are survival probabilities, by time, or by time and group."""
 
-    _frame: KeptFrame = dataclasses.field(default_factory=KeptFrame)
+    kept_frame: KeptFrame = dataclasses.field(default_factory=KeptFrame)
+    """For the strata of `logrank_test`, whose columns the fit did not read."""
 
     def _estimator(self, times: Float[np.ndarray, " t"]) -> KaplanMeier:
         return KaplanMeier(times)
@@ -105,7 +106,7 @@ class KaplanMeierFit(CohortCurves):
         return logrank(problem if strata is None else self._within_strata(problem, strata), groups)
 
     def _within_strata(self, problem: Problem, strata: ColumnOrValues | Sequence[str]) -> Problem:
-        table, names = self._frame.read("strata", strata, problem.sample)
+        table, names = self.kept_frame.read("strata", strata, problem.sample)
         complete = group_problem(problem, np.flatnonzero(np.isin(problem.sample.used, table.sample.used)))
         rows, codes = complete.data
         return dataclasses.replace(complete, data=(rows._replace(strata=read_strata(table, names)), codes))
@@ -158,7 +159,7 @@ def kaplan_meier(
         parameters=1,
         joint=False,
         span=cohort.span if times is None else None,
-        _frame=KeptFrame.of(table),
+        kept_frame=KeptFrame.of(table),
         **cohort.fit_fields(),
     )
     cohort.distrust_few_at_risk(fit, grid)

@@ -96,7 +96,8 @@ def test_scores_have_mean_zero_at_every_x(x64):
 
     @jax.jit
     def terms(y, mean):
-        efficient = efficient_score(model, WorkingLaw("normal", jnp.asarray(0.3), jnp.asarray(1.0)), z[None])
+        seen = Animal(y=None, w=None, measured=None, z=z[None])
+        efficient = efficient_score(model, WorkingLaw("normal", jnp.asarray(0.3), jnp.asarray(1.0)), seen)
 
         def of(y, mean):
             animal = Animal(y, y * mean[None], y, z)

@@ -42,7 +42,8 @@ def test_the_averaged_score_and_omega_are_unbiased_however_few_the_measurements(
 @pytest.mark.parametrize("law", ["normal", "uniform"])
 def test_the_efficient_score_has_mean_zero_at_every_x(x64, law):
     model, z = Model(jnp.asarray(THETA), jnp.asarray(SD), J), jnp.array([[-2.0], [2.0]])
-    score = jax.jit(lambda animal: efficient_score(model, WorkingLaw(law, 0.3, 1.1), z)(animal))
+    seen = Animal(y=None, w=None, measured=None, z=z)
+    score = jax.jit(lambda animal: efficient_score(model, WorkingLaw(law, 0.3, 1.1), seen)(animal))
     for x in (-1.5, 0.2, 2):
         assert_allclose(expectation(score, x), 0, atol=1e-3)
 
