@@ -4,13 +4,13 @@
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxsemi.errors import warn
-from jaxsemi.frames.formulas import Terms, variables
+from jaxsemi.frames.formulas import Terms, as_formula, quoted, refuse_offsets, variables
 from jaxsemi.frames.table import Table
 from jaxsemi.results.fit import Fit
 
@@ -19,12 +19,17 @@ BOTH_MODELS = ("missing_model", "cause_model")
 _SMALL_PI = 0.05
 # Below this π is 0 in all but name: some kind of failure never has a known cause.
 _VANISHING_PI = 1e-6
+_INSTEAD_OF_AN_OFFSET = "Make it a term, whose coefficient is then estimated."
 
 
-def join_formulas(*formulas: str | None) -> str:
-    """One formula with the terms of all that are given, and an intercept."""
-    given = [formula for formula in formulas if formula and formula.strip()]
-    return " + ".join([*given, "1"])
+def default_model(
+    table: Table, time: str, covariates: Iterable[str | None], auxiliary: str | Sequence[str] | None
+) -> str:
+    """One formula with time, the terms of all the `covariates` formulas, the auxiliary terms and an intercept."""
+    auxiliary_formula = as_formula(auxiliary, table)
+    refuse_offsets(auxiliary_formula, "auxiliary", _INSTEAD_OF_AN_OFFSET)
+    given = [formula for formula in (*covariates, auxiliary_formula) if formula and formula.strip()]
+    return " + ".join([quoted(time), *given, "1"])
 
 
 def model_formulas(
@@ -36,6 +41,8 @@ def model_formulas(
         for column in variables(formula, table):
             table.source.column(column)
     given = {"missing_model": missing_model, "cause_model": cause_model}
+    for name, formula in given.items():
+        refuse_offsets(formula, name, _INSTEAD_OF_AN_OFFSET)
     return {name: given[name] or default for name in fitted}
 
 

@@ -109,11 +109,13 @@ class CurveFit(Fit):
         points = [_joined_point(label, point) for label, fit in fits.items() for point in fit.params.index]
         index = pd.MultiIndex.from_tuples(points, names=[self.params.index.names[0], "curve"])
         kind = RatioCurve if isinstance(self, RatioCurve) else CurveFit
-        return Joined(kind, index, {"quantity": self.quantity, "bounds": self.bounds})
+        ends = _ends_by_curve(index, np.concatenate([follow_up_ends(fit) for fit in fits.values()]))
+        return Joined(kind, index, {"quantity": self.quantity, "bounds": self.bounds, "diagnostics": ends})
 
     def _without_model(self) -> tuple[type[Fit], Options]:
         kind = next(kind for kind in (RatioCurve, RiskCurves, CurveFit) if isinstance(self, kind))
-        return kind, {"quantity": self.quantity, "bounds": self.bounds, "span": self.span, "stepwise": self.stepwise}
+        shown = {"quantity": self.quantity, "bounds": self.bounds, "span": self.span, "stepwise": self.stepwise}
+        return kind, shown | {"diagnostics": _ends_by_curve(self.params.index, follow_up_ends(self))}
 
     def conf_int(self, level: float = 0.95, *, side: Side = "both", simultaneous: bool = False) -> pd.DataFrame:
         """Limits within `bounds`, on the logit scale for a probability. A simultaneous band covers one whole curve."""
@@ -162,6 +164,26 @@ class CurveFit(Fit):
         return pd.DataFrame(table, times.rename(values.index.names[0]), curves.rename(values.index.names[1]))
 
 
+def follow_up_ends(fit: Fit) -> Float[np.ndarray, " p"]:
+    """When the follow-up behind each point's curve ends, or infinity if the fit does not say.
+
+    A fit records one end for all its curves, or one for each group. A group's curves, one a cause, lie together.
+    """
+    index = fit.params.index
+    curve_of_point = np.zeros(len(index), int) if index.nlevels == 1 else pd.factorize(index.get_level_values(1))[0]
+    by_group = np.atleast_1d(fit.diagnostics.get("follow_up_ends", np.inf))
+    return np.repeat(by_group, (curve_of_point.max() + 1) // len(by_group))[curve_of_point]
+
+
+def _ends_by_curve(index: pd.Index, ends: Float[np.ndarray, " p"]) -> Options:
+    """The diagnostics of a derived fit, from the end of follow-up behind each of its points."""
+    if np.isinf(ends).all():
+        return {}
+    if index.nlevels == 1:
+        return {"follow_up_ends": float(ends.min())}
+    return {"follow_up_ends": pd.Series(ends).groupby(index.get_level_values(1), sort=False).min()}
+
+
 def _joined_point(fit_label: Label, point: Label) -> tuple[float, Label]:
     """The time and the curve of a point in a joint fit. A fit's only curve takes the fit's name."""
     if not isinstance(point, tuple):
@@ -197,6 +219,7 @@ def difference_of(fit: CurveFit, pairs: Pairs, se: Float[np.ndarray, " t"] | Non
     index, plus, minus, title = pairs
     values = fit.params.to_numpy()
     identity = sparse.eye_array(len(values), format="csr")
+    ends = follow_up_ends(fit)
     width = fit.bounds[1] - fit.bounds[0]
     quantity = f"Difference in {fit.quantity.lower()}"
     return mapped(
@@ -209,6 +232,7 @@ def difference_of(fit: CurveFit, pairs: Pairs, se: Float[np.ndarray, " t"] | Non
         method=f"{quantity}: {title}",
         quantity=quantity,
         bounds=(-width, width),
+        diagnostics=_ends_by_curve(index, np.minimum(ends[plus], ends[minus])),
     )
 
 

@@ -13,11 +13,11 @@ from jaxsemi.extend import Problem, Table, Terms, variables
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
-from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.failure_models import join_formulas, model_formulas
+from jaxsemi.hazards.failure_models import default_model, model_formulas
 from jaxsemi.hazards.follow_up import read_strata, read_time
 from jaxsemi.hazards.hazard_fit import HazardFit, hazard_fields
+from jaxsemi.hazards.no_terms import solvable
 from jaxsemi.hazards.risk_model import read_risk_model
 from jaxsemi.hazards.standardising import in_order_of_time
 from jaxsemi.models.missing_cause import reporting
@@ -47,7 +47,9 @@ class FineGrayFit(HazardFit):
     def _risk_curves(self, title: str, problem: Problem, index: pd.Index) -> RiskCurves:
         return self._curve_fit(title, problem, index, problem.solve(joint=False), RiskCurves)
 
-    def cumulative_incidence(self, covariates: Profiles, times: Numbers = None, *, stratum: Label = None) -> RiskCurves:
+    def cumulative_incidence(
+        self, covariates: Profiles | None = None, times: Numbers = None, *, stratum: Label = None
+    ) -> RiskCurves:
         """The chance of failing from the cause of interest by each time, indexed by time and profile.
 
         Args:
@@ -108,7 +110,7 @@ def fine_gray(
     """
     columns = [time, *as_names(strata), *as_names(censoring_by), *variables(formula, data)]
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
-    default_formula = join_formulas(quoted(time), formula, as_formula(auxiliary, table))
+    default_formula = default_model(table, time, [formula], auxiliary)
     formulas = model_formulas(table, default_formula, missing_model, cause_model)
     table, causes = rows_and_causes(table, cause, of_interest, censored, unknown, formulas)
 
@@ -137,7 +139,8 @@ def fine_gray(
     arrays = _with_models(arrays, causes, models)
 
     problem = Problem(FineGray(group_count), arrays, table.sample, small_sample, reporting.ADVICE).in_order_of(times)
-    solution = problem.solve(nuisance=len(table) <= reporting.MOST_ROWS_FOR_NUISANCE)
+    to_solve = solvable(problem)
+    solution = to_solve.solve(nuisance=len(table) <= reporting.MOST_ROWS_FOR_NUISANCE)
     reporting.raise_on_logistic_failure(solution, models)
     fit = problem.fit(
         "Fine-Gray regression" + (" with unknown causes, doubly robust" if models else ""),
@@ -150,7 +153,7 @@ def fine_gray(
         **hazard_fields(table, hazard, strata, stratum_codes),
     )
     if models:
-        reporting.add_logistic_models(fit, problem, solution, models)
+        reporting.add_logistic_models(fit, to_solve, solution, models)
         reporting.add_least_pi(fit, solution)
     return fit
 

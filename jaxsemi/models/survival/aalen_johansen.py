@@ -13,10 +13,10 @@ from jaxsemi.extend import Problem, Table, fit_by_group, padded_grid
 from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
-from jaxsemi.frames.formulas import as_formula, quoted
 from jaxsemi.frames.groups import read_groups
+from jaxsemi.frames.kept_frame import KeptFrame
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.failure_models import complete_on_failures, join_formulas, model_formulas, report_least_pi
+from jaxsemi.hazards.failure_models import complete_on_failures, default_model, model_formulas, report_least_pi
 from jaxsemi.hazards.follow_up import read_entry, read_time
 from jaxsemi.hazards.spells import refuse_spells_after_failure
 from jaxsemi.models.survival.cause_columns import read_causes, with_model_terms
@@ -91,9 +91,7 @@ def aalen_johansen(
     expects_unknown = any(given is not None for given in (unknown, auxiliary, missing_model, cause_model))
     if missing == "drop" and not expects_unknown:
         table = table.complete_in([cause])
-    formulas = model_formulas(
-        table, join_formulas(quoted(time), as_formula(auxiliary, table)), missing_model, cause_model
-    )
+    formulas = model_formulas(table, default_model(table, time, [], auxiliary), missing_model, cause_model)
     events, causes = read_causes(table, cause, censored, unknown)
     if (events == UNKNOWN).any():
         table = complete_on_failures(table, events != 0, formulas)
@@ -111,7 +109,8 @@ def aalen_johansen(
     index = _index_of_points(cohort, pd.Index(grid, name=time), causes)
     estimator = AalenJohansen(padded_grid(grid), len(causes))
     problem = Problem(estimator, rows, table.sample, small_sample, outputs=len(grid) * len(causes))
-    fields = {"parameters": 1, "joint": False, "causes": causes, **cohort.fit_fields()}
+    fields = {"parameters": 1, "joint": False, "causes": causes, "kept_frame": KeptFrame.of(table)}
+    fields |= cohort.fit_fields()
     if (events == UNKNOWN).any():
         estimator_with_models = DoublyRobustIncidence(estimator.times, len(causes))
         arrays = with_model_terms(table, cohort, events, formulas)

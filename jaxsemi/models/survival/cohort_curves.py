@@ -1,18 +1,21 @@
 """What Kaplan-Meier and Aalen-Johansen results share: differences, numbers at risk, and whole curves for plots."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.aliases import Label, Numbers
+from jaxsemi.aliases import ColumnOrValues, Label, Numbers
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import check_level
 from jaxsemi.extend import CurveFit, Problem, padded_grid
 from jaxsemi.fitting.by_group import group_problem
 from jaxsemi.frames.arguments import read_grid
+from jaxsemi.frames.kept_frame import KeptFrame
 from jaxsemi.frames.table import SmallSample
+from jaxsemi.hazards.follow_up import read_strata
 from jaxsemi.hazards.spells import carried_on
 from jaxsemi.models.survival.cohort import Cohort, Group
 from jaxsemi.models.survival.curve_estimators import TwoIncidences
@@ -31,6 +34,8 @@ class CohortCurves(CurveFit):
     """Curves that assume no model, by group."""
 
     cohort: Cohort = left_out_when_saved("labels", "grouped")
+    kept_frame: KeptFrame = dataclasses.field(default_factory=KeptFrame)
+    """For the strata of a test, whose columns the fit did not read."""
 
     def _estimator(self, times: Float[np.ndarray, " t"]) -> Estimator:
         """The estimator of one group's curves at these times."""
@@ -40,20 +45,37 @@ class CohortCurves(CurveFit):
         """The problem of another estimator, on the rows of all the groups."""
         return dataclasses.replace(self.problem, estimator=estimator, data=self.cohort.data, outputs=outputs)
 
+    def _test_problem(self, scores: Estimator, strata: ColumnOrValues | Sequence[str]) -> Problem:
+        """The problem of a test's scores. Its data are the rows, with any `strata`, and the group of each."""
+        if len(self.cohort.labels) < 2:
+            raise ValueError("This test compares groups. Pass by, with a column that has two labels or more.")
+        pooled = self._pooled(scores)
+        problem = dataclasses.replace(pooled, data=(pooled.data, self.cohort.codes))
+        if strata is None:
+            return problem
+        table, names = self.kept_frame.read("strata", strata, problem.sample)
+        complete = group_problem(problem, np.flatnonzero(np.isin(problem.sample.used, table.sample.used)))
+        rows, codes = complete.data
+        return dataclasses.replace(complete, data=(rows._replace(strata=read_strata(table, names)), codes))
+
     def difference(self, first: Label, second: Label = None) -> CurveFit:
         """One curve minus another, with limits that allow for their correlation.
 
         Give the names of two of this fit's curves; or another `CurveFit` at the same times, to be taken from this one.
         """
-        if isinstance(first, CurveFit) or isinstance(self.df, pd.Series) or not self.problem.can_refit:
+        if isinstance(first, CurveFit):
             return super().difference(first, second)
         pairs = pairs_of(self, first, second)
-        if not self._has_closed_form(pairs):
-            return super().difference(first, second)
+        return difference_of(self, pairs, self._se_of_difference(pairs))
+
+    def _se_of_difference(self, pairs: Pairs) -> Float[np.ndarray, " t"] | None:
+        """In closed form; or None, if it must come from the covariance."""
+        if isinstance(self.df, pd.Series) or not self.problem.can_refit or not self._has_closed_form(pairs):
+            return None
         se1 = self.se.to_numpy()[pairs.plus]
         se2 = self.se.to_numpy()[pairs.minus]
         variance = se1**2 + se2**2 - 2 * self._correlation(pairs) * se1 * se2
-        return difference_of(self, pairs, np.sqrt(np.maximum(variance, 0)))
+        return np.sqrt(np.maximum(variance, 0))
 
     def _has_closed_form(self, pairs: Pairs) -> bool:
         """Whether `_correlation` serves for these two curves."""

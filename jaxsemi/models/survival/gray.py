@@ -77,25 +77,38 @@ class GrayScore(Estimator):
     Attributes:
         cause: its number, from 1.
         rho: a time has the weight {1 − F⁰(t−)}^ρ.
+        strata: how many codes the data's `strata` have. The scores and their covariance are summed over them.
     """
 
     cause: Int[ArrayLike, ""]
     causes: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     rho: Float[ArrayLike, ""] = 0.0
+    strata: int = eqx.field(static=True, default=1)
 
     def estimate(self, data: GroupedCauses, weights: Float[Array, " n"]) -> Estimate:
         rows, group = data
         members = jnp.asarray(group)[:, None] == jnp.arange(self.groups)[None]
         weights_by_group = weights[:, None] * members
         share, status = self._shares(rows, group, weights_by_group)
-        processes = _Processes.of(rows, share, weights_by_group)
+        if rows.strata is None:
+            score, diagnostics = self._scores(_Processes.of(rows, share, weights_by_group))
+            return Estimate(score, status, diagnostics=diagnostics)
 
+        def in_stratum(code: Int[Array, ""]) -> tuple[Array, dict[str, Array]]:
+            own_weights = weights_by_group * (jnp.asarray(rows.strata) == code)[:, None]
+            return self._scores(_Processes.of(rows, share, own_weights))
+
+        by_stratum = in_batches(in_stratum, self.strata, members.size * self.groups)
+        score, diagnostics = jax.tree.map(lambda values: values.sum(axis=0), by_stratum)
+        return Estimate(score, status, diagnostics=diagnostics)
+
+    def _scores(self, processes: _Processes) -> tuple[Float[Array, " m"], dict[str, Float[Array, "m m"]]]:
         R = processes.R
         failures = processes.of_cause.sum(axis=1, keepdims=True)
         expected = failures * safe_ratio(R, R.sum(axis=1, keepdims=True))
         score = self._time_weights(processes) @ (processes.of_cause - expected)
-        return Estimate(score, status, diagnostics=self._diagnostics(stop_gradient(processes)))
+        return score, self._diagnostics(stop_gradient(processes))
 
     def _shares(
         self, rows: SurvivalData | UnknownCauseData, group: Int[Array, " n"], weights: Float[Array, "n m"]

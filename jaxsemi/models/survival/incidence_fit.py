@@ -1,24 +1,27 @@
 """The results of `aalen_johansen`."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxsemi.aliases import Label
+from jaxsemi.aliases import ColumnOrValues, Label
 from jaxsemi.engine.estimator import Estimator
-from jaxsemi.errors import FitError, warn
+from jaxsemi.errors import DataError, FitError, warn
 from jaxsemi.extend import CurveFit, Problem, left_out_when_saved
-from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.frames.groups import joined_labels
+from jaxsemi.hazards.at_risk import FollowUp
 from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.curve_estimators import AalenJohansen
 from jaxsemi.models.survival.gray import GrayScore
-from jaxsemi.models.survival.logrank import logrank
+from jaxsemi.models.survival.logrank import logrank, read_rho
 from jaxsemi.models.survival.unknown_causes import DoublyRobustIncidence, UnknownCauseData
 from jaxsemi.results.curve import Pairs, RiskCurves
 from jaxsemi.results.hypothesis import HypothesisTest
+
+_MOST_STRATA = 100  # each takes a pass over all the rows
 
 
 def curve_names(groups: pd.Index, causes: pd.Index) -> dict[tuple[Label, Label], str]:
@@ -73,41 +76,51 @@ class AalenJohansenFit(CohortCurves):
 
         return super().difference(name_of(first), name_of(second))
 
-    def gray_test(self, rho: float = 0) -> pd.DataFrame:
+    def gray_test(self, strata: ColumnOrValues | Sequence[str] = None, rho: float = 0) -> pd.DataFrame:
         """Gray's test that all groups have one cumulative incidence: a row for each cause.
 
         With sampling weights, clusters or unknown causes, the variance is the sandwich.
 
         Args:
+            strata: as for `KaplanMeierFit.logrank_test`. There may be at most 100.
             rho: each time is weighted by 1 less the pooled incidence, to this power. Above 0 it stresses early times.
         """
-        power = read_numbers(rho, "rho").squeeze()
-        if power.ndim or not np.isfinite(power):
-            raise ValueError(f"rho is one finite number, not {rho!r}.")
-        self._refuse_if_not_comparable()
-        tests = [self._gray_test_of(number, power) for number in range(len(self.causes))]
+        groups = len(self.cohort.labels)
+        scores = GrayScore(np.asarray(1), len(self.causes), groups, read_rho(rho))
+        problem = self._test_problem(scores, strata)
+        rows, codes = problem.data
+        stratum = np.zeros_like(codes) if rows.strata is None else rows.strata
+        if stratum.max() >= _MOST_STRATA:
+            raise DataError(
+                f"There are {stratum.max() + 1:,} strata, and Gray's test takes at most {_MOST_STRATA}. Merge some, or "
+                "use fine_gray with strata."
+            )
+        self._refuse_idle_entrants(FollowUp.of(rows, rows.event != 0), codes, stratum)
+
+        tests = []
+        for number, cause in enumerate(self.causes.tolist(), 1):
+            estimator = dataclasses.replace(scores, cause=np.asarray(number), strata=int(stratum.max()) + 1)
+            of_cause = dataclasses.replace(problem, estimator=estimator)
+            try:
+                tests.append(logrank(of_cause, groups, estimated_events=isinstance(rows, UnknownCauseData)))
+            except FitError as refusal:
+                warn(f"No test for the cause {cause!r}. {refusal}")
+                tests.append(HypothesisTest(np.nan, groups - 1, np.nan))
         return pd.DataFrame(tests, self.causes, HypothesisTest._fields)
 
-    def _refuse_if_not_comparable(self) -> None:
-        if len(self.cohort.labels) < 2:
-            raise ValueError("Gray's test compares groups. Pass by, with a column that has two labels or more.")
-        for group in self.cohort.groups():
-            all_fail = group.follow_up.time_all_fail()
-            if all_fail < group.follow_up.end:
+    def _refuse_idle_entrants(
+        self, follow_up: FollowUp, codes: Int[np.ndarray, " n"], stratum: Int[np.ndarray, " n"]
+    ) -> None:
+        """Those who enter after their group's curve has reached 0 would count as failures, but never as at risk."""
+        if follow_up.entry is None:
+            return
+        for (code, _), rows in pd.Series(codes).groupby([codes, stratum]).indices.items():
+            own = follow_up.take(rows)
+            if own.time_all_fail() < own.end:
                 raise FitError(
-                    f"Everyone at risk in the group {group.label!r} fails at {all_fail:g}, so its later entrants have "
-                    "no part in its incidence. Start from a later time."
+                    f"Everyone at risk in the group {self.cohort.labels.tolist()[code]!r}, or in one of its strata, "
+                    f"fails at {own.time_all_fail():g}, and others enter later. Start from a later time."
                 )
-
-    def _gray_test_of(self, number: int, rho: Float[np.ndarray, ""]) -> HypothesisTest:
-        groups = len(self.cohort.labels)
-        pooled = self._pooled(GrayScore(np.asarray(number + 1), len(self.causes), groups, rho))
-        problem = dataclasses.replace(pooled, data=(pooled.data, self.cohort.codes))
-        try:
-            return logrank(problem, groups, estimated_events=isinstance(pooled.data, UnknownCauseData))
-        except FitError as refusal:
-            warn(f"No test for the cause {self.causes.tolist()[number]!r}. {refusal}")
-            return HypothesisTest(np.nan, groups - 1, np.nan)
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)

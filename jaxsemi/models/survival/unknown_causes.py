@@ -43,6 +43,8 @@ class UnknownCauseData(NamedTuple):
     cause_terms: Float[ArrayLike, "n b"] | None = None
     """The terms of the multinomial model for its cause. None means `missing_terms`."""
     entry: Float[ArrayLike, " n"] | None = None
+    strata: Int[ArrayLike, " n"] | None = None
+    """Those of Gray's test. The curves do not read them."""
 
     @property
     def spells(self) -> Spells | None:

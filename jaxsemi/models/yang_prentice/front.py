@@ -85,7 +85,10 @@ class YangPrenticeFit(Fit):
     ) -> Curve:
         estimator = Curves(cast(YangPrentice | Augmented, self.problem.estimator), padded_grid(grid), survival)
         problem = dataclasses.replace(self.problem, estimator=estimator, outputs=len(index))
-        return problem.fit(f"Yang-Prentice {quantity}", index, problem.solve(joint=False), kind, len(self.params))
+        exits, _, _ = outcomes_of(problem.data)
+        ends = {"follow_up_ends": float(np.max(exits))}  # the model carries an arm's curve as far as the other's rows
+        solution = problem.solve(joint=False)
+        return problem.fit(f"Yang-Prentice {quantity}", index, solution, kind, len(self.params), diagnostics=ends)
 
 
 @eager("jaxsemi.YangPrentice")

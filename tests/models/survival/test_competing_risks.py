@@ -23,10 +23,17 @@ TIMES = [3, 8]
 )
 def test_grays_test_against_cmprsk(by, rho, statistics):
     frame = mgus2().assign(band=lambda d: np.searchsorted([60, 75], d.age))
-    test = js.aalen_johansen(frame, time="months", cause="cause", by=by, times=[60]).gray_test(rho)
+    test = js.aalen_johansen(frame, time="months", cause="cause", by=by, times=[60]).gray_test(rho=rho)
     assert list(test.columns) == ["statistic", "df", "pvalue"]
     assert test["df"].to_dict() == dict.fromkeys([1, 2], frame[by].nunique() - 1)
     assert_allclose(test["statistic"], statistics, rtol=1e-9)
+
+
+def test_the_stratified_test_against_cmprsk():
+    frame = mgus2().assign(band=lambda d: np.searchsorted([60, 75], d.age))
+    test = js.aalen_johansen(frame, time="months", cause="cause", by="sex", times=[60]).gray_test("band")
+    # cmprsk::cuminc(months, cause, sex, strata = band)$Tests
+    assert_allclose(test["statistic"], [1.53106903906, 26.3499840903], rtol=1e-9)
 
 
 def test_frequencies_act_as_repeated_rows_in_grays_test():
