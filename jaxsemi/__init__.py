@@ -47,6 +47,9 @@ from jaxsemi.models.missing_cause.standardised import StandardisedIncidence
 from jaxsemi.models.mixture.estimators import Mixture, MixtureData
 from jaxsemi.models.mixture.front import mixture
 from jaxsemi.models.mixture.genotypes import kin_probabilities, qtl_probabilities
+from jaxsemi.models.mixture.hazard_regression.estimator import MixtureRegression, MixtureRegressionData
+from jaxsemi.models.mixture.hazard_regression.front import mixture_regression
+from jaxsemi.models.mixture.hazard_regression.results import MixtureRegressionFit
 from jaxsemi.models.mixture.resampling import ResampledMixture
 from jaxsemi.models.mixture.results import MixtureFit
 from jaxsemi.models.mixture.strata import StratifiedMixture
@@ -127,6 +130,9 @@ __all__ = [
     "Mixture",
     "MixtureData",
     "MixtureFit",
+    "MixtureRegression",
+    "MixtureRegressionData",
+    "MixtureRegressionFit",
     "NoisyCox",
     "NoisyCoxFit",
     "NoisySurvivalData",
@@ -183,6 +189,7 @@ __all__ = [
     "minimize",
     "missing_cause",
     "mixture",
+    "mixture_regression",
     "plot",
     "qtl_probabilities",
     "sample",

@@ -1,17 +1,20 @@
-"""Covariate augmentation in a randomised trial (Garcia 2011, chapter III).
+"""Covariate augmentation (Garcia 2011, chapter III).
 
 With arm Z assigned at chance π, the terms (Z − π) q(W) have mean 0 for any baseline terms q(W). So subtracting an
-equation's regression on them leaves its target alone, and lowers its variance.
+equation's regression on them leaves its target alone, and lowers its variance. That is `Augmented`. The same holds for
+an estimate's own regression on the products of any two independent sets of columns, which is `augmented_estimate`.
 """
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi.aliases import Data, Tree
+from jaxsemi.aliases import ArrayModule, Data, Tree
 from jaxsemi.engine.estimate import Estimate, first_failure, stop_gradient
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.sampling import without_padding
@@ -20,6 +23,9 @@ from jaxsemi_kernels import Root, solve
 
 Target = Float[Array, " p"] | float
 """The value to which an equation is set."""
+
+# Added to the diagonal of the terms' correlations. It lets them be collinear, and is too small to matter otherwise.
+_RIDGE = 1e-9
 
 
 class RootEstimator(Estimator):
@@ -103,3 +109,38 @@ class Augmented(Wrapper):
         terms = (arm - pi) * jnp.vstack([jnp.ones(len(weights)), centred.T])
         slopes = solve((terms * share) @ terms.T, (terms * share) @ jnp.where(weights == 0, 0, psi).T)
         return (terms @ weights) @ slopes
+
+
+def centred_products(
+    assigned: Float[Array, "n m"], baseline: Float[Array, "n k"], weights: Float[Array, " n"], xp: ArrayModule = jnp
+) -> Float[Array, "m*k n"]:
+    """The terms (g − ḡ)(h − h̄) for each pair of columns. Their mean is 0 if the two sets are independent."""
+    share = weights / weights.sum()
+
+    def centred(columns: Float[Array, "n j"]) -> Float[Array, "j n"]:
+        shifted = columns - columns[xp.argmax(weights)]  # which makes a constant column exactly 0
+        return (shifted - share @ shifted).T
+
+    return (centred(assigned)[:, None] * centred(baseline)).reshape(-1, len(weights))
+
+
+def augmented_estimate(
+    estimate: Callable[[Float[Array, " n"]], Estimate], terms: Float[Array, "j n"], weights: Float[Array, " n"]
+) -> Estimate:
+    """An estimate, less the weighted sum of the fitted values when its ∂θ/∂w is regressed on `terms` of mean 0.
+
+    That sum is linear in ∂θ/∂w, so it is the derivative of θ along one direction in the weights. It takes one forward
+    pass, however many terms there are and however many points a curve has.
+    """
+    share = weights / weights.sum()
+    mean_squares = stop_gradient(terms**2 @ share)
+    scaled = terms / jnp.sqrt(jnp.where(mean_squares > 0, mean_squares, 1))[:, None]
+    correlations = (scaled * share) @ scaled.T + _RIDGE * jnp.eye(len(terms))
+    direction = share * (solve(correlations, scaled @ weights) @ scaled)
+
+    def numbers(weights: Array) -> tuple[Array, dict[str, Tree]]:
+        result = estimate(weights)
+        return result.params, vars(result)
+
+    plain, explained, fields = jax.jvp(numbers, (weights,), (direction,), has_aux=True)
+    return dataclasses.replace(Estimate(**fields), params=jax.tree.map(jnp.subtract, plain, explained))

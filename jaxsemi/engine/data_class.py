@@ -17,6 +17,7 @@ _FRONT_ENDS = {
     "MeasurementError": "measurement_error",
     "MissingCause": "missing_cause",
     "Mixture": "mixture",
+    "MixtureRegression": "mixture_regression",
     "NoisyCox": "cox",
     "ResampledMixture": "mixture",
     "StandardisedIncidence": "missing_cause",

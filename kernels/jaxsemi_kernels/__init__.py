@@ -1,6 +1,6 @@
 """Numerical kernels of jaxsemi: arrays in, arrays out, all usable under `jit`, `vmap` and `grad`."""
 
-from jaxsemi_kernels.bases import chebyshev_basis, fourier_basis, hermite_basis, legendre_basis
+from jaxsemi_kernels.bases import chebyshev_basis, fourier_basis, hermite_basis, legendre_basis, natural_spline_basis
 from jaxsemi_kernels.fredholm import FredholmSolution, fredholm_first_kind, fredholm_second_kind, regularised_solve
 from jaxsemi_kernels.interpolation import chebyshev_interpolate, chebyshev_nodes, chebyshev_weights
 from jaxsemi_kernels.linalg import Inversion, eigh, inverse, invert, solve
@@ -38,6 +38,7 @@ __all__ = [
     "inverse",
     "invert",
     "legendre_basis",
+    "natural_spline_basis",
     "recurrence",
     "regularised_solve",
     "risk_sets",

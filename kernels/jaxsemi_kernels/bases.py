@@ -1,7 +1,7 @@
-"""Orthogonal bases, each along a new last axis.
+"""Bases of functions, each along a new last axis.
 
-They come from unrolled recurrences, since closed forms such as cos(k arccos z) have no derivative at z = ±1.
-The three-term recurrences are in Abramowitz and Stegun, *Handbook of Mathematical Functions*, chapter 22.
+The orthogonal ones come from unrolled recurrences, since closed forms such as cos(k arccos z) have no derivative at
+z = ±1. The three-term recurrences are in Abramowitz and Stegun, *Handbook of Mathematical Functions*, chapter 22.
 """
 
 import math
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxsemi_kernels.linalg import inverse
 from jaxsemi_kernels.promotion import with_standard_promotion
 from jaxsemi_kernels.quadrature import check_size
 
@@ -67,3 +68,28 @@ def fourier_basis(x: ArrayLike, size: int, lower: ArrayLike = -1, upper: ArrayLi
         last_cos, last_sin = terms[-2:]
         terms += [last_cos * cos - last_sin * sin, last_sin * cos + last_cos * sin]
     return jnp.stack(terms[:size], axis=-1)
+
+
+@with_standard_promotion
+def natural_spline_basis(x: ArrayLike, knots: Float[ArrayLike, " size"]) -> Float[Array, "*n size"]:
+    """The natural cubic splines that are 1 at one of the rising `knots` and 0 at the others.
+
+    So a spline's coefficients are its values at the knots. It is a straight line outside them.
+    """
+    check_size(jnp.size(knots), LARGEST_BASIS, "The number of knots", smallest=2)
+    knots = jnp.asarray(knots) * 1.0
+    z = _to_standard(x, knots[0], knots[-1])
+    places = _to_standard(knots, knots[0], knots[-1])
+    return _truncated_powers(z, places) @ inverse(_truncated_powers(places, places))
+
+
+def _truncated_powers(z: Float[Array, "*n"], knots: Float[Array, " size"]) -> Float[Array, "*n size"]:
+    """The basis of Hastie, Tibshirani and Friedman, *The Elements of Statistical Learning*, section 5.2.1.
+
+    The last knot is 1. Past it each cube is continued along its tangent, so that no large terms have to cancel.
+    """
+    z = z[..., None]
+    gaps = 1 - knots[:-1]
+    cubes = jnp.where(z > 1, gaps**3 + 3 * gaps**2 * (z - 1), jnp.maximum(z - knots[:-1], 0) ** 3)
+    d = cubes / gaps
+    return jnp.concatenate([jnp.ones_like(z), z, d[..., :-1] - d[..., -1:]], axis=-1)

@@ -18,6 +18,7 @@ from jaxsemi.engine.estimate import Estimate
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
 from jaxsemi.engine.wrapper import Wrapper
+from jaxsemi.models.mixture import covariate_designs
 from jaxsemi.models.mixture.estimators import METHODS, WEIGHTED, Mixture, MixtureData
 from jaxsemi.models.mixture.resampling import ResampledMethod, ResampledMixture
 from jaxsemi.models.mixture.simulation import (
@@ -223,4 +224,5 @@ DESIGNS = {
         mean_size=MEAN_FAMILY,
         about="n families of 1 to 20, with a Clayton copula",
     ),
+    **covariate_designs.DESIGNS,
 }

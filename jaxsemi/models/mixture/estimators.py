@@ -1,24 +1,29 @@
 """The pure mixture estimator, which hands the data to one of the methods."""
 
 import dataclasses
+from functools import partial
 from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxsemi.aliases import ArrayModule
+from jaxsemi.engine.augmentation import augmented_estimate, centred_products
 from jaxsemi.engine.estimate import Estimate, first_failure
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
+from jaxsemi.engine.subjects import Spells
 from jaxsemi.errors import check_choice
 from jaxsemi.hazards.group_curves import GroupCurves
 from jaxsemi.hazards.product_limit import safe_ratio
 from jaxsemi.hazards.timeline import Timeline
 from jaxsemi.models.mixture.likelihood import proportional_hazards, type_two
-from jaxsemi.models.mixture.recursion import recursion
+from jaxsemi.models.mixture.recursion import recursion, recursion_with_entry
 from jaxsemi.models.mixture.regression import (
     Groups,
     kaplan_meier_masses,
@@ -38,6 +43,8 @@ to weight the groups (ordinary least squares, weighted least squares, or the eff
 GROUPED = ("km", *WEIGHTED, "type1", "type1-weighted")
 """The methods that work on groups of equal q."""
 METHODS = (*GROUPED, "recursion", "type2", "cox")
+WITH_ENTRY = ("km", "type1", "recursion")
+"""The methods that allow for late entry."""
 _FEW_GROUPS = 8  # up to this many, comparing each row with them all is quicker than a scatter
 
 
@@ -51,6 +58,50 @@ class MixtureData(NamedTuple):
     """Codes 0, 1, ... for the distinct rows of q. Giving them saves a sort."""
     family: Int[ArrayLike, " n"] | None = None
     """Codes 0, 1, ..., which only `ResampledMixture` reads."""
+    entry: Float[ArrayLike, " n"] | None = None
+    """A row is at risk on (entry, time]. Its q is still its chances at time 0."""
+    baseline: Float[ArrayLike, "n k"] | None = None
+    """Covariates that are independent of q, by which the curves are augmented."""
+
+    @property
+    def spells(self) -> Spells | None:
+        return None if self.entry is None else Spells(self.entry, self.time, self.event)
+
+
+def check_method_suits(method: str, *, has_entry: bool, is_augmented: bool) -> None:
+    """Refuse late entry or augmentation, with the reason, where it has no meaning."""
+    if has_entry and is_augmented:
+        raise ValueError(
+            "augment cannot go with entry. It needs the covariates to be independent of q, and both bear on who "
+            "survives to enter. To use covariates under late entry, call mixture_regression."
+        )
+    if has_entry and method not in WITH_ENTRY:
+        raise ValueError(
+            f"The method {method!r} takes no late entry, since {_why_not_with_entry(method)}. Use "
+            '"km", "type1" or "recursion"; or mixture_regression.'
+        )
+    if is_augmented and method not in (*GROUPED, "recursion"):
+        why = "it is biased unless its model holds" if method in METHODS else "its variance comes from its resamples"
+        raise ValueError(f'The method {method!r} takes no augment, since {why}. Use method="auto".')
+
+
+def _why_not_with_entry(method: str) -> str:
+    if method in (*WEIGHTED, "type1-weighted"):
+        return "its weights rest on the chance of staying under observation from time 0"
+    if method in METHODS:
+        return "its EM takes q for a row's chances at entry, which surviving until then has changed"
+    return "it is defined for families that are followed from time 0"
+
+
+def augmentation_terms(data: MixtureData, weights: Float[Array, " n"], xp: ArrayModule = jnp) -> Float[Array, "j n"]:
+    """The centred products of the baseline covariates with q and qq', less one population's, which the rest imply.
+
+    Given q and covariates z, a row's influence on least squares has the mean M⁻¹ qq'{F(t | z) − F(t)}.
+    """
+    q = xp.asarray(data.q, float)[:, :-1]
+    first, second = np.triu_indices(q.shape[1])
+    of_q = xp.concatenate([q, q[:, first] * q[:, second]], axis=1)
+    return centred_products(of_q, xp.asarray(data.baseline, float).reshape(len(weights), -1), weights, xp)
 
 
 class Grouping(NamedTuple):
@@ -141,7 +192,34 @@ class Mixture(Estimator):
         return jnp.atleast_1d(jnp.asarray(self.times, float))
 
     def estimate(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+        check_method_suits(self.method, has_entry=data.entry is not None, is_augmented=data.baseline is not None)
         data = without_padding(data, weights)
+        if data.entry is not None:
+            return self._with_late_entry(data, weights)
+        if data.baseline is None:
+            return self._from_time_zero(data, weights)
+        return augmented_estimate(partial(self._from_time_zero, data), augmentation_terms(data, weights), weights)
+
+    def _with_late_entry(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+        """A group's hazard is that of its survivors, whenever they entered. So its curve still estimates u'F."""
+        time = jnp.asarray(data.time, float)
+        event = jnp.asarray(data.event, float)
+        entry = jnp.asarray(data.entry, float)
+        status = rank_status(data.q, weights)
+        if self.method == "recursion":
+            F, undefined = recursion_with_entry(entry, time, event, jnp.asarray(data.q, float), weights, self._grid)
+            return _undefined_at(undefined, F, status)
+
+        grouping = Grouping.of(data, self.groups)
+        by_group = weights[:, None] * (grouping.codes[:, None] == jnp.arange(len(grouping.u)))
+        groups = Groups(grouping.u, Timeline.of(time, event, entry).count(by_group))
+        sizes = by_group.sum(axis=0)
+        used = groups.followed(self._grid) | (self.past_follow_up == "flat")
+        B = used * (sizes if self.method == "km" else 1.0 * (sizes > 0))
+        F, undefined = groups.least_squares(B * (1 - groups.counts.survival_at(self._grid)), B)
+        return _undefined_at(undefined, F, first_failure(grouping.status, status))
+
+    def _from_time_zero(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
         if self._is_kaplan_meier_regression:
             return self._by_kaplan_meier_regression(data, weights)
         if self.method in GROUPED:
@@ -209,7 +287,8 @@ class Mixture(Estimator):
 
     def infer(self, data: MixtureData, sampling: Sampling, *, joint: bool = True) -> Solution:
         """The Kaplan-Meier regression of independent rows has its pointwise variances in closed form."""
-        if joint or sampling.clusters is not None or not self._is_kaplan_meier_regression:
+        is_plain = self._is_kaplan_meier_regression and data.entry is None and data.baseline is None
+        if joint or sampling.clusters is not None or not is_plain:
             return super().infer(data, sampling, joint=joint)
         weights = sampling.case_weights
         data = without_padding(data, weights)

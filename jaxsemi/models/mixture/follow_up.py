@@ -1,8 +1,10 @@
-"""How long the groups of equal q are followed."""
+"""From when, and for how long, the groups of equal q are followed."""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from jaxsemi.engine.subjects import Spells
 from jaxsemi.errors import warn
 from jaxsemi.extend import Sample
 from jaxsemi.models.mixture.estimators import MixtureData
@@ -12,6 +14,9 @@ from jaxsemi.models.mixture.estimators import MixtureData
 SMALL_GROUP = 10
 # With fewer at risk, one or two families would decide a group's curve and its standard error.
 _LEAST_AT_RISK = 3
+# No event can be seen before the first entry. The hazard up to half as late again shows whether some were likely.
+_SOON_AFTER = 1.5
+_NEGLIGIBLE_HAZARD = 0.02
 
 
 def _rows(data: MixtureData) -> pd.DataFrame:
@@ -42,3 +47,52 @@ def well_followed_until(data: MixtureData, sample: Sample) -> float:
 def warn_past_follow_up(last_time: float, end: float, consequence: str) -> None:
     if last_time > end:
         warn(f"Follow-up of at least one group of q ends at {end:g}, with a censored time. After that {consequence}.")
+
+
+def _at_risk(
+    spells: Spells, weights: Float[np.ndarray, " n"], times: Float[np.ndarray, " t"]
+) -> Float[np.ndarray, " t"]:
+    """The weight at risk at each time."""
+
+    def before(moments: Float[np.ndarray, " n"]) -> Float[np.ndarray, " t"]:
+        order = np.argsort(moments)
+        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(moments[order], times)]
+
+    return before(np.asarray(spells.entry)) - before(np.asarray(spells.exit))
+
+
+def warn_of_unseen_start(spells: Spells, sample: Sample, start: float, consequence: str) -> None:
+    """Warn if events are likely before `start`, the time from which some curve is followed."""
+    exits = np.asarray(spells.exit)
+    early = (np.asarray(spells.failed) == 1) & (exits <= _SOON_AFTER * start)
+    weights = sample.case_weights
+    at_risk = np.maximum(_at_risk(spells, weights, exits[early]), weights[early])  # or rounding could leave 0
+    if np.sum(weights[early] / at_risk) > _NEGLIGIBLE_HAZARD:
+        warn(f"Follow-up begins only at {start:g}, when events are already common. So {consequence}.")
+
+
+def warn_of_late_entry(data: MixtureData, sample: Sample) -> None:
+    """A curve from time 0 needs rows at risk from early on, in every group that has a curve of its own."""
+    if data.spells is None:
+        return
+    rows = _rows(data).assign(entry=data.entry, copies=sample.copies)
+    large_groups = [group for _, group in rows.groupby("group") if group["copies"].sum() >= SMALL_GROUP]
+    start = max((group["entry"].min() for group in large_groups), default=rows["entry"].min())
+    consequence = "the curves leave out earlier events in at least one group of q, and are biased"
+    warn_of_unseen_start(data.spells, sample, start, consequence)
+
+    thin = [time for group in large_groups for time in _events_among_few(group)]
+    if thin:
+        warn(
+            f"At time {min(thin):g} an event falls among fewer than {SMALL_GROUP} rows at risk, before most of their "
+            "group of q have entered. Every later risk rests on that step, and its limits may be too short. "
+            "mixture_regression smooths it."
+        )
+
+
+def _events_among_few(group: pd.DataFrame) -> Float[np.ndarray, " k"]:
+    """The times of a group's events at which few are at risk, and most are still to enter."""
+    early = (group["event"] == 1) & (group["time"] <= group["entry"].median())
+    times = group["time"][early].to_numpy()
+    spells = Spells(*(group[name].to_numpy() for name in ("entry", "time", "event")))
+    return times[_at_risk(spells, group["copies"].to_numpy(), times) < SMALL_GROUP]

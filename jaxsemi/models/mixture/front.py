@@ -1,8 +1,10 @@
 """Censored mixtures from a data frame."""
 
 import dataclasses
+import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, cast
 
 import jax
@@ -13,15 +15,16 @@ from jaxtyping import Float, Int
 from jaxsemi.aliases import ColumnOrValues, Frame, Label, Numbers
 from jaxsemi.errors import DataError, FitError, check_choice, listing, warn, whole_number
 from jaxsemi.extend import Problem, Sample, Table, padded_grid
+from jaxsemi.fitting.augmentation import baseline_terms
 from jaxsemi.fitting.padding import padded_size
-from jaxsemi.frames.arguments import as_names
 from jaxsemi.frames.estimated_weights import Weights
 from jaxsemi.frames.former_names import former_names
 from jaxsemi.frames.table import Missing, SmallSample
-from jaxsemi.hazards.follow_up import curve_times, read_event, read_time
-from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData
-from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_past_follow_up
-from jaxsemi.models.mixture.mixing import find_groups, read_q, require_full_rank
+from jaxsemi.hazards.follow_up import curve_times, read_entry, read_event, read_time
+from jaxsemi.models.mixture.augmenting import describe_augmentation, refuse_outcomes_and_q
+from jaxsemi.models.mixture.estimators import GROUPED, METHODS, Mixture, MixtureData, check_method_suits
+from jaxsemi.models.mixture.follow_up import SMALL_GROUP, follow_up_ends, warn_of_late_entry, warn_past_follow_up
+from jaxsemi.models.mixture.mixing import find_groups, population_names, read_q, require_full_rank
 from jaxsemi.models.mixture.resampling import (
     DEFAULT_BOOTSTRAPS,
     DRAWS_PER_WEIGHT,
@@ -81,6 +84,8 @@ def mixture(
     resamples: int = 3,
     bootstraps: int | None = None,
     seed: int = 0,
+    entry: str | None = None,
+    augment: str | Sequence[str] | None = None,
     weights: Weights = None,
     freq_weights: ColumnOrValues = None,
     cluster: Cluster = None,
@@ -101,6 +106,10 @@ def mixture(
         resamples: R of the resampling methods.
         bootstraps: their B. The default is 400, or 20 p R if that is more.
         seed: for their draws.
+        entry: column of times at which rows enter the study, for "km", "type1" and "recursion". A row is at risk on
+            (entry, time], and q is still its chances at time 0.
+        augment: columns, or a formula, of covariates that are independent of q. They narrow the limits as far as they
+            predict the event time. The plain fit is then `nuisance["unadjusted"]`.
         cluster: the family of each row.
 
     The other arguments are those of `cox`.
@@ -109,8 +118,10 @@ def mixture(
         A `MixtureFit`; with `strata`, a mapping of those by stratum, which has `permutation_test`.
     """
     names = _check_arguments(method, q, strata, per_family, cluster)
-    columns = [time, event, strata, *names]
+    columns = [time, event, entry, strata, *names]
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
+    refuse_outcomes_and_q(table, augment, [time, event, *names])
+    table, baseline = baseline_terms(table, augment, None, [])
     exits = read_time(table, time)
     events = read_event(table, event, event_label)
     mixing = read_q(table, names)
@@ -121,8 +132,11 @@ def mixture(
     stratum_codes, stratum_labels = (np.zeros(len(table), int), [None]) if strata is None else table.labels(strata)
     sample = _per_family(table.sample) if per_family else table.sample
 
-    rows = MixtureData(exits, events, mixing, groups)
+    rows = MixtureData(exits, events, mixing, groups, entry=read_entry(table, entry, exits))
+    if baseline is not None:
+        rows = rows._replace(baseline=baseline.matrix)
     chosen = _choose_method(method, censoring, rows, groups * len(stratum_labels) + stratum_codes, table.sample)
+    check_method_suits(chosen, has_entry=entry is not None, is_augmented=baseline is not None)
     group_count = int(groups.max()) + 1
     estimator: Mixture | ResampledMixture
     if chosen in RESAMPLED:
@@ -148,9 +162,10 @@ def mixture(
     problem = Problem(estimator, rows, sample, small_sample, _ADVICE, outputs=len(grid) * len(names))
 
     index = pd.MultiIndex.from_product([grid, names], names=[time, "population"])
+    fit_of = partial(_fit, index=index, covariates=[] if baseline is None else baseline.names)
     if strata is None:
-        return _fit(problem, _title(chosen), index)
-    return _fit_strata(problem, _title(chosen), index, strata, stratum_codes, stratum_labels)
+        return fit_of(problem)
+    return _fit_strata(problem, fit_of, strata, stratum_codes, stratum_labels)
 
 
 def _check_arguments(
@@ -158,11 +173,7 @@ def _check_arguments(
 ) -> list[str]:
     """Check the arguments that need no data, and return the names of the populations."""
     check_choice("method", method, ["auto", *METHODS, *RESAMPLED])
-    if isinstance(q, pd.DataFrame | dict) or np.ndim(q) > 1:
-        raise DataError("q takes the names of columns, not their values. Join the values to the frame, as df.join(q).")
-    names = as_names(q)
-    if not names or len(set(names)) < len(names):
-        raise DataError(f"q must list one distinct column for each population, not {q!r}.")
+    names = population_names(q)
     if cluster is None and (per_family or method in RESAMPLED):
         raise ValueError("per_family and the resampling methods need the families. Pass cluster.")
     if isinstance(strata, list):
@@ -241,8 +252,7 @@ def _title(method: str) -> str:
 
 def _fit_strata(
     pooled: Problem,
-    title: str,
-    index: pd.MultiIndex,
+    fit_of: Callable[[Problem], MixtureFit],
     column: str,
     codes: Int[np.ndarray, " n"],
     labels: Sequence[Label],
@@ -253,19 +263,21 @@ def _fit_strata(
         data = jax.tree.map(operator.itemgetter(rows), pooled.data)
         try:
             problem = dataclasses.replace(pooled, data=data, sample=pooled.sample.take(rows))
-            fits[labels[code]] = _fit(problem, title, index)
+            fits[labels[code]] = fit_of(problem)
         except (DataError, FitError) as error:
             raise type(error)(f"In the stratum {listing([labels[code]])} of column {column!r}: {error}") from None
     return StratifiedMixture(fits, pooled, codes)
 
 
-def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
+def _fit(problem: Problem, index: pd.MultiIndex, covariates: Sequence[str]) -> MixtureFit:
+    """The fit of one stratum, or of all the rows. `covariates` names the terms that augment it, if any do."""
     data = problem.data
     sample = problem.sample
     estimator = cast(Mixture | ResampledMixture, problem.estimator)
     populations = index.unique(1)
     require_full_rank(data.q, populations)
-    sample.require_more_than(len(populations))
+    products = len(covariates) * (math.comb(len(populations) + 1, 2) - 1)  # the terms of the augmentation
+    sample.require_more_than(len(populations) + products)
     if isinstance(estimator, Mixture):
         # Fixed here, so that refits and derived quantities clip at the same limit.
         estimator = dataclasses.replace(estimator, units=np.asarray(float(sample.independent_units)))
@@ -277,10 +289,14 @@ def _fit(problem: Problem, title: str, index: pd.MultiIndex) -> MixtureFit:
     notes = [f"Events: {diagnostics['events']}"]
     if isinstance(estimator, ResampledMixture):
         notes.append(f"{estimator.resamples} resamples; standard errors from {estimator.bootstraps} family bootstraps")
+    title = _title(estimator.method) + (", augmented" if covariates else "")
     fit = problem.fit(title, index, solution, MixtureFit, len(populations), diagnostics=diagnostics, notes=notes)
     for name, part in solution.nuisance.items():
         fit.nuisance[name] = problem.fit(f"Log hazard ratios against {populations[0]}", populations[1:], part)
+    if covariates:
+        describe_augmentation(fit, covariates)
 
+    warn_of_late_entry(data, sample)
     warn_past_follow_up(index.unique(0).max(), end, _after_follow_up(estimator))
     undefined = fit.cdf.index[fit.cdf.isna().any(axis=1)]
     if undefined.size:

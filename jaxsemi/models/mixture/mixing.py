@@ -8,12 +8,23 @@ from jaxtyping import Float, Int
 
 from jaxsemi.errors import DataError, listing
 from jaxsemi.extend import Table
+from jaxsemi.frames.arguments import as_names
 
 _PRINTED_ERROR = 0.005  # what rounding to two decimals can do to each column
 _EXACT_DECIMALS = 12  # differences beyond this many decimals could come from arithmetic alone
 _ARITHMETIC_ERROR = 10.0**-_EXACT_DECIMALS
 _SUMS_TO_ONE = 1e-7  # rows this near 1, as in single precision, are left as they are
 _LEAST_EIGENVALUE = 1e-10  # of q'q, as a share of the largest; a smaller one would leave few digits in the fit
+
+
+def population_names(q: Sequence[str]) -> list[str]:
+    """The argument `q`, checked without any data."""
+    if isinstance(q, pd.DataFrame | dict) or np.ndim(q) > 1:
+        raise DataError("q takes the names of columns, not their values. Join the values to the frame, as df.join(q).")
+    names = as_names(q)
+    if not names or len(set(names)) < len(names):
+        raise DataError(f"q must list one distinct column for each population, not {q!r}.")
+    return names
 
 
 def read_q(table: Table, names: Sequence[str]) -> Float[np.ndarray, "n p"]:

@@ -5,6 +5,8 @@ survives with chance q'S. Every sum below is weighted by the case weights w.
 
 Start with N = Σ qq' and S = 1. At each event time solve N S = Σ q, summed over the rows known to outlive that time. At
 each censoring subtract that row's qq'/(q'S) from N. This estimator is not in the papers that the other methods follow.
+
+A late entry is the opposite of a censoring: it adds the row's qq'/(q'S) to N, which then starts at 0.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsemi.hazards.product_limit import step_function
 from jaxsemi.hazards.ties import events_first
-from jaxsemi_kernels import cumulative_sum, inverse
+from jaxsemi_kernels import argsort, cumulative_sum, inverse, solve
+from jaxsemi_kernels.linalg import invert_negative_definite
 
 _LEAST_SURVIVAL = 1e-3  # a floor on q'S, which is a divisor, and as an estimate may reach 0 or pass it
 _LEAST_PIVOT = 1e-9  # a pivot below this share of its terms' sizes may be a 0 with rounding error
@@ -101,3 +104,52 @@ def recursion(
     S, undefined = path
     F = (1 - step_function(time[order], S, times, 1.0)) @ A.T
     return F, step_function(time[order], undefined, times, False)
+
+
+class _Change(NamedTuple):
+    """One change in who is at risk. Each weight is 0 unless the change is of that kind."""
+
+    q: Float[Array, " p"]
+    dying: Float[Array, ""]
+    joining: Float[Array, ""]
+    """Positive for an entry, and negative for a censoring."""
+
+
+class _OpenState(NamedTuple):
+    N: Float[Array, "p p"]
+    S: Float[Array, " p"]
+    undefined: Bool[Array, ""]
+
+
+def _advance_open(state: _OpenState, change: _Change) -> tuple[_OpenState, tuple[Float[Array, " p"], Bool[Array, ""]]]:
+    """N S = Σ q over the rows at risk holds throughout, so an event lowers S by N⁻¹ w q."""
+    indefinite = invert_negative_definite(-lax.stop_gradient(state.N)).singular
+    S = state.S - change.dying * solve(jnp.where(indefinite, jnp.eye(len(state.S)), state.N), change.q)
+    survival = jnp.maximum(change.q @ state.S, _LEAST_SURVIVAL)
+    N = state.N + change.joining * jnp.outer(change.q, change.q) / survival
+    undefined = state.undefined | (indefinite & (change.dying != 0))
+    return _OpenState(N, jnp.where(undefined, state.S, S), undefined), (S, undefined)
+
+
+def recursion_with_entry(
+    entry: Float[Array, " n"],
+    time: Float[Array, " n"],
+    event: Float[Array, " n"],
+    q: Float[Array, "n p"],
+    weights: Float[Array, " n"],
+    times: Float[Array, " t"],
+) -> tuple[Float[Array, "t p"], Bool[Array, " t"]]:
+    """As `recursion`. F is undefined from the first event at which the rows at risk cannot separate the populations."""
+    # At one time, events come first, then censorings, and entries last. The second sort is stable.
+    exits = events_first(time, event)
+    moments = jnp.concatenate([time[exits], entry])
+    order = argsort(moments)
+    changes = _Change(
+        jnp.concatenate([q[exits], q])[order],
+        dying=jnp.concatenate([(weights * event)[exits], jnp.zeros_like(weights)])[order],
+        joining=jnp.concatenate([(weights * (event - 1))[exits], weights])[order],
+    )
+    populations = q.shape[1]
+    start = _OpenState(jnp.zeros((populations, populations)), jnp.ones(populations), jnp.asarray(False))
+    _, (S, undefined) = lax.scan(_advance_open, start, changes)
+    return 1 - step_function(moments[order], S, times, 1.0), step_function(moments[order], undefined, times, False)

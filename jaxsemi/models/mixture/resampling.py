@@ -15,7 +15,7 @@ from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.sampling import Sampling, without_padding
 from jaxsemi.engine.solution import Solution
 from jaxsemi.errors import check_choice, whole_number
-from jaxsemi.models.mixture.estimators import Grouping, MixtureData, rank_status, regression_rows
+from jaxsemi.models.mixture.estimators import Grouping, MixtureData, check_method_suits, rank_status, regression_rows
 from jaxsemi.models.mixture.regression import regress
 from jaxsemi_kernels import cumulative_sum, solve
 
@@ -128,6 +128,7 @@ class ResampledMixture(Estimator):
             raise ValueError(f"The method {self.method!r} needs family codes in its data.")
 
     def estimate(self, data: MixtureData, weights: Float[Array, " n"]) -> Estimate:
+        check_method_suits(self.method, has_entry=data.entry is not None, is_augmented=data.baseline is not None)
         self._check(data)
         data = without_padding(data, weights)
         times = jnp.atleast_1d(jnp.asarray(self.times, float))

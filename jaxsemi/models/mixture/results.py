@@ -57,17 +57,18 @@ class MixtureFit(RiskCurves):
         """A row for each time of the fit, with each population's cumulative risk, `lower` and `upper` side by side.
 
         `as_text` gives a column for each population, in percent, as papers print it: "56.2 (40.1–71.0)". Like its
-        limits, a risk is kept between 0 and 1.
+        limits, a risk is kept between 0 and 1. The last column, `past_follow_up`, marks the rows at which some group
+        of q is no longer followed.
         """
         table = self.to_frame(level)
         risk, lower, upper = (self.wide(table[column].clip(0, 1)) for column in ("estimate", "lower", "upper"))
         if as_text:
             text = _percent(risk) + " (" + _percent(lower) + "–" + _percent(upper) + ")"
-            return text.mask(risk.isna(), "").rename_axis(columns=None)
+            return text.mask(risk.isna(), "").rename_axis(columns=None).assign(past_follow_up=self.past_follow_up)
         columns: dict[str, pd.Series] = {}
         for name in risk:
             columns |= {f"{name}": risk[name], f"{name} lower": lower[name], f"{name} upper": upper[name]}
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns).assign(past_follow_up=self.past_follow_up)
 
     def _curves_at(self, times: Float[np.ndarray, " t"]) -> Mixture | ResampledMixture:
         """This fit's estimator, at other times."""
