@@ -43,6 +43,15 @@ def mixture(**options):
     return js.mixture(families, q=["q1", "q2"], times=[3, 4.5], **OUTCOME, **options)
 
 
+def kin_cohort():
+    df = js.sample("mixture/fam1", 150)
+    return df.assign(w=np.cos(df.index), entry=df.time / 2 * (df.index % 2))
+
+
+def mixture_regression():
+    return js.mixture_regression(kin_cohort(), "w", q=["q1", "q2"], knots=2, **OUTCOME)
+
+
 def yang_prentice(**options):
     return js.yang_prentice(trial(), arm="arm", control=0, model="equal", **OUTCOME, **options)
 
@@ -131,6 +140,11 @@ FROM_THE_SECOND_RELEASE = {
     "resampled mixture": lambda: mixture(method="resampled-mean", cluster="family", bootstraps=20),
 }
 EXAMPLES = IN_EVERY_RELEASE | FROM_THE_SECOND_RELEASE
+WITHOUT_A_FIXTURE = {
+    "mixture_regression": mixture_regression,
+    "mixture with entry": lambda: js.mixture(kin_cohort(), q=["q1", "q2"], times=[3, 4.5], entry="entry", **OUTCOME),
+    "augmented mixture": lambda: js.mixture(kin_cohort(), q=["q1", "q2"], times=[3, 4.5], augment="w", **OUTCOME),
+}
 
 
 def answers(fit):

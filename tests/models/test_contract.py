@@ -18,6 +18,7 @@ from jaxsemi.fitting import padding, solving
 from jaxsemi.models.capture_recapture.estimators import METHODS as CAPTURE_METHODS
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS
 from jaxsemi.models.mixture.estimators import METHODS as MIXTURE_METHODS
+from jaxsemi.models.mixture.estimators import WITH_ENTRY
 from jaxsemi.models.mixture.resampling import RESAMPLED
 from jaxsemi.running.tiers import ALWAYS_COMPILE
 
@@ -160,6 +161,30 @@ def mixture(method):
         )
 
     return Case("mixture/fam1", 100, "q1", fit, powers={}, exact=method not in RESAMPLED, random=method in RESAMPLED)
+
+
+def mixture_with(design, column, **options):
+    """`column` is the entry time, which follows the units of time, or else the covariate that augments."""
+
+    def fit(frame, units, **sampling):
+        roles = {"time": "time", "event": "event", "q": ["carrier", "other"], "times": [60 * units]}
+        return js.mixture(frame, **roles, **options, **sampling)
+
+    return Case(f"mixture/{design}", 200, column, fit, powers={})
+
+
+def mixture_regression(design, **options):
+    def fit(frame, units, **sampling):
+        frame = in_units(frame, options.values(), units)
+        roles = {"time": "time", "event": "event", "q": ["carrier", "other"], "knots": 3}
+        return js.mixture_regression(frame, {"carrier": TERM, "other": "male"}, **roles, **options, **sampling)
+
+    return Case(f"mixture/{design}", 200, "repeats", fit, powers={f"carrier.{X}": -1})
+
+
+def standardised_mixture(frame, units, **sampling):
+    roles = {"time": "time", "event": "event", "q": ["carrier", "other"], "knots": 3}
+    return js.mixture_regression(frame, f"{TERM} + male", **roles, **sampling).standardise("male", [0, 1], [60 * units])
 
 
 def capture(method, **options):
@@ -364,6 +389,11 @@ CASES = {
     "measurement_error-validated": validated(nodes=28),
     "measurement_error-validated-conditional": validated(method="conditional-score"),
     **{f"mixture-{method}": mixture(method) for method in (*MIXTURE_METHODS, *RESAMPLED)},
+    **{f"mixture-entry-{m}": mixture_with("entry", "entry", entry=X, method=m) for m in WITH_ENTRY},
+    **{f"mixture-augmented-{m}": mixture_with("augmented", "z", augment=[X], method=m) for m in ("km", "recursion")},
+    "mixture_regression": mixture_regression("regression"),
+    "mixture_regression-entry": mixture_regression("regression-entry", entry="entry"),
+    "standardised-mixture": Case("mixture/regression", 200, "repeats", standardised_mixture, powers={}),
     **{f"capture-{method}": capture(method) for method in CAPTURE_METHODS},
     "capture-uniform": capture("semipar", working_law="uniform"),
     "capture-history": capture_histories("semipar", by_occasion=False),

@@ -16,7 +16,8 @@ SMALL_GROUP = 10
 _LEAST_AT_RISK = 3
 # No event can be seen before the first entry. The hazard up to half as late again shows whether some were likely.
 _SOON_AFTER = 1.5
-_NEGLIGIBLE_HAZARD = 0.02
+NEGLIGIBLE_RISK = 0.02
+"""Before follow-up begins. It is about one standard error of a later risk, in a study of 1,500."""
 
 
 def _rows(data: MixtureData) -> pd.DataFrame:
@@ -61,14 +62,12 @@ def _at_risk(
     return before(np.asarray(spells.entry)) - before(np.asarray(spells.exit))
 
 
-def warn_of_unseen_start(spells: Spells, sample: Sample, start: float, consequence: str) -> None:
-    """Warn if events are likely before `start`, the time from which some curve is followed."""
+def _hazard_by(spells: Spells, weights: Float[np.ndarray, " n"], time: float) -> float:
+    """The Nelson-Aalen estimate of all the rows together."""
     exits = np.asarray(spells.exit)
-    early = (np.asarray(spells.failed) == 1) & (exits <= _SOON_AFTER * start)
-    weights = sample.case_weights
+    early = (np.asarray(spells.failed) == 1) & (exits <= time)
     at_risk = np.maximum(_at_risk(spells, weights, exits[early]), weights[early])  # or rounding could leave 0
-    if np.sum(weights[early] / at_risk) > _NEGLIGIBLE_HAZARD:
-        warn(f"Follow-up begins only at {start:g}, when events are already common. So {consequence}.")
+    return float(np.sum(weights[early] / at_risk))
 
 
 def warn_of_late_entry(data: MixtureData, sample: Sample) -> None:
@@ -78,8 +77,12 @@ def warn_of_late_entry(data: MixtureData, sample: Sample) -> None:
     rows = _rows(data).assign(entry=data.entry, copies=sample.copies)
     large_groups = [group for _, group in rows.groupby("group") if group["copies"].sum() >= SMALL_GROUP]
     start = max((group["entry"].min() for group in large_groups), default=rows["entry"].min())
-    consequence = "the curves leave out earlier events in at least one group of q, and are biased"
-    warn_of_unseen_start(data.spells, sample, start, consequence)
+    if _hazard_by(data.spells, sample.case_weights, _SOON_AFTER * start) > NEGLIGIBLE_RISK:
+        warn(
+            f"Follow-up of at least one group of q begins only at {start:g}, when events are already common. The "
+            "curves leave out earlier events, and so are biased. Nor are they risks given survival until then, since "
+            "that survival changes q."
+        )
 
     thin = [time for group in large_groups for time in _events_among_few(group)]
     if thin:

@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose
 
 import jaxsemi as js
 from tests import example_fits
-from tests.example_fits import EXAMPLES, TIMES, answers
+from tests.example_fits import EXAMPLES, TIMES, WITHOUT_A_FIXTURE, answers
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-SLOW = {"latent", "measurement_error", "quantile"}
+KINDS = EXAMPLES | WITHOUT_A_FIXTURE
+SLOW = {"mixture_regression", "latent", "measurement_error", "quantile"}
 PROFILE = {"w": [0.0], "x": [0.0], "z": [1.0]}
 
 # What to call each method with, if it needs anything.
@@ -30,6 +31,7 @@ ARGUMENTS = {
     "mean_curve": [[0.5]],
     "predict": [PROFILE],
     "restricted_mean": [0.5],
+    "risk": [PROFILE, [3]],
     "smoothed_residuals": ["w"],
     "standardise": ["w", [0, 1], TIMES],
     "test_equal_curves": ["q1", "q2"],
@@ -80,10 +82,10 @@ def assert_same(got, expected, name):
         np.testing.assert_equal(got, expected, name)
 
 
-@pytest.mark.parametrize("kind", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in EXAMPLES])
+@pytest.mark.parametrize("kind", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in KINDS])
 def test_every_method_gives_the_same_answer_or_says_why_not(kind, tmp_path):
     warnings.simplefilter("ignore")
-    fit = EXAMPLES[kind]()
+    fit = KINDS[kind]()
     fit.save(tmp_path / "first.fit")
     js.load_fit(tmp_path / "first.fit").save(tmp_path / "second.fit")
     loaded = pickle.loads(pickle.dumps(js.load_fit(tmp_path / "second.fit")))

@@ -4,5 +4,5 @@ front, terms      from a frame to a fit; and each population's formula
 spline            a baseline hazard and its integral
 estimator         the likelihood, and the pure estimator that maximises it
 risks, results    curves for a profile or averaged over the rows; and the fit that reports them
-checks            whether q separates the populations, and whether the knots are enough
+checks            the warnings of weak separation, of too few knots, and of risk before follow-up
 """

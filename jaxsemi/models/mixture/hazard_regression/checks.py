@@ -1,4 +1,4 @@
-"""What a mixture regression's standard errors take on trust: that q separates, and that the knots suffice."""
+"""Checks that q separates the populations, that the knots suffice, and that little risk comes before follow-up."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxsemi.errors import warn
 from jaxsemi.extend import Sample
+from jaxsemi.models.mixture.follow_up import NEGLIGIBLE_RISK
 from jaxsemi.models.mixture.hazard_regression.estimator import MixtureRegressionData
 from jaxsemi.models.mixture.hazard_regression.risks import Points, risks_at
 from jaxsemi.models.mixture.hazard_regression.spline import quantile_knots
@@ -60,17 +61,39 @@ def weak_separation(events: pd.Series) -> str:
     )
 
 
-def _numbers(model: Fit, terms: int, populations: Sequence[str]) -> tuple[pd.Series, Float[np.ndarray, "n k"]]:
-    """The log hazard ratios, and the risks at each population's mean terms at three times; and their influence."""
+def _typical_risks(model: Fit, times: Float[np.ndarray, " t"], populations: Sequence[str]) -> Fit:
+    """Each population's risk at the mean terms of its members."""
     data = model.problem.data
     weights = model.problem.sample.case_weights
-    times = np.unique(quantile_knots(data.time, weights * data.event, _CHECKED_TIMES, np)[1:-1])
     shares = weights[:, None] * data.q / (weights @ data.q)
     mean_x = (shares[:, list(model.problem.estimator.populations)] * data.x).sum(axis=0)
     mean_offset = (shares * data.offset).sum(axis=0)
     points = Points(times, np.arange(len(populations)), mean_x[None], mean_offset[None])
     labels = [f"the risk of {population} by {time:.4g}" for time in times for population in populations]
-    risks = risks_at(model, points, pd.Index(labels), "Risks")
+    return risks_at(model, points, pd.Index(labels), "Risks")
+
+
+def warn_of_unseen_risk(model: Fit, populations: Sequence[str], shown: Sequence[str]) -> None:
+    """Under late entry, warn if one of the `shown` populations has much of its risk before anyone is followed."""
+    data = model.problem.data
+    if data.entry is None:
+        return
+    starts = np.array([data.entry[chances > 0].min() for chances in data.q.T])
+    by_start = _typical_risks(model, starts, populations).params.to_numpy().reshape(len(starts), -1)
+    for population, start, risk in zip(populations, starts, np.diag(by_start), strict=True):
+        if population in shown and risk > NEGLIGIBLE_RISK:
+            warn(
+                f"Follow-up of {population!r} begins only at {start:.4g}, and its fitted risk by then is {risk:.0%}. "
+                "That part of every later risk is extrapolated from the shape of the hazard."
+            )
+
+
+def _numbers(model: Fit, terms: int, populations: Sequence[str]) -> tuple[pd.Series, Float[np.ndarray, "n k"]]:
+    """The log hazard ratios, and the risks at each population's mean terms at three times; and their influence."""
+    data = model.problem.data
+    weights = model.problem.sample.case_weights
+    times = np.unique(quantile_knots(data.time, weights * data.event, _CHECKED_TIMES, np)[1:-1])
+    risks = _typical_risks(model, times, populations)
     first_ratio = len(model.params) - terms
     influence = np.hstack([joint_of(model).influence[:, first_ratio:], joint_of(risks).influence])
     return pd.concat([model.params.iloc[first_ratio:], risks.params]), influence

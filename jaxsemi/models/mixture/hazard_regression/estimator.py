@@ -29,6 +29,9 @@ from jaxsemi_kernels.risk import bounded_exp
 # The ascent hands over to Newton's method once a step promises less than this in log-likelihood per event. That is
 # early enough for Newton's method to see a runaway for what it is.
 _LEAST_GAIN = 1e-6
+# For each event, on the baselines' roughness. At ages that few members of a population reach, the others can explain
+# every event, and its log hazard would run off to minus infinity. This stops that, and hardly moves anything else.
+_PENALTY = 1e-5
 _MOST_NEWTON_STEPS = 50  # enough to recognise a runaway, which takes about 30
 _SD_OF_LOG_WEIBULL = np.pi / np.sqrt(6)  # when its shape is 1
 
@@ -92,7 +95,7 @@ class _Likelihood(NamedTuple):
         return gamma.reshape(shape), beta
 
     def rows(self, theta: Float[Array, " size"]) -> Float[Array, " n"]:
-        """Each row's term. An event's has t λ(t) in place of λ(t), which adds a constant."""
+        """Each row's term, less the penalty. An event's has t λ(t) in place of λ(t), which adds a constant."""
         gamma, beta = self.split(theta)
         index = self.x @ (beta[:, None] * self.membership) + self.offset
         relative_risk = bounded_exp(index)
@@ -102,9 +105,8 @@ class _Likelihood(NamedTuple):
 
         log_hazard = self.basis @ gamma + index
         observed = jax.nn.logsumexp(self.log_q + self.event[:, None] * log_hazard + log_survival(self.exit), axis=1)
-        if self.entry is None:
-            return observed
-        return observed - jax.nn.logsumexp(self.log_q + log_survival(self.entry), axis=1)
+        entered = 0 if self.entry is None else jax.nn.logsumexp(self.log_q + log_survival(self.entry), axis=1)
+        return observed - entered - self.event * _PENALTY * self.spline.roughness(gamma)
 
 
 def _maximise(likelihood: _Likelihood, weights: Float[Array, " n"], start: Float[Array, " size"]) -> Root:

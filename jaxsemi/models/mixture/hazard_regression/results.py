@@ -16,7 +16,7 @@ from jaxsemi.frames.arguments import read_grid
 from jaxsemi.frames.profiles import read_profiles
 from jaxsemi.frames.scenarios import Scenarios
 from jaxsemi.hazards.spells import refuse_several_spells
-from jaxsemi.models.mixture.follow_up import warn_of_unseen_start
+from jaxsemi.models.mixture.hazard_regression.checks import warn_of_unseen_risk
 from jaxsemi.models.mixture.hazard_regression.risks import Points, StandardisedMixtureData, StandardisedRisks, risks_at
 from jaxsemi.models.mixture.hazard_regression.terms import PopulationTerms
 from jaxsemi.results.curve import RiskCurves
@@ -106,11 +106,8 @@ class MixtureRegressionFit(Fit):
     def _times(self, times: Numbers, populations: Sequence[str]) -> Float[np.ndarray, " t"]:
         """The times of some populations' curves, with a warning if those rest on ages at which no one was followed."""
         data = self.problem.data
+        warn_of_unseen_risk(self.nuisance["model"], self.populations, populations)
         members = dict(zip(populations, data.q.T[self._numbers(populations)] > 0, strict=True))
-        if data.entry is not None:
-            start = max(data.entry[rows].min() for rows in members.values())
-            consequence = "the risks rest on extrapolating a hazard back to time 0"
-            warn_of_unseen_start(data.spells, self.problem.sample, start, consequence)
         ends = pd.Series({name: data.time[rows].max() for name, rows in members.items()})
         if times is None:
             event_times = data.time[(data.event == 1) & (data.time <= ends.min())]

@@ -96,6 +96,12 @@ class LogTimeSpline(NamedTuple):
         late = bounded_exp(gamma[-1]) * reach.after[:, None] * _relative_growth(last_slope * reach.after[:, None])
         return reach.is_positive[:, None] * (early + between + late)
 
+    def roughness(self, gamma: Float[Array, "k p"]) -> Float[Array, ""]:
+        """The sum of the squared distances of γ from the line through its neighbours. It is 0 for Weibull hazards."""
+        widths = jnp.diff(self.log_knots)[:, None]
+        on_line = (widths[1:] * gamma[:-2] + widths[:-1] * gamma[2:]) / (widths[1:] + widths[:-1])
+        return jnp.sum((gamma[1:-1] - on_line) ** 2)
+
     def resolves(self, gamma: Float[Array, "k p"]) -> Bool[Array, ""]:
         """Whether the nodes follow the rate: its last two Legendre coefficients between any knots are negligible."""
         rates = bounded_exp(self.at_nodes @ gamma).reshape(-1, _NODES, gamma.shape[1])
