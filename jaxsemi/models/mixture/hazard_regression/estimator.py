@@ -28,10 +28,10 @@ from jaxsemi_kernels.risk import bounded_exp
 
 # The ascent hands over to Newton's method once a step promises less than this in log-likelihood per event. That is
 # early enough for Newton's method to see a runaway for what it is.
-_LEAST_GAIN = 1e-6
+_LEAST_GAIN = 1e-8
 # For each event, on the baselines' roughness. At ages that few members of a population reach, the others can explain
-# every event, and its log hazard would run off to minus infinity. This stops that, and hardly moves anything else.
-_PENALTY = 1e-5
+# every event, and its log hazard there would run off to infinity. This stops that, and hardly moves anything else.
+_PENALTY = 2e-4
 _MOST_NEWTON_STEPS = 50  # enough to recognise a runaway, which takes about 30
 _SD_OF_LOG_WEIBULL = np.pi / np.sqrt(6)  # when its shape is 1
 

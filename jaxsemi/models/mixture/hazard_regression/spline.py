@@ -9,17 +9,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsemi.aliases import ArrayModule
-from jaxsemi_kernels import gauss_legendre, legendre_basis, natural_spline_basis
+from jaxsemi.hazards.product_limit import lagged
+from jaxsemi_kernels import cumulative_sum, gauss_legendre, natural_spline_basis
 from jaxsemi_kernels.risk import bounded_exp
+from jaxsemi_kernels.sorting import rank_among
 
 DEFAULT_KNOTS = 5
 _OUTER_SHARE = 0.05  # of the events, before the first knot and again after the last
 _BELOW_QUANTILE = 1e-5  # a knot is read just under its quantile, so that rounding cannot decide the event time
-_NODES = 16  # between two knots; where the rate changes a thousandfold, Λ is then right to about nine digits
-_MOST_ERROR = 1e-4  # in Λ between two knots, as a share of Λ at the last knot; far below any standard error
+# Where the rate changes a thousandfold between two knots, these give Λ to about seven digits.
+_PANELS = 12  # between two knots
+_NODES = 3  # in a panel
+_STEEPEST = 4  # change of the log rate across a panel, at which the rule is off by 0.2%
 _SMALL_EXPONENT = 1e-3  # below this, four terms of the series of (eᶻ − 1)/z are exact to rounding
 
 
@@ -33,6 +37,24 @@ def quantile_knots(
     return time[order][xp.searchsorted(so_far, so_far[-1] * shares)]
 
 
+class _Rules(NamedTuple):
+    """A Gauss-Legendre rule for each of m intervals of log time."""
+
+    basis: Float[Array, "nodes m k"]
+    weights: Float[Array, "nodes m"]
+
+    @classmethod
+    def over(cls, lower: Float[Array, " m"], upper: Float[Array, " m"], log_knots: Float[Array, " k"]) -> "_Rules":
+        nodes, weights = gauss_legendre(_NODES, 0, 1)
+        basis = natural_spline_basis(lower + nodes[:, None] * (upper - lower), log_knots)
+        return cls(basis, weights[:, None] * (upper - lower))
+
+    def integrals(self, gamma: Float[Array, "k p"]) -> Float[Array, "m p"]:
+        """Of the rate."""
+        log_rates = self.basis.reshape(-1, len(gamma)) @ gamma
+        return (self.weights[..., None] * bounded_exp(log_rates).reshape(*self.weights.shape, -1)).sum(axis=0)
+
+
 class Reach(NamedTuple):
     """All that Λ needs to know of some times, whatever the coefficients."""
 
@@ -41,31 +63,33 @@ class Reach(NamedTuple):
     """How far log t lies before the first knot, or 0."""
     after: Float[Array, " n"]
     """How far it lies after the last knot, or 0."""
-    rule: Float[Array, "n nodes"]
-    """The weights on the rates at the nodes that integrate from the first knot to log t, or to the last knot."""
+    panel: Int[Array, " n"]
+    """The panel in which it lies, or else the nearest."""
+    remainder: _Rules
+    """From the start of that panel to log t, or to the nearest knot."""
 
 
 class LogTimeSpline(NamedTuple):
-    """The splines on some knots, with a Gauss-Legendre rule between each pair of knots.
+    """The splines on some knots. The span of the knots is cut into short panels, whose integrals all the rows share.
 
-    The rate is evaluated only at those nodes. Λ at any time integrates the polynomial through them, which is linear in
-    those rates. So a row costs one product with a matrix, and no exponentials of its own.
+    So a row needs only a few nodes of its own, in the panel where it ends.
     """
 
     log_knots: Float[Array, " k"]
-    at_nodes: Float[Array, "nodes k"]
-    """The basis at the nodes."""
+    edges: Float[Array, " panels+1"]
+    panels: _Rules
     end_slopes: Float[Array, "2 k"]
     """The slope of the basis before the first knot, and after the last."""
 
     @classmethod
     def on(cls, knots: Float[ArrayLike, " k"]) -> "LogTimeSpline":
         log_knots = jnp.log(jnp.asarray(knots, float))
-        nodes = log_knots[:-1, None] + jnp.diff(log_knots)[:, None] * gauss_legendre(_NODES, 0, 1).nodes
-        outside = jnp.stack([log_knots[0] - 1, log_knots[-1] + 1])
-        basis = natural_spline_basis(jnp.concatenate([outside, nodes.ravel()]), log_knots)
+        starts = log_knots[:-1, None] + jnp.diff(log_knots)[:, None] * np.arange(_PANELS) / _PANELS
+        edges = jnp.append(starts, log_knots[-1])
+        before, after = natural_spline_basis(jnp.stack([log_knots[0] - 1, log_knots[-1] + 1]), log_knots)
         at_knots = jnp.eye(len(log_knots))
-        return cls(log_knots, basis[2:], jnp.stack([at_knots[0] - basis[0], basis[1] - at_knots[-1]]))
+        end_slopes = jnp.stack([at_knots[0] - before, after - at_knots[-1]])
+        return cls(log_knots, edges, _Rules.over(edges[:-1], edges[1:], log_knots), end_slopes)
 
     def _log(self, time: Float[Array, " n"]) -> Float[Array, " n"]:
         """log t, with the first knot standing in for a time of 0."""
@@ -77,22 +101,18 @@ class LogTimeSpline(NamedTuple):
 
     def reach(self, time: Float[Array, " n"]) -> Reach:
         u = self._log(time)
-        widths = jnp.diff(self.log_knots)
-        covered = (u[:, None] - self.log_knots[:-1]) / widths
-        is_within = (covered >= 0) & (covered < 1)
-        partial = _partial_rule(jnp.where(is_within, covered, 0).sum(axis=1))
-        whole = gauss_legendre(_NODES, 0, 1).weights
-        rule = widths[:, None] * (is_within[..., None] * partial[:, None] + (covered >= 1)[..., None] * whole)
-        before = jnp.maximum(self.log_knots[0] - u, 0)
-        after = jnp.maximum(u - self.log_knots[-1], 0)
-        return Reach(time > 0, before, after, rule.reshape(len(u), -1))
+        within = jnp.clip(u, self.log_knots[0], self.log_knots[-1])
+        panel = rank_among(within, self.edges[1:-1], side="right", method="compare_all")
+        remainder = _Rules.over(self.edges[panel], within, self.log_knots)
+        return Reach(time > 0, jnp.maximum(within - u, 0), jnp.maximum(u - within, 0), panel, remainder)
 
     def cumulative(self, gamma: Float[Array, "k p"], reach: Reach) -> Float[Array, "n p"]:
         """Λ for each column of coefficients. It is NaN if the hazard has no finite integral from time 0."""
         first_slope, last_slope = self.end_slopes @ gamma
         weibull_shape = first_slope * jnp.where(first_slope > 0, 1, jnp.nan)
         early = bounded_exp(gamma[0] - weibull_shape * reach.before[:, None]) / weibull_shape
-        between = reach.rule @ bounded_exp(self.at_nodes @ gamma)
+        to_panel = lagged(cumulative_sum(self.panels.integrals(gamma)), 0.0)
+        between = to_panel[reach.panel] + reach.remainder.integrals(gamma)
         late = bounded_exp(gamma[-1]) * reach.after[:, None] * _relative_growth(last_slope * reach.after[:, None])
         return reach.is_positive[:, None] * (early + between + late)
 
@@ -103,23 +123,9 @@ class LogTimeSpline(NamedTuple):
         return jnp.sum((gamma[1:-1] - on_line) ** 2)
 
     def resolves(self, gamma: Float[Array, "k p"]) -> Bool[Array, ""]:
-        """Whether the nodes follow the rate: its last two Legendre coefficients between any knots are negligible."""
-        rates = bounded_exp(self.at_nodes @ gamma).reshape(-1, _NODES, gamma.shape[1])
-        series = jnp.diff(self.log_knots)[:, None, None] * (_to_series() @ rates)
-        return (jnp.abs(series[:, -2:]) <= _MOST_ERROR * series[:, 0].sum(axis=0)).all()
-
-
-def _to_series() -> Float[Array, "nodes nodes"]:
-    """The matrix that turns values at the nodes of [0, 1] into the Legendre coefficients of their polynomial."""
-    nodes, weights = gauss_legendre(_NODES, 0, 1)
-    return (2 * jnp.arange(_NODES) + 1)[:, None] * legendre_basis(nodes, _NODES, 0, 1).T * weights
-
-
-def _partial_rule(upper: Float[Array, " n"]) -> Float[Array, "n nodes"]:
-    """The weights on values at the nodes of [0, 1] that integrate their polynomial from 0 to each upper limit."""
-    P = legendre_basis(upper, _NODES + 1, 0, 1)
-    integrals = (P[:, 2:] - P[:, :-2]) / (4 * jnp.arange(1, _NODES) + 2)  # of P_1, P_2, ...
-    return jnp.column_stack([upper, integrals]) @ _to_series()
+        """Whether the panels are short enough for the rates."""
+        log_rates = natural_spline_basis(self.edges, self.log_knots) @ gamma
+        return (jnp.abs(jnp.diff(log_rates, axis=0)) <= _STEEPEST).all()
 
 
 def _relative_growth(z: Float[Array, "..."]) -> Float[Array, "..."]:
