@@ -197,6 +197,8 @@ class MixtureRegression(Estimator):
     def _knots_for(self, data: MixtureRegressionData, weights: Float[Array, " n"]) -> Float[Array, " k"]:
         if isinstance(self.knots, int):
             return quantile_knots(jnp.asarray(data.time), weights * data.event, self.knots)
+        if jnp.ndim(self.knots) != 1:
+            raise TypeError("knots is a Python int, which fixes the size of the program, or else an array of times.")
         return jnp.asarray(self.knots, float)
 
     def estimate(self, data: MixtureRegressionData, weights: Float[Array, " n"]) -> Estimate:
@@ -269,5 +271,4 @@ def _runaways(root: Root, baseline_size: int) -> dict[str, Array]:
     return {
         "runaway": root.runaway[baseline_size:],
         "direction": jnp.sign(stop_gradient(root.x)[baseline_size:]),
-        "baseline_runaway": root.runaway[:baseline_size],
     }

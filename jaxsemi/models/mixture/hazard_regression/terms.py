@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxsemi.errors import DataError, listing, suggestion
-from jaxsemi.extend import Table, Terms, read_terms, variables
+from jaxsemi.extend import Sample, Table, Terms, read_terms, variables
 from jaxsemi.frames import cells
 from jaxsemi.frames.collinearity import refuse_collinear
 from jaxsemi.frames.formulas import refuse_outcomes
@@ -34,7 +34,10 @@ def formula_of_each(formula: Formulas, populations: Sequence[str]) -> dict[str, 
 
 
 class PopulationTerms(NamedTuple):
-    """The terms of each population's hazard. Their matrices have a row for each row that has the columns they read."""
+    """The terms of each population's hazard, on the rows that have the columns they read.
+
+    It has the members of `Terms` that `Problem.fit` reads: `by_term`, `sample` and `resting_on`.
+    """
 
     by_population: dict[str, Terms]
 
@@ -54,6 +57,11 @@ class PopulationTerms(NamedTuple):
             for population, terms in self.by_population.items()
             for term, names in terms.by_term.items()
         }
+
+    @property
+    def sample(self) -> Sample:
+        """The rows of one population's terms, which are clustered as all the others are."""
+        return next(iter(self.by_population.values())).sample
 
     def resting_on(self) -> tuple[list[str], list[str]]:
         """As for `Terms`."""
