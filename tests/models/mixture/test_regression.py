@@ -153,6 +153,7 @@ def test_a_term_may_be_empty_where_its_population_is_ruled_out():
         fit.standardise("male", [0, 1])
 
 
+@pytest.mark.slow
 def test_three_known_populations_are_three_weibull_regressions():
     """In R, for each cell type: survreg(Surv(time, status) ~ karno, veteran, subset = celltype == ...).
 
@@ -196,6 +197,7 @@ def test_it_warns_when_the_baseline_needs_more_knots():
         js.mixture_regression(df, "1", **ROLES, knots=2)
 
 
+@pytest.mark.slow
 def test_it_warns_of_risk_before_anyone_is_followed():
     fit = fit_to(cohort().assign(entry=lambda d: d.entry.clip(lower=45)).query("time > entry"), knots=2)
     with pytest.warns(js.FitWarning, match="'carrier' begins only at 45"):
