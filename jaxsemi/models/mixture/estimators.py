@@ -93,15 +93,18 @@ def _why_not_with_entry(method: str) -> str:
     return "it is defined for families that are followed from time 0"
 
 
-def augmentation_terms(data: MixtureData, weights: Float[Array, " n"], xp: ArrayModule = jnp) -> Float[Array, "j n"]:
+def augmentation_terms(
+    data: MixtureData, weights: Float[ArrayLike, " n"], xp: ArrayModule = jnp
+) -> Float[Array, "j n"]:
     """The centred products of the baseline covariates with q and qq', less one population's, which the rest imply.
 
     Given q and covariates z, a row's influence on least squares has the mean M⁻¹ qq'{F(t | z) − F(t)}.
     """
     q = xp.asarray(data.q, float)[:, :-1]
+    baseline = xp.asarray(data.baseline, float).reshape(len(q), -1)
     first, second = np.triu_indices(q.shape[1])
     of_q = xp.concatenate([q, q[:, first] * q[:, second]], axis=1)
-    return centred_products(of_q, xp.asarray(data.baseline, float).reshape(len(weights), -1), weights, xp)
+    return centred_products(of_q, baseline, xp.asarray(weights), xp)
 
 
 class Grouping(NamedTuple):

@@ -151,5 +151,6 @@ def recursion_with_entry(
     )
     populations = q.shape[1]
     start = _OpenState(jnp.zeros((populations, populations)), jnp.ones(populations), jnp.asarray(False))
-    _, (S, undefined) = lax.scan(_advance_open, start, changes)
+    _, path = lax.scan(_advance_open, start, changes)
+    S, undefined = path
     return 1 - step_function(moments[order], S, times, 1.0), step_function(moments[order], undefined, times, False)

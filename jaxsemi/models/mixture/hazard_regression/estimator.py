@@ -196,7 +196,7 @@ class MixtureRegression(Estimator):
 
     def _knots_for(self, data: MixtureRegressionData, weights: Float[Array, " n"]) -> Float[Array, " k"]:
         if isinstance(self.knots, int):
-            return quantile_knots(jnp.asarray(data.time), weights * data.event, self.knots)
+            return quantile_knots(data.time, weights * data.event, self.knots)
         if jnp.ndim(self.knots) != 1:
             raise TypeError("knots is a Python int, which fixes the size of the program, or else an array of times.")
         return jnp.asarray(self.knots, float)

@@ -28,13 +28,13 @@ _SMALL_EXPONENT = 1e-3  # below this, four terms of the series of (eᶻ − 1)/z
 
 
 def quantile_knots(
-    time: Float[Array, " n"], events: Float[Array, " n"], count: int, xp: ArrayModule = jnp
+    time: Float[ArrayLike, " n"], events: Float[ArrayLike, " n"], count: int, xp: ArrayModule = jnp
 ) -> Float[Array, " count"]:
     """Evenly spaced quantiles of the event times, from 5% to 95%. `events` is each row's weight, or 0 if censored."""
     order = xp.argsort(time)
-    so_far = xp.cumsum(events[order])
+    so_far = xp.cumsum(xp.asarray(events)[order])
     shares = np.linspace(_OUTER_SHARE, 1 - _OUTER_SHARE, count) - _BELOW_QUANTILE
-    return time[order][xp.searchsorted(so_far, so_far[-1] * shares)]
+    return xp.asarray(time)[order][xp.searchsorted(so_far, so_far[-1] * shares)]
 
 
 class _Rules(NamedTuple):

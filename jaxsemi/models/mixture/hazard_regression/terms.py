@@ -104,7 +104,7 @@ class PopulationTerms(NamedTuple):
 
     def fitted_columns(self, populations: Sequence[str], rows: int) -> pd.DataFrame:
         """The columns that some populations' formulas read, which all the fitted rows must have."""
-        columns = {}
+        columns: dict[str, pd.api.extensions.ExtensionArray] = {}
         for population in populations:
             frame = self.by_population[population].frame
             if len(frame) < rows:
