@@ -58,7 +58,7 @@ class MixtureFit(RiskCurves):
 
         `as_text` gives a column for each population, in percent, as papers print it: "56.2 (40.1–71.0)". Like its
         limits, a risk is kept between 0 and 1. The last column, `past_follow_up`, marks the rows at which some group
-        of q is no longer followed.
+        of q is no longer followed. In the table of numbers it is 0 or 1, so that a row stays numeric.
         """
         table = self.to_frame(level)
         risk, lower, upper = (self.wide(table[column].clip(0, 1)) for column in ("estimate", "lower", "upper"))
@@ -68,7 +68,7 @@ class MixtureFit(RiskCurves):
         columns: dict[str, pd.Series] = {}
         for name in risk:
             columns |= {f"{name}": risk[name], f"{name} lower": lower[name], f"{name} upper": upper[name]}
-        return pd.DataFrame(columns).assign(past_follow_up=self.past_follow_up)
+        return pd.DataFrame(columns).assign(past_follow_up=self.past_follow_up.astype(int))
 
     def _curves_at(self, times: Float[np.ndarray, " t"]) -> Mixture | ResampledMixture:
         """This fit's estimator, at other times."""
