@@ -99,6 +99,7 @@ nav:
           - methods/competing-risks.md
           - methods/missing-cause.md
           - methods/yang-prentice.md
+          - methods/mixture.md
       - Noisy and unseen covariates:
           - methods/measurement-error.md
           - methods/instrument.md

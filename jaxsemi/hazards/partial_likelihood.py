@@ -10,7 +10,7 @@ tested against autodiff. The rules for tied failures are in `ties`.
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -18,13 +18,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsemi.hazards.changing_risks import ChangingRisks, TimeFactors
+from jaxsemi.hazards.changing_risks import TimeFactors
 from jaxsemi.hazards.ties import Breslow, TieRule
 from jaxsemi_kernels import Linearisation, RiskSets, Root, Status, find_root
 from jaxsemi_kernels.for_numpy import traced_once
 from jaxsemi_kernels.products import combine, moments
 from jaxsemi_kernels.promotion import with_standard_promotion
-from jaxsemi_kernels.risk import RelativeRisks, bounded_exp
+from jaxsemi_kernels.risk import bounded_exp
 from jaxsemi_kernels.scans import stored
 
 # Information below this share of Σ e S2/S0, from which it is found by subtraction, is only rounding error.
@@ -35,6 +35,17 @@ _LAST_DIGITS = 1e-15
 _CENTRAL_DEVIATIONS = 2
 
 
+class WeightedRiskSets(Protocol):
+    """Risk sets in which each row counts by its relative risk, such as `RelativeRisks` and `ChangingRisks`."""
+
+    @property
+    def shift(self) -> Float[Array, " n"]:
+        """The greatest log relative risk in each row's risk set."""
+
+    def at_risk(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """For each row, Σ `values` × relative risk ÷ exp(`shift`), over its risk set."""
+
+
 class _RiskSums(NamedTuple):
     """What the likelihood needs at one β, at each row's time.
 
@@ -43,7 +54,7 @@ class _RiskSums(NamedTuple):
 
     log_risk: Float[Array, " n"]
     """Each row's log relative risk at its own time, with no shift."""
-    risk_sets: RelativeRisks | ChangingRisks
+    risk_sets: WeightedRiskSets
     relative_risk: Float[Array, " n"]
     """Each row's relative risk at its own time."""
     events: Float[Array, " n"]
@@ -84,7 +95,7 @@ class PartialLikelihood(eqx.Module):
         """`x` with each column multiplied by its function of time, at each failure's time."""
         return x if self.factors is None else x * self.factors.for_columns(self.x.shape[1])
 
-    def relative_risks(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], RelativeRisks | ChangingRisks]:
+    def relative_risks(self, beta: Float[Array, " p"]) -> tuple[Float[Array, " n"], WeightedRiskSets]:
         """Each row's log relative risk at its own time, and the risk sets weighted by everyone's relative risks."""
         fixed = self.fixed_terms
         present = self.exposure != 0
@@ -204,7 +215,7 @@ class PartialLikelihood(eqx.Module):
         return _RiskSums(log_risk, risk_sets, relative_risk, events, s0, mean=totals[:, 1:] / s0[:, None])
 
     def _sum_over_risk_set(
-        self, risk_sets: RelativeRisks | ChangingRisks, relative_risk: Float[Array, " n"], values: Float[Array, "n k"]
+        self, risk_sets: WeightedRiskSets, relative_risk: Float[Array, " n"], values: Float[Array, "n k"]
     ) -> Float[Array, "n k"]:
         """For each row i, Σ values_j × j's relative risk, over the rows j in the risk set of i."""
         if self.reweighting is not None:

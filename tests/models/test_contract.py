@@ -18,6 +18,7 @@ from jaxsemi.fitting import padding, solving
 from jaxsemi.models.capture_recapture.estimators import METHODS as CAPTURE_METHODS
 from jaxsemi.models.missing_cause.estimators import NUISANCE_MODELS
 from jaxsemi.models.mixture.estimators import METHODS as MIXTURE_METHODS
+from jaxsemi.models.mixture.estimators import WITH_ENTRY
 from jaxsemi.models.mixture.resampling import RESAMPLED
 from jaxsemi.running.tiers import ALWAYS_COMPILE
 
@@ -160,6 +161,30 @@ def mixture(method):
         )
 
     return Case("mixture/fam1", 100, "q1", fit, powers={}, exact=method not in RESAMPLED, random=method in RESAMPLED)
+
+
+def mixture_with(design, column, **options):
+    """`column` is the entry time, which follows the units of time, or else the covariate that augments."""
+
+    def fit(frame, units, **sampling):
+        roles = {"time": "time", "event": "event", "q": ["carrier", "other"], "times": [60 * units]}
+        return js.mixture(frame, **roles, **options, **sampling)
+
+    return Case(f"mixture/{design}", 200, column, fit, powers={})
+
+
+def mixture_regression(design, **options):
+    def fit(frame, units, **sampling):
+        frame = in_units(frame, options.values(), units)
+        roles = {"time": "time", "event": "event", "q": ["carrier", "other"], "knots": 3}
+        return js.mixture_regression(frame, {"carrier": TERM, "other": "male"}, **roles, **options, **sampling)
+
+    return Case(f"mixture/{design}", 200, "repeats", fit, powers={f"carrier.{X}": -1})
+
+
+def standardised_mixture(frame, units, **sampling):
+    roles = {"time": "time", "event": "event", "q": ["carrier", "other"], "knots": 3}
+    return js.mixture_regression(frame, f"{TERM} + male", **roles, **sampling).standardise("male", [0, 1], [60 * units])
 
 
 def capture(method, **options):
@@ -319,6 +344,17 @@ def aalen_johansen(frame, units, **sampling):
     return js.aalen_johansen(late(frame), **FOLLOWED, cause="cause", times=[units], **sampling)
 
 
+def unknown_causes(frame, units, **sampling):
+    return js.aalen_johansen(frame, time="time", cause="cause", by="x", auxiliary=[X], times=[units / 2], **sampling)
+
+
+def fine_gray(cause, **options):
+    def fit(frame, units, **sampling):
+        return js.fine_gray(frame, f"{TERM} + arm", time="time", cause=cause, of_interest=1, **options, **sampling)
+
+    return Case("missing-cause/fine-gray", 200, "x", fit, powers=SLOPE_OF_X)
+
+
 def in_pandas(frame):
     return pd.DataFrame(frame.to_dict(as_series=False)) if isinstance(frame, pl.DataFrame) else frame
 
@@ -335,6 +371,9 @@ CASES = {
     "kaplan_meier-by-entry": on_a_trial(kaplan_meier_by_entry, powers={}),
     "restricted_mean": on_a_trial(restricted_mean, powers={0: 1, 1: 1}),  # a time for each arm
     "aalen_johansen": on_a_trial(aalen_johansen, powers={}),
+    "aalen_johansen-unknown": Case(LU3, 200, "a", unknown_causes, powers={}),
+    "fine_gray": fine_gray("true_cause", censoring_by="arm"),
+    "fine_gray-unknown": fine_gray("cause", auxiliary="a"),
     "cox-breslow": cox(f"{TERM} + arm", ties="breslow"),
     "cox-efron": cox(f"{TERM} + arm"),
     "cox-varying": cox(f"{TERM} + arm", varying={"arm": "t"}, ties="breslow", powers={X: -1, "arm:time": -1}),
@@ -364,6 +403,11 @@ CASES = {
     "measurement_error-validated": validated(nodes=28),
     "measurement_error-validated-conditional": validated(method="conditional-score"),
     **{f"mixture-{method}": mixture(method) for method in (*MIXTURE_METHODS, *RESAMPLED)},
+    **{f"mixture-entry-{m}": mixture_with("entry", "entry", entry=X, method=m) for m in WITH_ENTRY},
+    **{f"mixture-augmented-{m}": mixture_with("augmented", "z", augment=[X], method=m) for m in ("km", "recursion")},
+    "mixture_regression": mixture_regression("regression"),
+    "mixture_regression-entry": mixture_regression("regression-entry", entry="entry"),
+    "standardised-mixture": Case("mixture/regression", 200, "repeats", standardised_mixture, powers={}),
     **{f"capture-{method}": capture(method) for method in CAPTURE_METHODS},
     "capture-uniform": capture("semipar", working_law="uniform"),
     "capture-history": capture_histories("semipar", by_occasion=False),

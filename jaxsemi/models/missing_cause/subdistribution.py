@@ -21,14 +21,13 @@ from jaxsemi.engine.estimate import Estimate, first_failure
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.hazards.failure_models import BOTH_MODELS
 from jaxsemi.hazards.fitted_hazard import FittedHazard, ProfileCurves
-from jaxsemi.hazards.partial_likelihood import PartialLikelihood, centre_of
+from jaxsemi.hazards.partial_likelihood import PartialLikelihood, WeightedRiskSets, centre_of
 from jaxsemi.hazards.product_limit import lagged, safe_ratio
 from jaxsemi.hazards.standardised import StandardisedHazardData, StandardisedSurvival
 from jaxsemi.hazards.timeline import Timeline
 from jaxsemi.models.missing_cause.data import Indicators, MissingCauseData
 from jaxsemi.models.missing_cause.probabilities import doubly_robust_event_weight, fit_probabilities
 from jaxsemi_kernels import RiskSets, Status, risk_sets
-from jaxsemi_kernels.risk import RelativeRisks
 
 
 class FineGrayData(NamedTuple):
@@ -64,9 +63,9 @@ class _LingeringRisks(NamedTuple):
     """Risk sets weighted by relative risks, as `RelativeRisks` are, that keep the rows which failed otherwise."""
 
     shift: Float[Array, " n"]
-    following: RelativeRisks
+    following: WeightedRiskSets
     """Those who are still under follow-up."""
-    departed: RelativeRisks
+    departed: WeightedRiskSets
     """Those who left earlier. It takes the rows in reverse order."""
     staying: Float[Array, "n g"]
     uncensored: Float[Array, "n g"]
@@ -77,7 +76,7 @@ class _LingeringRisks(NamedTuple):
         of_following = self.following.at_risk(values)
         return self._units_of(self.following) * of_following + self._units_of(self.departed) * of_departed
 
-    def _units_of(self, part: RelativeRisks) -> Float[Array, "n 1"]:
+    def _units_of(self, part: WeightedRiskSets) -> Float[Array, "n 1"]:
         return jnp.exp(jnp.minimum(part.shift - self.shift, 0))[:, None]
 
 
@@ -154,7 +153,9 @@ class FineGray(Estimator):
         risk = risk_sets(data.time, strata=data.strata)
         likelihood = _SubdistributionLikelihood(
             risk,
-            *risk.sort((x - centre, weights * e, weights)),
+            x=risk.sort(x - centre),
+            events=risk.sort(weights * e),
+            exposure=risk.sort(weights),
             offset=risk.sort(data.offset),
             staying=risk.sort(staying),
             uncensored=risk.sort(G),
