@@ -124,5 +124,5 @@ def whole_number(argument: str, value: Any, least: int, most: int) -> int:
 
 
 def check_level(level: float) -> None:
-    if not 0 < level < 1:
+    if isinstance(level, str) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

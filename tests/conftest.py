@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -15,7 +16,7 @@ from tests.memory import MemoryWatch, release_programs_if_many
 # Most of the suite's time is compilation. Subprocess tests and `make validate` use the full optimiser.
 _QUICK = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
-    _QUICK.append("--xla_cpu_use_fusion_emitters=false")
+    _QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ["XLA_FLAGS"] = " ".join(_QUICK)
 
 # The command line keeps compiled programs on disk, which must not be in the user's own folder.
@@ -36,6 +37,14 @@ def _shared(name):
 
 def pytest_configure(config):
     config.pluginmanager.register(MemoryWatch())
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"dataset", "reference"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.shared_data)
+    gc.freeze()  # or every collection would go through all that was imported
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -222,7 +222,12 @@ def solve(
         small_sample: "leverage" corrects the covariance for small samples, and gives `Solution.df`.
     """
     estimator = MEstimator(equation, init, nuisance, smooth=smooth)
-    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)
+    try:
+        return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)
+    except (TypeError, ValueError) as error:
+        if hasattr(data, "columns"):
+            error.add_note("solve takes arrays, such as a dict of them. To fit a frame, call jaxsemi.m_estimate.")
+        raise
 
 
 def sandwich(
@@ -239,4 +244,9 @@ def sandwich(
 ) -> Solution:
     """The covariance at an estimate found elsewhere, without solving. Arguments are those of `solve`."""
     estimator = MEstimator(equation, estimate, nuisance, solve=False, smooth=smooth)
-    return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)
+    try:
+        return estimator(data, weights=weights, freq_weights=freq_weights, cluster=cluster, small_sample=small_sample)
+    except (TypeError, ValueError) as error:
+        if hasattr(data, "columns"):
+            error.add_note("solve takes arrays, such as a dict of them. To fit a frame, call jaxsemi.m_estimate.")
+        raise

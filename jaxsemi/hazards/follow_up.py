@@ -14,6 +14,7 @@ from jaxsemi.frames.table import Table
 
 # Enough to draw a curve. More would only add to the cost of its standard errors.
 _MOST_DEFAULT_TIMES = 500
+_CODES_OF_CAUSES = range(2, 10)  # in a column of events, these likely stand for other causes
 
 
 def read_time(table: Table, name: str) -> Float[np.ndarray, " n"]:
@@ -34,6 +35,9 @@ def _read_zero_or_one(table: Table, name: str) -> Float[np.ndarray, " n"]:
     column = table.column(name)
     if cells.is_text(column).any() or (cells.is_plain_number(column) and _coded_from_one(np.asarray(column))):
         raise DataError(_how_to_name_the_event(name, pd.unique(column).tolist()))
+    if cells.is_plain_number(column) and np.ndim(column) == 1:
+        advice = "Name the event's value in event_label. For competing causes, use aalen_johansen or fine_gray."
+        table.check(name, np.isin(column, _CODES_OF_CAUSES), "is neither 0 nor 1", advice)
     return table.binary(name)
 
 
@@ -75,7 +79,8 @@ def read_entry(table: Table, name: str | None, time: Float[np.ndarray, " n"]) ->
     if name is None:
         return None
     entry = read_time(table, name)
-    table.check(name, entry >= time, "is not before the exit time", "A row is at risk on (entry, time].")
+    advice = "A row is at risk on (entry, time]. If times are completed years, add a half to each exit."
+    table.check(name, entry >= time, "is not before the exit time", advice)
     return entry
 
 

@@ -68,4 +68,7 @@ def band(ax: Axes, table: pd.DataFrame, *, steps: bool, colour: str | None = Non
     upper = in_order["upper"].to_numpy()
     (line,) = ax.plot(x, in_order["estimate"].to_numpy(), color=colour, drawstyle="steps-post" if steps else "default")
     ax.fill_between(x, lower, upper, step="post" if steps else None, color=line.get_color(), alpha=0.18, linewidth=0)
+    if len(in_order) == 1:  # neither a line nor a band would show
+        line.set_marker("o")
+        ax.vlines(x, lower, upper, color=line.get_color())
     return line

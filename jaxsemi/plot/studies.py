@@ -54,8 +54,13 @@ def _with_bars(table: pd.DataFrame, measure: str) -> pd.DataFrame:
 def _by_estimator(table: pd.DataFrame, measure: str, parameter: str | None) -> Tables:
     """A measure with its bars for each estimator, with a row for each cell and parameter."""
     rows = _rows_for(table, parameter)
+    has_figures = rows.groupby("parameter", observed=True)[measure].transform("count") > 0  # it may have no truth
+    rows = rows[has_figures] if has_figures.any() else rows
     columns = _cell_columns(rows)
-    labels = [", ".join([*cell_words(row, columns), row["parameter"]]) for row in rows.to_dict("records")]
+    # Among several cells, a lone parameter's name would only be repeated.
+    parameters = ["parameter"] if not columns or rows["parameter"].nunique() > 1 else []
+    records = rows.to_dict("records")
+    labels = [", ".join([*cell_words(row, columns), *(row[name] for name in parameters)]) for row in records]
     bars = _with_bars(rows, measure).set_axis(labels)
     estimators = rows["estimator"].to_numpy()
     return {estimator: bars[estimators == estimator] for estimator in dict.fromkeys(estimators)}
@@ -84,7 +89,7 @@ def efficiency(
     others = {label: table for label, table in tables.items() if label != reference}
     shown = others or tables
     whose = f" of {next(iter(shown))}" if len(shown) == 1 else ""  # a single series gets no legend
-    xlabel = text(f"Efficiency{whose} relative to {reference}, with 95% Monte Carlo bars")
+    xlabel = text(f"Efficiency{whose} relative to {reference},\nwith 95% Monte Carlo bars")
     return forest(axes(ax), shown, 1, xlabel, styles=_styles(study))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,8 @@ _FALSE_REJECTIONS_AT_MANY_TIMES = 0.075
 _LONG_CURVE = 500
 # A band raises each standard error to at least this many jumps of the curve. Nine events would give √9 = 3 jumps.
 _LEAST_JUMPS = 3
+# A standard error of the logit. A curve that rests on one event has about 1, so a larger one is not binomial noise.
+_WIDEST_ON_LOGIT_SCALE = 1.25
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -51,6 +53,9 @@ class CurveFit(Fit):
     whole_curve_advice: str = "bands(simultaneous=True)"
     stepwise: bool = True
 
+    can_leave_bounds: ClassVar[bool] = False
+    """Whether the raw estimates are linear, so that their noise does not shrink as they near 0 or 1."""
+
     def _wald_tolerance(self, restrictions: int) -> Tolerance:
         advice = f"Test a few well-spaced times, or use {self.whole_curve_advice} for the whole curve."
         if restrictions <= _FEW_TIMES:
@@ -64,7 +69,8 @@ class CurveFit(Fit):
         is_probability = tuple(self.bounds) == (0, 1)
         if not is_probability:
             return self._where_trusted(scales.plain(estimate, se, critical))
-        wald_limits = np.array(scales.logit(estimate, se, critical))
+        widest = _WIDEST_ON_LOGIT_SCALE if self.can_leave_bounds else np.inf
+        wald_limits = np.array(scales.logit(estimate, se, critical, widest))
         exact_limits = binomial_limits(estimate, zero_se_units(self), critical)
         return np.where(self._distrusted, exact_limits, wald_limits)
 

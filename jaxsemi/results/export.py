@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxsemi.errors import check_choice, plain_form
 from jaxsemi.frames.groups import joined_labels
+from jaxsemi.results.hypothesis import HypothesisTest
 from jaxsemi.results.report import Reported
 
 Format = Literal["text", "csv", "markdown", "latex"]
@@ -165,6 +166,8 @@ def _as_frame(table: Any, digits: int) -> pd.DataFrame:
         return table.to_frame()
     if isinstance(table, pd.DataFrame):
         return table
+    if isinstance(table, HypothesisTest):
+        return pd.DataFrame([table])
     kind = type(table).__name__
     advice = "Pass one of its tables."
     if hasattr(table, "to_pandas"):

@@ -24,14 +24,17 @@ def log(estimate: Values, se: Values, critical: Values) -> Limits:
     return estimate / factor, estimate * factor
 
 
-def logit(estimate: Values, se: Values, critical: Values) -> Limits:
-    """An estimate at or past 0 or 1 has no logit. It is moved to that end, and gets plain limits from there."""
+def logit(estimate: Values, se: Values, critical: Values, widest: float = np.inf) -> Limits:
+    """An estimate at or past 0 or 1 has no logit. It is moved to that end, and gets plain limits from there.
+
+    One whose logit has a standard error above `widest` gets plain limits too, since the others would span nearly all.
+    """
     inside = (estimate > _ROUNDING) & (estimate < 1 - _ROUNDING)
     p = np.where(inside, estimate, 0.5)
     se_of_logit = se / (p * (1 - p))
     on_logit_scale = special.expit(plain(special.logit(p), se_of_logit, critical))
     from_the_end = np.clip(plain(estimate.clip(0, 1), se, critical), 0, 1)
-    lower, upper = np.where(inside, on_logit_scale, from_the_end)
+    lower, upper = np.where(inside & (se_of_logit <= widest), on_logit_scale, from_the_end)
     return lower, upper
 
 

@@ -82,9 +82,11 @@ def true_values(design: Design, n: int) -> dict[str, float]:
 def _evaluated_truth(design: Design, n: int) -> Params:
     if not callable(design.truth):
         return design.truth
-    if "n" in inspect.signature(design.truth).parameters:
-        return design.truth(**design.parameters, n=n)
-    return design.truth(**design.parameters)
+    # A truth need not name the parameters that it does not depend on.
+    arguments = inspect.signature(design.truth).parameters
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    given = {name: value for name, value in design.parameters.items() if takes_any or name in arguments}
+    return design.truth(**given, n=n) if "n" in arguments else design.truth(**given)
 
 
 class OnColumns(eqx.Module):

@@ -22,6 +22,7 @@ _LARGEST_N = 10**8
 """One column of one replicate then takes 800 MB."""
 _LARGEST_SEED = 2**63 - 1
 """The seed is passed as a signed 64-bit integer."""
+_NO_PARAMETERS = "It has none. Declare them with their defaults, in Design(parameters=...)."
 
 
 def with_parameters(design: Design, parameters: Mapping[str, Any] | None) -> Design:
@@ -29,7 +30,7 @@ def with_parameters(design: Design, parameters: Mapping[str, Any] | None) -> Des
     changes = parameters or {}
     for name, value in changes.items():
         if name not in design.parameters:
-            hint = suggestion(name, design.parameters) if design.parameters else "It has none."
+            hint = suggestion(name, design.parameters) if design.parameters else _NO_PARAMETERS
             raise ValueError(f"This design has no parameter {name!r}. {hint}")
         _check_like_default(name, value, design.parameters[name])
     return dataclasses.replace(design, parameters={**design.parameters, **changes})
@@ -43,7 +44,8 @@ def _check_like_default(name: str, value: Any, default: Any) -> None:
         return
     numbers = np.asarray(value)
     if numbers.dtype.kind not in "biuf" or numbers.shape != np.shape(default) or not np.isfinite(numbers).all():
-        raise ValueError(f"The parameter {name!r} takes finite numbers like {default}, not {value!r}.")
+        several = " To try several values, use simulate_grid." if numbers.ndim > np.ndim(default) else ""
+        raise ValueError(f"The parameter {name!r} takes finite numbers like {default}, not {value!r}.{several}")
 
 
 def _named(design: Design, name: str) -> PureFit:

@@ -128,6 +128,7 @@ class Study(Reported):
 
         Args:
             measures: any of "bias", "emp_sd", "est_se", "rmse", "coverage", "rejection" and "relative_efficiency".
+                The default is the bias, the SD, the mean standard error and the coverage.
             parameter: one name or several. The default is all of them.
             digits: the decimals of every figure.
             level: that of the intervals. The test behind "rejection" has the level 1 − `level`.

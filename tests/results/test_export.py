@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxsemi as js
+from jaxsemi.results.hypothesis import HypothesisTest
 from tests.frames.test_bad_input import DF, cox
 
 
@@ -109,3 +110,7 @@ def test_a_population_size_has_no_test_and_the_terms_no_header():
     assert table["pvalue"].isna().tolist() == table["z"].isna().tolist() == (table.index == "N").tolist()
     assert "NaN" not in fit.summary()
     assert js.export(fit, "markdown").startswith("|  | estimate |")
+
+
+def test_a_test_is_one_row():
+    assert js.export(HypothesisTest(4.0, 1, 0.05), "csv") == "statistic,df,pvalue\n4.0,1,0.05\n"

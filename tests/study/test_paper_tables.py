@@ -84,3 +84,11 @@ def test_a_grid_opens_from_its_checkpoint(tmp_path):
     for note in tmp_path.glob("*/.cell.json"):  # as the first releases left a grid
         note.unlink()
     assert js.load_study(tmp_path).cells[["n", "mu"]].to_numpy().tolist() == [[10, 10], [20, 9], [20, 10]]
+
+
+def test_a_truth_takes_only_the_parameters_that_it_names():
+    def generate(rng, n, mu, spread):
+        return pd.DataFrame({"y": rng.normal(mu, spread, n)})
+
+    design = js.Design(js.external(generate), lambda mu: {"mu": mu}, n=5, parameters={"mu": 3, "spread": 2})
+    assert js.simulate(design, {"t": t_test}, replicates=2).truth["mu"] == 3

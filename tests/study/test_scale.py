@@ -167,19 +167,19 @@ def test_a_replicates_data_ignore_jaxs_random_settings(setting, value):
         jax.config.update(setting, before)
 
 
+SAMPLING_SETTINGS = {
+    "jax_high_dynamic_range_gumbel": True,
+    "jax_random_normal_mode": "high",
+    "jax_legacy_random_uniform": False,
+    "jax_random_seed_offset": 5,
+}
+"""Each version of JAX has some of them."""
+
+
 @pytest.mark.parametrize(
-    ("setting", "value"),
-    [
-        ("jax_high_dynamic_range_gumbel", True),
-        ("jax_random_normal_mode", "high"),
-        ("jax_legacy_random_uniform", False),
-        ("jax_random_seed_offset", 5),
-    ],
+    ("setting", "value"), [each for each in SAMPLING_SETTINGS.items() if each[0] in jax.config.values]
 )
 def test_draws_and_the_truth_ignore_jaxs_sampling_settings(setting, value):
-    if setting not in jax.config.values:
-        pytest.skip(f"this JAX has no {setting}")
-
     def draws(key, n):
         laws = jax.random.gumbel, jax.random.normal, jax.random.uniform
         return {"y": sum(law(key, (n,)) for law in laws) + jax.random.normal(jax.random.key(1), (n,))}

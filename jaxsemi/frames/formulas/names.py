@@ -90,7 +90,10 @@ def columns_in(variable: Variable, available: Collection[Label]) -> list[Use]:
             case ast.Attribute(value=ast.Name(id="np" | "contr")):
                 return
             case ast.Call(func=ast.Name(id="strata" | "cluster" as keyword_name)):
-                raise DataError(f"A formula cannot hold {variable.label}. Use the argument {keyword_name}= instead.")
+                raise DataError(
+                    f"A formula cannot hold {variable.label}. Use the argument {keyword_name}= instead, if the model "
+                    "has one."
+                )
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 yield Use(name, as_labels)
             case ast.Call(func=function, args=arguments, keywords=keywords):

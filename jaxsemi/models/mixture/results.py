@@ -38,6 +38,8 @@ class MixtureFit(RiskCurves):
 
     whole_curve_advice: str = "test_equal_curves or bands(simultaneous=True)"
 
+    can_leave_bounds = True
+
     @property
     def cdf(self) -> pd.DataFrame:
         """F, as times by populations."""

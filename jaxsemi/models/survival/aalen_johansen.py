@@ -76,7 +76,7 @@ def aalen_johansen(
 
     Args:
         cause: column with the cause of each failure. An empty cell is a failure of unknown cause. But
-            `missing="drop"` drops such rows, unless one of the last four arguments is given.
+            `missing="drop"` drops such rows, with a warning, unless one of the last four arguments is given.
         censored: its label, or list of labels, for a censored time; None if there is none.
         unknown: a label, or a list of labels, that means a failure of unknown cause, as an empty cell does.
         auxiliary: columns, or a formula, that join time in the default of both models. They may be empty on censored
@@ -90,7 +90,7 @@ def aalen_johansen(
     table = Table(data, columns, weights=weights, freq_weights=freq_weights, cluster=cluster, missing=missing)
     expects_unknown = any(given is not None for given in (unknown, auxiliary, missing_model, cause_model))
     if missing == "drop" and not expects_unknown:
-        table = table.complete_in([cause])
+        table = _without_empty_causes(table, cause)
     formulas = model_formulas(table, default_model(table, time, [], auxiliary), missing_model, cause_model)
     events, causes = read_causes(table, cause, censored, unknown)
     if (events == UNKNOWN).any():
@@ -120,6 +120,16 @@ def aalen_johansen(
         fit = fit_by_group(problem, codes, _TITLE, index, AalenJohansenFit, **fields)
     cohort.distrust_few_at_risk(fit, grid, len(causes))
     return fit
+
+
+def _without_empty_causes(table: Table, cause: str) -> Table:
+    kept = table.complete_in([cause])
+    if len(kept) < len(table):
+        warn(
+            f'missing="drop" dropped {len(table) - len(kept)} row(s) with an empty cell in {cause!r}. If they are '
+            "failures of unknown cause, that understates every incidence. Pass unknown=[] to keep them as such."
+        )
+    return kept
 
 
 def _doubly_robust_fit(problem: Problem, cohort: Cohort, index: pd.MultiIndex, fields: Options) -> AalenJohansenFit:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsemi.aliases import ColumnOrValues, Label, Numbers
+from jaxsemi.aliases import ColumnOrValues, Data, Label, Numbers
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import check_level
 from jaxsemi.extend import CurveFit, Problem, padded_grid
@@ -41,9 +41,14 @@ class CohortCurves(CurveFit):
         """The estimator of one group's curves at these times."""
         raise NotImplementedError
 
+    @property
+    def _arrays(self) -> Data:
+        """What its estimators take."""
+        return self.cohort.data
+
     def _pooled(self, estimator: Estimator, outputs: int | None = None) -> Problem:
         """The problem of another estimator, on the rows of all the groups."""
-        return dataclasses.replace(self.problem, estimator=estimator, data=self.cohort.data, outputs=outputs)
+        return dataclasses.replace(self.problem, estimator=estimator, data=self._arrays, outputs=outputs)
 
     def _test_problem(self, scores: Estimator, strata: ColumnOrValues | Sequence[str]) -> Problem:
         """The problem of a test's scores. Its data are the rows, with any `strata`, and the group of each."""

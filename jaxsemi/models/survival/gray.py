@@ -74,10 +74,14 @@ class GrayScore(Estimator):
     The diagnostic "cov" is Gray's covariance, which holds for independent rows of known cause. "overlap" is positive
     for each pair of groups that are at risk together at some failure from the cause.
 
+    A sandwich variance counts the failures that happened, so it is far too small if a small group happens to have
+    none. "shortfall" is what the failures that the hypothesis expects would add to it, less what the observed ones do.
+
     Attributes:
         cause: its number, from 1.
         rho: a time has the weight {1 − F⁰(t−)}^ρ.
         strata: how many codes the data's `strata` have. The scores and their covariance are summed over them.
+        failure_weights: the sampling weight of a failure in each group, for "shortfall".
     """
 
     cause: Int[ArrayLike, ""]
@@ -85,6 +89,7 @@ class GrayScore(Estimator):
     groups: int = eqx.field(static=True)
     rho: Float[ArrayLike, ""] = 0.0
     strata: int = eqx.field(static=True, default=1)
+    failure_weights: Float[ArrayLike, "*m"] = 1.0
 
     def estimate(self, data: GroupedCauses, weights: Float[Array, " n"]) -> Estimate:
         rows, group = data
@@ -132,10 +137,13 @@ class GrayScore(Estimator):
         shares = safe_ratio(processes.h, processes.h.sum(axis=1, keepdims=True))
         overlap = (shares.T * jnp.abs(processes.of_cause).sum(axis=1)) @ shares
         by_group = in_batches(lambda r: self._covariance_from(r, processes), self.groups, shares.size)
-        return {"cov": by_group.sum(axis=0), "overlap": overlap}
+        cov, shortfall = (part.sum(axis=0) for part in by_group)
+        return {"cov": cov, "shortfall": shortfall, "overlap": overlap}
 
-    def _covariance_from(self, r: Int[Array, ""], processes: _Processes) -> Float[Array, "m m"]:
-        """What the failures in group r add to the scores' covariance: the two integrals of Gray's equation (2.10).
+    def _covariance_from(
+        self, r: Int[Array, ""], processes: _Processes
+    ) -> tuple[Float[Array, "m m"], Float[Array, "m m"]]:
+        """Group r's part in the covariance, which is the two integrals of Gray's equation (2.10); and in its shortfall.
 
         A failure moves the scores at once, by d, and through the later R_r, by a multiple of c(τ) − c(t).
         """
@@ -157,4 +165,8 @@ class GrayScore(Estimator):
         of_cause = _for_ties(processes.of_cause.sum(axis=1), as_if_pooled) * safe_ratio(jumps, h_r)
         others = processes.of_others[:, r]
         of_others = _for_ties(others, processes.Y[:, r]) * safe_ratio(others, h_r**2)
-        return (a.T * of_cause) @ a + (b.T * of_others) @ b
+        cov = (a.T * of_cause) @ a + (b.T * of_others) @ b
+
+        weight = jnp.broadcast_to(self.failure_weights, self.groups)[r]
+        expected_less_observed = safe_ratio(jumps * h_r - processes.of_cause[:, r], h_r**2)
+        return cov, weight * (a.T * expected_less_observed) @ a

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsemi.aliases import ColumnOrValues, Label
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.errors import DataError, FitError, warn
-from jaxsemi.extend import CurveFit, Problem, left_out_when_saved
+from jaxsemi.extend import CurveFit, Sample, left_out_when_saved
 from jaxsemi.frames.groups import joined_labels
 from jaxsemi.hazards.at_risk import FollowUp
 from jaxsemi.models.survival.cohort_curves import CohortCurves
@@ -21,12 +21,30 @@ from jaxsemi.models.survival.unknown_causes import DoublyRobustIncidence, Unknow
 from jaxsemi.results.curve import Pairs, RiskCurves
 from jaxsemi.results.hypothesis import HypothesisTest
 
+_MOST_GROUPS = 100  # the covariance takes the rows times their cube
 _MOST_STRATA = 100  # each takes a pass over all the rows
 
 
 def curve_names(groups: pd.Index, causes: pd.Index) -> dict[tuple[Label, Label], str]:
     pairs = [(group, cause) for group in groups for cause in causes]
     return dict(zip(pairs, joined_labels(pairs, ": "), strict=True))
+
+
+def _failure_weights(
+    sample: Sample, codes: Int[np.ndarray, " n"], failed: Bool[np.ndarray, " n"], groups: int
+) -> Float[np.ndarray, " m"]:
+    """The sampling weight that one more failure would have in each group.
+
+    It is the failures' typical weight, times that of the group's rows over that of all the rows.
+    """
+    if sample.weights is None or not failed.any():
+        return np.ones(groups)
+    weights = sample.case_weights
+    of_failures = np.average(sample.weights, weights=weights * failed)
+    of_all = np.average(sample.weights, weights=weights)
+    totals = np.bincount(codes, weights, groups)
+    of_groups = np.bincount(codes, weights * sample.weights, groups) / np.where(totals > 0, totals, 1)
+    return of_failures * of_groups / of_all
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -86,6 +104,8 @@ class AalenJohansenFit(CohortCurves):
             rho: each time is weighted by 1 less the pooled incidence, to this power. Above 0 it stresses early times.
         """
         groups = len(self.cohort.labels)
+        if groups > _MOST_GROUPS:
+            raise DataError(f"There are {groups} groups, and Gray's test compares at most {_MOST_GROUPS}. Merge some.")
         scores = GrayScore(np.asarray(1), len(self.causes), groups, read_rho(rho))
         problem = self._test_problem(scores, strata)
         rows, codes = problem.data
@@ -99,7 +119,12 @@ class AalenJohansenFit(CohortCurves):
 
         tests = []
         for number, cause in enumerate(self.causes.tolist(), 1):
-            estimator = dataclasses.replace(scores, cause=np.asarray(number), strata=int(stratum.max()) + 1)
+            estimator = dataclasses.replace(
+                scores,
+                cause=np.asarray(number),
+                strata=int(stratum.max()) + 1,
+                failure_weights=_failure_weights(problem.sample, codes, rows.event == number, groups),
+            )
             of_cause = dataclasses.replace(problem, estimator=estimator)
             try:
                 tests.append(logrank(of_cause, groups, estimated_events=isinstance(rows, UnknownCauseData)))
@@ -129,11 +154,14 @@ class DoublyRobustIncidenceFit(AalenJohansenFit, RiskCurves):
 
     arrays: UnknownCauseData = left_out_when_saved()
 
+    can_leave_bounds = True
+
     def _estimator(self, times: Float[np.ndarray, " t"]) -> Estimator:
         return DoublyRobustIncidence(times, len(self.causes))
 
-    def _pooled(self, estimator: Estimator, outputs: int | None = None) -> Problem:
-        return dataclasses.replace(super()._pooled(estimator, outputs), data=self.arrays)
+    @property
+    def _arrays(self) -> UnknownCauseData:
+        return self.arrays
 
     def _has_closed_form(self, pairs: Pairs) -> bool:
         return self._are_independent(pairs)

@@ -21,7 +21,7 @@ from jaxsemi.models.survival.cohort import Cohort
 from jaxsemi.models.survival.cohort_curves import CohortCurves
 from jaxsemi.models.survival.curve_estimators import KaplanMeier, RestrictedMean
 from jaxsemi.models.survival.estimators import SurvivalData
-from jaxsemi.models.survival.logrank import LogRank, logrank, read_rho
+from jaxsemi.models.survival.logrank import LogRank, logrank, read_rho, warn_of_few_events
 from jaxsemi.models.survival.quantiles import COLUMNS, quantiles, read_probabilities
 from jaxsemi.results.fit import Fit
 from jaxsemi.results.hypothesis import HypothesisTest
@@ -93,7 +93,9 @@ class KaplanMeierFit(CohortCurves):
         """
         groups = len(self.cohort.labels)
         power = read_rho(rho)
-        return logrank(self._test_problem(LogRank(groups, power if power else None), strata), groups)
+        problem = self._test_problem(LogRank(groups, power if power else None), strata)
+        warn_of_few_events(problem, self.cohort.labels)
+        return logrank(problem, groups)
 
 
 @eager("jaxsemi.KaplanMeier")

@@ -1,19 +1,21 @@
 """The log-rank test of equal hazards, within strata and with the weights of Harrington and Fleming (1982)."""
 
 import dataclasses
+import math
+import numbers
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsemi.engine.batches import in_batches
 from jaxsemi.engine.estimate import Estimate, stop_gradient
 from jaxsemi.engine.estimator import Estimator
 from jaxsemi.engine.limits import check_joint_size
-from jaxsemi.errors import DataError, FitError
+from jaxsemi.errors import DataError, FitError, SmallSampleWarning, listing, warn
 from jaxsemi.extend import Problem
-from jaxsemi.frames.arguments import read_numbers
 from jaxsemi.hazards.product_limit import lagged, product_limit, safe_ratio
 from jaxsemi.hazards.ties import count_tied
 from jaxsemi.models.survival.estimators import SurvivalData
@@ -23,6 +25,7 @@ from jaxsemi_kernels import RiskSets, risk_sets
 from jaxsemi_kernels.sorting import run_starts
 
 _ADVICE = "There are too few events or clusters to compare so many groups. Merge some."
+_FEW_EVENTS = 5  # the usual least count for a χ² approximation
 
 
 GroupedData = tuple[SurvivalData, Int[ArrayLike, " n"]]
@@ -98,10 +101,9 @@ class LogRank(Estimator):
 
 
 def read_rho(rho: float) -> Float[np.ndarray, ""]:
-    power = read_numbers(rho, "rho")
-    if power.shape != (1,) or not np.isfinite(power[0]):
-        raise DataError(f"rho must be one finite number, not {rho!r}.")
-    return np.asarray(power[0])
+    if not isinstance(rho, numbers.Real) or not math.isfinite(rho):
+        raise DataError(f"rho must be one finite number, not {rho!r}. Peto and Peto's test is rho=1.")
+    return np.asarray(rho, float)
 
 
 def _free_scores(overlap: Float[np.ndarray, "m m"]) -> Int[np.ndarray, " k"]:
@@ -111,6 +113,25 @@ def _free_scores(overlap: Float[np.ndarray, "m m"]) -> Int[np.ndarray, " k"]:
     _, linked_set = connected_components(overlap > 0)
     _, firsts = np.unique(linked_set, return_index=True)
     return np.delete(np.arange(len(overlap)), firsts)
+
+
+def _positive_part(matrix: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
+    """A symmetric matrix without its negative eigenvalues, so that adding it can only raise a variance."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values.clip(0)) @ vectors.T
+
+
+def warn_of_few_events(problem: Problem, labels: pd.Index) -> None:
+    """The robust log-rank variance counts a group's own events, and is too small when they are few."""
+    rows, codes = problem.data
+    events = np.bincount(codes, problem.sample.copies * rows.event, len(labels))
+    few = labels[events < _FEW_EVENTS]
+    if problem.sample.needs_sandwich and len(few):
+        warn(
+            f"The groups {listing(few)} have under {_FEW_EVENTS} events each. With weights or clusters the log-rank "
+            "test then rejects too often. Merge them with others.",
+            SmallSampleWarning,
+        )
 
 
 def logrank(problem: Problem, groups: int, *, estimated_events: bool = False) -> HypothesisTest:
@@ -128,6 +149,8 @@ def logrank(problem: Problem, groups: int, *, estimated_events: bool = False) ->
         raise FitError(f"No event happens while two of the groups are at risk{within}, so they cannot be compared.")
     problem.sample.require_more_than(len(free), "comparison")
     cov = np.asarray(fit.cov if robust else solution.diagnostics["cov"])
+    if robust and "shortfall" in solution.diagnostics:
+        cov = cov + _positive_part(np.asarray(solution.diagnostics["shortfall"]))
     # The variance is taken about 0, not about the mean score, which already shortens the tails. An F law would
     # allow for few units twice.
     return wald(fit.params.to_numpy()[free], cov[np.ix_(free, free)], None, _ADVICE)

@@ -112,3 +112,16 @@ def test_a_duration_is_never_read_as_ticks(span):
     for query in queries:
         with pytest.raises(js.DataError, match="durations"):
             query()
+
+
+def test_an_estimate_that_nears_1_by_chance_keeps_useful_limits():
+    rng = np.random.default_rng(1)
+    q = rng.choice([0.02, 0.5, 1], 1000)
+    carrier = rng.random(1000) < q
+    exposed = rng.integers(0, 2, 1000)
+    onset = np.where(carrier, 60, 100) * (rng.exponential(size=1000) / np.exp(0.5 * exposed * carrier)) ** 0.25
+    seen_until = rng.uniform(30, 100, 1000)
+    columns = {"c": q, "o": 1 - q, "age": np.ceil(np.minimum(onset, seen_until)), "ill": onset <= seen_until}
+    risk = js.mixture(columns, time="age", event="ill", q=["c", "o"], times=[85]).to_frame().loc[85, "c"]
+    assert 1 - risk["se"] / 5 < risk["estimate"] < 1
+    assert_allclose(risk[["lower", "upper"]], [risk["estimate"] - 1.959964 * risk["se"], 1])

@@ -55,9 +55,9 @@ def weak_separation(events: pd.Series) -> str:
     if events.min() >= FEWEST_EVENTS:
         return ""
     return (
-        f"The data hardly separate the populations: about {events.idxmin()!r} the events tell as much as "
-        f"{events.min():.1f} of known membership would. q varies too little given the terms, or there are too few "
-        "events. "
+        f"The data hardly separate the populations: they say as much about {events.idxmin()!r} as only "
+        f"{events.min():.1f} events would if each row's population were known. q varies too little given the terms, "
+        "or there are too few events. "
     )
 
 

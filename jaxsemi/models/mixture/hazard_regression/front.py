@@ -82,7 +82,7 @@ def mixture_regression(
             the populations.
         entry: column of times at which rows enter the study. A row is at risk on (entry, time].
         knots: how many knots each baseline's spline has, at quantiles of the event times; or a list of their times.
-            With 2 the baselines are Weibull.
+            The default is 5. With 2 the baselines are Weibull.
         cluster: the family of each row.
 
     The other arguments are those of `cox`.
@@ -98,7 +98,8 @@ def mixture_regression(
     table = complete_where_needed(table, formulas)
     exits = read_time(table, time)
     events = read_event(table, event, event_label)
-    table.check(time, (exits == 0) & (events == 1), "has an event at time 0", "A smooth hazard gives that no chance.")
+    advice = "A smooth hazard gives that no chance. If times are completed years, add a half to each."
+    table.check(time, (exits == 0) & (events == 1), "has an event at time 0", advice)
     mixing = read_q(table, populations)
     require_full_rank(mixing, populations)
     terms = read_population_terms(table, formulas, mixing, [time, event])
