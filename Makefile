@@ -5,9 +5,11 @@ BIN := $(VENV)/bin
 GPU_VENV ?= .venv-gpu
 # A worker needs 1 to 2 GB, so their number is limited by memory and not only by the cores.
 WORKERS := -n auto --maxprocesses 3
-TESTS := -q $(WORKERS) --dist loadfile -m "not every_method and not slow"
+IN_CI := not exhaustive and not shared_data
+# The tests of one file share compiled programs, so they go to one worker.
+TESTS := -q $(WORKERS) --dist loadfile -m "not slow and not every_method and $(IN_CI)"
 
-.PHONY: run test compiled slow lint contract notebooks docs validate benchmark compare gpu-check install-check oldest newest
+.PHONY: run test slow long exhaustive compiled lint contract notebooks docs validate benchmark compare gpu-check install-check oldest newest
 
 run: $(VENV)/.run
 	$(BIN)/jaxsemi simulate missing-cause/lu3-pi-good --replicates 1000 -e cc -e ipwcc -e ipwdr
@@ -15,15 +17,22 @@ run: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/python -m pytest $(TESTS)
 
-# What is left out here never runs directly, or chooses its own tier.
-compiled: $(VENV)/.test
-	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest $(TESTS) --ignore tests/kernels --ignore tests/running --ignore tests/study
-
 slow: $(VENV)/.test
-	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest -q $(WORKERS) -m slow
+	$(BIN)/python -m pytest -q $(WORKERS) --dist loadfile -m "(slow or every_method) and $(IN_CI)"
+
+# All that CI has no time for.
+long: exhaustive contract compiled newest gpu-check
+
+exhaustive: $(VENV)/.test
+	$(BIN)/python -m pytest -q $(WORKERS) -m "(exhaustive or shared_data) and not every_method"
 
 contract: $(VENV)/.test
-	$(BIN)/python -m pytest -q $(WORKERS) -m "every_method$(if $(QUICK), and not exhaustive)"
+	$(BIN)/python -m pytest -q $(WORKERS) -m every_method
+
+# What is left out here never runs directly, or chooses its own tier.
+compiled: $(VENV)/.test
+	JAXSEMI_ALWAYS_COMPILE=1 $(BIN)/python -m pytest -q $(WORKERS) --dist loadfile -m "not every_method" \
+		--ignore tests/kernels --ignore tests/running --ignore tests/study --ignore tests/test_docs.py
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python scripts/run_notebooks.py $(if $(STORE),--store)

@@ -48,7 +48,7 @@ class MemoryWatch:
         return report
 
     def pytest_runtest_logreport(self, report):
-        self.only_quick &= {"slow", "every_method"}.isdisjoint(report.keywords)
+        self.only_quick &= {"slow", "exhaustive", "every_method", "shared_data"}.isdisjoint(report.keywords)
         worker = getattr(report, "worker_id", "the process")
         peak = getattr(report, "peak_bytes", 0)  # a worker that crashed has none
         if peak > self.peaks.get(worker, (0, ""))[0]:

@@ -52,6 +52,7 @@ def test_the_version_and_one_family_s_designs():
 
 
 @pytest.mark.parametrize("workers", [(), pytest.param(("--workers", 1), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_design_in_a_file_runs_over_labels_and_numbers(own, workers):
     done = invoke("simulate", f"{own}:means", "-p", "law=normal,laplace", "-p", "shift=3", "--format", "csv", *workers)
     assert done.exit_code == 0, done.output
@@ -61,6 +62,7 @@ def test_a_design_in_a_file_runs_over_labels_and_numbers(own, workers):
 
 
 @pytest.mark.parametrize("shifts", ["0.3", "0,0.3"])
+@pytest.mark.slow
 def test_power_and_efficiency_join_the_table(own, shifts):
     own.write_text(OWN + "means.estimators['half'] = js.external(lambda df: mean(df[:25]))")
     command = "simulate", f"{own}:means", "-p", f"shift={shifts}", "-r", 400, "--power", "--compare", "half"

@@ -111,6 +111,7 @@ def test_the_reference_shows_what_is_promised_and_no_more():
     assert "fallback" in [argument.name for argument in reference.constructor(js.MEstimator)]
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_no_setting():
     check = (
         "import sys, jax; before = dict(jax.config.values); import jaxsemi; "

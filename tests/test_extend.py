@@ -135,6 +135,7 @@ def test_the_manuals_family_matches_stacked_equations(ipw, df, sampling):
     assert_allclose(curves.cov.loc[(1.0, "control"), (1.0, "control")], cov[3, 3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_its_bootstrap_refits_on_resampled_clusters(ipw, df):
     draws = ipw(df, weights="w", cluster="ward").bootstrap(400, seed=1)
     counts = np.random.default_rng(1).multinomial(150, np.full(150, 1 / 150))

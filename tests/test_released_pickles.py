@@ -72,6 +72,7 @@ def test_a_fit_of_the_second_release_refits(kind):
         assert_allclose(solution.estimate, fit.params, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_methods_of_the_second_release_that_read_the_formula_work():
     profile = {"x": [0, 1]}
     expected = json.loads(stored(SECOND, "answers.json"))["incidence"]
@@ -158,6 +159,7 @@ def test_a_study_that_was_pickled_without_its_origin_can_be_saved(tmp_path):
     pd.testing.assert_frame_equal(js.load_study(tmp_path / "again").summary(), study.summary())
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).method)"
     content = pickle.dumps(None)[:2] + b"cjaxsemi.eager.gmm\nGMMFit\n0" + stored(SECOND, "cox")[2:]

@@ -25,6 +25,7 @@ def squared_error(theta, row):
 
 
 @pytest.mark.parametrize(("clusters", "size", "origin"), [(20, 6, 0), (20, 6, 2000), (110, 3, 0)])
+@pytest.mark.slow
 def test_effects_from_a_formula(clusters, size, origin):
     frame = panel(clusters, size)
     options = {"terms": {"level": "factor(g)"}, "nuisance": ["level"], "cluster": "g"}
@@ -35,6 +36,7 @@ def test_effects_from_a_formula(clusters, size, origin):
     assert "rests on a single cluster" in fit.summary()
 
 
+@pytest.mark.slow
 def test_effects_by_index_among_the_parameters_of_interest(tier):
     def psi(theta, row):
         residual = row["y"] - theta["slope"] * row["x"] - theta["level"][row["g"]]

@@ -44,6 +44,7 @@ def test_clustered_cue_minimises_its_objective_and_weights_the_variance():
     assert_allclose(fit.se, np.linalg.inv(sums(best.x).T @ sums(best.x)).sum() ** -0.5 / 80, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_pure_gmm_can_be_differentiated(x64):
     @jax.jit
     def estimate(power):

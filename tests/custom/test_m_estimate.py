@@ -185,6 +185,7 @@ def test_too_few_rows_or_bad_starts(frame):
 
 
 @pytest.mark.parametrize(("origin", "unit"), [(2000, 1), (738_000, 30), (0, 1e8)], ids=["year", "date", "large"])
+@pytest.mark.slow
 def test_the_optimum_is_accepted_with_a_covariate_far_from_zero(origin, unit):
     def loss(theta, row):
         return theta[2] + ((row["y"] - theta[0] - theta[1] * row["x"]) / jnp.exp(theta[2])) ** 2 / 2
@@ -196,6 +197,7 @@ def test_the_optimum_is_accepted_with_a_covariate_far_from_zero(origin, unit):
         assert_allclose(fit.params[:2], np.polyfit(data["x"], data["y"], 1)[::-1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_smoothed_fit_refits_after_pickling(frame):
     fit = js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), frame, 0)
     assert_allclose(pickle.loads(pickle.dumps(fit)).bootstrap(3).se, fit.bootstrap(3).se)

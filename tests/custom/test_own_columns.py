@@ -231,6 +231,7 @@ def test_a_term_may_see_to_its_own_gaps(term, expected):
 
 
 @pytest.mark.parametrize("fit", [js.m_estimate, js.gmm, js.minimize])
+@pytest.mark.slow
 def test_a_square_of_the_calendar_year_is_told_to_centre(fit):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"year": rng.integers(2010, 2021, 500), "y": rng.normal(size=500)})
@@ -245,6 +246,7 @@ def test_a_square_of_the_calendar_year_is_told_to_centre(fit):
     assert centred.params.to_numpy() == pytest.approx(np.polyfit(data.year - 2015, data.y, 2)[::-1])
 
 
+@pytest.mark.slow
 def test_a_bootstrap_of_cluster_effects_says_why_it_fails(frame):
     def psi(theta, row):
         residual = row["y"] - row["age"] * theta["slope"] - row["X"] @ theta["X"]

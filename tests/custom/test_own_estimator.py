@@ -88,12 +88,14 @@ def test_gmm_starts_from_its_fallback_even_where_init_would_do(x64):
     assert js.fit(js.GMM(two_moments, [1.0], fallback=True), FRAME).problem.estimator.fallback
 
 
+@pytest.mark.slow
 def test_the_other_settings_of_gmm_are_honoured(x64):
     weighted = assert_same_as_pure(js.GMM(two_moments, [1.0], first_weight=np.diag([1e-6, 1])))
     iterated = assert_same_as_pure(js.GMM(two_moments, [1.0], "iterated"))
     assert weighted.params.item() != pytest.approx(iterated.params.item(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_other_settings_of_an_m_estimator_are_honoured(x64):
     near = FRAME.y.mean() + 0.001
     assert assert_same_as_pure(js.MEstimator(mean, near, solve=False)).params.item() == near
@@ -124,12 +126,14 @@ def test_a_wrapped_estimator_names_its_data_class_too():
         js.fit(js.Bootstrapped(js.Cox()), FRAME)
 
 
+@pytest.mark.slow
 def test_a_built_in_estimator_is_fitted_to_its_data_class():
     tied = FRAME.assign(time=FRAME.time.round(1) + 1)
     fit = js.fit(js.Cox("breslow"), js.SurvivalData(tied.time, tied.event, tied[["y"]].to_numpy()))
     assert_allclose(fit.params, js.cox(tied, "y", time="time", event="event", ties="breslow").params)
 
 
+@pytest.mark.slow
 def test_a_subclass_with_its_own_estimate_may_read_a_frame():
     class FromColumns(js.Cox):
         def estimate(self, data, weights):

@@ -38,6 +38,7 @@ def moments(theta, row):
     ],
     ids=["m_estimate", "two-step", "iterated"],
 )
+@pytest.mark.slow
 def test_a_wide_fit(monkeypatch, fit):
     monkeypatch.setattr(batches, "ENTRIES_AT_ONCE", 10**9)
     whole = fit()

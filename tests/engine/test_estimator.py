@@ -31,6 +31,7 @@ def test_the_pure_level_says_how_to_get_64_bits():
         js.solve(least_squares, DATA, [0, 0, 0])
 
 
+@pytest.mark.slow
 def test_weighted_and_clustered_sandwich_by_hand(x64):
     weights, cluster = rng.uniform(0.5, 2, 80), rng.integers(0, 12, 80) * 1000 - 7
     bread = np.linalg.inv(X.T * weights @ X)
@@ -56,6 +57,7 @@ def test_frequency_weights_equal_repeated_rows_and_padding_may_be_nan(x64, clust
     assert_allclose(weighted.cov, repeated.cov)
 
 
+@pytest.mark.slow
 def test_gradients_of_estimate_and_standard_error_match_finite_differences(x64):
     @jax.jit
     def summary(scale):
@@ -66,6 +68,7 @@ def test_gradients_of_estimate_and_standard_error_match_finite_differences(x64):
     assert_allclose(jax.jit(jax.jacrev(summary))(0.7), (summary(0.7 + 1e-6) - summary(0.7 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_failures_under_vmap_are_nan_and_leave_the_others_alone(x64):
     fit = jax.jit(jax.vmap(lambda x, y: js.solve(logistic, {"x": x, "y": y}, jnp.zeros(3))))
     twice, dummy = X[:, [0, 1, 1]], np.column_stack([X[:, :2], np.arange(80) >= 5])
@@ -85,6 +88,7 @@ def test_failures_under_vmap_are_nan_and_leave_the_others_alone(x64):
     assert_allclose(X.T @ (y - special.expit(X @ np.asarray(mixed.params[0]))), 0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_coupled_rows_give_the_u_statistic_variance(x64):
     @js.coupled
     def gini(theta, y, w):
@@ -96,6 +100,7 @@ def test_coupled_rows_give_the_u_statistic_variance(x64):
     assert_allclose(solution.influence[:, 0], 2 * (distances.mean(axis=1) - distances.mean()) / 80)
 
 
+@pytest.mark.slow
 def test_a_stack_keeps_the_order_written_and_moves_nuisance_blocks_aside(x64):
     equations = js.stack(
         mean=lambda theta, y: y - theta["mean"],
@@ -111,6 +116,7 @@ def test_a_stack_keeps_the_order_written_and_moves_nuisance_blocks_aside(x64):
     assert_allclose(aside.nuisance["mean"].se, Y.std() / 80**0.5)
 
 
+@pytest.mark.slow
 def test_sandwich_at_a_supplied_estimate_does_not_move_it(x64):
     at = np.array([1.0, 2, -1])
     solution = jax.jit(lambda: js.sandwich(least_squares, DATA, at))()
@@ -125,6 +131,7 @@ def test_closed_form_ratio(x64):
     assert_allclose(solution.se["ratio"], np.linalg.norm(Y - ratio * X[:, 1] ** 2) / (X[:, 1] ** 2).sum())
 
 
+@pytest.mark.slow
 def test_roots_at_zero_and_at_extreme_scales(x64):
     def normal(theta, y):
         return jnp.array([y - theta[0], ((y - theta[0]) / theta[1]) ** 2 - 1])
@@ -134,6 +141,7 @@ def test_roots_at_zero_and_at_extreme_scales(x64):
     assert_allclose(fits.params / scales[:, None], [[0, Y.std()]] * 3, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_n(x64):
     def scratch(n):
         shapes = {"x": jax.ShapeDtypeStruct((n, 3), float), "y": jax.ShapeDtypeStruct((n,), float)}
@@ -142,6 +150,7 @@ def test_memory_is_linear_in_n(x64):
     assert scratch(200_000) < 12 * scratch(20_000)
 
 
+@pytest.mark.slow
 def test_mismatched_shapes_are_explained(x64):
     with pytest.raises(ValueError, match=r"2 equation\(s\) for 3 parameter"):
         js.solve(lambda theta, row: least_squares(theta, row)[:2], DATA, jnp.zeros(3))

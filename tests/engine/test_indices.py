@@ -49,6 +49,7 @@ def looped(theta, row):
     ("psi", "indices"),
     [(logistic, 1), (instrumented, 1), (huber_with_scale, 1), (two_indices, 2), (penalised, None), (looped, None)],
 )
+@pytest.mark.slow
 def test_the_jacobian_is_that_of_plain_autodiff(x64, psi, indices):
     theta, weights = jnp.linspace(-0.5, 0.5, P), jnp.linspace(0.5, 2, N)
     row = jax.tree.map(lambda column: jnp.asarray(column[0]), DATA)

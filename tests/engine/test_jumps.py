@@ -17,6 +17,7 @@ def smoothed(fit):
     return "induced smoothing" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_share_above_the_estimated_mean():
     fit = js.m_estimate(lambda t, row: (row["y"] - t[0], (row["y"] > t[0]) - t[1]), {"y": Y}, [0, 0.5])
     assert smoothed(fit)
@@ -24,6 +25,7 @@ def test_a_share_above_the_estimated_mean():
     assert fit.se.to_numpy() == pytest.approx([stats.sem(Y, ddof=0), np.sqrt((1 / 4 - 0.5 / np.pi) / 1000)], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_skipped_mean():
     fit = js.m_estimate(lambda t, row: (row["y"] - t) * (abs(row["y"] - t) < 1.5), {"y": Y}, 0)
     information = stats.norm.expect(np.square, lb=-1.5, ub=1.5)
@@ -38,6 +40,7 @@ def test_a_quartile_on_any_scale_from_zero(centre, scale):
     assert fit.se.item() == pytest.approx(se, rel=0.25)
 
 
+@pytest.mark.slow
 def test_copies_in_a_cluster_do_not_sharpen_a_median():
     once, twice = (
         js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), {"y": np.repeat(Y[:300], k)}, 0, cluster=ids)
@@ -67,6 +70,7 @@ def test_gmm_with_a_moment_that_jumps():
     assert fit.se.item() == pytest.approx(stats.sem(Y), rel=0.05)  # for normal data the median adds nothing
 
 
+@pytest.mark.slow
 def test_the_pure_level_smooths_when_asked(x64):
     samples = np.random.default_rng(2).normal(size=(100, 200))
     fits = jax.jit(jax.vmap(lambda y: js.solve(lambda t, y: 0.5 - (y <= t), y, 0.0, smooth=True)))(samples)
@@ -104,6 +108,7 @@ def test_a_tail_quantile_from_zero(y, level):
     assert np.mean(y <= fit.params.item()) == pytest.approx(level, abs=0.0021)
 
 
+@pytest.mark.slow
 def test_a_quantile_among_many_ties_is_not_quiet():
     def median(y):
         return js.m_estimate(lambda t, row: 0.5 - (row["y"] <= t), {"y": y}, 0)
@@ -124,6 +129,7 @@ SIGNS = {
 
 
 @pytest.mark.parametrize("spelling", SIGNS)
+@pytest.mark.slow
 def test_a_jump_is_noticed_however_it_is_written(spelling):
     fit = js.m_estimate(lambda t, row: (row["y"] - t[0], SIGNS[spelling](row["y"] - t[0]) - t[1]), {"y": Y}, [0, 0])
     assert smoothed(fit)
@@ -155,6 +161,7 @@ MEDIANS = {
 
 
 @pytest.mark.parametrize("spelling", MEDIANS)
+@pytest.mark.slow
 def test_a_smoothed_median_moves_with_its_data(x64, spelling):
     def estimate(shift, stretch):
         y = (1 + stretch) * (Y[:200] + 3) + shift
@@ -165,6 +172,7 @@ def test_a_smoothed_median_moves_with_its_data(x64, spelling):
     assert by_stretch == pytest.approx(np.median(Y[:200] + 3), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_jump_that_cannot_be_followed_gives_no_derivative_rather_than_zero(x64):
     def estimate(shift):
         return js.solve(lambda t, y: SIGNS["arctan2"](y - t), Y[:200] + shift, 0.0, smooth=True).params
@@ -174,6 +182,7 @@ def test_a_jump_that_cannot_be_followed_gives_no_derivative_rather_than_zero(x64
     assert np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_smoothed_gmm_moves_with_what_its_moments_close_over(x64):
     def estimate(shift):
         def quartiles(theta, y):
@@ -194,6 +203,7 @@ class AfterASlope(js.Estimator):
         return step.estimate(data["y"] - slope * data["x"], weights)
 
 
+@pytest.mark.slow
 def test_a_smoothed_second_step_keeps_the_first_steps_variance(x64):
     x = np.random.default_rng(5).normal(3, 1, 1000)
     se = jax.jit(lambda data: AfterASlope()(data).se)({"x": x, "y": x + Y})

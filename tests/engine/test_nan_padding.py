@@ -9,6 +9,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("family", ["cox", "missing cause"])
+@pytest.mark.slow
 def test_a_row_of_weight_0_may_hold_nan(family):
     frame = js.sample("missing-cause/lu3-pi-good", 80)
     ipwdr = DESIGNS["lu3-pi-good"].estimators["ipwdr"]

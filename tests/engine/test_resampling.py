@@ -23,6 +23,7 @@ def mean(theta, row):
 
 
 @pytest.mark.parametrize("sampling", [{}, {"cluster": "site"}, {"freq_weights": "count"}, {"weights": "count"}])
+@pytest.mark.slow
 def test_the_bootstrap_of_a_mean_has_the_sandwich_spread(sampling):
     fit = js.m_estimate(mean, FRAME, 0, **sampling)
     draws = fit.bootstrap(3000)
@@ -40,6 +41,7 @@ def test_transformed_and_nuisance_fits_bootstrap_their_own_numbers():
     assert_allclose(fit.transform(jnp.exp).bootstrap(40).estimates, np.exp(draws))
 
 
+@pytest.mark.slow
 def test_failed_resamples_are_counted():
     fit = js.m_estimate(lambda t, row: (row["site"] < 1) * 1.0 - jax.nn.sigmoid(t), FRAME, 0, cluster="site")
     with pytest.warns(js.FitWarning, match="of 300 bootstrap refits failed"):
@@ -116,6 +118,7 @@ def test_tuning_does_not_pile_the_weight_on_rows_that_it_fits_exactly(x64):
     ],
     ids=["lbfgs", "backtracking", "plateau", "sam"],
 )
+@pytest.mark.slow
 def test_tuning_with_an_optimiser_that_needs_the_loss(x64, optimiser):
     def fit(shift, data, weights):
         return js.closed_form(lambda d, w: w @ (d["y"] - shift * d["x"]) / w.sum(), data, weights=weights)

@@ -167,6 +167,7 @@ def test_a_heavy_tailed_outcome_is_no_small_sample(frame):
     assert (squares.sum() ** 2 / (squares**2).sum()).max() < 7  # the influence values alone would have warned
 
 
+@pytest.mark.slow
 def test_a_study_covers_with_its_degrees_of_freedom(tmp_path, x64):
     design = js.Design(lambda key, n: jax.random.normal(key, (n,)), {"mu": 0})
     estimators = {"mean": js.MEstimator(lambda theta, y: y - theta["mu"], {"mu": 0.0}, fallback=False)}
@@ -190,6 +191,7 @@ def test_an_unknown_option_is_refused(frame):
         ols(frame, small_sample="CR2")
 
 
+@pytest.mark.slow
 def test_a_corrected_standard_error_has_a_gradient(x64):
     y = np.random.default_rng(0).normal(size=12)
 

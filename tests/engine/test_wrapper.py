@@ -125,6 +125,7 @@ def test_a_frozen_estimator_keeps_the_hooks(x64):
     assert frozen.bound(sampling).shifted(jnp.array([2.0])).estimate(Y, sampling.weights).params == Y.mean() + 2
 
 
+@pytest.mark.slow
 def test_refits_by_group_bind_each_group_to_its_own_clusters(x64):
     def moments(theta, row):
         return row["y"] - theta[0], (row["y"] - theta[0]) ** 3
@@ -172,6 +173,7 @@ def test_a_field_with_an_estimator_is_found_however_it_is_annotated():
     assert fields_with_an_estimator(Careless) == ["typed", "untyped"]
 
 
+@pytest.mark.slow
 def test_every_estimator_that_holds_another_is_a_wrapper():
     for module in pkgutil.walk_packages(js.__path__, "jaxsemi."):
         if not module.name.endswith("__main__"):

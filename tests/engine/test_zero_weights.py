@@ -11,6 +11,7 @@ import jaxsemi as js
 
 @pytest.mark.parametrize("kind", ["weights", "freq_weights"])
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_a_mean_among_rows_that_hold_nonsense(x64, kind, derivative):
     y = np.append(np.exp([1.0, 2, 3, 10]), [np.nan, np.inf, -1])
     mean = js.MEstimator(lambda m, y: jnp.log(y) - m, 0.0, fallback=False)
@@ -34,6 +35,7 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_the_slope_is_that_of_a_small_weight(x64, name):
     def numbers(weights):
         solution = ESTIMATORS[name](SURVIVAL, weights=weights)
@@ -46,6 +48,7 @@ def test_the_slope_is_that_of_a_small_weight(x64, name):
     assert_allclose(slopes[:, :5].T, differences, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_point_estimate_alone_has_that_slope_too(x64):
     def psi(theta, y):
         return y - theta["mean"], 2 * y - theta["double"]
@@ -58,6 +61,7 @@ def test_a_point_estimate_alone_has_that_slope_too(x64):
     assert_allclose(jax.jit(jax.grad(estimate))(np.array([1.0, 1, 1, 0])), [-1 / 3, 0, 1 / 3, 8 / 3], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_function_that_looks_at_its_data_is_still_differentiable(x64):
     def mean(y, weights):
         return weights @ y / weights.sum() * int(y.min())

@@ -210,6 +210,7 @@ def derived_quantities(frame, **sampling):
 
 @pytest.mark.parametrize("quantity", derived_quantities(None))
 @pytest.mark.parametrize("name", ["clusters", "strata"])
+@pytest.mark.slow
 def test_the_first_step_reaches_all_that_is_derived(frame, quantity, name):
     sampling = SAMPLING[name]
     first = propensity(frame, **sampling)
@@ -267,6 +268,7 @@ def test_small_sample_rules_widen_the_corrected_errors(frame):
     assert_allclose(by_leverage.se, stacked(frame, small_sample="leverage").se, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_pure_form_is_the_same_fit(frame, x64):
     def weight(alpha, row):
         return 1 / sigmoid((2 * row.y - 1) * (row.x @ alpha))
@@ -282,6 +284,7 @@ def test_the_pure_form_is_the_same_fit(frame, x64):
         js.Reweighted(js.GLM(), js.GLM("binomial"), weight)(outcome)
 
 
+@pytest.mark.slow
 def test_it_is_stored_and_described(frame, tmp_path):
     first = propensity(frame)
     weights = js.estimated(first, lambda p, row: 1 / sigmoid(p[0] + p[1] * row["x"]), frame) * frame.treated

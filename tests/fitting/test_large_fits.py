@@ -7,6 +7,7 @@ from jaxsemi.fitting import solving
 
 
 @pytest.mark.parametrize(("level", "programs"), [(0, ["_infer_quickly"]), (900, ["_infer_quickly", "_infer"])])
+@pytest.mark.slow
 def test_a_large_fit_runs_again_in_full_only_if_a_shortcut_fails(monkeypatch, level, programs):
     rng = np.random.default_rng(0)
     df = pd.DataFrame({"x": rng.normal(size=80), "event": 1, "known": level + rng.normal(size=80)})

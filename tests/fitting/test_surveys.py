@@ -85,6 +85,7 @@ def test_standard_errors_are_those_of_r(frame, name):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_the_pure_level_agrees_with_r(frame, name, x64):
     _, linear, subgroup, _ = FROM_R[name]
     codes = frame.assign(region=pd.factorize(frame.region)[0], site=pd.factorize(frame.site)[0])
@@ -95,6 +96,7 @@ def test_the_pure_level_agrees_with_r(frame, name, x64):
     assert_allclose(fits.standard_error, [linear, subgroup], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_pure_level_fails_on_a_stratum_of_one_unit(x64):
     y = jnp.array([1.0, 2, 4, 8, 16])
     mean = js.MEstimator(lambda theta, y: y - theta, [0.0])
@@ -109,6 +111,7 @@ def test_the_pure_level_fails_on_a_stratum_of_one_unit(x64):
 
 
 @pytest.mark.parametrize("times", [None, [0.1, 0.5, 1.0]])
+@pytest.mark.slow
 def test_curves_and_their_differences_have_the_textbook_variance(frame, times):
     design = {"cluster": DESIGNS["finite"], "weights": "weight"}
     km = js.kaplan_meier(frame, **FOLLOW_UP, by="treated", times=times, **design)
@@ -120,6 +123,7 @@ def test_curves_and_their_differences_have_the_textbook_variance(frame, times):
         assert_allclose(curves.cov, expected, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_long_curves_in_many_strata(frame):
     design = {"cluster": js.Survey(frame.index // 3), "weights": "weight"}
     km = js.kaplan_meier(frame, **FOLLOW_UP, **design)
@@ -160,6 +164,7 @@ def test_the_bootstrap_draws_within_strata(frame):
         assert_allclose(each.bootstrap(2000).se, each.se, rtol=0.06)  # four Monte Carlo errors
 
 
+@pytest.mark.slow
 def test_the_leverage_rule_counts_a_degree_of_freedom_for_each_stratum(x64):
     rng = np.random.default_rng(0)
     pairs = pd.DataFrame({"y": rng.normal(size=40), "pair": np.arange(40) // 2})

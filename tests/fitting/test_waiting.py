@@ -42,6 +42,7 @@ def test_far_too_long_work_never_starts():
         pytest.fail("it started")
 
 
+@pytest.mark.slow
 def test_a_long_bootstrap_shows_a_bar(capsys, monkeypatch):
     fit = js.glm(js.sample("glm/logistic"), "1", y="x")
     monkeypatch.setattr(progress, "is_interactive", lambda: True)

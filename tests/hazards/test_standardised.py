@@ -96,12 +96,14 @@ def assert_is_the_mean(curves, of_profiles, df, column, values, weights=1.0):
         ("site * x", "site", ["west", "east"], {"freq_weights": 1 + DF.treated}),
     ],
 )
+@pytest.mark.slow
 def test_survival_is_the_mean_of_the_rows_curves_under_efrons_rule(formula, column, values, options):
     fit = js.cox(DF, formula, **OUTCOME, **options)
     curves = fit.standardise(column, values, TIMES)
     assert_is_the_mean(curves, fit.survival, DF, column, values, options.get("freq_weights", 1.0))
 
 
+@pytest.mark.slow
 def test_incidence_and_its_influence_are_those_of_the_rows_curves():
     df = DF[:80]
     options = {"strata": "site", "entry": "entry", "weights": "weight", "competing": "x + offset(shift)"}
@@ -114,6 +116,7 @@ def test_incidence_and_its_influence_are_those_of_the_rows_curves():
 
 
 @pytest.mark.parametrize("digits", [1, 6])
+@pytest.mark.slow
 def test_incidence_in_blocks_is_within_a_hundredth_of_a_standard_error(digits):
     df = cohort(3000, digits).assign(x=lambda d: d.x > 0)
     fit = js.missing_cause(df, "treated + x", **CAUSES)
@@ -161,6 +164,7 @@ def test_rows_that_a_large_fit_has_sorted_keep_their_own_terms(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_bands_plots_the_bootstrap_and_saving(tmp_path):
     fit = js.cox(DF, "treated + x", **OUTCOME)
     curves = fit.standardise("treated", [0, 1], TIMES)

@@ -105,6 +105,7 @@ def test_slopes_at_the_end_of_the_interval():
         assert_allclose(jax.jit(jax.jacrev(partial(basis, size=5)))(1.0), slope, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_interpolation_is_exact_for_polynomials_with_slopes_at_the_nodes():
     nodes = np.asarray(kernels.chebyshev_nodes(4, 1, 5))
     assert_allclose(nodes, 3 - 2 * np.cos(np.pi * (np.arange(4) + 0.5) / 4))

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[2]
 UNSTABLE = {"jaxpr", "lojax", "source_info", "debug_info", "primitive_batchers"}
 
 
+@pytest.mark.slow
 def test_unstable_attributes_are_read_in_one_module():
     """ruff holds the same for JAX's internal modules, but cannot see attributes."""
     readers = {

@@ -16,6 +16,7 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 @pytest.mark.parametrize("size", [1, 5, 30])
+@pytest.mark.slow
 def test_solve_and_its_derivatives_under_vmap(size):
     rng = np.random.default_rng(size)
     matrices, rhs = rng.normal(size=(3, size, size)), rng.normal(size=(3, size, 2))
@@ -28,6 +29,7 @@ def test_solve_and_its_derivatives_under_vmap(size):
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_singularity_does_not_depend_on_units(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(20, 4))
@@ -65,5 +67,6 @@ for size in (9, 40):
 """
 
 
+@pytest.mark.slow
 def test_independent_batched_solves_do_not_deadlock(plain_environment):
     subprocess.run([sys.executable, "-c", TWO_BATCHED_SOLVES], check=True, timeout=180, env=plain_environment)

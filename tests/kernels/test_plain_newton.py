@@ -42,6 +42,7 @@ def cox(rng):
 
 
 @pytest.mark.parametrize("model", [logistic, cox])
+@pytest.mark.slow
 def test_whatever_the_shortcut_accepts_is_the_root_of_the_full_search(model):
     fit, data = model(np.random.default_rng(0))
     (quick, _, _), is_final = jax.jit(jax.vmap(lambda one: replay(fit, one, quick=True, seed=None)))(data)

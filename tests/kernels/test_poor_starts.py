@@ -48,6 +48,7 @@ def test_separation_is_named():
         js.m_estimate(score, {"x": x, "y": 1.0 * (x > 0)}, {"a": 0, "b": 0})
 
 
+@pytest.mark.slow
 def test_a_stall_says_where_and_denies_nothing():
     with pytest.raises(js.FitError, match=r"stalled at a = \S+\. A root may still exist\. Try other starting values"):
         js.m_estimate(lambda theta, row: theta["a"] ** 2 + row["y"], {"y": np.arange(1.0, 9)}, {"a": 0.7})

@@ -14,6 +14,7 @@ seeds = st.integers(0, 2**32 - 1)
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("stratified", [False, True])
 @given(seeds)
+@pytest.mark.slow
 def test_risk_set_sums_equal_the_quadratic_formula(late, stratified, seed):
     rng = np.random.default_rng(seed)
     time = rng.integers(1, 8, 30).astype(float)

@@ -73,6 +73,7 @@ def test_the_search_is_the_same_in_any_units():
     assert_allclose(roots, roots[jnp.zeros(3, int)], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_to_second_order():
     @jax.jit
     def root(c):
@@ -109,6 +110,7 @@ def test_steering_leaves_the_derivative_exact():
     assert_allclose(jax.jit(lambda c: jax.jvp(roots, (c,), (1.0,)))(8.0), [[2, 2], [1 / 12, 1 / 12]], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fallback_runs_only_for_members_that_need_it():
     def both(start, c):
         # From 0, Newton's method stalls where x³ − 2x + 2 has a positive minimum.
@@ -126,6 +128,7 @@ def test_the_fallback_runs_only_for_members_that_need_it():
     assert_allclose(slope, -1 / (3 * root**2 - 2), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_only_a_minimum_is_an_answer():
     def lowest(start, sign):
         gradient = jax.grad(lambda x: sign * ((x[0] ** 2 - 1) ** 2 + x[1] ** 2))
@@ -147,10 +150,12 @@ def test_only_a_minimum_is_an_answer():
         pytest.param(lambda x: jnp.exp(30 - x) - 1, [0], Status.CONVERGED, id="Newton alone calls this a runaway"),
     ],
 )
+@pytest.mark.slow
 def test_the_fallback_keeps_only_the_failures_that_it_bears_out(equations, start, status):
     assert search(equations, start, fallback=True).status == status
 
 
+@pytest.mark.slow
 def test_a_descent_without_a_floor_leaves_no_false_root():
     def freudenstein_roth(x):
         return x[0] - jnp.array([13, 29]) + x[1] * jnp.array([(5 - x[1]) * x[1] - 2, (x[1] + 1) * x[1] - 14])

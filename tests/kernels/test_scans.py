@@ -23,6 +23,7 @@ def test_scans_restart_and_keep_a_nan_to_its_own_replicate():
 
 
 @pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.slow
 def test_recurrence_derivatives_hold_at_a_zero_factor(reverse):
     a, b = np.random.default_rng(0).normal(size=(2, 6, 2))
     a[3, 0] = 0

@@ -465,16 +465,21 @@ def assert_same(fit, other, factor=1, grid_error=0.0):
     assert_allclose(other.se * factor, fit.se, rtol=1e-6 + grid_error)
 
 
-def in_both_tiers():
-    """Compiling is most of the time, so `make contract QUICK=1` compiles only one method of each kind."""
-    always_compiled = DEFAULTS | {"cox-efron", "cox-noisy", "kaplan_meier", "latent", "standardised-doubly-robust"}
+ONE_OF_EACH_KIND = DEFAULTS | {
+    *("cox-efron", "cox-noisy", "kaplan_meier", "latent", "standardised-doubly-robust"),
+    *("aalen_johansen-unknown", "fine_gray", "mixture_regression"),
+}
+
+
+def each_case(*tier):
+    """CI has time only for one method of each kind, run directly. `make contract` runs them all."""
     for name in CASES:
-        yield "direct", name
-        yield pytest.param("compiled", name, marks=[] if name in always_compiled else [pytest.mark.exhaustive])
+        in_ci = name in ONE_OF_EACH_KIND and tier != ("compiled",)
+        yield pytest.param(*tier, name, marks=[] if in_ci else [pytest.mark.exhaustive])
 
 
 @pytest.mark.every_method
-@pytest.mark.parametrize(("tier", "name"), list(in_both_tiers()), indirect=["tier"])
+@pytest.mark.parametrize(("tier", "name"), [*each_case("direct"), *each_case("compiled")], indirect=["tier"])
 def test_contract(name, traces, tier, monkeypatch):
     case = CASES[name]
     settings = dict(jax.config.values)
@@ -554,7 +559,7 @@ def check_the_pure_estimator(case, base):
 
 
 @pytest.mark.every_method
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", list(each_case()))
 def test_estimated_weights_and_strata(name, traces):
     """Against the sandwich of the two steps stacked, whose off-diagonal slope is found by refitting."""
     case = CASES[name]

@@ -1,6 +1,7 @@
 """A family's nuisance fits know their formula's factors."""
 
 import numpy as np
+import pytest
 
 import jaxsemi as js
 
@@ -9,6 +10,7 @@ def with_site(frame):
     return frame.assign(site=np.resize(list("pqr"), len(frame)))
 
 
+@pytest.mark.slow
 def test_the_models_of_missing_cause():
     frame = with_site(js.sample("missing-cause/lu3-pi-good"))
     roles = {"time": "time", "cause": "cause", "of_interest": 2}

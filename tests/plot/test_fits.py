@@ -41,6 +41,7 @@ def test_coefficients_influence_and_the_sensitivity_path(ax):
     assert_allclose(path.get_ydata()[0], fit.sensitivity().loc[0.0, "w"].estimate)
 
 
+@pytest.mark.slow
 def test_curves_and_their_bands(ax):
     fit = js.mixture(js.sample("mixture/ph20"), time="time", event="event", q=["q1", "q2"], times=[3, 1, 2])
     js.plot.curves(fit, simultaneous=True, ax=ax)
@@ -64,6 +65,7 @@ def test_mean_curves_and_replicate_differences(ax):
     assert_allclose(drawn.lines[0].get_xydata(), [[-0.967422, 1], [0, 2], [0.967422, 4]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_study_plots(ax):
     grid = js.simulate_grid("mixture/ph20", "km", replicates=100)
     study = grid.studies[0]

@@ -104,6 +104,7 @@ def test_exported_text_stays_text():
     assert r"a\_b|$<$i$>$\& &  \\" in js.export(table, "latex").splitlines()
 
 
+@pytest.mark.slow
 def test_a_population_size_has_no_test_and_the_terms_no_header():
     fit = js.capture_recapture(js.sample("capture-recapture/high", 200), id="id", w="w", occasions=5, method="naive")
     table = fit.to_frame()

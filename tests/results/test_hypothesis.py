@@ -76,6 +76,7 @@ def test_a_test_prints_rounded_and_keeps_a_tiny_pvalue():
     assert str(HypothesisTest(200 / 3, 2, 3.33824e-15)) == "HypothesisTest(statistic=66.6667, df=2, pvalue=3.338e-15)"
 
 
+@pytest.mark.slow
 def test_each_point_of_several_curves_is_a_term():
     curves = example_fits.kaplan_meier(by="arm")
     table = curves.test_terms()

@@ -105,6 +105,7 @@ def test_families_split_by_sex_and_their_small_sample_corrections():
     assert f"0 rows, {len(set(MEN.family) & set(WOMEN.family))} clusters" in both.summary()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_refits_every_fit_on_one_resample():
     both = js.joint({"m": mean(MEN), "all": mean(DF, "z").transform(jnp.exp)})
     draws = both.transform(lambda p: {"gap": p["m.y"] - jnp.log(p["all.z"])}).bootstrap(20, seed=3)
@@ -122,6 +123,7 @@ def test_an_outside_estimate_adds_only_to_its_own_block():
         js.joint({"a": shifted, "b": shifted})
 
 
+@pytest.mark.slow
 def test_a_bootstrap_variance_is_kept_and_no_contrast_has_a_negative_one():
     resampled, plain = mean(DF, "yz", js.Bootstrapped(Means(), 30)), mean(DF, "yz")
     cov = js.joint({"a": resampled, "b": plain}).cov.to_numpy()

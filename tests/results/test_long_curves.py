@@ -102,6 +102,7 @@ def answers(fit):
     ("curves", "small_sample"),
     [(survival, False), (survival, "leverage"), (incidence, True), (by_group, "leverage"), (mixed, "leverage")],
 )
+@pytest.mark.slow
 def test_pieces_give_the_answers_of_the_whole(monkeypatch, curves, small_sample):
     options = {"cluster": "site", "small_sample": small_sample}
     whole = answers(curves(cohort(150), **options))
@@ -112,6 +113,7 @@ def test_pieces_give_the_answers_of_the_whole(monkeypatch, curves, small_sample)
         assert_allclose(got, expected, rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_in_pieces_and_by_group(monkeypatch):
     df = cohort(150, 3).query("g < 2 or site < 20")
     whole = survival(df).bootstrap(4).estimates
@@ -121,6 +123,7 @@ def test_the_bootstrap_in_pieces_and_by_group(monkeypatch):
     assert_allclose(by_group(df).bootstrap(2).estimates.iloc[0], by_group(df, freq_weights=counts).params)
 
 
+@pytest.mark.slow
 def test_a_transform_of_every_point():
     km = js.kaplan_meier(cohort(4000), **OUTCOME)
     assert peak_bytes(lambda: km.transform(lambda S: 1 - S**2)) < 10e6  # its Jacobian would have 65 MB

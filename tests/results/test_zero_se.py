@@ -42,6 +42,7 @@ def test_a_tiny_group_is_not_compared_as_if_known_exactly(tiny, small_sample):
     assert means.exp().conf_int().isna().any(axis=1).to_dict() == {"few": True, "many": False}
 
 
+@pytest.mark.slow
 def test_the_doubt_follows_into_a_joint_fit_and_the_bootstrap():
     df = two_groups([38, 39, 40], [0, 0, 1])
     with pytest.warns(js.SmallSampleWarning, match="standard error of 0 only because .* 3 row"):

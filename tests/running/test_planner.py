@@ -105,6 +105,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.slow
 def test_a_program_agrees_with_its_compiled_self(name):
     assert_tiers_agree(PROGRAMS[name], X, atol=1e-12)
 

@@ -21,6 +21,7 @@ def study():
 
 
 @pytest.mark.parametrize("work", [fit, study])
+@pytest.mark.slow
 def test_a_callback_in_32_bits_gets_advice(work):
     with pytest.raises(Exception, match="unless the whole process is in 64"):
         work()

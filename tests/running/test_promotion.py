@@ -26,6 +26,7 @@ def strict():
             jnp.ones((2, 2)) + jnp.ones(2)
 
 
+@pytest.mark.slow
 def test_an_eager_fit_and_its_methods(tier):
     def results():
         fit = cox(cluster=DF.index // 2, formula="age")
@@ -43,6 +44,7 @@ def test_ones_own_equation():
     assert_allclose([*fit.params, *fit.se], [DF.age.mean(), DF.age.sem(ddof=0)])
 
 
+@pytest.mark.slow
 def test_a_study_under_the_global_settings():
     before = jax.config.jax_numpy_rank_promotion, jax.config.jax_numpy_dtype_promotion
     jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -54,6 +56,7 @@ def test_a_study_under_the_global_settings():
         jax.config.update("jax_numpy_dtype_promotion", before[1])
 
 
+@pytest.mark.slow
 def test_rules_that_jax_calls_after_solve_has_returned(x64):
     @jax.jit
     def standard_error(scale):
@@ -64,6 +67,7 @@ def test_rules_that_jax_calls_after_solve_has_returned(x64):
     assert_allclose(slopes, Y.std() / 2)
 
 
+@pytest.mark.slow
 def test_the_estimate_of_a_built_in_estimator(x64):
     # Six subjects whose root under Breslow's ties is known in closed form.
     time, event, x = jnp.array([[1.0, 1, 6, 6, 8, 9], [1, 0, 1, 1, 0, 1], [1, 1, 1, 0, 0, 0]])
@@ -73,6 +77,7 @@ def test_the_estimate_of_a_built_in_estimator(x64):
     assert_allclose(root, np.log((3 + np.sqrt(33)) / 2))
 
 
+@pytest.mark.slow
 def test_kernels(x64):
     with strict():
         root = kernels.find_root(lambda x: x**2 - Y, np.ones(4)).x
@@ -106,6 +111,7 @@ def test_a_switch_to_64_bits_is_told_from_advice_about_one(source, expected):
     assert switches_64_bits(source) == expected
 
 
+@pytest.mark.slow
 def test_64_bits_are_switched_on_in_one_place():
     """Anywhere else would leave out the promotion rules. Use `own_arithmetic`."""
     sources = Path(js.__file__).parent.rglob("*.py")

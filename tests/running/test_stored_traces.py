@@ -54,6 +54,7 @@ def mean(theta, row):
     return row["y"] - theta
 
 
+@pytest.mark.slow
 def test_a_stored_trace_serves_other_data_without_tracing(anew):
     assert anew(fit, mean) == pytest.approx([5, SE])
     assert anew.traced
@@ -62,6 +63,7 @@ def test_a_stored_trace_serves_other_data_without_tracing(anew):
 
 
 @pytest.mark.parametrize("transform", [jnp.log1p, jax.lax.bessel_i0e], ids=["with a rule", "without"])
+@pytest.mark.slow
 def test_the_cache_changes_neither_the_tier_nor_a_direct_fit_s_bits(anew, transform, tier, compilations):
     def work():
         return fit(lambda theta, row: transform(row["y"]) - jnp.exp(theta))
@@ -76,6 +78,7 @@ def test_the_cache_changes_neither_the_tier_nor_a_direct_fit_s_bits(anew, transf
     assert anew(work) == (reading if runs_directly else pytest.approx(reading, rel=1e-14))
 
 
+@pytest.mark.slow
 def test_a_changed_function_is_not_served_its_old_trace(anew):
     settings = {"scale": 2.0, "transform": jnp.square, "table": np.array([1.0, 2.0])}
 
@@ -88,6 +91,7 @@ def test_a_changed_function_is_not_served_its_old_trace(anew):
         assert anew(fit, psi) == pytest.approx([values.mean(), values.std() / len(Y) ** 0.5])
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_is_not_served_its_old_trace(anew):
     def with_slope(slope):
         same = jax.custom_jvp(lambda x: 1.0 * x)
@@ -99,6 +103,7 @@ def test_a_changed_derivative_rule_is_not_served_its_old_trace(anew):
     assert [anew(with_slope, slope) for slope in (1.0, 1.001)] == pytest.approx([SE, SE / 1.001])
 
 
+@pytest.mark.slow
 def test_a_function_that_calls_python_is_never_stored(anew):
     def shifted(shift):
         def psi(theta, row):
@@ -109,6 +114,7 @@ def test_a_function_that_calls_python_is_never_stored(anew):
     assert [anew(shifted, shift) for shift in (1, 2)] == pytest.approx([6, 7])
 
 
+@pytest.mark.slow
 def test_other_software_or_settings_trace_again(anew, monkeypatch):
     anew(fit, mean)
     with jax.default_matmul_precision("float32"):
@@ -120,6 +126,7 @@ def test_other_software_or_settings_trace_again(anew, monkeypatch):
 
 
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda old: old[:-9], lambda old: old[:99] + b"?" + old[100:]])
+@pytest.mark.slow
 def test_a_damaged_trace_is_replaced(anew, folder, damage):
     anew(fit, mean)
     for path in folder.iterdir():

@@ -30,6 +30,7 @@ def mean_of(transform, y=Y):
 
 
 @pytest.mark.parametrize("name", waiting.SMALL_FITS)
+@pytest.mark.slow
 def test_a_small_fit_compiles_nothing_and_always_gives_the_same_bits(name, compilations):
     work = waiting.small_fit(name, js.sample(waiting.SMALL_FITS[name][0], 150))
     compilations.clear()
@@ -40,6 +41,7 @@ def test_a_small_fit_compiles_nothing_and_always_gives_the_same_bits(name, compi
     assert "compiled" not in compilations
 
 
+@pytest.mark.slow
 def test_an_analysis_and_its_contrasts_compile_nothing(compilations):
     df = waiting.trial_frame()
     waiting.analysis(df)()
@@ -51,6 +53,7 @@ def test_an_analysis_and_its_contrasts_compile_nothing(compilations):
 @pytest.mark.parametrize(
     ("value", "tier"), [("1", "compiled"), ("true", "compiled"), ("0", "planned"), ("", "planned")]
 )
+@pytest.mark.slow
 def test_one_setting_forces_the_compiler(value, tier, monkeypatch, compilations):
     monkeypatch.setenv(ALWAYS_COMPILE, value)
     power = 11 + len(value) + len(tier)  # a program that no other test has made
@@ -58,6 +61,7 @@ def test_one_setting_forces_the_compiler(value, tier, monkeypatch, compilations)
     assert set(compilations) == {tier}
 
 
+@pytest.mark.slow
 def test_many_rows_are_not_traced_for_numpy(compilations):
     assert mean_of(jnp.cbrt, np.resize(Y, 12_000)) == pytest.approx(np.cbrt(Y).mean())
     assert set(compilations) == {"compiled"}
@@ -76,6 +80,7 @@ WITHOUT_A_RULE = {
 
 
 @pytest.mark.parametrize("name", WITHOUT_A_RULE)
+@pytest.mark.slow
 def test_a_step_without_a_rule_sends_the_program_to_the_compiler_in_silence(name, recwarn, capfd):
     function = WITHOUT_A_RULE[name]
     with jax.enable_x64(True):
@@ -154,6 +159,7 @@ def test_a_plan_follows_jax_s_settings(x64):
         run_directly(function, Y)
 
 
+@pytest.mark.slow
 def test_fits_in_threads_agree_and_put_back_the_threads_of_blas():
     frame = pd.DataFrame({"t": Y, "d": 1, "x": np.cos(np.arange(len(Y)))})
     estimates = []

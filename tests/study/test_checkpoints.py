@@ -47,6 +47,7 @@ js.simulate(design, estimators, replicates=2000, chunk_size=4, checkpoint="out")
     assert before.items() <= snapshot(folder).items()
 
 
+@pytest.mark.slow
 def test_damaged_chunks_are_redone_and_a_study_can_be_extended(tmp_path):
     run(100, checkpoint=tmp_path)
     cut, flipped, good, *_ = sorted(tmp_path.glob("chunk*"))
@@ -105,6 +106,7 @@ def test_saving_round_trips_and_never_overwrites_other_files(tmp_path):
         run().save(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_version_1_folder_opens_and_extends(tmp_path):
     folder = shutil.copytree(FIXTURES / "study-v1", tmp_path / "study")
     study = js.load_study(folder)
@@ -120,6 +122,7 @@ def test_a_version_1_folder_opens_and_extends(tmp_path):
         js.load_study(folder)
 
 
+@pytest.mark.slow
 def test_a_version_2_folder_opens_and_extends(tmp_path):
     folder = shutil.copytree(FIXTURES / "study-v2", tmp_path / "study")
     options = {"seed": 7, "estimators": ESTIMATORS | {"range": js.external(extremes)}}
@@ -177,6 +180,7 @@ def test_a_chunk_of_another_study_or_under_another_name_is_never_read(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::jaxsemi.FitWarning")
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_no_flipped_bit_gives_other_numbers(tmp_path, version):
     folder = shutil.copytree(FIXTURES / f"study-v{version}", tmp_path / "study")
     chunk, whole = min(folder.glob("*.npz")), js.load_study(folder).replicates

@@ -35,6 +35,7 @@ def stored(folder):
 
 
 @pytest.mark.parametrize("at_first", [0, 1])
+@pytest.mark.slow
 def test_dask_workers_that_join_late_all_work_at_once_and_may_leave(monkeypatch, at_first):
     distributed = pytest.importorskip("distributed")
     for module in (places, dispatch):

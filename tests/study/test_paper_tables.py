@@ -71,6 +71,7 @@ def test_an_unknown_measure_or_parameter_is_named(options, message):
             result.table(**options)
 
 
+@pytest.mark.slow
 def test_a_grid_opens_from_its_checkpoint(tmp_path):
     options = {"n": [20, 10], "parameters": {"mu": [10, 9]}, "replicates": 4, "checkpoint": tmp_path}
     grid = js.simulate_grid(DESIGN, {"t": t_test}, **options)

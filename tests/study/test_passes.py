@@ -59,6 +59,7 @@ def assert_as_fitted_alone(study, design, fit):
     assert table.drop_duplicates("replicate").status.tolist() == statuses
 
 
+@pytest.mark.slow
 def test_replicates_without_a_root_are_redone_whatever_their_neighbours(redone):
     study = js.simulate(LOGISTIC, {"own": logistic}, replicates=100)
     assert redone
@@ -68,6 +69,7 @@ def test_replicates_without_a_root_are_redone_whatever_their_neighbours(redone):
     pd.testing.assert_frame_equal(narrow.replicates, study.replicates[:74], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_grid_compiles_nothing_after_its_first_cell_and_no_second_pass_that_it_does_not_need(redone, compilations):
     options = {"n": 200, "replicates": 20}
     js.simulate_grid(LOGISTIC, {"own": logistic}, parameters={"slope": [0]}, **options)
@@ -78,6 +80,7 @@ def test_a_grid_compiles_nothing_after_its_first_cell_and_no_second_pass_that_it
 
 
 @pytest.mark.parametrize("accelerator_memory", [None, 10**6])
+@pytest.mark.slow
 def test_a_grid_traces_a_function_again_only_for_another_size_or_label(monkeypatch, accelerator_memory):
     monkeypatch.setattr(plan, "hardware", lambda: plan.Hardware(tuple(jax.local_devices()), accelerator_memory))
     traces = []
@@ -100,6 +103,7 @@ def test_a_grid_traces_a_function_again_only_for_another_size_or_label(monkeypat
         assert study.replicates.estimate[0] == pytest.approx(first.y.mean())
 
 
+@pytest.mark.slow
 def test_a_failed_shortcut_is_redone_even_if_the_estimator_hides_it(redone):
     def from_a_flat_start(data):
         """Newton's method cannot leave 0, and the wider search can."""
@@ -112,6 +116,7 @@ def test_a_failed_shortcut_is_redone_even_if_the_estimator_hides_it(redone):
     np.testing.assert_allclose(study.replicates.estimate, means, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_external_generators_replicates_get_the_second_pass_too():
     design = js.Design(js.external(lambda rng, n: {"y": rng.normal(8, size=n)}), np.array([2]), n=10)
     cube_root = {"root": lambda data: js.solve(lambda theta, row: theta**3 - row["y"], data, jnp.zeros(1))}
@@ -128,6 +133,7 @@ def awkward_times(key, n):
     return js.SurvivalData(time, jnp.ones(n), x[:, None], offset=jnp.where(kind[1] < 0.3, 900.0, 0) + kind)
 
 
+@pytest.mark.slow
 def test_overflow_and_nearly_tied_times_are_left_to_the_full_program(redone):
     design = js.Design(awkward_times, np.ones(1), n=40)
     study = js.simulate(design, {"cox": js.Cox()}, replicates=32)
@@ -136,6 +142,7 @@ def test_overflow_and_nearly_tied_times_are_left_to_the_full_program(redone):
     assert_as_fitted_alone(study, design, lambda data: js.Cox()(data))
 
 
+@pytest.mark.slow
 def test_a_callback_never_sees_a_failed_shortcut(redone):
     seen = []
 
@@ -192,6 +199,7 @@ def resampled(scale):
     return {"resampled": fit}
 
 
+@pytest.mark.slow
 def test_a_bootstrap_draws_by_its_replicate_and_not_by_its_estimate():
     design = js.Design(lambda key, n: {"y": jnp.arange(n) + 1e-9 * jax.random.normal(key, (n,))}, {"mu": 0}, n=30)
     plain, scaled = (js.simulate(design, resampled(scale), replicates=4).replicates for scale in (1, 3))
@@ -199,6 +207,7 @@ def test_a_bootstrap_draws_by_its_replicate_and_not_by_its_estimate():
     assert plain.se.round(6).nunique() == 4  # though the data, and so the estimates' digits, are all but equal
 
 
+@pytest.mark.slow
 def test_a_bootstrap_study_of_an_earlier_release_goes_on_as_it_began(tmp_path):
     """The fixture holds 6 replicates, whose resamples were seeded by their estimates, as they are outside a study."""
     stored = js.load_study(FIXTURES / "study-v2-bootstrap")

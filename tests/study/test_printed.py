@@ -82,6 +82,7 @@ def command(monkeypatch):
     return lambda *arguments: CliRunner().invoke(cli.app, ["--no-cache", "reproduce", *arguments])
 
 
+@pytest.mark.slow
 def test_the_report_comes_family_by_family_and_counts_every_printed_row(command):
     done = command()
     assert done.exit_code == 0, done.output

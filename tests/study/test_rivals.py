@@ -37,6 +37,7 @@ def study():
     return js.simulate(NUMPY, ESTIMATORS | {"t": t_test, "signs": by_signs}, replicates=150)
 
 
+@pytest.mark.slow
 def test_each_estimator_is_judged_by_its_own_limits_and_test(study):
     y = draws(150, NUMPY)
     t, ordered = stats.ttest_1samp(y, 0, axis=1), np.sort(y)
@@ -62,6 +63,7 @@ def test_the_error_of_a_relative_efficiency_is_its_spread_over_studies():
     assert rows.relative_efficiency_mcse.mean() == pytest.approx(rows.relative_efficiency.std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_rivals_see_the_compiled_estimators_data_and_cannot_change_them():
     seen = []
 
@@ -80,6 +82,7 @@ def test_rivals_see_the_compiled_estimators_data_and_cannot_change_them():
     assert_allclose(study.replicates.estimate[1::2], [frame.y.mean() for frame in seen])
 
 
+@pytest.mark.slow
 def test_exceptions_are_counted_and_survive_a_save(tmp_path):
     def fussy(frame):
         if frame.y[0] > 2:
@@ -162,6 +165,7 @@ def test_the_search_for_n_is_as_accurate_as_it_says(effect):
     assert np.sqrt(np.mean(errors**2)) < 1.3 * stated + 0.5
 
 
+@pytest.mark.slow
 def test_sample_size_finds_the_t_tests_and_refuses_what_has_none():
     found = js.sample_size(NUMPY, t_test, "mu", replicates=200)
     assert abs(found.n - 0.5 - TTestPower().solve_power(0.7, None, 0.05, 0.8)) < 3 * found.n_mcse + 0.5
@@ -212,6 +216,7 @@ def test_rows_that_change_their_order_are_not_paired_by_position():
         js.simulate(dataclasses.replace(NUMPY, truth=np.zeros(2)), {"rival": shuffling})
 
 
+@pytest.mark.slow
 def test_a_compiled_estimator_gets_its_columns_sorted_by_name():
     def first_column(data):
         return ESTIMATORS["mean"]({"y": next(iter(data.values()))})

@@ -23,6 +23,7 @@ from jaxsemi.study.job import Job
 from tests.study.small_study import DESIGN, ESTIMATORS, assert_same, run, script, t_test
 
 
+@pytest.mark.slow
 def test_a_grid_is_one_table_and_parameters_do_not_recompile(tmp_path, compilations):
     counted = js.Design(lambda key, n, mu: DESIGN.generate(key, n, mu), DESIGN.truth, parameters={"mu": 0})
     js.simulate_grid({"normal": counted}, ESTIMATORS, n=[20, 30], replicates=2)
@@ -128,6 +129,7 @@ def test_a_finished_checkpoint_reopens_without_compiling_or_running(hardware, wi
     assert not widths
 
 
+@pytest.mark.slow
 def test_compiled_estimators_stay_wide_beside_an_external_one(hardware, widths):
     study = run(70, estimators=ESTIMATORS | {"t": t_test}, chunk_size=None)
     assert min(widths) >= 64
@@ -138,6 +140,7 @@ def test_compiled_estimators_stay_wide_beside_an_external_one(hardware, widths):
 
 
 @pytest.mark.parametrize("step", ["compile", "run"])
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_chunk_as_often_as_it_takes(monkeypatch, step):
     expected, work, fits = run(), getattr(DeviceProgram, step), [4]
 

@@ -28,6 +28,7 @@ def study():
     return js.simulate(NORMAL, ESTIMATORS, replicates=1000, seed=4)
 
 
+@pytest.mark.slow
 def test_summary_by_hand(study):
     fits = study.replicates.query("estimator == 'mean'")
     row, error = study.summary().loc["mean", "mu"], fits.estimate - 2

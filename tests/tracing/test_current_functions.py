@@ -49,6 +49,7 @@ def test_a_changed_global_is_read_without_compiling(name, monkeypatch, compilati
 
 
 @pytest.mark.parametrize("name", ["m_estimate", "fit"])
+@pytest.mark.slow
 def test_a_fit_keeps_the_function_that_it_fitted(name, monkeypatch):
     fit = FITS[name]().transform(lambda share: share + LIMIT)
     monkeypatch.setitem(globals(), "LIMIT", 0.6)
@@ -89,6 +90,7 @@ def test_measurement_error_reads_its_mean_afresh():
         assert fit.params.iloc[0] == pytest.approx(np.polyval(np.polyfit(frame.w, frame.y, 1), centre))
 
 
+@pytest.mark.slow
 def test_a_study_reads_its_generator_and_estimators_afresh(compilations):
     def study():
         design = js.Design(lambda key, n: shift + jax.random.uniform(key, (n,)), [0])
@@ -144,6 +146,7 @@ def test_fits_in_threads_leave_the_warning_filters_alone():
     assert means == pytest.approx([0.75] * 40)
 
 
+@pytest.mark.slow
 def test_an_estimator_with_a_solve_inside_refits_after_pickling():
     class Mean(js.Estimator):
         def estimate(self, data, weights):

@@ -67,6 +67,7 @@ TERMS = {
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_whole_and_short_columns_have_one_meaning(x64, name):
     term, values = TERMS[name]
 
@@ -122,6 +123,7 @@ def test_an_index_past_the_end_fails_at_the_pure_level(x64, column):
     assert status(1.0 * (K < 3)) == js.Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_a_study_has_that_meaning():
     def generate(key, n):
         return {"a": 1 * (jax.random.uniform(key, (n,)) < 0.25)}

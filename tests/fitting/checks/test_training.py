@@ -61,6 +61,7 @@ def test_a_derivative_through_adam_is_warned_of():
         js.fit(MeanSquare(jnp.tanh), DATA)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_not_finite_names_the_training():
     with pytest.raises(js.FitError, match=r"jaxsemi\.cross_fit"):
         js.fit(Kinked(), DATA)

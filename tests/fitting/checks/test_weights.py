@@ -104,6 +104,7 @@ def test_a_gee_must_use_each_clusters_weight_once(sizes):
         gee(everywhere=True)
 
 
+@pytest.mark.slow
 def test_a_closed_form_without_a_derivative_in_the_weights_fails(x64):
     for function in (median, lambda y, w: [w @ y / w.sum(), y.mean()]):
         assert js.closed_form(function, Y).status == js.Status.SINGULAR

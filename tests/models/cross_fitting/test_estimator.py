@@ -16,6 +16,7 @@ PLAIN = js.MEstimator(robinson, 0.0, fallback=False)
 
 
 @pytest.mark.parametrize("small_sample", [False, pytest.param("leverage", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_it_agrees_with_the_fit_of_a_frame(small_sample):
     weights = np.where(DF.index % 7 == 0, 0, DF["w"])
     clusters = DF.index.to_numpy() // 3
@@ -37,6 +38,7 @@ def test_networks_run_under_vmap_as_in_a_frame():
     assert_allclose(solutions.standard_error.ravel(), fit.se.item() * np.array([1, 1e6]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_replicate_has_its_own_folds_and_keys():
     def generate(key, n):
         return {"x": jnp.arange(n, dtype=float), "unused": jax.random.normal(key, (n,))}

@@ -124,6 +124,7 @@ def test_a_saturated_model_gives_each_groups_mean_in_small_samples_too(tmp_path)
     assert str(js.load_fit(tmp_path / "a.fit")) == str(means)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_refits_both_models():
     means = logistic(DF, "treated").standardise("treated", [0, 1], logistic(DF, "x", "treated"))
     effect = means.transform(lambda p: p[1] - p[0])

@@ -213,6 +213,7 @@ def test_the_exact_methods_against_their_definitions(link, seed):
     assert_allclose(np.diag(back @ result.cov.to_numpy() @ back.T), np.diag(expected), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_log_link_with_an_interaction_is_not_shifted_by_the_error():
     """Uncorrected, the intercept would be too large by 0.12 and z too small by as much."""
     rng, n, estimates = np.random.default_rng(0), 340, []

@@ -31,6 +31,7 @@ def unbalanced():
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.slow
 def test_an_unbalanced_logit_panel_is_conditional_logistic_regression():
     data = unbalanced()
     seen = ~np.isnan(data["y"])
@@ -140,6 +141,7 @@ OUTCOMES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "weibull")) for name in OUTCOMES]
 )
+@pytest.mark.slow
 def test_on_a_censored_population_the_estimate_is_the_truth(name):
     law, peer = OUTCOMES[name]
 
@@ -175,6 +177,7 @@ def test_on_a_population_whose_follow_up_depends_on_x_the_estimate_is_the_truth(
     assert_allclose(fit.params, 0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_on_a_population_that_is_validated_according_to_x_the_estimate_is_the_truth():
     def model(x, row, beta):
         return {"w": Normal(x, jnp.exp(beta[2])), "y": Bernoulli(logits=beta[0] + beta[1] * x)}

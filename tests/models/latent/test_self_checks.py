@@ -40,6 +40,7 @@ def weibull_times(n):
     return {"w": x + rng.normal(0, 0.3, n), "t": rng.exponential(np.exp(-0.5 * x)) ** (1 / 1.5)}
 
 
+@pytest.mark.slow
 def test_a_rough_rule_that_is_kept_is_warned_of_with_the_size_of_its_error():
     data = weibull_times(1000)
     good = js.latent(weibull_regression(Weibull), data, AB | {"k": 0})
@@ -60,6 +61,7 @@ def test_a_rough_rule_is_refined_for_its_own_column_alone():
     assert (np.abs(refined.params - good.params) < 2 * 0.1 * good.se).all()
 
 
+@pytest.mark.slow
 def test_the_pure_form_reports_a_rough_rule_by_its_status():
     good = js.latent(weibull_regression(Weibull), weibull_times(1000), AB | {"k": 0}).problem
     with jax.enable_x64(True):
@@ -87,6 +89,7 @@ def assert_doubted(model, frame, init):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_line_with_both_sds_free_is_doubted_if_x_is_normal_and_fitted_if_it_is_skewed(seed):
     rng = np.random.default_rng(seed)
     assert_doubted(line_with_both_sds_free, noisy_line(rng, rng.normal(size=600)), BOTH_SDS)
@@ -137,6 +140,7 @@ def test_a_laplace_outcome_is_fitted():
     assert 0.028 < fit.se["b"] < 0.055  # between Laplace regression on the true x, 0.032, and moments, 0.049
 
 
+@pytest.mark.slow
 def test_a_kink_in_a_law_of_ones_own_is_refused_until_it_is_rounded_off():
     class Kinked(Law):
         loc: float

@@ -60,6 +60,7 @@ def corrected_least_squares(y, w, z, error_cov):
 @pytest.mark.parametrize(
     ("mean", "y", "classical"), [(linear, "level", corrected_least_squares), (logistic, "ill", conditional_score)]
 )
+@pytest.mark.slow
 def test_semipar_is_near_the_classical_correction_and_the_naive_fit_is_not(men, mean, y, classical):
     fit = js.measurement_error(men, mean, [0, 0, 0], y=y, w=PRESSURE, z=["smoke"])
     variance = error_variance_of_the_mean(men, PRESSURE)

@@ -56,6 +56,7 @@ def test_a_compiled_fit_has_one_grid_for_every_sd_and_a_quick_fit_its_own(planne
     assert len(sizes(cohort())) > 1
 
 
+@pytest.mark.slow
 def test_a_shared_grid_that_is_too_coarse_gives_way_to_the_fine_one(monkeypatch):
     monkeypatch.setattr(cost, "_MOST_DIRECT", 0)  # as if this small fit were compiled
     monkeypatch.setattr(planning, "_SHARED_SIZES", (8,))

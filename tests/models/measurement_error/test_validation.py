@@ -26,6 +26,7 @@ def study(n=600, seed=0):
     )
 
 
+@pytest.mark.slow
 def test_validated_rows_are_exact_and_pool_with_replicates():
     frame = study()
     frame.loc[frame.true.dropna().index[:5], ["w", "again"]] = np.nan  # X alone will do
@@ -54,6 +55,7 @@ def test_validated_rows_are_exact_and_pool_with_replicates():
     assert_same(fit, semipar, 0.25)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_of_the_sd_reaches_semipar():
     frame = study()
 

@@ -67,6 +67,7 @@ def slow_fit(frame, w, hidden):
 
 
 @pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.slow
 def test_against_the_definition_with_ties_weights_clusters_strata_and_an_offset(hidden):
     frame = awkward()
     roles = ROLES | {"cause": "cause" if hidden else "true_cause", "auxiliary": "a"}
@@ -102,6 +103,7 @@ def test_too_many_censoring_groups_are_refused():
         js.fine_gray(awkward(), "arm", **ROLES, censoring_by="x")
 
 
+@pytest.mark.slow
 def test_the_pure_form_reports_a_censoring_group_that_it_has_no_room_for(x64):
     frame = awkward()
     cause = frame.true_cause.to_numpy()

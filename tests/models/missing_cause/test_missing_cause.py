@@ -127,6 +127,7 @@ def test_nothing_missing_is_the_cox_fit(method):
     assert not result.nuisance
 
 
+@pytest.mark.slow
 def test_nothing_missing_is_the_cox_fit_at_the_pure_level(x64):
     df = trial().assign(cause=lambda df: df.full)
     time, cause, x = df.time.to_numpy(), df.cause.to_numpy(), df[["x"]].to_numpy()

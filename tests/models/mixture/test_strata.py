@@ -49,6 +49,7 @@ def test_permutation_test_moves_whole_families():
     close(test.pvalue, np.mean(gaps >= gaps[0]), 0.06)
 
 
+@pytest.mark.slow
 def test_permutation_test_finds_a_difference_and_refuses_split_families():
     swapped = DF.assign(a=np.where(DF["site"], DF["a"], DF["b"]).round(1), b=lambda df: 1 - df["a"])
     assert fit(swapped, strata="site").permutation_test(permutations=199).pvalue < 0.05

@@ -95,6 +95,7 @@ def slow_curves_and_scores(frame, w):
     return np.append(incidence[:, np.subtract(TIMES, 1)], scores)
 
 
+@pytest.mark.slow
 def test_against_the_definition_with_three_causes_ties_weights_clusters_and_late_entry():
     frame = awkward()
     sampling = {"entry": "entry", "weights": "weight", "cluster": "site"}

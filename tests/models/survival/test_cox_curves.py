@@ -79,6 +79,7 @@ def test_one_subject_of_huge_risk_leaves_no_rounding_error_behind(excess, option
     assert_variances_match_the_influence(fit.baseline_hazard([0.1, 0.5, 1, 2]))
 
 
+@pytest.mark.slow
 def test_rows_times_points_are_never_held(monkeypatch):
     monkeypatch.delenv(ALWAYS_COMPILE, raising=False)  # NumPy's memory can be traced
     df = cohort(5000)

@@ -95,6 +95,7 @@ def test_two_correlated_errors_and_an_interaction(ties):
     assert_allclose(curve.params, np.exp(-hazard), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_replicates_carry_their_uncertainty_into_coefficients_and_curves():
     counts = DF[["a", "again"]].count(axis=1).to_numpy()
     means = DF[["a", "again"]].mean(axis=1).to_numpy()[:, None]
@@ -148,6 +149,7 @@ def test_frequencies_scales_and_origins():
     assert_allclose(fit(DF.assign(a=1e-7 * (DF.a + 1e5)), 0.4e-7).mul([1e-7, 1], axis=0), fit(DF), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_removes_the_bias_of_a_large_sample():
     df = js.sample("survival/noisy", n=10_000)
     fit = js.cox(df, "w + z", **ROLES, w=["w", "again"])

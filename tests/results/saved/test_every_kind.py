@@ -83,6 +83,7 @@ def assert_same(got, expected, name):
 
 
 @pytest.mark.parametrize("kind", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in KINDS])
+@pytest.mark.slow
 def test_every_method_gives_the_same_answer_or_says_why_not(kind, tmp_path):
     warnings.simplefilter("ignore")
     fit = KINDS[kind]()
