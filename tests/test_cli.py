@@ -97,7 +97,7 @@ def test_the_main_job(plain_environment):
     assert bias == pytest.approx({"cc": -0.2257, "ipwcc": -0.0039, "ipwdr": -0.0006}, abs=0.025)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_fills_a_disk_cache_and_local_workers_agree(tmp_path):
     def run(*arguments, cache):
         study = ["simulate", "mixture/ph20", "-e", "km", "-r", "20", "--format", "csv", *arguments]

@@ -73,7 +73,7 @@ def test_bootstrap_standard_errors_in_a_study():
     assert 0.035 < ratio.std() < 0.065  # 1/sqrt(2 * 200) when each replicate has resamples of its own
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tuning_a_network_learns_the_weights_and_cross_fitting_keeps_them_honest(x64):
     x = rng.uniform(-1, 1, 2000)
     sd = np.exp(1.5 * x)

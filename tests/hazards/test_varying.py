@@ -191,7 +191,7 @@ def test_incidence_joins_two_cox_fits_in_their_own_terms():
     assert_allclose(fit.cumulative_incidence(profile, times).params, np.cumsum(before * jumps[0]), rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_memory_grows_with_the_rows_and_too_few_event_times_is_a_failure(x64):
     def data(n):
         time = np.arange(1.0, n + 1)

@@ -23,7 +23,7 @@ def fit(df, times=TIMES, **options):
     return js.mixture(df, time="time", event="event", q=["a", "b"], times=times, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_equal_curves_give_uniform_pvalues_and_unequal_ones_small_pvalues():
     def pvalues(scale, count):
         return np.array([fit(draw(seed, scale)).test_equal_curves("a", "b", flips=199).pvalue for seed in range(count)])

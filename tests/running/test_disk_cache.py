@@ -27,7 +27,7 @@ def entry(folder, number, content):
     return path
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_later_process_replaces_an_entry_that_was_cut_off(tmp_path, monkeypatch):
     monkeypatch.setenv(ALWAYS_COMPILE, "1")
 

@@ -241,7 +241,7 @@ def test_an_estimator_with_draws_of_its_own_resumes(tmp_path):
     pd.testing.assert_frame_equal(first.replicates, second.replicates[:8])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_another_process_knows_the_same_study(tmp_path):
     body = """
 import sys, warnings, pandas as pd

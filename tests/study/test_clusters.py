@@ -178,7 +178,7 @@ own = js.Design(design.generate, design.truth, n=30, parameters=design.parameter
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("workers", "send", "hang"),
     [(0, os.killpg, "deaf"), (2, os.killpg, "sleep"), (1, os.kill, "sleep"), (1, os.killpg, "deaf")],
@@ -208,7 +208,7 @@ def test_one_ctrl_c_ends_the_command_whose_estimator_hangs(tmp_path, workers, se
     assert len((tmp_path / "fitted").read_text().split()) == (27 if workers == 2 else 13)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fork_servers_pool_works_after_jax_has_started_there_and_shares_the_cache(tmp_path):
     (tmp_path / "starts_jax.py").write_text("import jax, jaxsemi\njax.numpy.ones(3) + 1")
     body = """

@@ -248,7 +248,7 @@ def test_every_family_lowers_for_cuda_without_host_callbacks(x64, design, estima
     assert "lapack" not in text
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_dask_cluster_survives_a_killed_worker_with_a_design_in_main(tmp_path):
     pytest.importorskip("distributed")
     body = """

@@ -117,7 +117,7 @@ def test_distinct_equations_do_not_pile_up(monkeypatch):
     assert alive[2] == alive[4]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fits_run_with_jit_disabled():
     three = pd.DataFrame({"t": [1, 2, 3], "d": [1, 1, 0], "x": [1, 0, 1]})
     with jax.disable_jit(), warnings.catch_warnings():

@@ -57,7 +57,7 @@ def test_each_replicate_has_its_own_folds_and_keys():
     assert (study.summary()["emp_sd"] > 0.01).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_built_in_design_covers():
     summary = js.simulate("cross-fitting/confounded", replicates=200).summary().iloc[0]
     assert summary["failed"] == 0

@@ -59,7 +59,7 @@ def test_moments_against_their_definitions(link):
     assert_allclose(fit.cov, clustered_cov(estimate, frame.weight.to_numpy(), frame.site), rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The answer rests on the working variance")
 @pytest.mark.parametrize(
     ("link", "interaction", "options"),

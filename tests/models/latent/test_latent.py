@@ -62,6 +62,7 @@ def test_a_poisson_panel_is_a_binomial_given_its_totals():
     assert_allclose(fit.params, np.log(y[:, 1].sum() / y[:, 0].sum()), atol=0.01 * fit.se.iloc[0])
 
 
+@pytest.mark.exhaustive
 def test_binomial_pairs_with_a_column_of_trials_give_the_conditional_odds_ratio():
     rng = np.random.default_rng(2)
     trials, effect = rng.integers(1, 4, 200), rng.normal(size=200)
@@ -117,6 +118,7 @@ def test_a_small_error_gets_a_finer_grid_and_gives_nearly_the_plain_fit():
     assert_allclose([fit.params, fit.se], [plain.params, plain.bse], rtol=0.01)
 
 
+@pytest.mark.exhaustive
 def test_many_covariates_are_interpolated_on_their_index():
     rng = np.random.default_rng(3)
     df = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["u", "v"]).assign(site=rng.choice(list("pqr"), 1500))
@@ -133,6 +135,7 @@ def test_many_covariates_are_interpolated_on_their_index():
     assert (np.abs(fit.params - expected) < 0.4 * fit.se).all()
 
 
+@pytest.mark.exhaustive
 def test_interpolation_matches_a_solve_at_each_level(x64):
     def model(x, row, beta):
         return {"w": Normal(x, 0.5), "y": Bernoulli(logits=beta["a"] + beta["b"] * x + beta["c"] * row["z"])}
@@ -146,6 +149,7 @@ def test_interpolation_matches_a_solve_at_each_level(x64):
     assert short.status == js.Status.UNRESOLVED
 
 
+@pytest.mark.exhaustive
 def test_two_latent_variables_recover_the_method_of_moments():
     """With normal X, the efficient estimator of a line is the moment estimator, up to the working law's noise."""
     rng = np.random.default_rng(4)
@@ -175,6 +179,7 @@ def test_a_probit_panel_has_no_score_or_a_doubtful_one():
         js.latent(model, panel(4, special.ndtr), {"b": 0})
 
 
+@pytest.mark.exhaustive
 def test_the_pure_estimator_has_the_derivative_of_its_estimate(x64):
     data = {name: column.to_numpy() for name, column in js.sample("latent/logistic", 300).items()}
 

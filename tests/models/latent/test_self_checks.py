@@ -69,7 +69,7 @@ def test_the_pure_form_reports_a_rough_rule_by_its_status():
     assert js.extend.Problem(rough, good.data, good.sample).solve().status == js.Status.UNRESOLVED
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_weibull_shape_from_many_rows_is_right():
     fit = js.latent(weibull_regression(Weibull), weibull_times(30000), AB | {"k": 0})
     assert (np.abs(fit.params - [0, -1 / 3, np.log(1.5)]) < 3 * fit.se).all()
@@ -97,7 +97,7 @@ def test_a_line_with_both_sds_free_is_doubted_if_x_is_normal_and_fitted_if_it_is
     assert (np.abs(fit.params - [1, 1, np.log(0.6), np.log(0.5)]) < 3.5 * fit.se).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_root_near_an_error_sd_of_zero_is_doubted():
     """This sample has a root at a slope of 0.756, with a standard error of 0.014."""
     rng = np.random.default_rng(6)
@@ -105,7 +105,7 @@ def test_a_root_near_an_error_sd_of_zero_is_doubted():
     assert_doubted(line_with_both_sds_free, noisy_line(rng, rng.normal(size=2000)), BOTH_SDS)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_covariate_that_makes_x_bimodal_does_not_pass_for_shape():
     def model(x, row, beta):
         return line_with_both_sds_free(x, row, beta | {"a": beta["a"] + beta["c"] * row["z"]})

@@ -229,7 +229,7 @@ def test_an_error_above_what_the_other_terms_leave_is_explained():
         js.measurement_error(frame, "a + near", y="score", error_sd=0.4, **ONE)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_coverage_with_three_skewed_covariates():
     table = js.simulate("measurement-error/three-logit", "conditional-score", replicates=2000).summary()
     assert table["coverage"].between(0.93, 0.97).all()

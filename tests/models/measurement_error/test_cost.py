@@ -66,7 +66,7 @@ def test_a_shared_grid_that_is_too_coarse_gives_way_to_the_fine_one(monkeypatch)
     assert fit.diagnostics["residual"] < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_loop_over_the_sd_compiles_once_and_agrees_with_a_fine_grid(compilations):
     frame = cohort(12_000)
     small_error = js.measurement_error(frame, "a", w="a", error_sd=0.25, **LOGISTIC)

@@ -132,7 +132,7 @@ def assert_consistent(fit, truth):
 
 
 @pytest.mark.parametrize("method", ["basis", "tm-hom", "tm-het"])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_comparison_methods_remove_the_naive_bias(method):
     rng = np.random.default_rng(0)
     x = rng.uniform(0.5, 2, 20_000)
@@ -177,7 +177,7 @@ def test_a_mean_outside_its_domain_needs_bounds_and_takes_working_models():
     assert_consistent(js.measurement_error(data, logarithm, [0, 1], bounds=(0.25, None), **wrong, **roles), [1, 2])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_mismeasured_covariates():
     def product(x, z, beta):
         return beta[0] * x[0] + beta[1] * x[0] * x[1]

@@ -128,7 +128,7 @@ def test_lognormal_error_is_normal_error_in_the_logs():
     assert_allclose(fit.nuisance["error_sd"].params, np.sqrt(np.mean((logs.w - logs.again) ** 2) / 2))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_correlated_errors_agree_with_the_moment_estimate_and_reduce_to_two_sds():
     frame, cov = js.sample("measurement-error/correlated", 5000), np.array([[0.25, 0.15], [0.15, 0.25]])
     frame["age"] = np.random.default_rng(0).normal(size=len(frame))
