@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jaxsemi.engine.logistic import logistic_root
 from tests.models.missing_cause.test_missing_cause import trial
 
 
+@pytest.mark.slow
 def test_logistic_root_has_the_derivative_that_autodiff_gives(x64):
     df = trial()
     z, y = np.column_stack([np.ones(80), df.x]), df.cause.notna().to_numpy(float)

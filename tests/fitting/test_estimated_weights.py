@@ -229,6 +229,7 @@ def test_the_first_step_reaches_all_that_is_derived(frame, quantity, name):
     assert_allclose(np.diag(fit.cov), variance, rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_medians_and_tests_follow_the_narrower_limits(frame):
     weights = propensity(frame).inverse_probability()
     km, known = (js.kaplan_meier(frame, **FOLLOW_UP, by="treated", weights=w) for w in (weights, weights.values))

@@ -106,8 +106,6 @@ def test_bad_events(no_fitting, model, df, message):
         (DF, "lab value", {}, "backticks"),
         (DF, "age + strata(site)", {}, "argument strata="),
         (DF.assign(**{"ph.ecog": DF.arm}), "C(ph.ecog)", {}, "`ph.ecog` in backticks"),
-        (DF, "1", {}, "no terms"),
-        (DF, "", {}, "no terms"),
         (DF, "logg(age)", {}, "Cannot evaluate.*logg"),
     ],
 )

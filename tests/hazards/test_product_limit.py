@@ -37,5 +37,6 @@ def on_numpy():
 
 
 @pytest.mark.parametrize("layout", [on_a_timeline, with_entry_at_zero, group_after_group, on_numpy])
+@pytest.mark.slow
 def test_every_layout_gives_the_curve_worked_on_paper(x64, layout):
     assert_allclose(layout(), SURVIVAL, rtol=1e-14)

@@ -131,6 +131,7 @@ def test_incidence_in_blocks_is_within_a_hundredth_of_a_standard_error(digits):
     assert_allclose(curve.se, np.linalg.norm(influence, axis=0), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_long_curve_is_solved_a_few_points_at_a_time(monkeypatch):
     fit = js.cox(DF, "treated + x", **OUTCOME)
     times = np.linspace(0, 2, 14)

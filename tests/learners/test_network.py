@@ -28,6 +28,7 @@ def rms(errors):
     return np.sqrt(np.mean(errors**2))
 
 
+@pytest.mark.slow
 def test_it_learns_a_curve_and_not_the_noise():
     assert rms(predict(U**2 + V + NOISE) - U**2 - V) < 0.35  # a line misses by 1.4
     assert rms(predict(NOISE)) < 0.25

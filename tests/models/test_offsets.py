@@ -52,6 +52,7 @@ def capture_recapture(covariates, method):
 @pytest.mark.parametrize(
     "method", ["cs", pytest.param("semipar", marks=pytest.mark.slow), pytest.param("gmm2", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_capture_recapture(method):
     assert_shifted(capture_recapture(f"z + {OFFSET}", method), capture_recapture("z", method), 1e-5)
 
@@ -68,6 +69,7 @@ def missing_cause(formula, **options):
 
 
 @pytest.mark.parametrize("method", ["ipwdr", pytest.param("epl", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_missing_cause(method):
     fit = missing_cause(f"x + z + {OFFSET}", method=method)
     plain = missing_cause("x + z", method=method)

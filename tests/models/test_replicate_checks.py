@@ -55,6 +55,7 @@ def test_true_values_that_were_copied_into_w():
         logistic(DF.assign(w=DF.true.fillna(DF.w)), w="w", validation="true")
 
 
+@pytest.mark.slow
 def test_a_column_that_does_not_show_x():
     latent(DF, exact="true")
     for wrong in (10 * DF.true, DF.true.fillna(0)):

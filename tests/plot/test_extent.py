@@ -43,6 +43,7 @@ def test_each_cause_stops_with_its_group():
     assert [line.get_xdata()[-1] for line in ax.lines[:4]] == ENDS + ENDS
 
 
+@pytest.mark.slow
 def test_a_cox_curve_stops_with_its_stratum():
     fit = js.cox(VETERAN, "karno", strata="trt", **ROLES)
     times = [5, 50, 80, 150]

@@ -55,6 +55,7 @@ def test_a_whole_survival_curve_runs_from_one_to_the_end_of_follow_up(ax):
     assert_allclose(js.plot.curves(fit, ax=ax).lines[0].get_xydata(), [[0, 1], [1, 0.75], [3, 0.375], [9, 0.375]])
 
 
+@pytest.mark.slow
 def test_mean_curves_and_replicate_differences(ax):
     frame = js.sample("measurement-error/quad-skew")
     fit = js.measurement_error(frame, lambda x, z, b: b[0] + b[1] * x, [0, 0], y="y", w="w", method="naive")

@@ -156,6 +156,7 @@ def test_a_callback_never_sees_a_failed_shortcut(redone):
     assert not redone
 
 
+@pytest.mark.slow
 def test_estimators_that_differ_only_in_the_full_pass_are_told_apart():
     def digest_with(**options):
         estimator = js.MEstimator(lambda theta, row: theta**3 - row["y"], np.zeros(1), **options)

@@ -103,6 +103,7 @@ def hardware(request, monkeypatch):
     return request.param
 
 
+@pytest.mark.slow
 def test_another_number_of_replicates_compiles_nothing(hardware, widths, compilations):
     first = run(100, chunk_size=None)
     compilations.clear()

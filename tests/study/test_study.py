@@ -39,6 +39,7 @@ def test_summary_by_hand(study):
     assert abs(row.emp_sd - 40**-0.5) < 4 * row.emp_sd_mcse
 
 
+@pytest.mark.slow
 def test_estimators_share_data_and_failures_are_counted_not_redrawn(study):
     wide = study.replicates.pivot(index="replicate", columns="estimator", values="estimate")
     failed = wide.fragile.isna()

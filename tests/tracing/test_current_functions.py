@@ -126,6 +126,7 @@ def test_fits_run_with_jit_disabled():
         assert js.cox(three, "x", time="t", event="d").params.item() == pytest.approx(-np.log(2) / 2)
 
 
+@pytest.mark.slow
 def test_fits_in_threads_leave_the_warning_filters_alone():
     frame, means = pd.DataFrame({"t": [1, 2, 3, 4], "d": 1, "x": [1, 0, 3, 2]}), []
 

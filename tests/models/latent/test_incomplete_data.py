@@ -85,6 +85,7 @@ def test_the_pure_form_fails_at_an_empty_cell_unless_told_to_keep_it():
         js.fit(js.Latent(model, AB, missing="keep"), frame, missing="drop")
 
 
+@pytest.mark.slow
 def test_if_every_row_shows_x_the_fit_is_the_plain_one():
     rng = np.random.default_rng(0)
     x = rng.gamma(2, size=300)
@@ -95,6 +96,7 @@ def test_if_every_row_shows_x_the_fit_is_the_plain_one():
     assert "Rows that show x in 'x': 300" in fit.notes
 
 
+@pytest.mark.slow
 def test_a_faulty_exact_column_is_refused():
     def model(x, row, beta):
         return {"w": LogNormal(jnp.log(x), 0.3), "y": Bernoulli(logits=beta["a"] + beta["b"] * x)}
@@ -162,6 +164,7 @@ def test_on_a_population_of_top_coded_counts_the_estimate_is_the_truth():
     assert_allclose(js.latent(model, frame, np.zeros(2), weights="p").params, 0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_on_a_population_whose_follow_up_depends_on_x_the_estimate_is_the_truth():
     def model(x, row, beta):
         return {"w": Normal(x, 0.5), "y": Censored(Exponential(jnp.exp(-beta[0] - beta[1] * x)), above=row["end"])}

@@ -133,6 +133,7 @@ def laplace_outcomes():
     return pd.DataFrame({"w": x + rng.normal(0, 0.3, 1000), "y": 1 + x + rng.laplace(0, 1, 1000)})
 
 
+@pytest.mark.slow
 def test_a_laplace_outcome_is_fitted():
     df = laplace_outcomes()
     fit = js.latent(median_regression(Laplace), df, AB)

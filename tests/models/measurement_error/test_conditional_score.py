@@ -161,6 +161,7 @@ def test_the_identity_link_is_the_moment_estimate():
     assert_allclose([fit.params, fit.se], [expected, se], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_root_is_the_first_beyond_the_naive_fit_or_there_is_none():
     """With a strong effect and an error as large as X's spread, the score crosses 0 again further out."""
     had_other_roots = []

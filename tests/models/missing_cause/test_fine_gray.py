@@ -82,6 +82,7 @@ def test_against_the_definition_with_ties_weights_clusters_strata_and_an_offset(
     assert set(fit.nuisance) == ({"missing_model", "cause_model"} if hidden else set())
 
 
+@pytest.mark.slow
 def test_with_no_competing_cause_it_is_cox_regression():
     frame = awkward().assign(cause=lambda d: 1 * (d.true_cause != 0))
     fit = js.fine_gray(frame, "arm + x", **ROLES)

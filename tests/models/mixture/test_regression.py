@@ -88,6 +88,7 @@ def clustered_se(influence):
     return np.sqrt((pd.DataFrame(influence).groupby(cohort().family).sum() ** 2).sum())
 
 
+@pytest.mark.slow
 def test_it_is_a_maximum_of_the_likelihood_with_the_sandwich_variance():
     _, hessian, influence = by_definition()
     assert np.linalg.eigvalsh(hessian).max() < 0
@@ -176,6 +177,7 @@ def test_tests_ratios_pickles_and_the_end_of_follow_up():
         fit.risk({"male": 0, "repeats": 0}, [101])
 
 
+@pytest.mark.slow
 def test_it_warns_when_q_hardly_varies():
     rng = np.random.default_rng(0)
     carrier = rng.choice([0.47, 0.53], 340)

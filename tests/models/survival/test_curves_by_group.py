@@ -117,6 +117,7 @@ def test_incidence_by_group_with_late_entry():
 
 
 @pytest.mark.parametrize("front", [km, aj])
+@pytest.mark.slow
 def test_clusters_that_span_groups_against_finite_differences(front):
     def moved(site, step):
         return front(DF.assign(w=DF.w * (1 + step * (DF.site == site))), by="arm", **ROBUST).params

@@ -80,6 +80,7 @@ def awkward(df, formula, **options):
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.slow
 def test_two_correlated_errors_and_an_interaction(ties):
     def terms(w):
         return np.column_stack([w[:, 0], DF.z, (w[:, 1] - 1) / 10, w[:, 0] * DF.z])
@@ -125,6 +126,7 @@ def test_an_sd_for_each_row():
     assert_allclose(awkward(DF, "a", w="a", error_sd="sd").params, beta, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_without_error_it_is_the_plain_fit():
     plain = js.cox(DF, "a + z", **ROLES)
     fit = js.cox(DF, "a + z", **ROLES, w="a", error_sd=0)

@@ -192,6 +192,7 @@ def test_a_class_that_is_not_defined_opens_as_its_base(tmp_path):
     assert loaded.summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_a_curve_past_the_limit_saves_its_table(tmp_path, monkeypatch):
     curve = example_fits.kaplan_meier()
     monkeypatch.setattr(fit_module, "MOST_JOINT_ENTRIES", 100)

@@ -98,8 +98,8 @@ def mixture_regression(
     table = complete_where_needed(table, formulas)
     exits = read_time(table, time)
     events = read_event(table, event, event_label)
-    advice = "A smooth hazard gives that no chance. If times are completed years, add a half to each."
-    table.check(time, (exits == 0) & (events == 1), "has an event at time 0", advice)
+    if_at_zero = "A smooth hazard gives that no chance. If times are completed years, add a half to each."
+    table.check(time, (exits == 0) & (events == 1), "has an event at time 0", if_at_zero)
     mixing = read_q(table, populations)
     require_full_rank(mixing, populations)
     terms = read_population_terms(table, formulas, mixing, [time, event])
