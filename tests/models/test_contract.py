@@ -472,10 +472,10 @@ ONE_OF_EACH_KIND = DEFAULTS | {
 
 
 def each_case(*tier):
-    """CI has time only for one method of each kind, run directly. `make contract` runs them all."""
+    """CI has time only for one method of each kind, and compiles only some of those. `make contract` runs them all."""
+    in_ci = DEFAULTS | {"cox-efron", "kaplan_meier"} if tier == ("compiled",) else ONE_OF_EACH_KIND
     for name in CASES:
-        in_ci = name in ONE_OF_EACH_KIND and tier != ("compiled",)
-        yield pytest.param(*tier, name, marks=[] if in_ci else [pytest.mark.exhaustive])
+        yield pytest.param(*tier, name, marks=[] if name in in_ci else [pytest.mark.exhaustive])
 
 
 @pytest.mark.every_method
