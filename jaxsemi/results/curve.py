@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ class CurveFit(Fit):
     whole_curve_advice: str = "bands(simultaneous=True)"
     stepwise: bool = True
 
-    can_leave_bounds: ClassVar[bool] = False
+    can_leave_bounds = False
     """Whether the raw estimates are linear, so that their noise does not shrink as they near 0 or 1."""
 
     def _wald_tolerance(self, restrictions: int) -> Tolerance:

@@ -163,6 +163,7 @@ class CohortCurves(CurveFit):
             pooled = self._pooled(self._estimator(padded_grid(times)), points)
             problem = group_problem(dataclasses.replace(pooled, small_sample=small_sample), group.rows)
             fit = problem.fit(self.method, pd.RangeIndex(points), problem.solve(joint=False), CurveFit, 1)
+            fit.can_leave_bounds = self.can_leave_bounds
             distrust_zero_se(fit, np.repeat(group.follow_up.effective_size(problem.sample, times), curves))
             return fit.bands(level).to_numpy().reshape(len(times), curves, 3)
 

@@ -187,3 +187,15 @@ def test_grays_test_needs_groups_that_are_at_risk_together():
     with pytest.warns(js.FitWarning, match="No test for the cause 2"):
         test = js.aalen_johansen(frame, **ROLES, by="arm").gray_test()
     assert test["pvalue"].isna().tolist() == [False, True]
+
+
+def test_a_plotted_curve_has_the_limits_of_the_table_where_it_is_near_0_by_chance():
+    frame = js.sample("survival/unknown-causes", 340)
+    # Of two like failures, the first adds a share to each cause, and the second takes some of it from causes 1 and 3.
+    first = pd.DataFrame({"time": [1e-6, 2e-6], "cause": [np.nan, 2], "a": 0.0})
+    fit = js.aalen_johansen(pd.concat([first, frame], ignore_index=True), **ROLES, auxiliary="a")
+    near_0 = (fit.params > 0) & (fit.se > 2 * fit.params)
+    assert near_0.any()
+    steps = fit.steps()
+    for (time, cause), limits in fit.bands()[near_0].iterrows():
+        assert_allclose(steps["all", cause].loc[time, "upper"], limits["upper"], rtol=1e-6)
