@@ -2,13 +2,11 @@
 
 import difflib
 import itertools
-from collections.abc import Iterable
 
 import pandas as pd
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import DataError, listing, spelling, unicode_note, warn
-from jaxsemi.frames import cells
+from jaxsemi.errors import DataError, listing, spelling, unicode_note
 from jaxsemi.frames.arguments import as_labels
 
 # Two words more alike than this, on difflib's scale from 0 to 1, are taken for one word misspelt.
@@ -27,16 +25,6 @@ def read_roles(**roles: list[Label]) -> dict[str, list[Label]]:
         if shared:
             raise DataError(f"{first} and {second} are both {shared[0]!r}.")
     return roles
-
-
-def warn_of_doubtful_labels(causes: Iterable[Label], column: str) -> None:
-    """Warn of a cause whose label, such as "NA", looks as if it meant an unknown cause."""
-    for label in causes:
-        if cells.means_a_gap(label):
-            warn(
-                f"The label {label!r} in column {column!r} counts as a competing cause. If it means that the cause is "
-                f"not known, pass unknown={label!r}."
-            )
 
 
 def check_censored(name: str, labels: list[Label], censored: list[Label]) -> None:

@@ -25,6 +25,11 @@ def _starting_at(initial: float, values: Float[Array, "n *k"]) -> Float[Array, "
     return jnp.concatenate([jnp.full_like(values[:1], initial), values])
 
 
+def cause_indicators(event: Int[ArrayLike, " n"], causes: int) -> Float[Array, "n c"]:
+    """D_c: 1 in the column of a row's known cause."""
+    return (jnp.asarray(event)[:, None] == jnp.arange(1, causes + 1)[None]).astype(float)
+
+
 class Influence(NamedTuple):
     """The influence of every row on a curve at every time, without an array of rows by times.
 
@@ -71,13 +76,13 @@ class FirstEvents(eqx.Module):
     def of(
         cls,
         time: Float[Array, " n"],
-        failed: Bool[Array, "n c"] | Float[Array, "n c"],
+        failed: Float[Array, "n c"],
         entry: Float[Array, " n"] | None,
         weights: Float[Array, " n"],
     ) -> "FirstEvents":
         timeline = Timeline.of(time, (failed != 0).any(axis=1), entry)
         risk = timeline.risk
-        entry, failed, weights = risk.sort((entry, failed.astype(float), weights[:, None]))
+        entry, failed, weights = risk.sort((entry, failed, weights[:, None]))
         counts = timeline.count_sorted(weights)
         if entry is None:
             entered = jnp.zeros(len(time), jnp.int32)

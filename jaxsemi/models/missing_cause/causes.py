@@ -1,6 +1,7 @@
 """Read a column of causes."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxsemi.aliases import Label
-from jaxsemi.errors import DataError, suggestion
+from jaxsemi.errors import DataError, suggestion, warn
 from jaxsemi.extend import Table
 from jaxsemi.frames import cells
 from jaxsemi.frames.arguments import as_labels
-from jaxsemi.hazards.causes import check_censored, read_roles, refuse_misspelt, unknown_labels, warn_of_doubtful_labels
+from jaxsemi.hazards.causes import check_censored, read_roles, refuse_misspelt, unknown_labels
 from jaxsemi.hazards.failure_models import complete_on_failures
 
 
@@ -35,7 +36,7 @@ def rows_and_causes(
     if not causes.known.all():
         table = complete_on_failures(table, causes.failed, formulas)
         causes = _read_causes(table, column, of_interest, censored, unknown)
-    warn_of_doubtful_labels(causes.competing, column)
+    _warn_of_doubtful_labels(causes.competing, column)
     return table, causes
 
 
@@ -89,6 +90,16 @@ def _require_cause_of_interest(table: Table, column: str, labels: list[Label], o
     if numbers_as_text and not isinstance(of_interest, str):
         cells.refuse_text(column, table.column(column), table.index)
     raise DataError(f"Column {column!r} has no events of the cause {of_interest!r}. {suggestion(of_interest, labels)}")
+
+
+def _warn_of_doubtful_labels(causes: Iterable[Label], column: str) -> None:
+    """Warn of a cause whose label, such as "NA", looks as if it meant an unknown cause."""
+    for label in causes:
+        if cells.means_a_gap(label):
+            warn(
+                f"The label {label!r} in column {column!r} counts as a competing cause. If it means that the cause is "
+                f"not known, pass unknown={label!r}."
+            )
 
 
 def count_causes(causes: Causes, table: Table) -> dict[str, int]:

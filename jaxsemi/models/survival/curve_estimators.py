@@ -11,7 +11,7 @@ from jaxsemi.engine.jackknife import from_variance
 from jaxsemi.engine.layout import Layout
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution
-from jaxsemi.hazards.first_events import FirstEvents
+from jaxsemi.hazards.first_events import FirstEvents, cause_indicators
 from jaxsemi.models.survival.estimators import SurvivalData
 
 TwoGroups = tuple[SurvivalData, Bool[Array, "n 2"]]
@@ -19,7 +19,7 @@ TwoGroups = tuple[SurvivalData, Bool[Array, "n 2"]]
 
 
 def _counts(data: SurvivalData, weights: Float[Array, " n"], causes: int = 1) -> FirstEvents:
-    failed = jnp.asarray(data.event)[:, None] == jnp.arange(1, causes + 1)[None]
+    failed = cause_indicators(data.event, causes)
     entry = None if data.entry is None else jnp.asarray(data.entry, float)
     return FirstEvents.of(jnp.asarray(data.time, float), failed, entry, weights)
 

@@ -25,7 +25,7 @@ from jaxsemi.engine.logistic import logistic_root, multinomial_chances, multinom
 from jaxsemi.engine.sampling import Sampling
 from jaxsemi.engine.solution import Solution, with_numbers
 from jaxsemi.engine.subjects import Spells
-from jaxsemi.hazards.first_events import FirstEvents
+from jaxsemi.hazards.first_events import FirstEvents, cause_indicators
 from jaxsemi_kernels import Status
 
 UNKNOWN = -1
@@ -56,11 +56,6 @@ def _terms(data: UnknownCauseData) -> tuple[Float[Array, "n a"], Float[Array, "n
     return missing_terms, missing_terms if data.cause_terms is None else jnp.asarray(data.cause_terms, float)
 
 
-def indicators(event: Int[ArrayLike, " n"], causes: int) -> Float[Array, "n c"]:
-    """D_c: 1 in the column of a row's known cause."""
-    return (jnp.asarray(event)[:, None] == jnp.arange(1, causes + 1)[None]).astype(float)
-
-
 def _in_use(columns: Float[Array, "n k"], weights: Float[Array, " n"]) -> Bool[Array, " k"]:
     return jnp.any((columns != 0) & (weights > 0)[:, None], axis=0)
 
@@ -88,7 +83,7 @@ class CauseModels(NamedTuple):
         of_pi = logistic_root(missing_terms, known, failure_weights, ~_in_use(missing_terms, failure_weights))
 
         known_weights = failure_weights * known
-        D = indicators(event, causes)
+        D = cause_indicators(event, causes)
         possible = _in_use(D, known_weights)
         is_reference = jnp.arange(causes) == jnp.argmax(known_weights @ D)
         free = _in_use(cause_terms, known_weights)[:, None] & (possible & ~is_reference)[None]
@@ -116,7 +111,7 @@ class CauseModels(NamedTuple):
         missing_terms, cause_terms = _terms(data)
         gamma = self.coefficients[missing_terms.shape[1] :].reshape(cause_terms.shape[1], -1)
         rho = multinomial_chances(cause_terms, gamma, self.possible)
-        D = indicators(event, len(self.possible))
+        D = cause_indicators(event, len(self.possible))
         inverse_pi = (event > 0) / jnp.where(event > 0, self.pi(data), 1)
         return jnp.where(self.modelled[:, None], rho + inverse_pi[:, None] * (D - rho), D)
 
